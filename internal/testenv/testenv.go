@@ -1,0 +1,86 @@
+// Package testenv gives tests real programs, free ports and a way to wait.
+package testenv
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/gofrs/flock"
+)
+
+// Patience bounds every wait. Only a failing test waits this long.
+const Patience = 60 * time.Second
+
+// Root returns the top folder of the checkout.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "..", "..")
+}
+
+// Program returns the path of a program that is installed or that `make test`
+// fetched. Without it the test is skipped or, in CI, fails.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	for _, candidate := range []string{filepath.Join(Root(), ".tools", "bin", name), name, "/usr/sbin/" + name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	if os.Getenv("CI") != "" {
+		t.Fatalf("%s is missing, and CI may skip no test", name)
+	}
+	t.Skipf("%s is missing: install it, or run `make test` to fetch it", name)
+	return ""
+}
+
+// FreeAddr returns a loopback address that is the test's own until it ends.
+//
+// The port lies below the kernel's ephemeral range, so no outgoing connection
+// takes it, and a file lock keeps it from tests in other processes.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	const firstPort, ports = 20000, 10000
+	locks := filepath.Join(os.TempDir(), fmt.Sprintf("ballast-test-ports-%d", os.Getuid()))
+	if err := os.MkdirAll(locks, 0o700); err != nil {
+		t.Fatal(err)
+	}
+	for range ports {
+		addr := fmt.Sprintf("127.0.0.1:%d", firstPort+rand.IntN(ports))
+		lock := flock.New(filepath.Join(locks, addr))
+		if held, _ := lock.TryLock(); !held {
+			continue
+		}
+		t.Cleanup(func() { _ = lock.Unlock() })
+		// Dialing, unlike listening, leaves no socket for a forked child to inherit.
+		conn, err := net.DialTimeout("tcp", addr, time.Second)
+		if err != nil {
+			return addr
+		}
+		_ = conn.Close()
+	}
+	t.Fatal("no free port on loopback")
+	return ""
+}
+
+// Eventually waits until check returns nil, and fails the test with its last error if it never does.
+func Eventually(t testing.TB, check func() error) {
+	t.Helper()
+	deadline := time.Now().Add(Patience)
+	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+		err := check()
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			t.Fatalf("still not so after %v: %v", Patience, err)
+		}
+		time.Sleep(pause)
+	}
+}

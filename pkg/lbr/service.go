@@ -1,0 +1,61 @@
+package lbr
+
+import (
+	"bytes"
+	"encoding/json"
+)
+
+// DefaultUpstreamGroup is the group of an upstream that names none.
+const DefaultUpstreamGroup = "default"
+
+// Service defines where a service is routed and how.
+type Service struct {
+	ID     string   `json:"serviceId"`
+	Owners []string `json:"owners"`
+
+	// BasePath and AdditionalPaths are the path prefixes that reach the service.
+	BasePath        string   `json:"serviceBasePath"`
+	AdditionalPaths []string `json:"additionalPaths"`
+	// Groups names the groups of load balancers that serve it.
+	Groups []string `json:"loadBalancerGroups"`
+	// Domains limits it to these hosts. With none it answers on every host.
+	Domains []string `json:"domains"`
+
+	// Options is free-form input to the proxy's templates.
+	Options Options `json:"options,omitempty"`
+	// TemplateName picks a named template. Blank means the default one.
+	TemplateName string `json:"templateName,omitempty"`
+
+	// These three are kept and echoed. They have no effect.
+	EdgeCacheDomains      []string `json:"edgeCacheDomains"`
+	EdgeCacheDNS          string   `json:"edgeCacheDNS,omitempty"`
+	PreResolveUpstreamDNS bool     `json:"preResolveUpstreamDNS"`
+}
+
+// Options is a free-form JSON object.
+type Options map[string]any
+
+// UnmarshalJSON reads numbers as [json.Number], so that they keep their digits.
+func (o *Options) UnmarshalJSON(data []byte) error {
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.UseNumber()
+	return decoder.Decode((*map[string]any)(o))
+}
+
+// Upstream is one node of a service. Address and Group together identify it.
+type Upstream struct {
+	// Address is host:port. Without a port it means port 80.
+	Address string `json:"upstream"`
+	// RequestID is the request that added the upstream, unless the caller set another.
+	RequestID string `json:"requestId,omitempty"`
+	RackID    string `json:"rackId,omitempty"`
+	Group     string `json:"group,omitempty"`
+	// ResolvedAddress is the ip:port of Address, where the caller has looked it up.
+	ResolvedAddress string `json:"resolvedUpstream,omitempty"`
+}
+
+// ServiceState is a service as its last successful request left it.
+type ServiceState struct {
+	Service   Service    `json:"service"`
+	Upstreams []Upstream `json:"upstreams"`
+}

@@ -1,0 +1,39 @@
+package driver
+
+import "fmt"
+
+// Step is the part of an apply that can fail.
+type Step string
+
+// The steps, in order.
+const (
+	// StepTemplate fails when a service names a template that the driver lacks.
+	StepTemplate Step = "template"
+	StepRender   Step = "render"
+	StepCheck    Step = "check"
+	StepReload   Step = "reload"
+)
+
+// Error is a refused change.
+type Error struct {
+	Step Step
+	// ServiceID names the service at fault, if the driver can tell.
+	ServiceID string
+	// Err carries the proxy's own output, where there is some.
+	Err error
+}
+
+// Error leads with the name that Baragon gives the fault, which scripts match on.
+func (e *Error) Error() string {
+	exception := "LbAdapterExecuteException"
+	switch e.Step {
+	case StepTemplate:
+		exception = "MissingTemplateException"
+	case StepRender, StepCheck:
+		exception = "InvalidConfigException"
+	case StepReload:
+	}
+	return fmt.Sprintf("%s at the %s step: %v", exception, e.Step, e.Err)
+}
+
+func (e *Error) Unwrap() error { return e.Err }
