@@ -1,0 +1,125 @@
+package builtin
+
+import (
+	"context"
+	"errors"
+	stdlog "log"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// proxy answers calls from a table.
+type proxy struct {
+	table     *table
+	transport *http.Transport
+	buffers   bufferPool
+	log       *slog.Logger
+	// bodyLog takes the reverse proxy's notes on bodies cut short, which are mostly clients leaving.
+	bodyLog *stdlog.Logger
+	// failureLogs keeps a dead node under load from flooding the log.
+	failureLogs *rate.Limiter
+}
+
+func newProxy(table *table, log *slog.Logger) *proxy {
+	return &proxy{
+		table:       table,
+		transport:   newTransport(),
+		log:         log,
+		bodyLog:     slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		failureLogs: rate.NewLimiter(rate.Every(time.Second), 10),
+	}
+}
+
+func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.Method == http.MethodConnect {
+		answer(w, http.StatusMethodNotAllowed)
+		return
+	}
+	path, ok := routingPath(r.URL.Path)
+	if !ok {
+		answer(w, http.StatusBadRequest)
+		return
+	}
+	call := &call{proxy: p, client: w, host: routingHost(r.Host), path: path}
+	defer call.endTry()
+	forwarder := httputil.ReverseProxy{
+		Rewrite:       rewrite,
+		Transport:     call,
+		FlushInterval: -1,
+		BufferPool:    &p.buffers,
+		ErrorLog:      p.bodyLog,
+		ErrorHandler:  answerFailure,
+	}
+	forwarder.ServeHTTP(w, r)
+}
+
+// rewrite keeps the client's URI and Host, and adds the forwarding headers.
+func rewrite(r *httputil.ProxyRequest) {
+	r.Out.URL.Scheme = "http"
+	r.Out.URL.RawQuery = r.In.URL.RawQuery
+	// Opaque goes out as it is, where Path would be escaped afresh. It cannot
+	// begin with two slashes, which would read as a host.
+	if path, _, _ := strings.Cut(r.In.RequestURI, "?"); strings.HasPrefix(path, "/") && !strings.HasPrefix(path, "//") {
+		r.Out.URL.Opaque = path
+	}
+	// The server fills in trailers once the body is read, so a copy made now would stay empty.
+	r.Out.Trailer = r.In.Trailer
+
+	r.Out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
+	r.SetXForwarded()
+	client, _, _ := net.SplitHostPort(r.In.RemoteAddr)
+	r.Out.Header.Set("X-Real-Ip", client)
+}
+
+func answerFailure(w http.ResponseWriter, r *http.Request, err error) {
+	if r.Context().Err() != nil {
+		// The client has left, or the proxy is cutting its calls.
+		panic(http.ErrAbortHandler)
+	}
+	answer(w, statusFor(err))
+}
+
+func statusFor(err error) int {
+	var netErr net.Error
+	switch {
+	case errors.Is(err, errNoRoute):
+		return http.StatusNotFound
+	case errors.Is(err, errNoNode):
+		return http.StatusServiceUnavailable
+	case errors.Is(err, errSilent), errors.As(err, &netErr) && netErr.Timeout():
+		return http.StatusGatewayTimeout
+	default:
+		return http.StatusBadGateway
+	}
+}
+
+func answer(w http.ResponseWriter, status int) {
+	http.Error(w, http.StatusText(status), status)
+}
+
+func (p *proxy) logFailure(ctx context.Context, node *node, err error) {
+	if ctx.Err() == nil && p.failureLogs.Allow() {
+		p.log.WarnContext(ctx, "an upstream failed a call", "service", node.serviceID, "upstream", node.address, "error", err)
+	}
+}
+
+const bufferSize = 32 << 10
+
+// bufferPool holds array pointers, which go into the pool with no allocation.
+type bufferPool struct{ pool sync.Pool }
+
+func (p *bufferPool) Get() []byte {
+	if buffer, ok := p.pool.Get().(*[bufferSize]byte); ok {
+		return buffer[:]
+	}
+	return make([]byte, bufferSize)
+}
+
+func (p *bufferPool) Put(buffer []byte) { p.pool.Put((*[bufferSize]byte)(buffer)) }

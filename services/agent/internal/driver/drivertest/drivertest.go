@@ -1,0 +1,254 @@
+// Package drivertest is the suite that every shipped driver passes. It drives
+// a real load balancer and judges it by where real calls go.
+package drivertest
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+// Factory returns a driver, not yet started, that takes traffic on addr and keeps its files in dir.
+type Factory func(t *testing.T, addr, dir string) driver.Driver
+
+// Run runs the suite. Each case has a driver of its own, which the suite starts and stops.
+func Run(t *testing.T, factory Factory) {
+	for _, c := range []struct {
+		name string
+		run  func(*testing.T, *Proxy)
+	}{
+		{"Routing", testRouting},
+		{"Domains", testDomains},
+		{"CleanedPaths", testCleanedPaths},
+		{"Upstreams", testUpstreams},
+		{"AwkwardIDs", testAwkwardIDs},
+		{"AwkwardPaths", testAwkwardPaths},
+
+		{"LiveWhenApplyReturns", testLiveWhenApplyReturns},
+		{"PathHandOver", testPathHandOver},
+		{"YieldedRoute", testYieldedRoute},
+		{"Removal", testRemoval},
+		{"RefusedChange", testRefusedChange},
+		{"ChangeFlags", testChangeFlags},
+
+		{"DrainWaitsForCalls", testDrainWaitsForCalls},
+		{"DrainAcrossChanges", testDrainAcrossChanges},
+		{"DrainIgnoresOtherServices", testDrainIgnoresOtherServices},
+		{"DrainOfReturningAddress", testDrainOfReturningAddress},
+		{"RollingReplacement", testRollingReplacement},
+
+		{"Forwarding", testForwarding},
+		{"Streaming", testStreaming},
+		{"WebSocket", testWebSocket},
+		{"FailingNodes", testFailingNodes},
+
+		{"StartLeavesOutBadServices", testStartLeavesOutBadServices},
+		{"Restart", testRestart},
+		{"StopLetsCallsFinish", testStopLetsCallsFinish},
+		{"StopCutsCallsAtItsDeadline", testStopCutsCallsAtItsDeadline},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			c.run(t, NewProxy(t, factory))
+		})
+	}
+}
+
+// Proxy is a driver under test. Its methods fail the test on an error.
+// A driver's own tests can use it too.
+type Proxy struct {
+	// Driver is the driver that Start made last.
+	Driver driver.Driver
+	Addr   string
+	Dir    string
+
+	t       *testing.T
+	factory Factory
+	// stop stops Driver, once.
+	stop func(context.Context) error
+}
+
+// NewProxy sets aside an address and a folder for drivers from factory.
+func NewProxy(t *testing.T, factory Factory) *Proxy {
+	return &Proxy{Addr: testenv.FreeAddr(t), Dir: t.TempDir(), t: t, factory: factory}
+}
+
+// Start starts a new driver, which must accept every service. It stops when the test ends.
+func (p *Proxy) Start(services ...driver.Service) {
+	p.t.Helper()
+	if refused := p.TryStart(services...); len(refused) > 0 {
+		p.t.Fatalf("Start refused %v", refused)
+	}
+}
+
+// TryStart is Start for services that may be refused.
+func (p *Proxy) TryStart(services ...driver.Service) map[string]error {
+	p.t.Helper()
+	started := p.factory(p.t, p.Addr, p.Dir)
+	// A driver must outlive the context that it was started with.
+	ctx, cancel := context.WithTimeout(p.t.Context(), testenv.Patience)
+	defer cancel()
+	refused, err := started.Start(ctx, services)
+	if err != nil {
+		p.t.Fatalf("Start: %v", err)
+	}
+
+	var once sync.Once
+	stop := func(ctx context.Context) (err error) {
+		once.Do(func() { err = started.Stop(ctx) })
+		return err
+	}
+	p.Driver, p.stop = started, stop
+	p.t.Cleanup(func() {
+		// A test may leave calls open. They are cut, which is no failure.
+		ctx, cancel := context.WithTimeout(context.Background(), 200*time.Millisecond)
+		defer cancel()
+		_ = stop(ctx)
+	})
+	return refused
+}
+
+// Stop stops the driver, waiting for its open calls.
+func (p *Proxy) Stop() {
+	p.t.Helper()
+	ctx, cancel := context.WithTimeout(p.t.Context(), testenv.Patience)
+	defer cancel()
+	if err := p.stop(ctx); err != nil {
+		p.t.Fatalf("Stop: %v", err)
+	}
+}
+
+// Apply applies a change that must succeed.
+func (p *Proxy) Apply(change driver.Change) driver.Warnings {
+	p.t.Helper()
+	warnings, err := p.try(change)
+	if err != nil {
+		p.t.Fatalf("Apply: %v", err)
+	}
+	return warnings
+}
+
+// Put applies a change that puts these services.
+func (p *Proxy) Put(services ...driver.Service) driver.Warnings {
+	p.t.Helper()
+	return p.Apply(driver.Change{Put: services})
+}
+
+// Refused applies a change that must be refused.
+func (p *Proxy) Refused(change driver.Change) *driver.Error {
+	p.t.Helper()
+	_, err := p.try(change)
+	refusal, ok := errors.AsType[*driver.Error](err)
+	if !ok {
+		p.t.Fatalf("Apply returned %v, want a *driver.Error", err)
+	}
+	return refusal
+}
+
+func (p *Proxy) try(change driver.Change) (driver.Warnings, error) {
+	ctx, cancel := context.WithTimeout(p.t.Context(), testenv.Patience)
+	defer cancel()
+	return p.Driver.Apply(ctx, change)
+}
+
+// URL returns the URL of an escaped path on the proxy.
+func (p *Proxy) URL(path string) string { return "http://" + p.Addr + path }
+
+// Expect checks that these answer a path right now, and no others: backends by name, or a status like "404".
+func (p *Proxy) Expect(path string, want ...string) {
+	p.t.Helper()
+	backend.Expect(p.t, p.URL(path), want...)
+}
+
+// Call makes one call, which must get an answer.
+func (p *Proxy) Call(path string, options ...backend.Option) backend.Answer {
+	p.t.Helper()
+	answer, err := backend.Call(p.URL(path), options...)
+	if err != nil {
+		p.t.Fatalf("calling %s: %v", path, err)
+	}
+	return answer
+}
+
+// Drained watches a backend's address until the test ends.
+func (p *Proxy) Drained(b *backend.Backend) <-chan struct{} {
+	return p.Driver.Drained(p.t.Context(), b.Addr)
+}
+
+// Await waits for a channel to close.
+func (p *Proxy) Await(done <-chan struct{}, what string) {
+	p.t.Helper()
+	select {
+	case <-done:
+	case <-time.After(testenv.Patience):
+		p.t.Fatalf("still waiting for %s after %v", what, testenv.Patience)
+	}
+}
+
+// ExpectPending checks that a channel stays open. No event marks that, so it
+// allows a driver that polls the time to get it wrong. A slow machine cannot fail it.
+func (p *Proxy) ExpectPending(done <-chan struct{}, what string) {
+	p.t.Helper()
+	select {
+	case <-done:
+		p.t.Fatalf("%s came too early", what)
+	case <-time.After(250 * time.Millisecond):
+	}
+}
+
+// Service returns a service that sends one path, on any host, to these backends.
+func Service(id, path string, backends ...*backend.Backend) driver.Service {
+	service := driver.Service{
+		Definition: lbr.Service{ID: id, BasePath: path, Groups: []string{"default"}},
+		Routes:     []driver.Route{{Path: path}},
+	}
+	for _, b := range backends {
+		service.Upstreams = append(service.Upstreams, Upstream(b.Addr))
+	}
+	return service
+}
+
+// Upstream returns an upstream in the default group.
+func Upstream(address string) lbr.Upstream {
+	return lbr.Upstream{Address: address, Group: lbr.DefaultUpstreamGroup}
+}
+
+// withRoutes gives a service these domains and additional paths, and the routes that follow from them.
+func withRoutes(service driver.Service, domains, additionalPaths []string) driver.Service {
+	service.Definition.Domains, service.Definition.AdditionalPaths = domains, additionalPaths
+	if len(domains) == 0 {
+		domains = []string{""}
+	}
+	service.Routes = nil
+	for _, host := range domains {
+		for _, path := range append([]string{service.Definition.BasePath}, additionalPaths...) {
+			service.Routes = append(service.Routes, driver.Route{Host: host, Path: path})
+		}
+	}
+	return service
+}
+
+func withDomains(service driver.Service, domains ...string) driver.Service {
+	return withRoutes(service, domains, service.Definition.AdditionalPaths)
+}
+
+func withPaths(service driver.Service, additionalPaths ...string) driver.Service {
+	return withRoutes(service, service.Definition.Domains, additionalPaths)
+}
+
+func withTemplate(service driver.Service, name string) driver.Service {
+	service.Definition.TemplateName = name
+	return service
+}
+
+func withReadTimeout(service driver.Service, timeout string) driver.Service {
+	service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": timeout}
+	return service
+}

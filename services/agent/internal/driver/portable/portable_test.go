@@ -1,0 +1,73 @@
+package portable_test
+
+import (
+	"encoding/json"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+)
+
+func TestReadTimeouts(t *testing.T) {
+	const refused = 0
+	for value, want := range map[string]time.Duration{
+		`null`:     time.Minute,
+		`""`:       time.Minute,
+		`5`:        5 * time.Second,
+		`"5"`:      5 * time.Second,
+		`"250ms"`:  250 * time.Millisecond,
+		`"1m30s"`:  90 * time.Second,
+		`"1h 30m"`: 90 * time.Minute,
+		`"24d"`:    24 * 24 * time.Hour,
+
+		`"24d 1ms"`: refused, `"9999999999w"`: refused, `0`: refused, `-1`: refused, `1.5`: refused,
+		`"soon"`: refused, `"5; x"`: refused, `"5 5"`: refused, `true`: refused, `[5]`: refused,
+	} {
+		var options lbr.Options
+		if err := json.Unmarshal([]byte(`{"nginxProxyReadTimeout":`+value+`}`), &options); err != nil {
+			t.Fatal(err)
+		}
+		got, err := portable.ReadTimeouts(options)
+		if want == refused {
+			if err == nil || !strings.Contains(err.Error(), "nginxProxyReadTimeout") {
+				t.Errorf("%s: got %v and error %v, want an error that names the option", value, got, err)
+			}
+		} else if err != nil || got != (portable.Timeouts{Connect: 55 * time.Second, Read: want}) {
+			t.Errorf("%s: got %v and error %v, want a read timeout of %v", value, got, err, want)
+		}
+	}
+}
+
+func TestCanonical(t *testing.T) {
+	const refused = ""
+	for address, want := range map[string]string{
+		"10.0.0.1:8080": "10.0.0.1:8080",
+		"10.0.0.1":      "10.0.0.1:80",
+		"Web-1.Example": "web-1.example:80",
+		"web:080":       "web:80",
+		"[0:0::1]:81":   "[::1]:81",
+		"[::1]":         "[::1]:80",
+
+		"": refused, ":80": refused, "web:": refused, "web:0": refused, "web:65536": refused,
+		"web:http": refused, "a b:80": refused, "a;b": refused, "[fe80::1%x;y]:80": refused,
+	} {
+		if got, err := portable.Canonical(address); got != want || (err != nil) != (want == refused) {
+			t.Errorf("Canonical(%q) = %q, %v; want %q", address, got, err, want)
+		}
+	}
+}
+
+func TestNodesMergesGroupsAndPrefersResolvedAddresses(t *testing.T) {
+	got, err := portable.Nodes([]lbr.Upstream{
+		{Address: "web"},
+		{Address: "10.0.0.2:81"},
+		{Address: "WEB:80", Group: "canary", ResolvedAddress: "10.0.0.1:80"},
+	})
+	want := []portable.Node{{Address: "web:80", Target: "10.0.0.1:80"}, {Address: "10.0.0.2:81", Target: "10.0.0.2:81"}}
+	if err != nil || !slices.Equal(got, want) {
+		t.Errorf("got %v and error %v, want %v", got, err, want)
+	}
+}
