@@ -1,0 +1,167 @@
+package fileset
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// folder is the files that the agent owns under one root. It touches no others.
+type folder struct {
+	root   string
+	ledger *ledger
+	// private is set when the root is the agent's own, so that no file there can be another's.
+	private bool
+	files   map[string]written
+}
+
+// written is a file as the agent left it. Its info is nil if that is not known.
+type written struct {
+	content string
+	info    fs.FileInfo
+}
+
+// delta gives files their new content, by name. Nil removes the file.
+type delta map[string]*string
+
+func openFolder(root, ledgerPath string, private bool) (*folder, error) {
+	ledger, names, err := openLedger(ledgerPath, root)
+	if err != nil {
+		return nil, err
+	}
+	f := &folder{root: root, ledger: ledger, private: private, files: map[string]written{}}
+	for _, name := range names {
+		content, err := os.ReadFile(f.path(name))
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		info, _ := os.Lstat(f.path(name))
+		f.files[name] = written{string(content), info}
+	}
+	return f, ledger.rewrite(maps.Keys(f.files))
+}
+
+func (f *folder) path(name string) string { return filepath.Join(f.root, name) }
+
+// update makes the changes, and returns those that take them back, even if it fails half way.
+func (f *folder) update(changes delta) (undo delta, err error) {
+	undo = delta{}
+	for _, name := range slices.Sorted(maps.Keys(changes)) {
+		content := changes[name]
+		old, owned := f.files[name]
+		switch {
+		case owned && content != nil && *content == old.content, !owned && content == nil:
+			continue
+		case owned:
+			undo[name] = &old.content
+		default:
+			previous, err := f.claim(name, *content)
+			if err != nil {
+				return undo, err
+			}
+			undo[name] = previous
+		}
+		if content == nil {
+			err = f.remove(name)
+		} else {
+			err = f.write(name, *content)
+		}
+		if err != nil {
+			return undo, err
+		}
+	}
+	return undo, nil
+}
+
+// claim records a name as the agent's. A file that is there already is taken
+// over only if it says the same, as one that Baragon wrote for the service does.
+func (f *folder) claim(name, content string) (previous *string, err error) {
+	if !filepath.IsLocal(name) || strings.Contains(name, "\n") {
+		return nil, fmt.Errorf("%q does not name a file inside %s", name, f.root)
+	}
+	if _, err := os.Lstat(f.path(name)); err == nil && !f.private {
+		existing, _ := os.ReadFile(f.path(name))
+		if !sameDirectives(string(existing), content) {
+			return nil, fmt.Errorf("%s exists, and Ballast did not write it: move it away", f.path(name))
+		}
+		previous = new(string(existing))
+	}
+	return previous, f.ledger.claim(name)
+}
+
+// write replaces a file in one step, so that the proxy never reads half of it.
+func (f *folder) write(name, content string) error {
+	path := f.path(name)
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	// The dot keeps it out of the proxy's wildcard includes.
+	temp := filepath.Join(filepath.Dir(path), ".ballast-new")
+	err := os.WriteFile(temp, []byte(content), 0o644)
+	if err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		_ = os.Remove(temp)
+		return err
+	}
+	info, err := os.Lstat(path)
+	f.files[name] = written{content, info}
+	return err
+}
+
+func (f *folder) remove(name string) error {
+	if err := os.Remove(f.path(name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	delete(f.files, name)
+	return f.ledger.release(name)
+}
+
+// repair writes again the files that someone else changed or removed, and returns their paths.
+func (f *folder) repair() (repaired []string, err error) {
+	for name, file := range f.files {
+		info, err := os.Lstat(f.path(name))
+		if err == nil && unchanged(file.info, info) {
+			continue
+		}
+		if content, err := os.ReadFile(f.path(name)); err == nil && string(content) == file.content {
+			f.files[name] = written{file.content, info}
+			continue
+		}
+		if err := f.write(name, file.content); err != nil {
+			return repaired, err
+		}
+		repaired = append(repaired, f.path(name))
+	}
+	if f.ledger.needsRewrite(len(f.files)) {
+		err = f.ledger.rewrite(maps.Keys(f.files))
+	}
+	return repaired, err
+}
+
+func unchanged(was, is fs.FileInfo) bool {
+	return was != nil && os.SameFile(was, is) && was.Size() == is.Size() && was.ModTime().Equal(is.ModTime())
+}
+
+// sameDirectives compares two files but for comments, spacing and the order of lines.
+func sameDirectives(a, b string) bool {
+	directives := func(content string) (lines []string) {
+		for line := range strings.Lines(content) {
+			line, _, _ = strings.Cut(line, "#")
+			if words := strings.Fields(line); len(words) > 0 {
+				lines = append(lines, strings.Join(words, " "))
+			}
+		}
+		slices.Sort(lines)
+		return lines
+	}
+	return a == b || len(directives(a)) > 0 && slices.Equal(directives(a), directives(b))
+}

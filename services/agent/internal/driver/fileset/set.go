@@ -1,0 +1,234 @@
+// Package fileset changes a proxy's configuration files all at once or not at
+// all: it stages them, has them checked, swaps them in and has them loaded.
+package fileset
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"strings"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+// The folders of a proxy that the agent runs, inside [Config.Dir].
+const (
+	StagedDir = "staged"
+	LiveDir   = "live"
+)
+
+// NotReloaded is the warning for a change made with SkipReload.
+const NotReloaded = "the change is stored but not live, because of noReload: it takes effect at the next reload"
+
+// Shared owns the files that belong to no one service. No service has this id.
+const Shared = ""
+
+// Files is content by file name. A name is relative to the folder.
+type Files map[string]string
+
+// Edit gives each owner, which is a service id or [Shared], all its files. Nil leaves it none.
+type Edit map[string]Files
+
+// Proxy is the program that reads the files.
+type Proxy interface {
+	// Check judges the staged files.
+	Check(ctx context.Context) error
+	// Reload puts the live files into effect.
+	Reload(ctx context.Context) error
+}
+
+// ErrUnsettled marks a failed reload that may have taken effect, or may yet.
+// The set then reloads the old files too.
+var ErrUnsettled = errors.New("the reload's outcome is unknown")
+
+// Config says where the files go.
+type Config struct {
+	// Dir is the driver's own folder.
+	Dir string
+	// Root, if set, is the folder of a proxy that someone else runs. Its check
+	// reads no other place, so files are staged there, and put back if it fails.
+	Root string
+}
+
+// Set is the files of one proxy. Its methods must be called one at a time.
+type Set struct {
+	proxy Proxy
+	log   *slog.Logger
+	// Between calls staged and live hold the same files. They may be one folder.
+	staged, live *folder
+	// byOwner and ownerOf describe the live files, except those of an earlier run until Start has succeeded.
+	byOwner Edit
+	ownerOf map[string]string
+	stale   bool
+}
+
+// Open finds the files that an earlier run left. Call [Set.Start] next.
+func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
+	s := &Set{proxy: proxy, log: log, byOwner: Edit{}, ownerOf: map[string]string{}}
+	var err error
+	if cfg.Root != "" {
+		s.live, err = openFolder(cfg.Root, filepath.Join(cfg.Dir, "files.ledger"), false)
+		s.staged = s.live
+		return s, err
+	}
+	live, staged := filepath.Join(cfg.Dir, LiveDir), filepath.Join(cfg.Dir, StagedDir)
+	if s.live, err = openFolder(live, live+".ledger", true); err != nil {
+		return nil, err
+	}
+	s.staged, err = openFolder(staged, staged+".ledger", true)
+	return s, err
+}
+
+// Stale reports whether the files hold something that the proxy may not have loaded.
+func (s *Set) Stale() bool { return s.stale }
+
+// Apply makes the edit as the change's flags ask. Its error is a [*driver.Error],
+// and leaves the files as they were.
+func (s *Set) Apply(ctx context.Context, edit Edit, flags driver.Change) error {
+	changes, err := s.plan(edit)
+	if err != nil {
+		return err
+	}
+	if len(changes) > 0 || flags.ForceReload || s.stale && !flags.SkipReload {
+		if err := s.transact(ctx, edit, changes, flags); err != nil {
+			return err
+		}
+	}
+	s.record(edit)
+	return nil
+}
+
+// Repair puts right the files that were edited or removed by hand. It then
+// reloads, since whoever edited them may have done so.
+func (s *Set) Repair(ctx context.Context) error {
+	if repaired, err := s.repairFiles(); err != nil || !repaired {
+		return err
+	}
+	return s.Apply(ctx, nil, driver.Change{})
+}
+
+// plan returns the changes that the edit amounts to.
+func (s *Set) plan(edit Edit) (delta, error) {
+	changes, claimed := delta{}, map[string]string{}
+	for owner, files := range edit {
+		for name, content := range files {
+			rival, taken := claimed[name]
+			if holder, held := s.ownerOf[name]; held && !taken {
+				_, edited := edit[holder]
+				rival, taken = holder, !edited
+			}
+			if taken {
+				return nil, &driver.Error{Step: driver.StepRender, ServiceID: owner, Err: fmt.Errorf("the file %s belongs to the service %q", name, rival)}
+			}
+			claimed[name] = owner
+			if old, ok := s.byOwner[owner][name]; !ok || old != content {
+				changes[name] = &content
+			}
+		}
+	}
+	for owner := range edit {
+		for name := range s.byOwner[owner] {
+			if _, kept := claimed[name]; !kept {
+				changes[name] = nil
+			}
+		}
+	}
+	return changes, nil
+}
+
+func (s *Set) record(edit Edit) {
+	for owner := range edit {
+		for name := range s.byOwner[owner] {
+			delete(s.ownerOf, name)
+		}
+		delete(s.byOwner, owner)
+	}
+	for owner, files := range edit {
+		for name := range files {
+			s.ownerOf[name] = owner
+			s.byOwner[owner] = files
+		}
+	}
+}
+
+func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driver.Change) error {
+	// The proxy reads every file, so a stray edit anywhere would go live with this change.
+	if _, err := s.repairFiles(); err != nil {
+		return &driver.Error{Step: driver.StepRender, Err: err}
+	}
+	unstage, refusal := s.stage(ctx, edit, changes, flags.SkipCheck)
+	if refusal != nil {
+		return refusal
+	}
+	unswap, err := s.live.update(changes)
+	if err == nil && !flags.SkipReload {
+		err = s.proxy.Reload(ctx)
+	}
+	if err == nil {
+		s.stale = flags.SkipReload
+		return nil
+	}
+	err = errors.Join(err, restore(s.live, unswap), restore(s.staged, unstage))
+	if errors.Is(err, ErrUnsettled) {
+		s.stale = s.proxy.Reload(context.WithoutCancel(ctx)) != nil
+	}
+	return blame(driver.StepReload, edit, err)
+}
+
+// stage writes and checks the changes, and returns those that take them back.
+func (s *Set) stage(ctx context.Context, edit Edit, changes delta, skipCheck bool) (delta, error) {
+	step := driver.StepRender
+	undo, err := s.staged.update(changes)
+	if err == nil && !skipCheck {
+		step, err = driver.StepCheck, s.proxy.Check(ctx)
+	}
+	if err != nil {
+		return nil, blame(step, edit, errors.Join(err, restore(s.staged, undo)))
+	}
+	return undo, nil
+}
+
+func restore(f *folder, undo delta) error {
+	if _, err := f.update(undo); err != nil {
+		return fmt.Errorf("the old files could not be put back: %w", err)
+	}
+	return nil
+}
+
+// repairFiles reports whether a live file needed repair.
+func (s *Set) repairFiles() (bool, error) {
+	repaired, err := s.live.repair()
+	if len(repaired) > 0 {
+		s.stale = true
+		s.log.Warn("restored proxy files that were edited or removed", "count", len(repaired), "example", repaired[0])
+	}
+	if err == nil && s.staged != s.live {
+		_, err = s.staged.repair()
+	}
+	return len(repaired) > 0, err
+}
+
+// blame names the edited service whose file the error mentions first. Warnings do not count.
+func blame(step driver.Step, edit Edit, err error) error {
+	for line := range strings.Lines(err.Error()) {
+		if strings.Contains(strings.ToLower(line), "[warn") {
+			continue
+		}
+		for owner, files := range edit {
+			for name := range files {
+				if owner != Shared && mentions(line, name) {
+					return &driver.Error{Step: step, ServiceID: owner, Err: err}
+				}
+			}
+		}
+	}
+	return &driver.Error{Step: step, Err: err}
+}
+
+// mentions reports whether the line has a path that ends in name.
+func mentions(line, name string) bool {
+	_, after, found := strings.Cut(line, "/"+name)
+	return found && (after == "" || strings.ContainsAny(after[:1], ":\"' ])\n"))
+}
