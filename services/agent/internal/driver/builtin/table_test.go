@@ -1,0 +1,179 @@
+package builtin
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"runtime"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+func spec(id, path string, addresses ...string) driver.Service {
+	service := driver.Service{Definition: lbr.Service{ID: id}, Routes: []driver.Route{{Path: path}}}
+	for _, address := range addresses {
+		service.Upstreams = append(service.Upstreams, lbr.Upstream{Address: address})
+	}
+	return service
+}
+
+func mustPut(t testing.TB, table *table, services ...driver.Service) {
+	t.Helper()
+	if err := table.apply(services, nil); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestRoutesAgreeWithAScan(t *testing.T) {
+	hosts := rapid.SampledFrom([]string{"", "a.test", "b.test"})
+	paths := rapid.StringMatching(`/[ab/]{0,3}`)
+	rapid.Check(t, func(t *rapid.T) {
+		indexed, plain := routes{}, map[driver.Route]*service{}
+		scan := func(host, path string) (found *service) {
+			longest := 0
+			for route, owner := range plain {
+				if route.Host == host && strings.HasPrefix(path, route.Path) && len(route.Path) > longest {
+					found, longest = owner, len(route.Path)
+				}
+			}
+			return found
+		}
+		t.Repeat(map[string]func(*rapid.T){
+			"toggle": func(t *rapid.T) {
+				route := driver.Route{Host: hosts.Draw(t, "host"), Path: paths.Draw(t, "path")}
+				if plain[route] != nil && rapid.Bool().Draw(t, "delete") {
+					indexed.delete(route)
+					delete(plain, route)
+					return
+				}
+				plain[route] = &service{}
+				indexed.set(route, plain[route])
+			},
+			"": func(t *rapid.T) {
+				host, path := hosts.Draw(t, "host"), paths.Draw(t, "path")
+				if indexed.match(host, path) != cmp.Or(scan(host, path), scan("", path)) {
+					t.Fatalf("%s%s matches another route than a scan finds", host, path)
+				}
+			},
+		})
+	})
+}
+
+func TestRoutingPath(t *testing.T) {
+	const refused = ""
+	for path, want := range map[string]string{
+		"": "/", "/": "/", "//": "/", "/a/": "/a/", "/a//b": "/a/b", "/a/.": "/a/", "/a/b/..": "/a/",
+		"/a/..": "/", "/.a/..b": "/.a/..b", "/..": refused, "/a/../../b": refused,
+	} {
+		if got, ok := routingPath(path); got != want || ok != (want != refused) {
+			t.Errorf("routingPath(%q) = %q, %v; want %q", path, got, ok, want)
+		}
+	}
+}
+
+// Callers race a path that keeps changing its owner and its node.
+func TestNoCallIsLostOrOutlivesADrain(t *testing.T) {
+	const versions = 2000
+	address := func(version int) string { return fmt.Sprintf("node:%d", version+1) }
+	stopped := map[string]*atomic.Bool{}
+	for version := range versions {
+		stopped[address(version)] = new(atomic.Bool)
+	}
+	table := newTable()
+	mustPut(t, table, spec("0", "/app", address(0)))
+
+	ctx, stop := context.WithCancel(t.Context())
+	var callers sync.WaitGroup
+	for range 4 {
+		callers.Go(func() {
+			for ctx.Err() == nil {
+				_, node, err := table.acquire("", "/app", nil)
+				if err != nil {
+					t.Errorf("a call in mid-change: %v", err)
+					return
+				}
+				runtime.Gosched()
+				if stopped[node.address].Load() {
+					t.Errorf("%s has a call after it drained", node.address)
+				}
+				node.release()
+			}
+		})
+	}
+	for version := 1; version < versions; version++ {
+		id, previous := strconv.Itoa(version/2), strconv.Itoa((version-1)/2)
+		if err := table.apply([]driver.Service{spec(id, "/app", address(version))}, []string{previous}); err != nil {
+			t.Error(err)
+		}
+		<-table.drains.drained(address(version - 1))
+		stopped[address(version-1)].Store(true)
+	}
+	stop()
+	callers.Wait()
+
+	if err := table.apply(nil, []string{strconv.Itoa((versions - 1) / 2)}); err != nil {
+		t.Fatal(err)
+	}
+	if len(table.routes)+len(table.services)+len(table.drains.byAddress) > 0 {
+		t.Errorf("an empty table still holds %v, %v and %v", table.routes, table.services, table.drains.byAddress)
+	}
+}
+
+func TestFrequentChangesKeepTheBalance(t *testing.T) {
+	table := newTable()
+	calls := map[string]int{}
+	for range 30 {
+		mustPut(t, table, spec("app", "/", "a", "b", "c", "a:80"))
+		_, node, _ := table.acquire("", "/", nil)
+		calls[node.address]++
+		node.release()
+	}
+	if want := map[string]int{"a:80": 10, "b:80": 10, "c:80": 10}; !maps.Equal(calls, want) {
+		t.Errorf("calls went %v, want %v", calls, want)
+	}
+}
+
+func forEachTableSize(b *testing.B, run func(*testing.B, *table)) {
+	for _, size := range []int{10, 10_000} {
+		b.Run(fmt.Sprint("services=", size), func(b *testing.B) {
+			table := newTable()
+			for i := range size {
+				mustPut(b, table, spec(fmt.Sprint("service-", i), fmt.Sprint("/service-", i), "a", "b", "c"))
+			}
+			b.ReportAllocs()
+			run(b, table)
+		})
+	}
+}
+
+func BenchmarkApply(b *testing.B) {
+	versions := []driver.Service{spec("service-5", "/service-5", "a", "b", "d"), spec("service-5", "/service-5", "a", "b", "c")}
+	forEachTableSize(b, func(b *testing.B, table *table) {
+		for i := 0; b.Loop(); i++ {
+			if err := table.apply(versions[i%2:i%2+1], nil); err != nil {
+				b.Fatal(err)
+			}
+		}
+	})
+}
+
+func BenchmarkLookup(b *testing.B) {
+	forEachTableSize(b, func(b *testing.B, table *table) {
+		for b.Loop() {
+			_, node, err := table.acquire("shop.test", "/service-5/orders/1234", nil)
+			if err != nil {
+				b.Fatal(err)
+			}
+			node.release()
+		}
+	})
+}
