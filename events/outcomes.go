@@ -1,0 +1,37 @@
+package events
+
+// Outcomes sums up one client's calls to a service since its last summary.
+type Outcomes struct {
+	// Offered counts the calls that the client was asked to make, including
+	// those it refused. The fleet cap is a share of them.
+	Offered int `json:"offered"`
+	// TimeoutMS is how long the client waits for an answer. Zero means unknown.
+	TimeoutMS float64 `json:"timeoutMs,omitempty"`
+	// Nodes leaves out the nodes of which there is nothing to tell.
+	Nodes []NodeOutcomes `json:"nodes,omitempty"`
+}
+
+// NodeOutcomes counts how the calls to one node ended.
+type NodeOutcomes struct {
+	Upstream  string `json:"upstream"`
+	Successes int    `json:"successes,omitempty"`
+	Failures  int    `json:"failures,omitempty"`
+	Timeouts  int    `json:"timeouts,omitempty"`
+	Ignored   int    `json:"ignored,omitempty"`
+	// Stalled counts open calls to a node that has gone silent. It gives a hang
+	// away before the first timeout. A later summary tells how the calls ended.
+	Stalled int `json:"stalled,omitempty"`
+	// LatencyMS is the mean latency of the successes. Zero means unknown.
+	LatencyMS float64 `json:"latencyMs,omitempty"`
+}
+
+// CallOutcome tells how a single call ended, for clients that do not batch.
+type CallOutcome struct {
+	Upstream string `json:"upstream"`
+	// Outcome is "success", "failure", "timeout" or "ignored".
+	Outcome string `json:"outcome"`
+	// LatencyMS is how long the call took. Zero means unknown.
+	LatencyMS float64 `json:"latencyMs,omitempty"`
+	// TimeoutMS is how long the client would have waited. Zero means unknown.
+	TimeoutMS float64 `json:"timeoutMs,omitempty"`
+}

@@ -1,0 +1,27 @@
+package events
+
+// Weights tells a service's clients how to split their calls among its nodes.
+type Weights struct {
+	// Nodes lists every node. The weights sum to 1, unless there is no node.
+	Nodes []NodeWeight `json:"nodes"`
+	// Cap is set while the nodes cannot take all the calls that are offered.
+	Cap *FleetCap `json:"cap,omitempty"`
+	// LatencyMS is the latency of the fastest working node. Zero means unknown.
+	LatencyMS float64 `json:"latencyMs,omitempty"`
+}
+
+// NodeWeight is the share of calls that one node should get.
+type NodeWeight struct {
+	Upstream string  `json:"upstream"`
+	Weight   float64 `json:"weight"`
+}
+
+// FleetCap asks every client to refuse the same share of its calls.
+type FleetCap struct {
+	// Admit is the share of calls to send, above 0 and below 1.
+	Admit float64 `json:"admit"`
+	// Nodes splits the admitted calls, and its weights sum to 1. A client that
+	// obeys the cap uses them in place of [Weights.Nodes], which has to find a
+	// place for the excess too.
+	Nodes []NodeWeight `json:"nodes"`
+}

@@ -1,0 +1,85 @@
+package aggregate
+
+import (
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/health"
+)
+
+const (
+	// latencyTolerance is how much slower than the median node one may be for
+	// free. All clients act on a weight at once, so chasing small differences,
+	// or the one fastest node, would swing the load back and forth.
+	latencyTolerance = 2.5
+	// samplesPerTick has a node's mean latency span about a second.
+	samplesPerTick = 2
+	// stallsPerSuccess is how far stalled calls must outnumber successes to count as failures.
+	stallsPerSuccess = 4
+	// maxRise is how much a preference may grow in a tick, counted from at least
+	// riseFrom. It has a few calls probe a node, and not every client at once.
+	maxRise  = 4
+	riseFrom = 0.005
+	// minPreference keeps a slow node in view.
+	minPreference = 1e-6
+)
+
+// node is the pooled view of one node.
+type node struct {
+	address   string
+	record    health.Record
+	gauge     health.Gauge
+	witnesses panel
+	// preference is the node's weight, from above 0 to 1, while capacity is no concern.
+	preference float64
+
+	answers, successes, timeouts, stalled int // since the last tick
+}
+
+func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o events.NodeOutcomes) {
+	n.answers += o.Ignored
+	if o.Successes+o.Failures+o.Timeouts+o.Stalled == 0 {
+		return
+	}
+	n.witnesses.hear(now, client, testimony{
+		successes: o.Successes,
+		failures:  o.Failures + o.Timeouts + o.Stalled,
+		latency:   health.FromMilliseconds(o.LatencyMS),
+		timeout:   timeout,
+	})
+	if !n.witnesses.agree(now) {
+		o.Failures, o.Timeouts = 0, 0
+	}
+	n.record.Add(now, o.Successes, o.Failures+o.Timeouts)
+	n.answers += o.Successes + o.Failures
+	n.successes += o.Successes
+	n.timeouts += o.Timeouts
+	n.stalled += o.Stalled
+}
+
+// tick takes stock of what was reported between the two times.
+func (n *node) tick(since, now time.Duration) {
+	// To one quiet client a node with a queue looks as silent as one that hangs.
+	if n.stalled > stallsPerSuccess*n.successes && n.witnesses.agree(now) {
+		n.record.Add(now, 0, n.stalled)
+	}
+	latency := n.witnesses.latency(since)
+	if latency > 0 {
+		n.record.AddLatency(latency, samplesPerTick)
+	}
+	n.gauge.Update(health.Reading{
+		Elapsed:      now - since,
+		Answers:      n.answers,
+		Successes:    n.successes,
+		Latency:      latency,
+		Unresponsive: n.timeouts > n.answers,
+		Timeout:      n.witnesses.timeout(),
+	})
+	n.answers, n.successes, n.timeouts, n.stalled = 0, 0, 0, 0
+}
+
+// updatePreference rates the node against its peers, whose median latency is usual.
+func (n *node) updatePreference(now time.Duration, peers health.Survey, usual time.Duration) {
+	wanted := n.record.Health(now, peers) * n.record.Speed(time.Duration(latencyTolerance*float64(usual)))
+	n.preference = min(max(wanted, minPreference), maxRise*max(n.preference, riseFrom))
+}

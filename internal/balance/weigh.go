@@ -1,0 +1,94 @@
+package balance
+
+import (
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/health"
+)
+
+const (
+	// latencyTolerance is how much slower than the best a node may be for free.
+	// Means of ten calls differ by about this much by chance.
+	latencyTolerance = 1.25
+	// silenceTolerance is how many latencies a node may stay silent for free.
+	silenceTolerance = 3
+	// sweepInterval bounds how stale weights get when calls are few.
+	sweepInterval = 50 * time.Millisecond
+)
+
+// weigh returns a node's weight, which is always positive.
+func (b *Balancer) weigh(n *node, now time.Duration) float64 {
+	weight := n.record.Health(now, b.survey)
+	// Under a cap every node is needed, however slow.
+	if !b.fleet.capped(now) {
+		weight *= n.record.Speed(time.Duration(latencyTolerance * float64(b.survey.Latency)))
+	}
+	if b.fleet.fresh(now) {
+		weight = min(weight, n.advice)
+	}
+	if b.policy != health.Adaptive {
+		return weight
+	}
+
+	if allowed, silence := silenceTolerance*b.survey.Latency, n.silence(now); allowed > 0 && silence > allowed {
+		share := float64(allowed) / float64(silence)
+		weight *= share * share * share
+	}
+	load := float64(1 + n.inFlight)
+	if n.record.Dead() {
+		// A dead node must gain nothing from being idle.
+		load = max(load, float64(1+b.busiest))
+	}
+	return weight / (load * load)
+}
+
+// admits reports whether a node is under its concurrency limit.
+func (b *Balancer) admits(n *node) bool {
+	switch b.policy {
+	case health.Essay:
+		return n.inFlight < n.vegas.limit
+	case health.Essay2019:
+		return true
+	default:
+		return n.gauge.Admits(n.inFlight)
+	}
+}
+
+// reweigh brings one node's weight up to date.
+func (b *Balancer) reweigh(n *node, now time.Duration) {
+	if n.index != removed {
+		b.weights.set(n.index, b.weigh(n, now))
+	}
+}
+
+// sweepIfDue sweeps once in as many picks as there are nodes, which keeps the
+// cost of a pick from growing with their number.
+func (b *Balancer) sweepIfDue(now time.Duration) {
+	if b.outdated || b.unswept >= len(b.nodes) || now-b.swept >= sweepInterval {
+		b.sweep(now)
+	}
+}
+
+// sweep does the work that involves all nodes: it ages their evidence, compares
+// them and weighs them afresh.
+func (b *Balancer) sweep(now time.Duration) {
+	rationed, prompt := b.survey.Retention(now-b.swept, b.unswept), health.RetentionByTime(now-b.swept)
+	b.swept, b.unswept, b.outdated, b.busiest = now, 0, false, 0
+	for _, n := range b.nodes {
+		// The fleet rations the probes, except of a node that only this client cannot reach.
+		if cutOff := n.record.Dead() && n.advice > 0.5; b.fleet.fresh(now) && !cutOff {
+			n.record.Forget(prompt)
+		} else {
+			n.record.Forget(rationed)
+		}
+		b.busiest = max(b.busiest, n.inFlight)
+	}
+	if elapsed := now - b.gauged; elapsed >= health.Period {
+		b.gauged = now
+		for _, n := range b.nodes {
+			n.updateGauge(now, elapsed, b.timeout)
+		}
+	}
+	b.survey = health.NewSurvey(b.records)
+	b.weights.fill(len(b.nodes), func(i int) float64 { return b.weigh(b.nodes[i], now) })
+}

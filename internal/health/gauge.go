@@ -1,0 +1,146 @@
+package health
+
+import (
+	"math"
+	"time"
+)
+
+const (
+	// budgetShare is the part of the callers' timeout that calls may spend in a queue.
+	budgetShare = 4
+	// baseRise is how slowly the base latency follows a rise, so that a queue
+	// is not taken for the norm. Nothing speaks against following a fall quickly.
+	baseRise = 30 * time.Second
+	baseFall = 2 * time.Second
+	// calmTime is how long a node must go without a queue for its limit to be
+	// lifted. It outlasts the dip that follows the first cut.
+	calmTime = 2 * time.Second
+	// fullReading is how many successes it takes for a reading to stand alone.
+	fullReading = 8
+	// slack calls always pass a limit, or throughput could never rise from zero.
+	slack = 2
+)
+
+// Reading is what one node did since the last reading.
+type Reading struct {
+	Elapsed time.Duration
+	// Answers counts the calls that did not time out, the Successes among them.
+	Answers, Successes int
+	// Latency is that of a typical success, or zero if there was none.
+	Latency time.Duration
+	// Unresponsive is set if the node mostly let its callers time out.
+	Unresponsive bool
+	// Timeout is how long callers wait.
+	Timeout time.Duration
+}
+
+// Gauge tells whether calls are queueing at a node, and how many it can serve.
+//
+// Latency that passes the node's base by more than the budget is taken for a
+// queue, and the node is limited until the queue is gone. Delay that turns out
+// not to be a queue, such as the network's, becomes the new base.
+type Gauge struct {
+	base       time.Duration // latency with no queue
+	latency    time.Duration // as of the last success
+	budget     time.Duration
+	throughput Rate
+
+	limited bool
+	calm    time.Duration // how long there has been no queue to speak of
+	trial   trial         // zero unless limited
+}
+
+// Update takes in a reading. It is due about once a [Period].
+func (g *Gauge) Update(r Reading) {
+	// A slow service varies by more than its timeout would suggest.
+	g.budget = max(r.Timeout/budgetShare, g.base/2)
+	g.throughput.Update(r.Answers, r.Elapsed)
+	served := r.Latency > 0
+	if served {
+		g.learn(r)
+	}
+
+	switch {
+	case r.Unresponsive:
+		g.limited, g.calm, g.trial = true, 0, trial{}
+	case served && g.Crowded():
+		g.limited, g.calm = g.Overrun(), 0
+	case g.calm < calmTime:
+		g.calm += r.Elapsed
+	default:
+		g.limited, g.trial = false, trial{}
+	}
+}
+
+func (g *Gauge) learn(r Reading) {
+	if g.base == 0 {
+		g.base, g.latency = r.Latency, r.Latency
+		return
+	}
+	// A queue is served all the while it builds, so it gains less than a period in a period.
+	stepped := !g.Crowded() && r.Latency-g.latency > max(g.budget, Period)
+	g.latency += (r.Latency - g.latency) * time.Duration(min(r.Successes, fullReading)) / fullReading
+
+	switch {
+	case stepped:
+		g.rebase(r.Latency)
+	case g.limited && g.trial.fails(r.Elapsed, g):
+		g.rebase(g.latency)
+	case g.queue() < 0:
+		g.base += time.Duration(float64(g.queue()) * Blend(r.Elapsed, baseFall))
+	case !g.limited:
+		g.base += time.Duration(float64(min(g.queue(), g.budget/2)) * Blend(r.Elapsed, baseRise))
+	}
+}
+
+func (g *Gauge) rebase(latency time.Duration) {
+	g.base, g.latency, g.limited, g.trial = latency, latency, false, trial{}
+}
+
+func (g *Gauge) queue() time.Duration { return g.latency - g.base }
+
+// target is the latency to hold a limited node at, with enough of a queue to
+// keep it busy. It is lower while the node stays above it, to force the trial.
+func (g *Gauge) target() time.Duration {
+	if g.trial.pressing() {
+		return g.base + g.budget/4
+	}
+	return g.base + g.budget/2
+}
+
+// Limited reports whether the node has lately been over budget or unresponsive.
+func (g *Gauge) Limited() bool { return g.limited }
+
+// Crowded reports whether the node had a queue when it last served a call.
+func (g *Gauge) Crowded() bool { return g.queue() > g.budget/4 }
+
+// Overrun reports whether the node is limited, or was over budget when it last served a call.
+func (g *Gauge) Overrun() bool { return g.limited || g.queue() > g.budget }
+
+// Throughput returns the node's answers a second.
+func (g *Gauge) Throughput() float64 { return float64(g.throughput) }
+
+// Admits reports whether a client may add to the calls it has open at the node.
+func (g *Gauge) Admits(inFlight int) bool {
+	return !g.limited || float64(inFlight) < max(slack, math.Round(g.Throughput()*g.target().Seconds()))
+}
+
+// Allowance returns the calls a second that would bring a limited node to its target latency.
+func (g *Gauge) Allowance() float64 {
+	// News of a queue is about two periods old, so a sharper correction would overshoot.
+	horizon := 4 * max(Period, g.budget)
+	return g.Throughput() * max(1+float64(g.target()-g.latency)/float64(horizon), 0.5)
+}
+
+// Rate is a number of events a second, averaged over about the last second.
+type Rate float64
+
+// Update takes in the events of the time since the last update.
+func (r *Rate) Update(count int, elapsed time.Duration) {
+	*r += (Rate(float64(count)/elapsed.Seconds()) - *r) * Rate(Blend(elapsed, time.Second))
+}
+
+// Blend returns the weight of a new value in an average that spans the given time.
+func Blend(elapsed, span time.Duration) float64 {
+	return -math.Expm1(-float64(elapsed) / float64(span))
+}

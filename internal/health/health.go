@@ -1,0 +1,81 @@
+// Package health judges nodes by the outcomes of their calls.
+//
+// The balancer runs it on one client's calls and the aggregator on everyone's.
+// It does no I/O and reads no clock: now is the time since any fixed moment.
+// No type here is safe for concurrent use.
+package health
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// Period is how often limits are revised, outcomes reported and weights
+	// published. It has to be well below the time that an overloaded node lasts.
+	Period = 250 * time.Millisecond
+
+	// DefaultTimeout stands in for a timeout that callers did not state. It errs
+	// on the long side, where the balancer refuses too little and not too much.
+	DefaultTimeout = 5 * time.Second
+)
+
+// Outcome is how a call ended.
+type Outcome uint8
+
+// The outcomes. Ignored says nothing about the node.
+const (
+	Ignored Outcome = iota
+	Success
+	Failure
+	Timeout
+)
+
+var outcomeNames = []string{Ignored: "ignored", Success: "success", Failure: "failure", Timeout: "timeout"}
+
+// ParseOutcome returns the outcome with the given name.
+func ParseOutcome(name string) (Outcome, error) { return parse[Outcome]("outcome", outcomeNames, name) }
+
+func (o Outcome) String() string { return nameOf("outcome", outcomeNames, o) }
+
+// Policy is a way to judge nodes.
+type Policy uint8
+
+// The policies, which docs/balancing.md describes.
+const (
+	Adaptive Policy = iota
+	Essay
+	Essay2019
+)
+
+var policyNames = []string{Adaptive: "adaptive", Essay: "essay", Essay2019: "essay2019"}
+
+// ParsePolicy returns the policy with the given name.
+func ParsePolicy(name string) (Policy, error) { return parse[Policy]("policy", policyNames, name) }
+
+func (p Policy) String() string { return nameOf("policy", policyNames, p) }
+
+func parse[T ~uint8](kind string, names []string, name string) (T, error) {
+	i := slices.Index(names, name)
+	if i < 0 {
+		return 0, fmt.Errorf("unknown %s %.40q: want one of %s", kind, name, strings.Join(names, ", "))
+	}
+	return T(i), nil
+}
+
+func nameOf[T ~uint8](kind string, names []string, value T) string {
+	if int(value) >= len(names) {
+		return fmt.Sprintf("%s(%d)", kind, uint8(value))
+	}
+	return names[value]
+}
+
+// Milliseconds converts a duration to the unit of events.
+func Milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
+
+// FromMilliseconds is the inverse of [Milliseconds].
+func FromMilliseconds(ms float64) time.Duration { return time.Duration(ms * float64(time.Millisecond)) }
+
+func cube(x float64) float64 { return x * x * x }

@@ -1,0 +1,160 @@
+package health
+
+import (
+	"math"
+	"time"
+)
+
+const (
+	// memory bounds the outcomes that count, so that a long good past cannot
+	// hide a bad present.
+	memory = 100
+	// streakLength failures in a row mean that the node has changed.
+	streakLength = 5
+	// surpriseLimit is the log of the odds, 20 to 1, against a run of successes
+	// at which the node is taken to have healed.
+	surpriseLimit = 3
+	// doubt is how many standard deviations of a failure count are put down to luck.
+	doubt = 0.6
+	// priorSuccesses keeps the odds finite for a node that never succeeded.
+	priorSuccesses = 0.2
+	// harmlessOdds are odds of failure too small to tell nodes apart by.
+	harmlessOdds = 0.01
+	// minHealth keeps a trickle of calls on every node, to notice when it heals.
+	minHealth = 0.001
+
+	// latencyMemory is how many successes the mean latency spans.
+	latencyMemory = 10
+)
+
+// Record is what is known of one node.
+type Record struct {
+	successes, failures float64
+	streak              int     // failures since the last success
+	surprise            float64 // log of the odds against the successes since the last failure
+
+	latency float64 // mean over successes only, or failing fast would look good
+	samples float64 // the weight behind latency, at most latencyMemory
+
+	rate successRate // judges in place of the counts above; nil under [Adaptive]
+}
+
+// NewRecord returns the record of a node that nobody has called yet.
+func NewRecord(policy Policy) Record {
+	switch policy {
+	case Essay:
+		return Record{rate: new(window)}
+	case Essay2019:
+		return Record{rate: new(average)}
+	default:
+		return Record{}
+	}
+}
+
+// Add records a batch of outcomes. Their order is lost, so it spreads the
+// failures evenly among the successes.
+func (r *Record) Add(now time.Duration, successes, failures int) {
+	total := successes + failures
+	if total == 0 {
+		return
+	}
+	if r.rate != nil {
+		r.rate.add(now, float64(successes), float64(total))
+	}
+	for i := range min(total, memory) {
+		if known := r.successes + r.failures; known > memory-1 {
+			r.successes *= (memory - 1) / known
+			r.failures *= (memory - 1) / known
+		}
+		if (i+1)*failures/total > i*failures/total {
+			r.fail()
+		} else {
+			r.succeed()
+		}
+	}
+}
+
+func (r *Record) fail() {
+	r.failures++
+	r.surprise = 0
+	if r.streak++; r.streak >= streakLength {
+		r.successes /= 2
+	}
+}
+
+func (r *Record) succeed() {
+	if r.failures > 0 {
+		r.surprise += math.Log1p(r.failures / (r.successes + priorSuccesses))
+	}
+	r.successes++
+	r.streak = 0
+	if r.surprise > surpriseLimit {
+		r.failures = fade(r.failures, 0.5)
+	}
+}
+
+// AddLatency records the mean latency of one or more successes.
+func (r *Record) AddLatency(mean time.Duration, successes int) {
+	weight := min(float64(successes), latencyMemory)
+	r.samples = min(r.samples+weight, latencyMemory)
+	r.latency += (float64(mean) - r.latency) * weight / r.samples
+}
+
+// Forget keeps the given share of the evidence. See [Survey.Retention].
+func (r *Record) Forget(keep float64) {
+	r.successes = fade(r.successes, keep)
+	r.failures = fade(r.failures, keep)
+	r.samples = fade(r.samples, keep)
+}
+
+// fade scales a count, and drops it before it gets small enough to slow the processor.
+func fade(count, keep float64) float64 {
+	const negligible = 1e-6
+	if count *= keep; count < negligible {
+		return 0
+	}
+	return count
+}
+
+// Dead reports whether the node fails far more calls than it serves.
+func (r *Record) Dead() bool { return r.failures > 2*r.successes+priorSuccesses }
+
+// Health rates the node's outcomes against its peers', from just above 0 to 1.
+func (r *Record) Health(now time.Duration, peers Survey) float64 {
+	if r.rate != nil {
+		return r.rate.weight(now, peers.nodes)
+	}
+	return r.relativeHealth(peers.bestOdds)
+}
+
+func (r *Record) relativeHealth(bestOdds float64) float64 {
+	low, _ := r.odds()
+	return min(max(cube((bestOdds+harmlessOdds)/(low+harmlessOdds)), minHealth), 1)
+}
+
+// odds returns the lowest and highest odds of failure that fit the evidence.
+func (r *Record) odds() (low, high float64) {
+	luck, successes := doubt*math.Sqrt(r.failures), r.successes+priorSuccesses
+	return max(r.failures-luck, 0) / successes, (r.failures + luck) / successes
+}
+
+// Latency returns the mean latency of a node that mostly succeeds, and otherwise zero.
+func (r *Record) Latency() time.Duration {
+	if r.samples < 1 || r.successes <= r.failures {
+		return 0
+	}
+	return time.Duration(r.latency)
+}
+
+// Speed rates the node's latency, from above 0 to 1 if it is within what is
+// tolerated. Zero tolerates anything. Only [Adaptive] has this term.
+func (r *Record) Speed(tolerated time.Duration) float64 {
+	allowed := float64(tolerated)
+	if r.rate != nil || allowed == 0 || r.latency <= allowed {
+		return 1
+	}
+	// Steep enough to empty a node five times slower, and fading with the
+	// evidence so that such a node is tried again.
+	const steepness = 4
+	return math.Pow(allowed/r.latency, steepness*min(r.samples, 1))
+}

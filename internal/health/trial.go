@@ -1,0 +1,47 @@
+package health
+
+import "time"
+
+const (
+	// steadyBand is how far latency may move and still count as unmoved.
+	steadyBand = 0.1
+	// lostThroughput is the share of throughput whose loss shows that shedding has bitten.
+	lostThroughput = 0.15
+	// pressTime is how long a node may stay above its target before it is cut harder.
+	pressTime = 2 * time.Second
+	// giveUpTime is how long any queue is given to shrink.
+	giveUpTime = 5 * time.Second
+)
+
+// trial tests whether shedding helps. A node with a queue keeps its throughput when
+// it is given less, and its latency falls. Behind a slow network it is the other
+// way round.
+type trial struct {
+	latency    time.Duration // where latency has stayed for steady
+	steady     time.Duration
+	throughput float64 // the highest during steady
+
+	above time.Duration // time spent above the target, less time spent below
+}
+
+// fails takes in a reading of a limited node, and reports whether its delay is not a queue.
+func (t *trial) fails(elapsed time.Duration, g *Gauge) bool {
+	latency, throughput := g.latency, g.Throughput()
+	if g.queue() > g.budget/2 {
+		t.above += elapsed
+	} else {
+		t.above = max(t.above-elapsed, 0)
+	}
+	t.steady += elapsed
+	if g.queue() <= g.budget || float64((latency-t.latency).Abs()) > steadyBand*float64(t.latency) {
+		t.latency, t.steady, t.throughput = latency, 0, 0
+	}
+	t.throughput = max(t.throughput, throughput)
+
+	// Calls sent under the limit need a latency to come back.
+	unmoved := t.steady > latency+Period && throughput < (1-lostThroughput)*t.throughput
+	// Latency that is too erratic to look steady is caught by the clock.
+	return unmoved || t.above > giveUpTime+2*latency
+}
+
+func (t *trial) pressing() bool { return t.above > pressTime }
