@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
@@ -21,6 +22,9 @@ const (
 
 // NotReloaded is the warning for a change made with SkipReload.
 const NotReloaded = "the change is stored but not live, because of noReload: it takes effect at the next reload"
+
+// RepairInterval is how often a driver calls [Set.Repair], unless it is told otherwise.
+const RepairInterval = 5 * time.Second
 
 // Shared owns the files that belong to no one service. No service has this id.
 const Shared = ""

@@ -1,0 +1,102 @@
+package nginx
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+)
+
+// attached is an nginx that the system runs. The user's commands check and reload it.
+type attached struct {
+	pidFile       string
+	check, reload supervise.Command
+}
+
+func newAttached(cfg Config) (*attached, error) {
+	if cfg.Baragon == nil {
+		return nil, errors.New("to attach to nginx, set BALLAST_BARAGON_CONFIG to a file that gives its templates, folder and commands")
+	}
+	if err := cfg.Baragon.CheckCanDrive(); err != nil {
+		return nil, err
+	}
+	return &attached{
+		pidFile: cfg.PIDFile,
+		check:   supervise.Command{Argv: cfg.Baragon.CheckCommand, Timeout: cfg.Baragon.CommandTimeout},
+		reload:  supervise.Command{Argv: cfg.Baragon.ReloadCommand, Timeout: cfg.Baragon.CommandTimeout},
+	}, nil
+}
+
+// master reads the file each time, since the system may have restarted nginx.
+func (a *attached) master() (int, error) {
+	content, err := os.ReadFile(a.pidFile)
+	if err != nil {
+		return 0, fmt.Errorf("nginx does not seem to be running: %w", err)
+	}
+	pid, err := strconv.Atoi(strings.TrimSpace(string(content)))
+	if err != nil || !strings.HasPrefix(supervise.Title(pid), "nginx: master process") {
+		return 0, fmt.Errorf("%s does not hold the id of an nginx master process that the agent can see", a.pidFile)
+	}
+	return pid, nil
+}
+
+func (a *attached) open() error {
+	_, err := a.master()
+	return err
+}
+
+func (a *attached) Check(ctx context.Context) error { return a.check.Run(ctx) }
+
+// Reload does not trust the command's exit status, which says only that a signal was sent.
+func (a *attached) Reload(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	master, err := a.master()
+	if err != nil {
+		return err
+	}
+	earlier, err := childrenThat(isActive, master)
+	if err != nil {
+		return err
+	}
+	ctx = context.WithoutCancel(ctx)
+	if err := a.reload.Run(ctx); err != nil {
+		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, a.reload.Timeout)
+	defer cancel()
+	err = supervise.Await(ctx, func() (bool, error) {
+		// The command may restart nginx, which leaves it without a master for a moment.
+		master, err := a.master()
+		if err != nil {
+			return false, nil //nolint:nilerr // The timeout reports a master that stays away.
+		}
+		return replaced(master, earlier)
+	})
+	if err != nil {
+		return fmt.Errorf("%w: the reload command succeeded, but after %v nginx had not replaced its workers: see its error log",
+			fileset.ErrUnsettled, a.reload.Timeout)
+	}
+	return nil
+}
+
+func (a *attached) retiredWorkers() ([]int, error) {
+	master, err := a.master()
+	if err != nil {
+		return nil, err
+	}
+	return childrenThat(isRetired, master)
+}
+
+// The user's nginx.conf includes the files, and the system looks after the process.
+
+func (*attached) sharedFiles([]*site) fileset.Files { return nil }
+func (*attached) needsStart() bool                  { return false }
+func (*attached) rotateLog() error                  { return nil }
+func (*attached) stop(context.Context) error        { return nil }

@@ -1,0 +1,284 @@
+package nginx
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
+)
+
+const (
+	// versionHost is the host on which nginx answers with the content of versionFile.
+	versionHost = "version.ballast.invalid"
+	versionFile = "version.conf"
+
+	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
+	loadTimeout  = 30 * time.Second
+	probeTimeout = time.Second
+)
+
+// managed is an nginx that the driver runs.
+type managed struct {
+	log     *slog.Logger
+	binary  string
+	dir     string
+	addr    netip.AddrPort
+	workers int
+	main    string
+
+	// process is nil while there is none.
+	process *supervise.Process
+	// adopted is set until an earlier agent's nginx has loaded this agent's files.
+	adopted bool
+	// workDir is the folder that nginx runs in. If that is removed, a new one at the same path is no use to it.
+	workDir os.FileInfo
+}
+
+func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
+	m := &managed{log: log, dir: cfg.Dir, workers: runtime.GOMAXPROCS(0)}
+	var err error
+	if m.binary, err = findBinary(cfg.Binary); err != nil {
+		return nil, err
+	}
+	if m.addr, err = listenAddr(cfg.Addr); err != nil {
+		return nil, err
+	}
+	var limit syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
+		return nil, fmt.Errorf("read the limit on open files: %w", err)
+	}
+	m.main, err = mainTemplate.Render(context.Background(), template.Settings{}, template.Input{Extra: lbr.Options{
+		"listen":      m.addr.String(),
+		"workers":     m.workers,
+		"openFiles":   min(limit.Cur, 1<<16),
+		"connections": min(limit.Cur, 1<<14),
+		"versionHost": versionHost,
+		"versionFile": versionFile,
+	}})
+	return m, err
+}
+
+func findBinary(name string) (string, error) {
+	path, err := exec.LookPath(cmp.Or(name, "nginx"))
+	if err != nil && name == "" {
+		// Only root has this folder on its PATH.
+		path, err = exec.LookPath("/usr/sbin/nginx")
+	}
+	if err != nil {
+		return "", fmt.Errorf("cannot find nginx: install it, or give its path in BALLAST_PROXY_BINARY: %w", err)
+	}
+	return filepath.Abs(path)
+}
+
+func listenAddr(addr string) (netip.AddrPort, error) {
+	resolved, err := net.ResolveTCPAddr("tcp", addr)
+	if err != nil {
+		return netip.AddrPort{}, fmt.Errorf("nginx cannot listen on %q: %w", addr, err)
+	}
+	if resolved.Port == 0 {
+		return netip.AddrPort{}, fmt.Errorf("nginx cannot listen on %q: it needs a port other than 0", addr)
+	}
+	ip := cmp.Or(resolved.AddrPort().Addr().Unmap(), netip.IPv4Unspecified())
+	return netip.AddrPortFrom(ip, uint16(resolved.Port)), nil
+}
+
+func (m *managed) open() error {
+	process, found, err := supervise.Adopt(m.dir)
+	if err != nil || !found {
+		return err
+	}
+	m.log.Info("found the nginx of an earlier agent", "pid", process.PID())
+	m.process, m.adopted = process, true
+	m.workDir, err = os.Stat(m.dir)
+	return err
+}
+
+func (m *managed) sharedFiles(sites []*site) fileset.Files {
+	return fileset.Files{"nginx.conf": m.main, "services.conf": index(m.addr.String(), sites)}
+}
+
+// argv runs nginx on one folder's files. Every path is relative, so nothing in the
+// driver's own path needs quoting, and the workers need no rights to its parents.
+func (m *managed) argv(folder string, more ...string) []string {
+	return append([]string{m.binary, "-e", "stderr", "-p", "./", "-c", folder + "/nginx.conf"}, more...)
+}
+
+func (m *managed) Check(ctx context.Context) error {
+	if _, err := m.newVersion(); err != nil {
+		return err
+	}
+	return supervise.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.dir, Timeout: loadTimeout}.Run(ctx)
+}
+
+// Reload returns once every new connection meets the live files. It starts nginx if need be.
+func (m *managed) Reload(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	// nginx cannot be called back, so from here only its outcome counts.
+	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), loadTimeout,
+		fmt.Errorf("nginx did not take up its files within %v", loadTimeout))
+	defer cancel()
+	version, err := m.newVersion()
+	if err != nil {
+		return err
+	}
+	if !m.needsStart() {
+		err := m.hangUp(ctx, version)
+		if err == nil || !m.adopted {
+			m.adopted = false
+			return err
+		}
+		// A reload cannot make every change of settings, such as a wider address on the same port.
+		m.log.Warn("replacing the nginx of an earlier agent", "error", err)
+	}
+	return m.launch(version)
+}
+
+func (m *managed) newVersion() (string, error) {
+	version := rand.Text()
+	return version, os.WriteFile(filepath.Join(m.dir, versionFile), fmt.Appendf(nil, "return 200 %s;\n", version), 0o644)
+}
+
+func (m *managed) hangUp(ctx context.Context, version string) error {
+	earlier, err := childrenThat(isActive, m.process.PID())
+	if err != nil {
+		return err
+	}
+	m.process.Log.Skip()
+	if err := m.process.Signal(syscall.SIGHUP); err != nil {
+		return fmt.Errorf("signal nginx: %w", err)
+	}
+	err = m.await(ctx, version, func() (bool, error) { return replaced(m.process.PID(), earlier) })
+	if err != nil && ctx.Err() != nil {
+		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+	}
+	return err
+}
+
+func (m *managed) launch(version string) (err error) {
+	m.kill()
+	if m.workDir, err = os.Stat(m.dir); err != nil {
+		return err
+	}
+	if m.process, err = supervise.Start(m.dir, m.argv(fileset.LiveDir)); err != nil {
+		return fmt.Errorf("start nginx: %w", err)
+	}
+	ctx, cancel := context.WithTimeoutCause(context.Background(), loadTimeout, fmt.Errorf("nginx did not start within %v", loadTimeout))
+	defer cancel()
+	// The next reload must find every worker, or it would not wait for the last to retire.
+	err = m.await(ctx, version, func() (bool, error) {
+		active, err := childrenThat(isActive, m.process.PID())
+		return len(active) >= m.workers, err
+	})
+	if err != nil {
+		m.kill()
+	}
+	return err
+}
+
+// await waits until the workers are ready and answer with the version, or nginx gives up.
+func (m *managed) await(ctx context.Context, version string, workersReady func() (bool, error)) error {
+	var output strings.Builder
+	return supervise.Await(ctx, func() (bool, error) {
+		running := m.process.Running()
+		output.WriteString(m.process.Log.Next())
+		complaints, final := emergencies(output.String(), m.process.PID())
+		switch {
+		case !running:
+			return false, fmt.Errorf("nginx exited: %.4096s", cmp.Or(complaints, strings.TrimSpace(output.String()), "it gave no reason"))
+		case final:
+			return false, errors.New("nginx did not load its files: " + complaints)
+		}
+		ready, err := workersReady()
+		return ready && m.servedVersion(ctx) == version, err
+	})
+}
+
+// emergencies returns the distinct [emerg] messages of a process, and whether it has given up.
+// After a port in use it has not: it tries again for a few seconds, and may succeed.
+func emergencies(output string, pid int) (messages string, final bool) {
+	for line := range strings.Lines(output) {
+		_, rest, found := strings.Cut(line, fmt.Sprintf("[emerg] %d#", pid))
+		_, message, _ := strings.Cut(rest, ": ")
+		if found && strings.HasSuffix(message, "\n") && !strings.Contains(messages, message) {
+			messages += message
+			final = final || !strings.Contains(message, fmt.Sprintf("failed (%d: ", syscall.EADDRINUSE))
+		}
+	}
+	return strings.TrimSpace(messages), final
+}
+
+// servedVersion asks nginx over a new connection. It returns "" if there is no answer.
+func (m *managed) servedVersion(ctx context.Context) string {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	// Go dials the local machine when it is given an unspecified address.
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+m.addr.String(), nil)
+	if err != nil {
+		return ""
+	}
+	request.Host = versionHost
+	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
+	if err != nil {
+		return ""
+	}
+	defer response.Body.Close()
+	version, _ := io.ReadAll(io.LimitReader(response.Body, 64))
+	return string(version)
+}
+
+func (m *managed) retiredWorkers() ([]int, error) {
+	if m.process == nil {
+		return nil, nil
+	}
+	return childrenThat(isRetired, m.process.PID())
+}
+
+func (m *managed) needsStart() bool {
+	if m.process == nil || !m.process.Running() {
+		return true
+	}
+	dir, err := os.Stat(m.dir)
+	return errors.Is(err, os.ErrNotExist) || err == nil && !os.SameFile(dir, m.workDir)
+}
+
+func (m *managed) rotateLog() error { return m.process.Log.Rotate() }
+
+func (m *managed) stop(ctx context.Context) error {
+	// An adopted nginx is the last good state of an agent that could not start.
+	if m.process == nil || m.adopted {
+		return nil
+	}
+	process := m.process
+	m.process = nil
+	if err := process.Stop(ctx, syscall.SIGQUIT); err != nil {
+		return fmt.Errorf("nginx was killed with calls still open: %w", err)
+	}
+	return nil
+}
+
+func (m *managed) kill() {
+	if m.process != nil {
+		m.process.Kill()
+	}
+	m.process, m.adopted = nil, false
+}

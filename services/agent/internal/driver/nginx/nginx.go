@@ -1,0 +1,271 @@
+// Package nginx drives nginx: one that it runs itself, or one that the system runs.
+package nginx
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
+)
+
+// Config is the driver's settings.
+type Config struct {
+	// Binary is the nginx to run. Empty means the one that is installed.
+	Binary string
+	// Addr is the host:port where nginx takes traffic.
+	Addr string
+	// Dir is the driver's own folder.
+	Dir string
+
+	// NoSnippets refuses services that carry raw nginx configuration.
+	NoSnippets bool
+	// Rack and AgentID are for templates to read.
+	Rack    string
+	AgentID string
+
+	// Baragon, if it has templates, puts them in place of the stock ones.
+	Baragon *baragon.Config
+	// PIDFile attaches to the nginx whose process id it holds, in place of
+	// running one. Baragon then gives the folder and the commands, and Binary
+	// and Addr are not used.
+	PIDFile string
+
+	// Resolver looks up host names. Nil means the system's.
+	Resolver template.Resolver
+	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
+	RepairInterval time.Duration
+}
+
+// server is the nginx that reads the files.
+type server interface {
+	fileset.Proxy
+	// open prepares the server's folder, and finds an nginx that is already running.
+	open() error
+	// sharedFiles returns the files that tie the sites' files together.
+	sharedFiles(sites []*site) fileset.Files
+	// retiredWorkers returns the workers that only finish the calls that they have.
+	retiredWorkers() ([]int, error)
+	// needsStart reports whether nginx is down, and is the driver's to start.
+	needsStart() bool
+	rotateLog() error
+	stop(ctx context.Context) error
+}
+
+// Driver implements [driver.Driver].
+type Driver struct {
+	log            *slog.Logger
+	renderer       renderer
+	server         server
+	folder         fileset.Config
+	repairInterval time.Duration
+	drains         *drains
+	stopUpkeep     func()
+
+	// mu keeps upkeep and changes apart.
+	mu    sync.Mutex
+	files *fileset.Set
+	// sites is what the files hold, by service id, and names holds the sites' names in lower case.
+	sites  map[string]*site
+	names  map[string]bool
+	upkeep upkeep
+}
+
+var _ driver.Driver = (*Driver)(nil)
+
+// New checks the settings. It starts nothing.
+func New(cfg Config, log *slog.Logger) (*Driver, error) {
+	if cfg.Dir == "" {
+		return nil, errors.New("the nginx driver needs a folder of its own")
+	}
+	d := &Driver{
+		log:            log,
+		renderer:       newRenderer(cfg),
+		folder:         fileset.Config{Dir: cfg.Dir},
+		repairInterval: cmp.Or(cfg.RepairInterval, fileset.RepairInterval),
+		drains:         newDrains(log),
+		stopUpkeep:     func() {},
+		sites:          map[string]*site{},
+		names:          map[string]bool{},
+	}
+	var err error
+	if cfg.PIDFile == "" {
+		d.server, err = newManaged(cfg, log)
+	} else if d.server, err = newAttached(cfg); err == nil {
+		d.folder.Root = cfg.Baragon.RootPath
+	}
+	if err != nil {
+		return nil, err
+	}
+	return d, nil
+}
+
+func newRenderer(cfg Config) renderer {
+	r := renderer{attached: cfg.PIDFile != ""}
+	if cfg.Baragon != nil && cfg.Baragon.HasTemplates() {
+		r.custom, r.settings = cfg.Baragon, cfg.Baragon.Settings
+	}
+	r.settings.NoSnippets, r.settings.Rack, r.settings.AgentID = cfg.NoSnippets, cfg.Rack, cfg.AgentID
+	r.settings.Resolver = cmp.Or[template.Resolver](cfg.Resolver, net.DefaultResolver)
+	return r
+}
+
+// Start implements [driver.Driver].
+func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused map[string]error, err error) {
+	if d.files, err = fileset.Open(d.folder, d.server, d.log); err != nil {
+		return nil, err
+	}
+	if err := d.server.open(); err != nil {
+		return nil, err
+	}
+	sites, refused := d.renderAll(ctx, services)
+	err = d.files.Start(ctx, slices.Sorted(maps.Keys(sites)), func(ids []string) fileset.Edit {
+		edit, chosen := fileset.Edit{}, make([]*site, len(ids))
+		for i, id := range ids {
+			edit[id], chosen[i] = sites[id].files, sites[id]
+		}
+		edit[fileset.Shared] = d.server.sharedFiles(chosen)
+		return edit
+	}, refused)
+	if err != nil {
+		stopCtx, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		_ = d.server.stop(stopCtx)
+		return nil, err
+	}
+	maps.DeleteFunc(sites, func(id string, _ *site) bool { return refused[id] != nil })
+	d.commit(sites)
+	// No one knows what the workers of an earlier agent's nginx were serving.
+	inherited, err := d.server.retiredWorkers()
+	if err != nil {
+		d.log.Warn("cannot list nginx's old workers", "error", err)
+	}
+	d.drains.inherit(inherited)
+	d.stopUpkeep = supervise.Every(min(upkeepInterval, d.repairInterval), d.keepUp)
+	return refused, nil
+}
+
+// Apply implements [driver.Driver].
+func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnings, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+
+	changed, refused := d.renderAll(ctx, change.Put)
+	for _, service := range change.Put {
+		if err := refused[service.Definition.ID]; err != nil {
+			return nil, err
+		}
+	}
+	for _, id := range change.Remove {
+		if changed[id] == nil && d.sites[id] != nil {
+			changed[id] = nil
+		}
+	}
+	// A file that was neither checked nor loaded could fail every later change.
+	change.SkipCheck = change.SkipCheck && !change.SkipReload
+	change.ForceReload = change.ForceReload || d.server.needsStart() && !change.SkipReload
+	if err := d.files.Apply(ctx, d.editFor(changed), change); err != nil {
+		return nil, err
+	}
+	d.commit(changed)
+
+	warnings := driver.Warnings{}
+	for id, s := range changed {
+		if s != nil && len(s.warnings) > 0 {
+			warnings[id] = slices.Clone(s.warnings)
+		}
+		if d.files.Stale() {
+			warnings[id] = append(warnings[id], fileset.NotReloaded)
+		}
+	}
+	return warnings, nil
+}
+
+// Drained implements [driver.Driver].
+func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
+	return d.drains.watch(ctx, address)
+}
+
+// Stop implements [driver.Driver]. It leaves an attached nginx running.
+func (d *Driver) Stop(ctx context.Context) error {
+	d.stopUpkeep()
+	return d.server.stop(ctx)
+}
+
+// renderAll returns, by service id, the sites of the services that can be rendered and the errors of the rest.
+func (d *Driver) renderAll(ctx context.Context, services []driver.Service) (sites map[string]*site, refused map[string]error) {
+	answers := lookUpAll(ctx, d.renderer.settings.Resolver, services)
+	sites, refused = map[string]*site{}, map[string]error{}
+	newNames := map[string]bool{}
+	for _, service := range services {
+		id := service.Definition.ID
+		name := nameFor(id, func(name string) bool { return d.names[name] || newNames[name] })
+		if previous := d.sites[id]; previous != nil {
+			name = previous.name
+		}
+		newNames[strings.ToLower(name)] = true
+		if s, err := d.renderer.render(ctx, service, name, d.sites[id], answers); err != nil {
+			refused[id] = err
+		} else {
+			sites[id] = s
+		}
+	}
+	return sites, refused
+}
+
+// editFor returns the files of the changed sites, where nil stands for a removed
+// one. Only a change to what is included where costs a pass over all sites.
+func (d *Driver) editFor(changed map[string]*site) fileset.Edit {
+	edit, reindex := fileset.Edit{}, false
+	for id, s := range changed {
+		if edit[id] = nil; s != nil {
+			edit[id] = s.files
+		}
+		reindex = reindex || !includedAlike(d.sites[id], s)
+	}
+	if reindex {
+		all := maps.Clone(d.sites)
+		maps.Copy(all, changed)
+		maps.DeleteFunc(all, func(_ string, s *site) bool { return s == nil })
+		edit[fileset.Shared] = d.server.sharedFiles(slices.Collect(maps.Values(all)))
+	}
+	return edit
+}
+
+func (d *Driver) commit(changed map[string]*site) {
+	for id, s := range changed {
+		previous := d.sites[id]
+		d.drains.change(id, previous, s)
+		if s == nil {
+			delete(d.sites, id)
+			delete(d.names, strings.ToLower(previous.name))
+		} else {
+			d.sites[id], d.names[strings.ToLower(s.name)] = s, true
+		}
+	}
+	d.settleDrains()
+}
+
+// settleDrains tells the drains which workers to watch, once nginx has loaded the files.
+func (d *Driver) settleDrains() {
+	if d.files.Stale() || !d.drains.unsettled() {
+		return
+	}
+	retired, err := d.server.retiredWorkers()
+	if err != nil {
+		d.log.Warn("cannot list nginx's old workers, so drains go on waiting", "error", err)
+		return
+	}
+	d.drains.settle(retired)
+}

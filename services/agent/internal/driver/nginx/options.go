@@ -1,0 +1,151 @@
+package nginx
+
+import (
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+)
+
+// The options that the stock templates read.
+const (
+	modifierOption        = "nginxLocationModifier"
+	overrideOption        = "nginxProxyPassOverride"
+	connectTimeoutOption  = "nginxProxyConnectTimeout"
+	readTimeoutOption     = "nginxProxyReadTimeout"
+	serverSnippetOption   = "nginxExtraConfigs"
+	locationSnippetOption = "nginxExtraLocationConfigs"
+	upstreamSnippetOption = "nginxExtraUpstreamConfigs"
+)
+
+const (
+	// defaultConnectTimeout allows for two lost packets. It is short because it
+	// sets the retry window, which a drain may have to wait out.
+	defaultConnectTimeout = 4 * time.Second
+	retryMargin           = time.Second
+)
+
+// options is a service's options, checked.
+type options struct {
+	modifier       string
+	connectTimeout time.Duration
+	// readTimeout is zero if it is left to the template.
+	readTimeout      time.Duration
+	hasServerSnippet bool
+	// locationSets and upstreamSets hold the [directiveKey] of each directive in the snippets.
+	locationSets, upstreamSets map[string]bool
+}
+
+// retryWindow is how long after a call's start nginx may still send it to another node.
+func (o options) retryWindow() time.Duration { return o.connectTimeout + retryMargin }
+
+func readOptions(given lbr.Options) (options, error) {
+	timeouts, err := portable.ReadTimeouts(given)
+	if err != nil {
+		return options{}, err
+	}
+	o := options{modifier: optionText(given, modifierOption), connectTimeout: defaultConnectTimeout}
+	if optionText(given, connectTimeoutOption) != "" {
+		o.connectTimeout = timeouts.Connect
+	}
+	if optionText(given, readTimeoutOption) != "" {
+		o.readTimeout = timeouts.Read
+	}
+	if !slices.Contains([]string{"", "=", "^~", "~", "~*"}, o.modifier) {
+		return options{}, fmt.Errorf("option %s is %q: want one of =, ^~, ~ and ~*", modifierOption, o.modifier)
+	}
+	snippets := map[string]string{}
+	for _, name := range []string{serverSnippetOption, locationSnippetOption, upstreamSnippetOption} {
+		if snippets[name], err = readSnippet(given, name); err != nil {
+			return options{}, err
+		}
+	}
+	o.hasServerSnippet = snippets[serverSnippetOption] != ""
+	o.locationSets = directiveKeys(snippets[locationSnippetOption])
+	o.upstreamSets = directiveKeys(snippets[upstreamSnippetOption])
+	return o, nil
+}
+
+func optionText(given lbr.Options, name string) string {
+	if given[name] == nil {
+		return ""
+	}
+	return strings.TrimSpace(fmt.Sprint(given[name]))
+}
+
+func readSnippet(given lbr.Options, name string) (string, error) {
+	invalid := fmt.Errorf("option %s must be a list of strings, each some nginx configuration", name)
+	switch items := given[name].(type) {
+	case nil:
+		return "", nil
+	case []string:
+		return strings.Join(items, "\n"), nil
+	case []any:
+		lines := make([]string, len(items))
+		for i, item := range items {
+			var ok bool
+			if lines[i], ok = item.(string); !ok {
+				return "", invalid
+			}
+		}
+		return strings.Join(lines, "\n"), nil
+	default:
+		return "", invalid
+	}
+}
+
+var (
+	commentPattern    = regexp.MustCompile(`(?m)(^|\s)#.*$`)
+	innerBlockPattern = regexp.MustCompile(`(?s)(^|[^$])\{[^{}]*\}`)
+)
+
+// directiveKeys returns the keys of a snippet's own directives, and not of those in its blocks.
+func directiveKeys(snippet string) map[string]bool {
+	snippet = innerBlockPattern.ReplaceAllString(commentPattern.ReplaceAllString(snippet, ""), "$1;")
+	keys := map[string]bool{}
+	for directive := range strings.SplitSeq(snippet, ";") {
+		keys[directiveKey(directive)] = true
+	}
+	return keys
+}
+
+// directiveKey is the same for two directives that set the same thing.
+func directiveKey(directive string) string {
+	words := append(strings.Fields(directive), "", "")
+	if words[0] == "proxy_set_header" {
+		return words[0] + " " + strings.ToLower(strings.Trim(words[1], `"'`))
+	}
+	return words[0]
+}
+
+// ignoredOptions warns of each option that seems meant for nginx, but that the stock templates do not read.
+func ignoredOptions(given lbr.Options) (warnings []string) {
+	for _, name := range slices.Sorted(maps.Keys(given)) {
+		switch name {
+		case modifierOption, overrideOption, connectTimeoutOption, readTimeoutOption,
+			serverSnippetOption, locationSnippetOption, upstreamSnippetOption:
+		default:
+			if strings.HasPrefix(name, "nginx") || name == "proxyConfig" || name == "upstreamConfig" {
+				warnings = append(warnings, fmt.Sprintf("option %q has no effect on the stock nginx templates", name))
+			}
+		}
+	}
+	return warnings
+}
+
+// nginxTime spells a duration for nginx, and zero as nothing.
+func nginxTime(d time.Duration) string {
+	switch {
+	case d == 0:
+		return ""
+	case d%time.Second == 0:
+		return fmt.Sprintf("%ds", d/time.Second)
+	default:
+		return fmt.Sprintf("%dms", d.Milliseconds())
+	}
+}

@@ -1,0 +1,95 @@
+package nginx
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+)
+
+// unbounded is the retry window of a service whose configuration Ballast did not write.
+const unbounded = time.Duration(math.MaxInt64)
+
+// site is one service, rendered. It does not change once it is complete.
+type site struct {
+	service driver.Service
+	// name names its upstream block and its files.
+	name       string
+	renderedAt time.Time
+	warnings   []string
+
+	// pins holds the addresses that stand in the files for each host name.
+	pins pins
+	// nodes holds where nginx connects to, by each upstream's canonical address.
+	nodes       map[string][]netip.AddrPort
+	retryWindow time.Duration
+
+	files fileset.Files
+	// httpFiles go in nginx's http block, and parts in its server blocks.
+	httpFiles []string
+	parts     []part
+}
+
+// part is a file that serves some paths on some hosts. An empty host means any.
+type part struct {
+	file         string
+	hosts, paths []string
+}
+
+func (s *site) addHTTP(text string) {
+	file := fmt.Sprintf("http/%s.%d.conf", s.name, len(s.httpFiles))
+	s.files[file], s.httpFiles = text, append(s.httpFiles, file)
+}
+
+func (s *site) addServer(text string, hosts, paths []string) {
+	file := fmt.Sprintf("server/%s.%d.conf", s.name, len(s.parts))
+	s.files[file], s.parts = text, append(s.parts, part{file, hosts, paths})
+}
+
+// includedAlike reports whether the index has the same lines for both sites. Either may be nil.
+func includedAlike(a, b *site) bool {
+	if a == nil || b == nil {
+		return a == b
+	}
+	return slices.Equal(a.httpFiles, b.httpFiles) && slices.EqualFunc(a.parts, b.parts, func(p, q part) bool {
+		return p.file == q.file && slices.Equal(p.hosts, q.hosts) && slices.Equal(p.paths, q.paths)
+	})
+}
+
+// endpoints returns every address that nginx may connect to for the service, sorted.
+func (s *site) endpoints() []netip.AddrPort {
+	all := slices.Concat(slices.Collect(maps.Values(s.nodes))...)
+	slices.SortFunc(all, netip.AddrPort.Compare)
+	return slices.Compact(all)
+}
+
+func (s *site) servers() []string {
+	var servers []string
+	for _, endpoint := range s.endpoints() {
+		servers = append(servers, endpoint.String())
+	}
+	return servers
+}
+
+// groupRoutes returns the routes' paths, sorted, and the hosts of each.
+func groupRoutes(routes []driver.Route) (paths []string, hostsByPath map[string][]string) {
+	hostsByPath = map[string][]string{}
+	for _, route := range routes {
+		hostsByPath[route.Path] = append(hostsByPath[route.Path], route.Host)
+	}
+	return slices.Sorted(maps.Keys(hostsByPath)), hostsByPath
+}
+
+func hostsOf(routes []driver.Route) []string {
+	hosts := make([]string, len(routes))
+	for i, route := range routes {
+		hosts[i] = route.Host
+	}
+	slices.Sort(hosts)
+	return slices.Compact(hosts)
+}

@@ -1,0 +1,97 @@
+package nginx
+
+import (
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// openSockets returns the inodes of a process's sockets.
+func openSockets(pid int) (map[uint64]bool, error) {
+	dir := fmt.Sprintf("/proc/%d/fd/", pid)
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	inodes := map[uint64]bool{}
+	for _, entry := range entries {
+		link, err := os.Readlink(dir + entry.Name())
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		if digits, ok := strings.CutPrefix(link, "socket:["); ok {
+			inode, err := strconv.ParseUint(strings.TrimSuffix(digits, "]"), 10, 64)
+			if err != nil {
+				return nil, fmt.Errorf("%s%s: %w", dir, entry.Name(), err)
+			}
+			inodes[inode] = true
+		}
+	}
+	return inodes, nil
+}
+
+// tcpTable returns the connections in a process's network namespace, by inode.
+func tcpTable(pid int) (map[uint64]socket, error) {
+	v4, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/tcp", pid))
+	if err != nil {
+		return nil, err
+	}
+	v6, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/tcp6", pid))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	return parseTCPTable(string(v4) + string(v6))
+}
+
+func parseTCPTable(text string) (map[uint64]socket, error) {
+	const (
+		localColumn, remoteColumn, stateColumn, inodeColumn = 1, 2, 3, 9
+		listenState                                         = "0A"
+	)
+	table, locals := map[uint64]socket{}, map[uint64]netip.AddrPort{}
+	listeners := endpointSet{}
+	for line := range strings.Lines(text) {
+		fields := strings.Fields(line)
+		// A connection with inode 0 belongs to no process.
+		if len(fields) <= inodeColumn || fields[0] == "sl" || fields[inodeColumn] == "0" {
+			continue
+		}
+		local, localErr := parseEndpoint(fields[localColumn])
+		remote, remoteErr := parseEndpoint(fields[remoteColumn])
+		inode, inodeErr := strconv.ParseUint(fields[inodeColumn], 10, 64)
+		if err := errors.Join(localErr, remoteErr, inodeErr); err != nil {
+			return nil, fmt.Errorf("read the TCP table's line %q: %w", line, err)
+		}
+		if fields[stateColumn] == listenState {
+			listeners.add(local)
+		} else {
+			table[inode], locals[inode] = socket{remote: remote}, local
+		}
+	}
+	for inode, s := range table {
+		table[inode] = socket{accepted: listeners.has(locals[inode]), remote: s.remote}
+	}
+	return table, nil
+}
+
+// parseEndpoint reads hexadecimal ip:port, where the IP is 32-bit words in the machine's byte order.
+func parseEndpoint(text string) (netip.AddrPort, error) {
+	ipText, portText, _ := strings.Cut(text, ":")
+	raw, ipErr := hex.DecodeString(ipText)
+	port, portErr := strconv.ParseUint(portText, 16, 16)
+	if ipErr != nil || portErr != nil || len(raw) != 4 && len(raw) != 16 {
+		return netip.AddrPort{}, fmt.Errorf("%q is not an address", text)
+	}
+	for word := range slices.Chunk(raw, 4) {
+		binary.NativeEndian.PutUint32(word, binary.BigEndian.Uint32(word))
+	}
+	ip, _ := netip.AddrFromSlice(raw)
+	return netip.AddrPortFrom(ip.Unmap(), uint16(port)), nil
+}

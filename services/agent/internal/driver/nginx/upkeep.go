@@ -1,0 +1,50 @@
+package nginx
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+const (
+	upkeepInterval  = 200 * time.Millisecond
+	maxRestartPause = 10 * time.Second
+)
+
+// upkeep holds when the work between changes is next due.
+type upkeep struct {
+	nextRepair, nextRestart time.Time
+	restartPause            time.Duration
+}
+
+// keepUp restarts an nginx that has died, and repairs its files.
+func (d *Driver) keepUp(ctx context.Context) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch now := time.Now(); {
+	case d.server.needsStart():
+		if now.After(d.upkeep.nextRestart) {
+			d.restart(ctx)
+		}
+	case now.After(d.upkeep.nextRepair):
+		if err := errors.Join(d.files.Repair(ctx), d.server.rotateLog()); err != nil && ctx.Err() == nil {
+			d.log.Error("cannot keep nginx's files in order", "error", err)
+		}
+		d.upkeep.nextRepair = time.Now().Add(d.repairInterval)
+	}
+	d.settleDrains()
+}
+
+func (d *Driver) restart(ctx context.Context) {
+	d.log.Warn("nginx has died, starting it again")
+	err := d.files.Apply(ctx, nil, driver.Change{ForceReload: true, SkipCheck: true})
+	if err == nil {
+		d.upkeep.restartPause = 0
+		return
+	}
+	d.upkeep.restartPause = min(2*d.upkeep.restartPause+upkeepInterval, maxRestartPause)
+	d.upkeep.nextRestart = time.Now().Add(d.upkeep.restartPause)
+	d.log.Error("cannot start nginx", "error", err, "retry_in", d.upkeep.restartPause)
+}
