@@ -1,0 +1,133 @@
+package events
+
+import (
+	"cmp"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// Route is what one service at a time may own.
+type Route struct {
+	Group string `json:"group"`
+	// Domain is empty for a route on any host.
+	Domain string `json:"domain,omitempty"`
+	Path   string `json:"path"`
+}
+
+// Desired is all that load balancers need to know to serve a service.
+type Desired struct {
+	lbr.ServiceState
+	Routes []Route `json:"routes"`
+}
+
+// Revision orders what agents are told about one service.
+//
+// A committed state has only a Generation. A command builds on a committed
+// state and shares its Generation, so the next commit outranks every command
+// before it, whichever worker sent them.
+type Revision struct {
+	Generation uint64 `json:"generation"`
+	// Term rises each time that a worker takes the lead.
+	Term uint64 `json:"term,omitempty"`
+	// Step rises with each command of a term.
+	Step uint64 `json:"step,omitempty"`
+}
+
+// Compare returns -1, 0 or 1 as r is older than, the same as or newer than other.
+func (r Revision) Compare(other Revision) int {
+	return cmp.Or(
+		cmp.Compare(r.Generation, other.Generation),
+		cmp.Compare(r.Term, other.Term),
+		cmp.Compare(r.Step, other.Step),
+	)
+}
+
+// Target is the state that one service should be in.
+type Target struct {
+	ServiceID string   `json:"serviceId"`
+	Revision  Revision `json:"revision"`
+	// State is nil for a service that should not exist.
+	State *Desired `json:"state"`
+}
+
+// Command tells agents to serve a service's whole state. It is safe to repeat.
+type Command struct {
+	Target
+	// Replaced is a second service that changes in the same step.
+	Replaced *Target `json:"replaced,omitempty"`
+	// Attempt counts from 0 and rises when the command follows a refusal.
+	Attempt int `json:"attempt"`
+
+	SkipCheck   bool `json:"skipCheck,omitempty"`
+	SkipReload  bool `json:"skipReload,omitempty"`
+	ForceReload bool `json:"forceReload,omitempty"`
+}
+
+// EventType implements [Payload].
+func (Command) EventType() string { return "ballast.agent.command.v1" }
+
+// Report answers a [Command]. The agent repeats it whenever Draining shrinks.
+type Report struct {
+	Agent     AgentKey `json:"agent"`
+	ServiceID string   `json:"serviceId"`
+	Revision  Revision `json:"revision"`
+	Attempt   int      `json:"attempt"`
+
+	// Refusal is nil when the command is live.
+	Refusal  *Refusal `json:"refusal,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+	// Draining lists the addresses that have left the service and still have calls.
+	Draining []string `json:"draining,omitempty"`
+}
+
+// EventType implements [Payload].
+func (Report) EventType() string { return "ballast.agent.report.v1" }
+
+// Refusal is why an agent left its load balancer as it was.
+type Refusal struct {
+	// Reason names the step that failed and carries the proxy's own output.
+	Reason string `json:"reason"`
+	// MissingTemplate is set when the service names a template that the agent lacks.
+	MissingTemplate bool `json:"missingTemplate,omitempty"`
+}
+
+// AgentKey identifies an agent. Instance belongs to its data folder, so two
+// agents that were given one name still count as two.
+type AgentKey struct {
+	Group    string `json:"group"`
+	Instance string `json:"instance"`
+}
+
+// Liveness is what is known of an agent's whereabouts.
+type Liveness string
+
+// The kinds of liveness.
+const (
+	// Live agents must confirm every change in their group.
+	Live Liveness = "live"
+	// Lost agents fell silent, and may still be serving an old state.
+	Lost Liveness = "lost"
+	// Gone agents stopped serving, or were lost long ago.
+	Gone Liveness = "gone"
+)
+
+// Presence describes an agent. The agent renews it as its heartbeat.
+type Presence struct {
+	Agent    AgentKey `json:"agent"`
+	Name     string   `json:"name"`
+	Driver   string   `json:"driver"`
+	Liveness Liveness `json:"liveness"`
+	// Session changes whenever the agent connects anew and may have missed commands.
+	Session string `json:"session"`
+
+	// Domains are the hosts that the agent serves. With none it serves any.
+	Domains []string `json:"domains,omitempty"`
+	// DefaultDomain is another name for routes on any host.
+	DefaultDomain string `json:"defaultDomain,omitempty"`
+
+	// Sequence orders an agent's presences. The store assigns it.
+	Sequence uint64 `json:"sequence,omitempty"`
+}
+
+// EventType implements [Payload].
+func (Presence) EventType() string { return "ballast.agent.presence.v1" }

@@ -1,0 +1,125 @@
+// Package record defines what Ballast stores. Later releases must read all of
+// it, so fields are only ever added.
+package record
+
+import (
+	"fmt"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// Request is a request as ingest took it. It is written once, and its sequence
+// in the bucket is its place in line.
+type Request struct {
+	ID        string `json:"id"`
+	ServiceID string `json:"serviceId,omitempty"`
+	// Body is nil for a request that was refused, or canceled before it came.
+	Body *lbr.Request `json:"body,omitempty"`
+	// Warnings lists what ingest ignored.
+	Warnings []string `json:"warnings,omitempty"`
+
+	// Settled is the final answer, when there is no Body.
+	Settled *lbr.Response `json:"settled,omitempty"`
+	// Digest identifies refused content, to tell a repeat from a different request.
+	Digest string `json:"digest,omitempty"`
+
+	// Sequence is filled in on reading.
+	Sequence uint64 `json:"-"`
+}
+
+// EventType implements [events.Payload].
+func (Request) EventType() string { return "ballast.store.request.v1" }
+
+// Queued is the message of a request that waits for its turn.
+func (r *Request) Queued() string {
+	return fmt.Sprintf("Queued as QueuedRequestId{serviceId=%s, requestId=%s, index=%d}", r.ServiceID, r.ID, r.Sequence)
+}
+
+// Cancel asks the worker to withdraw a request.
+type Cancel struct {
+	RequestID string `json:"requestId"`
+}
+
+// EventType implements [events.Payload].
+func (Cancel) EventType() string { return "ballast.store.cancel.v1" }
+
+// Checkpoint is how far the worker has come in the requests bucket.
+type Checkpoint struct {
+	// Resume is a sequence below which every request has its result.
+	Resume uint64 `json:"resume"`
+	// Unfinished counts the requests up to ReadThrough that have none.
+	Unfinished  uint64 `json:"unfinished"`
+	ReadThrough uint64 `json:"readThrough"`
+}
+
+// EventType implements [events.Payload].
+func (Checkpoint) EventType() string { return "ballast.store.checkpoint.v1" }
+
+// Service is a service's committed state. One compare-and-set on it changes the
+// state and decides the requests that led there, so the two never disagree.
+type Service struct {
+	ID string `json:"id"`
+	// Generation rises with each commit that ends a run.
+	Generation uint64 `json:"generation"`
+	// State is nil for a service that does not exist. The record outlives the
+	// service, so that an agent that was away learns of the deletion.
+	State *events.Desired `json:"state,omitempty"`
+	// Verdicts holds the decided requests whose results may not be written yet.
+	Verdicts []Verdict `json:"verdicts,omitempty"`
+}
+
+// EventType implements [events.Payload].
+func (Service) EventType() string { return "ballast.store.service.v1" }
+
+// Target is the committed state as agents take it.
+func (s *Service) Target() events.Target {
+	return events.Target{ServiceID: s.ID, Revision: events.Revision{Generation: s.Generation}, State: s.State}
+}
+
+// Verdict is how one run of requests ended.
+type Verdict struct {
+	Outcomes []Outcome `json:"outcomes"`
+	// Groups were sent the run's command, and Answers is what their agents said.
+	Groups  []string            `json:"groups,omitempty"`
+	Answers []lbr.AgentResponse `json:"answers,omitempty"`
+	// FailedApply is what agents said to the command that this run undid.
+	FailedApply []lbr.AgentResponse `json:"failedApply,omitempty"`
+	Warnings    []string            `json:"warnings,omitempty"`
+}
+
+// Outcome is how one request ended.
+type Outcome struct {
+	RequestID string    `json:"requestId"`
+	Phase     lbr.Phase `json:"phase"`
+	// Reason is set when the worker's own checks refused the request.
+	Reason string `json:"reason,omitempty"`
+	// Sent is set when the request may have reached an agent.
+	Sent     bool     `json:"sent,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Lock says who owns a route. It changes only together with its owner's record.
+type Lock struct {
+	Route     events.Route `json:"route"`
+	ServiceID string       `json:"serviceId"`
+}
+
+// EventType implements [events.Payload].
+func (Lock) EventType() string { return "ballast.store.lock.v1" }
+
+// Commit is one atomic change to the state bucket.
+type Commit struct {
+	Services []Service
+	Lock     []Lock
+	Unlock   []events.Route
+}
+
+// Lease says which process plays a role that only one may play.
+type Lease struct {
+	// Holder is empty once the lease has been given up.
+	Holder string `json:"holder,omitempty"`
+}
+
+// EventType implements [events.Payload].
+func (Lease) EventType() string { return "ballast.store.lease.v1" }

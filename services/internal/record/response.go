@@ -1,0 +1,26 @@
+package record
+
+import (
+	"strings"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// Respond builds a response whose message ends with its warnings.
+func Respond(requestID string, phase lbr.Phase, message string, warnings []string) lbr.Response {
+	response := lbr.Response{RequestID: requestID, State: phase.State(), Phase: phase, Message: message}
+	for _, warning := range warnings {
+		response = Warn(response, warning)
+	}
+	return response
+}
+
+// Warn adds a warning to a response.
+func Warn(response lbr.Response, warning string) lbr.Response {
+	if !strings.HasSuffix(response.Message, ".") {
+		response.Message += "."
+	}
+	response.Message += " Warning: " + warning + "."
+	response.Warnings = append(response.Warnings[:len(response.Warnings):len(response.Warnings)], warning)
+	return response
+}

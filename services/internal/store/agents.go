@@ -1,0 +1,139 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ballast-lb/ballast/events"
+)
+
+const (
+	agentKeys = "agent."
+	// joinSuffix ends the subject on which an agent joins among the reports.
+	joinSuffix = ".join"
+)
+
+func agentKey(agent events.AgentKey) string {
+	return agentKeys + hash(agent.Group) + "." + hash(agent.Instance)
+}
+
+// SavePresence writes an agent's presence, whatever was there.
+func (s *Store) SavePresence(ctx context.Context, presence events.Presence) error {
+	_, err := s.put(ctx, s.fleet, agentKey(presence.Agent), presence)
+	return err
+}
+
+// Join saves the agent's presence and repeats it among the reports.
+//
+// That closes a race. The worker reads reports in order, so it hears of the new
+// agent before it hears any answer to a command sent from now on, and waits for
+// that agent too. Commands sent before now are in the agent's own backlog.
+func (s *Store) Join(ctx context.Context, presence events.Presence) (err error) {
+	if presence.Sequence, err = s.put(ctx, s.fleet, agentKey(presence.Agent), presence); err != nil {
+		return err
+	}
+	msg, err := s.message(events.ReportSubject(presence.Agent)+joinSuffix, presence)
+	if err != nil {
+		return err
+	}
+	_, err = s.write(ctx, msg)
+	return err
+}
+
+// Demote changes the liveness of a presence, unless the agent has renewed it since.
+func (s *Store) Demote(ctx context.Context, presence events.Presence, to events.Liveness) error {
+	seen := presence.Sequence
+	presence.Liveness, presence.Sequence = to, 0
+	if _, err := s.swap(ctx, s.fleet, agentKey(presence.Agent), seen, presence); !errors.Is(err, ErrConflict) {
+		return err
+	}
+	return nil
+}
+
+// PresenceEntry is an agent's presence, with its Sequence filled in.
+type PresenceEntry struct {
+	events.Presence
+}
+
+// FollowAgents reads each agent's presence, and then each renewal.
+func (s *Store) FollowAgents(ctx context.Context) (*Feed[PresenceEntry], error) {
+	config := jetstream.OrderedConsumerConfig{FilterSubjects: []string{s.fleet.prefix + agentKeys + ">"}}
+	return follow(ctx, s, s.fleet, config, func(msg jetstream.Msg, sequence uint64) (*PresenceEntry, error) {
+		if isMarker(msg.Headers()) {
+			return nil, nil
+		}
+		entry := &PresenceEntry{}
+		if !s.readable(msg, &entry.Presence) {
+			return nil, nil
+		}
+		entry.Sequence = sequence
+		return entry, nil
+	})
+}
+
+// SendCommand publishes a command to the agents of a group.
+func (s *Store) SendCommand(group string, command events.Command) error {
+	return s.send(events.CommandSubject(group, command.ServiceID), command)
+}
+
+// CommandEntry is one command.
+type CommandEntry struct {
+	events.Command
+}
+
+// FollowCommands reads a group's recent commands, and then each new one.
+func (s *Store) FollowCommands(ctx context.Context, group string) (*Feed[CommandEntry], error) {
+	config := jetstream.OrderedConsumerConfig{FilterSubjects: []string{events.CommandsPrefix + events.Token(group) + ".*"}}
+	return follow(ctx, s, s.commands, config, func(msg jetstream.Msg, _ uint64) (*CommandEntry, error) {
+		if entry := (&CommandEntry{}); s.readable(msg, &entry.Command) {
+			return entry, nil
+		}
+		return nil, nil
+	})
+}
+
+// SendReport publishes an agent's report.
+func (s *Store) SendReport(report events.Report) error {
+	return s.send(events.ReportSubject(report.Agent), report)
+}
+
+// ReportEntry is a report, or an agent that has joined.
+type ReportEntry struct {
+	Report *events.Report
+	Joined *events.Presence
+}
+
+// FollowReports reads each report and join from now on.
+func (s *Store) FollowReports(ctx context.Context) (*Feed[ReportEntry], error) {
+	info, err := s.js.Stream(ctx, s.reports.CachedInfo().Config.Name)
+	if err != nil {
+		return nil, err
+	}
+	// A consumer that is told only "new" skips messages if it is rebuilt before its first.
+	config := jetstream.OrderedConsumerConfig{
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy,
+		OptStartSeq:   info.CachedInfo().State.LastSeq + 1,
+	}
+	return follow(ctx, s, s.reports, config, func(msg jetstream.Msg, _ uint64) (*ReportEntry, error) {
+		if strings.HasSuffix(msg.Subject(), joinSuffix) {
+			if joined := (&events.Presence{}); s.readable(msg, joined) {
+				return &ReportEntry{Joined: joined}, nil
+			}
+		} else if report := (&events.Report{}); s.readable(msg, report) {
+			return &ReportEntry{Report: report}, nil
+		}
+		return nil, nil
+	})
+}
+
+// readable decodes a message that its sender will repeat, so a bad one can be skipped.
+func (s *Store) readable(msg jetstream.Msg, into events.Payload) bool {
+	err := decode(msg.Subject(), msg.Data(), into)
+	if err != nil {
+		s.log.Warn("skipping a message", "cause", err)
+	}
+	return err == nil
+}

@@ -1,0 +1,95 @@
+package store
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ballast-lb/ballast/events"
+)
+
+// A deleted key leaves a marker with this header, as every KV client expects.
+const operationHeader, deleteOperation = "KV-Operation", "DEL"
+
+// bucket is a KV bucket, used through its stream.
+type bucket struct {
+	jetstream.Stream
+	prefix string
+}
+
+// hash makes a key of fixed length: an overlong subject closes the connection for good.
+func hash(parts ...string) string {
+	sum := sha256.Sum256([]byte(strings.Join(parts, "\x00")))
+	return base64.RawURLEncoding.EncodeToString(sum[:18])
+}
+
+// get reads the key from the bucket's leader, and returns its revision.
+func (b bucket) get(ctx context.Context, key string, into events.Payload) (uint64, error) {
+	msg, err := b.GetLastMsgForSubject(ctx, b.prefix+key)
+	if errors.Is(err, jetstream.ErrMsgNotFound) || (err == nil && isMarker(msg.Header)) {
+		return 0, ErrNotFound
+	}
+	if err != nil {
+		return 0, err
+	}
+	return msg.Sequence, decode(msg.Subject, msg.Data, into)
+}
+
+func isMarker(header nats.Header) bool {
+	return header.Get(operationHeader) != ""
+}
+
+func decode(subject string, data []byte, into events.Payload) error {
+	if err := events.Decode(data, into); err != nil {
+		return fmt.Errorf("unreadable message on %s: %w", subject, err)
+	}
+	return nil
+}
+
+// put writes the key whatever it holds, and returns its new revision.
+func (s *Store) put(ctx context.Context, b bucket, key string, value events.Payload) (uint64, error) {
+	msg, err := s.message(b.prefix+key, value)
+	if err != nil {
+		return 0, err
+	}
+	return s.write(ctx, msg)
+}
+
+// swap writes the key only if it is at the given revision, where 0 means absent.
+// After any error but [ErrConflict], the write may or may not have happened.
+func (s *Store) swap(ctx context.Context, b bucket, key string, revision uint64, value events.Payload) (uint64, error) {
+	msg, err := s.message(b.prefix+key, value)
+	if err != nil {
+		return 0, err
+	}
+	expect(msg, revision)
+	return s.write(ctx, msg)
+}
+
+func expect(msg *nats.Msg, revision uint64) {
+	msg.Header.Set(jetstream.ExpectedLastSubjSeqHeader, strconv.FormatUint(revision, 10))
+}
+
+func (s *Store) write(ctx context.Context, msg *nats.Msg) (uint64, error) {
+	ack, err := s.js.PublishMsg(ctx, msg)
+	if err != nil {
+		return 0, markConflict(err)
+	}
+	return ack.Sequence, nil
+}
+
+func markConflict(err error) error {
+	// A cluster gives the second code while another write to the key is in flight.
+	const wrongLastSequence, writeInFlight = 10071, 10164
+	if api, ok := errors.AsType[*jetstream.APIError](err); ok && (api.ErrorCode == wrongLastSequence || api.ErrorCode == writeInFlight) {
+		return fmt.Errorf("%w: %w", ErrConflict, err)
+	}
+	return err
+}

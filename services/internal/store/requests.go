@@ -1,0 +1,160 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+)
+
+// The keys of the requests bucket. Its stream is also the queue.
+const (
+	requestKeys   = "req."
+	cancelKeys    = "cancel."
+	resultKeys    = "res."
+	checkpointKey = "checkpoint"
+)
+
+func resultKey(serviceID, requestID string) string {
+	return resultKeys + events.Token(serviceID) + "." + hash(requestID)
+}
+
+// Enqueue stores the request unless its id is taken. It returns whichever
+// request holds the id, and whether this call stored it.
+func (s *Store) Enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {
+	request.Sequence, err = s.swap(ctx, s.requests, requestKeys+hash(request.ID), 0, request)
+	if errors.Is(err, ErrConflict) {
+		holder, err = s.Request(ctx, request.ID)
+		return holder, false, err
+	}
+	return request, err == nil, err
+}
+
+// Request reads a request.
+func (s *Store) Request(ctx context.Context, id string) (request record.Request, err error) {
+	sequence, err := s.requests.get(ctx, requestKeys+hash(id), &request)
+	request.Sequence = sequence
+	return request, err
+}
+
+// Cancel asks the worker to withdraw a request.
+func (s *Store) Cancel(ctx context.Context, id string) error {
+	_, err := s.put(ctx, s.requests, cancelKeys+hash(id), record.Cancel{RequestID: id})
+	return err
+}
+
+// Canceled reports whether [Store.Cancel] has been called for a request.
+func (s *Store) Canceled(ctx context.Context, id string) (bool, error) {
+	_, err := s.requests.get(ctx, cancelKeys+hash(id), &record.Cancel{})
+	if errors.Is(err, ErrNotFound) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// Result reads a request's final response.
+func (s *Store) Result(ctx context.Context, serviceID, requestID string) (lbr.Response, error) {
+	var status events.Status
+	_, err := s.requests.get(ctx, resultKey(serviceID, requestID), &status)
+	return status.Response, err
+}
+
+// Finish starts to write a final response, which the server also announces as a
+// status event. Results are stored in the order of the calls.
+//
+// The write needs no condition: the commit that came before it fixed the outcome.
+func (s *Store) Finish(serviceID string, response lbr.Response) (wait func(context.Context) error, err error) {
+	msg, err := s.message(s.requests.prefix+resultKey(serviceID, response.RequestID), events.Status{Response: response})
+	if err != nil {
+		return nil, err
+	}
+	future, err := s.js.PublishMsgAsync(msg, jetstream.WithStallWait(callTimeout))
+	if err != nil {
+		return nil, err
+	}
+	return func(ctx context.Context) error {
+		select {
+		case <-future.Ok():
+			return nil
+		case err := <-future.Err():
+			return err
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}, nil
+}
+
+// Announce publishes a status event.
+func (s *Store) Announce(serviceID string, response lbr.Response) error {
+	return s.send(events.StatusSubject(serviceID), events.Status{Response: response})
+}
+
+// WatchStatuses hands every status event to handle, one at a time, until ctx ends.
+func (s *Store) WatchStatuses(ctx context.Context, handle func(lbr.Response)) error {
+	subscription, err := s.conn.Subscribe(events.StatusPrefix+"*", func(msg *nats.Msg) {
+		var status events.Status
+		if events.Decode(msg.Data, &status) == nil {
+			handle(status.Response)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
+	return nil
+}
+
+// Checkpoint reads the worker's progress, which is zero at first.
+func (s *Store) Checkpoint(ctx context.Context) (checkpoint record.Checkpoint, err error) {
+	if _, err = s.requests.get(ctx, checkpointKey, &checkpoint); errors.Is(err, ErrNotFound) {
+		err = nil
+	}
+	return checkpoint, err
+}
+
+// SaveCheckpoint writes the worker's progress.
+func (s *Store) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpoint) error {
+	_, err := s.put(ctx, s.requests, checkpointKey, checkpoint)
+	return err
+}
+
+// RequestEntry is one write to the requests bucket. One of its last three fields is set.
+type RequestEntry struct {
+	Sequence uint64
+	Request  *record.Request
+	Cancel   *record.Cancel
+	Finished RequestKey
+}
+
+// RequestKey stands for a request's id in keys.
+type RequestKey string
+
+// KeyOf returns the key of a request's id.
+func KeyOf(requestID string) RequestKey { return RequestKey(hash(requestID)) }
+
+// FollowRequests reads the requests bucket from a sequence on.
+func (s *Store) FollowRequests(ctx context.Context, from uint64) (*Feed[RequestEntry], error) {
+	config := jetstream.OrderedConsumerConfig{DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: max(from, 1)}
+	return follow(ctx, s, s.requests, config, func(msg jetstream.Msg, sequence uint64) (*RequestEntry, error) {
+		entry := &RequestEntry{Sequence: sequence}
+		switch key := strings.TrimPrefix(msg.Subject(), s.requests.prefix); {
+		case isMarker(msg.Headers()):
+		case strings.HasPrefix(key, requestKeys):
+			entry.Request = &record.Request{Sequence: sequence}
+			return entry, decode(msg.Subject(), msg.Data(), entry.Request)
+		case strings.HasPrefix(key, cancelKeys):
+			entry.Cancel = &record.Cancel{}
+			return entry, decode(msg.Subject(), msg.Data(), entry.Cancel)
+		case strings.HasPrefix(key, resultKeys):
+			entry.Finished = RequestKey(key[strings.LastIndexByte(key, '.')+1:])
+			return entry, nil
+		}
+		return nil, nil
+	})
+}

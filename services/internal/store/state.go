@@ -1,0 +1,173 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"sync"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+	"github.com/synadia-io/orbit.go/jetstreamext"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/record"
+)
+
+// The keys of the state bucket. They share one so that they can change together.
+const (
+	serviceKeys = "svc."
+	lockKeys    = "lock."
+)
+
+func lockKey(route events.Route) string {
+	return lockKeys + hash(route.Group) + "." + hash(route.Domain, route.Path)
+}
+
+// Service reads a service's committed state.
+func (s *Store) Service(ctx context.Context, id string) (service record.Service, err error) {
+	_, err = s.state.get(ctx, serviceKeys+hash(id), &service)
+	return service, err
+}
+
+// LockOwner returns the id of the service that owns a route.
+func (s *Store) LockOwner(ctx context.Context, route events.Route) (string, error) {
+	var lock record.Lock
+	_, err := s.state.get(ctx, lockKey(route), &lock)
+	return lock.ServiceID, err
+}
+
+// ServiceEntry is one commit to a service.
+type ServiceEntry struct {
+	record.Service
+	Sequence uint64
+}
+
+// FollowServices reads each service's record, and then each commit.
+func (s *Store) FollowServices(ctx context.Context) (*Feed[ServiceEntry], error) {
+	config := jetstream.OrderedConsumerConfig{FilterSubjects: []string{s.state.prefix + serviceKeys + "*"}}
+	return follow(ctx, s, s.state, config, parseService)
+}
+
+func parseService(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
+	if isMarker(msg.Headers()) {
+		return nil, nil
+	}
+	entry := &ServiceEntry{Sequence: sequence}
+	return entry, decode(msg.Subject(), msg.Data(), &entry.Service)
+}
+
+// Services reads every service's record, by id, as they all stood at one moment.
+func (s *Store) Services(ctx context.Context) (map[string]record.Service, error) {
+	return snapshot(ctx, s.FollowServices)
+}
+
+func snapshot(ctx context.Context, open func(context.Context) (*Feed[ServiceEntry], error)) (map[string]record.Service, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	feed, err := open(ctx)
+	if err != nil {
+		return nil, err
+	}
+	services := map[string]record.Service{}
+	return services, feed.CatchUp(ctx, func(entry ServiceEntry) { services[entry.ID] = entry.Service })
+}
+
+// StateSequence is the sequence of the last commit when the store was opened.
+func (s *Store) StateSequence() uint64 { return s.state.CachedInfo().State.LastSeq }
+
+// Ledger writes to the state bucket. Each write is conditional on the revisions
+// that the ledger has read or written, so a worker that has been overtaken can
+// change nothing.
+type Ledger struct {
+	store *Store
+	// batches holds a token for each batch in flight: a stream allows 50.
+	batches chan struct{}
+
+	mu        sync.Mutex
+	revisions map[string]uint64 // by subject
+}
+
+// OpenLedger reads the whole state bucket, and returns the services in it by id.
+func (s *Store) OpenLedger(ctx context.Context) (*Ledger, map[string]record.Service, error) {
+	ledger := &Ledger{store: s, batches: make(chan struct{}, 16), revisions: map[string]uint64{}}
+	services, err := snapshot(ctx, func(ctx context.Context) (*Feed[ServiceEntry], error) {
+		return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, func(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
+			ledger.revisions[msg.Subject()] = sequence
+			if !strings.HasPrefix(msg.Subject(), s.state.prefix+serviceKeys) {
+				return nil, nil
+			}
+			return parseService(msg, sequence)
+		})
+	})
+	return ledger, services, err
+}
+
+// Commit stores all of the change or none of it. Commits that run at the same
+// time must share no service and no route. After an error the ledger no longer
+// knows what is stored, and must be opened again.
+func (l *Ledger) Commit(ctx context.Context, commit record.Commit) error {
+	messages, err := l.messages(commit)
+	if err != nil {
+		return err
+	}
+	l.mu.Lock()
+	for _, msg := range messages {
+		expect(msg, l.revisions[msg.Subject])
+	}
+	l.mu.Unlock()
+
+	last, err := l.write(ctx, messages)
+	if err != nil {
+		return err
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	first := last + 1 - uint64(len(messages))
+	for i, msg := range messages {
+		l.revisions[msg.Subject] = first + uint64(i)
+	}
+	return nil
+}
+
+func (l *Ledger) messages(commit record.Commit) ([]*nats.Msg, error) {
+	var messages []*nats.Msg
+	var errs []error
+	add := func(key string, value events.Payload) {
+		msg, err := l.store.message(l.store.state.prefix+key, value)
+		messages, errs = append(messages, msg), append(errs, err)
+	}
+	for _, service := range commit.Services {
+		add(serviceKeys+hash(service.ID), service)
+	}
+	for _, lock := range commit.Lock {
+		add(lockKey(lock.Route), lock)
+	}
+	for _, route := range commit.Unlock {
+		messages = append(messages, &nats.Msg{
+			Subject: l.store.state.prefix + lockKey(route),
+			Header:  nats.Header{operationHeader: {deleteOperation}},
+		})
+	}
+	return messages, errors.Join(errs...)
+}
+
+// write returns the sequence of the last message.
+func (l *Ledger) write(ctx context.Context, messages []*nats.Msg) (uint64, error) {
+	// A batch costs a single server several more syncs, and most commits need none.
+	if len(messages) == 1 {
+		return l.store.write(ctx, messages[0])
+	}
+	select {
+	case l.batches <- struct{}{}:
+		defer func() { <-l.batches }()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
+	ack, err := jetstreamext.PublishMsgBatch(ctx, l.store.js, messages)
+	if err != nil {
+		return 0, markConflict(err)
+	}
+	return ack.Sequence, nil
+}

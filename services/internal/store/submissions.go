@@ -1,0 +1,68 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ballast-lb/ballast/events"
+)
+
+// redeliverAfter is how long a dead ingest can hold up the submissions behind its own.
+const redeliverAfter = 3 * time.Second
+
+// Submission is a message that was published on [events.SubmitSubject].
+type Submission struct {
+	Sequence uint64
+	Data     []byte
+}
+
+// TakeSubmissions hands each submission to handle, until ctx ends or handle fails.
+//
+// All processes share one consumer that has one message out at a time, which is
+// what keeps stream order. A message comes again until handle returns nil for it.
+func (s *Store) TakeSubmissions(ctx context.Context, handle func(context.Context, Submission) error) error {
+	consumer, err := s.submissions.CreateOrUpdateConsumer(ctx, jetstream.ConsumerConfig{
+		Durable:       "ingest",
+		AckPolicy:     jetstream.AckExplicitPolicy,
+		AckWait:       redeliverAfter,
+		MaxAckPending: 1,
+	})
+	if err != nil {
+		return fmt.Errorf("read submissions: %w", err)
+	}
+	messages, err := consumer.Messages(jetstream.PullHeartbeat(2 * time.Second))
+	if err != nil {
+		return fmt.Errorf("read submissions: %w", err)
+	}
+	defer messages.Stop()
+	for {
+		msg, err := messages.Next(jetstream.NextContext(ctx))
+		if err != nil {
+			return fmt.Errorf("read submissions: %w", err)
+		}
+		meta, err := msg.Metadata()
+		if err != nil {
+			return err
+		}
+		if err := handle(ctx, Submission{Sequence: meta.Sequence.Stream, Data: msg.Data()}); err != nil {
+			return err
+		}
+		if err := msg.Ack(); err != nil {
+			return err
+		}
+	}
+}
+
+// Reject stores and announces a rejection, once however often its message comes.
+func (s *Store) Reject(ctx context.Context, rejection events.Rejection) error {
+	msg, err := s.message(events.RejectedSubject, rejection)
+	if err != nil {
+		return err
+	}
+	msg.Header.Set(jetstream.MsgIDHeader, fmt.Sprint(s.id, rejection.Sequence))
+	_, err = s.write(ctx, msg)
+	return err
+}

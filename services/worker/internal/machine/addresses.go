@@ -1,0 +1,120 @@
+package machine
+
+import (
+	"slices"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// addressIndex finds the services that have an address, or are about to.
+type addressIndex struct {
+	// holders lists a lane once for each of its committed upstreams at the address.
+	holders map[string][]*lane
+	// claims lists the undecided requests that add the address.
+	claims map[string][]*request
+}
+
+func newAddressIndex() addressIndex {
+	return addressIndex{map[string][]*lane{}, map[string][]*request{}}
+}
+
+// added returns the upstreams that a request brings.
+func added(body *lbr.Request) []lbr.Upstream {
+	if body.Action != lbr.Update {
+		return nil
+	}
+	if len(body.ReplaceUpstreams) > 0 {
+		return body.ReplaceUpstreams
+	}
+	return body.AddUpstreams
+}
+
+func (x addressIndex) claim(r *request) {
+	for _, upstream := range added(r.Body) {
+		x.claims[upstream.Address] = append(x.claims[upstream.Address], r)
+	}
+}
+
+func (x addressIndex) unclaim(r *request) {
+	for _, upstream := range added(r.Body) {
+		unlist(x.claims, upstream.Address, r)
+	}
+}
+
+// commit moves the lane's entries to a new state.
+func (x addressIndex) commit(l *lane, state *events.Desired) {
+	// Both lists are sorted, so one pass finds the few entries that differ.
+	before, after := upstreamsOf(l.state), upstreamsOf(state)
+	for len(before) > 0 || len(after) > 0 {
+		switch {
+		case len(after) == 0 || (len(before) > 0 && before[0].Address < after[0].Address):
+			unlist(x.holders, before[0].Address, l)
+			before = before[1:]
+		case len(before) == 0 || after[0].Address < before[0].Address:
+			x.holders[after[0].Address] = append(x.holders[after[0].Address], l)
+			after = after[1:]
+		default:
+			before, after = before[1:], after[1:]
+		}
+	}
+}
+
+func unlist[T comparable](lists map[string][]T, address string, item T) {
+	if lists[address] = remove(lists[address], item); len(lists[address]) == 0 {
+		delete(lists, address)
+	}
+}
+
+// otherHolder returns another service that has the address when the request's turn comes.
+func (x addressIndex) otherHolder(r *request, address string) *lane {
+	if slices.Contains(x.holders[address], r.home()) {
+		return nil
+	}
+	candidates := slices.Clone(x.holders[address])
+	for _, claim := range x.claims[address] {
+		if claim.Sequence < r.Sequence {
+			candidates = append(candidates, claim.home())
+		}
+	}
+	for _, l := range candidates {
+		if !slices.Contains(r.lanes, l) && l.holdsBefore(r.Sequence, address) {
+			return l
+		}
+	}
+	return nil
+}
+
+// holdsBefore reports whether the lane has the address once the requests
+// accepted before the sequence have taken effect.
+func (l *lane) holdsBefore(sequence uint64, address string) bool {
+	groups := set[string]{} // the upstream groups that list the address
+	each := func(upstreams []lbr.Upstream, do func(group string)) {
+		for _, upstream := range upstreams {
+			if upstream.Address == address {
+				do(upstream.Group)
+			}
+		}
+	}
+	add := func(group string) { groups.add(group) }
+	each(upstreamsOf(l.state), add)
+	for _, r := range l.queue {
+		if r.Sequence >= sequence {
+			break
+		}
+		switch body := r.Body; {
+		case r.withdrawn() || body.Action == lbr.Reload:
+		case r.home() != l && len(added(body)) == 0:
+			// A rename takes the address along, so it is still not free.
+		case r.home() != l || body.Action == lbr.Delete:
+			clear(groups)
+		default:
+			if len(body.ReplaceUpstreams) > 0 {
+				clear(groups)
+			}
+			each(body.RemoveUpstreams, func(group string) { delete(groups, group) })
+			each(added(body), add)
+		}
+	}
+	return len(groups) > 0
+}

@@ -1,0 +1,157 @@
+package machine
+
+import (
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+)
+
+// lane is one service and its unfinished requests. A request moves from queue,
+// perhaps through withdrawn, to decided.
+type lane struct {
+	id string
+	// generation and state are as committed.
+	generation uint64
+	state      *events.Desired
+
+	// queue is in order of acceptance, and includes the members of run.
+	queue []*request
+	// withdrawn requests will not take effect, and wait for a commit to say so.
+	withdrawn []*request
+	// decided requests are committed, and wait for a drain or for their result to be stored.
+	decided []*request
+
+	run *run
+	// storing is the commit in flight. Nothing is sent until it has been stored.
+	storing *commit
+	// exposed holds the groups whose agents may be serving an uncommitted state.
+	// Until a run has set that right, no request may be called undone.
+	exposed set[string]
+	// draining is each agent's latest word on the addresses that still have calls.
+	draining map[events.AgentKey]set[string]
+	// followers wait for this lane's next commit, which may free a route that they need.
+	followers []*lane
+
+	resendAt time.Time
+	wake     time.Time
+	due      bool
+}
+
+func (l *lane) idle() bool {
+	return l.free() && len(l.queue) == 0 && len(l.withdrawn) == 0 && len(l.decided) == 0
+}
+
+func (l *lane) free() bool { return l.run == nil && l.storing == nil }
+
+func (l *lane) head() *request {
+	if len(l.queue) == 0 {
+		return nil
+	}
+	return l.queue[0]
+}
+
+func (l *lane) expose(groups []string) {
+	if l.exposed == nil {
+		l.exposed = set[string]{}
+	}
+	l.exposed.add(groups...)
+}
+
+// forget drops what an agent said before it connected anew, and asks it again.
+func (l *lane) forget(agent events.AgentKey) {
+	delete(l.draining, agent)
+	if l.run != nil {
+		delete(l.run.answers, agent)
+	}
+	l.resendAt = time.Time{}
+}
+
+// groupsOf returns the groups that serve a state, which may be nil.
+func groupsOf(state *events.Desired) []string {
+	if state == nil {
+		return nil
+	}
+	return state.Service.Groups
+}
+
+func upstreamsOf(state *events.Desired) []lbr.Upstream {
+	if state == nil {
+		return nil
+	}
+	return state.Upstreams
+}
+
+// request is a request that has no result yet.
+type request struct {
+	record.Request
+	arrived time.Time
+	// lanes holds the service's own lane and then, for a hand-over, the replaced service's.
+	lanes []*lane
+
+	// part keeps apart the halves of a run that was split. Only equal parts merge.
+	part uint64
+	// sent is set once the request may have reached an agent.
+	sent     bool
+	canceled bool
+	fault    *fault
+	warnings []string
+
+	// decided is set once a commit that holds the outcome is on its way.
+	decided  bool
+	decision decision
+	drainBy  time.Time
+	// reported is set once the result is on its way.
+	reported bool
+
+	// phase and message are as last announced.
+	phase   lbr.Phase
+	message string
+}
+
+// fault is why a request will not take effect.
+type fault struct {
+	// phase is how it ends, provided that it can be undone.
+	phase lbr.Phase
+	// reason is empty when the fault lies in what agents said.
+	reason string
+	// answers is what agents said to the request, if they were asked.
+	answers []lbr.AgentResponse
+}
+
+// decision is a committed outcome.
+type decision struct {
+	record.Outcome
+	verdict *record.Verdict
+}
+
+func (r *request) home() *lane { return r.lanes[0] }
+
+func (r *request) handsOver() bool { return len(r.lanes) > 1 }
+
+func (r *request) withdrawn() bool { return r.canceled || r.fault != nil }
+
+// expose marks every group that the request could have reached.
+func (r *request) expose() {
+	for _, l := range r.lanes {
+		l.expose(groupsOf(l.state))
+		if !r.Body.OnlyRemoves() {
+			l.expose(r.Body.Service.Groups)
+		}
+	}
+}
+
+// withdraw takes a request out of line. A hand-over stays where it is: it keeps
+// both its lanes from moving on until both have been set right.
+func (m *Machine) withdraw(r *request) {
+	if l := r.home(); !r.handsOver() && len(l.queue) > 0 {
+		before := len(l.queue)
+		if l.queue = remove(l.queue, r); len(l.queue) < before {
+			l.withdrawn = append(l.withdrawn, r)
+		}
+	}
+	for _, l := range r.lanes {
+		m.touch(l)
+	}
+}

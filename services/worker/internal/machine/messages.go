@@ -1,0 +1,150 @@
+package machine
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+)
+
+// The messages keep Baragon's opening words, which schedulers and scripts match on.
+
+// result is the final response to a decided request.
+func result(r *request, caveats []string) lbr.Response {
+	outcome, verdict := r.decision.Outcome, r.decision.verdict
+	var answers lbr.AgentResponses
+	var message string
+	switch outcome.Phase {
+	case lbr.PhaseCompleted:
+		answers.Apply, message = verdict.Answers, succeeded(r.Body)
+	case lbr.PhaseCanceled:
+		message = "Canceled before any load balancer was changed."
+		if outcome.Sent {
+			answers.Cancel, message = verdict.Answers, "Canceled, CANCEL OK."
+		}
+	case lbr.PhaseCancelFailed:
+		answers.Cancel, message = verdict.Answers, fmt.Sprintf("Canceled, CANCEL failed {%s}", summary(verdict.Answers))
+	default:
+		answers, message = failure(outcome, verdict)
+	}
+	if outcome.Sent {
+		caveats = slices.Concat(outcome.Warnings, verdict.Warnings, caveats)
+	}
+	response := respond(r, outcome.Phase, message, caveats)
+	response.AgentResponses = answers
+	return response
+}
+
+func failure(outcome record.Outcome, verdict *record.Verdict) (lbr.AgentResponses, string) {
+	if !outcome.Sent {
+		return lbr.AgentResponses{}, outcome.Reason
+	}
+	answers := lbr.AgentResponses{Apply: verdict.FailedApply, Revert: verdict.Answers}
+	cause := cmp.Or(outcome.Reason, fmt.Sprintf("Apply failed {%s}", summary(verdict.FailedApply)))
+	switch {
+	case outcome.Phase == lbr.PhaseRevertFailed:
+		return answers, fmt.Sprintf("%s, REVERT failed {%s}", cause, summary(verdict.Answers))
+	case outcome.Phase == lbr.PhaseInvalid:
+		answers.Revert = nil
+		return answers, cause
+	case outcome.Reason != "":
+		return answers, cause
+	default:
+		return answers, cause + ", REVERT OK."
+	}
+}
+
+func respond(r *request, phase lbr.Phase, message string, caveats []string) lbr.Response {
+	var warnings []string
+	for _, warning := range slices.Concat(caveats, r.Warnings) {
+		if !slices.Contains(warnings, warning) {
+			warnings = append(warnings, warning)
+		}
+	}
+	return record.Respond(r.ID, phase, message, warnings)
+}
+
+func succeeded(body *lbr.Request) string {
+	addresses := func(upstreams []lbr.Upstream) string {
+		var texts []string
+		for _, upstream := range upstreams {
+			texts = append(texts, upstream.Address)
+		}
+		return list(texts)
+	}
+	return fmt.Sprintf("%s request succeeded! Added upstreams: %s, Removed upstreams: %s",
+		body.Action, addresses(added(body)), addresses(body.RemoveUpstreams))
+}
+
+func reverting(why *fault) string {
+	return cmp.Or(why.reason, fmt.Sprintf("Apply failed (%s)", summary(why.answers))) + ", reverting..."
+}
+
+func summary(answers []lbr.AgentResponse) string {
+	var failures, successes []string
+	for _, answer := range answers {
+		if text := cmp.Or(answer.Content, answer.Exception); text != "" {
+			failures = append(failures, fmt.Sprintf("(%d) - agent %s: %s", answer.StatusCode, answer.Agent, text))
+		} else {
+			successes = append(successes, answer.Agent+" - SUCCESS")
+		}
+	}
+	return cmp.Or(strings.Join(append(failures, successes...), ", "), "No agent responses")
+}
+
+func noAgents(group string) string {
+	return "Invalid request due to not enough agents present for group: " + group
+}
+
+func (m *Machine) unknownGroups(unknown []string) string {
+	return fmt.Sprintf("Invalid request due to non-existent load balancer groups: %s. A group exists once an agent has joined it; these do: %s",
+		list(unknown), list(slices.Sorted(maps.Keys(m.fleet))))
+}
+
+func pathConflicts(conflicts []conflict) string {
+	var texts []string
+	for _, c := range conflicts {
+		texts = append(texts, fmt.Sprintf("%s on group %s (%s%s)", c.owner.id, c.route.Group, c.route.Domain, c.route.Path))
+	}
+	return "Invalid request due to base path conflicts: [ " + joinSome(texts) + " ]"
+}
+
+func unconfirmed(agent events.Presence) string {
+	return "agent " + nameOf(agent) + " is cut off and unconfirmed: it may be serving an older state"
+}
+
+func namesOf(agents []events.Presence) (names []string) {
+	for _, agent := range agents {
+		names = append(names, nameOf(agent))
+	}
+	return names
+}
+
+func agentsNamed(names []string) string {
+	if len(names) == 1 {
+		return "agent " + names[0]
+	}
+	return "agents " + joinSome(names)
+}
+
+func list(items []string) string { return "[" + joinSome(items) + "]" }
+
+func joinSome(items []string) string {
+	const most = 20
+	if len(items) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(items[:most], ", "), len(items)-most)
+	}
+	return strings.Join(items, ", ")
+}
+
+func shorten(text string, bytes int) string {
+	if len(text) <= bytes {
+		return text
+	}
+	return strings.ToValidUTF8(text[:bytes], "") + "..."
+}

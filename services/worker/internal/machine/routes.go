@@ -1,0 +1,125 @@
+package machine
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// routesOf works out a definition's routes, and which of its domains no group
+// serves. Every group must be known. It stops once there are too many routes.
+func (f fleet) routesOf(service lbr.Service) (routes []events.Route, unserved []string) {
+	paths := append([]string{service.BasePath}, service.AdditionalPaths...)
+	served, seen := set[string]{}, set[events.Route]{}
+	for _, name := range service.Groups {
+		for _, host := range hostsIn(f[name].spokesman(), service.Domains, served) {
+			for _, path := range paths {
+				if route := (events.Route{Group: name, Domain: host, Path: path}); !seen.has(route) {
+					seen.add(route)
+					routes = append(routes, route)
+				}
+				if len(routes) > limit.Routes {
+					return routes, nil
+				}
+			}
+		}
+	}
+	return routes, slices.DeleteFunc(slices.Clone(service.Domains), served.has)
+}
+
+// hostsIn returns the hosts that a service has in the agent's group, and adds
+// the domains that they stand for to served.
+func hostsIn(agent events.Presence, domains []string, served set[string]) []string {
+	servesAny := len(agent.Domains) == 0 && agent.DefaultDomain == ""
+	var hosts []string
+	for _, domain := range domains {
+		switch host := strings.ToLower(domain); {
+		case host == agent.DefaultDomain:
+			hosts = append(hosts, "")
+		case servesAny || slices.Contains(agent.Domains, host):
+			hosts = append(hosts, host)
+		default:
+			continue
+		}
+		served.add(domain)
+	}
+	if len(hosts) == 0 {
+		return []string{""}
+	}
+	return hosts
+}
+
+// locksOf returns the routes that a state owns. With no upstreams it owns none.
+func locksOf(state *events.Desired) []events.Route {
+	if len(upstreamsOf(state)) == 0 {
+		return nil
+	}
+	return state.Routes
+}
+
+// routeTable knows who has each route.
+//
+// Locks mirror the store, where they change only together with their owner's
+// state. Reservations live in memory, from a lane's first command to its next
+// commit. So neither can outlive its reason, however the worker stops.
+type routeTable struct {
+	locked     map[events.Route]*lane
+	reserved   map[events.Route]*lane
+	reservedBy map[*lane][]events.Route
+}
+
+func newRouteTable() routeTable {
+	return routeTable{map[events.Route]*lane{}, map[events.Route]*lane{}, map[*lane][]events.Route{}}
+}
+
+func (t routeTable) reserve(l *lane, state *events.Desired) {
+	for _, route := range locksOf(state) {
+		if t.locked[route] != l && t.reserved[route] != l {
+			t.reserved[route] = l
+			t.reservedBy[l] = append(t.reservedBy[l], route)
+		}
+	}
+}
+
+// commit moves the lane's locks to a new state, and ends its reservations.
+func (t routeTable) commit(l *lane, state *events.Desired) {
+	for _, route := range t.reservedBy[l] {
+		if t.reserved[route] == l {
+			delete(t.reserved, route)
+		}
+	}
+	delete(t.reservedBy, l)
+	for _, route := range locksOf(l.state) {
+		if t.locked[route] == l {
+			delete(t.locked, route)
+		}
+	}
+	for _, route := range locksOf(state) {
+		t.locked[route] = l
+	}
+}
+
+// conflict is a route that another service has.
+type conflict struct {
+	route events.Route
+	owner *lane
+}
+
+// conflicts lists the routes that the request cannot have. If an owner has a
+// request ahead of this one, which may give the route up, that lane is returned instead.
+func (t routeTable) conflicts(r *request, routes []events.Route) (found []conflict, ahead *lane) {
+	for _, route := range routes {
+		if owner := t.locked[route]; owner != nil && !slices.Contains(r.lanes, owner) {
+			if head := owner.head(); head != nil && head.Sequence < r.Sequence {
+				return nil, owner
+			}
+			found = append(found, conflict{route, owner})
+		} else if owner := t.reserved[route]; owner != nil && !slices.Contains(r.lanes, owner) {
+			found = append(found, conflict{route, owner})
+		}
+	}
+	return found, nil
+}
