@@ -1,0 +1,93 @@
+// Package broker runs a NATS server inside the process, with the settings that
+// Ballast's promises rest on.
+package broker
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+)
+
+const (
+	// maxPayload holds the largest request and the largest service, with room to spare.
+	maxPayload = 16 << 20
+	// startTimeout is generous, because the server reads its whole store first.
+	startTimeout = 5 * time.Minute
+)
+
+// Config says where a broker listens and keeps its data.
+type Config struct {
+	// Addr is a host:port. Port 0 picks a free one.
+	Addr string
+	Dir  string
+}
+
+// Broker is a running NATS server.
+type Broker struct {
+	server *server.Server
+}
+
+// Start returns once the broker takes connections.
+func Start(config Config, log *slog.Logger) (*Broker, error) {
+	host, port, err := splitAddr(config.Addr)
+	if err != nil {
+		return nil, err
+	}
+	s, err := server.NewServer(&server.Options{
+		Host: host, Port: port,
+		JetStream: true, StoreDir: config.Dir,
+		// An acknowledged write must outlive a power cut.
+		SyncAlways: true,
+		MaxPayload: maxPayload,
+		NoSigs:     true,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("start NATS: %w", err)
+	}
+	logger := newLogger(log)
+	s.SetLogger(logger, false, false)
+	s.Start()
+	for deadline := time.Now().Add(startTimeout); !s.ReadyForConnections(50 * time.Millisecond); {
+		err := logger.fatal()
+		if err == nil && time.Now().After(deadline) {
+			err = errors.New("it did not become ready")
+		}
+		if err != nil {
+			s.Shutdown()
+			return nil, fmt.Errorf("start NATS: %w", err)
+		}
+	}
+	return &Broker{server: s}, nil
+}
+
+func splitAddr(addr string) (host string, port int, err error) {
+	host, text, err := net.SplitHostPort(addr)
+	if err == nil {
+		port, err = strconv.Atoi(text)
+	}
+	if err != nil || port < 0 || port > 65535 {
+		return "", 0, fmt.Errorf("%q is not a host:port to listen on", addr)
+	}
+	if port == 0 {
+		port = server.RANDOM_PORT
+	}
+	return host, port, nil
+}
+
+// URL is where clients reach the broker.
+func (b *Broker) URL() string { return b.server.ClientURL() }
+
+// InProcess makes a client in this process connect with no socket.
+func (b *Broker) InProcess() nats.Option { return nats.InProcessServer(b.server) }
+
+// Stop returns once the broker's files are closed.
+func (b *Broker) Stop() {
+	b.server.Shutdown()
+	b.server.WaitForShutdown()
+}

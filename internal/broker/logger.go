@@ -1,0 +1,33 @@
+package broker
+
+import (
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+)
+
+// logger passes the server's log on, and keeps its first fatal error: the server
+// has no other way to say why it did not start. Its signatures are the server's.
+type logger struct {
+	log   *slog.Logger
+	death atomic.Pointer[error]
+}
+
+func newLogger(log *slog.Logger) *logger { return &logger{log: log.With("component", "nats")} }
+
+func (l *logger) fatal() error {
+	if err := l.death.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (l *logger) Fatalf(format string, v ...any) {
+	l.death.CompareAndSwap(nil, new(fmt.Errorf(format, v...)))
+}
+
+func (l *logger) Errorf(format string, v ...any)  { l.log.Error(fmt.Sprintf(format, v...)) }
+func (l *logger) Warnf(format string, v ...any)   { l.log.Warn(fmt.Sprintf(format, v...)) }
+func (l *logger) Noticef(format string, v ...any) { l.log.Debug(fmt.Sprintf(format, v...)) }
+func (l *logger) Debugf(string, ...any)           {}
+func (l *logger) Tracef(string, ...any)           {}

@@ -1,0 +1,109 @@
+// Package settings fills configuration structs from the environment.
+//
+// A field's tags are its whole definition: `envconfig` is the variable's name,
+// `default` its default and `desc` its line in the help.
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"reflect"
+	"strconv"
+	"time"
+
+	"github.com/kelseyhightower/envconfig"
+)
+
+// Setting describes one environment variable.
+type Setting struct {
+	Name, Default, Description string
+}
+
+// Of lists the settings of a struct, in the order of its fields.
+func Of[Config any]() []Setting {
+	var all []Setting
+	for _, field := range fields(new(Config)) {
+		all = append(all, field.Setting)
+	}
+	return all
+}
+
+// Load reads a struct's settings from the environment. An empty variable counts as unset.
+func Load[Config any]() (Config, error) {
+	var config Config
+	for _, field := range fields(&config) {
+		if os.Getenv(field.Name) == "" {
+			_ = os.Unsetenv(field.Name) // Only a malformed name can fail.
+		}
+	}
+	err := envconfig.Process("", &config)
+	if bad, ok := errors.AsType[*envconfig.ParseError](err); ok {
+		return config, fmt.Errorf("%s is %q: %s", bad.KeyName, bad.Value, advice(bad))
+	}
+	for _, field := range fields(&config) {
+		// To Complete, zero would mean the default, which is not what was asked for.
+		if field.value.CanInt() && field.Default != "" && field.value.Int() <= 0 {
+			return config, fmt.Errorf("%s is %q: it must be above zero", field.Name, os.Getenv(field.Name))
+		}
+	}
+	return config, err
+}
+
+func advice(bad *envconfig.ParseError) string {
+	switch bad.TypeName {
+	case "time.Duration":
+		return "it must be a duration, such as 500ms, 30s or 2h"
+	case "int":
+		return "it must be a whole number"
+	case "bool":
+		return "it must be true or false"
+	default:
+		return bad.Err.Error()
+	}
+}
+
+// Complete gives each field that was left at zero its default, for a struct
+// that a program has filled by itself.
+func Complete[Config any](config *Config) error {
+	for _, field := range fields(config) {
+		if field.value.CanInt() && field.value.Int() < 0 {
+			return fmt.Errorf("%s is negative", field.Name)
+		}
+		if field.Default != "" && field.value.IsZero() {
+			if err := field.setDefault(); err != nil {
+				return fmt.Errorf("the default of %s: %w", field.Name, err)
+			}
+		}
+	}
+	return nil
+}
+
+type field struct {
+	Setting
+	value reflect.Value
+}
+
+func fields[Config any](config *Config) []field {
+	var found []field
+	value := reflect.ValueOf(config).Elem()
+	for _, f := range reflect.VisibleFields(value.Type()) {
+		if name := f.Tag.Get("envconfig"); name != "" {
+			found = append(found, field{Setting{name, f.Tag.Get("default"), f.Tag.Get("desc")}, value.FieldByIndex(f.Index)})
+		}
+	}
+	return found
+}
+
+// setDefault leaves other types alone: their zero value is their default.
+func (f field) setDefault() (err error) {
+	switch target := f.value.Addr().Interface().(type) {
+	case *string:
+		*target = f.Default
+	case *int:
+		*target, err = strconv.Atoi(f.Default)
+	case *time.Duration:
+		*target, err = time.ParseDuration(f.Default)
+	}
+	return err
+}

@@ -1,0 +1,69 @@
+// Package natstest gives tests a real NATS server that they can stop and start.
+package natstest
+
+import (
+	"log/slog"
+	"testing"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/ballast-lb/ballast/internal/broker"
+	"github.com/ballast-lb/ballast/internal/natsconn"
+	"github.com/ballast-lb/ballast/internal/testenv"
+)
+
+// Server is a broker that keeps its address and its data across restarts.
+type Server struct {
+	t      testing.TB
+	config broker.Config
+	broker *broker.Broker
+}
+
+// Start runs a broker until the test ends.
+func Start(t testing.TB) *Server {
+	t.Helper()
+	s := &Server{t: t, config: broker.Config{Addr: testenv.FreeAddr(t), Dir: t.TempDir()}}
+	t.Cleanup(s.Stop)
+	s.Restart()
+	return s
+}
+
+// URL is where clients reach the broker.
+func (s *Server) URL() string { return "nats://" + s.config.Addr }
+
+// Connect returns a connection like a service's. It closes when the test ends.
+func (s *Server) Connect() *nats.Conn {
+	s.t.Helper()
+	conn, err := natsconn.Dial(s.URL(), s.t.Name(), slog.New(slog.DiscardHandler))
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	s.t.Cleanup(conn.Close)
+	return conn
+}
+
+// Stop stops the broker, if it is running.
+func (s *Server) Stop() {
+	if s.broker != nil {
+		s.broker.Stop()
+		s.broker = nil
+	}
+}
+
+// Restart stops the broker, if it is running, and starts it on the same data.
+func (s *Server) Restart() {
+	s.t.Helper()
+	s.Stop()
+	var err error
+	if s.broker, err = broker.Start(s.config, testenv.Log(s.t)); err != nil {
+		s.t.Fatal(err)
+	}
+}
+
+// Wipe restarts the broker with no data.
+func (s *Server) Wipe() {
+	s.t.Helper()
+	s.Stop()
+	s.config.Dir = s.t.TempDir()
+	s.Restart()
+}

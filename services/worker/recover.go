@@ -1,0 +1,90 @@
+package worker
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/worker/internal/machine"
+)
+
+// recover builds the machine from the store, and starts the feeds that drive it.
+func (t *term) recover(ctx context.Context, number uint64) error {
+	snapshot := machine.Snapshot{Term: number}
+
+	// Reports are opened before presences are read, so that no join falls between.
+	reports, err := t.store.FollowReports(ctx)
+	if err != nil {
+		return err
+	}
+	agents, err := t.readAgents(ctx, &snapshot)
+	if err != nil {
+		return err
+	}
+	// Services are read before requests. A record drops an outcome only after
+	// its result is stored, so every decided request shows in one or the other.
+	if t.ledger, snapshot.Services, err = t.store.OpenLedger(ctx); err != nil {
+		return err
+	}
+	requests, err := t.readRequests(ctx, &snapshot)
+	if err != nil {
+		return err
+	}
+
+	t.machine = machine.New(machine.Config{
+		Timeout:      t.config.RequestTimeout,
+		DrainTimeout: t.config.DrainTimeout,
+		Attempts:     t.config.Attempts,
+		Backoff:      firstBackoff,
+		MaxPayload:   t.store.MaxPayload(),
+	}, time.Now(), snapshot)
+	t.log.Info("leading", "term", number, "unfinished", len(snapshot.Unfinished))
+
+	t.tasks.Go(func() error {
+		return reports.Run(ctx, func(entry store.ReportEntry) { t.post(ctx, func() { t.onReportEntry(entry) }) })
+	})
+	t.tasks.Go(func() error {
+		return agents.Run(ctx, func(entry store.PresenceEntry) { t.post(ctx, func() { t.onPresence(entry.Presence) }) })
+	})
+	t.tasks.Go(func() error {
+		return requests.Run(ctx, func(entry store.RequestEntry) { t.post(ctx, func() { t.onRequestEntry(entry) }) })
+	})
+	return nil
+}
+
+func (t *term) readAgents(ctx context.Context, snapshot *machine.Snapshot) (*store.Feed[store.PresenceEntry], error) {
+	feed, err := t.store.FollowAgents(ctx)
+	if err != nil {
+		return nil, err
+	}
+	t.watchdog = newWatchdog(t.config.AgentTimeout)
+	return feed, feed.CatchUp(ctx, func(entry store.PresenceEntry) {
+		t.watchdog.see(time.Now(), entry.Presence)
+		snapshot.Agents = append(snapshot.Agents, entry.Presence)
+	})
+}
+
+func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*store.Feed[store.RequestEntry], error) {
+	checkpoint, err := t.store.Checkpoint(ctx)
+	if err != nil {
+		return nil, err
+	}
+	feed, err := t.store.FollowRequests(ctx, checkpoint.Resume)
+	if err != nil {
+		return nil, err
+	}
+	t.progress = newProgress(checkpoint)
+	err = feed.CatchUp(ctx, func(entry store.RequestEntry) {
+		t.progress.read(entry)
+		switch {
+		case entry.Request != nil:
+			snapshot.Unfinished = append(snapshot.Unfinished, *entry.Request)
+		case entry.Cancel != nil:
+			snapshot.Canceled = append(snapshot.Canceled, entry.Cancel.RequestID)
+		}
+	})
+	snapshot.Unfinished = slices.DeleteFunc(snapshot.Unfinished, func(r record.Request) bool { return t.progress.finished(r.ID) })
+	return feed, err
+}

@@ -1,0 +1,56 @@
+package worker
+
+import (
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+)
+
+// forgetAfter is how long results go on naming an agent that is lost.
+const forgetAfter = 30 * time.Minute
+
+// watchdog finds agents whose heartbeat has stopped.
+//
+// It counts only time in this term, on this clock. An outage of the broker ends
+// the term, so it can never make a healthy agent look dead.
+type watchdog struct {
+	timeout time.Duration
+	agents  map[events.AgentKey]sighting
+}
+
+type sighting struct {
+	presence events.Presence
+	at       time.Time
+}
+
+// demotion is a presence that should be given a lower liveness.
+type demotion struct {
+	presence events.Presence
+	to       events.Liveness
+}
+
+func newWatchdog(timeout time.Duration) watchdog {
+	return watchdog{timeout: timeout, agents: map[events.AgentKey]sighting{}}
+}
+
+// see reports whether the agent's liveness has changed.
+func (w watchdog) see(now time.Time, presence events.Presence) bool {
+	last := w.agents[presence.Agent].presence
+	if presence.Sequence <= last.Sequence {
+		return false
+	}
+	w.agents[presence.Agent] = sighting{presence, now}
+	return presence.Liveness != last.Liveness
+}
+
+func (w watchdog) overdue(now time.Time) (found []demotion) {
+	for _, seen := range w.agents {
+		switch silence := now.Sub(seen.at); {
+		case seen.presence.Liveness == events.Live && silence > w.timeout:
+			found = append(found, demotion{seen.presence, events.Lost})
+		case seen.presence.Liveness == events.Lost && silence > forgetAfter:
+			found = append(found, demotion{seen.presence, events.Gone})
+		}
+	}
+	return found
+}

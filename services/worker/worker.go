@@ -1,0 +1,74 @@
+// Package worker runs the request state machine. One worker leads, and any
+// number stand by.
+package worker
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// Config holds a worker's settings. A field left at zero takes its default.
+type Config struct {
+	ID             string        `envconfig:"BALLAST_WORKER_ID" desc:"a name that no other worker has; with one, a restarted worker need not wait for its own old lease"`
+	RequestTimeout time.Duration `envconfig:"BALLAST_REQUEST_TIMEOUT" default:"60s" desc:"how long a request waits for agents: to exist, to apply, and to revert"`
+	DrainTimeout   time.Duration `envconfig:"BALLAST_DRAIN_TIMEOUT" default:"30s" desc:"how long open calls may go on, to a removed upstream or through a stopping agent"`
+	Attempts       int           `envconfig:"BALLAST_APPLY_ATTEMPTS" default:"5" desc:"how often agents may refuse a change before it has failed"`
+	AgentTimeout   time.Duration `envconfig:"BALLAST_AGENT_TIMEOUT" default:"20s" desc:"how long an agent may be silent before requests go on without it"`
+	Lease          time.Duration `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
+	Replicas       int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+}
+
+// Worker is one worker process.
+type Worker struct {
+	config  Config
+	options store.Options
+	log     *slog.Logger
+	ready   atomic.Bool
+}
+
+// New returns a worker that has not started.
+func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
+	if err := settings.Complete(&config); err != nil {
+		return nil, err
+	}
+	config.ID = cmp.Or(config.ID, rand.Text())
+	log = log.With("component", "worker")
+	options := store.Options{Conn: conn, Service: "worker", Replicas: config.Replicas, Log: log}
+	return &Worker{config: config, options: options, log: log}, nil
+}
+
+// Run works until ctx ends. It outlasts any outage of NATS, and returns an
+// error only for a server or stored data that it cannot use.
+func (w *Worker) Run(ctx context.Context) error {
+	role := store.Role{Name: "worker", Holder: w.config.ID, Lease: w.config.Lease}
+	return store.Sessions(ctx, w.options, func(ctx context.Context, s *store.Store) error {
+		defer w.ready.Store(false)
+		standBy := func(leader string) {
+			if !w.ready.Swap(true) {
+				w.log.Info("standing by", "leader", leader)
+			}
+		}
+		return s.Lead(ctx, role, standBy, func(ctx context.Context, number uint64) error {
+			t := &term{store: s, config: w.config, log: w.log}
+			return t.run(ctx, number, func() { w.ready.Store(true) })
+		})
+	})
+}
+
+// Ready returns nil while the worker leads, or stands by behind another.
+func (w *Worker) Ready() error {
+	if !w.ready.Load() {
+		return errors.New("the worker has not reached the store")
+	}
+	return nil
+}
