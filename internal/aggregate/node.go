@@ -18,7 +18,7 @@ const (
 	stallsPerSuccess = 4
 	// maxRise is how much a preference may grow in a tick, counted from at least
 	// riseFrom. It has a few calls probe a node, and not every client at once.
-	maxRise  = 4
+	maxRise  = 2
 	riseFrom = 0.005
 	// minPreference keeps a slow node in view.
 	minPreference = 1e-6

@@ -17,7 +17,7 @@ const (
 	// between a client's probes.
 	accuseTime = 10 * time.Second
 	// pardon is how many successes in a row withdraw an accusation.
-	pardon = 20
+	pardon = 50
 )
 
 // testimony is what one report says of one node.

@@ -24,7 +24,13 @@ type node struct {
 	advice               float64 // the fleet's weight, as a share of its highest
 }
 
-const removed = -1
+const (
+	// removed is the index of a node that is no longer a member.
+	removed = -1
+	// staleReading is the age at which outcomes no longer tell of a queue.
+	// Without it one burst's queue would limit the next burst, however much later.
+	staleReading = 4 * health.Period
+)
 
 // tally counts the outcomes of a stretch of time.
 type tally struct {
@@ -87,6 +93,9 @@ func (n *node) silence(now time.Duration) time.Duration {
 }
 
 func (n *node) updateGauge(now, elapsed, timeout time.Duration) {
+	if elapsed > staleReading {
+		n.ungauged = tally{}
+	}
 	n.gauge.Update(health.Reading{
 		Elapsed:      elapsed,
 		Answers:      n.ungauged.answers(),

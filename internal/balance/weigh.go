@@ -12,17 +12,16 @@ const (
 	latencyTolerance = 1.25
 	// silenceTolerance is how many latencies a node may stay silent for free.
 	silenceTolerance = 3
+	// The fleet's advice on a node marks it as sick below shunned, and as well above trusted.
+	shunned, trusted = 0.1, 0.5
 	// sweepInterval bounds how stale weights get when calls are few.
 	sweepInterval = 50 * time.Millisecond
 )
 
 // weigh returns a node's weight, which is always positive.
 func (b *Balancer) weigh(n *node, now time.Duration) float64 {
-	weight := n.record.Health(now, b.survey)
-	// Under a cap every node is needed, however slow.
-	if !b.fleet.capped(now) {
-		weight *= n.record.Speed(time.Duration(latencyTolerance * float64(b.survey.Latency)))
-	}
+	tolerated := time.Duration(latencyTolerance * float64(b.survey.Latency))
+	weight := n.record.Health(now, b.survey) * n.record.Speed(tolerated)
 	if b.fleet.fresh(now) {
 		weight = min(weight, n.advice)
 	}
@@ -35,8 +34,8 @@ func (b *Balancer) weigh(n *node, now time.Duration) float64 {
 		weight *= share * share * share
 	}
 	load := float64(1 + n.inFlight)
-	if n.record.Dead() {
-		// A dead node must gain nothing from being idle.
+	if n.record.Dead() || b.fleet.fresh(now) && n.advice < shunned {
+		// A node that is being avoided must gain nothing from being idle.
 		load = max(load, float64(1+b.busiest))
 	}
 	return weight / (load * load)
@@ -76,7 +75,7 @@ func (b *Balancer) sweep(now time.Duration) {
 	b.swept, b.unswept, b.outdated, b.busiest = now, 0, false, 0
 	for _, n := range b.nodes {
 		// The fleet rations the probes, except of a node that only this client cannot reach.
-		if cutOff := n.record.Dead() && n.advice > 0.5; b.fleet.fresh(now) && !cutOff {
+		if cutOff := n.record.Dead() && n.advice > trusted; b.fleet.fresh(now) && !cutOff {
 			n.record.Forget(prompt)
 		} else {
 			n.record.Forget(rationed)

@@ -52,8 +52,7 @@ type Gauge struct {
 
 // Update takes in a reading. It is due about once a [Period].
 func (g *Gauge) Update(r Reading) {
-	// A slow service varies by more than its timeout would suggest.
-	g.budget = max(r.Timeout/budgetShare, g.base/2)
+	g.budget = r.Timeout / budgetShare
 	g.throughput.Update(r.Answers, r.Elapsed)
 	served := r.Latency > 0
 	if served {
@@ -65,7 +64,7 @@ func (g *Gauge) Update(r Reading) {
 		g.limited, g.calm, g.trial = true, 0, trial{}
 	case served && g.Crowded():
 		g.limited, g.calm = g.Overrun(), 0
-	case g.calm < calmTime:
+	case g.calm+r.Elapsed <= calmTime:
 		g.calm += r.Elapsed
 	default:
 		g.limited, g.trial = false, trial{}

@@ -9,11 +9,9 @@ const (
 	// memory bounds the outcomes that count, so that a long good past cannot
 	// hide a bad present.
 	memory = 100
-	// streakLength failures in a row mean that the node has changed.
-	streakLength = 5
-	// surpriseLimit is the log of the odds, 20 to 1, against a run of successes
-	// at which the node is taken to have healed.
-	surpriseLimit = 3
+	// changeChance is how unlikely a run of failures must be, going by the
+	// record, to mean that the node has changed.
+	changeChance = 0.001
 	// doubt is how many standard deviations of a failure count are put down to luck.
 	doubt = 0.6
 	// priorSuccesses keeps the odds finite for a node that never succeeded.
@@ -30,8 +28,7 @@ const (
 // Record is what is known of one node.
 type Record struct {
 	successes, failures float64
-	streak              int     // failures since the last success
-	surprise            float64 // log of the odds against the successes since the last failure
+	surprise            float64 // minus the log of the chance of the failures since the last success
 
 	latency float64 // mean over successes only, or failing fast would look good
 	samples float64 // the weight behind latency, at most latencyMemory
@@ -76,21 +73,14 @@ func (r *Record) Add(now time.Duration, successes, failures int) {
 
 func (r *Record) fail() {
 	r.failures++
-	r.surprise = 0
-	if r.streak++; r.streak >= streakLength {
+	if r.surprise += math.Log1p(r.successes / r.failures); r.surprise > -math.Log(changeChance) {
 		r.successes /= 2
 	}
 }
 
 func (r *Record) succeed() {
-	if r.failures > 0 {
-		r.surprise += math.Log1p(r.failures / (r.successes + priorSuccesses))
-	}
 	r.successes++
-	r.streak = 0
-	if r.surprise > surpriseLimit {
-		r.failures = fade(r.failures, 0.5)
-	}
+	r.surprise = 0
 }
 
 // AddLatency records the mean latency of one or more successes.

@@ -27,13 +27,14 @@ type trial struct {
 // fails takes in a reading of a limited node, and reports whether its delay is not a queue.
 func (t *trial) fails(elapsed time.Duration, g *Gauge) bool {
 	latency, throughput := g.latency, g.Throughput()
-	if g.queue() > g.budget/2 {
+	aboveTarget := g.queue() > g.budget/2
+	if aboveTarget {
 		t.above += elapsed
 	} else {
 		t.above = max(t.above-elapsed, 0)
 	}
 	t.steady += elapsed
-	if g.queue() <= g.budget || float64((latency-t.latency).Abs()) > steadyBand*float64(t.latency) {
+	if !aboveTarget || float64((latency-t.latency).Abs()) > steadyBand*float64(t.latency) {
 		t.latency, t.steady, t.throughput = latency, 0, 0
 	}
 	t.throughput = max(t.throughput, throughput)

@@ -1,0 +1,124 @@
+package sim
+
+import (
+	"strconv"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/aggregate"
+	"github.com/ballast-lb/ballast/internal/balance"
+	"github.com/ballast-lb/ballast/internal/health"
+)
+
+// brokerDelay is how long a report or a set of weights takes to arrive.
+const brokerDelay = 10 * time.Millisecond
+
+// healthStats is the real aggregator behind a simulated broker.
+type healthStats struct {
+	world       *world
+	service     *aggregate.Service
+	subscribers []func(events.Weights)
+	reports     int
+}
+
+func startHealthStats(w *world) *healthStats {
+	h := &healthStats{world: w}
+	h.service = aggregate.New(h.now(), health.Adaptive)
+	w.every(health.Period, func() {
+		h.service.Tick(h.now())
+		weights := h.service.Weights()
+		w.after(brokerDelay, func(*world, *call) {
+			for _, deliver := range h.subscribers {
+				deliver(weights)
+			}
+		}, nil)
+	})
+	return h
+}
+
+func (h *healthStats) now() time.Time { return time.Unix(0, int64(h.world.now)) }
+
+// report has add called when a report from the client arrives.
+func (h *healthStats) report(client int, add func(aggregate.Origin) error) {
+	h.reports++
+	from := aggregate.Origin{Client: strconv.Itoa(client), ID: strconv.Itoa(h.reports), Time: h.now()}
+	// As in the real service, a report that is passed over is simply lost.
+	h.world.after(brokerDelay, func(*world, *call) { _ = add(from) }, nil)
+}
+
+// library is a client that uses the real balancer.
+type library struct{ balancer *balance.Balancer }
+
+func newLibrary(policy health.Policy) func(*world) client {
+	return func(w *world) client {
+		b := balance.New(nil, balance.Config{
+			Policy:  policy,
+			Timeout: w.Timeout,
+			Clock:   func() time.Duration { return w.now },
+			Random:  w.random,
+		})
+		if w.stats != nil {
+			w.stats.connect(len(w.clients), b)
+		}
+		return library{b}
+	}
+}
+
+func (h *healthStats) connect(client int, b *balance.Balancer) {
+	h.subscribers = append(h.subscribers, func(weights events.Weights) { b.Follow(weights, brokerDelay) })
+	h.world.every(health.Period, func() {
+		if summary, ok := b.Summarize(); ok {
+			h.report(client, func(from aggregate.Origin) error { return h.service.AddSummary(h.now(), from, summary) })
+		}
+	})
+}
+
+func (l library) setNodes(members []int) { l.balancer.SetNodes(addresses(members)) }
+
+func (l library) pick(c *call) bool {
+	var err error
+	if c.ticket, err = l.balancer.Pick(); err != nil {
+		return false
+	}
+	c.node = nodeAt(c.ticket.Node())
+	return true
+}
+
+func (library) done(c *call, outcome health.Outcome) { c.ticket.Done(outcome) }
+
+// follower is the simplest client of health-stats. It draws by the published
+// weights, never refuses a call, and reports each one when it ends.
+type follower struct {
+	*world
+	weights []events.NodeWeight
+}
+
+func newFollower(w *world) client {
+	f := &follower{world: w}
+	w.stats.subscribers = append(w.stats.subscribers, func(weights events.Weights) { f.weights = weights.Nodes })
+	return f
+}
+
+func (*follower) setNodes([]int) {}
+
+func (f *follower) pick(c *call) bool {
+	c.node = f.members[f.random.IntN(len(f.members))]
+	rest := f.random.Float64()
+	for _, w := range f.weights {
+		if rest -= w.Weight; rest < 0 {
+			c.node = nodeAt(w.Upstream)
+			break
+		}
+	}
+	return true
+}
+
+func (f *follower) done(c *call, outcome health.Outcome) {
+	report := events.CallOutcome{
+		Upstream:  strconv.Itoa(c.node),
+		Outcome:   outcome.String(),
+		LatencyMS: health.Milliseconds(f.now - c.started),
+		TimeoutMS: health.Milliseconds(f.Timeout),
+	}
+	f.stats.report(c.client, func(from aggregate.Origin) error { return f.stats.service.AddCall(f.stats.now(), from, report) })
+}

@@ -1,0 +1,89 @@
+package sim
+
+import "time"
+
+func during(now time.Duration) bool { return faultStart <= now && now < faultEnd }
+
+func none(int, time.Duration) condition { return condition{} }
+
+func onNode(sick int, c condition) fault {
+	return func(node int, now time.Duration) condition {
+		if node != sick || !during(now) {
+			return condition{}
+		}
+		return c
+	}
+}
+
+func onAll(c condition) fault {
+	return func(_ int, now time.Duration) condition {
+		if !during(now) {
+			return condition{}
+		}
+		return c
+	}
+}
+
+// flap has node 0 down and up by turns.
+func flap(node int, now time.Duration) condition {
+	const turn = 5 * time.Second
+	return condition{down: node == 0 && during(now) && (now-faultStart)/turn%2 == 0}
+}
+
+// warmUp has a node start four times slower, and reach full speed in ten seconds.
+func warmUp(cold int) fault {
+	return func(node int, now time.Duration) condition {
+		if node != cold {
+			return condition{}
+		}
+		return condition{slowdown: max(4-0.3*(now-faultStart).Seconds(), 1)}
+	}
+}
+
+// combo has node 0 fail half its calls, and later all the others go down.
+func combo(node int, now time.Duration) condition {
+	if node == 0 && 10*time.Second <= now && now < faultEnd {
+		return condition{errors: 0.5}
+	}
+	return condition{down: during(now)}
+}
+
+// assorted gives six nodes four different faults.
+func assorted(node int, now time.Duration) condition {
+	faults := [...]condition{{down: true}, {down: true}, {hung: true}, {hung: true}, {errors: 0.3}, {slowdown: 5}}
+	if node >= len(faults) || !during(now) {
+		return condition{}
+	}
+	return faults[node]
+}
+
+// hiccup makes node 0 five times slower for twenty seconds.
+func hiccup(node int, now time.Duration) condition {
+	if node != 0 || now < faultStart || now >= faultStart+20*time.Second {
+		return condition{}
+	}
+	return condition{slowdown: 5}
+}
+
+// networkRamp adds 400 ms of delay over four seconds, as gradually as a queue would.
+func networkRamp(_ int, now time.Duration) condition {
+	if !during(now) {
+		return condition{}
+	}
+	return condition{delay: min((now-faultStart)/10, 400*time.Millisecond)}
+}
+
+// networkSettle is networkRamp, but after three and a half seconds the delay drops to 200 ms.
+func networkSettle(node int, now time.Duration) condition {
+	if during(now) && now >= faultStart+3500*time.Millisecond {
+		return condition{delay: 200 * time.Millisecond}
+	}
+	return networkRamp(node, now)
+}
+
+func networkAndHang(node int, now time.Duration) condition {
+	if !during(now) {
+		return condition{}
+	}
+	return condition{delay: 600 * time.Millisecond, hung: node == 0}
+}

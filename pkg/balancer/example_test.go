@@ -1,0 +1,82 @@
+package balancer_test
+
+import (
+	"fmt"
+	"io"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/balancer"
+)
+
+func ExampleTransport() {
+	up := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprintf(w, "%s has %s", r.Host, r.URL.Path)
+	}))
+	defer up.Close()
+	down := httptest.NewServer(nil)
+	down.Close()
+	nodes := []string{up.Listener.Addr().String(), down.Listener.Addr().String()}
+
+	const timeout = 30 * time.Second
+	client := &http.Client{
+		Timeout: timeout,
+		Transport: &balancer.Transport{
+			Service:  "orders",
+			Balancer: balancer.New(nodes, balancer.Config{Timeout: timeout}),
+		},
+	}
+
+	resp, err := client.Get("http://orders/recent")
+	if err != nil {
+		log.Print(err)
+		return
+	}
+	defer resp.Body.Close()
+	body, _ := io.ReadAll(resp.Body)
+	fmt.Println(string(body))
+	// Output: orders has /recent
+}
+
+func ExampleBalancer_Pick() {
+	b := balancer.New([]string{"sound:6379", "broken:6379"}, balancer.Config{})
+	query := func(node string) (ok bool) { return node == "sound:6379" }
+
+	failures := 0
+	for range 1000 {
+		call, err := b.Pick()
+		if err != nil {
+			log.Print(err)
+			return
+		}
+		if query(call.Node()) {
+			call.Done(balancer.Success)
+		} else {
+			call.Done(balancer.Failure)
+			failures++
+		}
+	}
+	fmt.Println("under 2% failed:", failures < 20)
+	// Output: under 2% failed: true
+}
+
+func ExampleClassify() {
+	// This service answers 429 when a node is too busy, so the node is to blame.
+	transport := &balancer.Transport{
+		Classify: func(resp *http.Response, err error) balancer.Outcome {
+			if err == nil && resp.StatusCode == http.StatusTooManyRequests {
+				return balancer.Failure
+			}
+			return balancer.Classify(resp, err)
+		},
+	}
+	for _, status := range []int{200, 404, 429} {
+		fmt.Println(status, transport.Classify(&http.Response{StatusCode: status}, nil))
+	}
+	// Output:
+	// 200 success
+	// 404 ignored
+	// 429 failure
+}
