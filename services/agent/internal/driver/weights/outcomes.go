@@ -1,0 +1,96 @@
+package weights
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/health"
+)
+
+// minLatency stands for a time that a log, which counts in milliseconds, gives as zero.
+const minLatency = 500 * time.Microsecond
+
+// Try is one attempt of a call on one node.
+type Try struct {
+	// Address is the node's, as [portable.Canonical] spells it.
+	Address string
+	Outcome health.Outcome
+	// Latency is the time to the answer's header. It counts only for a success.
+	Latency time.Duration
+	// Extra is set for all but one of a call's tries, so that the call is offered once.
+	Extra bool
+}
+
+// OutcomeOf judges the status that a node answered with, as the client library does.
+func OutcomeOf(status int) health.Outcome {
+	switch {
+	case status >= http.StatusInternalServerError:
+		return health.Failure
+	case status >= http.StatusBadRequest:
+		return health.Ignored
+	default:
+		return health.Success
+	}
+}
+
+// tally is what is not yet told of one node.
+type tally struct {
+	byOutcome [health.Timeout + 1]int
+	// latency is the sum over the successes.
+	latency time.Duration
+}
+
+// Count notes a try. One on a service or node that is not known is passed over.
+func (e *Exchange) Count(serviceID string, try Try) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	s := e.services[serviceID]
+	if s == nil || s.spellings[try.Address] == "" {
+		return
+	}
+	e.called[serviceID] = s
+	if !try.Extra {
+		s.offered++
+	}
+	t := s.tallies[try.Address]
+	if t == nil {
+		t = &tally{}
+		s.tallies[try.Address] = t
+	}
+	t.byOutcome[try.Outcome]++
+	if try.Outcome == health.Success {
+		t.latency += max(try.Latency, minLatency)
+	}
+}
+
+// Outcomes implements [driver.Adaptive].
+func (e *Exchange) Outcomes() map[string]events.Outcomes {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	all := make(map[string]events.Outcomes, len(e.called))
+	for id, s := range e.called {
+		summary := events.Outcomes{Offered: s.offered, TimeoutMS: health.Milliseconds(s.timeout)}
+		for _, address := range slices.Sorted(maps.Keys(s.tallies)) {
+			summary.Nodes = append(summary.Nodes, s.tallies[address].summary(s.spellings[address]))
+		}
+		all[id], s.offered = summary, 0
+		clear(s.tallies)
+	}
+	clear(e.called)
+	return all
+}
+
+func (t *tally) summary(upstream string) events.NodeOutcomes {
+	successes := t.byOutcome[health.Success]
+	return events.NodeOutcomes{
+		Upstream:  upstream,
+		Successes: successes,
+		Failures:  t.byOutcome[health.Failure],
+		Timeouts:  t.byOutcome[health.Timeout],
+		Ignored:   t.byOutcome[health.Ignored],
+		LatencyMS: health.Milliseconds(t.latency) / float64(max(successes, 1)),
+	}
+}

@@ -1,0 +1,89 @@
+package weights
+
+import (
+	"math"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/balance"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+)
+
+// Full is the weight of a service's best node, and of every node when the split is even.
+const Full = 100
+
+// Split holds the weights below [Full], by canonical address. Nil is the even split.
+// No weight is below 1, so a sick node still gets the calls that show its
+// recovery, and no service is left without a node.
+type Split map[string]int
+
+// Of returns a node's weight.
+func (s Split) Of(address string) int {
+	if weight, ok := s[address]; ok {
+		return weight
+	}
+	return Full
+}
+
+// Follow implements [driver.Adaptive]. Weights that make no sense are passed
+// over, and so is the fleet cap, since a proxy refuses no call.
+func (e *Exchange) Follow(serviceID string, weights events.Weights, age time.Duration) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	s := e.services[serviceID]
+	if s == nil || age >= balance.WeightsLifetime {
+		return
+	}
+	split, ok := splitOf(weights.Nodes, s.spellings)
+	if !ok {
+		return
+	}
+	s.split, s.expires = split, time.Now().Add(balance.WeightsLifetime-max(age, 0))
+	if e.uneven[serviceID] = s; split == nil {
+		delete(e.uneven, serviceID)
+	}
+}
+
+// Splits returns, by service id, the splits that are fresh and not even. Every
+// other service should be even. The caller must not change a split.
+func (e *Exchange) Splits() map[string]Split {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	now, splits := time.Now(), make(map[string]Split, len(e.uneven))
+	for id, s := range e.uneven {
+		if now.Before(s.expires) {
+			splits[id] = s.split
+		} else {
+			s.split = nil
+			delete(e.uneven, id)
+		}
+	}
+	return splits
+}
+
+// splitOf scales the weights of the known nodes so that the highest is [Full].
+func splitOf(nodes []events.NodeWeight, known map[string]string) (split Split, ok bool) {
+	shares, highest := make(map[string]float64, len(nodes)), 0.0
+	for _, node := range nodes {
+		if valid := node.Weight >= 0 && node.Weight <= 1; !valid {
+			return nil, false
+		}
+		address, err := portable.Canonical(node.Upstream)
+		// Outcomes go by one spelling of an address, so another's weight says nothing.
+		if err == nil && known[address] == node.Upstream {
+			shares[address], highest = node.Weight, max(highest, node.Weight)
+		}
+	}
+	if highest == 0 {
+		return nil, false
+	}
+	for address, share := range shares {
+		if weight := max(int(math.Round(Full*share/highest)), 1); weight < Full {
+			if split == nil {
+				split = Split{}
+			}
+			split[address] = weight
+		}
+	}
+	return split, true
+}
