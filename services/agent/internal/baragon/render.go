@@ -9,6 +9,7 @@ import (
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -31,8 +32,13 @@ type Output struct {
 // A service that has yielded a route gets none: the templates know only its
 // definition, and would claim the route again.
 func (c *Config) Render(ctx context.Context, settings template.Settings, service driver.Service, now time.Time) ([]Output, error) {
+	return c.RenderWeighted(ctx, settings, service, nil, now)
+}
+
+// RenderWeighted is [Config.Render] for a service whose upstreams have weights.
+func (c *Config) RenderWeighted(ctx context.Context, settings template.Settings, service driver.Service, split weights.Split, now time.Time) ([]Output, error) {
 	name := cmp.Or(service.Definition.TemplateName, defaultTemplate)
-	input := template.Input{Service: service.Definition, Upstreams: service.Upstreams, Time: now}
+	input := template.Input{Service: service.Definition, Upstreams: service.Upstreams, Weights: split, Time: now}
 	var outputs []Output
 	known := false
 	for _, file := range c.files {

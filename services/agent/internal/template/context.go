@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 )
 
 // Resolver looks up host names, as [net.Resolver] does.
@@ -56,14 +58,16 @@ func (s Settings) withDefaults() Settings {
 type Input struct {
 	Service   lbr.Service
 	Upstreams []lbr.Upstream
-	Time      time.Time
+	// Weights gives each upstream its weight. Nil makes them even.
+	Weights weights.Split
+	Time    time.Time
 	// Extra adds names to the context. Its text is printed as it is, so the
 	// caller must have quoted it for the proxy.
 	Extra lbr.Options
 }
 
 func rootObject(settings Settings, input Input) object {
-	upstreams, groups := upstreamValues(input.Upstreams)
+	upstreams, groups := upstreamValues(input.Upstreams, input.Weights)
 	idHash := sha256.Sum256([]byte(input.Service.ID))
 	root := object{
 		"service":         serviceObject(input.Service),
@@ -115,10 +119,11 @@ func optionsValue(options lbr.Options) value {
 	return result
 }
 
-func upstreamValues(upstreams []lbr.Upstream) (all list, byGroup object) {
+func upstreamValues(upstreams []lbr.Upstream, split weights.Split) (all list, byGroup object) {
 	byGroup = object{}
 	for _, u := range upstreams {
 		group := cmp.Or(u.Group, lbr.DefaultUpstreamGroup)
+		address, _ := portable.Canonical(u.Address)
 		item := upstream{object{
 			"upstream":         text(u.Address),
 			"requestId":        optional(u.RequestID),
@@ -126,6 +131,7 @@ func upstreamValues(upstreams []lbr.Upstream) (all list, byGroup object) {
 			"group":            text(group),
 			"resolvedUpstream": optional(u.ResolvedAddress),
 			"originalPath":     optional(""),
+			"weight":           integer(split.Of(address)),
 		}}
 		members, _ := byGroup[group].(list)
 		byGroup[group] = append(members, item)

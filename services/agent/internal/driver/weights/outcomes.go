@@ -10,8 +10,12 @@ import (
 	"github.com/ballast-lb/ballast/internal/health"
 )
 
-// minLatency stands for a time that a log, which counts in milliseconds, gives as zero.
-const minLatency = 500 * time.Microsecond
+const (
+	// minLatency stands for a time that a log, which counts in milliseconds, gives as zero.
+	minLatency = 500 * time.Microsecond
+	// stallTime is how long a client must have waited in vain for its leaving to tell of the node.
+	stallTime = time.Second
+)
 
 // Try is one attempt of a call on one node.
 type Try struct {
@@ -20,6 +24,10 @@ type Try struct {
 	Outcome health.Outcome
 	// Latency is the time to the answer's header. It counts only for a success.
 	Latency time.Duration
+	// AbandonedAfter is how long the client had waited, if it left before the node
+	// answered. The outcome is then Ignored, but a node that hangs shows in no
+	// other way when clients give up before the proxy does.
+	AbandonedAfter time.Duration
 	// Extra is set for all but one of a call's tries, so that the call is offered once.
 	Extra bool
 }
@@ -39,6 +47,7 @@ func OutcomeOf(status int) health.Outcome {
 // tally is what is not yet told of one node.
 type tally struct {
 	byOutcome [health.Timeout + 1]int
+	stalled   int
 	// latency is the sum over the successes.
 	latency time.Duration
 }
@@ -61,6 +70,9 @@ func (e *Exchange) Count(serviceID string, try Try) {
 		s.tallies[try.Address] = t
 	}
 	t.byOutcome[try.Outcome]++
+	if try.AbandonedAfter >= stallTime {
+		t.stalled++
+	}
 	if try.Outcome == health.Success {
 		t.latency += max(try.Latency, minLatency)
 	}
@@ -91,6 +103,7 @@ func (t *tally) summary(upstream string) events.NodeOutcomes {
 		Failures:  t.byOutcome[health.Failure],
 		Timeouts:  t.byOutcome[health.Timeout],
 		Ignored:   t.byOutcome[health.Ignored],
+		Stalled:   t.stalled,
 		LatencyMS: health.Milliseconds(t.latency) / float64(max(successes, 1)),
 	}
 }

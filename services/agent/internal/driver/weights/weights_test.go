@@ -39,6 +39,8 @@ func TestOutcomesCountEachTryOnce(t *testing.T) {
 		{Address: "node-a:80", Outcome: OutcomeOf(302), Latency: 3500 * time.Microsecond},
 		{Address: "node-a:80", Outcome: OutcomeOf(404), Latency: time.Hour},
 		{Address: "b:80", Outcome: OutcomeOf(500), Latency: time.Hour},
+		{Address: "b:80", AbandonedAfter: time.Millisecond},
+		{Address: "b:80", AbandonedAfter: stallTime},
 		{Address: "leaving:80", Outcome: health.Failure, Extra: true},
 		{Address: "stranger:80", Outcome: health.Failure},
 	} {
@@ -47,8 +49,8 @@ func TestOutcomesCountEachTryOnce(t *testing.T) {
 	}
 	e.Put(app("Node-A", "b:80", "idle:80"), time.Minute)
 
-	want := map[string]events.Outcomes{"app": {Offered: 4, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{
-		{Upstream: "b:80", Failures: 1, Timeouts: 1},
+	want := map[string]events.Outcomes{"app": {Offered: 6, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{
+		{Upstream: "b:80", Failures: 1, Timeouts: 1, Ignored: 2, Stalled: 1},
 		{Upstream: "Node-A", Successes: 2, Ignored: 1, LatencyMS: 2},
 	}}}
 	if got := e.Outcomes(); !reflect.DeepEqual(got, want) {
@@ -96,11 +98,11 @@ func TestWeightsExpireFromTheirPublication(t *testing.T) {
 		e := NewExchange()
 		e.Put(app("a:80", "b:80"), 0)
 		e.Follow("app", shares(0.2, 0.8), time.Second)
-		time.Sleep(balance.WeightsLifetime - time.Second - 1)
+		time.Sleep(balance.WeightsLifetime - time.Second - time.Nanosecond)
 		if split := e.Splits()["app"]; split.Of("a:80") != 25 || split.Of("b:80") != Full {
 			t.Errorf("just before they expire, the weights are %v", split)
 		}
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		if splits := e.Splits(); len(splits) > 0 {
 			t.Errorf("expired weights still hold: %v", splits)
 		}
