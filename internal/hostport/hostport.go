@@ -1,0 +1,47 @@
+// Package hostport says what counts as an upstream's address.
+package hostport
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+)
+
+// Canonical spells an address as host:port in lower case. A bare host means port 80.
+func Canonical(address string) (string, error) {
+	if strings.Contains(address, "://") {
+		return "", errors.New("it must be host:port, with no scheme")
+	}
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		host, port = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]"), "80"
+	}
+	number, err := strconv.ParseUint(port, 10, 16)
+	if err != nil || number == 0 {
+		return "", errors.New("the port is not a number from 1 to 65535")
+	}
+	if ip, err := netip.ParseAddr(host); err == nil && ip.Zone() == "" {
+		return netip.AddrPortFrom(ip.Unmap(), uint16(number)).String(), nil
+	}
+	// A name never consists of digits alone: that is a port, or a mistyped IP address.
+	if !IsName(strings.TrimSuffix(host, ".")) || strings.Trim(host, "0123456789.") == "" {
+		return "", errors.New("the host is neither a name nor an IP address")
+	}
+	return strings.ToLower(host) + ":" + strconv.FormatUint(number, 10), nil
+}
+
+// IsName reports whether the text has the form of a DNS name, with no final dot.
+func IsName(text string) bool {
+	const (
+		longestName, longestLabel = 253, 63
+		letters                   = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_"
+	)
+	for label := range strings.SplitSeq(text, ".") {
+		if label == "" || len(label) > longestLabel || strings.Trim(label, letters) != "" {
+			return false
+		}
+	}
+	return len(text) <= longestName
+}

@@ -1,0 +1,122 @@
+// Package intake reads a request as people and schedulers write it, and gives it
+// the one form that the rest of Ballast works with. It does no I/O.
+package intake
+
+import (
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// ErrTooLarge is the error for a body that is over the limit.
+var ErrTooLarge = fmt.Errorf("the body is over the limit of %d MiB", limit.BodyBytes>>20)
+
+// Reading is a request that has a usable id.
+type Reading struct {
+	// Request is complete unless there is a Refusal. Its service id is usable or empty.
+	Request lbr.Request
+	Refusal *Refusal
+	// Warnings lists what was ignored.
+	Warnings []string
+}
+
+// Refusal is why a request must not be carried out.
+type Refusal struct {
+	// Phase is final.
+	Phase  lbr.Phase
+	Reason string
+	// Digest is the same for a repeat of the request, and differs for any other.
+	Digest string
+}
+
+// Read reads a request, bare or as the data of a CloudEvent. It returns an
+// error only if there is no id under which a refusal could be kept.
+func Read(body []byte) (Reading, error) {
+	if len(body) > limit.BodyBytes {
+		return Reading{}, ErrTooLarge
+	}
+	top, err := parseObject(body)
+	if err == nil && top.has("specversion") {
+		top, err = unwrapEvent(top)
+	}
+	if err != nil {
+		return Reading{}, err
+	}
+	id, err := readID(top)
+	if err != nil {
+		return Reading{}, err
+	}
+	return readRequest(id, top), nil
+}
+
+func unwrapEvent(event *object) (*object, error) {
+	data, encoded := event.field("data"), event.field("data_base64")
+	var inner []byte
+	switch {
+	case data.kind() == '{':
+		data.path = ""
+		return data.object(), nil
+	case data.kind() == '"':
+		inner = []byte(data.text())
+	case encoded.kind() == '"':
+		var err error
+		if inner, err = base64.StdEncoding.DecodeString(encoded.text()); err != nil {
+			return nil, fmt.Errorf("%s: the CloudEvent's data_base64 is not base64", encoded.position())
+		}
+	default:
+		return nil, fmt.Errorf("%s: the CloudEvent has no request as its data", event.position())
+	}
+	request, err := parseObject(inner)
+	if err != nil {
+		return nil, fmt.Errorf("in the CloudEvent's data, %w", err)
+	}
+	return request, nil
+}
+
+func readID(top *object) (string, error) {
+	field := top.field("loadBalancerRequestId")
+	if field.absent() {
+		return "", fmt.Errorf("%s: the request has no loadBalancerRequestId", top.position())
+	}
+	id := field.id()
+	if faults := top.doc.faults; len(faults) > 0 {
+		return "", fmt.Errorf("%s: %s", field.position(), faults[0])
+	}
+	return id, nil
+}
+
+// CheckID returns an error unless the text can be the id of a request or a service.
+func CheckID(id string) error {
+	switch {
+	case id == "":
+		return errors.New("is empty")
+	case len(id) > limit.IDBytes:
+		return fmt.Errorf("is %d bytes long, and the limit is %d", len(id), limit.IDBytes)
+	case id == "." || id == "..":
+		return fmt.Errorf("is %q, which cannot stand in a URL", id)
+	case !utf8.ValidString(id) || strings.ContainsAny(id, "/|") || strings.ContainsFunc(id, isBlank):
+		return fmt.Errorf("is %s, and must have no slash, pipe, white space or control character", quote(id))
+	default:
+		return nil
+	}
+}
+
+// isBlank reports whether a character leaves no mark, as a space, a control character or a zero-width one.
+func isBlank(r rune) bool {
+	return unicode.IsSpace(r) || unicode.IsControl(r) || unicode.Is(unicode.Cf, r)
+}
+
+// quote shows a user's text in a message.
+func quote(text string) string {
+	const longest = 80
+	if len(text) > longest {
+		text = strings.ToValidUTF8(text[:longest], "") + "..."
+	}
+	return fmt.Sprintf("%q", text)
+}

@@ -1,0 +1,319 @@
+package intake
+
+import (
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+const plain = `{"loadBalancerRequestId":"r1","loadBalancerService":{"serviceId":"web","owners":["zoë@example.com"],` +
+	`"serviceBasePath":"/web","loadBalancerGroups":["default"]},"addUpstreams":[{"upstream":"10.0.0.1:80"}],"removeUpstreams":[]}`
+
+func plainRequest() lbr.Request {
+	return lbr.Request{
+		ID: "r1", Action: lbr.Update,
+		Service: lbr.Service{
+			ID: "web", Owners: []string{"zoë@example.com"}, BasePath: "/web", Groups: []string{"default"},
+			AdditionalPaths: []string{}, Domains: []string{}, EdgeCacheDomains: []string{},
+		},
+		AddUpstreams:    []lbr.Upstream{{Address: "10.0.0.1:80", Group: "default"}},
+		RemoveUpstreams: []lbr.Upstream{}, ReplaceUpstreams: []lbr.Upstream{},
+	}
+}
+
+// edit returns the plain request with each old text replaced by the one after it.
+func edit(pairs ...string) string {
+	body := plain
+	for i := 0; i < len(pairs); i += 2 {
+		if !strings.Contains(body, pairs[i]) {
+			panic("the request has no " + pairs[i])
+		}
+		body = strings.Replace(body, pairs[i], pairs[i+1], 1)
+	}
+	return body
+}
+
+func withField(field string) string { return edit(`"removeUpstreams":[]`, `"removeUpstreams":[],`+field) }
+
+func withServiceField(field string) string { return edit(`"serviceId":"web"`, `"serviceId":"web",`+field) }
+
+func withUpstream(upstream string) string { return edit(`{"upstream":"10.0.0.1:80"}`, upstream) }
+
+func read(t *testing.T, body string) Reading {
+	t.Helper()
+	reading, err := Read([]byte(body))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return reading
+}
+
+func accepted(t *testing.T, body string) *lbr.Request {
+	t.Helper()
+	reading := read(t, body)
+	if reading.Refusal != nil {
+		t.Fatal(reading.Refusal.Reason)
+	}
+	return &reading.Request
+}
+
+func encode(e encoding.Encoding) string {
+	text, _ := e.NewEncoder().String(plain)
+	return text
+}
+
+func TestEverySpellingReadsAlike(t *testing.T) {
+	quoted, _ := json.Marshal(plain)
+	for name, body := range map[string]string{
+		"plain":                   plain,
+		"byte-order mark":         "\uFEFF" + plain,
+		"UTF-16 from PowerShell":  encode(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)),
+		"UTF-16 with no mark":     encode(unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)),
+		"UTF-32":                  encode(utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)),
+		"comments":                "// {{{\r\n" + edit(`"addUpstreams"`, `/* " */"addUpstreams"`) + "// end",
+		"trailing commas":         edit(`["default"]`, `["default",],`),
+		"escapes":                 edit(`/web`, `\/web`, `ë`, `\u00eb`),
+		"null and missing lists":  edit(`"removeUpstreams":[]`, `"replaceUpstreams":null`),
+		"names in another style":  edit(`addUpstreams`, `add_upstreams`, `serviceId`, `ServiceID`),
+		"blank action":            withField(`"action":""`),
+		"action in lower case":    withField(`"action":"update"`),
+		"flags in quotes":         withField(`"noReload":"false","noValidate":0`),
+		"replacing itself":        withField(`"replaceServiceId":"web"`),
+		"blank template":          withServiceField(`"templateName":""`),
+		"default template":        withServiceField(`"templateName":"default"`),
+		"empty options":           withServiceField(`"options":{}`),
+		"a group twice":           edit(`["default"]`, `["default","default"]`),
+		"an upstream twice":       withUpstream(`{"upstream":"10.0.0.1:80","rackId":"a"},"10.0.0.1:80"`),
+		"an upstream in base64":   withUpstream(`"MTAuMC4wLjE6ODA"`),
+		"CloudEvent":              `{"specversion":"1.0","id":"e","source":"s","type":"t","data":` + plain + `}`,
+		"CloudEvent with text":    `{"specversion":"1.0","data":` + string(quoted) + `}`,
+		"CloudEvent with base64":  `{"specversion":"1.0","data_base64":"` + base64.StdEncoding.EncodeToString([]byte(plain)) + `"}`,
+		"space around an address": withUpstream(`" 10.0.0.1:80 "`),
+	} {
+		t.Run(name, func(t *testing.T) {
+			if diff := cmp.Diff(Reading{Request: plainRequest()}, read(t, body)); diff != "" {
+				t.Error(diff)
+			}
+		})
+	}
+}
+
+func TestSingularitysRequestsReadAsTheyDecode(t *testing.T) {
+	files, _ := filepath.Glob(filepath.Join(testenv.Root(), "testdata", "requests", "*.json"))
+	if len(files) != 6 {
+		t.Fatalf("found %d files", len(files))
+	}
+	for _, file := range files {
+		body, _ := os.ReadFile(file)
+		var want lbr.Request
+		if err := json.Unmarshal(body, &want); err != nil {
+			t.Fatal(err)
+		}
+		if len(want.Service.Options) == 0 {
+			want.Service.Options = nil
+		}
+		if diff := cmp.Diff(Reading{Request: want}, read(t, string(body))); diff != "" {
+			t.Errorf("%s: %s", file, diff)
+		}
+	}
+}
+
+func TestUpstreamForms(t *testing.T) {
+	for form, want := range map[string]lbr.Upstream{
+		`"localhost:80"`:                          {Address: "localhost:80", Group: "default"},
+		`"localhost"`:                             {Address: "localhost", Group: "default"},
+		`"YWJj"`:                                  {Address: "YWJj", Group: "default"},
+		`"[::1]:80"`:                              {Address: "[::1]:80", Group: "default"},
+		`"YS5iOjE=|r0|rack|blue|10.0.0.2:1"`:      {Address: "a.b:1", RequestID: "r0", RackID: "rack", Group: "blue", ResolvedAddress: "10.0.0.2:1"},
+		`"YS5iOjE||"`:                             {Address: "a.b:1", Group: "default"},
+		`{"upstream":"a.b:1","rack":"us_east"}`:   {Address: "a.b:1", RackID: "us_east", Group: "default"},
+		`{"upstream":"a.b:1","rackId":"US East"}`: {Address: "a.b:1", RackID: "US East", Group: "default"},
+	} {
+		if got := accepted(t, withUpstream(form)).AddUpstreams; len(got) != 1 || got[0] != want {
+			t.Errorf("%s gave %+v", form, got)
+		}
+	}
+}
+
+func TestNumbersKeepTheirDigits(t *testing.T) {
+	request := accepted(t, edit(`"r1"`, `12345678901234567890`, `"serviceId":"web"`, `"serviceId":"web","options":{"n":[1.10,/**/9007199254740993,]}`))
+	options, _ := json.Marshal(request.Service.Options)
+	if request.ID != "12345678901234567890" || string(options) != `{"n":[1.10,9007199254740993]}` {
+		t.Errorf("got id %s and options %s", request.ID, options)
+	}
+}
+
+func TestABodyWithNoUsableIDIsAnErrorWithItsPlace(t *testing.T) {
+	for body, want := range map[string]string{
+		"":                                     "line 1, column 1: the body is empty",
+		"{\n  \"a\": 1\n  \"b\": 2}":           "line 3, column 3: invalid character",
+		"{\n\"a\": [":                          "line 2, column 7: the body ends before its JSON does",
+		"{'a': 1}":                             "line 1, column 2: invalid character",
+		"[" + plain + "]":                      "line 1, column 1: the body is a list, where a JSON object should be",
+		plain + plain:                          "after top-level value",
+		"{\n\"a\":\"\xe9\"}":                   "line 2, column 6: byte 0xE9 is not UTF-8",
+		strings.Repeat("[", 1<<20):             "line 1, column 65: nested more than 64 levels deep",
+		"\n {}":                                "line 2, column 2: the request has no loadBalancerRequestId",
+		edit(`"r1"`, `""`):                     "line 1, column 26: loadBalancerRequestId is empty",
+		edit(`"r1"`, `"a/b"`):                  `loadBalancerRequestId is "a/b", and must have no slash`,
+		edit(`"r1"`, `"a b"`):                  "must have no slash, pipe, white space",
+		edit(`"r1"`, `".."`):                   "cannot stand in a URL",
+		edit(`"r1"`, `["r1"]`):                 "loadBalancerRequestId is a list, and must be text",
+		edit("r1", strings.Repeat("x", 513)):   "is 513 bytes long, and the limit is 512",
+		withField(`"loadBalancerRequestId":2`): "loadBalancerRequestId is given more than once",
+		`{"specversion":"1.0"}`:                "the CloudEvent has no request as its data",
+		`{"specversion":"1.0","data":"{"}`:     "in the CloudEvent's data, line 1, column 2",
+	} {
+		if _, err := Read([]byte(body)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.60q gave %v, want %q", body, err, want)
+		}
+	}
+	if _, err := Read(make([]byte, limit.BodyBytes+1)); !errors.Is(err, ErrTooLarge) {
+		t.Errorf("a body over the limit gave %v", err)
+	}
+}
+
+func TestWhatIsJustWithinALimitIsTaken(t *testing.T) {
+	accepted(t, edit("r1", strings.Repeat("x", limit.IDBytes)))
+	accepted(t, withServiceField(`"options":{"a":`+strings.Repeat("[", limit.Nesting-3)+strings.Repeat("]", limit.Nesting-3)+"}"))
+	accepted(t, withServiceField(`"options":{"a":"\"`+strings.Repeat("[", 100)+`"}`))
+	accepted(t, withUpstream(manyUpstreams(limit.Upstreams)))
+}
+
+func manyUpstreams(n int) string {
+	var upstreams []string
+	for i := range n {
+		upstreams = append(upstreams, fmt.Sprintf(`"host:%d"`, i+1))
+	}
+	return strings.Join(upstreams, ",")
+}
+
+func TestABrokenFieldIsNamed(t *testing.T) {
+	for body, want := range map[string]string{
+		`{"loadBalancerRequestId":"r1"}`:                        "content: loadBalancerService is missing",
+		`{"loadBalancerRequestId":1,"loadBalancerService":[]}`:  "content: loadBalancerService is a list, and must be an object",
+		edit(`"serviceId":"web",`, ``):                          "loadBalancerService.serviceId is missing",
+		edit(`"web"`, `"../web"`):                               `loadBalancerService.serviceId is "../web"`,
+		edit(`"/web"`, `"web"`):                                 `loadBalancerService.serviceBasePath is "web", and must start with /`,
+		edit(`"/web"`, `"/web {\n"`):                            "must have no white space",
+		edit(`"serviceBasePath":"/web",`, ``):                   "serviceBasePath is missing",
+		edit(`["default"]`, `[]`):                               "loadBalancerGroups must name at least one group",
+		edit(`["default"]`, `"default"`):                        `loadBalancerGroups is the text "default", and must be a list`,
+		withServiceField(`"additionalPaths":["/a","b"]`):        `additionalPaths[1] is "b"`,
+		withServiceField(`"domains":["a.com:80"]`):              `domains[0] is "a.com:80", and must be a host name`,
+		withServiceField(`"options":[]`):                        "options is a list, and must be an object",
+		withField(`"action":"PURGE_CACHE"`):                     `action is "PURGE_CACHE", and must be UPDATE, DELETE or RELOAD`,
+		withField(`"noReload":"maybe"`):                         `noReload is the text "maybe", and must be true or false`,
+		withField(`"removeUpstreams":["a:1"]`):                  "removeUpstreams is given more than once",
+		edit(`"removeUpstreams":[]`, `"removeUpstream":["a"]`):  `"removeUpstream" is not a field`,
+		edit(`"removeUpstreams":[]`, `"removeUpstreams":[{}]`):  "removeUpstreams[0].upstream is missing",
+		withUpstream(`null`):                                    "addUpstreams[0] is null",
+		withUpstream(`"a:1;\nreturn 200"`):                      "must have no control character",
+		withUpstream(`"a:1 backup"`):                            "the port is not a number",
+		withUpstream(`"a:65536"`):                               "the port is not a number",
+		withUpstream(`"http://a:1"`):                            "with no scheme",
+		withUpstream(`"10.0.0.256:1"`):                          "neither a name nor an IP address",
+		withUpstream(`"8080"`):                                  "neither a name nor an IP address",
+		withUpstream(`{"upstream":"a:1","rackId":"a\nb"}`):      "addUpstreams[0].rackId",
+		withUpstream(`{"upstream":"a","resolvedUpstream":"$"}`): "addUpstreams[0].resolvedUpstream",
+		withUpstream(manyUpstreams(limit.Upstreams + 1)):        "addUpstreams has 10001 upstreams, and the limit is 10000",
+		withUpstream(strings.Repeat(`"a:b",`, 9)):               "; 4 more are broken",
+	} {
+		refusal := read(t, body).Refusal
+		if refusal == nil || refusal.Phase != lbr.PhaseInvalid || !strings.Contains(refusal.Reason, want) {
+			t.Errorf("%.200s gave %+v, want %q", body, refusal, want)
+		}
+	}
+}
+
+func TestWhatBaragonRefusesAsFailedIsFailed(t *testing.T) {
+	for _, fields := range []string{`"action":"REVERT"`, `"action":"RELOAD","noReload":true`, `"replaceUpstreams":["a:1"]`} {
+		if refusal := read(t, withField(fields)).Refusal; refusal == nil || refusal.Phase.State() != lbr.Failed {
+			t.Errorf("%s gave %+v", fields, refusal)
+		}
+	}
+}
+
+func TestARemovalIsNeverRefusedOverItsDefinition(t *testing.T) {
+	const service = `"loadBalancerRequestId":"r1","loadBalancerService":{"serviceId":"web","serviceBasePath":"no slash","domains":7}`
+	accepted(t, `{`+service+`,"removeUpstreams":["a:1"]}`)
+	accepted(t, `{`+service+`,"action":"DELETE"}`)
+	reading := read(t, `{`+service+`,"removeUpstreams":["http://a:1"]}`)
+	if reading.Refusal != nil || len(reading.Warnings) != 1 || !strings.Contains(reading.Warnings[0], "not an address") {
+		t.Errorf("got %+v", reading)
+	}
+}
+
+func TestAnUnknownFieldGetsAWarning(t *testing.T) {
+	want := []string{`loadBalancerService."domain" is not a field, and was ignored`}
+	if reading := read(t, withServiceField(`"domain":"a.com"`)); reading.Refusal != nil || !cmp.Equal(reading.Warnings, want) {
+		t.Errorf("got %+v", reading)
+	}
+}
+
+func TestSame(t *testing.T) {
+	original := accepted(t, edit(`"zoë@example.com"`, `"a","b"`, `{"upstream":"10.0.0.1:80"}`, `"a:1","b:1"`))
+	for _, c := range []struct {
+		owners, adds, removes string
+		same, sameAdds        bool
+	}{
+		{`"b","a"`, `"b:1",{"upstream":"a:1","requestId":"r1","group":"default"}`, ``, true, true},
+		{`"a","b"`, `"a:1","b:1"`, `"c:1"`, false, true},
+		{`"a","b"`, `"a:1"`, ``, false, false},
+		{`"a","b"`, `"a:1",{"upstream":"b:1","rackId":"r"}`, ``, false, false},
+		{`"a"`, `"a:1","b:1"`, `"c:1"`, false, false},
+	} {
+		repeat := accepted(t, edit(`"zoë@example.com"`, c.owners, `{"upstream":"10.0.0.1:80"}`, c.adds, `"removeUpstreams":[]`, `"removeUpstreams":[`+c.removes+`]`))
+		if Same(original, repeat) != c.same || SameButForRemovals(original, repeat) != c.sameAdds {
+			t.Errorf("wrong for %+v", c)
+		}
+	}
+	removal := func(address string) *lbr.Request {
+		return accepted(t, edit(`{"upstream":"10.0.0.1:80"}`, ``, `"removeUpstreams":[]`, `"removeUpstreams":["`+address+`"]`))
+	}
+	if SameButForRemovals(removal("a:1"), removal("b:1")) {
+		t.Error("two different removals passed for one")
+	}
+}
+
+func TestARefusalsDigestTellsRepeatsApart(t *testing.T) {
+	digestOf := func(upstreams string) string { return read(t, withUpstream(upstreams)).Refusal.Digest }
+	if digestOf(`"a:x","b:1"`) != digestOf(`"b:1","a:x"`) {
+		t.Error("order changed the digest")
+	}
+	if digestOf(`"a:x"`) == digestOf(`"a:y"`) || digestOf(`true`) == digestOf(`[]`) {
+		t.Error("different requests share a digest")
+	}
+}
+
+// What is accepted is stored as JSON, and must come back as the same request.
+func FuzzRead(f *testing.F) {
+	f.Add([]byte(plain))
+	f.Add([]byte(withServiceField(`"options":{"a":[1,{"b":null}]}/* c */`)))
+	f.Add([]byte(`{"specversion":"1.0","data":` + withUpstream(`"YS5iOjE|a|b"`) + `}`))
+	f.Fuzz(func(t *testing.T, body []byte) {
+		reading, err := Read(body)
+		if err != nil || reading.Refusal != nil {
+			return
+		}
+		var stored lbr.Request
+		encoded, _ := json.Marshal(reading.Request)
+		if err := json.Unmarshal(encoded, &stored); err != nil || !Same(&reading.Request, &stored) {
+			t.Errorf("%s came back as %+v, %v", encoded, stored, err)
+		}
+	})
+}

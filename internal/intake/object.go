@@ -1,0 +1,89 @@
+package intake
+
+import (
+	"strings"
+
+	"github.com/tailscale/hujson"
+)
+
+// object hands out fields by name, and knows which were never asked for.
+type object struct {
+	value
+	members []member
+}
+
+type member struct {
+	name, key string
+	value     *hujson.Value
+	taken     bool
+}
+
+// object is empty for a value that is absent or of another type.
+func (v value) object() *object {
+	o := &object{value: v}
+	if v.absent() {
+		return o
+	}
+	parsed, ok := v.Value.Value.(*hujson.Object)
+	if !ok {
+		v.mistyped("an object")
+		return o
+	}
+	for i := range parsed.Members {
+		name := value{Value: &parsed.Members[i].Name}.literal()
+		o.members = append(o.members, member{name: name, key: keyOf(name), value: &parsed.Members[i].Value})
+	}
+	return o
+}
+
+// keyOf drops the separators from a name, which is then matched in any case. A
+// list of removals must not be passed over for being spelled remove_upstreams.
+func keyOf(name string) string {
+	return strings.Map(func(r rune) rune {
+		if r == '_' || r == '-' || r == ' ' {
+			return -1
+		}
+		return r
+	}, name)
+}
+
+func (o *object) has(name string) bool { return !o.field(name).absent() }
+
+func (o *object) field(name string) value {
+	found, key := o.child(name, nil), keyOf(name)
+	for i := range o.members {
+		m := &o.members[i]
+		if !strings.EqualFold(m.key, key) {
+			continue
+		}
+		if found.Value != nil && !m.taken {
+			found.refuse("is given more than once")
+		}
+		found.Value, m.taken = m.value, true
+	}
+	return found
+}
+
+func (o *object) child(name string, v *hujson.Value) value {
+	if o.path != "" {
+		name = o.path + "." + name
+	}
+	return value{o.doc, name, v}
+}
+
+// unknown returns the fields that were never asked for.
+func (o *object) unknown() []value {
+	var found []value
+	for _, m := range o.members {
+		if !m.taken {
+			found = append(found, o.child(quote(m.name), m.value))
+		}
+	}
+	return found
+}
+
+func (o *object) warnOfUnknown() {
+	for _, field := range o.unknown() {
+		field.warn("is not a field, and was ignored")
+	}
+}

@@ -1,0 +1,99 @@
+package intake
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// revert is an action that Baragon has and refuses.
+const revert lbr.Action = "REVERT"
+
+func readRequest(id string, top *object) Reading {
+	request := lbr.Request{
+		ID:                   id,
+		Action:               readAction(top.field("action")),
+		AddUpstreams:         readUpstreams(top.field("addUpstreams")),
+		RemoveUpstreams:      readRemovals(top.field("removeUpstreams")),
+		ReplaceUpstreams:     readUpstreams(top.field("replaceUpstreams")),
+		NoValidate:           top.field("noValidate").flag(),
+		NoReload:             top.field("noReload").flag(),
+		UpstreamUpdateOnly:   top.field("upstreamUpdateOnly").flag(),
+		NoDuplicateUpstreams: top.field("noDuplicateUpstreams").flag(),
+		PurgeCache:           top.field("purgeCache").flag(),
+	}
+	service := top.field("loadBalancerService")
+	definition := service.object()
+	serviceID := readServiceID(definition)
+	if replaced := top.field("replaceServiceId"); replaced.text() != "" {
+		if id := replaced.id(); id != serviceID && request.Action == lbr.Update {
+			request.ReplaceServiceID = id
+		}
+	}
+	refuseMisspelledList(top)
+
+	doc := top.doc
+	faults := doc.faults
+	request.Service = readDefinition(serviceID, definition)
+	if request.Action != lbr.Update || request.OnlyRemoves() || service.kind() != '{' {
+		// The definition will not be used, so it cannot be at fault.
+		doc.faults = faults
+	}
+	top.warnOfUnknown()
+	return Reading{Request: request, Refusal: judge(&request, doc.faults), Warnings: firstFew(doc.warnings, "more were ignored")}
+}
+
+func readAction(v value) lbr.Action {
+	switch action := lbr.Action(strings.ToUpper(strings.TrimSpace(v.text()))); action {
+	case "":
+		return lbr.Update
+	case lbr.Update, lbr.Delete, lbr.Reload, revert:
+		return action
+	default:
+		v.refuse("is " + quote(v.text()) + ", and must be UPDATE, DELETE or RELOAD")
+		return action
+	}
+}
+
+// refuseMisspelledList keeps a typing error from ending as a SUCCESS that removed nothing.
+func refuseMisspelledList(top *object) {
+	if top.has("addUpstreams") && top.has("removeUpstreams") {
+		return
+	}
+	for _, field := range top.unknown() {
+		if field.kind() == '[' {
+			field.refuse("is not a field; the lists are addUpstreams, removeUpstreams and replaceUpstreams")
+		}
+	}
+}
+
+func judge(request *lbr.Request, faults []fault) *Refusal {
+	refusal := &Refusal{Phase: lbr.PhaseReverted}
+	switch {
+	case len(faults) > 0:
+		texts := make([]string, len(faults))
+		for i, fault := range faults {
+			texts[i] = fault.String()
+		}
+		refusal.Phase, refusal.Reason = lbr.PhaseInvalid, "its content: "+strings.Join(firstFew(texts, "more are broken"), "; ")
+	case request.Action == revert:
+		refusal.Reason = "its action: REVERT is only for Ballast's own use"
+	case request.Action == lbr.Reload && request.NoReload:
+		refusal.Reason = "its flags: a RELOAD cannot have noReload"
+	case len(request.ReplaceUpstreams) > 0 && len(request.AddUpstreams)+len(request.RemoveUpstreams) > 0:
+		refusal.Reason = "its lists: replaceUpstreams cannot go with addUpstreams or removeUpstreams"
+	default:
+		return nil
+	}
+	refusal.Reason, refusal.Digest = "Invalid request due to "+refusal.Reason, digest(request, faults)
+	return refusal
+}
+
+func firstFew(texts []string, rest string) []string {
+	const most = 5
+	if len(texts) <= most {
+		return texts
+	}
+	return append(texts[:most:most], fmt.Sprintf("%d %s", len(texts)-most, rest))
+}

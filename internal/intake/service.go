@@ -1,0 +1,99 @@
+package intake
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func readServiceID(service *object) string {
+	switch id := service.field("serviceId"); {
+	case service.absent():
+		service.refuse("is missing")
+	case service.kind() != '{':
+	case id.absent():
+		id.refuse("is missing")
+	default:
+		return id.id()
+	}
+	return ""
+}
+
+// readDefinition gives equal definitions one form, since the worker compares them.
+func readDefinition(id string, o *object) lbr.Service {
+	groups := o.field("loadBalancerGroups")
+	service := lbr.Service{
+		ID:                    id,
+		Owners:                list(o.field("owners"), value.label),
+		BasePath:              readPath(o.field("serviceBasePath")),
+		AdditionalPaths:       list(o.field("additionalPaths"), readPath),
+		Groups:                sortedSet(list(groups, readGroup)),
+		Domains:               sortedSet(list(o.field("domains"), readDomain)),
+		Options:               readOptions(o.field("options")),
+		TemplateName:          strings.TrimSpace(o.field("templateName").label()),
+		EdgeCacheDomains:      sortedSet(list(o.field("edgeCacheDomains"), value.label)),
+		EdgeCacheDNS:          o.field("edgeCacheDNS").label(),
+		PreResolveUpstreamDNS: o.field("preResolveUpstreamDNS").flag(),
+	}
+	if service.TemplateName == "default" {
+		service.TemplateName = ""
+	}
+	if len(service.Groups) == 0 && (groups.absent() || groups.kind() == '[') {
+		groups.refuse("must name at least one group")
+	}
+	o.warnOfUnknown()
+	return service
+}
+
+func readPath(v value) string {
+	path := v.text()
+	switch {
+	case v.absent():
+		v.refuse("is missing")
+	case v.kind() != '"' && v.kind() != '0':
+	case !strings.HasPrefix(path, "/"):
+		v.refuse("is " + quote(path) + ", and must start with /")
+	case len(path) > limit.PathBytes:
+		v.refuse(fmt.Sprintf("is %d bytes long, and the limit is %d", len(path), limit.PathBytes))
+	case strings.ContainsFunc(path, isBlank):
+		v.refuse("is " + quote(path) + ", and must have no white space or control character")
+	}
+	return path
+}
+
+func readGroup(v value) string {
+	name := v.label()
+	if name == "" || len(name) > limit.GroupNameBytes {
+		v.refuse(fmt.Sprintf("must be a name of 1 to %d bytes", limit.GroupNameBytes))
+	}
+	return name
+}
+
+func readDomain(v value) string {
+	domain := v.text()
+	if !hostport.IsName(domain) {
+		v.refuse("is " + quote(domain) + ", and must be a host name in ASCII, with no port or wildcard")
+	}
+	return domain
+}
+
+func readOptions(v value) (options lbr.Options) {
+	if len(v.object().members) == 0 {
+		return nil
+	}
+	plain := v.Clone()
+	plain.Minimize()
+	if err := options.UnmarshalJSON(plain.Pack()); err != nil {
+		v.refuse("cannot be read: " + err.Error())
+	}
+	return options
+}
+
+func sortedSet(items []string) []string {
+	slices.Sort(items)
+	return slices.Compact(items)
+}

@@ -1,0 +1,130 @@
+package intake
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/tailscale/hujson"
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/ballast-lb/ballast/internal/limit"
+)
+
+// parseObject reads a JSON object, which may have comments and trailing commas.
+func parseObject(body []byte) (*object, error) {
+	text, err := toUTF8(body)
+	if err != nil {
+		return nil, err
+	}
+	if len(bytes.TrimSpace(text)) == 0 {
+		return nil, errors.New("line 1, column 1: the body is empty, where a JSON object should be")
+	}
+	// The parser recurses, so depth is checked first.
+	if offset := tooDeepAt(text); offset >= 0 {
+		return nil, fmt.Errorf("%s: nested more than %d levels deep", position(text, offset), limit.Nesting)
+	}
+	// A comment on the last line needs a line end.
+	parsed, err := hujson.Parse(append(text[:len(text):len(text)], '\n'))
+	if err != nil {
+		return nil, explain(err, text)
+	}
+	top := value{doc: &document{text: text}, Value: &parsed}
+	if top.kind() != '{' {
+		return nil, fmt.Errorf("%s: the body is %s, where a JSON object should be", top.position(), top.describe())
+	}
+	return top.object(), nil
+}
+
+func explain(err error, text []byte) error {
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return fmt.Errorf("%s: the body ends before its JSON does", position(text, len(text)))
+	}
+	const longest = 200
+	message := strings.TrimPrefix(err.Error(), "hujson: ")
+	return errors.New(strings.ToValidUTF8(message[:min(len(message), longest)], ""))
+}
+
+// toUTF8 decodes the encodings that a body shows by itself. It guesses no code page.
+func toUTF8(body []byte) ([]byte, error) {
+	if wide := wideEncoding(body); wide != nil {
+		var err error
+		if body, err = wide.NewDecoder().Bytes(body); err != nil {
+			return nil, fmt.Errorf("the body is not valid %s: %w", wide, err)
+		}
+	}
+	body = bytes.TrimLeft(body, "\uFEFF")
+	for offset := 0; offset < len(body); {
+		r, size := utf8.DecodeRune(body[offset:])
+		if r == utf8.RuneError && size == 1 {
+			return nil, fmt.Errorf("%s: byte 0x%02X is not UTF-8; save the request as UTF-8", position(body, offset), body[offset])
+		}
+		offset += size
+	}
+	return body, nil
+}
+
+// wideEncoding goes by a byte-order mark or else by zero bytes, since JSON starts with ASCII.
+func wideEncoding(body []byte) encoding.Encoding {
+	if len(body) < 4 {
+		return nil
+	}
+	switch start := string(body[:4]); {
+	case start[:2] == "\x00\x00":
+		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
+	case start[2:] == "\x00\x00":
+		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
+	case start[:2] == "\xFE\xFF" || start[0] == 0:
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	case start[:2] == "\xFF\xFE" || start[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	default:
+		return nil
+	}
+}
+
+// tooDeepAt returns the offset of the first bracket beyond the limit, or -1.
+func tooDeepAt(text []byte) int {
+	depth := 0
+	for i := 0; i < len(text); i++ {
+		switch text[i] {
+		case '{', '[':
+			if depth++; depth > limit.Nesting {
+				return i
+			}
+		case '}', ']':
+			depth--
+		case '"':
+			for i++; i < len(text) && text[i] != '"'; i++ {
+				if text[i] == '\\' {
+					i++
+				}
+			}
+		case '/':
+			i += commentLength(text[i:]) - 1
+		}
+	}
+	return -1
+}
+
+// commentLength measures the comment at the start of text, which is at least the slash.
+func commentLength(text []byte) int {
+	end := "\n"
+	if bytes.HasPrefix(text, []byte("/*")) {
+		end = "*/"
+	} else if !bytes.HasPrefix(text, []byte("//")) {
+		return 1
+	}
+	inside, _, _ := bytes.Cut(text[2:], []byte(end))
+	return 2 + len(inside) + len(end)
+}
+
+func position(text []byte, offset int) string {
+	before := text[:offset]
+	return fmt.Sprintf("line %d, column %d", 1+bytes.Count(before, []byte("\n")), len(before)-bytes.LastIndexByte(before, '\n'))
+}

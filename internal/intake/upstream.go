@@ -1,0 +1,94 @@
+package intake
+
+import (
+	"cmp"
+	"encoding/base64"
+	"fmt"
+	"strings"
+
+	"github.com/tailscale/hujson"
+
+	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// readUpstreams reads upstreams that are to be served.
+func readUpstreams(v value) []lbr.Upstream {
+	upstreams := distinct(list(v, func(item value) lbr.Upstream { return readUpstream(item, value.refuse) }))
+	if len(upstreams) > limit.Upstreams {
+		v.refuse(fmt.Sprintf("has %d upstreams, and the limit is %d", len(upstreams), limit.Upstreams))
+	}
+	return upstreams
+}
+
+// readRemovals takes any address: removing what is not there must succeed.
+func readRemovals(v value) []lbr.Upstream {
+	return distinct(list(v, func(item value) lbr.Upstream { return readUpstream(item, value.warn) }))
+}
+
+func readUpstream(v value, badAddress func(value, string)) lbr.Upstream {
+	var o *object
+	switch v.kind() {
+	case '"':
+		o = spellOut(v)
+	case '{':
+		o = v.object()
+	default:
+		v.mistyped(`an object or a "host:port"`)
+		return lbr.Upstream{}
+	}
+	address := func(field value) string {
+		text := strings.TrimSpace(field.label())
+		if _, err := hostport.Canonical(text); err != nil && text != "" {
+			badAddress(field, "is "+quote(text)+", which is not an address: "+err.Error())
+		}
+		return text
+	}
+	upstream := lbr.Upstream{
+		Address:         address(o.field("upstream")),
+		RequestID:       o.field("requestId").label(),
+		RackID:          cmp.Or(o.field("rackId").label(), o.field("rack").label()),
+		Group:           cmp.Or(o.field("group").label(), lbr.DefaultUpstreamGroup),
+		ResolvedAddress: address(o.field("resolvedUpstream")),
+	}
+	if upstream.Address == "" {
+		o.field("upstream").refuse("is missing")
+	}
+	o.field("originalPath") // Baragon's own bookkeeping.
+	o.warnOfUnknown()
+	return upstream
+}
+
+// spellOut turns an upstream's text form into the object that it stands for.
+// That form is an address, or base64url(address)|requestId|rackId|group|resolvedUpstream.
+func spellOut(v value) *object {
+	names := []string{"upstream", "requestId", "rackId", "group", "resolvedUpstream"}
+	parts := strings.SplitN(v.text(), "|", len(names))
+	if decoded, err := base64.RawURLEncoding.DecodeString(strings.TrimRight(parts[0], "=")); err == nil {
+		// A bare host name may happen to be base64, but not of an address.
+		if _, err := hostport.Canonical(string(decoded)); err == nil && (len(parts) > 1 || strings.ContainsAny(string(decoded), ".:")) {
+			parts[0] = string(decoded)
+		}
+	}
+	o := &object{value: v}
+	for i, part := range parts {
+		o.members = append(o.members, member{name: names[i], key: names[i], value: &hujson.Value{Value: hujson.String(part)}})
+	}
+	return o
+}
+
+// distinct keeps each upstream's first place and its last spelling.
+func distinct(upstreams []lbr.Upstream) []lbr.Upstream {
+	places := make(map[[2]string]int, len(upstreams))
+	kept := upstreams[:0]
+	for _, upstream := range upstreams {
+		key := [2]string{upstream.Address, upstream.Group}
+		if place, seen := places[key]; seen {
+			kept[place] = upstream
+		} else {
+			places[key], kept = len(kept), append(kept, upstream)
+		}
+	}
+	return kept
+}
