@@ -12,11 +12,11 @@ type addressIndex struct {
 	// holders lists a lane once for each of its committed upstreams at the address.
 	holders map[string][]*lane
 	// claims lists the undecided requests that add the address.
-	claims map[string][]*request
+	claims map[string]line
 }
 
 func newAddressIndex() addressIndex {
-	return addressIndex{map[string][]*lane{}, map[string][]*request{}}
+	return addressIndex{map[string][]*lane{}, map[string]line{}}
 }
 
 // added returns the upstreams that a request brings.
@@ -38,7 +38,9 @@ func (x addressIndex) claim(r *request) {
 
 func (x addressIndex) unclaim(r *request) {
 	for _, upstream := range added(r.Body) {
-		unlist(x.claims, upstream.Address, r)
+		claims := x.claims[upstream.Address]
+		claims.remove(r)
+		put(x.claims, upstream.Address, claims)
 	}
 }
 
@@ -49,7 +51,7 @@ func (x addressIndex) commit(l *lane, state *events.Desired) {
 	for len(before) > 0 || len(after) > 0 {
 		switch {
 		case len(after) == 0 || (len(before) > 0 && before[0].Address < after[0].Address):
-			unlist(x.holders, before[0].Address, l)
+			put(x.holders, before[0].Address, remove(x.holders[before[0].Address], l))
 			before = before[1:]
 		case len(before) == 0 || after[0].Address < before[0].Address:
 			x.holders[after[0].Address] = append(x.holders[after[0].Address], l)
@@ -60,9 +62,12 @@ func (x addressIndex) commit(l *lane, state *events.Desired) {
 	}
 }
 
-func unlist[T comparable](lists map[string][]T, address string, item T) {
-	if lists[address] = remove(lists[address], item); len(lists[address]) == 0 {
-		delete(lists, address)
+// put keeps no empty list.
+func put[K comparable, L ~[]T, T any](lists map[K]L, key K, list L) {
+	if len(list) == 0 {
+		delete(lists, key)
+	} else {
+		lists[key] = list
 	}
 }
 
@@ -72,13 +77,13 @@ func (x addressIndex) otherHolder(r *request, address string) *lane {
 		return nil
 	}
 	candidates := slices.Clone(x.holders[address])
-	for _, claim := range x.claims[address] {
-		if claim.Sequence < r.Sequence {
+	for _, claim := range x.claims[address].before(r) {
+		if !slices.Contains(candidates, claim.home()) {
 			candidates = append(candidates, claim.home())
 		}
 	}
 	for _, l := range candidates {
-		if !slices.Contains(r.lanes, l) && l.holdsBefore(r.Sequence, address) {
+		if !slices.Contains(r.lanes, l) && l.holdsBefore(r, address) {
 			return l
 		}
 	}
@@ -86,8 +91,8 @@ func (x addressIndex) otherHolder(r *request, address string) *lane {
 }
 
 // holdsBefore reports whether the lane has the address once the requests
-// accepted before the sequence have taken effect.
-func (l *lane) holdsBefore(sequence uint64, address string) bool {
+// accepted before the asker have taken effect.
+func (l *lane) holdsBefore(asker *request, address string) bool {
 	groups := set[string]{} // the upstream groups that list the address
 	each := func(upstreams []lbr.Upstream, do func(group string)) {
 		for _, upstream := range upstreams {
@@ -98,10 +103,7 @@ func (l *lane) holdsBefore(sequence uint64, address string) bool {
 	}
 	add := func(group string) { groups.add(group) }
 	each(upstreamsOf(l.state), add)
-	for _, r := range l.queue {
-		if r.Sequence >= sequence {
-			break
-		}
+	for _, r := range l.queue.before(asker) {
 		switch body := r.Body; {
 		case r.withdrawn() || body.Action == lbr.Reload:
 		case r.home() != l && len(added(body)) == 0:

@@ -102,15 +102,15 @@ func (m *Machine) checkUpdate(r *request, d *draft) ruling {
 	ruling.needs = ruling.definition.groups()
 
 	conflicts, ahead := m.routes.conflicts(r, ruling.definition.routes)
+	if len(conflicts) > 0 {
+		return invalid(pathConflicts(conflicts))
+	}
 	if ahead != nil {
 		if !slices.Contains(ahead.followers, r.home()) {
 			ahead.followers = append(ahead.followers, r.home())
 		}
-		ruling.wait = fmt.Sprintf("Waiting for an earlier request of service %s, which has one of the routes", ahead.id)
+		ruling.wait = fmt.Sprintf("Waiting for a request of service %s, which has one of the routes", ahead.id)
 		return ruling
-	}
-	if len(conflicts) > 0 {
-		return invalid(pathConflicts(conflicts))
 	}
 	if duplicates := m.duplicates(r); len(duplicates) > 0 {
 		return failed("Invalid request due to duplicate upstreams: " + list(duplicates))

@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 )
@@ -28,15 +29,52 @@ func sorted(s set[string]) []string {
 	return slices.Sorted(maps.Keys(s))
 }
 
-// remove takes the item out of the list. Taking the head of a queue costs nothing.
+func union(lists ...[]string) []string {
+	all := slices.Concat(lists...)
+	slices.Sort(all)
+	return slices.Compact(all)
+}
+
+// without returns the names that are not among the others.
+func without(names, others []string) []string {
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(others, name) })
+}
+
+// remove takes the item out of the list, if it is there.
 func remove[T comparable](list []T, item T) []T {
-	switch i := slices.Index(list, item); i {
-	case -1:
-		return list
-	case 0:
-		clear(list[:1])
-		return list[1:]
-	default:
+	if i := slices.Index(list, item); i >= 0 {
+		return removeAt(list, i)
+	}
+	return list
+}
+
+// removeAt closes the gap from the nearer end, so both ends of a long list are cheap.
+func removeAt[T any](list []T, i int) []T {
+	if i > len(list)/2 {
 		return slices.Delete(list, i, i+1)
 	}
+	copy(list[1:], list[:i])
+	clear(list[:1])
+	return list[1:]
+}
+
+// line holds requests in order of acceptance.
+type line []*request
+
+// before returns the requests that were accepted before r.
+func (q line) before(r *request) line {
+	i, _ := slices.BinarySearchFunc(q, r.Sequence, func(other *request, sequence uint64) int {
+		return cmp.Compare(other.Sequence, sequence)
+	})
+	return q[:i]
+}
+
+// remove reports whether the request was in line.
+func (q *line) remove(r *request) bool {
+	i := len(q.before(r))
+	if i == len(*q) || (*q)[i] != r {
+		return false
+	}
+	*q = removeAt(*q, i)
+	return true
 }

@@ -9,6 +9,9 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
+// outcomeBytes bounds the size of one outcome in a record: an id and a reason.
+const outcomeBytes = 4 << 10
+
 // commit is a write in flight, and what follows once it has been stored.
 type commit struct {
 	lanes []*lane
@@ -16,18 +19,18 @@ type commit struct {
 	services []record.Service
 	// requests holds a request for each of the verdict's outcomes.
 	requests []*request
-	verdict  *record.Verdict
+	verdict  record.Verdict
+	// revision is that of the run's command, if one was sent.
+	revision events.Revision
 	// aside is set when the lane's run goes on.
 	aside bool
 }
 
 // commit ends a run, which may never have been sent.
 func (m *Machine) commit(run *run) {
-	c := &commit{lanes: run.lanes, verdict: &record.Verdict{Groups: run.groups}}
+	c := &commit{lanes: run.lanes, verdict: record.Verdict{Groups: run.groups}, revision: run.command.Revision}
 	tally := m.tally(run)
-	if run.answers != nil {
-		c.verdict.Answers, c.verdict.Warnings = m.answers(run, tally), m.caveats(run, tally)
-	}
+	c.verdict.Answers, c.verdict.Warnings = m.answers(run, tally), m.caveats(run, tally)
 	for _, r := range run.members {
 		c.add(r, lbr.PhaseCompleted)
 	}
@@ -47,10 +50,16 @@ func (m *Machine) commit(run *run) {
 // need not wait for a run that they have no part in.
 func (m *Machine) commitAside(run *run) {
 	l := run.home()
+	if len(l.withdrawn) == 0 {
+		return
+	}
 	room := m.room(l) - len(run.members) - len(run.passengers)
-	c := &commit{lanes: []*lane{l}, verdict: &record.Verdict{}, aside: true}
+	c := &commit{lanes: []*lane{l}, aside: true}
 	for _, r := range l.withdrawn {
-		if !r.sent && len(c.requests) < room && !slices.Contains(run.passengers, r) {
+		if len(c.requests) >= room {
+			break
+		}
+		if !r.sent && !slices.Contains(run.passengers, r) {
 			c.add(r, r.ending(true))
 		}
 	}
@@ -96,7 +105,7 @@ func (m *Machine) write(c *commit) {
 		service := c.services[i]
 		service.Verdicts = l.openVerdicts()
 		if i == 0 && len(c.requests) > 0 {
-			service.Verdicts = append(service.Verdicts, *c.verdict)
+			service.Verdicts = append(service.Verdicts, c.verdict)
 		}
 		change.Services = append(change.Services, service)
 
@@ -121,17 +130,28 @@ func (m *Machine) write(c *commit) {
 // their results are not stored yet.
 func (l *lane) openVerdicts() []record.Verdict {
 	var verdicts []record.Verdict
-	places := map[*record.Verdict]int{}
+	places := map[*verdict]int{}
 	for _, r := range l.decided {
 		place, ok := places[r.decision.verdict]
 		if !ok {
 			place, places[r.decision.verdict] = len(verdicts), len(verdicts)
-			verdicts = append(verdicts, *r.decision.verdict)
-			verdicts[place].Outcomes = nil
+			verdicts = append(verdicts, r.decision.verdict.Verdict)
 		}
 		verdicts[place].Outcomes = append(verdicts[place].Outcomes, r.decision.Outcome)
 	}
 	return verdicts
+}
+
+// room is how many more outcomes fit in the lane's record.
+func (m *Machine) room(l *lane) int {
+	free := max(m.maxVerdictBytes(), outcomeBytes)
+	for i, r := range l.decided {
+		free -= r.decision.bytes
+		if i == 0 || r.decision.verdict != l.decided[i-1].decision.verdict {
+			free -= r.decision.verdict.bytes
+		}
+	}
+	return max(free/outcomeBytes, 0)
 }
 
 // Committed says that a commit has been stored.
@@ -145,17 +165,17 @@ func (m *Machine) Committed(now time.Time, stored record.Commit) {
 		}
 		m.store(l, c.services[i])
 		l.run, l.exposed = nil, nil
-		for _, follower := range l.followers {
-			m.touch(follower)
-		}
-		l.followers = nil
+		m.wakeFollowers(l)
 	}
+	verdict := newVerdict(c.verdict)
 	for i, r := range c.requests {
 		for _, l := range r.lanes {
-			l.queue, l.withdrawn = remove(l.queue, r), remove(l.withdrawn, r)
+			if !l.queue.remove(r) {
+				l.withdrawn = remove(l.withdrawn, r)
+			}
 		}
 		m.index.unclaim(r)
-		m.decide(r, decision{Outcome: c.verdict.Outcomes[i], verdict: c.verdict}, now)
+		m.decide(r, newDecision(c.verdict.Outcomes[i], verdict), c.revision, now)
 	}
 }
 
@@ -165,8 +185,10 @@ func (m *Machine) store(l *lane, service record.Service) {
 	l.generation, l.state = service.Generation, service.State
 }
 
-func (m *Machine) decide(r *request, decision decision, now time.Time) {
-	r.decided, r.decision, r.drainBy = true, decision, now.Add(m.config.DrainTimeout)
+// decide takes up a stored outcome, which agents serve from the given revision on.
+func (m *Machine) decide(r *request, decision decision, since events.Revision, now time.Time) {
+	r.decided, r.decision = true, decision
+	r.drain = newDrain(r, since, now.Add(m.config.DrainTimeout))
 	l := r.home()
 	l.decided = append(l.decided, r)
 	m.touch(l)

@@ -110,9 +110,12 @@ func (d *draft) size() int {
 	if d.definition == nil {
 		return 0
 	}
-	// What was decoded from JSON always encodes.
-	encoded, _ := json.Marshal(events.Desired{ServiceState: lbr.ServiceState{Service: d.definition.service}, Routes: d.definition.routes})
-	return len(encoded) + d.upstreamBytes
+	return encodedSize(events.Desired{ServiceState: lbr.ServiceState{Service: d.definition.service}, Routes: d.definition.routes}) + d.upstreamBytes
+}
+
+func encodedSize[T any](value T) int {
+	encoded, _ := json.Marshal(value) // What was decoded from JSON always encodes.
+	return len(encoded)
 }
 
 func sizeOf(u lbr.Upstream) int {

@@ -1,6 +1,8 @@
 package machine
 
 import (
+	"cmp"
+	"math"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
@@ -17,7 +19,7 @@ type lane struct {
 	state      *events.Desired
 
 	// queue is in order of acceptance, and includes the members of run.
-	queue []*request
+	queue line
 	// withdrawn requests will not take effect, and wait for a commit to say so.
 	withdrawn []*request
 	// decided requests are committed, and wait for a drain or for their result to be stored.
@@ -29,8 +31,10 @@ type lane struct {
 	// exposed holds the groups whose agents may be serving an uncommitted state.
 	// Until a run has set that right, no request may be called undone.
 	exposed set[string]
-	// draining is each agent's latest word on the addresses that still have calls.
-	draining map[events.AgentKey]set[string]
+	// heard is each agent's latest word on the service.
+	heard map[events.AgentKey]word
+	// awaited holds the groups whose drains the decided requests wait for.
+	awaited []string
 	// followers wait for this lane's next commit, which may free a route that they need.
 	followers []*lane
 
@@ -45,13 +49,6 @@ func (l *lane) idle() bool {
 
 func (l *lane) free() bool { return l.run == nil && l.storing == nil }
 
-func (l *lane) head() *request {
-	if len(l.queue) == 0 {
-		return nil
-	}
-	return l.queue[0]
-}
-
 func (l *lane) expose(groups []string) {
 	if l.exposed == nil {
 		l.exposed = set[string]{}
@@ -59,12 +56,40 @@ func (l *lane) expose(groups []string) {
 	l.exposed.add(groups...)
 }
 
+// word is the latest that an agent has said of a service.
+type word struct {
+	events.Report
+	draining set[string]
+	// confirmed is the highest revision that the agent has not refused.
+	confirmed events.Revision
+}
+
+// hear keeps a report, unless it has been overtaken by a newer one.
+func (l *lane) hear(report events.Report) {
+	last := l.heard[report.Agent]
+	if cmp.Or(report.Revision.Compare(last.Revision), cmp.Compare(finality(report), finality(last.Report))) < 0 {
+		return
+	}
+	if report.Refusal == nil {
+		last.confirmed = report.Revision
+	}
+	if l.heard == nil {
+		l.heard = map[events.AgentKey]word{}
+	}
+	l.heard[report.Agent] = word{report, setOf(report.Draining...), last.confirmed}
+}
+
+// finality orders the answers to one revision: refusals by attempt, then success.
+func finality(report events.Report) int {
+	if report.Refusal == nil {
+		return math.MaxInt
+	}
+	return report.Attempt
+}
+
 // forget drops what an agent said before it connected anew, and asks it again.
 func (l *lane) forget(agent events.AgentKey) {
-	delete(l.draining, agent)
-	if l.run != nil {
-		delete(l.run.answers, agent)
-	}
+	delete(l.heard, agent)
 	l.resendAt = time.Time{}
 }
 
@@ -101,7 +126,7 @@ type request struct {
 	// decided is set once a commit that holds the outcome is on its way.
 	decided  bool
 	decision decision
-	drainBy  time.Time
+	drain    drain
 	// reported is set once the result is on its way.
 	reported bool
 
@@ -123,7 +148,25 @@ type fault struct {
 // decision is a committed outcome.
 type decision struct {
 	record.Outcome
-	verdict *record.Verdict
+	// bytes is the outcome's size in a record.
+	bytes int
+	verdict *verdict
+}
+
+// verdict is how a run ended, apart from each request's outcome.
+type verdict struct {
+	record.Verdict
+	// bytes is its size in a record.
+	bytes int
+}
+
+func newDecision(outcome record.Outcome, verdict *verdict) decision {
+	return decision{outcome, encodedSize(outcome), verdict}
+}
+
+func newVerdict(stored record.Verdict) *verdict {
+	stored.Outcomes = nil
+	return &verdict{stored, encodedSize(stored)}
 }
 
 func (r *request) home() *lane { return r.lanes[0] }
@@ -142,16 +185,26 @@ func (r *request) expose() {
 	}
 }
 
-// withdraw takes a request out of line. A hand-over stays where it is: it keeps
-// both its lanes from moving on until both have been set right.
+// withdraw takes a request out of line. A hand-over that agents may have seen
+// stays where it is: it keeps both its lanes from moving on until both have been set right.
 func (m *Machine) withdraw(r *request) {
-	if l := r.home(); !r.handsOver() && len(l.queue) > 0 {
-		before := len(l.queue)
-		if l.queue = remove(l.queue, r); len(l.queue) < before {
-			l.withdrawn = append(l.withdrawn, r)
-		}
-	}
 	for _, l := range r.lanes {
 		m.touch(l)
 	}
+	if r.handsOver() && !r.sent {
+		replaced := r.lanes[1]
+		r.lanes = r.lanes[:1]
+		replaced.queue.remove(r)
+		m.wakeFollowers(replaced)
+	}
+	if l := r.home(); !r.handsOver() && l.queue.remove(r) {
+		l.withdrawn = append(l.withdrawn, r)
+	}
+}
+
+func (m *Machine) wakeFollowers(l *lane) {
+	for _, follower := range l.followers {
+		m.touch(follower)
+	}
+	l.followers = nil
 }

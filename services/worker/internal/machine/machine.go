@@ -109,26 +109,44 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		m.See(now, presence)
 	}
 	decided := map[string]decision{}
-	for id, service := range snapshot.Services {
+	for _, id := range slices.Sorted(maps.Keys(snapshot.Services)) {
+		service := snapshot.Services[id]
 		m.store(m.lane(id), service)
-		for i := range service.Verdicts {
-			for _, outcome := range service.Verdicts[i].Outcomes {
-				decided[outcome.RequestID] = decision{Outcome: outcome, verdict: &service.Verdicts[i]}
+		for _, stored := range service.Verdicts {
+			verdict := newVerdict(stored)
+			for _, outcome := range stored.Outcomes {
+				decided[outcome.RequestID] = newDecision(outcome, verdict)
 			}
 		}
 	}
 	for _, stored := range snapshot.Unfinished {
 		if decision, ok := decided[stored.ID]; ok {
-			m.decide(m.track(now, stored), decision, now)
+			r := m.track(now, stored)
+			m.decide(r, decision, events.Revision{Generation: r.home().generation}, now)
 		} else if r := m.accept(now, stored); r != nil {
-			r.sent = true
-			r.expose()
+			m.assumeSent(r)
 		}
 	}
 	for _, id := range snapshot.Canceled {
 		m.Cancel(id)
 	}
 	return m
+}
+
+// assumeSent allows for all that the last worker may have told agents about a request.
+func (m *Machine) assumeSent(r *request) {
+	r.sent = true
+	r.expose()
+	if r.Body.Action != lbr.Update || r.Body.OnlyRemoves() {
+		return
+	}
+	l := r.home()
+	if l.state != nil {
+		m.routes.reserve(l, l.state.Routes)
+	}
+	if ruling := m.define(r.Body.Service); ruling.passed() {
+		m.routes.reserve(l, ruling.definition.routes)
+	}
 }
 
 // Accept queues a request. Requests must come in order of acceptance.
@@ -169,7 +187,7 @@ func (m *Machine) Cancel(requestID string) {
 		return
 	}
 	r.canceled = true
-	m.announce(r, lbr.PhaseSendCancel, "Canceling")
+	m.announce(r, lbr.PhaseSendCancel, canceling)
 	m.withdraw(r)
 	if run := r.home().run; run != nil && slices.Contains(run.members, r) {
 		m.abandon(run)
@@ -193,18 +211,10 @@ func (m *Machine) See(now time.Time, presence events.Presence) {
 
 // Hear takes note of an agent's report.
 func (m *Machine) Hear(report events.Report) {
-	l := m.busy[report.ServiceID]
-	if l == nil {
-		return
+	if l := m.busy[report.ServiceID]; l != nil {
+		l.hear(report)
+		m.touch(l)
 	}
-	if l.draining == nil {
-		l.draining = map[events.AgentKey]set[string]{}
-	}
-	l.draining[report.Agent] = setOf(report.Draining...)
-	if l.run != nil && l.run.command.ServiceID == l.id && l.run.command.Revision == report.Revision {
-		l.run.answers[report.Agent] = report
-	}
-	m.touch(l)
 }
 
 // Finished says that a request's result has been stored.
@@ -250,7 +260,7 @@ func (m *Machine) advance(l *lane) {
 	}
 	m.release(l)
 	if l.idle() {
-		l.draining, l.resendAt = nil, time.Time{}
+		l.heard, l.resendAt = nil, time.Time{}
 		delete(m.busy, l.id)
 	}
 }

@@ -14,6 +14,8 @@ import (
 
 // The messages keep Baragon's opening words, which schedulers and scripts match on.
 
+const canceling = "Canceling"
+
 // result is the final response to a decided request.
 func result(r *request, caveats []string) lbr.Response {
 	outcome, verdict := r.decision.Outcome, r.decision.verdict
@@ -40,7 +42,7 @@ func result(r *request, caveats []string) lbr.Response {
 	return response
 }
 
-func failure(outcome record.Outcome, verdict *record.Verdict) (lbr.AgentResponses, string) {
+func failure(outcome record.Outcome, verdict *verdict) (lbr.AgentResponses, string) {
 	if !outcome.Sent {
 		return lbr.AgentResponses{}, outcome.Reason
 	}

@@ -6,87 +6,97 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// outcomeBytes bounds the size of one outcome in a record: an id and a reason.
-const outcomeBytes = 4 << 10
-
 // start begins the next run of a lane that has none, if there is work that can be done.
 func (m *Machine) start(l *lane) {
-	if head := l.head(); head != nil && head.handsOver() && head.ready() && head.home() != l {
-		m.touch(head.home())
+	var next *run
+	switch handOver := l.nextHandOver(); {
+	case handOver == nil:
+		next = m.plan(l)
+	case handOver.home() != l:
+		m.touch(handOver.home())
 		return
-	}
-	if m.room(l) <= 0 {
+	case !handOver.lanes[1].free():
 		return
+	default:
+		next = m.planHandOver(handOver)
 	}
-	run := m.plan(l)
-	for _, r := range run.passengers {
+	for _, r := range next.passengers {
 		if r.sent {
 			r.expose()
 		}
 	}
+	// Members must not fail for the agents of a group that only others have touched.
+	if next.applies() && len(without(m.reach(next), next.ownGroups())) > 0 {
+		next.members, next.needs, next.target = nil, nil, l.state
+	}
 	switch {
-	case len(run.members) > 0 || run.exposed():
-		m.dispatch(run)
-	case len(run.passengers) > 0:
-		m.commit(run)
+	case next.applies() || next.exposed():
+		m.dispatch(next)
+	case len(next.passengers) > 0:
+		m.commit(next)
 	}
 }
 
-// ready reports whether a hand-over's turn has come in both its lanes.
-// Withdrawn requests go first where that takes no more than a commit.
-func (r *request) ready() bool {
-	return !slices.ContainsFunc(r.lanes, func(l *lane) bool {
-		return l.head() != r || !l.free() || (len(l.withdrawn) > 0 && l.exposed == nil)
-	})
+// nextHandOver returns the lane's first request, if that is a hand-over whose turn has come in both its lanes.
+func (l *lane) nextHandOver() *request {
+	if len(l.queue) == 0 || !l.queue[0].handsOver() {
+		return nil
+	}
+	r := l.queue[0]
+	if slices.ContainsFunc(r.lanes, func(l *lane) bool { return l.queue[0] != r || !l.mayApply() }) {
+		return nil
+	}
+	return r
 }
 
-// room is how many more outcomes fit in the lane's record.
-func (m *Machine) room(l *lane) int {
-	return max(m.maxVerdictBytes()/outcomeBytes, 2) - len(l.decided)
+// mayApply reports whether an apply may go out before the lane's withdrawn
+// requests are settled. A failed one must be stored first, or a restart would
+// run it again out of order. A canceled one need not be, but should not be held
+// up for an apply unless it needs a command anyway.
+func (l *lane) mayApply() bool {
+	return !slices.ContainsFunc(l.withdrawn, func(r *request) bool { return r.fault != nil || l.exposed == nil })
 }
 
-// plan picks the requests of the lane's next run.
+// plan picks the requests of a run of one lane.
 func (m *Machine) plan(l *lane) *run {
-	next := &run{lanes: []*lane{l}, target: l.state}
-	if head := l.head(); head != nil && head.handsOver() && head.ready() {
-		next.lanes = head.lanes
-		if !head.withdrawn() {
-			m.gather(next, []*request{head})
+	next, room := &run{lanes: []*lane{l}, target: l.state}, m.room(l)
+	if room > len(l.withdrawn) && l.mayApply() {
+		candidates := l.queue[:min(len(l.queue), room-len(l.withdrawn))]
+		if i := slices.IndexFunc(candidates, (*request).handsOver); i >= 0 {
+			candidates = candidates[:i]
 		}
-		if head.withdrawn() {
-			next.passengers = []*request{head}
-		}
-		return next
-	}
-
-	room := m.room(l)
-	if l.mayApply() {
-		line := l.queue[:min(len(l.queue), max(room-len(l.withdrawn), 0))]
-		if i := slices.IndexFunc(line, (*request).handsOver); i >= 0 {
-			line = line[:i]
-		}
-		m.gather(next, slices.Clone(line))
+		m.gather(next, candidates)
 	}
 	next.passengers = slices.Clone(l.withdrawn[:min(len(l.withdrawn), room)])
 	return next
 }
 
-// mayApply reports whether the lane's withdrawn requests can be settled by its
-// next apply. That is so for a canceled one that agents have seen: the run is
-// just sent again without it. Any other would be held up for nothing.
-func (l *lane) mayApply() bool {
-	return !slices.ContainsFunc(l.withdrawn, func(r *request) bool { return r.fault != nil || l.exposed == nil })
+func (m *Machine) planHandOver(r *request) *run {
+	next := &run{lanes: r.lanes, target: r.home().state}
+	if m.room(r.home()) == 0 {
+		return next
+	}
+	if !r.withdrawn() {
+		m.gather(next, line{r})
+	}
+	switch {
+	case !r.handsOver(): // It failed its checks before any agent saw it.
+		return m.plan(r.home())
+	case r.withdrawn():
+		next.passengers = []*request{r}
+	}
+	return next
 }
 
 // gather makes members of as many of the requests as can run together, from the
-// first on. Those at the front that fail their checks are withdrawn.
-func (m *Machine) gather(next *run, line []*request) {
-	if len(line) == 0 {
+// first on. If the first fails its checks, it is withdrawn.
+func (m *Machine) gather(next *run, candidates line) {
+	if len(candidates) == 0 {
 		return
 	}
 	d := newDraft(next.target)
 	var definitions []*definition
-	for _, r := range line {
+	for _, r := range candidates {
 		if len(next.members) > 0 && !mergeable(next.members[0], r, d) {
 			break
 		}
@@ -129,10 +139,4 @@ func (m *Machine) holdBack(r *request, ruling ruling) {
 func mergeable(first, r *request, d *draft) bool {
 	return first.Body.Action == lbr.Update && r.Body.Action == lbr.Update && first.part == r.part &&
 		(d.keeps(r.Body) || d.definition.equals(r.Body.Service))
-}
-
-func union(lists ...[]string) []string {
-	all := slices.Concat(lists...)
-	slices.Sort(all)
-	return slices.Compact(all)
 }

@@ -63,22 +63,24 @@ func locksOf(state *events.Desired) []events.Route {
 // routeTable knows who has each route.
 //
 // Locks mirror the store, where they change only together with their owner's
-// state. Reservations live in memory, from a lane's first command to its next
-// commit. So neither can outlive its reason, however the worker stops.
+// state. Reservations live in memory, from when agents may have seen a lane on a
+// route to the lane's next commit. So neither can outlive its reason, however
+// the worker stops.
 type routeTable struct {
-	locked     map[events.Route]*lane
-	reserved   map[events.Route]*lane
+	locked map[events.Route]*lane
+	// reserved has several lanes for a route only after a restart, when any of them may be on it.
+	reserved   map[events.Route][]*lane
 	reservedBy map[*lane][]events.Route
 }
 
 func newRouteTable() routeTable {
-	return routeTable{map[events.Route]*lane{}, map[events.Route]*lane{}, map[*lane][]events.Route{}}
+	return routeTable{map[events.Route]*lane{}, map[events.Route][]*lane{}, map[*lane][]events.Route{}}
 }
 
-func (t routeTable) reserve(l *lane, state *events.Desired) {
-	for _, route := range locksOf(state) {
-		if t.locked[route] != l && t.reserved[route] != l {
-			t.reserved[route] = l
+func (t routeTable) reserve(l *lane, routes []events.Route) {
+	for _, route := range routes {
+		if t.locked[route] == nil && !slices.Contains(t.reserved[route], l) {
+			t.reserved[route] = append(t.reserved[route], l)
 			t.reservedBy[l] = append(t.reservedBy[l], route)
 		}
 	}
@@ -87,9 +89,7 @@ func (t routeTable) reserve(l *lane, state *events.Desired) {
 // commit moves the lane's locks to a new state, and ends its reservations.
 func (t routeTable) commit(l *lane, state *events.Desired) {
 	for _, route := range t.reservedBy[l] {
-		if t.reserved[route] == l {
-			delete(t.reserved, route)
-		}
+		put(t.reserved, route, remove(t.reserved[route], l))
 	}
 	delete(t.reservedBy, l)
 	for _, route := range locksOf(l.state) {
@@ -108,18 +108,23 @@ type conflict struct {
 	owner *lane
 }
 
-// conflicts lists the routes that the request cannot have. If an owner has a
-// request ahead of this one, which may give the route up, that lane is returned instead.
+// conflicts lists the routes that the request cannot have. It also returns a
+// lane whose next commit will tell whether one more is free: an owner with a
+// request ahead of this one, or a lane that has yet to win the route.
 func (t routeTable) conflicts(r *request, routes []events.Route) (found []conflict, ahead *lane) {
+	isOther := func(l *lane) bool { return !slices.Contains(r.lanes, l) }
 	for _, route := range routes {
-		if owner := t.locked[route]; owner != nil && !slices.Contains(r.lanes, owner) {
-			if head := owner.head(); head != nil && head.Sequence < r.Sequence {
-				return nil, owner
+		switch owner := t.locked[route]; {
+		case owner == nil:
+			if i := slices.IndexFunc(t.reserved[route], isOther); i >= 0 {
+				ahead = t.reserved[route][i]
 			}
-			found = append(found, conflict{route, owner})
-		} else if owner := t.reserved[route]; owner != nil && !slices.Contains(r.lanes, owner) {
+		case !isOther(owner):
+		case len(owner.queue.before(r)) > 0:
+			ahead = owner
+		default:
 			found = append(found, conflict{route, owner})
 		}
 	}
-	return found, nil
+	return found, ahead
 }

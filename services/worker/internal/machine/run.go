@@ -24,7 +24,6 @@ type run struct {
 	// groups are those that were sent the command.
 	groups   []string
 	command  events.Command
-	answers  map[events.AgentKey]events.Report
 	deadline time.Time
 	// retryAt is when the next attempt is due, or zero if none is.
 	retryAt time.Time
@@ -50,21 +49,42 @@ func (r *run) targetOf(l *lane) *events.Desired {
 	}
 }
 
-func (m *Machine) dispatch(run *run) {
-	run.groups = union(run.needs, groupsOf(run.target))
+// answer returns what an agent last said to the run's command.
+func (r *run) answer(agent events.Presence) (_ events.Report, ok bool) {
+	if word := r.home().heard[agent.Agent]; word.Revision == r.command.Revision {
+		return word.Report, true
+	}
+	return events.Report{}, false
+}
+
+// ownGroups returns the groups that serve the run's services, before or after.
+func (r *run) ownGroups() []string {
+	groups := union(r.needs, groupsOf(r.target))
+	for _, l := range r.lanes {
+		groups = union(groups, groupsOf(l.state))
+	}
+	return groups
+}
+
+// reach returns the groups that must be sent the run's command.
+func (m *Machine) reach(run *run) []string {
+	groups := run.ownGroups()
 	for _, l := range run.lanes {
-		run.groups = union(run.groups, groupsOf(l.state), sorted(l.exposed))
+		groups = union(groups, sorted(l.exposed))
 	}
 	// No agent has seen anything of a group that never had one.
-	run.groups = slices.DeleteFunc(run.groups, func(name string) bool { return m.fleet[name] == nil })
+	return without(groups, m.fleet.unknown(groups))
+}
+
+func (m *Machine) dispatch(run *run) {
+	run.groups = m.reach(run)
 	for _, l := range run.lanes {
 		l.run = run
 		l.expose(run.groups)
 	}
-	m.routes.reserve(run.home(), run.target)
+	m.routes.reserve(run.home(), locksOf(run.target))
 
 	run.command = m.commandFor(run)
-	run.answers = map[events.AgentKey]events.Report{}
 	run.deadline = m.now.Add(m.config.Timeout)
 	for _, r := range run.members {
 		r.sent = true
@@ -80,7 +100,7 @@ func (m *Machine) commandFor(run *run) events.Command {
 	command := events.Command{
 		Target:      m.target(run.home(), run.target),
 		SkipCheck:   all(func(body *lbr.Request) bool { return body.NoValidate && body.Action != lbr.Reload }),
-		SkipReload:  len(run.passengers) == 0 && all(func(body *lbr.Request) bool { return body.NoReload }),
+		SkipReload:  len(run.passengers) == 0 && all(func(body *lbr.Request) bool { return body.NoReload && body.Action != lbr.Reload }),
 		ForceReload: all(func(body *lbr.Request) bool { return body.Action == lbr.Reload }),
 	}
 	for _, l := range run.lanes[1:] {
@@ -101,7 +121,7 @@ func (m *Machine) attempt(run *run) {
 		send, check, message := lbr.PhaseSendApply, lbr.PhaseCheckApply, r.Queued()
 		switch {
 		case r.canceled:
-			send, check, message = lbr.PhaseSendCancel, lbr.PhaseCheckCancel, "Canceling"
+			send, check, message = lbr.PhaseSendCancel, lbr.PhaseCheckCancel, canceling
 		case r.fault != nil:
 			send, check, message = lbr.PhaseSendRevert, lbr.PhaseCheckRevert, reverting(r.fault)
 		}
@@ -111,8 +131,9 @@ func (m *Machine) attempt(run *run) {
 	m.send(run.home(), run.groups, run.command)
 }
 
+// send also asks the groups whose drains the lane waits for, since any answer tells of those.
 func (m *Machine) send(l *lane, groups []string, command events.Command) {
-	if len(groups) > 0 {
+	if groups = union(groups, l.awaited); len(groups) > 0 {
 		m.effects.Commands = append(m.effects.Commands, Dispatch{groups, command})
 	}
 	l.resendAt = m.now.Add(resendEvery)

@@ -26,7 +26,7 @@ func (m *Machine) tally(run *run) tally {
 	t := tally{agents: m.fleet.agents(run.groups, events.Live)}
 	t.emptyGroup, _, _ = m.fleet.firstEmpty(run.needs)
 	for _, agent := range t.agents {
-		switch answer, ok := run.answers[agent.Agent]; {
+		switch answer, ok := run.answer(agent); {
 		case ok && answer.Refusal == nil:
 		case !ok || answer.Attempt < run.command.Attempt:
 			t.silent++
@@ -47,7 +47,7 @@ func (m *Machine) answers(run *run, t tally) []lbr.AgentResponse {
 	var responses []lbr.AgentResponse
 	refusals := 0
 	for _, agent := range t.agents {
-		answer, ok := run.answers[agent.Agent]
+		answer, ok := run.answer(agent)
 		response := lbr.AgentResponse{Agent: nameOf(agent), Attempt: answer.Attempt, StatusCode: http.StatusOK}
 		switch {
 		case !ok:
@@ -70,7 +70,8 @@ func (m *Machine) caveats(run *run, t tally) []string {
 	var texts []string
 	sayers := map[string][]string{}
 	for _, agent := range t.agents {
-		for _, text := range run.answers[agent.Agent].Warnings {
+		answer, _ := run.answer(agent)
+		for _, text := range answer.Warnings {
 			if sayers[text] == nil {
 				texts = append(texts, text)
 			}
@@ -84,7 +85,7 @@ func (m *Machine) caveats(run *run, t tally) []string {
 		}
 	}
 	lost := slices.DeleteFunc(m.fleet.agents(run.groups, events.Lost), func(agent events.Presence) bool {
-		answer, ok := run.answers[agent.Agent]
+		answer, ok := run.answer(agent)
 		return ok && answer.Refusal == nil
 	})
 	for _, agent := range lost {

@@ -1,0 +1,344 @@
+package machine_test
+
+import (
+	"cmp"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"pgregory.net/rapid"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/worker/internal/machine"
+)
+
+const unknownGroup = "nowhere"
+
+// model is a watcher that knows the promises, and nothing of lanes and runs.
+type model struct {
+	t     *rapid.T
+	world *world
+	lives map[string]*life
+	// echoes holds the reports that have arrived, and may again.
+	echoes []events.Report
+	// unsound agents have refused, stalled or been away at some time.
+	unsound map[*agent]bool
+	// admitted holds the services for which a result has owned up to unfinished business.
+	admitted map[string]bool
+}
+
+// life is what has been seen of one request.
+type life struct {
+	sent bool
+	// outcome is as stored.
+	outcome lbr.Phase
+
+	// These were taken when its outcome was decided.
+	decidedAt int
+	groups    []string
+	removed   []string
+	behind    []*agent
+
+	// These gather what might excuse a failure, for as long as it is undecided.
+	ownGroups, troubledGroups map[string]bool
+	ownRoutes, takenRoutes    map[events.Route]bool
+	takenAddresses            map[string]bool
+}
+
+func newModel(t *rapid.T) *model {
+	return &model{t: t, lives: map[string]*life{}, unsound: map[*agent]bool{}, admitted: map[string]bool{}}
+}
+
+func (m *model) life(requestID string) *life {
+	if m.lives[requestID] == nil {
+		m.lives[requestID] = &life{
+			ownGroups: map[string]bool{}, troubledGroups: map[string]bool{},
+			ownRoutes: map[events.Route]bool{}, takenRoutes: map[events.Route]bool{},
+			takenAddresses: map[string]bool{},
+		}
+	}
+	return m.lives[requestID]
+}
+
+func (m *model) body(requestID string) *lbr.Request {
+	return m.world.requests[slices.IndexFunc(m.world.requests, func(r record.Request) bool { return r.ID == requestID })].Body
+}
+
+func (m *model) heard(_ *agent, report events.Report) { m.echoes = append(m.echoes, report) }
+
+func (m *model) decided(effects machine.Effects) {
+	for _, status := range effects.Statuses {
+		if status.State.Final() || m.world.results[status.RequestID].State.Final() {
+			m.t.Fatalf("%s is announced as %s, and its result is %q", status.RequestID, status.Phase, m.world.results[status.RequestID].Phase)
+		}
+		m.life(status.RequestID).sent = m.life(status.RequestID).sent || status.Phase == lbr.PhaseSendApply
+	}
+	for _, dispatch := range effects.Commands {
+		m.t.Logf("send to %v: %s", dispatch.Groups, describeCommand(dispatch.Command))
+	}
+	for _, commit := range effects.Commits {
+		for _, outcome := range outcomesOf(commit) {
+			if m.life(outcome.RequestID).outcome == "" {
+				m.noteDecision(outcome, commit)
+			}
+		}
+	}
+	for _, result := range effects.Results {
+		m.t.Logf("%s %s: %s", result.RequestID, result.Phase, result.Message)
+		m.checkResult(result.Response)
+	}
+	m.checkAgentRoutes()
+}
+
+func outcomesOf(commit record.Commit) (outcomes []record.Outcome) {
+	for _, service := range commit.Services {
+		for _, verdict := range service.Verdicts {
+			outcomes = append(outcomes, verdict.Outcomes...)
+		}
+	}
+	return outcomes
+}
+
+// noteDecision finds the agents that do not serve what the commit says (promises 2 and 3).
+func (m *model) noteDecision(outcome record.Outcome, commit record.Commit) {
+	l, body := m.life(outcome.RequestID), m.body(outcome.RequestID)
+	l.decidedAt, l.groups, l.behind = m.world.tick(), nil, nil
+	if l.sent && !outcome.Sent {
+		m.t.Fatalf("%s ends as if no agent had been sent it", body.ID)
+	}
+	if !outcome.Sent || (body.Action == lbr.Reload && outcome.Phase != lbr.PhaseCompleted) {
+		return
+	}
+	l.removed = addressesOf(body.RemoveUpstreams)
+	for _, service := range commit.Services {
+		before := m.world.services[service.ID].State
+		groups := slices.Concat(groupsOf(before), groupsOf(service.State))
+		l.groups = append(l.groups, groups...)
+		if body.Action == lbr.Delete || len(body.ReplaceUpstreams) > 0 || body.ReplaceServiceID != "" {
+			l.removed = append(l.removed, addressesOf(upstreamsOf(before))...)
+		}
+		for _, a := range m.world.agents {
+			concerned := slices.Contains(groups, a.Agent.Group) || !m.unsound[a] ||
+				(outcome.Phase != lbr.PhaseCompleted && !m.admitted[service.ID] && servesPartOf(a, body))
+			if concerned && a.Liveness != events.Gone && !a.serves(service.ID, service.State) {
+				l.behind = append(l.behind, a)
+			}
+		}
+	}
+	if i := slices.IndexFunc(l.behind, (*agent).live); i >= 0 && outcome.Phase != lbr.PhaseRevertFailed && outcome.Phase != lbr.PhaseCancelFailed {
+		m.t.Fatalf("%s ends %s while live agent %s serves something else", body.ID, outcome.Phase, l.behind[i])
+	}
+}
+
+func servesPartOf(a *agent, body *lbr.Request) bool {
+	return slices.ContainsFunc(upstreamsOf(a.serving[body.Service.ID]), func(u lbr.Upstream) bool { return u.RackID == body.ID })
+}
+
+func (m *model) checkResult(result lbr.Response) {
+	id := result.RequestID
+	l, body := m.life(id), m.body(id)
+	again := slices.ContainsFunc(m.world.finishes, func(n machine.Notice) bool { return n.RequestID == id })
+	if again || m.world.results[id].State.Final() || !result.State.Final() || result.Phase != l.outcome {
+		m.t.Fatalf("%s gets a second result, or one that is not its stored outcome %q", id, l.outcome)
+	}
+	for _, a := range l.behind {
+		if !strings.Contains(result.Message, "agent "+a.String()) {
+			m.t.Fatalf("%s does not say that %s may serve something else", id, a)
+		}
+	}
+	switch result.Phase {
+	case lbr.PhaseCompleted:
+		m.checkDrained(result, l, body)
+	case lbr.PhaseCanceled, lbr.PhaseCancelFailed:
+		if !slices.Contains(m.world.canceled, id) {
+			m.t.Fatalf("nobody canceled %s", id)
+		}
+	default:
+		if !l.excused(body, result.Message) {
+			m.t.Fatalf("%s failed through no fault of its own or of its agents", id)
+		}
+	}
+	if strings.Contains(result.Message, "drain deadline") {
+		m.admitted[body.Service.ID] = true
+	}
+}
+
+func (m *model) checkDrained(result lbr.Response, l *life, body *lbr.Request) {
+	for _, a := range m.world.agents {
+		concerned := slices.Contains(l.groups, a.Agent.Group) || (!m.unsound[a] && !m.admitted[body.Service.ID])
+		named := slices.ContainsFunc(result.Warnings, func(text string) bool { return strings.Contains(text, a.String()) })
+		for _, c := range a.calls {
+			left := c.service == body.Service.ID && c.leftAt != 0 && c.leftAt < l.decidedAt
+			if concerned && !named && left && slices.Contains(l.removed, c.address) {
+				m.t.Fatalf("%s is SUCCESS while %s has a call open to %s", body.ID, a, c.address)
+			}
+		}
+	}
+}
+
+// excused reports whether a request had cause to fail (promise 4).
+func (l *life) excused(body *lbr.Request, message string) bool {
+	added := addressesOf(slices.Concat(body.AddUpstreams, body.ReplaceUpstreams))
+	defines := body.Action == lbr.Update && !body.OnlyRemoves()
+	switch {
+	case strings.Contains(message, "base path conflicts"):
+		return defines && overlap(l.ownRoutes, l.takenRoutes)
+	case strings.Contains(message, "duplicate upstreams"):
+		return body.NoDuplicateUpstreams && slices.ContainsFunc(added, func(address string) bool { return l.takenAddresses[address] })
+	case strings.Contains(message, "non-existent"):
+		return (defines || body.Action == lbr.Reload) && slices.Contains(body.Service.Groups, unknownGroup)
+	case defines && (slices.Contains(added, poison) || body.Service.Options != nil || body.Service.TemplateName != ""):
+		return true
+	default:
+		return overlap(l.ownGroups, l.troubledGroups)
+	}
+}
+
+func overlap[K comparable](a, b map[K]bool) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Keys(a)), func(key K) bool { return b[key] })
+}
+
+func mark[K comparable](set map[K]bool, keys ...K) {
+	for _, key := range keys {
+		set[key] = true
+	}
+}
+
+// observe gathers the excuses that the world offers to undecided requests.
+func (m *model) observe() {
+	var troubled []string
+	for _, a := range m.world.agents {
+		if a.stalled || a.refusals > 0 || !a.live() {
+			m.unsound[a], troubled = true, append(troubled, a.Agent.Group)
+		}
+	}
+	undecided := slices.DeleteFunc(m.world.unfinished(), func(r record.Request) bool { return m.life(r.ID).outcome != "" })
+	for i, r := range undecided {
+		l := m.life(r.ID)
+		mark(l.troubledGroups, troubled...)
+		mark(l.ownGroups, r.Body.Service.Groups...)
+		mark(l.ownRoutes, routesOf(r.Body.Service)...)
+		for id, service := range m.world.services {
+			switch state := service.State; {
+			case state == nil:
+			case id == r.ServiceID || id == r.Body.ReplaceServiceID:
+				mark(l.ownGroups, state.Service.Groups...)
+				mark(l.ownRoutes, state.Routes...)
+			case len(state.Upstreams) > 0:
+				mark(l.takenRoutes, state.Routes...)
+				mark(l.takenAddresses, addressesOf(state.Upstreams)...)
+			}
+		}
+		for _, earlier := range undecided[:i] {
+			if earlier.ServiceID != r.ServiceID {
+				mark(l.takenAddresses, addressesOf(slices.Concat(earlier.Body.AddUpstreams, earlier.Body.ReplaceUpstreams))...)
+			} else if r.Body.OnlyRemoves() || r.Body.UpstreamUpdateOnly {
+				// The request is for whichever definition it finds.
+				mark(l.ownGroups, earlier.Body.Service.Groups...)
+			}
+		}
+	}
+}
+
+// stored holds the store to promises 1, 4 and 5.
+func (m *model) stored(commit record.Commit) {
+	for _, outcome := range outcomesOf(commit) {
+		l := m.life(outcome.RequestID)
+		if l.outcome != "" && l.outcome != outcome.Phase {
+			m.t.Fatalf("%s was %s and is now %s", outcome.RequestID, l.outcome, outcome.Phase)
+		}
+		l.outcome = outcome.Phase
+		if outcome.Phase == lbr.PhaseRevertFailed || outcome.Phase == lbr.PhaseCancelFailed {
+			m.admitted[m.body(outcome.RequestID).Service.ID] = true
+		}
+	}
+	states := map[string]*events.Desired{}
+	for _, r := range m.world.requests {
+		if m.life(r.ID).outcome == lbr.PhaseCompleted {
+			fold(states, r.Body)
+		}
+	}
+	for _, id := range slices.Sorted(maps.Keys(m.world.services)) {
+		service := m.world.services[id]
+		if !reflect.DeepEqual(service.State, states[id]) {
+			m.t.Fatalf("the store has %+v, and the successes add up to %+v", service.State, states[id])
+		}
+	}
+	if locks := m.owners(states, func(events.Route) bool { return true }); !maps.Equal(locks, m.world.locks) {
+		m.t.Fatalf("the locks are %v, and the state implies %v", m.world.locks, locks)
+	}
+	m.observe()
+}
+
+// checkAgentRoutes holds sound agents to promise 5 between commits too.
+func (m *model) checkAgentRoutes() {
+	for _, a := range m.world.agents {
+		if !m.unsound[a] {
+			m.owners(a.serving, func(route events.Route) bool { return route.Group == a.Agent.Group })
+		}
+	}
+}
+
+// owners says who has each of the routes that count, and fails if two services do.
+func (m *model) owners(states map[string]*events.Desired, counts func(events.Route) bool) map[events.Route]string {
+	owners := map[events.Route]string{}
+	for _, id := range slices.Sorted(maps.Keys(states)) {
+		if len(upstreamsOf(states[id])) == 0 {
+			continue
+		}
+		for _, route := range states[id].Routes {
+			if owners[route] != "" && counts(route) {
+				m.t.Fatalf("both %s and %s have %s", owners[route], id, routeName(route))
+			}
+			owners[route] = id
+		}
+	}
+	return owners
+}
+
+// fold is the plain meaning of one successful request.
+func fold(states map[string]*events.Desired, body *lbr.Request) {
+	id, old := body.Service.ID, states[body.Service.ID]
+	switch {
+	case body.Action == lbr.Delete:
+		delete(states, id)
+		return
+	case body.Action == lbr.Reload, body.OnlyRemoves() && old == nil:
+		return
+	}
+	service, upstreams := body.Service, upstreamsOf(old)
+	if old != nil && (body.OnlyRemoves() || body.UpstreamUpdateOnly) {
+		service = old.Service
+	}
+	if len(upstreams) == 0 && len(body.AddUpstreams) == 0 {
+		upstreams = upstreamsOf(states[body.ReplaceServiceID])
+	}
+	delete(states, body.ReplaceServiceID)
+
+	gone := addressesOf(slices.Concat(body.RemoveUpstreams, body.AddUpstreams))
+	upstreams = slices.DeleteFunc(append([]lbr.Upstream{}, upstreams...), func(u lbr.Upstream) bool { return slices.Contains(gone, u.Address) })
+	for _, upstream := range body.AddUpstreams {
+		upstream.RequestID = body.ID
+		upstreams = append(upstreams, upstream)
+	}
+	if len(body.ReplaceUpstreams) > 0 {
+		upstreams = slices.Clone(body.ReplaceUpstreams)
+	}
+	slices.SortFunc(upstreams, func(a, b lbr.Upstream) int { return cmp.Compare(a.Address, b.Address) })
+	states[id] = &events.Desired{ServiceState: lbr.ServiceState{Service: service, Upstreams: upstreams}, Routes: routesOf(service)}
+}
+
+// routesOf serves for definitions with at most one domain.
+func routesOf(service lbr.Service) (routes []events.Route) {
+	for _, group := range service.Groups {
+		for _, path := range append([]string{service.BasePath}, service.AdditionalPaths...) {
+			if route := (events.Route{Group: group, Domain: strings.Join(service.Domains, ""), Path: path}); !slices.Contains(routes, route) {
+				routes = append(routes, route)
+			}
+		}
+	}
+	return routes
+}

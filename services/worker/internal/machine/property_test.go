@@ -1,0 +1,303 @@
+package machine_test
+
+import (
+	"flag"
+	"math"
+	"os"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/worker/internal/machine"
+)
+
+// TestMain fixes rapid's seed. To hunt for bugs, pass -rapid.seed=0 -rapid.checks=100000.
+func TestMain(m *testing.M) {
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "400", "rapid.steps": "100", "rapid.nofailfile": "true"} {
+		if err := flag.Set(name, value); err != nil {
+			panic(err)
+		}
+	}
+	os.Exit(m.Run())
+}
+
+// TestPromises shakes a machine at random while a [model] holds it to its promises.
+func TestPromises(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		s := newShaker(t)
+		var steps []string
+		moves := s.moves()
+		for _, move := range moves {
+			steps = append(steps, slices.Repeat([]string{move.name}, move.weight)...)
+		}
+		t.Repeat(map[string]func(*rapid.T){"step": func(*rapid.T) {
+			name := pick(s, "move", steps...)
+			moves[slices.IndexFunc(moves, func(m move) bool { return m.name == name })].do()
+			s.model.observe()
+			// The worker may take in several events before it advances.
+			if !s.oneIn(4, "merge") {
+				s.advance()
+			}
+		}})
+		s.finish()
+	})
+}
+
+// shaker makes random moves in a world.
+type shaker struct {
+	*world
+	t     *rapid.T
+	model *model
+	// hazards is off in the cases where agents are sound, and so excuse nothing.
+	hazards bool
+	// delay is how much longer messages may be held up. It is too short for a timeout.
+	delay time.Duration
+}
+
+type move struct {
+	name   string
+	weight int
+	do     func()
+}
+
+func newShaker(t *rapid.T) *shaker {
+	s := &shaker{t: t, model: newModel(t), delay: 40 * time.Second}
+	s.hazards = s.oneIn(2, "hazards")
+	s.world = newWorld(machine.Config{
+		Timeout:      time.Minute,
+		DrainTimeout: 50 * time.Second,
+		Attempts:     2,
+		Backoff:      50 * time.Millisecond,
+		// The small one leaves room for only a few outcomes in a record.
+		MaxPayload: pick(s, "payload", 1<<20, 40<<10),
+	}, s.model)
+	s.model.world = s.world
+	for _, name := range []string{"a/1", "a/2", "b/1"} {
+		s.join(s.agent(name))
+	}
+	return s
+}
+
+func pick[T any](s *shaker, label string, choices ...T) T {
+	return rapid.SampledFrom(choices).Draw(s.t, label)
+}
+
+// oneIn shrinks towards false.
+func (s *shaker) oneIn(n int, label string) bool {
+	return pick(s, label, append(make([]bool, n-1), true)...)
+}
+
+// pluck returns an item in flight, and takes it out of the list unless it is to come again.
+func pluck[T any](s *shaker, list *[]T, again bool) (item T, ok bool) {
+	if len(*list) == 0 {
+		return item, false
+	}
+	i := rapid.IntRange(0, len(*list)-1).Draw(s.t, "index")
+	if item = (*list)[i]; !again {
+		*list = slices.Delete(*list, i, i+1)
+	}
+	return item, true
+}
+
+func (s *shaker) moves() []move {
+	return []move{
+		{"post", 6, s.postAny},
+		{"deliver", 3, func() { s.deliver() }},
+		{"flush", 2, func() { s.flush() }},
+		{"settle", 2, s.settle},
+		{"cancel", 2, s.cancelAny},
+		{"restart", 2, s.restart},
+		{"command", 4, s.carryCommand},
+		{"report", 3, s.carryReport},
+		{"write", 2, s.landWrite},
+		{"call", 3, s.openCalls},
+		{"hang up", 1, s.endCall},
+		{"follow", 1, s.followRecords},
+		{"agent", 3, s.disturbAgent},
+		{"dawdle", 1, s.dawdle},
+		{"wait", 1, func() { s.wait(pick(s, "time", time.Second, 4*time.Second, 61*time.Second)) }},
+	}
+}
+
+func (s *shaker) anyAgent() *agent {
+	return s.agents[rapid.IntRange(0, len(s.agents)-1).Draw(s.t, "agent")]
+}
+
+func (s *shaker) postAny() {
+	id, services := "r"+strconv.Itoa(len(s.requests)+1), []string{"web", "api", "db"}
+	serviceID := pick(s, "service", services...)
+	body := &lbr.Request{ID: id, Action: lbr.Update, Service: s.anyDefinition(serviceID)}
+	upstreams := func(label string) []lbr.Upstream {
+		address := pick(s, label, "u1", "u2", "u3", "u1", "u2", poison)
+		// The rack tells which request an upstream came with.
+		return []lbr.Upstream{{Address: address, Group: lbr.DefaultUpstreamGroup, RackID: id}}
+	}
+	switch kind := pick(s, "kind", "add", "remove", "swap", "add", "remove", "take over", "rename", "replace", "define", "DELETE", "RELOAD"); kind {
+	case "add":
+		body.AddUpstreams = upstreams("add")
+	case "remove":
+		body.RemoveUpstreams = upstreams("remove")
+	case "swap":
+		body.AddUpstreams, body.RemoveUpstreams = upstreams("add"), upstreams("remove")
+	case "replace":
+		body.ReplaceUpstreams = upstreams("replace")
+	case "take over":
+		body.AddUpstreams = upstreams("add")
+		fallthrough
+	case "rename":
+		body.ReplaceServiceID = pick(s, "replaced", slices.DeleteFunc(services, func(id string) bool { return id == serviceID })...)
+		body.Service.BasePath = pick(s, "path", "/"+body.ReplaceServiceID, body.Service.BasePath)
+	case "DELETE", "RELOAD":
+		body.Action = lbr.Action(kind)
+	}
+	body.UpstreamUpdateOnly = s.oneIn(6, "upstreamUpdateOnly")
+	body.NoDuplicateUpstreams = s.oneIn(6, "noDuplicateUpstreams")
+	s.post(record.Request{ID: id, ServiceID: serviceID, Body: body})
+}
+
+func (s *shaker) anyDefinition(serviceID string) lbr.Service {
+	service := lbr.Service{ID: serviceID, BasePath: "/" + serviceID, Groups: []string{"a"}}
+	switch pick(s, "definition", "usual", "usual", "shared path", "both groups", "other group", "usual", "more paths", "domain", "bad", "template", "unknown group") {
+	case "shared path":
+		service.BasePath = "/shared"
+	case "both groups":
+		service.Groups = []string{"a", "b"}
+	case "other group":
+		service.Groups = []string{"b"}
+	case "more paths":
+		service.AdditionalPaths = []string{"/shared"}
+	case "domain":
+		service.BasePath, service.Domains = "/shared", []string{"example.com"}
+	case "bad":
+		service.BasePath, service.Options = "/shared", lbr.Options{poison: true}
+	case "template":
+		service.TemplateName = "missing"
+	case "unknown group":
+		service.Groups = []string{"a", unknownGroup}
+	}
+	return service
+}
+
+func (s *shaker) cancelAny() {
+	if unfinished := s.unfinished(); len(unfinished) > 0 {
+		s.cancel(unfinished[rapid.IntRange(0, len(unfinished)-1).Draw(s.t, "request")].ID)
+	}
+}
+
+func (s *shaker) carryCommand() {
+	a, fate := s.anyAgent(), pick(s, "fate", "arrives", "repeats", "is lost")
+	if command, ok := pluck(s, &a.inbox, fate == "repeats"); ok && fate != "is lost" && !a.stalled {
+		a.obey(command)
+	}
+}
+
+func (s *shaker) carryReport() {
+	switch fate := pick(s, "fate", "arrives", "echoes", "is lost"); fate {
+	case "echoes":
+		if report, ok := pluck(s, &s.model.echoes, true); ok {
+			s.machine.Hear(report)
+		}
+	default:
+		if report, ok := pluck(s, &s.reports, false); ok && fate == "arrives" {
+			s.hear(report)
+		}
+	}
+}
+
+func (s *shaker) landWrite() {
+	if s.oneIn(2, "result") {
+		if result, ok := pluck(s, &s.finishes, false); ok {
+			s.storeResult(result)
+		}
+	} else if commit, ok := pluck(s, &s.commits, false); ok {
+		s.storeCommit(commit)
+	}
+}
+
+func (s *shaker) openCalls() {
+	a := s.anyAgent()
+	for _, serviceID := range []string{"web", "api", "db"} {
+		for _, upstream := range upstreamsOf(a.serving[serviceID]) {
+			if a.Liveness != events.Gone {
+				a.calls = append(a.calls, &call{service: serviceID, address: upstream.Address})
+			}
+		}
+	}
+}
+
+func (s *shaker) endCall() {
+	a := s.anyAgent()
+	if c, ok := pluck(s, &a.calls, true); ok {
+		a.hangUp(c)
+	}
+}
+
+func (s *shaker) followRecords() {
+	if a := s.anyAgent(); a.live() && !a.stalled {
+		a.follow()
+	}
+}
+
+func (s *shaker) disturbAgent() {
+	what := "reconnects"
+	if s.hazards {
+		what = pick(s, "agent does", "recovers", "breaks", "stalls", "is cut off", "leaves", "hiccups", "reconnects")
+	}
+	a := s.agent(pick(s, "agent", "a/1", "b/1", "a/2", "b/2"))
+	if !slices.Contains(s.agents, a) {
+		what = "reconnects"
+	}
+	switch what {
+	case "recovers":
+		a.refusals, a.stalled = 0, false
+	case "breaks":
+		a.refusals = math.MaxInt
+	case "hiccups":
+		a.refusals = 1
+	case "stalls":
+		a.stalled = true
+	case "is cut off":
+		s.setLiveness(a, events.Lost)
+	case "leaves":
+		s.setLiveness(a, events.Gone)
+	case "reconnects":
+		s.model.echoes = slices.DeleteFunc(s.model.echoes, func(r events.Report) bool { return r.Agent == a.Agent })
+		s.join(a)
+	}
+}
+
+// dawdle lets time pass while messages and writes stay in flight.
+func (s *shaker) dawdle() {
+	d := min(pick(s, "time", 100*time.Millisecond, 3*time.Second), s.delay)
+	s.now, s.delay = s.now.Add(d), s.delay-d
+}
+
+// finish leaves the world as it is until every request has ended, and then mends the agents.
+func (s *shaker) finish() {
+	for range len(s.requests) {
+		s.wait(4 * s.config.Timeout)
+	}
+	if unfinished := s.unfinished(); len(unfinished) > 0 {
+		s.t.Fatalf("%s never ended", unfinished[0].ID)
+	}
+	if s.wait(2 * s.config.Timeout); !s.machine.Alarm().IsZero() {
+		s.t.Fatalf("the machine stays awake with nothing to do")
+	}
+	for _, a := range s.agents {
+		// A restarted agent tries again what it refused.
+		a.refusals, a.stalled = 0, false
+		clear(a.revisions)
+		s.join(a)
+		for id, service := range s.services {
+			if !a.serves(id, service.State) {
+				s.t.Fatalf("in the end %s serves %s", a, describe(id, a.serving[id]))
+			}
+		}
+	}
+}

@@ -1,0 +1,137 @@
+package machine_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/worker/internal/machine"
+)
+
+// story is a watcher that tells what happens, a line for each event.
+type story struct {
+	t       *testing.T
+	world   *world
+	trace   bool
+	reports map[*agent][]events.Report
+
+	lines []string
+	// began is when the step began, and stamped the last time that was printed.
+	began, stamped time.Time
+}
+
+func (s *story) printf(format string, args ...any) {
+	if now := s.world.now; now.After(s.stamped) {
+		s.stamped = now
+		s.lines = append(s.lines, fmt.Sprintf("(after %v)", now.Sub(s.began)))
+	}
+	s.lines = append(s.lines, fmt.Sprintf(format, args...))
+}
+
+func (s *story) decided(effects machine.Effects) {
+	for _, status := range effects.Statuses {
+		switch {
+		case s.trace && strings.HasPrefix(status.Message, "Queued") && status.Phase != lbr.PhasePending:
+			s.printf("%s %s (%s)", status.RequestID, status.State, status.Phase)
+		case s.trace:
+			s.printf("%s %s (%s): %s", status.RequestID, status.State, status.Phase, status.Message)
+		case strings.HasPrefix(status.Message, "Waiting"):
+			s.printf("%s %s: %s", status.RequestID, status.State, status.Message)
+		}
+	}
+	for _, dispatch := range effects.Commands {
+		s.printf("send to %s: %s", strings.Join(dispatch.Groups, ","), describeCommand(dispatch.Command))
+	}
+	for _, result := range effects.Results {
+		switch {
+		case s.trace:
+			s.printf("%s %s (%s): %s", result.RequestID, result.State, result.Phase, result.Message)
+			s.printAnswers("APPLY", result.AgentResponses.Apply)
+			s.printAnswers("REVERT", result.AgentResponses.Revert)
+			s.printAnswers("CANCEL", result.AgentResponses.Cancel)
+		case result.State == lbr.Success && len(result.Warnings) == 0:
+			s.printf("%s SUCCESS", result.RequestID)
+		default:
+			s.printf("%s %s: %s", result.RequestID, result.State, result.Message)
+		}
+	}
+}
+
+func (s *story) printAnswers(kind string, answers []lbr.AgentResponse) {
+	for _, answer := range answers {
+		s.printf("  %s %s: status %d, attempt %d", kind, answer.Agent, answer.StatusCode, answer.Attempt)
+	}
+}
+
+func (s *story) heard(a *agent, report events.Report) {
+	s.reports[a] = append(s.reports[a], report)
+	word := "ok"
+	if report.Refusal != nil {
+		word = "refuses"
+	}
+	if len(report.Draining) > 0 {
+		word += fmt.Sprintf(", draining %v", report.Draining)
+	}
+	s.printf("  %s %s", a, word)
+}
+
+func (s *story) stored(commit record.Commit) {
+	line := "commit"
+	for _, service := range commit.Services {
+		line += " " + service.ID
+	}
+	for _, lock := range commit.Lock {
+		line += ", lock " + routeName(lock.Route)
+	}
+	for _, route := range commit.Unlock {
+		line += ", unlock " + routeName(route)
+	}
+	s.printf("%s", line)
+}
+
+func describeCommand(command events.Command) string {
+	text := describe(command.ServiceID, command.State)
+	if other := command.Replaced; other != nil {
+		text += " and " + describe(other.ServiceID, other.State)
+	}
+	if command.Attempt > 0 {
+		text += fmt.Sprintf(", attempt %d", command.Attempt)
+	}
+	if command.SkipCheck {
+		text += ", no check"
+	}
+	if command.SkipReload {
+		text += ", no reload"
+	}
+	if command.ForceReload {
+		text += ", reload"
+	}
+	return text
+}
+
+func describe(serviceID string, state *events.Desired) string {
+	if state == nil {
+		return "no " + serviceID
+	}
+	words := []string{serviceID}
+	for _, route := range state.Routes {
+		words = append(words, routeName(route))
+	}
+	for option := range state.Service.Options {
+		words = append(words, "option="+option)
+	}
+	if name := state.Service.TemplateName; name != "" {
+		words = append(words, "template="+name)
+	}
+	var upstreams []string
+	for _, upstream := range state.Upstreams {
+		upstreams = append(upstreams, strings.TrimSuffix(upstream.Address+"@"+upstream.Group, "@"+lbr.DefaultUpstreamGroup))
+	}
+	return fmt.Sprintf("%s %v", strings.Join(words, " "), upstreams)
+}
+
+func routeName(route events.Route) string { return route.Group + ":" + route.Domain + route.Path }

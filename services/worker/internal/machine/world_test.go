@@ -1,0 +1,232 @@
+package machine_test
+
+import (
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/worker/internal/machine"
+)
+
+var epoch = time.Unix(1_000_000, 0)
+
+// watcher is told what goes on in a world.
+type watcher interface {
+	// decided is given each batch of effects, before any is carried out.
+	decided(machine.Effects)
+	heard(*agent, events.Report)
+	stored(record.Commit)
+}
+
+// world is all that surrounds a machine: a store, a network, agents and a clock.
+// Nothing in it moves until a test moves it.
+type world struct {
+	config  machine.Config
+	watcher watcher
+	machine *machine.Machine
+	term    uint64
+	now     time.Time
+	clock   int
+	agents  []*agent
+
+	// What the store holds.
+	requests []record.Request
+	canceled []string
+	results  map[string]lbr.Response
+	services map[string]record.Service
+	locks    map[events.Route]string
+	commands []machine.Dispatch
+
+	// What is in flight.
+	reports   []events.Report
+	commits   []record.Commit
+	finishes  []machine.Notice
+	slowStore bool
+}
+
+func newWorld(config machine.Config, watcher watcher) *world {
+	w := &world{
+		config:   config,
+		watcher:  watcher,
+		now:      epoch,
+		results:  map[string]lbr.Response{},
+		services: map[string]record.Service{},
+		locks:    map[events.Route]string{},
+	}
+	w.restart()
+	return w
+}
+
+// tick moves the logical clock, which orders what happens at one instant.
+func (w *world) tick() int {
+	w.clock++
+	return w.clock
+}
+
+// restart replaces the worker. Writes that are still in flight are lost.
+func (w *world) restart() {
+	w.term++
+	w.commits, w.finishes = nil, nil
+	snapshot := machine.Snapshot{Term: w.term, Services: maps.Clone(w.services), Unfinished: w.unfinished(), Canceled: w.canceled}
+	for _, a := range w.agents {
+		snapshot.Agents = append(snapshot.Agents, a.Presence)
+	}
+	w.machine = machine.New(w.config, w.now, snapshot)
+}
+
+func (w *world) unfinished() []record.Request {
+	return slices.DeleteFunc(slices.Clone(w.requests), func(r record.Request) bool { return w.results[r.ID].State.Final() })
+}
+
+func (w *world) post(request record.Request) {
+	request.Sequence = uint64(len(w.requests) + 1)
+	w.requests = append(w.requests, request)
+	w.machine.Accept(w.now, request)
+}
+
+func (w *world) cancel(requestID string) {
+	w.canceled = append(w.canceled, requestID)
+	w.machine.Cancel(requestID)
+}
+
+// agent returns the agent called group/name, which may never have joined.
+func (w *world) agent(fullName string) *agent {
+	if i := slices.IndexFunc(w.agents, func(a *agent) bool { return a.String() == fullName }); i >= 0 {
+		return w.agents[i]
+	}
+	group, name, _ := strings.Cut(fullName, "/")
+	return &agent{
+		Presence:  events.Presence{Agent: events.AgentKey{Group: group, Instance: name}, Name: name},
+		world:     w,
+		revisions: map[string]events.Revision{},
+		serving:   map[string]*events.Desired{},
+		reports:   map[string]events.Report{},
+	}
+}
+
+// join connects an agent anew. It catches up before it says that it is there.
+func (w *world) join(a *agent) {
+	if !slices.Contains(w.agents, a) {
+		w.agents = append(w.agents, a)
+	}
+	a.Liveness, a.Session, a.inbox = events.Lost, strconv.Itoa(w.tick()), nil
+	clear(a.reports)
+	a.follow()
+	for _, dispatch := range w.commands {
+		if slices.Contains(dispatch.Groups, a.Agent.Group) && !a.stalled {
+			a.obey(dispatch.Command)
+		}
+	}
+	// Joins and reports share a stream, so no report of the old session comes later.
+	w.reports = slices.DeleteFunc(w.reports, func(r events.Report) bool { return r.Agent == a.Agent })
+	w.setLiveness(a, events.Live)
+}
+
+func (w *world) setLiveness(a *agent, liveness events.Liveness) {
+	a.Liveness, a.Sequence, a.inbox = liveness, uint64(w.tick()), nil
+	if liveness == events.Gone {
+		a.calls = nil
+	}
+	w.machine.See(w.now, a.Presence)
+}
+
+// advance puts the machine's effects in flight.
+func (w *world) advance() {
+	effects := w.machine.Advance(w.now)
+	w.watcher.decided(effects)
+	for _, dispatch := range effects.Commands {
+		w.commands = append(w.commands, dispatch)
+		for _, a := range w.agents {
+			if a.live() && slices.Contains(dispatch.Groups, a.Agent.Group) {
+				a.inbox = append(a.inbox, dispatch.Command)
+			}
+		}
+	}
+	w.commits = append(w.commits, effects.Commits...)
+	w.finishes = append(w.finishes, effects.Results...)
+}
+
+func (w *world) hear(report events.Report) {
+	w.watcher.heard(w.agent(report.Agent.Group+"/"+report.Agent.Instance), report)
+	w.machine.Hear(report)
+}
+
+func (w *world) storeCommit(commit record.Commit) {
+	for _, service := range commit.Services {
+		w.services[service.ID] = service
+	}
+	for _, lock := range commit.Lock {
+		w.locks[lock.Route] = lock.ServiceID
+	}
+	for _, route := range commit.Unlock {
+		delete(w.locks, route)
+	}
+	w.watcher.stored(commit)
+	w.machine.Committed(w.now, commit)
+}
+
+func (w *world) storeResult(result machine.Notice) {
+	w.results[result.RequestID] = result.Response
+	w.machine.Finished(result.RequestID)
+}
+
+// flush lands every write in flight, and reports whether there was one.
+func (w *world) flush() bool {
+	commits, finishes := take(&w.commits), take(&w.finishes)
+	for _, commit := range commits {
+		w.storeCommit(commit)
+	}
+	for _, result := range finishes {
+		w.storeResult(result)
+	}
+	return len(commits)+len(finishes) > 0
+}
+
+// deliver carries commands to agents and their reports back, and reports whether there was one.
+func (w *world) deliver() bool {
+	for _, a := range w.agents {
+		if a.live() && !a.stalled {
+			for _, command := range take(&a.inbox) {
+				a.obey(command)
+			}
+		}
+	}
+	reports := take(&w.reports)
+	for _, report := range reports {
+		w.hear(report)
+	}
+	return len(reports) > 0
+}
+
+// settle lets everything happen that takes no time.
+func (w *world) settle() {
+	for range 10_000 {
+		if w.advance(); !w.deliver() && (w.slowStore || !w.flush()) {
+			return
+		}
+	}
+	panic("the machine never comes to rest")
+}
+
+// wait lets time pass. The machine is woken only when it asked to be.
+func (w *world) wait(d time.Duration) {
+	until := w.now.Add(d)
+	for w.settle(); !w.machine.Alarm().IsZero() && !w.machine.Alarm().After(until); w.settle() {
+		if !w.machine.Alarm().After(w.now) {
+			panic("the machine set its alarm in the past")
+		}
+		w.now = w.machine.Alarm()
+	}
+	w.now = until
+}
+
+func take[T any](list *[]T) []T {
+	taken := *list
+	*list = nil
+	return taken
+}
