@@ -1,5 +1,14 @@
 package events
 
+// OutcomesPrefix begins each [OutcomesSubject]. Add ">" to subscribe to all.
+const OutcomesPrefix = "ballast.outcomes."
+
+// OutcomesSubject takes a service's [Outcomes] and [CallOutcome], as events or as bare JSON.
+// An event's source names the client that made the calls.
+func OutcomesSubject(serviceID string) string {
+	return OutcomesPrefix + Token(serviceID)
+}
+
 // Outcomes sums up one client's calls to a service since its last summary.
 type Outcomes struct {
 	// Offered counts the calls that the client was asked to make, including
@@ -10,6 +19,9 @@ type Outcomes struct {
 	// Nodes leaves out the nodes of which there is nothing to tell.
 	Nodes []NodeOutcomes `json:"nodes,omitempty"`
 }
+
+// EventType implements [Payload].
+func (Outcomes) EventType() string { return "ballast.outcomes.summary.v1" }
 
 // NodeOutcomes counts how the calls to one node ended.
 type NodeOutcomes struct {
@@ -35,3 +47,6 @@ type CallOutcome struct {
 	// TimeoutMS is how long the client would have waited. Zero means unknown.
 	TimeoutMS float64 `json:"timeoutMs,omitempty"`
 }
+
+// EventType implements [Payload].
+func (CallOutcome) EventType() string { return "ballast.outcomes.call.v1" }

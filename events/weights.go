@@ -1,7 +1,24 @@
 package events
 
+const (
+	// WeightsPrefix begins each [WeightsSubject]. Add ">" to subscribe to all.
+	WeightsPrefix = "ballast.weights."
+	// WeightsBucket is the KV bucket that holds each service's latest [Weights],
+	// under the [Token] of its id.
+	WeightsBucket = "BALLAST_WEIGHTS"
+)
+
+// WeightsSubject carries a service's [Weights] each time that they are published.
+func WeightsSubject(serviceID string) string {
+	return WeightsPrefix + Token(serviceID)
+}
+
 // Weights tells a service's clients how to split their calls among its nodes.
 type Weights struct {
+	ServiceID string `json:"serviceId"`
+	// Store changes when Ballast's data is replaced. A store that knows no node
+	// of the service says nothing of the nodes that another store named.
+	Store string `json:"store"`
 	// Nodes lists every node. The weights sum to 1, unless there is no node.
 	Nodes []NodeWeight `json:"nodes"`
 	// Cap is set while the nodes cannot take all the calls that are offered.
@@ -9,6 +26,9 @@ type Weights struct {
 	// LatencyMS is the latency of the fastest working node. Zero means unknown.
 	LatencyMS float64 `json:"latencyMs,omitempty"`
 }
+
+// EventType implements [Payload].
+func (Weights) EventType() string { return "ballast.weights.v1" }
 
 // NodeWeight is the share of calls that one node should get.
 type NodeWeight struct {

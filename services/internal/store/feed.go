@@ -21,7 +21,7 @@ type Feed[T entry] struct {
 }
 
 type entry interface {
-	RequestEntry | ServiceEntry | PresenceEntry | ReportEntry | CommandEntry | leaseEntry
+	RequestEntry | ServiceEntry | PresenceEntry | ReportEntry | CommandEntry | OutcomeEntry | leaseEntry | revisionEntry
 }
 
 // parser turns a message into an entry, or skips it by returning nil.

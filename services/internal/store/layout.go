@@ -72,6 +72,8 @@ func (s *Store) ensureLayout(ctx context.Context, replicas int) error {
 			Name: "BALLAST_REPORTS", Subjects: []string{events.ReportsPrefix + ">"},
 			Storage: jetstream.MemoryStorage, MaxMsgs: 20_000, MaxAge: 30 * time.Second,
 		}},
+		{&s.outcomes, outcomesConfig()},
+		{&s.weights.Stream, weightsConfig()},
 	} {
 		part.config.Replicas = replicas
 		stream, err := s.ensureStream(ctx, part.config)
@@ -83,6 +85,7 @@ func (s *Store) ensureLayout(ctx context.Context, replicas int) error {
 	s.requests.prefix = bucketPrefix(requestsBucket)
 	s.state.prefix = bucketPrefix(stateBucket)
 	s.fleet.prefix = bucketPrefix(fleetBucket)
+	s.weights.prefix = bucketPrefix(events.WeightsBucket)
 	s.id = s.state.CachedInfo().Config.Metadata[idKey]
 	return nil
 }
@@ -136,7 +139,7 @@ func checkStream(got, want jetstream.StreamConfig) error {
 		fault = "the stream was not made by Ballast"
 	case found != format:
 		fault = fmt.Sprintf("the stream holds data of format %s, and this release reads format %s; upgrade Ballast", found, format)
-	case got.AllowDirect:
+	case got.AllowDirect && !want.AllowDirect:
 		fault = "the stream has allow_direct on, which gives stale reads; turn it off"
 	case want.AllowAtomicPublish && !got.AllowAtomicPublish:
 		fault = "the stream has allow_atomic off; turn it on"

@@ -52,6 +52,8 @@ type Store struct {
 	requests, state, fleet bucket
 	submissions            jetstream.Stream
 	commands, reports      jetstream.Stream
+	outcomes               jetstream.Stream
+	weights                bucket
 }
 
 // Open checks the server, and creates the buckets and streams that it lacks.

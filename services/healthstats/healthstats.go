@@ -1,0 +1,72 @@
+// Package healthstats pools the outcomes of everyone's calls, and publishes each
+// service's nodes with their weights. One process leads, and any number stand by.
+package healthstats
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/pkg/balancer"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// Config holds the settings of health-stats. A field left at zero takes its default.
+type Config struct {
+	ID       string          `envconfig:"BALLAST_HEALTH_STATS_ID" desc:"a name that no other health-stats has; with one, a restarted process need not wait for its own old lease"`
+	Policy   balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
+	Lease    time.Duration   `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
+	Replicas int             `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+}
+
+// HealthStats is one health-stats process.
+type HealthStats struct {
+	config  Config
+	options store.Options
+	log     *slog.Logger
+	ready   atomic.Bool
+}
+
+// New returns a health-stats that has not started.
+func New(config Config, conn *nats.Conn, log *slog.Logger) (*HealthStats, error) {
+	if err := settings.Complete(&config); err != nil {
+		return nil, err
+	}
+	config.ID = cmp.Or(config.ID, rand.Text())
+	log = log.With("component", "health-stats")
+	options := store.Options{Conn: conn, Service: "health-stats", Replicas: config.Replicas, Log: log}
+	return &HealthStats{config: config, options: options, log: log}, nil
+}
+
+// Run works until ctx ends. It outlasts any outage of NATS, and returns an
+// error only for a server or stored data that it cannot use.
+func (h *HealthStats) Run(ctx context.Context) error {
+	role := store.Role{Name: "health-stats", Holder: h.config.ID, Lease: h.config.Lease}
+	return store.Sessions(ctx, h.options, func(ctx context.Context, s *store.Store) error {
+		defer h.ready.Store(false)
+		standBy := func(leader string) {
+			if !h.ready.Swap(true) {
+				h.log.Info("standing by", "leader", leader)
+			}
+		}
+		return s.Lead(ctx, role, standBy, func(ctx context.Context, _ uint64) error {
+			return newTerm(s, health.Policy(h.config.Policy), h.log).run(ctx, func() { h.ready.Store(true) })
+		})
+	})
+}
+
+// Ready returns nil while the process leads, or stands by behind another.
+func (h *HealthStats) Ready() error {
+	if !h.ready.Load() {
+		return errors.New("health-stats has not reached the store")
+	}
+	return nil
+}

@@ -1,0 +1,153 @@
+package healthstats
+
+import (
+	"errors"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/aggregate"
+	"github.com/ballast-lb/ballast/internal/balance"
+	"github.com/ballast-lb/ballast/internal/health"
+)
+
+const (
+	// linger is how long a service's evidence outlasts its last report. It spans
+	// the longest memory of any policy, the essay's.
+	linger = 30 * time.Second
+	// repeatAfter lets a client miss two publications before its weights go stale.
+	repeatAfter = balance.WeightsLifetime/3 - health.Period/2
+	// notableShift is the relative change of a weight that is published at once.
+	notableShift = 0.02
+)
+
+var errUnknownService = errors.New("no service with nodes has this id")
+
+// pools decides which weights to publish, and when. It does no I/O and reads no
+// clock, and is safe for concurrent use. A service that nobody calls costs no work.
+type pools struct {
+	policy health.Policy
+
+	mu sync.Mutex
+	// services holds those that have nodes, by the token of their id.
+	services map[string]*pool
+	// active holds the services that have evidence, and due those to publish.
+	active, due map[string]*pool
+}
+
+// pool is one service.
+type pool struct {
+	id    string
+	nodes []string
+
+	evidence *aggregate.Service // nil while the service is idle
+	heard    time.Time          // of the last report
+
+	published   events.Weights // zero while the service is idle
+	publishedAt time.Time
+}
+
+func newPools(policy health.Policy) *pools {
+	return &pools{policy: policy, services: map[string]*pool{}, active: map[string]*pool{}, due: map[string]*pool{}}
+}
+
+// setNodes takes a service's committed nodes. A deleted service has none.
+func (ps *pools) setNodes(serviceID string, nodes []string) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	token := events.Token(serviceID)
+	p := ps.services[token]
+	switch {
+	case len(nodes) == 0:
+		delete(ps.services, token)
+		delete(ps.active, token)
+		p = &pool{id: serviceID}
+	case p == nil:
+		p = &pool{id: serviceID, nodes: nodes}
+		ps.services[token] = p
+	case slices.Equal(p.nodes, nodes):
+		return
+	default:
+		p.nodes = nodes
+		if p.evidence != nil {
+			p.evidence.SetNodes(nodes)
+		}
+	}
+	ps.due[token] = p
+}
+
+// add pools a report, or says why it was passed over.
+func (ps *pools) add(now time.Time, token string, r report) error {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	p := ps.services[token]
+	if p == nil {
+		return errUnknownService
+	}
+	evidence := ps.evidenceOf(p, now)
+	if err := r.addTo(evidence, now); err != nil {
+		return err
+	}
+	p.evidence, p.heard, ps.active[token] = evidence, now, p
+	return nil
+}
+
+// evidenceOf gives an idle service a blank slate, which it does not keep.
+func (ps *pools) evidenceOf(p *pool, now time.Time) *aggregate.Service {
+	if p.evidence != nil {
+		return p.evidence
+	}
+	blank := aggregate.New(now, ps.policy)
+	blank.SetNodes(p.nodes)
+	return blank
+}
+
+// tick draws conclusions for the services in use. It is due once a [health.Period].
+func (ps *pools) tick(now time.Time) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	for token, p := range ps.active {
+		if now.Sub(p.heard) > linger {
+			// Its last weights are even, since nothing would ever revise a verdict.
+			p.evidence, p.published, ps.due[token] = nil, events.Weights{}, p
+			delete(ps.active, token)
+			continue
+		}
+		p.evidence.Tick(now)
+		if now.Sub(p.publishedAt) >= repeatAfter || differ(p.published, p.evidence.Weights()) {
+			ps.due[token] = p
+		}
+	}
+}
+
+// takeDue returns the weights to publish now.
+func (ps *pools) takeDue(now time.Time) []events.Weights {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if len(ps.due) == 0 {
+		return nil
+	}
+	all := make([]events.Weights, 0, len(ps.due))
+	for _, p := range ps.due {
+		weights := ps.evidenceOf(p, now).Weights()
+		weights.ServiceID = p.id
+		if p.evidence != nil {
+			p.published, p.publishedAt = weights, now
+		}
+		all = append(all, weights)
+	}
+	// A cleared map would keep the size that it had at start-up, and be as slow to walk.
+	ps.due = map[string]*pool{}
+	return all
+}
+
+// differ reports whether clients need the new weights now. A cap steers by
+// feedback and soon expires, so it never waits.
+func differ(before, after events.Weights) bool {
+	alike := func(a, b events.NodeWeight) bool {
+		return a.Upstream == b.Upstream && math.Abs(a.Weight-b.Weight) <= notableShift*a.Weight
+	}
+	return before.Cap != nil || after.Cap != nil || !slices.EqualFunc(before.Nodes, after.Nodes, alike)
+}

@@ -1,0 +1,128 @@
+package healthstats
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
+
+	"github.com/ballast-lb/ballast/internal/aggregate"
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// checkInterval is how long a lost bucket can go unnoticed while no service is in use.
+const checkInterval = 5 * time.Second
+
+// term is one spell of leading. It starts from what is stored and leaves nothing behind.
+type term struct {
+	store *store.Store
+	pools *pools
+	log   *slog.Logger
+	// committed wakes the publisher, so that a change of nodes waits for no tick.
+	committed chan struct{}
+	// complaints keeps a broken client from flooding the log.
+	complaints rate.Sometimes
+}
+
+func newTerm(s *store.Store, policy health.Policy, log *slog.Logger) *term {
+	return &term{
+		store: s, pools: newPools(policy), log: log,
+		committed:  make(chan struct{}, 1),
+		complaints: rate.Sometimes{Interval: 10 * time.Second},
+	}
+}
+
+func (t *term) run(ctx context.Context, ready func()) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	group, ctx := errgroup.WithContext(ctx)
+
+	// The writer comes first, so that it can replace no weights newer than the nodes read here.
+	writer, err := t.store.OpenWeights(ctx)
+	if err != nil {
+		return err
+	}
+	services, err := t.store.FollowServices(ctx)
+	if err != nil {
+		return err
+	}
+	if err := services.CatchUp(ctx, t.setNodes); err != nil {
+		return err
+	}
+	outcomes, err := t.store.FollowOutcomes(ctx)
+	if err != nil {
+		return err
+	}
+	t.log.Info("leading")
+	ready()
+
+	group.Go(func() error { return services.Run(ctx, t.commit) })
+	group.Go(func() error { return outcomes.Run(ctx, t.report) })
+	group.Go(func() error { return t.publish(ctx, writer) })
+	return group.Wait()
+}
+
+func (t *term) setNodes(entry store.ServiceEntry) {
+	var nodes []string
+	if entry.State != nil {
+		for _, upstream := range entry.State.Upstreams {
+			nodes = append(nodes, upstream.Address)
+		}
+	}
+	t.pools.setNodes(entry.ID, nodes)
+}
+
+func (t *term) commit(entry store.ServiceEntry) {
+	t.setNodes(entry)
+	select {
+	case t.committed <- struct{}{}:
+	default:
+	}
+}
+
+func (t *term) report(entry store.OutcomeEntry) {
+	r, err := readReport(entry)
+	if err == nil {
+		err = t.pools.add(time.Now(), entry.Service, r)
+	}
+	// The last calls to a removed node are reported after its removal, which is no fault.
+	if err != nil && !errors.Is(err, aggregate.ErrUnknownNode) {
+		t.complaints.Do(func() {
+			const longestText = 200
+			t.log.Warn("passing over a report", "service", clip(entry.Service, longestText),
+				"client", clip(r.from.Client, longestText), "cause", clip(err.Error(), longestText))
+		})
+	}
+}
+
+func clip(text string, length int) string { return text[:min(len(text), length)] }
+
+// publish lets a period pass before it writes every service's weights. By then
+// the last moments' outcomes are pooled, so a takeover gives no sick node its share back.
+func (t *term) publish(ctx context.Context, writer *store.WeightsWriter) error {
+	period, check := time.NewTicker(health.Period), time.NewTicker(checkInterval)
+	defer period.Stop()
+	defer check.Stop()
+	var committed <-chan struct{}
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-check.C:
+			if err := writer.Check(ctx); err != nil {
+				return err
+			}
+		case <-period.C:
+			t.pools.tick(time.Now())
+			committed = t.committed
+		case <-committed:
+		}
+		if err := writer.Publish(ctx, t.pools.takeDue(time.Now())); err != nil {
+			return err
+		}
+	}
+}
