@@ -35,6 +35,9 @@ type Refusal struct {
 	Digest string
 }
 
+// Refuse marks a request as invalid, for a cause that reads well after "due to".
+func (r *Reading) Refuse(cause string) { r.Refusal = refuse(&r.Request, lbr.PhaseInvalid, cause, nil) }
+
 // Read reads a request, bare or as the data of a CloudEvent. It returns an
 // error only if there is no id under which a refusal could be kept.
 func Read(body []byte) (Reading, error) {

@@ -69,25 +69,26 @@ func refuseMisspelledList(top *object) {
 }
 
 func judge(request *lbr.Request, faults []fault) *Refusal {
-	refusal := &Refusal{Phase: lbr.PhaseReverted}
 	switch {
 	case len(faults) > 0:
 		texts := make([]string, len(faults))
 		for i, fault := range faults {
 			texts[i] = fault.String()
 		}
-		refusal.Phase, refusal.Reason = lbr.PhaseInvalid, "its content: "+strings.Join(firstFew(texts, "more are broken"), "; ")
+		return refuse(request, lbr.PhaseInvalid, "its content: "+strings.Join(firstFew(texts, "more are broken"), "; "), faults)
 	case request.Action == revert:
-		refusal.Reason = "its action: REVERT is only for Ballast's own use"
+		return refuse(request, lbr.PhaseReverted, "its action: REVERT is only for Ballast's own use", nil)
 	case request.Action == lbr.Reload && request.NoReload:
-		refusal.Reason = "its flags: a RELOAD cannot have noReload"
+		return refuse(request, lbr.PhaseReverted, "its flags: a RELOAD cannot have noReload", nil)
 	case len(request.ReplaceUpstreams) > 0 && len(request.AddUpstreams)+len(request.RemoveUpstreams) > 0:
-		refusal.Reason = "its lists: replaceUpstreams cannot go with addUpstreams or removeUpstreams"
+		return refuse(request, lbr.PhaseReverted, "its lists: replaceUpstreams cannot go with addUpstreams or removeUpstreams", nil)
 	default:
 		return nil
 	}
-	refusal.Reason, refusal.Digest = "Invalid request due to "+refusal.Reason, digest(request, faults)
-	return refusal
+}
+
+func refuse(request *lbr.Request, phase lbr.Phase, cause string, faults []fault) *Refusal {
+	return &Refusal{Phase: phase, Reason: "Invalid request due to " + cause, Digest: digest(request, faults)}
 }
 
 func firstFew(texts []string, rest string) []string {

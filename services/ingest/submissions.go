@@ -1,0 +1,62 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// takeSubmission returns nil once a published message has been stored or rejected.
+func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission store.Submission) error {
+	reading, err := intake.Read(submission.Data)
+	if err != nil {
+		return in.reject(ctx, s, submission, "", err.Error())
+	}
+	receipt, err := s.admit(ctx, reading)
+	// The stream keeps this message, and those behind it, until there is room.
+	for errors.Is(err, errFull) {
+		select {
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+		}
+		receipt, err = s.admit(ctx, reading)
+	}
+	switch {
+	case err != nil || receipt.kinship == first:
+		return err
+	case receipt.kinship == different:
+		// A FAILED status would pass for the end of the original.
+		return in.reject(ctx, s, submission, receipt.holder.ID, alreadyEnqueued(receipt.holder.ID))
+	default:
+		return in.announceAgain(ctx, s, reading.Request.Service.ID, receipt)
+	}
+}
+
+// announceAgain answers the repeat of a finished request. An unfinished one's status is yet to come.
+func (in *Ingest) announceAgain(ctx context.Context, s *session, serviceID string, receipt receipt) error {
+	response, err := in.standing(ctx, s, receipt.holder)
+	if err != nil || !response.State.Final() {
+		return err
+	}
+	if response.Request = nil; receipt.kinship == repeatWithOtherRemovals {
+		response = record.Warn(response, otherRemovals)
+	}
+	return s.Announce(serviceID, response)
+}
+
+func (in *Ingest) reject(ctx context.Context, s *session, submission store.Submission, requestID, reason string) error {
+	const excerptBytes = 200
+	in.log.Warn("rejected a submission", "sequence", submission.Sequence, "cause", reason)
+	return s.Reject(ctx, events.Rejection{
+		Sequence:  submission.Sequence,
+		RequestID: requestID,
+		Reason:    reason,
+		Excerpt:   strings.ToValidUTF8(string(submission.Data[:min(len(submission.Data), excerptBytes)]), "\uFFFD"),
+	})
+}
