@@ -20,10 +20,7 @@ type Factory func(t *testing.T, addr, dir string) driver.Driver
 
 // Run runs the suite. Each case has a driver of its own, which the suite starts and stops.
 func Run(t *testing.T, factory Factory) {
-	for _, c := range []struct {
-		name string
-		run  func(*testing.T, *Proxy)
-	}{
+	runCases(t, factory, []testCase{
 		{"Routing", testRouting},
 		{"Domains", testDomains},
 		{"CleanedPaths", testCleanedPaths},
@@ -53,7 +50,16 @@ func Run(t *testing.T, factory Factory) {
 		{"Restart", testRestart},
 		{"StopLetsCallsFinish", testStopLetsCallsFinish},
 		{"StopCutsCallsAtItsDeadline", testStopCutsCallsAtItsDeadline},
-	} {
+	})
+}
+
+type testCase struct {
+	name string
+	run  func(*testing.T, *Proxy)
+}
+
+func runCases(t *testing.T, factory Factory, cases []testCase) {
+	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			c.run(t, NewProxy(t, factory))

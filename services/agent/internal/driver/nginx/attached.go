@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
@@ -14,11 +16,12 @@ import (
 
 // attached is an nginx that the system runs. The user's commands check and reload it.
 type attached struct {
+	log           *slog.Logger
 	pidFile       string
 	check, reload supervise.Command
 }
 
-func newAttached(cfg Config) (*attached, error) {
+func newAttached(cfg Config, log *slog.Logger) (*attached, error) {
 	if cfg.Baragon == nil {
 		return nil, errors.New("to attach to nginx, set BALLAST_BARAGON_CONFIG to a file that gives its templates, folder and commands")
 	}
@@ -26,6 +29,7 @@ func newAttached(cfg Config) (*attached, error) {
 		return nil, err
 	}
 	return &attached{
+		log:     log,
 		pidFile: cfg.PIDFile,
 		check:   supervise.Command{Argv: cfg.Baragon.CheckCommand, Timeout: cfg.Baragon.CommandTimeout},
 		reload:  supervise.Command{Argv: cfg.Baragon.ReloadCommand, Timeout: cfg.Baragon.CommandTimeout},
@@ -65,6 +69,7 @@ func (a *attached) Reload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	began := time.Now()
 	ctx = context.WithoutCancel(ctx)
 	if err := a.reload.Run(ctx); err != nil {
 		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
@@ -83,6 +88,7 @@ func (a *attached) Reload(ctx context.Context) error {
 		return fmt.Errorf("%w: the reload command succeeded, but after %v nginx had not replaced its workers: see its error log",
 			fileset.ErrUnsettled, a.reload.Timeout)
 	}
+	logReload(a.log, began)
 	return nil
 }
 

@@ -65,14 +65,18 @@ func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
 		return nil, fmt.Errorf("read the limit on open files: %w", err)
 	}
-	m.main, err = mainTemplate.Render(context.Background(), template.Settings{}, template.Input{Extra: lbr.Options{
+	vars := lbr.Options{
 		"listen":      m.addr.String(),
 		"workers":     m.workers,
 		"openFiles":   min(limit.Cur, 1<<16),
 		"connections": min(limit.Cur, 1<<14),
 		"versionHost": versionHost,
 		"versionFile": versionFile,
-	}})
+	}
+	if cfg.Weights {
+		vars["accessLog"], vars["accessLogFormat"], vars["accessLogInterval"] = accessLogName, accessLogFormat, nginxTime(accessLogInterval)
+	}
+	m.main, err = mainTemplate.Render(context.Background(), template.Settings{}, template.Input{Extra: vars})
 	return m, err
 }
 
@@ -163,13 +167,17 @@ func (m *managed) hangUp(ctx context.Context, version string) error {
 	if err != nil {
 		return err
 	}
+	began := time.Now()
 	m.process.Log.Skip()
 	if err := m.process.Signal(syscall.SIGHUP); err != nil {
 		return fmt.Errorf("signal nginx: %w", err)
 	}
 	err = m.await(ctx, version, func() (bool, error) { return replaced(m.process.PID(), earlier) })
-	if err != nil && ctx.Err() != nil {
-		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+	switch {
+	case err == nil:
+		logReload(m.log, began)
+	case ctx.Err() != nil:
+		err = fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
 	}
 	return err
 }
@@ -191,8 +199,10 @@ func (m *managed) launch(version string) (err error) {
 	})
 	if err != nil {
 		m.kill()
+		return err
 	}
-	return err
+	m.log.Info("started nginx", "pid", m.process.PID())
+	return nil
 }
 
 // await waits until the workers are ready and answer with the version, or nginx gives up.
@@ -261,7 +271,12 @@ func (m *managed) needsStart() bool {
 	return errors.Is(err, os.ErrNotExist) || err == nil && !os.SameFile(dir, m.workDir)
 }
 
-func (m *managed) rotateLog() error { return m.process.Log.Rotate() }
+func (m *managed) rotateLog() error {
+	if m.process == nil {
+		return nil
+	}
+	return m.process.Log.Rotate()
+}
 
 func (m *managed) stop(ctx context.Context) error {
 	// An adopted nginx is the last good state of an agent that could not start.

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -17,6 +18,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -31,6 +33,8 @@ type Config struct {
 
 	// NoSnippets refuses services that carry raw nginx configuration.
 	NoSnippets bool
+	// Weights turns on the reporting of outcomes and the following of weights.
+	Weights bool
 	// Rack and AgentID are for templates to read.
 	Rack    string
 	AgentID string
@@ -71,14 +75,21 @@ type Driver struct {
 	folder         fileset.Config
 	repairInterval time.Duration
 	drains         *drains
-	stopUpkeep     func()
+	// exchange knows no service while recorder is nil, which it is without [Config.Weights].
+	exchange *weights.Exchange
+	recorder *recorder
+	// stops ends the work in the background.
+	stops []func()
 
 	// mu keeps upkeep and changes apart.
 	mu    sync.Mutex
 	files *fileset.Set
 	// sites is what the files hold, by service id, and names holds the sites' names in lower case.
-	sites  map[string]*site
-	names  map[string]bool
+	sites map[string]*site
+	names map[string]bool
+	// splits holds the sites' splits that are not even.
+	splits map[string]weights.Split
+	damper damper
 	upkeep upkeep
 }
 
@@ -95,14 +106,18 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 		folder:         fileset.Config{Dir: cfg.Dir},
 		repairInterval: cmp.Or(cfg.RepairInterval, fileset.RepairInterval),
 		drains:         newDrains(log),
-		stopUpkeep:     func() {},
+		exchange:       weights.NewExchange(),
+		splits:         map[string]weights.Split{},
 		sites:          map[string]*site{},
 		names:          map[string]bool{},
+	}
+	if cfg.Weights {
+		d.recorder = newRecorder(filepath.Join(cfg.Dir, accessLogName), d.exchange, log)
 	}
 	var err error
 	if cfg.PIDFile == "" {
 		d.server, err = newManaged(cfg, log)
-	} else if d.server, err = newAttached(cfg); err == nil {
+	} else if d.server, err = newAttached(cfg, log); err == nil {
 		d.folder.Root = cfg.Baragon.RootPath
 	}
 	if err != nil {
@@ -129,7 +144,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 	if err := d.server.open(); err != nil {
 		return nil, err
 	}
-	sites, refused := d.renderAll(ctx, services)
+	sites, refused := d.renderAll(ctx, services, nil)
 	err = d.files.Start(ctx, slices.Sorted(maps.Keys(sites)), func(ids []string) fileset.Edit {
 		edit, chosen := fileset.Edit{}, make([]*site, len(ids))
 		for i, id := range ids {
@@ -152,7 +167,11 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 		d.log.Warn("cannot list nginx's old workers", "error", err)
 	}
 	d.drains.inherit(inherited)
-	d.stopUpkeep = supervise.Every(min(upkeepInterval, d.repairInterval), d.keepUp)
+	if d.recorder != nil {
+		d.recorder.collect(ctx)
+		d.stops = append(d.stops, supervise.Every(accessLogInterval, d.recorder.collect), d.recorder.file.close)
+	}
+	d.stops = append(d.stops, supervise.Every(min(upkeepInterval, d.repairInterval), d.keepUp))
 	return refused, nil
 }
 
@@ -161,24 +180,18 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 	d.mu.Lock()
 	defer d.mu.Unlock()
 
-	changed, refused := d.renderAll(ctx, change.Put)
-	for _, service := range change.Put {
-		if err := refused[service.Definition.ID]; err != nil {
-			return nil, err
-		}
-	}
-	for _, id := range change.Remove {
-		if changed[id] == nil && d.sites[id] != nil {
-			changed[id] = nil
-		}
-	}
 	// A file that was neither checked nor loaded could fail every later change.
 	change.SkipCheck = change.SkipCheck && !change.SkipReload
 	change.ForceReload = change.ForceReload || d.server.needsStart() && !change.SkipReload
-	if err := d.files.Apply(ctx, d.editFor(changed), change); err != nil {
+	changed, err := d.apply(ctx, change, d.splits)
+	weighted := func(s driver.Service) bool { return d.splits[s.Definition.ID] != nil }
+	if err != nil && ctx.Err() == nil && slices.ContainsFunc(change.Put, weighted) {
+		// Weights must never be why a request fails.
+		changed, err = d.apply(ctx, change, nil)
+	}
+	if err != nil {
 		return nil, err
 	}
-	d.commit(changed)
 
 	warnings := driver.Warnings{}
 	for id, s := range changed {
@@ -192,6 +205,26 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 	return warnings, nil
 }
 
+// apply makes a change, giving its services these splits. It returns their sites, where nil stands for a removed one.
+func (d *Driver) apply(ctx context.Context, change driver.Change, splits map[string]weights.Split) (map[string]*site, error) {
+	changed, refused := d.renderAll(ctx, change.Put, splits)
+	for _, service := range change.Put {
+		if err := refused[service.Definition.ID]; err != nil {
+			return nil, err
+		}
+	}
+	for _, id := range change.Remove {
+		if changed[id] == nil && d.sites[id] != nil {
+			changed[id] = nil
+		}
+	}
+	if err := d.files.Apply(ctx, d.editFor(changed), change); err != nil {
+		return nil, err
+	}
+	d.commit(changed)
+	return changed, nil
+}
+
 // Drained implements [driver.Driver].
 func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
 	return d.drains.watch(ctx, address)
@@ -199,12 +232,14 @@ func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
 
 // Stop implements [driver.Driver]. It leaves an attached nginx running.
 func (d *Driver) Stop(ctx context.Context) error {
-	d.stopUpkeep()
+	for _, stop := range d.stops {
+		stop()
+	}
 	return d.server.stop(ctx)
 }
 
 // renderAll returns, by service id, the sites of the services that can be rendered and the errors of the rest.
-func (d *Driver) renderAll(ctx context.Context, services []driver.Service) (sites map[string]*site, refused map[string]error) {
+func (d *Driver) renderAll(ctx context.Context, services []driver.Service, splits map[string]weights.Split) (sites map[string]*site, refused map[string]error) {
 	answers := lookUpAll(ctx, d.renderer.settings.Resolver, services)
 	sites, refused = map[string]*site{}, map[string]error{}
 	newNames := map[string]bool{}
@@ -215,7 +250,7 @@ func (d *Driver) renderAll(ctx context.Context, services []driver.Service) (site
 			name = previous.name
 		}
 		newNames[strings.ToLower(name)] = true
-		if s, err := d.renderer.render(ctx, service, name, d.sites[id], answers); err != nil {
+		if s, err := d.renderer.render(ctx, site{service: service, name: name, split: splits[id]}, d.sites[id], answers); err != nil {
 			refused[id] = err
 		} else {
 			sites[id] = s
@@ -247,6 +282,12 @@ func (d *Driver) commit(changed map[string]*site) {
 	for id, s := range changed {
 		previous := d.sites[id]
 		d.drains.change(id, previous, s)
+		if d.recorder != nil {
+			d.recorder.change(id, previous, s)
+		}
+		if delete(d.splits, id); s != nil && s.split != nil {
+			d.splits[id] = s.split
+		}
 		if s == nil {
 			delete(d.sites, id)
 			delete(d.names, strings.ToLower(previous.name))

@@ -138,14 +138,10 @@ func ignoredOptions(given lbr.Options) (warnings []string) {
 	return warnings
 }
 
-// nginxTime spells a duration for nginx, and zero as nothing.
+// nginxTime spells a duration for nginx.
 func nginxTime(d time.Duration) string {
-	switch {
-	case d == 0:
-		return ""
-	case d%time.Second == 0:
+	if d%time.Second == 0 {
 		return fmt.Sprintf("%ds", d/time.Second)
-	default:
-		return fmt.Sprintf("%dms", d.Milliseconds())
 	}
+	return fmt.Sprintf("%dms", d.Milliseconds())
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -26,7 +27,8 @@ const plainPrefix = "baragon_"
 var (
 	plainID = regexp.MustCompile(`^[\w.-]{1,200}$`)
 	// plainHost keeps out what server_name would read as a wildcard or a regular expression.
-	plainHost = regexp.MustCompile(`^([\w-][\w.-]{0,252}|\[[\da-f:.]+\])?$`)
+	plainHost   = regexp.MustCompile(`^([\w-][\w.-]{0,252}|\[[\da-f:.]+\])?$`)
+	serverBlock = regexp.MustCompile(`(?m)^\s*server\s*\{`)
 )
 
 // renderer turns services into sites.
@@ -48,9 +50,11 @@ func nameFor(id string, taken func(lowerName string) bool) string {
 	return fmt.Sprintf("ballast_%x", hash[:16])
 }
 
-// render returns a service's site, given its previous one or nil. Its error is a [*driver.Error].
-func (r *renderer) render(ctx context.Context, service driver.Service, name string, previous *site, answers lookups) (*site, error) {
-	s := &site{service: service, name: name, renderedAt: time.Now()}
+// render completes a site that has only its service, name and split, given the
+// previous one or nil. Its error is a [*driver.Error].
+func (r *renderer) render(ctx context.Context, blank site, previous *site, answers lookups) (*site, error) {
+	blank.renderedAt = time.Now()
+	s := new(blank)
 	var earlier pins
 	if previous != nil {
 		// A template that prints the time must not make every repeat a change.
@@ -58,13 +62,22 @@ func (r *renderer) render(ctx context.Context, service driver.Service, name stri
 	}
 	err := r.fill(ctx, s, answers, earlier)
 	if err == nil && previous != nil && r.custom != nil && !maps.Equal(s.files, previous.files) {
-		s = &site{service: service, name: name, renderedAt: time.Now()}
+		s = new(blank)
 		err = r.fill(ctx, s, answers, earlier)
 	}
 	if _, labelled := errors.AsType[*driver.Error](err); err != nil && !labelled {
-		err = &driver.Error{Step: driver.StepRender, ServiceID: service.Definition.ID, Err: err}
+		err = &driver.Error{Step: driver.StepRender, ServiceID: s.service.Definition.ID, Err: err}
 	}
 	return s, err
+}
+
+// reweigh returns a site with another split. Its host names keep their addresses, so no node comes or goes.
+func (r *renderer) reweigh(ctx context.Context, s *site, split weights.Split) (*site, error) {
+	answers := lookups{}
+	for host, ips := range s.pins {
+		answers[host] = lookup{ips: ips}
+	}
+	return r.render(ctx, site{service: s.service, name: s.name, split: split}, s, answers)
 }
 
 func (r *renderer) fill(ctx context.Context, s *site, answers lookups, earlier pins) error {
@@ -82,6 +95,10 @@ func (r *renderer) fill(ctx context.Context, s *site, answers lookups, earlier p
 		if s.nodes[node.Address], err = s.pins.pin(node.Target, answers, earlier); err != nil {
 			return err
 		}
+	}
+	s.split = maps.Clone(s.split)
+	if maps.DeleteFunc(s.split, func(address string, _ int) bool { return s.nodes[address] == nil }); len(s.split) == 0 {
+		s.split = nil
 	}
 	if r.custom != nil {
 		return r.fillCustom(ctx, s)
@@ -105,7 +122,7 @@ func (r *renderer) fillCustom(ctx context.Context, s *site) error {
 	s.retryWindow = unbounded
 	pinned := s.service
 	pinned.Upstreams = s.pinnedUpstreams()
-	outputs, err := r.custom.Render(ctx, r.settings, pinned, s.renderedAt)
+	outputs, err := r.custom.RenderWeighted(ctx, r.settings, pinned, s.endpointSplit(), s.renderedAt)
 	if err != nil {
 		return err
 	}
@@ -114,7 +131,7 @@ func (r *renderer) fillCustom(ctx context.Context, s *site) error {
 		return nil
 	}
 	for _, output := range outputs {
-		if strings.Contains(strings.ToLower(output.Pattern), "upstream") {
+		if strings.Contains(strings.ToLower(output.Pattern), "upstream") || serverBlock.MatchString(output.Text) {
 			s.addHTTP(output.Text)
 		} else {
 			s.addServer(output.Text, hostsOf(s.service.Routes), []string{s.service.Definition.BasePath})

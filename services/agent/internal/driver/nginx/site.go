@@ -10,6 +10,7 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 )
 
 // unbounded is the retry window of a service whose configuration Ballast did not write.
@@ -28,6 +29,12 @@ type site struct {
 	// nodes holds where nginx connects to, by each upstream's canonical address.
 	nodes       map[string][]netip.AddrPort
 	retryWindow time.Duration
+	// readTimeout is zero if it is not known.
+	readTimeout time.Duration
+
+	split weights.Split
+	// keepEven is set where weights would do harm.
+	keepEven bool
 
 	files fileset.Files
 	// httpFiles go in nginx's http block, and parts in its server blocks.
@@ -68,10 +75,27 @@ func (s *site) endpoints() []netip.AddrPort {
 	return slices.Compact(all)
 }
 
+// endpointSplit returns the split by the addresses that stand in the files.
+func (s *site) endpointSplit() weights.Split {
+	split := weights.Split{}
+	for address, weight := range s.split {
+		for _, endpoint := range s.nodes[address] {
+			split[endpoint.String()] = min(weight, split.Of(endpoint.String()))
+		}
+	}
+	return split
+}
+
+// servers returns the words that begin each server line of the upstream block.
 func (s *site) servers() []string {
 	var servers []string
+	split := s.endpointSplit()
 	for _, endpoint := range s.endpoints() {
-		servers = append(servers, endpoint.String())
+		server := endpoint.String()
+		if s.split != nil {
+			server += fmt.Sprintf(" weight=%d", split.Of(server))
+		}
+		servers = append(servers, server)
 	}
 	return servers
 }

@@ -8,13 +8,39 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 )
 
 // openSockets returns the inodes of a process's sockets.
 func openSockets(pid int) (map[uint64]bool, error) {
+	inodes, err := listSockets(pid)
+	if errors.Is(err, fs.ErrPermission) && os.Geteuid() == 0 {
+		return listSocketsAsOwner(pid)
+	}
+	return inodes, err
+}
+
+// listSocketsAsOwner is for root in a container, which lacks the right to look
+// into another user's process. nginx has its workers run as such a user.
+func listSocketsAsOwner(pid int) (map[uint64]bool, error) {
+	var owner syscall.Stat_t
+	if err := syscall.Stat(fmt.Sprintf("/proc/%d", pid), &owner); err != nil {
+		return nil, err
+	}
+	// These two ids belong to the thread. Setting them reports no failure, and root can always have its own back.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	actAs := func(uid, gid int) { _, _ = syscall.Setfsgid(gid), syscall.Setfsuid(uid) }
+	defer actAs(0, os.Getegid())
+	actAs(int(owner.Uid), int(owner.Gid))
+	return listSockets(pid)
+}
+
+func listSockets(pid int) (map[uint64]bool, error) {
 	dir := fmt.Sprintf("/proc/%d/fd/", pid)
 	entries, err := os.ReadDir(dir)
 	if err != nil {

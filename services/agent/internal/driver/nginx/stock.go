@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"strings"
+	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
@@ -23,8 +24,17 @@ var (
 	locationTemplate = mustParse("location")
 	// commonTemplate and a named template together list a location's directives.
 	commonTemplate = mustParse("common")
-	namedTemplates = map[string]*template.Template{"default": mustParse("default"), "streaming": mustParse("streaming")}
+	namedTemplates = map[string]namedTemplate{
+		"default":   {mustParse("default"), time.Minute},
+		"streaming": {mustParse("streaming"), time.Hour},
+	}
 )
+
+type namedTemplate struct {
+	directives *template.Template
+	// readTimeout holds unless an option sets another.
+	readTimeout time.Duration
+}
 
 func mustParse(name string) *template.Template {
 	text, err := templateFiles.ReadFile("templates/" + name + ".hbs")
@@ -55,13 +65,18 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 	if opts.locationSets["proxy_next_upstream_timeout"] {
 		s.retryWindow = unbounded
 	}
+	s.readTimeout = cmp.Or(opts.readTimeout, named.readTimeout)
+	// Weights would move the clients that a hash keeps on one node, and starve a snippet's own servers.
+	if opts.upstreamSets["hash"] || opts.upstreamSets["ip_hash"] || opts.upstreamSets["server"] {
+		s.split, s.keepEven = nil, true
+	}
 
 	vars := lbr.Options{
 		"upstreamName":   s.name,
 		"servers":        s.servers(),
 		"target":         quote("http://" + target),
 		"connectTimeout": nginxTime(opts.connectTimeout),
-		"readTimeout":    nginxTime(opts.readTimeout),
+		"readTimeout":    nginxTime(s.readTimeout),
 		"retryWindow":    nginxTime(opts.retryWindow()),
 		"snippetSets": map[string]any{
 			"keepalive":         opts.upstreamSets["keepalive"],
@@ -77,7 +92,7 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 	}
 
 	var directives []string
-	for line := range strings.Lines(render(commonTemplate, nil) + render(named, nil)) {
+	for line := range strings.Lines(render(commonTemplate, nil) + render(named.directives, nil)) {
 		if !opts.locationSets[directiveKey(line)] {
 			directives = append(directives, strings.TrimSpace(line))
 		}

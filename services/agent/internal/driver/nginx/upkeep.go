@@ -19,7 +19,7 @@ type upkeep struct {
 	restartPause            time.Duration
 }
 
-// keepUp restarts an nginx that has died, and repairs its files.
+// keepUp restarts an nginx that has died, repairs its files and changes its weights.
 func (d *Driver) keepUp(ctx context.Context) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -33,6 +33,9 @@ func (d *Driver) keepUp(ctx context.Context) {
 			d.log.Error("cannot keep nginx's files in order", "error", err)
 		}
 		d.upkeep.nextRepair = time.Now().Add(d.repairInterval)
+	}
+	if !d.server.needsStart() {
+		d.reweigh(ctx)
 	}
 	d.settleDrains()
 }

@@ -1,8 +1,10 @@
 package nginx
 
 import (
+	"log/slog"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 )
@@ -28,4 +30,9 @@ func replaced(master int, earlier []int) (bool, error) {
 	}
 	active, err := childrenThat(isActive, master)
 	return len(active) > 0, err
+}
+
+// logReload writes the line by which operators count reloads.
+func logReload(log *slog.Logger, began time.Time) {
+	log.Info("reloaded nginx", "took", time.Since(began).Round(time.Millisecond))
 }

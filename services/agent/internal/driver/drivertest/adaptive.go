@@ -1,0 +1,174 @@
+package drivertest
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/aggregate"
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+// RunAdaptive runs the cases that a [driver.Adaptive] passes as well. The factory must turn weights on.
+func RunAdaptive(t *testing.T, factory Factory) {
+	runCases(t, factory, []testCase{
+		{"SickNodeLosesAndRegainsItsShare", testSickNode},
+		{"EachTryIsCounted", testEachTryIsCounted},
+		{"StaleWeightsExpire", testStaleWeightsExpire},
+	})
+}
+
+// Adaptive returns the driver, which must be a [driver.Adaptive].
+func (p *Proxy) Adaptive() driver.Adaptive {
+	p.t.Helper()
+	adaptive, ok := p.Driver.(driver.Adaptive)
+	if !ok {
+		p.t.Fatalf("%T is not adaptive", p.Driver)
+	}
+	return adaptive
+}
+
+// Publish gives the driver a service's weights, again and again as health-stats does, until stop is called or the test ends.
+func (p *Proxy) Publish(serviceID string, byAddress map[string]float64) (stop func()) {
+	var weights events.Weights
+	for address, weight := range byAddress {
+		weights.Nodes = append(weights.Nodes, events.NodeWeight{Upstream: address, Weight: weight})
+	}
+	adaptive := p.Adaptive()
+	return everyPeriod(p.t, func() { adaptive.Follow(serviceID, weights, 0) })
+}
+
+func everyPeriod(t *testing.T, task func()) (stop func()) {
+	return testenv.Run(t, func(ctx context.Context) error {
+		for {
+			task()
+			select {
+			case <-ctx.Done():
+				return nil
+			case <-time.After(health.Period):
+			}
+		}
+	})
+}
+
+// trio is a service of three nodes under steady load. The first can fall sick.
+type trio struct {
+	addresses []string
+	sick      atomic.Bool
+	// calls counts the calls to all nodes, and firstCalls those to the first.
+	calls, firstCalls atomic.Int64
+}
+
+func startTrio(t *testing.T, p *Proxy) *trio {
+	tr, service := &trio{}, Service("app", "/app")
+	for i := range 3 {
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			// Without some work, a busy machine's pauses would make one node look many times slower.
+			time.Sleep(10 * time.Millisecond)
+			tr.calls.Add(1)
+			if i != 0 {
+				return
+			}
+			if tr.firstCalls.Add(1); tr.sick.Load() {
+				w.WriteHeader(http.StatusInternalServerError)
+			}
+		}))
+		t.Cleanup(server.Close)
+		tr.addresses = append(tr.addresses, server.Listener.Addr().String())
+		service.Upstreams = append(service.Upstreams, Upstream(tr.addresses[i]))
+	}
+	p.Start(service)
+	backend.StartLoad(t, p.URL("/app"), 4)
+	return tr
+}
+
+// awaitShare waits until the first node's share of a run of calls lies within bounds.
+func (tr *trio) awaitShare(t *testing.T, least, most float64) {
+	t.Helper()
+	const run = 150
+	share, calls, firstCalls := -1.0, tr.calls.Load(), tr.firstCalls.Load()
+	testenv.Eventually(t, func() error {
+		if all, first := tr.calls.Load(), tr.firstCalls.Load(); all-calls >= run {
+			share = float64(first-firstCalls) / float64(all-calls)
+			calls, firstCalls = all, first
+		}
+		if share < least || share > most {
+			return fmt.Errorf("the first node gets %.2f of the calls, want %.2f to %.2f", share, least, most)
+		}
+		return nil
+	})
+}
+
+func (tr *trio) awaitFairShare(t *testing.T) { t.Helper(); tr.awaitShare(t, 0.25, 0.42) }
+func (tr *trio) awaitLostShare(t *testing.T) { t.Helper(); tr.awaitShare(t, 0, 0.08) }
+
+func testSickNode(t *testing.T, p *Proxy) {
+	tr := startTrio(t, p)
+	adaptive, pool, reports := p.Adaptive(), aggregate.New(time.Now(), health.Adaptive), 0
+	pool.SetNodes(tr.addresses)
+	everyPeriod(t, func() {
+		now := time.Now()
+		if summary, ok := adaptive.Outcomes()["app"]; ok {
+			reports++
+			if err := pool.AddSummary(now, aggregate.Origin{Client: "agent", ID: strconv.Itoa(reports), Time: now}, summary); err != nil {
+				t.Errorf("the aggregator passed over %+v: %v", summary, err)
+			}
+		}
+		pool.Tick(now)
+		adaptive.Follow("app", pool.Weights(), 0)
+	})
+
+	tr.awaitFairShare(t)
+	tr.sick.Store(true)
+	tr.awaitLostShare(t)
+	tr.sick.Store(false)
+	tr.awaitFairShare(t)
+}
+
+func testStaleWeightsExpire(t *testing.T, p *Proxy) {
+	tr := startTrio(t, p)
+	stop := p.Publish("app", map[string]float64{tr.addresses[0]: 0, tr.addresses[1]: 0.5, tr.addresses[2]: 0.5})
+	tr.awaitLostShare(t)
+	stop()
+	tr.awaitFairShare(t)
+}
+
+func testEachTryIsCounted(t *testing.T, p *Proxy) {
+	const calls = 30
+	live, dead := backend.Start(t, "live"), testenv.FreeAddr(t)
+	service := Service("app", "/app", live)
+	service.Upstreams = append(service.Upstreams, Upstream(dead))
+	p.Start(service, Service("idle", "/idle", live))
+	for range calls {
+		if got := p.Call("/app").From(); got != "live" {
+			t.Fatalf("%s answered, want the call to move on to the live node", got)
+		}
+	}
+
+	offered, successes, failures := 0, map[string]int{}, map[string]int{}
+	testenv.Eventually(t, func() error {
+		for id, summary := range p.Adaptive().Outcomes() {
+			if id != "app" {
+				t.Errorf("the service %q got no call, but has the outcomes %+v", id, summary)
+			}
+			offered += summary.Offered
+			for _, node := range summary.Nodes {
+				successes[node.Upstream] += node.Successes
+				failures[node.Upstream] += node.Failures
+			}
+		}
+		if offered != calls || successes[live.Addr] != calls || failures[dead] == 0 || successes[dead]+failures[live.Addr] > 0 {
+			return fmt.Errorf("of %d calls, %d were offered, with successes %v and failures %v; %s is dead", calls, offered, successes, failures, dead)
+		}
+		return nil
+	})
+}

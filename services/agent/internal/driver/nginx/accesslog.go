@@ -1,0 +1,84 @@
+package nginx
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+)
+
+const (
+	// accessLogName is the file to which nginx adds a line for each proxied call.
+	accessLogName = "outcomes.log"
+	// maxAccessLog is the size at which the file is emptied. It also bounds one
+	// reading, so that under any load the outcomes are a recent sample.
+	maxAccessLog = 1 << 20
+)
+
+// accessLog reads the lines that nginx adds to a file, and keeps the file small.
+//
+// A buffered file costs nginx far less than a datagram a call, and no other
+// user of the machine can write to it.
+type accessLog struct {
+	path string
+	// file is nil until nginx has made it. It stays open, since nginx goes on writing to one that is removed.
+	file   *os.File
+	offset int64
+}
+
+// next returns the whole lines that were added since it was last called.
+func (l *accessLog) next() (string, error) {
+	if err := l.follow(); err != nil || l.file == nil {
+		return "", err
+	}
+	info, err := l.file.Stat()
+	if err != nil {
+		return "", err
+	}
+	if info.Size() < l.offset {
+		l.offset = 0
+	}
+	added := make([]byte, min(info.Size()-l.offset, maxAccessLog))
+	n, err := l.file.ReadAt(added, l.offset)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return "", err
+	}
+	lines := added[:bytes.LastIndexByte(added[:n], '\n')+1]
+	l.offset += int64(len(lines))
+	if info.Size() >= maxAccessLog {
+		return string(lines), l.empty()
+	}
+	return string(lines), nil
+}
+
+// follow opens the file that is now at the path, if that is another. What it holds already is of unknown age.
+func (l *accessLog) follow() error {
+	named, err := os.Stat(l.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if held, err := l.file.Stat(); err == nil && os.SameFile(held, named) {
+		return nil
+	}
+	l.close()
+	if l.file, err = os.OpenFile(l.path, os.O_RDWR, 0); err != nil {
+		return err
+	}
+	return l.empty()
+}
+
+// empty cuts no line in two, since nginx appends whole lines.
+func (l *accessLog) empty() error {
+	l.offset = 0
+	return l.file.Truncate(0)
+}
+
+func (l *accessLog) close() {
+	if l.file != nil {
+		_ = l.file.Close()
+		l.file = nil
+	}
+}

@@ -1,0 +1,133 @@
+package nginx
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+)
+
+const (
+	// accessLogFormat has one item a try in each field but the first. nginx escapes any tab in a value.
+	accessLogFormat = `$proxy_host\t$upstream_addr\t$upstream_status\t$upstream_header_time\t$upstream_response_time`
+	// accessLogInterval is how often nginx flushes the log, and how often it is read.
+	accessLogInterval = 100 * time.Millisecond
+)
+
+// recorder turns nginx's access log into outcomes.
+type recorder struct {
+	log      *slog.Logger
+	exchange *weights.Exchange
+	file     accessLog
+	warnOnce sync.Once
+
+	mu sync.Mutex
+	// owners is by the ip:port that nginx connects to, which is all that the log knows of a node.
+	owners map[string][]owner
+}
+
+// owner is a service's node.
+type owner struct{ serviceID, block, address string }
+
+func newRecorder(path string, exchange *weights.Exchange, log *slog.Logger) *recorder {
+	return &recorder{log: log, exchange: exchange, file: accessLog{path: path}, owners: map[string][]owner{}}
+}
+
+// change notes that nginx serves after in place of before. Either may be nil.
+func (r *recorder) change(serviceID string, before, after *site) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if before != nil {
+		for _, endpoint := range before.endpoints() {
+			key := endpoint.String()
+			r.owners[key] = slices.DeleteFunc(r.owners[key], func(o owner) bool { return o.serviceID == serviceID })
+			if len(r.owners[key]) == 0 {
+				delete(r.owners, key)
+			}
+		}
+	}
+	if after == nil {
+		r.exchange.Remove(serviceID)
+		return
+	}
+	for address, endpoints := range after.nodes {
+		for _, endpoint := range endpoints {
+			r.owners[endpoint.String()] = append(r.owners[endpoint.String()], owner{serviceID, after.name, address})
+		}
+	}
+	r.exchange.Put(after.service, after.readTimeout)
+}
+
+// collect counts the calls that have ended since it was last called.
+func (r *recorder) collect(context.Context) {
+	lines, err := r.file.next()
+	if err != nil {
+		r.warnOnce.Do(func() { r.log.Warn("cannot read how nginx's calls ended", "error", err) })
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for line := range strings.Lines(lines) {
+		block, tries := parseCall(line)
+		for _, try := range tries {
+			if o, ok := r.ownerOf(try.Address, block); ok {
+				try.Address = o.address
+				r.exchange.Count(o.serviceID, try)
+			}
+		}
+	}
+}
+
+// ownerOf goes by the upstream block only where it must, since a user's template may give that any name.
+func (r *recorder) ownerOf(endpoint, block string) (owner, bool) {
+	owners := r.owners[endpoint]
+	for _, o := range owners {
+		if o.block == block || len(owners) == 1 {
+			return o, true
+		}
+	}
+	return owner{}, false
+}
+
+// parseCall reads a line in [accessLogFormat]. One that it cannot read has no tries.
+func parseCall(line string) (block string, tries []weights.Try) {
+	fields := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
+	if len(fields) != 5 {
+		return "", nil
+	}
+	endpoints, statuses, headerTimes, totalTimes := perTry(fields[1]), perTry(fields[2]), perTry(fields[3]), perTry(fields[4])
+	if n := len(endpoints); len(statuses) != n || len(headerTimes) != n || len(totalTimes) != n {
+		return "", nil
+	}
+	for i, endpoint := range endpoints {
+		try := weights.Try{Address: endpoint, Extra: i > 0}
+		status, statusErr := strconv.Atoi(statuses[i])
+		latency, answered := parseSeconds(headerTimes[i])
+		switch {
+		case statusErr != nil:
+			try.AbandonedAfter, _ = parseSeconds(totalTimes[i])
+		case status == http.StatusGatewayTimeout && !answered:
+			try.Outcome = health.Timeout
+		default:
+			try.Outcome, try.Latency = weights.OutcomeOf(status), latency
+		}
+		tries = append(tries, try)
+	}
+	return fields[0], tries
+}
+
+// perTry splits a field. A comma marks a retry, and a colon an internal redirect.
+func perTry(field string) []string {
+	return strings.Split(strings.ReplaceAll(field, " : ", ", "), ", ")
+}
+
+func parseSeconds(text string) (time.Duration, bool) {
+	d, err := time.ParseDuration(text + "s")
+	return d, err == nil
+}
