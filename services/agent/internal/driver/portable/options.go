@@ -32,11 +32,16 @@ type Timeouts struct {
 
 // ReadTimeouts returns the timeouts that the options set, or their defaults.
 func ReadTimeouts(options lbr.Options) (Timeouts, error) {
-	connect, err := readTimeout(options, connectTimeoutOption, 55*time.Second)
+	return Timeouts{Connect: 55 * time.Second, Read: 60 * time.Second}.With(options)
+}
+
+// With returns t, but for the timeouts that the options set.
+func (t Timeouts) With(options lbr.Options) (Timeouts, error) {
+	connect, err := readTimeout(options, connectTimeoutOption, t.Connect)
 	if err != nil {
 		return Timeouts{}, err
 	}
-	read, err := readTimeout(options, readTimeoutOption, 60*time.Second)
+	read, err := readTimeout(options, readTimeoutOption, t.Read)
 	if err != nil {
 		return Timeouts{}, err
 	}

@@ -1,0 +1,171 @@
+package haproxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+)
+
+const (
+	socketName = "master.sock"
+	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
+	loadTimeout = 30 * time.Second
+	// execPatience allows for a master that is executing itself anew, and for that moment looks dead.
+	execPatience = 250 * time.Millisecond
+)
+
+// managed is an HAProxy that the driver runs.
+type managed struct {
+	log    *slog.Logger
+	binary string
+	dir    string
+	addr   netip.AddrPort
+	master master
+	main   string
+
+	// process is nil while there is none.
+	process *supervise.Process
+	// adopted is set until an earlier agent's HAProxy has loaded this agent's files.
+	adopted bool
+}
+
+func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err error) {
+	m = &managed{log: log, dir: cfg.Dir, master: master}
+	if m.binary, err = supervise.FindProgram("haproxy", cfg.Binary); err != nil {
+		return nil, err
+	}
+	m.addr, err = supervise.ListenAddr("haproxy", cfg.Addr)
+	return m, err
+}
+
+func (m *managed) open(ctx context.Context, outcomes *outcomeLog) (err error) {
+	if m.main, err = renderMain(m.addr, outcomes); err != nil {
+		return err
+	}
+	if m.process, m.adopted, err = supervise.Adopt(m.dir); m.adopted {
+		m.log.InfoContext(ctx, "found the haproxy of an earlier agent", "pid", m.process.PID())
+	}
+	return err
+}
+
+func (m *managed) sharedFiles(sites []*site) fileset.Files { return stockFiles(m.main, sites) }
+
+func (m *managed) Check(ctx context.Context) error {
+	return supervise.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: m.dir, Timeout: loadTimeout}.Run(ctx)
+}
+
+// Reload returns once every new connection meets the live files. It starts HAProxy if need be.
+func (m *managed) Reload(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	ctx = context.WithoutCancel(ctx)
+	if !m.running() {
+		return m.launch(ctx)
+	}
+	signal := func() error { return m.process.Signal(syscall.SIGUSR2) }
+	if m.lostSocket() {
+		// A reload makes the socket anew, unless the folder that HAProxy ran in has gone too.
+		_ = signal()
+	}
+	if _, err := m.master.reach(ctx); err != nil && (m.adopted || m.lostSocket()) {
+		m.log.WarnContext(ctx, "replacing a haproxy that is out of reach", "error", err)
+		return m.launch(ctx)
+	}
+	m.process.Log.Skip()
+	err := m.master.reload(ctx, m.log, loadTimeout, signal, m.exited)
+	if errors.Is(err, errNotLoaded) {
+		return m.explain(err)
+	}
+	m.adopted = m.adopted && err != nil
+	return err
+}
+
+func (m *managed) launch(ctx context.Context) (err error) {
+	m.kill()
+	// Every path is relative, since a socket's may not be long.
+	argv := []string{m.binary, "-W", "-S", "unix@" + socketName + ",mode,600", "-f", fileset.LiveDir}
+	if m.process, err = supervise.Start(m.dir, argv); err != nil {
+		return fmt.Errorf("start HAProxy: %w", err)
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, loadTimeout, fmt.Errorf("HAProxy did not start within %v", loadTimeout))
+	defer cancel()
+	err = supervise.Await(ctx, func() (bool, error) {
+		if running, err := m.master.processes(ctx); err == nil {
+			return m.master.handedOver(ctx, running, 0), nil
+		}
+		return false, m.exited()
+	})
+	if err != nil {
+		m.kill()
+		return err
+	}
+	m.log.InfoContext(ctx, "started haproxy", "pid", m.process.PID())
+	return nil
+}
+
+func (m *managed) running() bool {
+	if m.process == nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), execPatience)
+	defer cancel()
+	return supervise.Await(ctx, func() (bool, error) { return m.process.Running(), nil }) == nil
+}
+
+func (m *managed) exited() error {
+	if m.running() {
+		return nil
+	}
+	return m.explain(errors.New("HAProxy exited"))
+}
+
+// explain adds what HAProxy has said since it was started or told to reload.
+func (m *managed) explain(err error) error {
+	output := m.process.Log.Next()
+	return fmt.Errorf("%w: %.4096s", err, cmp.Or(alerts(output), strings.TrimSpace(output), "it gave no reason"))
+}
+
+func (m *managed) lostSocket() bool {
+	_, err := os.Stat(filepath.Join(m.dir, socketName))
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func (m *managed) needsReload() bool { return !m.running() || m.lostSocket() }
+
+func (m *managed) rotateLog() error {
+	if m.process == nil {
+		return nil
+	}
+	return m.process.Log.Rotate()
+}
+
+func (m *managed) stop(ctx context.Context) (err error) {
+	// An adopted HAProxy is the last good state of an agent that could not start.
+	if m.process != nil && !m.adopted {
+		if err = m.process.Stop(ctx, syscall.SIGUSR1); err != nil {
+			err = fmt.Errorf("HAProxy was killed with calls still open: %w", err)
+		}
+		m.process = nil
+	}
+	return err
+}
+
+func (m *managed) kill() {
+	if m.process != nil {
+		m.process.Kill()
+	}
+	m.process, m.adopted = nil, false
+}

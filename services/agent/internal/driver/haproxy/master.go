@@ -1,0 +1,123 @@
+package haproxy
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// replyTimeout bounds one exchange, so that a frozen HAProxy cannot freeze the agent.
+	replyTimeout = 10 * time.Second
+	// maxLine keeps a line of commands well inside HAProxy's 16 KiB buffer.
+	maxLine = 8 << 10
+	// maxSocketPath is the longest path that every system can dial. A longer one is reached through a link.
+	maxSocketPath = 103
+)
+
+// master is the command socket of HAProxy's master process. Unlike a stats
+// socket it also reaches the old workers, which is where calls drain.
+type master struct{ path string }
+
+func (m master) dial(ctx context.Context) (net.Conn, error) {
+	path := m.path
+	if len(path) > maxSocketPath {
+		short, err := os.MkdirTemp("", "ballast")
+		if err != nil {
+			return nil, err
+		}
+		defer os.RemoveAll(short)
+		path = filepath.Join(short, "s")
+		if err := os.Symlink(m.path, path); err != nil {
+			return nil, err
+		}
+	}
+	return new(net.Dialer).DialContext(ctx, "unix", path)
+}
+
+// exchange sends one line and returns all that comes back.
+func (m master) exchange(ctx context.Context, line string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, replyTimeout)
+	defer cancel()
+	conn, err := m.dial(ctx)
+	if err != nil {
+		return "", fmt.Errorf("reach HAProxy's master socket, %s: %w", m.path, err)
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
+
+	var reply strings.Builder
+	if _, err = io.WriteString(conn, line+"; quit\n"); err == nil {
+		_, err = io.Copy(&reply, conn)
+	}
+	if err != nil {
+		return "", fmt.Errorf("ask HAProxy `%.80s`: %w", line, err)
+	}
+	return reply.String(), nil
+}
+
+// ask runs a command and parses its reply, which an empty line ends unless it was cut short.
+func ask[T processes | info | calls | serverTable | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
+	var none T
+	reply, err := m.exchange(ctx, command)
+	if err != nil {
+		return none, err
+	}
+	if !strings.HasSuffix(reply, "\n\n") {
+		return none, unexpected(command, reply)
+	}
+	return parse(reply)
+}
+
+func forWorker(pid int, command string) string { return fmt.Sprintf("@!%d %s", pid, command) }
+
+func (m master) processes(ctx context.Context) (processes, error) {
+	return ask(ctx, m, "show proc", parseProcesses)
+}
+
+// lists reports whether a worker may still be running.
+func (m master) lists(ctx context.Context, pid int) bool {
+	running, err := m.processes(ctx)
+	return err != nil || running.current == pid || slices.Contains(running.old, pid)
+}
+
+func (m master) info(ctx context.Context, pid int) (info, error) {
+	return ask(ctx, m, forWorker(pid, "show info"), parseInfo)
+}
+
+func (m master) calls(ctx context.Context, pid int) (calls, error) {
+	return ask(ctx, m, forWorker(pid, "show sess"), parseCalls)
+}
+
+// servers returns the servers of one backend, which must exist, or of all if that is empty.
+func (m master) servers(ctx context.Context, pid int, backend string) (serverTable, error) {
+	return ask(ctx, m, forWorker(pid, "show servers state "+backend), parseServers)
+}
+
+func (m master) retries(ctx context.Context, pid int, backend string) (retries, error) {
+	const serversOnly, anyServer = " 4", " -1"
+	return ask(ctx, m, forWorker(pid, "show stat "+backend+serversOnly+anyServer), parseRetries)
+}
+
+// tell runs commands in a worker, in order, and returns what it said to them.
+func (m master) tell(ctx context.Context, pid int, commands []string) (string, error) {
+	var said strings.Builder
+	for len(commands) > 0 {
+		line := fmt.Appendf(nil, "@!%d", pid)
+		for ; len(commands) > 0 && len(line) < maxLine; commands = commands[1:] {
+			line = fmt.Appendf(line, "; %s", commands[0])
+		}
+		reply, err := m.exchange(ctx, string(line))
+		if err != nil {
+			return "", err
+		}
+		said.WriteString(reply)
+	}
+	return said.String(), nil
+}

@@ -1,0 +1,201 @@
+package haproxy
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+)
+
+const (
+	// recordFormat is the backend, the last server tried, the status, the time to the
+	// answer's header and in all, how the call ended, and the count of retries.
+	recordFormat = "%b %si %sp %ST %Tr %Ta %ts %rc"
+
+	receiveBuffer   = 4 << 20
+	retriesInterval = 100 * time.Millisecond
+)
+
+// outcomeLog turns HAProxy's log, a datagram a call, into outcomes.
+//
+// A record names only the last server that its call tried. The others are found
+// in the servers' counters, which are read only for a backend that had a retry.
+type outcomeLog struct {
+	master   master
+	exchange *weights.Exchange
+	conn     *net.UDPConn
+	// token begins each record, so that no other user of the machine can forge one.
+	token string
+
+	mu sync.Mutex
+	// backends is by name, and entries gives those names by service id.
+	backends map[string]*loggedBackend
+	entries  map[string]string
+	retried  map[string]*loggedBackend
+}
+
+type loggedBackend struct {
+	site *site
+	// counted is the last reading of the counters of the worker with this process id.
+	counted retries
+	pid     int
+}
+
+func listenForOutcomes(master master, exchange *weights.Exchange) (*outcomeLog, error) {
+	conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	if err != nil {
+		return nil, fmt.Errorf("listen for HAProxy's log: %w", err)
+	}
+	// With a smaller buffer, a burst leaves a smaller sample.
+	_ = conn.SetReadBuffer(receiveBuffer)
+	return &outcomeLog{
+		master: master, exchange: exchange, conn: conn, token: rand.Text() + " ",
+		backends: map[string]*loggedBackend{}, entries: map[string]string{}, retried: map[string]*loggedBackend{},
+	}, nil
+}
+
+func (o *outcomeLog) addr() string   { return o.conn.LocalAddr().String() }
+func (o *outcomeLog) format() string { return o.token + recordFormat }
+func (o *outcomeLog) close()         { _ = o.conn.Close() }
+
+// follow takes note of a change.
+func (o *outcomeLog) follow(changed sites) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	earlier := map[string]*loggedBackend{}
+	for id := range changed {
+		earlier[o.entries[id]] = o.backends[o.entries[id]]
+		delete(o.backends, o.entries[id])
+		delete(o.entries, id)
+	}
+	for id, s := range changed {
+		if s == nil || s.layout.entry == "" {
+			continue
+		}
+		b := earlier[s.layout.entry]
+		if b == nil {
+			b = &loggedBackend{}
+		}
+		b.site, o.backends[s.layout.entry], o.entries[id] = s, b, s.layout.entry
+	}
+}
+
+// receive counts calls until the log is closed.
+func (o *outcomeLog) receive() {
+	datagram := make([]byte, 2048)
+	for {
+		n, err := o.conn.Read(datagram)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if line, ours := strings.CutPrefix(string(datagram[:n]), o.token); ours {
+			if r, ok := parseRecord(line); ok {
+				o.count(r)
+			}
+		}
+	}
+}
+
+func (o *outcomeLog) count(r record) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	b := o.backends[r.backend]
+	if b == nil {
+		return
+	}
+	r.try.Address = b.site.nodeAt[r.endpoint]
+	o.exchange.Count(b.site.id(), r.try)
+	if r.retried {
+		o.retried[r.backend] = b
+	}
+}
+
+// countRetries counts the tries that records leave out, until ctx ends. If HAProxy
+// does not answer, they are counted after the backend's next retry.
+func (o *outcomeLog) countRetries(ctx context.Context) {
+	for ; ctx.Err() == nil; rest(ctx, retriesInterval, nil) {
+		o.mu.Lock()
+		due := o.retried
+		o.retried = map[string]*loggedBackend{}
+		o.mu.Unlock()
+		if len(due) == 0 {
+			continue
+		}
+		running, err := o.master.processes(ctx)
+		if err != nil {
+			continue
+		}
+		for name, b := range due {
+			if counters, err := o.master.retries(ctx, running.current, name); err == nil {
+				o.addRetries(b, running.current, counters)
+			}
+		}
+	}
+}
+
+func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for endpoint, count := range counters {
+		// A new worker starts from zero, as does a server that was deleted and came back.
+		if b.pid == pid && count >= b.counted[endpoint] {
+			count -= b.counted[endpoint]
+		}
+		for range count {
+			o.exchange.Count(b.site.id(), weights.Try{Address: b.site.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
+		}
+	}
+	b.counted, b.pid = counters, pid
+}
+
+// record is a call's last try.
+type record struct {
+	backend  string
+	endpoint netip.AddrPort
+	try      weights.Try
+	retried  bool
+}
+
+// parseRecord reads a line in [recordFormat]. It passes over a call that was given no server.
+func parseRecord(line string) (r record, ok bool) {
+	fields := strings.Fields(line)
+	if len(fields) != 8 {
+		return record{}, false
+	}
+	r = record{backend: fields[0], endpoint: endpointOf(fields[1], fields[2]), retried: fields[7] != "0"}
+	status, _ := strconv.Atoi(fields[3])
+	toHeader, inAll, ending := milliseconds(fields[4]), milliseconds(fields[5]), fields[6]
+
+	// The ending's first letter says who broke off, in lower case for a timeout, and its second in which phase.
+	switch {
+	case toHeader >= 0 && ending != "PH":
+		r.try = weights.Try{Outcome: weights.OutcomeOf(status), Latency: toHeader}
+	case ending[0] == 's':
+		r.try = weights.Try{Outcome: health.Timeout}
+	case ending[0] == 'S', ending == "PH":
+		r.try = weights.Try{Outcome: health.Failure}
+	case ending == "CH", ending == "CC":
+		r.try = weights.Try{Outcome: health.Ignored, AbandonedAfter: inAll}
+	default:
+		r.try = weights.Try{Outcome: health.Ignored}
+	}
+	return r, r.endpoint.IsValid()
+}
+
+// milliseconds reads a timer, which is negative if the call never got that far.
+func milliseconds(field string) time.Duration {
+	n, err := strconv.Atoi(field)
+	if err != nil {
+		return -1
+	}
+	return time.Duration(n) * time.Millisecond
+}

@@ -1,0 +1,79 @@
+package haproxy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// transition is a change to the servers of one backend.
+type transition struct {
+	backend  string
+	from, to map[string]serverLine
+}
+
+// transitions returns the changes between two layouts that have the same frame.
+func transitions(from, to layout) (all []transition) {
+	for backend, servers := range to.backends {
+		all = append(all, transition{backend, from.backends[backend], servers})
+	}
+	return all
+}
+
+// plan returns the runtime commands that bring one aspect of a backend's
+// servers in line with a transition. It returns none once they have taken effect.
+type plan func(t transition, have map[string]server) []string
+
+// addMissing adds servers, which take no calls until they are enabled.
+func addMissing(t transition, have map[string]server) (commands []string) {
+	for name, line := range t.to {
+		// With another endpoint under this name the add is refused, and a reload takes over.
+		if have[name].endpoint == line.endpoint {
+			continue
+		}
+		id, options := serverID{t.backend, name}, line.options
+		if line.weight != noWeight {
+			options += fmt.Sprint(" weight ", line.weight)
+		}
+		commands = append(commands, fmt.Sprintf("add server %s %s %s", id, line.endpoint, options))
+		// Unlike in a file, checks do not start by themselves.
+		words := strings.Fields(options)
+		if slices.Contains(words, "check") {
+			commands = append(commands, "enable health "+id.String())
+		}
+		if slices.Contains(words, "agent-check") {
+			commands = append(commands, "enable agent "+id.String())
+		}
+	}
+	return commands
+}
+
+// setWeights passes over the servers that are missing, as some are while a change waits for a reload.
+func setWeights(t transition, have map[string]server) (commands []string) {
+	for name, line := range t.to {
+		if s := have[name]; s.endpoint == line.endpoint && line.weight != noWeight && s.weight != line.weight {
+			commands = append(commands, fmt.Sprintf("set weight %s %d", serverID{t.backend, name}, line.weight))
+		}
+	}
+	return commands
+}
+
+// enableWanted opens the servers that were just added, or were still draining, to calls.
+func enableWanted(t transition, have map[string]server) (commands []string) {
+	for name := range t.to {
+		if !have[name].enabled {
+			commands = append(commands, "enable server "+serverID{t.backend, name}.String())
+		}
+	}
+	return commands
+}
+
+// disableRemoved stops new calls to the servers that have left. Their open calls go on.
+func disableRemoved(t transition, have map[string]server) (commands []string) {
+	for name := range t.from {
+		if _, kept := t.to[name]; !kept && have[name].enabled {
+			commands = append(commands, "disable server "+serverID{t.backend, name}.String())
+		}
+	}
+	return commands
+}

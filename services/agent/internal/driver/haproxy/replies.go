@@ -1,0 +1,205 @@
+package haproxy
+
+import (
+	"encoding/csv"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// processes is the master's account of itself and its workers.
+type processes struct {
+	// reloads counts attempts, and failed those since the last that worked.
+	reloads, failed int
+	// current takes new connections. The old ones only finish what they have.
+	current int
+	old     []int
+}
+
+// parseProcesses reads the reply to `show proc`.
+func parseProcesses(reply string) (processes, error) {
+	var p processes
+	var section string
+	for line := range strings.Lines(reply) {
+		fields := strings.Fields(line)
+		if len(fields) < 2 {
+			continue
+		}
+		pid, _ := strconv.Atoi(fields[0])
+		switch {
+		case fields[0] == "#":
+			section = fields[1]
+		case fields[1] == "master":
+			if _, err := fmt.Sscanf(strings.Join(fields[2:], " "), "%d [failed: %d]", &p.reloads, &p.failed); err != nil {
+				return processes{}, fmt.Errorf("HAProxy 2.6 or later is needed, and its master says %q", strings.Join(fields, " "))
+			}
+		case fields[1] == "worker" && section == "old":
+			p.old = append(p.old, pid)
+		case fields[1] == "worker":
+			p.current = pid
+		}
+	}
+	if p.current == 0 {
+		return processes{}, fmt.Errorf("no worker is listed, so this may not be HAProxy's master socket: it says %.200q", reply)
+	}
+	return p, nil
+}
+
+// info is the part of `show info` that tells how far a worker is with stopping.
+type info struct {
+	stopping bool
+	// connections counts those of clients, whether or not they have sent a call.
+	connections int
+}
+
+func parseInfo(reply string) (info, error) {
+	values := map[string]string{}
+	for line := range strings.Lines(reply) {
+		name, value, _ := strings.Cut(strings.TrimSpace(line), ": ")
+		values[name] = value
+	}
+	connections, err := strconv.Atoi(values["CurrConns"])
+	if err != nil {
+		return info{}, unexpected("show info", reply)
+	}
+	return info{stopping: values["Stopping"] == "1", connections: connections}, nil
+}
+
+// serverID names a server within one worker.
+type serverID struct{ backend, name string }
+
+func (id serverID) String() string { return id.backend + "/" + id.name }
+
+// calls is what a worker's clients are doing.
+type calls struct {
+	// servers holds each server that has a call.
+	servers map[serverID]bool
+	// connecting holds each backend with a call that has not reached a server, and so may yet go to any.
+	connecting map[string]bool
+	// connections counts the client connections whose call has been given a server.
+	connections int
+}
+
+// parseCalls reads the reply to `show sess`, which lists at least the asking session itself.
+func parseCalls(reply string) (calls, error) {
+	if !strings.HasPrefix(reply, "0x") {
+		return calls{}, unexpected("show sess", reply)
+	}
+	// The states of a call's server side from "established" on.
+	reached := []string{"8", "9", "10"}
+	open, clients := calls{servers: map[serverID]bool{}, connecting: map[string]bool{}}, map[[2]string]bool{}
+	for line := range strings.Lines(reply) {
+		id := serverID{backend: attribute(line, " be="), name: attribute(line, " srv=")}
+		if id.name == "" || id.name == "<none>" {
+			continue
+		}
+		open.servers[id] = true
+		if state, _, _ := strings.Cut(attribute(line, " scb=["), ","); !slices.Contains(reached, state) {
+			open.connecting[id.backend] = true
+		}
+		// HTTP/2 has many calls on one connection.
+		clients[[2]string{attribute(line, " src="), attribute(line, " fe=")}] = true
+	}
+	open.connections = len(clients)
+	return open, nil
+}
+
+func attribute(line, label string) string {
+	_, rest, _ := strings.Cut(line, label)
+	value, _, _ := strings.Cut(rest, " ")
+	return value
+}
+
+// server is a server as a worker has it.
+type server struct {
+	// endpoint is not valid if the server has no IP address.
+	endpoint netip.AddrPort
+	weight   int
+	enabled  bool
+}
+
+// serverTable is a worker's servers, by backend and then by name.
+type serverTable map[string]map[string]server
+
+// parseServers reads the reply to `show servers state`, whose first line is the version of its format.
+func parseServers(reply string) (serverTable, error) {
+	const (
+		backendColumn = 1
+		nameColumn    = 3
+		ipColumn      = 4
+		adminColumn   = 6
+		weightColumn  = 7
+		portColumn    = 18
+
+		// maintenance is the bits of the admin state that are set by a command, a tracked server or DNS.
+		maintenance = 0x01 | 0x02 | 0x20
+	)
+	rows, ok := strings.CutPrefix(reply, "1\n")
+	if !ok {
+		return nil, unexpected("show servers state", reply)
+	}
+	table := serverTable{}
+	for row := range strings.Lines(rows) {
+		columns := strings.Fields(row)
+		if len(columns) <= portColumn || columns[0] == "#" {
+			continue
+		}
+		admin, _ := strconv.Atoi(columns[adminColumn])
+		weight, _ := strconv.Atoi(columns[weightColumn])
+		s := server{endpoint: endpointOf(columns[ipColumn], columns[portColumn]), weight: weight, enabled: admin&maintenance == 0}
+		backend := columns[backendColumn]
+		if table[backend] == nil {
+			table[backend] = map[string]server{}
+		}
+		table[backend][columns[nameColumn]] = s
+	}
+	return table, nil
+}
+
+// endpointOf returns the zero value for what is no IP address and port.
+func endpointOf(ip, port string) netip.AddrPort {
+	endpoint, _ := netip.ParseAddrPort(net.JoinHostPort(ip, port))
+	return endpoint
+}
+
+// retries counts, for each server of a backend, the tries that failed to connect and were followed by another.
+type retries map[netip.AddrPort]int
+
+// parseRetries reads the reply to `show stat`, whose first line names its columns.
+func parseRetries(reply string) (retries, error) {
+	rows, err := csv.NewReader(strings.NewReader(reply)).ReadAll()
+	if err != nil || len(rows) == 0 {
+		return nil, unexpected("show stat", reply)
+	}
+	addr, same, elsewhere := slices.Index(rows[0], "addr"), slices.Index(rows[0], "wretr"), slices.Index(rows[0], "wredis")
+	if min(addr, same, elsewhere) < 0 {
+		return nil, unexpected("show stat", reply)
+	}
+	counts := retries{}
+	for _, row := range rows[1:] {
+		endpoint, _ := netip.ParseAddrPort(row[addr])
+		for _, column := range []int{same, elsewhere} {
+			count, _ := strconv.Atoi(row[column])
+			counts[endpoint] += count
+		}
+	}
+	return counts, nil
+}
+
+func unexpected(command, reply string) error {
+	return fmt.Errorf("HAProxy answered `%s` with %.200q", command, strings.TrimSpace(reply))
+}
+
+// alerts returns the lines of HAProxy's output that say why it failed.
+func alerts(output string) string {
+	var lines []string
+	for line := range strings.Lines(output) {
+		if strings.HasPrefix(line, "[ALERT]") {
+			lines = append(lines, strings.Join(strings.Fields(line), " "))
+		}
+	}
+	return strings.Join(lines, "\n")
+}

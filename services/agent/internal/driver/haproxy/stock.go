@@ -1,0 +1,131 @@
+package haproxy
+
+import (
+	"context"
+	"crypto/sha256"
+	_ "embed"
+	"fmt"
+	"maps"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
+)
+
+const (
+	// mainFile sorts before the services' files, which inherit its defaults.
+	mainFile        = "main.cfg"
+	routesFile      = "routes.map"
+	unreachableFile = "unreachable.http"
+
+	// maxClimb is how many levels of ".." in a row a call's path may have.
+	maxClimb = 8
+	// maxRoute keeps a line of the map within the 16 KiB that HAProxy reads at a time.
+	maxRoute = 8 << 10
+	// noBackend is where the routes lead of a service whose templates give it none. They answer 503.
+	noBackend = "ballast:none"
+)
+
+//go:embed templates/main.hbs
+var mainTemplate string
+
+// renderMain returns the frontend and the defaults. outcomes is nil if calls are not logged.
+func renderMain(listen netip.AddrPort, outcomes *outcomeLog) (string, error) {
+	t, err := template.Parse(template.Source{File: "main.hbs", Text: mainTemplate})
+	if err != nil {
+		return "", err
+	}
+	vars := lbr.Options{
+		"listen":          listen.String(),
+		"routesFile":      routesFile,
+		"unreachableFile": unreachableFile,
+		"climbs":          make([]string, maxClimb),
+	}
+	if outcomes != nil {
+		vars["outcomeLog"], vars["outcomeFormat"] = outcomes.addr(), outcomes.format()
+	}
+	return t.Render(context.Background(), template.Settings{}, template.Input{Extra: vars})
+}
+
+// stockFiles returns the files that lead calls to the sites' backends.
+func stockFiles(main string, sites []*site) fileset.Files {
+	var routes []string
+	for _, s := range sites {
+		backend := s.layout.entry
+		if backend == "" {
+			backend = noBackend
+		}
+		for _, route := range s.service.Routes {
+			routes = append(routes, route.Host+route.Path+" "+backend+"\n")
+		}
+	}
+	slices.Sort(routes)
+	return fileset.Files{
+		mainFile:        main,
+		routesFile:      "# Written by Ballast, which undoes any edit.\n" + strings.Join(routes, ""),
+		unreachableFile: "HTTP/1.1 502 Bad Gateway\r\nContent-Length: 0\r\n\r\n",
+	}
+}
+
+var (
+	mapHost = regexp.MustCompile(`^([\w-][\w.-]*|\[[\da-f:.]+\])?$`)
+	mapPath = regexp.MustCompile(`^/[^\s\p{Cc}]*$`)
+)
+
+// checkRoutes refuses a route that would not be one word of the map, which has no quoting.
+func checkRoutes(routes []driver.Route) error {
+	for _, route := range routes {
+		switch {
+		case !mapHost.MatchString(route.Host):
+			return fmt.Errorf("the domain %q is not a host name that can be served", route.Host)
+		case !mapPath.MatchString(route.Path):
+			return fmt.Errorf("the path %.100q must start with a slash, and have no space or control character", route.Path)
+		case len(route.Host)+len(route.Path) > maxRoute:
+			return fmt.Errorf("the path %.100q and its domain are longer than %d bytes", route.Path, maxRoute)
+		}
+	}
+	return nil
+}
+
+var notPlain = regexp.MustCompile(`[^\w.-]+`)
+
+// names returns the name of a service's stock backend and of its file. No two ids
+// share either, even on a file system that does not tell names apart by case.
+func names(id string) (backend, file string) {
+	hash := sha256.Sum256([]byte(id))
+	plain := fmt.Sprintf("%.100s", notPlain.ReplaceAllString(id, "_"))
+	if backend = "ballast_" + plain; plain != id {
+		backend = fmt.Sprintf("%s:%x", backend, hash[:12])
+	}
+	return backend, fmt.Sprintf("service-%s-%x.cfg", plain, hash[:12])
+}
+
+// stockTimeouts returns the timeouts of a service that uses the shipped templates.
+func stockTimeouts(definition lbr.Service) (portable.Timeouts, error) {
+	// Four seconds allow for two lost packets, and leave time to try another node.
+	defaults := portable.Timeouts{Connect: 4 * time.Second, Read: time.Minute}
+	if definition.TemplateName == "streaming" {
+		defaults.Read = time.Hour
+	}
+	return defaults.With(definition.Options)
+}
+
+// stockBackend returns a site's section.
+func stockBackend(s *site, name string) string {
+	var out strings.Builder
+	fmt.Fprintf(&out, "# Service %q. Written by Ballast, which undoes any edit.\nbackend %s\n    option abortonclose\n", s.id(), name)
+	fmt.Fprintf(&out, "    timeout connect %dms\n    timeout server %dms\n", s.timeouts.Connect.Milliseconds(), s.timeouts.Read.Milliseconds())
+	for _, endpoint := range slices.SortedFunc(maps.Keys(s.nodeAt), netip.AddrPort.Compare) {
+		// An idle connection is soon closed, so that the node is not the first to close it, just as a call is sent.
+		fmt.Fprintf(&out, "    server %s:%d %s weight %d pool-purge-delay 1s\n",
+			endpoint.Addr(), endpoint.Port(), endpoint, s.split.Of(s.nodeAt[endpoint]))
+	}
+	return out.String()
+}

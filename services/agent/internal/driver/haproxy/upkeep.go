@@ -1,0 +1,60 @@
+package haproxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+)
+
+const (
+	upkeepInterval  = 200 * time.Millisecond
+	maxRestartPause = 10 * time.Second
+)
+
+// keepUp brings back an HAProxy that has died, and tidies up after changes, until ctx ends.
+func (d *Driver) keepUp(ctx context.Context) {
+	repairInterval := cmp.Or(d.cfg.RepairInterval, fileset.RepairInterval)
+	pause, tidied := upkeepInterval, time.Now()
+	for rest(ctx, pause, nil); ctx.Err() == nil; rest(ctx, pause, nil) {
+		if err := d.revive(ctx); err != nil && ctx.Err() == nil {
+			pause = min(2*pause, maxRestartPause)
+			d.log.ErrorContext(ctx, "cannot bring haproxy back", "error", err, "retry_in", pause)
+			continue
+		}
+		if pause = upkeepInterval; time.Since(tidied) < repairInterval {
+			continue
+		}
+		if err := d.tidy(ctx); err != nil && ctx.Err() == nil {
+			d.log.ErrorContext(ctx, "cannot keep haproxy's files in order", "error", err)
+		}
+		if err := d.workers.deleteRetired(ctx); err != nil {
+			d.log.DebugContext(ctx, "could not delete removed servers", "error", err)
+		}
+		tidied = time.Now()
+	}
+}
+
+func (d *Driver) revive(ctx context.Context) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.diverged && !d.proxy.needsReload() {
+		return nil
+	}
+	d.log.WarnContext(ctx, "haproxy has died or is out of step, loading its files again")
+	err := d.reload(ctx, nil, driver.Change{ForceReload: true, SkipCheck: true})
+	d.commit(ctx, nil)
+	return err
+}
+
+func (d *Driver) tidy(ctx context.Context) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	err := errors.Join(d.proxy.rotateLog(), d.files.Repair(ctx))
+	// A repair reloads, which makes live the changes that were waiting.
+	d.commit(ctx, nil)
+	return err
+}

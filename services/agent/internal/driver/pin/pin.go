@@ -1,0 +1,102 @@
+// Package pin turns upstreams' host names into IP addresses, for proxies that read files.
+package pin
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
+)
+
+const parallelLookups = 64
+
+// Answers holds the name server's answers for one change, by host.
+type Answers map[string]answer
+
+type answer struct {
+	ips []netip.Addr
+	err error
+}
+
+// LookUp looks up the host names among canonical addresses side by side, so that slow answers do not add up.
+func LookUp(ctx context.Context, resolver template.Resolver, addresses []string) Answers {
+	var (
+		answers = Answers{}
+		asked   = map[string]bool{}
+		mu      sync.Mutex
+		group   errgroup.Group
+	)
+	group.SetLimit(parallelLookups)
+	for _, address := range addresses {
+		host, _ := splitAddress(address)
+		if _, err := netip.ParseAddr(host); err == nil || asked[host] {
+			continue
+		}
+		asked[host] = true
+		group.Go(func() error {
+			ips, err := template.Lookup(ctx, resolver, host)
+			mu.Lock()
+			defer mu.Unlock()
+			answers[host] = answer{ips, err}
+			return nil
+		})
+	}
+	_ = group.Wait()
+	return answers
+}
+
+// Pins holds the addresses that stand for one service's host names. A proxy is given
+// only addresses, or one name that stops resolving would fail every later reload.
+type Pins map[string][]netip.Addr
+
+// Pin returns the endpoints of a canonical address, and remembers them. A name that has
+// stopped resolving keeps its earlier ones, or its service could never change again.
+func (p Pins) Pin(address string, answers Answers, earlier Pins) ([]netip.AddrPort, error) {
+	if endpoint, err := netip.ParseAddrPort(address); err == nil {
+		return []netip.AddrPort{endpoint}, nil
+	}
+	host, port := splitAddress(address)
+	switch found := answers[host]; {
+	case len(found.ips) > 0:
+		p[host] = found.ips
+	case earlier[host] != nil:
+		p[host] = earlier[host]
+	default:
+		return nil, fmt.Errorf("the host of %s does not resolve: %w", address, found.err)
+	}
+	endpoints := make([]netip.AddrPort, len(p[host]))
+	for i, ip := range p[host] {
+		endpoints[i] = netip.AddrPortFrom(ip, port)
+	}
+	return endpoints, nil
+}
+
+// Endpoints holds where a proxy connects to, by each node's canonical address.
+type Endpoints map[string][]netip.AddrPort
+
+// Upstreams returns the upstreams with their endpoints in place of their addresses.
+func (e Endpoints) Upstreams(upstreams []lbr.Upstream) []lbr.Upstream {
+	var pinned []lbr.Upstream
+	for _, upstream := range upstreams {
+		address, _ := portable.Canonical(upstream.Address)
+		for _, endpoint := range e[address] {
+			upstream.Address = endpoint.String()
+			pinned = append(pinned, upstream)
+		}
+	}
+	return pinned
+}
+
+func splitAddress(canonical string) (host string, port uint16) {
+	host, digits, _ := net.SplitHostPort(canonical)
+	n, _ := strconv.ParseUint(digits, 10, 16)
+	return host, uint16(n)
+}
