@@ -1,0 +1,209 @@
+package healthstats
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/aggregate"
+	"github.com/ballast-lb/ballast/internal/balance"
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// clockwork drives pools through made-up time. It starts with the services "app" and "idle".
+type clockwork struct {
+	*pools
+	now      time.Time
+	sequence uint64
+}
+
+func newClockwork() *clockwork {
+	c := &clockwork{pools: newPools(health.Adaptive), now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
+	c.setNodes("app", []string{"a:1", "b:1"})
+	c.setNodes("idle", []string{"c:1"})
+	c.step()
+	return c
+}
+
+func (c *clockwork) step() []events.Weights {
+	c.now = c.now.Add(health.Period)
+	c.tick(c.now)
+	return c.takeDue(c.now)
+}
+
+func (c *clockwork) hear(service, data string) error {
+	c.sequence++
+	r, err := readReport(store.OutcomeEntry{Data: []byte(data), Sequence: c.sequence, Stored: c.now})
+	if err != nil {
+		return err
+	}
+	return c.add(c.now, service, r)
+}
+
+const (
+	sickSummary = `{"offered":40,"nodes":[{"upstream":"a:1","failures":20},{"upstream":"b:1","successes":20}]}`
+	failedCall  = `{"upstream":"a:1","outcome":"failure"}`
+)
+
+func cloudEvent(kind, attributes, data string) string {
+	return fmt.Sprintf(`{"specversion":"1.0","type":"ballast.outcomes.%s.v1","source":"/me",%s,"data":%s}`, kind, attributes, data)
+}
+
+func TestOnlyServicesInUseAreRepeated(t *testing.T) {
+	c := newClockwork()
+	if c.setNodes("app", []string{"a:1", "b:1"}); c.step() != nil {
+		t.Error("a commit that changed no node was published")
+	}
+	if err := c.hear("app", sickSummary); err != nil {
+		t.Fatal(err)
+	}
+	heard := c.now
+	if first := c.step(); len(first) != 1 || first[0].Nodes[0].Weight > 0.01 {
+		t.Fatalf("the next period published %+v, want a:1 shed", first)
+	}
+
+	var last events.Weights
+	lastAt := c.now
+	for c.now.Sub(heard) < 2*linger {
+		for _, last = range c.step() {
+			if gap := c.now.Sub(lastAt); last.ServiceID != "app" || gap > balance.WeightsLifetime/3 {
+				t.Fatalf("%s was published after a gap of %v", last.ServiceID, gap)
+			}
+			lastAt = c.now
+		}
+	}
+	if silent := lastAt.Sub(heard); silent != linger+health.Period || last.Nodes[0].Weight != 0.5 {
+		t.Errorf("the last weights came after %v of silence, and are %+v", silent, last)
+	}
+	if len(c.active) > 0 || c.services["app"].evidence != nil {
+		t.Error("an idle service still has its evidence")
+	}
+}
+
+func TestSteadyWeightsArePublishedOnceASecond(t *testing.T) {
+	c, published := newClockwork(), 0
+	for range 40 {
+		if err := c.hear("app", `{"offered":2,"nodes":[{"upstream":"a:1","successes":1},{"upstream":"b:1","successes":1}]}`); err != nil {
+			t.Fatal(err)
+		}
+		published += len(c.step())
+	}
+	if published != 10 {
+		t.Errorf("published %d times in 10 s", published)
+	}
+}
+
+func TestACapNeverWaits(t *testing.T) {
+	free := events.Weights{Nodes: []events.NodeWeight{{Upstream: "a:1", Weight: 1}}}
+	capped := events.Weights{Nodes: free.Nodes, Cap: &events.FleetCap{Admit: 0.5, Nodes: free.Nodes}}
+	if differ(free, free) || !differ(free, capped) || !differ(capped, capped) || !differ(capped, free) {
+		t.Error("want a publication whenever a cap is or was set, and none otherwise")
+	}
+}
+
+func TestAChangeOfNodesKeepsTheEvidenceAndADeletionDropsIt(t *testing.T) {
+	c := newClockwork()
+	if err := c.hear("app", sickSummary); err != nil {
+		t.Fatal(err)
+	}
+	c.step()
+	c.setNodes("app", []string{"a:1", "new:1"})
+	if got := c.takeDue(c.now); len(got) != 1 || got[0].Nodes[0].Weight > 0.01 || got[0].Nodes[1].Upstream != "new:1" {
+		t.Errorf("with no tick, published %+v; want the new node, and a:1 still shed", got)
+	}
+
+	c.setNodes("app", nil)
+	if diff := cmp.Diff([]events.Weights{{ServiceID: "app", Nodes: []events.NodeWeight{}}}, c.step()); diff != "" {
+		t.Errorf("published (-want +got):\n%s", diff)
+	}
+	if len(c.active) > 0 || c.services["app"] != nil {
+		t.Error("a deleted service is still held")
+	}
+}
+
+func TestEachFormOfReportCounts(t *testing.T) {
+	for name, form := range map[string]func(id int) string{
+		"bare call":     func(int) string { return failedCall },
+		"bare summary":  func(int) string { return sickSummary },
+		"call event":    func(id int) string { return cloudEvent("call", fmt.Sprintf(`"id":"%d"`, id), failedCall) },
+		"summary event": func(id int) string { return cloudEvent("summary", fmt.Sprintf(`"id":"%d"`, id), sickSummary) },
+	} {
+		c := newClockwork()
+		for id := range 20 {
+			if err := c.hear("app", form(id)); err != nil {
+				t.Fatalf("%s: %v", name, err)
+			}
+		}
+		if got := c.step(); len(got) != 1 || got[0].Nodes[0].Weight > 0.01 {
+			t.Errorf("%s: published %+v, want a:1 shed", name, got)
+		}
+	}
+}
+
+func TestOneClientCannotTakeANodeFromTheOthers(t *testing.T) {
+	c := newClockwork()
+	for range 20 {
+		for client, outcome := range []string{"success", "success", "success", "failure"} {
+			if err := c.hear("app", fmt.Sprintf(`{"client":"%d","upstream":"a:1","outcome":%q}`, client, outcome)); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	if got := c.step(); got[0].Nodes[0].Weight != 0.5 {
+		t.Errorf("published %+v, want even weights", got)
+	}
+}
+
+func TestBadReportsAreExplainedAndWakeNothing(t *testing.T) {
+	c := newClockwork()
+	for data, cause := range map[string]string{
+		"":                                       "neither a CloudEvent nor a bare report",
+		"null":                                   `needs "upstream"`,
+		`{"outcome":"failure"}`:                  `needs "upstream"`,
+		`{"upstream":"a:1","outcome":"meh"}`:     `unknown outcome "meh"`,
+		`{"upstream":"z:1","outcome":"failure"}`: "no known node",
+		`{"offered":-1}`:                         "offered is not between",
+		`{"specversion":"7"}`:                    "not a valid CloudEvent",
+		`{"upstream":"a:1","outcome":"success","latencyMs":1e300}`:               "latencyMs",
+		cloudEvent("call", `"subject":"no id"`, failedCall):                      "id",
+		cloudEvent("gossip", `"id":"1"`, failedCall):                             "gossip",
+		cloudEvent("summary", `"id":"1"`, "[]"):                                  "cannot unmarshal array",
+		cloudEvent("call", `"id":"1","time":"2029-12-31T23:59:00Z"`, failedCall): "not current",
+	} {
+		if err := c.hear("app", data); !strings.Contains(fmt.Sprint(err), cause) {
+			t.Errorf("%s gave %v, want %q", data, err, cause)
+		}
+	}
+	if err := c.hear("stranger", failedCall); !errors.Is(err, errUnknownService) {
+		t.Errorf("an unknown service gave %v", err)
+	}
+	if got := c.step(); got != nil || len(c.active) > 0 || len(c.services) != 2 {
+		t.Errorf("published %+v, with %d services of which %d are active", got, len(c.services), len(c.active))
+	}
+
+	repeated := cloudEvent("call", `"id":"1"`, failedCall)
+	if first, second := c.hear("app", repeated), c.hear("app", repeated); first != nil || !errors.Is(second, aggregate.ErrRepeated) {
+		t.Errorf("an event gave %v, and its repeat %v", first, second)
+	}
+}
+
+func FuzzReport(f *testing.F) {
+	for _, seed := range []string{sickSummary, failedCall, cloudEvent("call", `"id":"1"`, failedCall), cloudEvent("summary", `"id":"1"`, sickSummary)} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, data string) {
+		c := newClockwork()
+		_ = c.hear("app", data)
+		for _, weights := range c.step() {
+			if sum := weights.Nodes[0].Weight + weights.Nodes[1].Weight; !(sum > 0.999 && sum < 1.001) {
+				t.Errorf("published %+v", weights)
+			}
+		}
+	})
+}
