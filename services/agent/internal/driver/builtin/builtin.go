@@ -12,6 +12,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 )
@@ -28,9 +31,11 @@ const (
 type Config struct {
 	// Addr is the host:port that takes traffic.
 	Addr string
+	// Policy is how each service's nodes are judged.
+	Policy balancer.Policy
 }
 
-// Driver is a reverse proxy. It implements [driver.Driver].
+// Driver is a reverse proxy. It implements [driver.Driver] and [driver.Adaptive].
 type Driver struct {
 	log    *slog.Logger
 	table  *table
@@ -43,12 +48,15 @@ type Driver struct {
 	cutCalls context.CancelFunc
 }
 
-var _ driver.Driver = (*Driver)(nil)
+var (
+	_ driver.Driver   = (*Driver)(nil)
+	_ driver.Adaptive = (*Driver)(nil)
+)
 
 // New returns a driver that listens once it is started.
 func New(cfg Config, log *slog.Logger) *Driver {
 	calls, cutCalls := context.WithCancel(context.Background())
-	d := &Driver{log: log, table: newTable(), cutCalls: cutCalls}
+	d := &Driver{log: log, table: newTable(health.Policy(cfg.Policy)), cutCalls: cutCalls}
 	d.proxy = newProxy(d.table, log)
 	d.server = &http.Server{
 		Addr: cfg.Addr,
@@ -119,6 +127,16 @@ func warningsFor(change driver.Change) driver.Warnings {
 // Drained is closed by the last call to end. It keeps nothing for a watcher, so there is nothing for ctx to end.
 func (d *Driver) Drained(_ context.Context, address string) <-chan struct{} {
 	return d.table.drains.drained(address)
+}
+
+// Outcomes counts each try of a call.
+func (d *Driver) Outcomes() map[string]events.Outcomes { return d.table.callees.summarize() }
+
+// Follow obeys the fleet cap too, by answering 503.
+func (d *Driver) Follow(serviceID string, weights events.Weights, age time.Duration) {
+	if b := d.table.balancer(serviceID); b != nil {
+		b.Follow(weights, age)
+	}
 }
 
 // Stop cuts the calls that are still open when ctx ends, and then returns an error.

@@ -1,12 +1,13 @@
 package builtin
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
-)
 
-// maxTries bounds the work that one call to a service of dead nodes can cause.
-const maxTries = 10
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/pkg/balancer"
+)
 
 // call takes one request to a node. It is the reverse proxy's transport for that request.
 type call struct {
@@ -15,6 +16,7 @@ type call struct {
 	// host and path are what the call is routed by.
 	host, path string
 
+	pick pick
 	// try is the latest attempt. It counts on its node until endTry.
 	try *try
 }
@@ -22,30 +24,36 @@ type call struct {
 // RoundTrip moves on to another node only when it could not connect, and so has sent nothing.
 // Each try is routed afresh, so it never goes to a node that has been removed meanwhile.
 func (c *call) RoundTrip(request *http.Request) (*http.Response, error) {
-	var tried []string
-	var failure error
-	for len(tried) < maxTries {
-		service, node, err := c.proxy.table.acquire(c.host, c.path, tried)
-		if err != nil && failure == nil {
-			return nil, err
-		} else if err != nil {
-			break
+	var unreachable error
+	for {
+		service, node, err := c.proxy.table.acquire(c.host, c.path, &c.pick)
+		if err != nil {
+			c.pick.end(health.Failure) // of the node that could not be reached, if there was one
+			return nil, cmp.Or(unreachable, err)
 		}
 
-		c.try = newTry(request.Context(), node, service.timeouts)
+		c.try = newTry(request.Context(), node, service.timeouts, &c.pick)
 		response, err := c.try.send(c.proxy.transport, request)
 		if err == nil {
+			c.pick.end(health.Outcome(balancer.Classify(response, nil)))
 			c.prepareAnswer()
 			return response, nil
 		}
 		c.endTry()
 		c.proxy.logFailure(request.Context(), node, err)
-		if _, unsent := errors.AsType[*connectError](err); !unsent {
-			return nil, err
+		switch _, unsent := errors.AsType[*connectError](err); {
+		case request.Context().Err() != nil:
+			c.pick.end(health.Ignored)
+		case unsent:
+			unreachable = err
+			continue
+		case errors.Is(err, errSilent):
+			c.pick.end(health.Timeout)
+		default:
+			c.pick.end(health.Failure)
 		}
-		tried, failure = append(tried, node.address), err
+		return nil, err
 	}
-	return nil, failure
 }
 
 // prepareAnswer turns off two habits of Go's server that do not suit a proxy.

@@ -1,34 +1,107 @@
 package builtin
 
 import (
-	"slices"
+	"errors"
+	"sync"
 	"sync/atomic"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/balance"
+	"github.com/ballast-lb/ballast/internal/health"
 )
 
-// chooser picks among the nodes of one version of a service, in turn.
-// It is safe for concurrent use.
+var errNoRetry = errors.New("the call may try no other node")
+
+// chooser is one service's balancer. It outlives the service's versions, and so
+// does what it has learned.
 type chooser struct {
-	nodes []*node
-	// turn outlives the version, or frequent changes would favour the first node.
-	turn *atomic.Uint64
+	serviceID string
+	balancer  *balance.Balancer
+
+	// open counts the picks that have not ended.
+	open atomic.Int64
+	// listed is set while the chooser is among the table's [callees].
+	listed atomic.Bool
 }
 
-// newChooser carries on from previous, which is nil for a new service. It must
-// leave previous as it is, since the change may yet be refused.
-func newChooser(previous *chooser, nodes []*node) *chooser {
-	if previous == nil {
-		return &chooser{nodes: nodes, turn: new(atomic.Uint64)}
+// callees lists the choosers that may have outcomes to tell, so that idle services cost nothing.
+type callees struct {
+	mu sync.Mutex
+	// byID holds no more than one chooser a service, even if nobody collects.
+	byID map[string]*chooser
+}
+
+func (cs *callees) add(c *chooser) {
+	if c.listed.Load() || c.listed.Swap(true) {
+		return
 	}
-	return &chooser{nodes: nodes, turn: previous.turn}
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	cs.byID[c.serviceID] = c
 }
 
-// choose returns a node whose address has not been tried, or nil. It must not block.
-func (c *chooser) choose(tried []string) *node {
-	first, count := c.turn.Add(1), uint64(len(c.nodes))
-	for i := range count {
-		if node := c.nodes[(first+i)%count]; !slices.Contains(tried, node.address) {
-			return node
+func (cs *callees) remove(serviceID string) {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	delete(cs.byID, serviceID)
+}
+
+// summarize empties the list, but for the choosers with calls still open.
+func (cs *callees) summarize() map[string]events.Outcomes {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	summaries := make(map[string]events.Outcomes, len(cs.byID))
+	for id, c := range cs.byID {
+		// A pick is counted as open before it lists its chooser, so none is missed.
+		if c.listed.Store(false); c.open.Load() > 0 {
+			c.listed.Store(true)
+		} else {
+			delete(cs.byID, id)
+		}
+		if summary, ok := c.balancer.Summarize(); ok {
+			summaries[id] = summary
 		}
 	}
-	return nil
+	return summaries
+}
+
+// pick is a call as a balancer sees it: from the choice of a node to the
+// header of the answer. What streams after that is no measure of the node.
+type pick struct {
+	mu      sync.Mutex
+	chooser *chooser // nil unless the pick is open
+	call    balance.Call
+}
+
+// next chooses a node and returns its name. If the pick is open, its present
+// node could not be reached. After an error the caller must still end the pick.
+func (p *pick) next(c *chooser) (string, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.chooser == c {
+		if !p.call.Retry() {
+			return "", errNoRetry
+		}
+		return p.call.Node(), nil
+	}
+	p.endLocked(health.Failure)
+	c.open.Add(1)
+	call, err := c.balancer.Pick()
+	p.chooser, p.call = c, call
+	return call.Node(), err
+}
+
+// end tells the balancer how the call went. Only the first outcome counts.
+func (p *pick) end(outcome health.Outcome) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.endLocked(outcome)
+}
+
+func (p *pick) endLocked(outcome health.Outcome) {
+	if p.chooser != nil {
+		p.call.Done(outcome)
+		p.chooser.open.Add(-1)
+		p.chooser = nil
+	}
 }

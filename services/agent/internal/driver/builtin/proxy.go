@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/ballast-lb/ballast/pkg/balancer"
 )
 
 // proxy answers calls from a table.
@@ -91,7 +93,7 @@ func statusFor(err error) int {
 	switch {
 	case errors.Is(err, errNoRoute):
 		return http.StatusNotFound
-	case errors.Is(err, errNoNode):
+	case errors.Is(err, balancer.ErrNoNodes), errors.Is(err, balancer.ErrOverloaded):
 		return http.StatusServiceUnavailable
 	case errors.Is(err, errSilent), errors.As(err, &netErr) && netErr.Timeout():
 		return http.StatusGatewayTimeout

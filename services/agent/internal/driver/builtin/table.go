@@ -3,28 +3,32 @@ package builtin
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"sync"
 
+	"github.com/ballast-lb/ballast/internal/balance"
+	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 )
 
-var (
-	errNoRoute = errors.New("no service has this route")
-	errNoNode  = errors.New("the service has no upstreams")
-)
+var errNoRoute = errors.New("no service has this route")
 
 // table is what the proxy serves. Any number of calls read it while one apply at a time changes it.
 type table struct {
-	// mu guards routes. A call holds it from finding its service until it has
-	// been counted on a node, so once an apply has held it too, the nodes that
-	// it removed can get no call that is not counted yet.
-	mu     sync.RWMutex
-	routes routes
+	// mu guards routes, services and which nodes each balancer has. A call holds
+	// it from finding its service until it has been counted on a node, so once an
+	// apply has held it too, the nodes that it removed can get no call that is not
+	// counted yet. Only apply writes, so it may read with no lock.
+	mu       sync.RWMutex
+	routes   routes
+	services map[string]*service // by id
 
-	// services is by id. Only apply touches it.
-	services map[string]*service
-	drains   *drains
+	policy  health.Policy
+	drains  *drains
+	callees callees
 }
 
 // service is one version of a service. A change replaces it whole.
@@ -33,7 +37,10 @@ type service struct {
 	routes   []driver.Route
 	timeouts portable.Timeouts
 	nodes    map[string]*node // by address
-	chooser  *chooser
+	// named holds the same nodes as the balancer and health-stats know them: by
+	// the address as the service first lists it.
+	named   map[string]*node
+	chooser *chooser
 }
 
 // node is where one version of a service sends the calls for one address.
@@ -42,28 +49,43 @@ type node struct {
 	*member
 }
 
-func newTable() *table {
-	return &table{routes: routes{}, services: map[string]*service{}, drains: newDrains()}
+func newTable(policy health.Policy) *table {
+	return &table{
+		routes: routes{}, services: map[string]*service{},
+		policy: policy, drains: newDrains(), callees: callees{byID: map[string]*chooser{}},
+	}
 }
 
-// acquire chooses a node for a call, other than those at the addresses tried,
-// and counts the call on it. The caller must release the node.
-func (t *table) acquire(host, path string, tried []string) (*service, *node, error) {
+// acquire chooses the next node for a call, and counts the call on it. The
+// caller must release the node, and end the pick even after an error.
+func (t *table) acquire(host, path string, p *pick) (*service, *node, error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	service := t.routes.match(host, path)
 	if service == nil {
 		return nil, nil, errNoRoute
 	}
-	node := service.chooser.choose(tried)
-	if node == nil {
-		return nil, nil, errNoNode
+	name, err := p.next(service.chooser)
+	t.callees.add(service.chooser)
+	if err != nil {
+		return nil, nil, err
 	}
+	node := service.named[name]
 	node.calls.Add(1)
 	return service, node, nil
 }
 
-// apply makes all of a change or none. Calls wait only while the routes are swapped.
+// balancer returns a service's balancer, or nil.
+func (t *table) balancer(serviceID string) *balance.Balancer {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if service := t.services[serviceID]; service != nil {
+		return service.chooser.balancer
+	}
+	return nil
+}
+
+// apply makes all of a change or none. Calls wait only for the swap.
 func (t *table) apply(put []driver.Service, remove []string) error {
 	// next holds the new version of each changed service, or nil for a removed one.
 	next := make(map[string]*service, len(put)+len(remove))
@@ -81,18 +103,13 @@ func (t *table) apply(put []driver.Service, remove []string) error {
 		return err
 	}
 
-	t.swapRoutes(next)
 	var left, joined []*member
 	for id, after := range next {
 		before := t.services[id]
 		left = append(left, before.membersNotIn(after)...)
 		joined = append(joined, after.membersNotIn(before)...)
-		if after == nil {
-			delete(t.services, id)
-		} else {
-			t.services[id] = after
-		}
 	}
+	t.swap(next)
 	t.drains.update(left, joined)
 	return nil
 }
@@ -116,19 +133,37 @@ func (t *table) build(spec driver.Service) (*service, error) {
 	if before == nil {
 		before = &service{}
 	}
-	built := &service{id: id, routes: spec.Routes, timeouts: timeouts, nodes: make(map[string]*node, len(wanted))}
-	ordered := make([]*node, len(wanted))
-	for i, want := range wanted {
-		ordered[i] = &node{target: want.Target}
-		if kept := before.nodes[want.Address]; kept != nil {
-			ordered[i].member = kept.member
-		} else {
-			ordered[i].member = t.drains.member(id, want.Address)
-		}
-		built.nodes[want.Address] = ordered[i]
+	built := &service{
+		id: id, routes: spec.Routes, timeouts: timeouts, chooser: before.chooser,
+		nodes: make(map[string]*node, len(wanted)), named: make(map[string]*node, len(wanted)),
 	}
-	built.chooser = newChooser(before.chooser, ordered)
+	for _, want := range wanted {
+		n := &node{target: want.Target}
+		if kept := before.nodes[want.Address]; kept != nil {
+			n.member = kept.member
+		} else {
+			n.member = t.drains.member(id, want.Address)
+		}
+		built.nodes[want.Address] = n
+	}
+	built.name(spec.Upstreams)
+	// What counts as a queue depends on the timeout, so a new one needs a new balancer.
+	if built.chooser == nil || before.timeouts.Read != timeouts.Read {
+		config := balance.Config{Policy: t.policy, Timeout: timeouts.Read}
+		built.chooser = &chooser{serviceID: id, balancer: balance.New(nil, config)}
+	}
 	return built, nil
+}
+
+// name gives each node the first spelling that leads to it.
+func (s *service) name(upstreams []lbr.Upstream) {
+	unnamed := maps.Clone(s.nodes)
+	for _, upstream := range upstreams {
+		if address, err := portable.Canonical(upstream.Address); err == nil && unnamed[address] != nil {
+			s.named[upstream.Address] = unnamed[address]
+			delete(unnamed, address)
+		}
+	}
 }
 
 // checkRoutes refuses a change that would give a route two owners.
@@ -152,9 +187,22 @@ func (t *table) checkRoutes(put []driver.Service, next map[string]*service) erro
 	return nil
 }
 
-func (t *table) swapRoutes(next map[string]*service) {
+func (t *table) swap(next map[string]*service) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.swapRoutes(next)
+	for id, after := range next {
+		if after == nil {
+			delete(t.services, id)
+			t.callees.remove(id)
+			continue
+		}
+		t.services[id] = after
+		after.chooser.balancer.SetNodes(slices.Collect(maps.Keys(after.named)))
+	}
+}
+
+func (t *table) swapRoutes(next map[string]*service) {
 	for _, after := range next {
 		if after != nil {
 			for _, route := range after.routes {

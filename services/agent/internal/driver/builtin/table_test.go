@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"runtime"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/ballast-lb/ballast/internal/health"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
@@ -88,7 +88,7 @@ func TestNoCallIsLostOrOutlivesADrain(t *testing.T) {
 	for version := range versions {
 		stopped[address(version)] = new(atomic.Bool)
 	}
-	table := newTable()
+	table := newTable(health.Adaptive)
 	mustPut(t, table, spec("0", "/app", address(0)))
 
 	ctx, stop := context.WithCancel(t.Context())
@@ -96,7 +96,8 @@ func TestNoCallIsLostOrOutlivesADrain(t *testing.T) {
 	for range 4 {
 		callers.Go(func() {
 			for ctx.Err() == nil {
-				_, node, err := table.acquire("", "/app", nil)
+				var p pick
+				_, node, err := table.acquire("", "/app", &p)
 				if err != nil {
 					t.Errorf("a call in mid-change: %v", err)
 					return
@@ -105,6 +106,7 @@ func TestNoCallIsLostOrOutlivesADrain(t *testing.T) {
 				if stopped[node.address].Load() {
 					t.Errorf("%s has a call after it drained", node.address)
 				}
+				p.end(health.Success)
 				node.release()
 			}
 		})
@@ -123,29 +125,34 @@ func TestNoCallIsLostOrOutlivesADrain(t *testing.T) {
 	if err := table.apply(nil, []string{strconv.Itoa((versions - 1) / 2)}); err != nil {
 		t.Fatal(err)
 	}
-	if len(table.routes)+len(table.services)+len(table.drains.byAddress) > 0 {
-		t.Errorf("an empty table still holds %v, %v and %v", table.routes, table.services, table.drains.byAddress)
+	if len(table.routes)+len(table.services)+len(table.drains.byAddress)+len(table.callees.byID) > 0 {
+		t.Errorf("an empty table still holds %v, %v, %v and %v", table.routes, table.services, table.drains.byAddress, table.callees.byID)
 	}
 }
 
 func TestFrequentChangesKeepTheBalance(t *testing.T) {
-	table := newTable()
+	table := newTable(health.Adaptive)
 	calls := map[string]int{}
-	for range 30 {
+	for range 3000 {
 		mustPut(t, table, spec("app", "/", "a", "b", "c", "a:80"))
-		_, node, _ := table.acquire("", "/", nil)
+		var p pick
+		_, node, _ := table.acquire("", "/", &p)
 		calls[node.address]++
+		p.end(health.Ignored)
 		node.release()
 	}
-	if want := map[string]int{"a:80": 10, "b:80": 10, "c:80": 10}; !maps.Equal(calls, want) {
-		t.Errorf("calls went %v, want %v", calls, want)
+	for _, address := range []string{"a:80", "b:80", "c:80"} {
+		// Chance strays by 26 calls, and 200 is over seven times that.
+		if calls[address] < 800 || calls[address] > 1200 {
+			t.Errorf("calls went %v, want about 1000 to %s", calls, address)
+		}
 	}
 }
 
 func forEachTableSize(b *testing.B, run func(*testing.B, *table)) {
 	for _, size := range []int{10, 10_000} {
 		b.Run(fmt.Sprint("services=", size), func(b *testing.B) {
-			table := newTable()
+			table := newTable(health.Adaptive)
 			for i := range size {
 				mustPut(b, table, spec(fmt.Sprint("service-", i), fmt.Sprint("/service-", i), "a", "b", "c"))
 			}
@@ -168,11 +175,13 @@ func BenchmarkApply(b *testing.B) {
 
 func BenchmarkLookup(b *testing.B) {
 	forEachTableSize(b, func(b *testing.B, table *table) {
+		var p pick
 		for b.Loop() {
-			_, node, err := table.acquire("shop.test", "/service-5/orders/1234", nil)
+			_, node, err := table.acquire("shop.test", "/service-5/orders/1234", &p)
 			if err != nil {
 				b.Fatal(err)
 			}
+			p.end(health.Success)
 			node.release()
 		}
 	})

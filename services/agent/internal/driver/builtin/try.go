@@ -9,14 +9,20 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/health"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 )
+
+// longUpload is how long an upload may go on before the call's time tells of
+// its client and not of its node.
+const longUpload = 100 * time.Millisecond
 
 var errSilent = errors.New("the upstream was silent for longer than the read timeout")
 
 // try is one attempt to have one node answer a call.
 type try struct {
 	node     *node
+	pick     *pick
 	timeouts portable.Timeouts
 	ctx      context.Context // holds the try itself, for the transport's hooks
 	cancel   context.CancelCauseFunc
@@ -32,12 +38,15 @@ type try struct {
 
 type tryKey struct{}
 
-func newTry(ctx context.Context, node *node, timeouts portable.Timeouts) *try {
-	t := &try{node: node, timeouts: timeouts}
+func newTry(ctx context.Context, node *node, timeouts portable.Timeouts, p *pick) *try {
+	t := &try{node: node, pick: p, timeouts: timeouts}
 	ctx = httptrace.WithClientTrace(context.WithValue(ctx, tryKey{}, t), &httptrace.ClientTrace{
 		WroteHeaders: func() {
 			t.sent.Store(true)
 			t.awaitNode()
+			if t.uploading.Load() {
+				time.AfterFunc(longUpload, t.excuseLongUpload)
+			}
 		},
 	})
 	t.ctx, t.cancel = context.WithCancelCause(ctx)
@@ -79,6 +88,13 @@ func (t *try) awaitNode() {
 	}
 }
 
+// excuseLongUpload takes the call off the node's limit and out of its latency.
+func (t *try) excuseLongUpload() {
+	if t.uploading.Load() {
+		t.pick.end(health.Ignored)
+	}
+}
+
 func (t *try) end() {
 	t.cancel(nil)
 	t.silence.Stop()
@@ -101,6 +117,8 @@ func (u upload) Read(p []byte) (int, error) {
 	n, err := u.body.Read(p)
 	if errors.Is(err, io.EOF) {
 		u.try.uploading.Store(false)
+	} else if err != nil {
+		u.try.pick.end(health.Ignored) // The client's body is broken, and no node could have done better.
 	}
 	return n, err
 }
