@@ -22,9 +22,13 @@ type ruling struct {
 	warnings []string
 }
 
-func invalid(reason string) ruling { return ruling{fault: &fault{phase: lbr.PhaseInvalid, reason: reason}} }
+func invalid(reason string) ruling {
+	return ruling{fault: &fault{phase: lbr.PhaseInvalid, reason: reason}}
+}
 
-func failed(reason string) ruling { return ruling{fault: &fault{phase: lbr.PhaseReverted, reason: reason}} }
+func failed(reason string) ruling {
+	return ruling{fault: &fault{phase: lbr.PhaseReverted, reason: reason}}
+}
 
 func (r ruling) passed() bool { return r.fault == nil && r.wait == "" }
 

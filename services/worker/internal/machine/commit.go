@@ -29,6 +29,10 @@ type commit struct {
 // commit ends a run, which may never have been sent.
 func (m *Machine) commit(run *run) {
 	c := &commit{lanes: run.lanes, verdict: record.Verdict{Groups: run.groups}, revision: run.command.Revision}
+	if slices.ContainsFunc(run.members, (*request).removes) {
+		// An earlier request may have taken the upstreams out of a group, and be waiting there still.
+		c.verdict.Groups = union(run.groups, run.home().awaited)
+	}
 	tally := m.tally(run)
 	c.verdict.Answers, c.verdict.Warnings = m.answers(run, tally), m.caveats(run, tally)
 	for _, r := range run.members {

@@ -17,24 +17,35 @@ type drain struct {
 	all bool
 	// left are the groups that no longer serve the service, where every call must end.
 	left []string
+	// groups are where the calls may be.
+	groups []string
 	// since is the first revision whose report can tell.
 	since    events.Revision
 	deadline time.Time
 }
 
 func newDrain(r *request, since events.Revision, deadline time.Time) drain {
-	body, outcome := r.Body, r.decision.Outcome
-	d := drain{left: without(r.decision.verdict.Groups, groupsOf(r.home().state)), since: since, deadline: deadline}
+	outcome, asked := r.decision.Outcome, r.decision.verdict.Groups
+	d := drain{left: without(asked, groupsOf(r.home().state)), groups: asked, since: since, deadline: deadline}
 	switch {
-	case !outcome.Sent, body.Action == lbr.Reload, outcome.Phase == lbr.PhaseRevertFailed, outcome.Phase == lbr.PhaseCancelFailed:
+	case !outcome.Sent, r.Body.Action == lbr.Reload, outcome.Phase == lbr.PhaseRevertFailed, outcome.Phase == lbr.PhaseCancelFailed:
 		return drain{}
 	case outcome.Phase != lbr.PhaseCompleted:
-		d.named = added(body)
+		d.named = added(r.Body)
+	case r.removes():
+		d.named, d.all = r.Body.RemoveUpstreams, r.sweeps()
 	default:
-		d.named = body.RemoveUpstreams
-		d.all = body.Action == lbr.Delete || len(body.ReplaceUpstreams) > 0 || body.ReplaceServiceID != ""
+		d.groups = d.left
 	}
 	return d
+}
+
+// removes reports whether the request takes upstreams away.
+func (r *request) removes() bool { return len(r.Body.RemoveUpstreams) > 0 || r.sweeps() }
+
+// sweeps reports whether the request takes upstreams away without naming them.
+func (r *request) sweeps() bool {
+	return r.Body.Action == lbr.Delete || len(r.Body.ReplaceUpstreams) > 0 || r.Body.ReplaceServiceID != ""
 }
 
 // over reports whether an agent's word rules out all of the drain's calls.
@@ -57,15 +68,10 @@ func (m *Machine) release(l *lane) {
 		if r.reported {
 			continue
 		}
-		groups := r.drain.left
-		if r.drain.all || len(r.drain.named) > 0 {
-			// An earlier request may have taken the upstreams out of a group, and be waiting there still.
-			groups = union(r.decision.verdict.Groups, l.awaited)
-		}
-		busy := m.undrained(r, groups, events.Live)
+		busy := m.undrained(r, events.Live)
 		if len(busy) > 0 && !m.reached(l, r.drain.deadline) {
 			m.announceDrain(r)
-			l.awaited = union(l.awaited, groups)
+			l.awaited = union(l.awaited, r.drain.groups)
 			continue
 		}
 		var caveats []string
@@ -73,14 +79,17 @@ func (m *Machine) release(l *lane) {
 			caveats = append(caveats, fmt.Sprintf("the drain deadline of %v passed while %s may still have had calls open",
 				m.config.DrainTimeout, agentsNamed(namesOf(busy))))
 		}
-		for _, agent := range m.undrained(r, groups, events.Lost) {
+		for _, agent := range m.undrained(r, events.Lost) {
 			caveats = append(caveats, unconfirmed(agent))
 		}
 		r.reported = true
 		m.effects.Results = append(m.effects.Results, Notice{l.id, result(r, caveats)})
 	}
-	// Agents speak up by themselves when a drain ends. Asking covers a restart of
-	// either side, and a lost report. An exposed lane has a run to do the asking.
+}
+
+// askAboutDrains covers a restart of either side, and a lost report; otherwise
+// agents speak up by themselves. An exposed lane has a run to do the asking.
+func (m *Machine) askAboutDrains(l *lane) {
 	if len(l.awaited) > 0 && l.free() && l.exposed == nil && m.reached(l, l.resendAt) {
 		m.send(l, nil, events.Command{Target: m.target(l, l.state)})
 	}
@@ -99,8 +108,8 @@ func (m *Machine) announceDrain(r *request) {
 }
 
 // undrained returns the agents that have, or may have, calls to upstreams that the request took away.
-func (m *Machine) undrained(r *request, groups []string, liveness events.Liveness) []events.Presence {
-	return slices.DeleteFunc(m.fleet.agents(groups, liveness), func(agent events.Presence) bool {
+func (m *Machine) undrained(r *request, liveness events.Liveness) []events.Presence {
+	return slices.DeleteFunc(m.fleet.agents(r.drain.groups, liveness), func(agent events.Presence) bool {
 		return r.drain.over(r.home().heard[agent.Agent])
 	})
 }

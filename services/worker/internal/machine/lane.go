@@ -149,7 +149,7 @@ type fault struct {
 type decision struct {
 	record.Outcome
 	// bytes is the outcome's size in a record.
-	bytes int
+	bytes   int
 	verdict *verdict
 }
 

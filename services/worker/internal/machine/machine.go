@@ -251,6 +251,7 @@ func (m *Machine) Alarm() time.Time { return m.alarm }
 
 func (m *Machine) advance(l *lane) {
 	l.wake = time.Time{}
+	m.release(l)
 	switch {
 	case l.storing != nil:
 	case l.run == nil:
@@ -258,7 +259,7 @@ func (m *Machine) advance(l *lane) {
 	case l.run.home() == l:
 		m.steer(l.run)
 	}
-	m.release(l)
+	m.askAboutDrains(l)
 	if l.idle() {
 		l.heard, l.resendAt = nil, time.Time{}
 		delete(m.busy, l.id)

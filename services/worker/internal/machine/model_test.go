@@ -181,7 +181,7 @@ func (m *model) checkDrained(result lbr.Response, l *life, body *lbr.Request) {
 
 // excused reports whether a request had cause to fail (promise 4).
 func (l *life) excused(body *lbr.Request, message string) bool {
-	added := addressesOf(slices.Concat(body.AddUpstreams, body.ReplaceUpstreams))
+	added := addedBy(body)
 	defines := body.Action == lbr.Update && !body.OnlyRemoves()
 	switch {
 	case strings.Contains(message, "base path conflicts"):
@@ -232,15 +232,25 @@ func (m *model) observe() {
 				mark(l.takenAddresses, addressesOf(state.Upstreams)...)
 			}
 		}
-		for _, earlier := range undecided[:i] {
-			if earlier.ServiceID != r.ServiceID {
-				mark(l.takenAddresses, addressesOf(slices.Concat(earlier.Body.AddUpstreams, earlier.Body.ReplaceUpstreams))...)
-			} else if r.Body.OnlyRemoves() || r.Body.UpstreamUpdateOnly {
-				// The request is for whichever definition it finds.
-				mark(l.ownGroups, earlier.Body.Service.Groups...)
-			}
+		l.noteEarlier(r.Body, undecided[:i])
+	}
+}
+
+// noteEarlier gathers the excuses that come from requests still in line.
+func (l *life) noteEarlier(body *lbr.Request, earlier []record.Request) {
+	for _, other := range earlier {
+		switch own := other.ServiceID == body.Service.ID; {
+		case !own && body.NoDuplicateUpstreams:
+			mark(l.takenAddresses, addedBy(other.Body)...)
+		case own && (body.OnlyRemoves() || body.UpstreamUpdateOnly):
+			// The request is for whichever definition it finds.
+			mark(l.ownGroups, other.Body.Service.Groups...)
 		}
 	}
+}
+
+func addedBy(body *lbr.Request) []string {
+	return addressesOf(slices.Concat(body.AddUpstreams, body.ReplaceUpstreams))
 }
 
 // stored holds the store to promises 1, 4 and 5.

@@ -43,8 +43,12 @@ func (l *lane) nextHandOver() *request {
 		return nil
 	}
 	r := l.queue[0]
-	if slices.ContainsFunc(r.lanes, func(l *lane) bool { return l.queue[0] != r || !l.mayApply() }) {
-		return nil
+	for _, l := range r.lanes {
+		// Withdrawn requests are settled first, but a later one must not part two lanes that need setting right.
+		goesFirst := func(other *request) bool { return other.Sequence < r.Sequence || l.exposed == nil }
+		if l.queue[0] != r || slices.ContainsFunc(l.withdrawn, goesFirst) {
+			return nil
+		}
 	}
 	return r
 }

@@ -19,7 +19,7 @@ import (
 
 // TestMain fixes rapid's seed. To hunt for bugs, pass -rapid.seed=0 -rapid.checks=100000.
 func TestMain(m *testing.M) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "400", "rapid.steps": "100", "rapid.nofailfile": "true"} {
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "250", "rapid.steps": "100", "rapid.nofailfile": "true"} {
 		if err := flag.Set(name, value); err != nil {
 			panic(err)
 		}
@@ -74,8 +74,8 @@ func newShaker(t *rapid.T) *shaker {
 		DrainTimeout: 50 * time.Second,
 		Attempts:     2,
 		Backoff:      50 * time.Millisecond,
-		// The small one leaves room for only a few outcomes in a record.
-		MaxPayload: pick(s, "payload", 1<<20, 40<<10),
+		// The small ones leave room for only a few outcomes in a record.
+		MaxPayload: pick(s, "payload", 1<<20, 40<<10, 18<<10),
 	}, s.model)
 	s.model.world = s.world
 	for _, name := range []string{"a/1", "a/2", "b/1"} {

@@ -79,8 +79,13 @@ func (w *world) restart() {
 	w.machine = machine.New(w.config, w.now, snapshot)
 }
 
-func (w *world) unfinished() []record.Request {
-	return slices.DeleteFunc(slices.Clone(w.requests), func(r record.Request) bool { return w.results[r.ID].State.Final() })
+func (w *world) unfinished() (requests []record.Request) {
+	for _, r := range w.requests {
+		if !w.results[r.ID].State.Final() {
+			requests = append(requests, r)
+		}
+	}
+	return requests
 }
 
 func (w *world) post(request record.Request) {
