@@ -105,11 +105,8 @@ func (d *draft) state() *events.Desired {
 	}
 }
 
-// size is at least the size of the state in JSON.
+// size is at least the size in JSON of a state that has a definition.
 func (d *draft) size() int {
-	if d.definition == nil {
-		return 0
-	}
 	return encodedSize(events.Desired{ServiceState: lbr.ServiceState{Service: d.definition.service}, Routes: d.definition.routes}) + d.upstreamBytes
 }
 

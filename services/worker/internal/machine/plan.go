@@ -44,7 +44,8 @@ func (l *lane) nextHandOver() *request {
 	}
 	r := l.queue[0]
 	for _, l := range r.lanes {
-		// Withdrawn requests are settled first, but a later one must not part two lanes that need setting right.
+		// Withdrawn requests are settled first: a restart would run a failed one again, out
+		// of order. But a later one must not part two lanes that need setting right together.
 		goesFirst := func(other *request) bool { return other.Sequence < r.Sequence || l.exposed == nil }
 		if l.queue[0] != r || slices.ContainsFunc(l.withdrawn, goesFirst) {
 			return nil
@@ -53,10 +54,9 @@ func (l *lane) nextHandOver() *request {
 	return r
 }
 
-// mayApply reports whether an apply may go out before the lane's withdrawn
-// requests are settled. A failed one must be stored first, or a restart would
-// run it again out of order. A canceled one need not be, but should not be held
-// up for an apply unless it needs a command anyway.
+// mayApply reports whether the lane's withdrawn requests can be settled by its
+// next apply. That is so for a canceled one that agents have seen: the run is
+// just sent again without it. Any other would be held up for nothing.
 func (l *lane) mayApply() bool {
 	return !slices.ContainsFunc(l.withdrawn, func(r *request) bool { return r.fault != nil || l.exposed == nil })
 }

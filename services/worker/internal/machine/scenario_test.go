@@ -27,6 +27,7 @@ import (
 //	cancel ID
 //	join AGENT... [domains=] [default=] [template=] [warns=]
 //	leave AGENT, cut AGENT      it is gone, or lost
+//	rumor AGENT                 an old word that it has gone arrives late
 //	stall AGENT, resume AGENT   it stops reading commands, and starts again
 //	drop AGENT                  what it has not read is lost
 //	break AGENT [TIMES], mend AGENT   it refuses every change, and stops
@@ -115,6 +116,8 @@ func (s *story) stepAgent(verb string, a *agent, args []string) {
 		w.setLiveness(a, events.Gone)
 	case "cut":
 		w.setLiveness(a, events.Lost)
+	case "rumor":
+		w.machine.See(w.now, events.Presence{Agent: a.Agent, Name: a.Name, Liveness: events.Gone, Sequence: a.Sequence - 1})
 	case "stall", "resume":
 		a.stalled = verb == "stall"
 	case "drop":
