@@ -35,6 +35,7 @@ func (in *Ingest) routes() http.Handler {
 	route(http.MethodDelete, "/request/{id}", in.deleteRequest)
 	route(http.MethodGet, "/state", in.getStates)
 	route(http.MethodGet, "/state/{serviceId}", in.getState)
+	route(http.MethodGet, "/weights/{serviceId}", in.getWeights)
 	return http.NewCrossOriginProtection().Handler(mux)
 }
 
