@@ -116,10 +116,21 @@ func (ps *pools) tick(now time.Time) {
 			continue
 		}
 		p.evidence.Tick(now)
-		if now.Sub(p.publishedAt) >= repeatAfter || differ(p.published, p.evidence.Weights()) {
+		if p.needsRepeat(now) || differ(p.published, p.evidence.Weights()) {
 			ps.due[token] = p
 		}
 	}
+}
+
+// needsRepeat keeps weights fresh while there are calls, or a verdict to uphold.
+// Even weights that go stale leave clients no worse off.
+func (p *pool) needsRepeat(now time.Time) bool {
+	if now.Sub(p.publishedAt) < repeatAfter {
+		return false
+	}
+	nodes := p.published.Nodes
+	uneven := slices.ContainsFunc(nodes, func(n events.NodeWeight) bool { return !alike(nodes[0], n) })
+	return uneven || !p.heard.Before(p.publishedAt)
 }
 
 // takeDue returns the weights to publish now.
@@ -146,8 +157,7 @@ func (ps *pools) takeDue(now time.Time) []events.Weights {
 // differ reports whether clients need the new weights now. A cap steers by
 // feedback and soon expires, so it never waits.
 func differ(before, after events.Weights) bool {
-	alike := func(a, b events.NodeWeight) bool {
-		return a.Upstream == b.Upstream && math.Abs(a.Weight-b.Weight) <= notableShift*a.Weight
-	}
 	return before.Cap != nil || after.Cap != nil || !slices.EqualFunc(before.Nodes, after.Nodes, alike)
 }
+
+func alike(a, b events.NodeWeight) bool { return math.Abs(a.Weight-b.Weight) <= notableShift*a.Weight }

@@ -55,7 +55,7 @@ func cloudEvent(kind, attributes, data string) string {
 	return fmt.Sprintf(`{"specversion":"1.0","type":"ballast.outcomes.%s.v1","source":"/me",%s,"data":%s}`, kind, attributes, data)
 }
 
-func TestOnlyServicesInUseAreRepeated(t *testing.T) {
+func TestAVerdictIsRepeatedUntilItsServiceIsIdle(t *testing.T) {
 	c := newClockwork()
 	if c.setNodes("app", []string{"a:1", "b:1"}); c.step() != nil {
 		t.Error("a commit that changed no node was published")
@@ -69,13 +69,13 @@ func TestOnlyServicesInUseAreRepeated(t *testing.T) {
 	}
 
 	var last events.Weights
-	lastAt := c.now
+	lastAt, shed := c.now, true
 	for c.now.Sub(heard) < 2*linger {
 		for _, last = range c.step() {
-			if gap := c.now.Sub(lastAt); last.ServiceID != "app" || gap > balance.WeightsLifetime/3 {
+			if gap := c.now.Sub(lastAt); last.ServiceID != "app" || shed && gap > balance.WeightsLifetime/3 {
 				t.Fatalf("%s was published after a gap of %v", last.ServiceID, gap)
 			}
-			lastAt = c.now
+			lastAt, shed = c.now, last.Nodes[0].Weight < 0.45
 		}
 	}
 	if silent := lastAt.Sub(heard); silent != linger+health.Period || last.Nodes[0].Weight != 0.5 {
@@ -86,7 +86,7 @@ func TestOnlyServicesInUseAreRepeated(t *testing.T) {
 	}
 }
 
-func TestSteadyWeightsArePublishedOnceASecond(t *testing.T) {
+func TestEvenWeightsAreRepeatedOnlyWhileThereAreCalls(t *testing.T) {
 	c, published := newClockwork(), 0
 	for range 40 {
 		if err := c.hear("app", `{"offered":2,"nodes":[{"upstream":"a:1","successes":1},{"upstream":"b:1","successes":1}]}`); err != nil {
@@ -95,7 +95,13 @@ func TestSteadyWeightsArePublishedOnceASecond(t *testing.T) {
 		published += len(c.step())
 	}
 	if published != 10 {
-		t.Errorf("published %d times in 10 s", published)
+		t.Errorf("published %d times in 10 s of calls", published)
+	}
+	for range 40 {
+		published += len(c.step())
+	}
+	if published != 11 {
+		t.Errorf("published %d times in 10 s of silence, want once for the last calls", published-10)
 	}
 }
 

@@ -186,3 +186,38 @@ func BenchmarkLookup(b *testing.B) {
 		}
 	})
 }
+
+func TestARetryFollowsAChange(t *testing.T) {
+	table := newTable(health.Adaptive)
+	mustPut(t, table, spec("app", "/", "dead"))
+	var p pick
+	next := func() string {
+		_, node, err := table.acquire("", "/", &p)
+		if err != nil {
+			return err.Error()
+		}
+		return node.address
+	}
+	next()
+	mustPut(t, table, spec("app", "/", "dead", "added"))
+	if got := next(); got != "added:80" {
+		t.Errorf("after a change of nodes, the call moved to %q", got)
+	}
+	if err := table.apply([]driver.Service{spec("heir", "/", "other")}, []string{"app"}); err != nil {
+		t.Fatal(err)
+	}
+	if got := next(); got != "other:80" {
+		t.Errorf("after a hand-over, the call moved to %q", got)
+	}
+	if got := next(); got != errNoRetry.Error() {
+		t.Errorf("with no node left to try, got %q", got)
+	}
+
+	p.end(health.Failure)
+	if got := table.callees.summarize()["heir"]; got.Offered != 1 || len(got.Nodes) != 1 || got.Nodes[0].Failures != 1 {
+		t.Errorf("the outcomes are %+v, want one failure", got)
+	}
+	if len(table.callees.byID) > 0 {
+		t.Error("an idle service is still listed")
+	}
+}

@@ -1,0 +1,201 @@
+package builtin_test
+
+import (
+	"fmt"
+	"log/slog"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/pkg/balancer"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/builtin"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+)
+
+func TestAdaptiveSuite(t *testing.T) { drivertest.RunAdaptive(t, newDriver) }
+
+// essayLimit is how many calls the essay's policy allows a node at first.
+const essayLimit = 20
+
+func startEssay(t *testing.T, services ...driver.Service) *drivertest.Proxy {
+	t.Helper()
+	p := drivertest.NewProxy(t, func(_ *testing.T, addr, _ string) driver.Driver {
+		return builtin.New(builtin.Config{Addr: addr, Policy: balancer.Essay}, slog.New(slog.DiscardHandler))
+	})
+	p.Start(services...)
+	return p
+}
+
+// awaitOutcomes waits until the summaries of the service "app" add up to this for its one node.
+func awaitOutcomes(t *testing.T, p *drivertest.Proxy, want events.NodeOutcomes) {
+	t.Helper()
+	var got events.NodeOutcomes
+	testenv.Eventually(t, func() error {
+		for _, node := range p.Adaptive().Outcomes()["app"].Nodes {
+			got.Successes += node.Successes
+			got.Failures += node.Failures
+			got.Timeouts += node.Timeouts
+			got.Ignored += node.Ignored
+		}
+		if got != want {
+			return fmt.Errorf("the outcomes are %+v, want %+v", got, want)
+		}
+		return nil
+	})
+}
+
+func TestWhoseFaultACallIs(t *testing.T) {
+	t.Parallel()
+	arrived := make(chan struct{}, 1)
+	service := serving(t, func(w http.ResponseWriter, r *http.Request) {
+		switch r.URL.Path {
+		case "/404":
+			w.WriteHeader(http.StatusNotFound)
+		case "/500":
+			w.WriteHeader(http.StatusInternalServerError)
+		case "/abort":
+			panic(http.ErrAbortHandler)
+		case "/upload":
+			_ = r.ParseForm()
+		case "/hang":
+			arrived <- struct{}{}
+			<-r.Context().Done()
+		}
+	})
+	p := start(t, service)
+	for path, want := range map[string]events.NodeOutcomes{"/": {Successes: 1}, "/404": {Ignored: 1}, "/500": {Failures: 1}, "/abort": {Failures: 1}} {
+		p.Call(path)
+		awaitOutcomes(t, p, want)
+	}
+
+	garbled := dial(t, p)
+	garbled.send("POST /upload HTTP/1.1", "Host: app.test", "Content-Type: application/x-www-form-urlencoded", "Transfer-Encoding: chunked", "", "no size")
+	garbled.receive()
+	awaitOutcomes(t, p, events.NodeOutcomes{Ignored: 1})
+
+	impatient := dial(t, p)
+	impatient.send("GET /hang HTTP/1.1", "Host: app.test", "")
+	p.Await(arrived, "the call")
+	// A summary that is taken while a call is open must not lose sight of it.
+	p.Adaptive().Outcomes()
+	_ = impatient.conn.Close()
+	awaitOutcomes(t, p, events.NodeOutcomes{Ignored: 1})
+
+	service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "50ms"}
+	p.Put(service)
+	p.Call("/hang")
+	awaitOutcomes(t, p, events.NodeOutcomes{Timeouts: 1})
+}
+
+func TestNodesAreNamedAsTheServiceListsThem(t *testing.T) {
+	t.Parallel()
+	service := drivertest.Service("app", "/")
+	target := backend.Start(t, "a").Addr
+	service.Upstreams = []lbr.Upstream{{Address: "Node-A", ResolvedAddress: target}, {Address: "node-a:80"}}
+	p := start(t, service)
+	p.Call("/")
+	want := map[string]events.Outcomes{"app": {Offered: 1, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{{Upstream: "Node-A", Successes: 1}}}}
+	if diff := cmp.Diff(want, p.Adaptive().Outcomes(), cmpopts.IgnoreFields(events.NodeOutcomes{}, "LatencyMS")); diff != "" {
+		t.Errorf("outcomes (-want +got):\n%s", diff)
+	}
+}
+
+func TestASickNodeStaysShedAcrossChanges(t *testing.T) {
+	t.Parallel()
+	const calls = 200
+	var sickCalls atomic.Int32
+	service := serving(t, func(w http.ResponseWriter, _ *http.Request) {
+		sickCalls.Add(1)
+		w.WriteHeader(http.StatusInternalServerError)
+	})
+	sick, sound := service.Upstreams[0], []*backend.Backend{backend.Start(t, "a"), backend.Start(t, "b")}
+	p := start(t)
+	for i := range calls {
+		service.Upstreams = []lbr.Upstream{sick, drivertest.Upstream(sound[i%2].Addr)}
+		p.Put(service)
+		p.Call("/")
+	}
+	if got := sickCalls.Load(); got > calls/10 {
+		t.Errorf("the sick node got %d of %d calls", got, calls)
+	}
+}
+
+func TestRefusesWhenEveryNodeIsAtItsLimit(t *testing.T) {
+	t.Parallel()
+	a := backend.Start(t, "a")
+	p := startEssay(t, drivertest.Service("app", "/", a))
+	var held *backend.HeldCall
+	for range essayLimit {
+		held = a.Hold(t, p.URL("/"))
+	}
+	p.Expect("/", "503")
+	if err := held.Finish(); err != nil {
+		t.Fatal(err)
+	}
+	if got := p.Call("/").From(); got != "a" {
+		t.Errorf("with room again, %s answered", got)
+	}
+}
+
+func TestObeysTheFleetCap(t *testing.T) {
+	t.Parallel()
+	a := backend.Start(t, "a")
+	p := start(t, drivertest.Service("app", "/", a))
+	nodes := []events.NodeWeight{{Upstream: a.Addr, Weight: 1}}
+	testenv.Eventually(t, func() error {
+		p.Adaptive().Follow("app", events.Weights{Nodes: nodes, Cap: &events.FleetCap{Admit: 0.5, Nodes: nodes}}, 0)
+		return backend.AnsweredBy(p.URL("/"), []string{"a", "503"})
+	})
+}
+
+func TestLongCallsHoldNoLimit(t *testing.T) {
+	t.Parallel()
+	a := backend.Start(t, "a")
+	p := startEssay(t, drivertest.Service("app", "/", a))
+	for range 2 * essayLimit {
+		backend.DialSocket(t, p.URL("/"))
+		a.Stream(t, p.URL("/"))
+	}
+	// Each has been counted, and so timed, though none has ended.
+	awaitOutcomes(t, p, events.NodeOutcomes{Successes: 4 * essayLimit})
+
+	p = startEssay(t, drivertest.Service("app", "/", a))
+	for range essayLimit {
+		dial(t, p).send("POST / HTTP/1.1", "Host: app.test", "Content-Length: 1000", "", "the first few bytes")
+	}
+	awaitOutcomes(t, p, events.NodeOutcomes{Ignored: essayLimit})
+	if got := p.Call("/").From(); got != "a" {
+		t.Errorf("beside the uploads, %s answered", got)
+	}
+}
+
+// The balancer's own default timeout, 5 s, would take these answers for a hang.
+func TestASlowHealthyServiceIsNotRefused(t *testing.T) {
+	t.Parallel()
+	const delay, calls = 5500 * time.Millisecond, 60
+	a := backend.Start(t, "a")
+	a.SetDelay(delay)
+	p := start(t, drivertest.Service("app", "/", a))
+	var callers sync.WaitGroup
+	pace := time.NewTicker(100 * time.Millisecond)
+	defer pace.Stop()
+	for range calls {
+		<-pace.C
+		callers.Go(func() {
+			if answer, err := backend.Call(p.URL("/")); err != nil || answer.From() != "a" {
+				t.Errorf("%s answered, with error %v", answer.From(), err)
+			}
+		})
+	}
+	callers.Wait()
+}
