@@ -105,6 +105,8 @@ type Liveness string
 const (
 	// Live agents must confirm every change in their group.
 	Live Liveness = "live"
+	// Leaving agents take no new connections. Removals wait for their open calls.
+	Leaving Liveness = "leaving"
 	// Lost agents fell silent, and may still be serving an old state.
 	Lost Liveness = "lost"
 	// Gone agents stopped serving, or were lost long ago.

@@ -3,6 +3,7 @@ package broker
 import (
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync/atomic"
 )
 
@@ -26,8 +27,14 @@ func (l *logger) Fatalf(format string, v ...any) {
 	l.death.CompareAndSwap(nil, new(fmt.Errorf(format, v...)))
 }
 
+func (l *logger) Warnf(format string, v ...any) {
+	// The limit is high on purpose, and only the largest services come near it.
+	if !strings.HasPrefix(format, "Maximum payloads over") {
+		l.log.Warn(fmt.Sprintf(format, v...))
+	}
+}
+
 func (l *logger) Errorf(format string, v ...any)  { l.log.Error(fmt.Sprintf(format, v...)) }
-func (l *logger) Warnf(format string, v ...any)   { l.log.Warn(fmt.Sprintf(format, v...)) }
 func (l *logger) Noticef(format string, v ...any) { l.log.Debug(fmt.Sprintf(format, v...)) }
 func (l *logger) Debugf(string, ...any)           {}
 func (l *logger) Tracef(string, ...any)           {}

@@ -47,9 +47,13 @@ func edit(pairs ...string) string {
 	return body
 }
 
-func withField(field string) string { return edit(`"removeUpstreams":[]`, `"removeUpstreams":[],`+field) }
+func withField(field string) string {
+	return edit(`"removeUpstreams":[]`, `"removeUpstreams":[],`+field)
+}
 
-func withServiceField(field string) string { return edit(`"serviceId":"web"`, `"serviceId":"web",`+field) }
+func withServiceField(field string) string {
+	return edit(`"serviceId":"web"`, `"serviceId":"web",`+field)
+}
 
 func withUpstream(upstream string) string { return edit(`{"upstream":"10.0.0.1:80"}`, upstream) }
 

@@ -33,6 +33,15 @@ func (t *term) recover(ctx context.Context, number uint64) error {
 		return err
 	}
 
+	scout := newScout(t.store)
+	for _, request := range snapshot.Unfinished {
+		found, err := scout.agentsFor(ctx, &request)
+		if err != nil {
+			return err
+		}
+		snapshot.Agents = append(snapshot.Agents, found...)
+	}
+
 	t.machine = machine.New(machine.Config{
 		Timeout:      t.config.RequestTimeout,
 		DrainTimeout: t.config.DrainTimeout,
@@ -48,10 +57,27 @@ func (t *term) recover(ctx context.Context, number uint64) error {
 	t.tasks.Go(func() error {
 		return agents.Run(ctx, func(entry store.PresenceEntry) { t.post(ctx, func() { t.onPresence(entry.Presence) }) })
 	})
-	t.tasks.Go(func() error {
-		return requests.Run(ctx, func(entry store.RequestEntry) { t.post(ctx, func() { t.onRequestEntry(entry) }) })
-	})
+	t.tasks.Go(func() error { return t.followRequests(ctx, requests, scout) })
 	return nil
+}
+
+func (t *term) followRequests(ctx context.Context, requests *store.Feed[store.RequestEntry], scout scout) error {
+	for {
+		entry, err := requests.Next(ctx)
+		if err != nil {
+			return err
+		}
+		found, err := scout.agentsFor(ctx, entry.Request)
+		if err != nil {
+			return err
+		}
+		t.post(ctx, func() {
+			for _, presence := range found {
+				t.onPresence(presence)
+			}
+			t.onRequestEntry(entry)
+		})
+	}
 }
 
 func (t *term) readAgents(ctx context.Context, snapshot *machine.Snapshot) (*store.Feed[store.PresenceEntry], error) {

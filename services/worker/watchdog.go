@@ -48,7 +48,8 @@ func (w watchdog) overdue(now time.Time) (found []demotion) {
 		switch silence := now.Sub(seen.at); {
 		case seen.presence.Liveness == events.Live && silence > w.timeout:
 			found = append(found, demotion{seen.presence, events.Lost})
-		case seen.presence.Liveness == events.Lost && silence > forgetAfter:
+		case seen.presence.Liveness == events.Leaving && silence > w.timeout,
+			seen.presence.Liveness == events.Lost && silence > forgetAfter:
 			found = append(found, demotion{seen.presence, events.Gone})
 		}
 	}

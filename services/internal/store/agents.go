@@ -20,6 +20,13 @@ func agentKey(agent events.AgentKey) string {
 	return agentKeys + hash(agent.Group) + "." + hash(agent.Instance)
 }
 
+// LatestAgent reads the presence that was last written in a group.
+func (s *Store) LatestAgent(ctx context.Context, group string) (presence events.Presence, err error) {
+	sequence, err := s.fleet.get(ctx, agentKeys+hash(group)+".*", &presence)
+	presence.Sequence = sequence
+	return presence, err
+}
+
 // SavePresence writes an agent's presence, whatever was there.
 func (s *Store) SavePresence(ctx context.Context, presence events.Presence) error {
 	_, err := s.put(ctx, s.fleet, agentKey(presence.Agent), presence)

@@ -78,6 +78,14 @@ func (f *Feed[T]) Run(ctx context.Context, handle func(T)) error {
 	}
 }
 
+// Next waits for one entry.
+func (f *Feed[T]) Next(ctx context.Context) (entry T, err error) {
+	for found := false; !found && err == nil; {
+		err = f.next(ctx, func(next T) { entry, found = next, true })
+	}
+	return entry, err
+}
+
 func (f *Feed[T]) next(ctx context.Context, handle func(T)) error {
 	msg, err := f.messages.Next(jetstream.NextContext(ctx))
 	if err != nil {

@@ -73,9 +73,6 @@ func snapshot(ctx context.Context, open func(context.Context) (*Feed[ServiceEntr
 	return services, feed.CatchUp(ctx, func(entry ServiceEntry) { services[entry.ID] = entry.Service })
 }
 
-// StateSequence is the sequence of the last commit when the store was opened.
-func (s *Store) StateSequence() uint64 { return s.state.CachedInfo().State.LastSeq }
-
 // Ledger writes to the state bucket. Each write is conditional on the revisions
 // that the ledger has read or written, so a worker that has been overtaken can
 // change nothing.

@@ -1,0 +1,21 @@
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+.PHONY: run build test lint
+
+run: build
+	bin/ballast serve
+
+build:
+	CGO_ENABLED=0 go build -o bin/ballast ./cmd/ballast
+
+test:
+	scripts/fetch-proxies
+	go test -race -timeout 15m work
+
+lint: $(GOLANGCI_LINT)
+	go vet work
+	$(GOLANGCI_LINT) run ./...
+
+$(GOLANGCI_LINT):
+	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/settings"
+)
+
+type exposureConfig struct {
+	Allowed bool `envconfig:"BALLAST_ALLOW_UNAUTHENTICATED" default:"false" desc:"lets the API or the NATS server listen beyond loopback with no authentication"`
+}
+
+// checkExposure refuses to open a door to the network that anyone could change routes through.
+func checkExposure(setting string, addr *net.TCPAddr, remedy string) error {
+	config, err := settings.Load[exposureConfig]()
+	if err != nil || config.Allowed || addr.IP.IsLoopback() {
+		return err
+	}
+	return fmt.Errorf("%s reaches beyond loopback, where anyone could change routes: %s, or set BALLAST_ALLOW_UNAUTHENTICATED=true", setting, remedy)
+}
+
+// listen comes first, so that a port in use stops the process before it has done anything.
+func (p *process) listen(addr string) (err error) {
+	if addr == "" {
+		return nil
+	}
+	if p.listener, err = net.Listen("tcp", addr); err != nil {
+		return fmt.Errorf("BALLAST_HTTP_ADDR: %w", err)
+	}
+	return nil
+}
+
+func (p *process) serveHTTP(ctx context.Context) error {
+	mux := http.NewServeMux()
+	mux.Handle("/", p.api)
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if err := p.ready(); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ready")
+	})
+	server := &http.Server{
+		Handler:           mux,
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+		ErrorLog:          slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
+	}
+	p.log.Info("serving HTTP", "addr", p.listener.Addr().String())
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(p.listener) }()
+	select {
+	case err := <-failed:
+		return fmt.Errorf("serve HTTP: %w", err)
+	case <-ctx.Done():
+	}
+	// The services have stopped, so only their last answers are still on the way.
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+	defer cancel()
+	_ = server.Shutdown(grace)
+	return server.Close()
+}

@@ -1,0 +1,114 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/lmittmann/tint"
+	"github.com/nats-io/nats.go"
+	"golang.org/x/term"
+
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/services/agent"
+)
+
+type processConfig struct {
+	HTTPAddr string     `envconfig:"BALLAST_HTTP_ADDR" desc:"where /healthz and /readyz are served, and by ingest the API"`
+	LogLevel slog.Level `envconfig:"BALLAST_LOG_LEVEL" desc:"debug, info, warn or error; info by default"`
+}
+
+// process is the parts that one verb runs.
+type process struct {
+	log *slog.Logger
+	out io.Writer
+
+	// listener is nil in a process that serves no HTTP.
+	listener net.Listener
+	api      http.Handler
+	// checks must all pass for the process to be ready.
+	checks []func() error
+	// parts start together, and stop one by one in this order.
+	parts   []func(context.Context) error
+	closers []func()
+
+	// natsURL and natsOptions are set where the broker is in this process.
+	natsURL     string
+	natsOptions []nats.Option
+	// id outlives a restart, in a process that has a data folder.
+	id    string
+	agent *agent.Agent
+}
+
+func newProcess(defaultHTTPAddr string, out io.Writer) (*process, error) {
+	config, err := settings.Load[processConfig]()
+	if err != nil {
+		return nil, err
+	}
+	p := &process{log: newLogger(config.LogLevel), out: out, api: http.NotFoundHandler()}
+	for _, name := range unknownSettings(os.Environ()) {
+		p.log.Warn("ignoring an unknown setting; --help lists those there are", "name", name)
+	}
+	return p, p.listen(cmp.Or(config.HTTPAddr, defaultHTTPAddr))
+}
+
+func newLogger(level slog.Level) *slog.Logger {
+	if term.IsTerminal(int(os.Stderr.Fd())) {
+		return slog.New(tint.NewTextHandler(os.Stderr, &tint.Options{Level: level, TimeFormat: time.TimeOnly, NoColor: os.Getenv("NO_COLOR") != ""}))
+	}
+	return slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+}
+
+// run returns once ctx has ended, or a part has failed, and every part has stopped.
+func (p *process) run(ctx context.Context) error {
+	parts := p.parts
+	if p.listener != nil {
+		parts = append(parts, p.serveHTTP)
+	}
+	failures := make(chan error, len(parts))
+	var stops []func()
+	for _, part := range parts {
+		partCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		done := make(chan struct{})
+		go func() {
+			defer close(done)
+			if err := part(partCtx); err != nil {
+				failures <- err
+			}
+		}()
+		stops = append(stops, func() { cancel(); <-done })
+	}
+
+	var failure error
+	select {
+	case failure = <-failures:
+	case <-ctx.Done():
+		p.log.Info("stopping; open calls may finish")
+	}
+	for _, stop := range stops {
+		stop()
+	}
+	close(failures)
+	return cmp.Or(failure, <-failures)
+}
+
+func (p *process) ready() error {
+	for _, check := range p.checks {
+		if err := check(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *process) close() {
+	for _, closer := range slices.Backward(p.closers) {
+		closer()
+	}
+}

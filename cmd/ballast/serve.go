@@ -1,0 +1,103 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/datadir"
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/services/agent"
+	"github.com/ballast-lb/ballast/services/ingest"
+)
+
+// serveConfig is what serve itself needs of its parts' settings.
+type serveConfig struct {
+	Client clientConfig
+	Agent  agent.Config
+	Ingest ingest.Config
+}
+
+func (p *process) addEverything() error {
+	config, err := loadServeConfig()
+	if err != nil {
+		return err
+	}
+	dir, err := datadir.Open(config.Agent.DataDir)
+	if err != nil {
+		return err
+	}
+	p.id, p.closers = dir.ID, append(p.closers, dir.Close)
+
+	// The worker stops last, so that it can finish what the agent has confirmed.
+	steps := []func() error{p.addIngest, p.addAgent, p.addHealthStats, p.addWorker}
+	if config.Client.URL == "" {
+		steps = append([]func() error{p.addBroker}, steps...)
+	}
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	p.checks = append(p.checks, p.agent.Joined)
+	p.parts = append(p.parts, func(ctx context.Context) error {
+		if p.awaitReady(ctx) {
+			p.greet(config, dir.Path)
+		}
+		return nil
+	})
+	return nil
+}
+
+func loadServeConfig() (config serveConfig, err error) {
+	if config.Client, err = settings.Load[clientConfig](); err != nil {
+		return config, err
+	}
+	if config.Ingest, err = settings.Load[ingest.Config](); err != nil {
+		return config, err
+	}
+	config.Agent, err = settings.Load[agent.Config]()
+	return config, err
+}
+
+func (p *process) awaitReady(ctx context.Context) bool {
+	for p.ready() != nil {
+		select {
+		case <-ctx.Done():
+			return false
+		case <-time.After(20 * time.Millisecond):
+		}
+	}
+	return true
+}
+
+const greeting = `
+Ballast is ready.
+
+  API      http://%[1]s
+  Traffic  http://%[2]s (%[3]s)
+  NATS     %[4]s
+  Data     %[5]s
+
+Try it. This routes /healthz to Ballast's own API, and calls it through the load balancer:
+
+  curl 'http://%[1]s/request?wait=10s'%[7]s -d '{
+    "loadBalancerRequestId": "hello-1",
+    "loadBalancerService": {"serviceId": "hello", "serviceBasePath": "/healthz", "loadBalancerGroups": [%[6]s]},
+    "addUpstreams": ["%[1]s"]}'
+  curl http://%[2]s/healthz
+
+`
+
+func (p *process) greet(config serveConfig, dataDir string) {
+	natsURL, key := p.natsURL, ""
+	if natsURL == "" {
+		natsURL = "at BALLAST_NATS_URL" // It may hold a password.
+	}
+	if config.Ingest.AuthKey != "" {
+		key = ` -H "Authorization: Bearer $BALLAST_AUTH_KEY"`
+	}
+	group, _ := json.Marshal(p.agent.Group())
+	fmt.Fprintf(p.out, greeting, p.listener.Addr(), config.Agent.ProxyAddr, config.Agent.Driver, natsURL, dataDir, group, key)
+}

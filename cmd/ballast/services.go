@@ -1,0 +1,89 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"net"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/ballast-lb/ballast/internal/natsconn"
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/services/agent"
+	"github.com/ballast-lb/ballast/services/healthstats"
+	"github.com/ballast-lb/ballast/services/ingest"
+	"github.com/ballast-lb/ballast/services/worker"
+)
+
+type clientConfig struct {
+	URL string `envconfig:"BALLAST_NATS_URL" desc:"the NATS servers to use, comma-separated; when unset, serve embeds one and the others use nats://127.0.0.1:4222"`
+}
+
+type service interface {
+	Run(context.Context) error
+	Ready() error
+}
+
+// add makes a service part of the process, with a connection of its own. Adjust
+// has the last word on its settings.
+func add[Config any, Service service](p *process, name string, create func(Config, *nats.Conn, *slog.Logger) (Service, error), adjust func(*Config) error) (s Service, err error) {
+	config, err := settings.Load[Config]()
+	if err != nil {
+		return s, err
+	}
+	if err := adjust(&config); err != nil {
+		return s, err
+	}
+	conn, err := p.connect(name)
+	if err != nil {
+		return s, err
+	}
+	if s, err = create(config, conn, p.log); err == nil {
+		p.parts, p.checks = append(p.parts, s.Run), append(p.checks, s.Ready)
+	}
+	return s, err
+}
+
+func (p *process) connect(name string) (*nats.Conn, error) {
+	config, err := settings.Load[clientConfig]()
+	if err != nil {
+		return nil, err
+	}
+	conn, err := natsconn.Dial(cmp.Or(config.URL, p.natsURL, nats.DefaultURL), "ballast-"+name, p.log.With("component", name), p.natsOptions...)
+	if err == nil {
+		p.closers = append(p.closers, conn.Close)
+	}
+	return conn, err
+}
+
+func (p *process) addIngest() (err error) {
+	p.api, err = add(p, "ingest", ingest.New, func(config *ingest.Config) error {
+		if config.AuthKey != "" {
+			return nil
+		}
+		return checkExposure("BALLAST_HTTP_ADDR", p.listener.Addr().(*net.TCPAddr), "set BALLAST_AUTH_KEY")
+	})
+	return err
+}
+
+func (p *process) addWorker() error {
+	_, err := add(p, "worker", worker.New, func(config *worker.Config) error {
+		config.ID = cmp.Or(config.ID, p.id)
+		return nil
+	})
+	return err
+}
+
+func (p *process) addHealthStats() error {
+	_, err := add(p, "health-stats", healthstats.New, func(config *healthstats.Config) error {
+		config.ID = cmp.Or(config.ID, p.id)
+		return nil
+	})
+	return err
+}
+
+func (p *process) addAgent() (err error) {
+	p.agent, err = add(p, "agent", agent.New, func(*agent.Config) error { return nil })
+	return err
+}

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/services/agent"
+	"github.com/ballast-lb/ballast/services/healthstats"
+	"github.com/ballast-lb/ballast/services/ingest"
+	"github.com/ballast-lb/ballast/services/worker"
+)
+
+// verb is a command that runs until it is stopped.
+type verb struct {
+	name, summary string
+	// httpAddr is the default of BALLAST_HTTP_ADDR.
+	httpAddr string
+	settings []settings.Setting
+	// assemble adds the verb's parts to the process.
+	assemble func(*process) error
+}
+
+func serviceVerbs() []verb {
+	client, broker := settings.Of[clientConfig](), settings.Of[brokerConfig]()
+	exposure := settings.Of[exposureConfig]()
+	ingests, workers := settings.Of[ingest.Config](), settings.Of[worker.Config]()
+	agents, stats := settings.Of[agent.Config](), settings.Of[healthstats.Config]()
+	return []verb{
+		{
+			"serve", "Run everything in one process, with an embedded NATS server", "127.0.0.1:8080",
+			slices.Concat(client, broker, exposure, ingests, agents, workers, stats), (*process).addEverything,
+		},
+		{"ingest", "Take requests over HTTP and NATS", "127.0.0.1:8080", slices.Concat(client, exposure, ingests), (*process).addIngest},
+		{"worker", "Decide requests, or stand by to", "127.0.0.1:8081", slices.Concat(client, workers), (*process).addWorker},
+		{"agent", "Run one load balancer", "127.0.0.1:8082", slices.Concat(client, agents), (*process).addAgent},
+		{"health-stats", "Turn call outcomes into node weights, or stand by to", "127.0.0.1:8083", slices.Concat(client, stats), (*process).addHealthStats},
+		{"nats", "Run a NATS server with the settings that Ballast needs", "", slices.Concat(broker, exposure), (*process).addBroker},
+	}
+}
+
+func (v verb) command() *cobra.Command {
+	return &cobra.Command{
+		Use:   v.name,
+		Short: v.summary,
+		Long:  v.summary + ".\n\nSettings come from the environment:\n\n" + describe(v.allSettings()),
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			p, err := newProcess(v.httpAddr, cmd.OutOrStdout())
+			if err != nil {
+				return err
+			}
+			defer p.close()
+			if err := v.assemble(p); err != nil {
+				return err
+			}
+			return p.run(cmd.Context())
+		},
+	}
+}
+
+// allSettings names each setting once, though several parts may read it.
+func (v verb) allSettings() []settings.Setting {
+	var all []settings.Setting
+	for _, setting := range slices.Concat(settings.Of[processConfig](), v.settings) {
+		if setting.Name == "BALLAST_HTTP_ADDR" {
+			setting.Default = v.httpAddr
+		}
+		if !slices.ContainsFunc(all, func(s settings.Setting) bool { return s.Name == setting.Name }) {
+			all = append(all, setting)
+		}
+	}
+	return all
+}
+
+func describe(all []settings.Setting) string {
+	var lines []string
+	for _, setting := range all {
+		lines = append(lines, fmt.Sprintf("  %s (%s)\n      %s", setting.Name, cmp.Or(setting.Default, "unset"), setting.Description))
+	}
+	return strings.Join(lines, "\n")
+}
+
+// unknownSettings returns the variables that look like Ballast's and that no verb reads.
+func unknownSettings(environment []string) []string {
+	known := map[string]bool{}
+	for _, verb := range serviceVerbs() {
+		for _, setting := range verb.allSettings() {
+			known[setting.Name] = true
+		}
+	}
+	var unknown []string
+	for _, variable := range environment {
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "BALLAST_") && !known[name] {
+			unknown = append(unknown, name)
+		}
+	}
+	return unknown
+}

@@ -1,0 +1,125 @@
+// Package agent makes one load balancer serve what has been committed, and what
+// the worker is about to commit.
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/datadir"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// Agent is one agent process.
+type Agent struct {
+	config  Config
+	options store.Options
+	log     *slog.Logger
+
+	dir     string
+	driver  driver.Driver
+	applier *applier
+	// presence is set by Run, before the first session.
+	presence *presence
+	joined   atomic.Bool
+}
+
+// New checks the settings, and returns an agent that has not started.
+func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
+	file, err := config.complete()
+	if err != nil {
+		return nil, err
+	}
+	log = log.With("component", "agent")
+	if file != nil {
+		for _, warning := range file.Warnings {
+			log.Warn(warning)
+		}
+	}
+	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", Replicas: config.Replicas, Log: log}, log: log}
+	if a.dir, err = filepath.Abs(filepath.Join(config.DataDir, "agent")); err != nil {
+		return nil, err
+	}
+	if a.driver, err = newDriver(config, file, a.dir, log); err != nil {
+		return nil, err
+	}
+	a.applier = newApplier(a.driver, log)
+	return a, nil
+}
+
+// Group returns the name of the agent's group.
+func (a *Agent) Group() string { return a.config.Group }
+
+// Run serves until ctx ends, and then lets open calls finish. It may be called
+// once. It starts from its own disk, and outlasts any outage of NATS.
+func (a *Agent) Run(ctx context.Context) error {
+	dir, err := datadir.Open(a.dir)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	if err := a.applier.start(ctx, dir.Path, a.config.Group); err != nil {
+		return err
+	}
+	a.presence = newPresence(a.config, dir.ID)
+
+	// Sessions go on beyond ctx, so that the worker hears how the agent leaves.
+	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
+	serving, stopServing := context.WithCancel(ctx)
+	defer stopServing()
+	var sessions sync.WaitGroup
+	var unusable error
+	sessions.Go(func() {
+		// A store that cannot be used is no reason to drop traffic.
+		if unusable = store.Sessions(connected, a.options, a.follow); unusable != nil && a.applier.ready() != nil {
+			stopServing()
+		} else if unusable != nil {
+			a.log.Error("serving the last good state until the agent is restarted", "cause", unusable)
+		}
+	})
+	a.applier.run(serving)
+	err = a.leave(connected)
+	disconnect()
+	sessions.Wait()
+	return errors.Join(unusable, err)
+}
+
+// leave stops the driver, and keeps the worker told.
+func (a *Agent) leave(ctx context.Context) error {
+	// A proxy that stays up still routes. Silence makes requests wait for the
+	// agent's return, and then name it as unconfirmed.
+	if !a.config.proxyOutlivesAgent() {
+		a.presence.become(ctx, events.Leaving)
+		defer a.presence.become(ctx, events.Gone)
+	}
+	draining, cancel := context.WithTimeout(ctx, a.config.DrainTimeout)
+	defer cancel()
+	switch err := a.driver.Stop(draining); {
+	case err != nil && draining.Err() != nil:
+		a.log.Warn("calls were still open at the drain deadline", "cause", err)
+	case err != nil:
+		return fmt.Errorf("stop the %s driver: %w", a.config.Driver, err)
+	}
+	return nil
+}
+
+// Ready returns nil while the load balancer should be given traffic. Losing
+// NATS does not change that, or one outage would take a whole fleet out of service.
+func (a *Agent) Ready() error { return a.applier.ready() }
+
+// Joined returns nil while the agent hears the worker's commands.
+func (a *Agent) Joined() error {
+	if !a.joined.Load() {
+		return errors.New("the agent has not joined its group")
+	}
+	return nil
+}

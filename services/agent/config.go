@@ -1,0 +1,102 @@
+package agent
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/pkg/balancer"
+	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
+)
+
+const defaultGroup = "default"
+
+// Config holds an agent's settings. A field left at zero takes its default.
+type Config struct {
+	DataDir       string   `envconfig:"BALLAST_DATA_DIR" default:"ballast-data" desc:"the folder for all that the process keeps on disk"`
+	Group         string   `envconfig:"BALLAST_GROUP" default:"default" desc:"the group of load balancers that the agent belongs to"`
+	ID            string   `envconfig:"BALLAST_AGENT_ID" desc:"the agent's name in messages; the host's name by default"`
+	Domains       []string `envconfig:"BALLAST_DOMAINS" desc:"the domains that the group serves, comma-separated; with none and no default domain, it serves any"`
+	DefaultDomain string   `envconfig:"BALLAST_DEFAULT_DOMAIN" desc:"the domain that stands for any host"`
+
+	Driver        string          `envconfig:"BALLAST_DRIVER" default:"builtin" desc:"the load balancer: builtin, nginx, haproxy or command"`
+	ProxyAddr     string          `envconfig:"BALLAST_PROXY_ADDR" default:"127.0.0.1:8000" desc:"where the load balancer takes traffic"`
+	ProxyBinary   string          `envconfig:"BALLAST_PROXY_BINARY" desc:"the nginx or haproxy program to run; the installed one by default"`
+	ProxyPIDFile  string          `envconfig:"BALLAST_PROXY_PID_FILE" desc:"attaches to the nginx whose process id is in this file, in place of running one"`
+	ProxySocket   string          `envconfig:"BALLAST_PROXY_SOCKET" desc:"attaches to the HAProxy behind this socket, in place of running one"`
+	ProxyWeights  bool            `envconfig:"BALLAST_PROXY_WEIGHTS" default:"false" desc:"makes nginx or HAProxy report outcomes and follow weights"`
+	Policy        balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
+	BaragonConfig string          `envconfig:"BALLAST_BARAGON_CONFIG" desc:"a Baragon agent's YAML file, for its group, domains, templates and commands"`
+	Rack          string          `envconfig:"BALLAST_RACK" desc:"the agent's rack, for templates that prefer it"`
+	NoSnippets    bool            `envconfig:"BALLAST_NO_SNIPPETS" default:"false" desc:"refuses services whose options hold raw proxy configuration"`
+
+	AdoptStore   string        `envconfig:"BALLAST_ADOPT_STORE" desc:"the id of a replaced or restored store that the agent may follow, dropping what is not in it"`
+	Heartbeat    time.Duration `envconfig:"BALLAST_HEARTBEAT" default:"3s" desc:"how often the agent says that it is alive; keep it well under BALLAST_AGENT_TIMEOUT"`
+	DrainTimeout time.Duration `envconfig:"BALLAST_DRAIN_TIMEOUT" default:"30s" desc:"how long open calls may go on, to a removed upstream or through a stopping agent"`
+	Replicas     int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+}
+
+// complete fills in defaults and what a Baragon file says, and returns that file if there is one.
+func (c *Config) complete() (file *baragon.Config, err error) {
+	if err := settings.Complete(c); err != nil {
+		return nil, err
+	}
+	if c.ID == "" {
+		if c.ID, err = os.Hostname(); err != nil {
+			return nil, fmt.Errorf("set BALLAST_AGENT_ID, since the host's name is unknown: %w", err)
+		}
+	}
+	if c.BaragonConfig != "" {
+		if file, err = baragon.Load(c.BaragonConfig); err != nil {
+			return nil, err
+		}
+		if err := c.take(file); err != nil {
+			return nil, err
+		}
+	}
+	c.DefaultDomain = strings.ToLower(c.DefaultDomain)
+	c.Domains = slices.Clone(c.Domains)
+	for i, domain := range c.Domains {
+		c.Domains[i] = strings.ToLower(strings.TrimSpace(domain))
+	}
+	return file, c.check()
+}
+
+func (c *Config) take(file *baragon.Config) error {
+	if c.Group != defaultGroup && file.Group != "" && c.Group != file.Group {
+		return fmt.Errorf("BALLAST_GROUP is %q, but %s says %q", c.Group, c.BaragonConfig, file.Group)
+	}
+	c.Group, c.DefaultDomain = cmp.Or(file.Group, c.Group), cmp.Or(c.DefaultDomain, file.DefaultDomain)
+	if len(c.Domains) == 0 {
+		c.Domains = file.Domains
+	}
+	return nil
+}
+
+func (c *Config) check() error {
+	var errs []error
+	for setting, name := range map[string]string{"BALLAST_GROUP": c.Group, "BALLAST_AGENT_ID": c.ID} {
+		if len(name) > limit.GroupNameBytes || strings.ContainsFunc(name, unicode.IsControl) {
+			errs = append(errs, fmt.Errorf("%s must be one line of at most %d bytes", setting, limit.GroupNameBytes))
+		}
+	}
+	for _, domain := range append(slices.Clone(c.Domains), c.DefaultDomain) {
+		if domain != "" && !hostport.IsName(domain) {
+			errs = append(errs, fmt.Errorf("the domain %q is not a host name", domain))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// proxyOutlivesAgent reports whether the load balancer is someone else's to stop.
+func (c *Config) proxyOutlivesAgent() bool {
+	return c.Driver == "command" || c.ProxyPIDFile != "" || c.ProxySocket != ""
+}

@@ -1,0 +1,261 @@
+// Package converge decides what an agent hands its driver next, and what it
+// tells the worker. It does no I/O.
+//
+// The caller feeds it commands and committed states, takes a [Step], applies it,
+// says how that went, and carries out the [Effects].
+package converge
+
+import (
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+// Served is what must be kept of a service for a restart. With no State and
+// nothing Leaving, that is nothing.
+type Served struct {
+	events.Target
+	// Leaving lists the addresses that may still have calls.
+	Leaving []string `json:"leaving,omitempty"`
+}
+
+// Effects is work for the caller, in the order of its fields.
+type Effects struct {
+	// Save is what has changed since it was last returned.
+	Save []Served
+	// Reports have no Agent yet.
+	Reports []events.Report
+}
+
+// State is one load balancer's services. It is not safe for concurrent use.
+type State struct {
+	group    string
+	services map[string]*service
+	routes   *routeTable
+	queue    queue
+
+	// behind holds the services whose committed state the driver has refused.
+	behind map[string]*service
+	// unsaved waits for mustSave: a new revision alone is not worth a sync.
+	unsaved  map[string]*service
+	mustSave bool
+	toReport []*service
+	drains   []Drain
+}
+
+// service exists for every service that has been heard of, in any group, so that
+// a stale command is known for one.
+type service struct {
+	id string
+	// served is what the driver has. Here and in wanted, State is nil outside the group.
+	served events.Target
+	// wanted has the highest revision that has been heard of.
+	wanted events.Target
+	// pending is set from when wanted changes until the driver has had it.
+	pending bool
+	// owed is set while served falls short of a committed state.
+	owed bool
+
+	// command is the one to answer. Its states have been dropped.
+	command  *events.Command
+	refusal  *events.Refusal
+	warnings []string
+	leaving  map[string]*departure
+
+	// A hand-over's two services go to the driver together: the replaced one follows.
+	follower, leader *service
+	queued           bool
+}
+
+// New returns the state of an agent that last served these services.
+func New(group string, saved []Served) *State {
+	s := &State{
+		group: group, routes: newRouteTable(group),
+		services: map[string]*service{}, behind: map[string]*service{}, unsaved: map[string]*service{},
+	}
+	for _, kept := range saved {
+		svc := s.service(kept.ServiceID)
+		svc.served = s.local(kept.Target)
+		svc.wanted = svc.served
+		s.routes.set(svc.id, svc.served.State)
+		s.depart(svc, kept.Leaving, false)
+	}
+	return s
+}
+
+// Services returns what to start the driver with.
+func (s *State) Services() []driver.Service { return s.routes.all() }
+
+// Started takes the services that the driver could not start with.
+func (s *State) Started(refused map[string]error) {
+	for id, err := range refused {
+		svc := s.services[id]
+		svc.served.State, svc.owed = nil, true
+		s.routes.set(id, nil)
+		s.refuse(svc, err)
+	}
+}
+
+func (s *State) service(id string) *service {
+	svc := s.services[id]
+	if svc == nil {
+		svc = &service{id: id, served: events.Target{ServiceID: id}, wanted: events.Target{ServiceID: id}}
+		s.services[id] = svc
+	}
+	return svc
+}
+
+// local drops a state that is not for this group.
+func (s *State) local(target events.Target) events.Target {
+	if target.State != nil && !slices.Contains(target.State.Service.Groups, s.group) {
+		target.State = nil
+	}
+	return target
+}
+
+// Command takes a command from the worker.
+func (s *State) Command(command events.Command) {
+	svc := s.service(command.ServiceID)
+	order := command.Revision.Compare(svc.wanted.Revision)
+	if order < 0 {
+		return
+	}
+	answered := order == 0 && svc.command != nil && svc.command.Revision == command.Revision
+	if answered && (svc.refusal == nil || command.Attempt <= svc.command.Attempt) {
+		svc.command.Attempt = max(svc.command.Attempt, command.Attempt)
+		s.report(svc)
+		return
+	}
+
+	s.want(svc, command.Target)
+	if replaced := command.Replaced; replaced != nil {
+		if follower := s.service(replaced.ServiceID); follower != svc && replaced.Revision.Compare(follower.wanted.Revision) >= 0 {
+			s.want(follower, *replaced)
+			link(svc, follower)
+		}
+	}
+	command.State, command.Replaced = nil, nil
+	svc.command = &command
+}
+
+// Commit takes a service's committed state.
+func (s *State) Commit(target events.Target) {
+	svc := s.service(target.ServiceID)
+	if target.Revision.Compare(svc.wanted.Revision) < 0 {
+		return
+	}
+	target = s.local(target)
+	if svc.pending || !reflect.DeepEqual(target.State, svc.served.State) {
+		svc.owed = true
+		s.want(svc, target)
+		return
+	}
+	// This is the usual case: the command that led to the commit is being served.
+	if svc.served.Revision = target.Revision; target.State != nil {
+		s.unsaved[svc.id] = svc
+	}
+	svc.wanted = svc.served
+	s.caughtUp(svc)
+}
+
+func (s *State) want(svc *service, target events.Target) {
+	svc.wanted, svc.pending = s.local(target), true
+	if svc.leader != nil {
+		unlink(svc.leader)
+	}
+	s.queue.add(svc)
+}
+
+func (s *State) caughtUp(svc *service) {
+	svc.owed, svc.refusal = false, nil
+	delete(s.behind, svc.id)
+}
+
+// Ahead returns a served service that is newer than its committed generation,
+// which shows that the store has lost data.
+func (s *State) Ahead(generations map[string]uint64) (serviceID string, found bool) {
+	for _, id := range slices.Sorted(maps.Keys(s.services)) {
+		if s.services[id].served.Revision.Generation > generations[id] {
+			return id, true
+		}
+	}
+	return "", false
+}
+
+// Empty reports whether nothing is served, or should be.
+func (s *State) Empty() bool { return s.routes.empty() && len(s.behind) == 0 }
+
+// Forget makes ready for another store: each service goes, unless a commit from there keeps it.
+func (s *State) Forget() {
+	for _, id := range slices.Sorted(maps.Keys(s.services)) {
+		svc := s.services[id]
+		svc.served.Revision, svc.command = events.Revision{}, nil
+		s.want(svc, events.Target{ServiceID: id})
+	}
+}
+
+// Behind returns an error while the driver refuses some committed state.
+func (s *State) Behind() error {
+	if len(s.behind) == 0 {
+		return nil
+	}
+	first := s.behind[slices.Min(slices.Collect(maps.Keys(s.behind)))]
+	return fmt.Errorf("%d services are behind their committed state, such as %s: %s", len(s.behind), first.id, first.refusal.Reason)
+}
+
+// Retry has the driver try again the committed states that it has refused.
+func (s *State) Retry() {
+	for _, id := range slices.Sorted(maps.Keys(s.behind)) {
+		if svc := s.behind[id]; !svc.pending {
+			s.want(svc, svc.wanted)
+		}
+	}
+}
+
+// Effects returns the work that has come up since it was last called.
+func (s *State) Effects() (effects Effects) {
+	if s.mustSave {
+		for _, id := range slices.Sorted(maps.Keys(s.unsaved)) {
+			effects.Save = append(effects.Save, s.unsaved[id].kept())
+		}
+		clear(s.unsaved)
+		s.mustSave = false
+	}
+	seen := map[*service]bool{}
+	for _, svc := range s.toReport {
+		// Until the driver has had the latest word, a report could understate what is draining.
+		if !seen[svc] && !svc.pending && svc.command != nil {
+			seen[svc], effects.Reports = true, append(effects.Reports, svc.report())
+		}
+	}
+	s.toReport = nil
+	return effects
+}
+
+// Kept returns all that must be kept for a restart.
+func (s *State) Kept() []Served {
+	var all []Served
+	for _, id := range slices.Sorted(maps.Keys(s.services)) {
+		if kept := s.services[id].kept(); kept.State != nil || len(kept.Leaving) > 0 {
+			all = append(all, kept)
+		}
+	}
+	return all
+}
+
+func (s *State) report(svc *service) { s.toReport = append(s.toReport, svc) }
+
+func (svc *service) kept() Served {
+	return Served{Target: svc.served, Leaving: slices.Sorted(maps.Keys(svc.leaving))}
+}
+
+func (svc *service) report() events.Report {
+	return events.Report{
+		ServiceID: svc.id, Revision: svc.command.Revision, Attempt: svc.command.Attempt,
+		Refusal: svc.refusal, Warnings: svc.warnings, Draining: svc.draining(),
+	}
+}

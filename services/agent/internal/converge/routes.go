@@ -1,0 +1,143 @@
+package converge
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+// routeTable gives each route to one of the services that list it.
+//
+// A service with no upstreams holds no lock, so others may list its routes, and
+// it yields to them. Two with upstreams share a route only while the agent has
+// heard of one change and not yet of the other, so the later word wins.
+type routeTable struct {
+	group    string
+	claims   map[string]*claim // by service id
+	claimers map[driver.Route][]*claim
+	count    uint64
+}
+
+type claim struct {
+	state  *events.Desired
+	routes []driver.Route
+	number uint64
+}
+
+func newRouteTable(group string) *routeTable {
+	return &routeTable{group: group, claims: map[string]*claim{}, claimers: map[driver.Route][]*claim{}}
+}
+
+func (t *routeTable) empty() bool { return len(t.claims) == 0 }
+
+func (t *routeTable) set(id string, state *events.Desired) { t.swap(id, t.claimFor(state)) }
+
+func (t *routeTable) claimFor(state *events.Desired) *claim {
+	if state == nil {
+		return nil
+	}
+	t.count++
+	c := &claim{state: state, number: t.count}
+	for _, route := range state.Routes {
+		if route.Group == t.group {
+			c.routes = append(c.routes, driver.Route{Host: route.Domain, Path: route.Path})
+		}
+	}
+	return c
+}
+
+// swap returns the claim that the service had. Either may be nil.
+func (t *routeTable) swap(id string, c *claim) *claim {
+	old := t.claims[id]
+	for _, route := range old.listed() {
+		if t.claimers[route] = slices.DeleteFunc(t.claimers[route], func(c *claim) bool { return c == old }); len(t.claimers[route]) == 0 {
+			delete(t.claimers, route)
+		}
+	}
+	for _, route := range c.listed() {
+		t.claimers[route] = append(t.claimers[route], c)
+	}
+	if t.claims[id] = c; c == nil {
+		delete(t.claims, id)
+	}
+	return old
+}
+
+func (c *claim) listed() []driver.Route {
+	if c == nil {
+		return nil
+	}
+	return c.routes
+}
+
+// owner returns the id of the service that has the route, or "".
+func (t *routeTable) owner(route driver.Route) string {
+	var best *claim
+	for _, c := range t.claimers[route] {
+		if best == nil || c.beats(best) {
+			best = c
+		}
+	}
+	if best == nil {
+		return ""
+	}
+	return best.state.Service.ID
+}
+
+func (c *claim) beats(other *claim) bool {
+	if serves := len(c.state.Upstreams) > 0; serves != (len(other.state.Upstreams) > 0) {
+		return serves
+	}
+	return c.number > other.number
+}
+
+// stage moves to the targets. The change also holds each service that gains or loses a route by it.
+func (t *routeTable) stage(targets []events.Target) (change driver.Change, undo func()) {
+	owners := map[driver.Route]string{} // as they were
+	replaced := map[string]*claim{}
+	for _, target := range targets {
+		c := t.claimFor(target.State)
+		for _, route := range slices.Concat(t.claims[target.ServiceID].listed(), c.listed()) {
+			if _, noted := owners[route]; !noted {
+				owners[route] = t.owner(route)
+			}
+		}
+		replaced[target.ServiceID] = t.swap(target.ServiceID, c)
+	}
+
+	affected := slices.Collect(maps.Keys(replaced))
+	for route, before := range owners {
+		if now := t.owner(route); now != before {
+			affected = append(affected, before, now)
+		}
+	}
+	slices.Sort(affected)
+	for _, id := range slices.Compact(affected) {
+		if t.claims[id] != nil {
+			change.Put = append(change.Put, t.service(id))
+		} else if id != "" {
+			change.Remove = append(change.Remove, id)
+		}
+	}
+	return change, func() {
+		for id, c := range replaced {
+			t.swap(id, c)
+		}
+	}
+}
+
+func (t *routeTable) service(id string) driver.Service {
+	c := t.claims[id]
+	routes := slices.DeleteFunc(slices.Clone(c.routes), func(route driver.Route) bool { return t.owner(route) != id })
+	return driver.Service{Definition: c.state.Service, Upstreams: c.state.Upstreams, Routes: routes, Yielded: len(routes) < len(c.routes)}
+}
+
+func (t *routeTable) all() []driver.Service {
+	var services []driver.Service
+	for _, id := range slices.Sorted(maps.Keys(t.claims)) {
+		services = append(services, t.service(id))
+	}
+	return services
+}

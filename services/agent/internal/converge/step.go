@@ -1,0 +1,113 @@
+package converge
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+)
+
+// Step is one call to the driver. Nothing may be fed to the [State] between
+// [State.Next] and [State.Done].
+type Step struct {
+	driver.Change
+	batch []*service
+	undo  func()
+}
+
+// Idle reports whether no change waits for the driver.
+func (s *State) Idle() bool { return len(s.queue.batches) == 0 }
+
+// Next merges waiting changes into a step. It returns nil when there are none.
+func (s *State) Next() *Step {
+	batch := s.queue.pop()
+	if batch == nil {
+		return nil
+	}
+	step := &Step{batch: batch}
+	var targets []events.Target
+	for _, leader := range batch {
+		for _, svc := range leader.unit() {
+			targets = append(targets, svc.wanted)
+		}
+	}
+	step.Change, step.undo = s.routes.stage(targets)
+	step.SkipCheck, step.SkipReload = true, true
+	for _, svc := range batch {
+		var asked events.Command
+		if svc.command != nil && svc.command.Revision == svc.wanted.Revision {
+			asked = *svc.command
+		}
+		step.SkipCheck = step.SkipCheck && asked.SkipCheck
+		step.SkipReload = step.SkipReload && asked.SkipReload
+		step.ForceReload = step.ForceReload || asked.ForceReload
+	}
+	return step
+}
+
+// Done takes the driver's answer to a step. A service is refused only when it
+// has failed by itself, so that no one pays for a neighbour in the batch.
+func (s *State) Done(step *Step, warnings driver.Warnings, err error) (refusedID string) {
+	if err == nil {
+		for _, leader := range step.batch {
+			s.serve(leader, warnings)
+		}
+		return ""
+	}
+	step.undo()
+	if len(step.batch) > 1 {
+		s.split(step.batch, err)
+		return ""
+	}
+	leader := step.batch[0]
+	for _, svc := range leader.unit() {
+		s.refuse(svc, err)
+	}
+	unlink(leader)
+	s.report(leader)
+	return leader.id
+}
+
+// split sets apart the service that the driver suspects or, with none, halves the batch.
+func (s *State) split(batch []*service, err error) {
+	cut := len(batch) / 2
+	if fault, ok := errors.AsType[*driver.Error](err); ok {
+		if i := slices.IndexFunc(batch, func(svc *service) bool { return svc.id == fault.ServiceID }); i >= 0 {
+			cut = len(batch) - 1
+			batch[i], batch[cut] = batch[cut], batch[i]
+		}
+	}
+	s.queue.push(batch[:cut:cut]...)
+	s.queue.push(batch[cut:]...)
+}
+
+func (s *State) serve(leader *service, warnings driver.Warnings) {
+	unloaded := slices.Contains(warnings[leader.id], fileset.NotReloaded)
+	for _, svc := range leader.unit() {
+		s.depart(svc, left(svc.served.State, svc.wanted.State), unloaded)
+	}
+	// A hand-over's request belongs to the leader, and waits for the follower's calls too.
+	if follower := leader.follower; follower != nil {
+		s.depart(leader, follower.leavingAddresses(), unloaded)
+	}
+	for _, svc := range leader.unit() {
+		if svc.served.State != nil || svc.wanted.State != nil {
+			s.unsaved[svc.id], s.mustSave = svc, true
+		}
+		svc.served, svc.pending, svc.warnings = svc.wanted, false, warnings[svc.id]
+		svc.settleDepartures(unloaded)
+		s.caughtUp(svc)
+	}
+	unlink(leader)
+	s.report(leader)
+}
+
+func (s *State) refuse(svc *service, err error) {
+	fault, _ := errors.AsType[*driver.Error](err)
+	svc.refusal = &events.Refusal{Reason: err.Error(), MissingTemplate: fault != nil && fault.Step == driver.StepTemplate}
+	if svc.pending, svc.warnings = false, nil; svc.owed {
+		s.behind[svc.id] = svc
+	}
+}

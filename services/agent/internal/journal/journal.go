@@ -1,0 +1,156 @@
+// Package journal keeps what an agent serves on its own disk, so that it can
+// start again without NATS.
+//
+// The file has one JSON object a line. The first gives the format and the store.
+// Each later one is a set of services that changed together.
+package journal
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/google/renameio/v2"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/converge"
+)
+
+const (
+	format = 1
+	// slack keeps a small journal from being rewritten often.
+	slack = 1 << 20
+)
+
+type line struct {
+	Format   int               `json:"format,omitempty"`
+	Store    string            `json:"store,omitempty"`
+	Services []converge.Served `json:"services,omitempty"`
+}
+
+// Contents is all that a journal holds.
+type Contents struct {
+	// Store is the id of the store that the services came from. It is empty before the first sync.
+	Store    string
+	Services []converge.Served
+}
+
+// Journal is a journal file. It is not safe for concurrent use.
+type Journal struct {
+	path string
+	// file is nil until the first write and after a failed one, when the file's
+	// end may be torn. The next write then replaces the whole file.
+	file        *os.File
+	size, limit int
+}
+
+// Open reads the journal in a folder. A missing one is empty.
+func Open(dir string) (*Journal, Contents, error) {
+	j := &Journal{path: filepath.Join(dir, "journal.jsonl")}
+	data, err := os.ReadFile(j.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return j, Contents{}, nil
+	} else if err != nil {
+		return nil, Contents{}, err
+	}
+	contents, err := parse(data)
+	if err != nil {
+		return nil, Contents{}, fmt.Errorf("%s: %w", j.path, err)
+	}
+	return j, contents, nil
+}
+
+func parse(data []byte) (contents Contents, err error) {
+	const remedy = "move the file away, and the agent fills it again from the store"
+	lines := slices.Collect(bytes.Lines(data))
+	services := map[string]converge.Served{}
+	for i, text := range lines {
+		var l line
+		switch err := json.Unmarshal(text, &l); {
+		case err != nil && i > 0 && i == len(lines)-1:
+			// The agent died while it wrote this line, and so never confirmed it.
+			continue
+		case i == 0 && l.Format > format:
+			return contents, fmt.Errorf("it is of format %d, and this release reads format %d; upgrade Ballast", l.Format, format)
+		case err != nil:
+			return contents, fmt.Errorf("line %d is damaged (%w); %s", i+1, err, remedy)
+		case i == 0:
+			contents.Store = l.Store
+		}
+		for _, service := range l.Services {
+			if services[service.ServiceID] = service; service.State == nil && len(service.Leaving) == 0 {
+				delete(services, service.ServiceID)
+			}
+		}
+	}
+	if len(lines) == 0 {
+		return contents, errors.New("it is empty; " + remedy)
+	}
+	for _, id := range slices.Sorted(maps.Keys(services)) {
+		contents.Services = append(contents.Services, services[id])
+	}
+	return contents, nil
+}
+
+// Append returns once the services are on disk. It calls all if it rewrites the file instead.
+func (j *Journal) Append(services []converge.Served, all func() Contents) error {
+	if j.file == nil || j.size > j.limit {
+		return j.Rewrite(all())
+	}
+	data, err := encode(line{Services: services})
+	if err == nil {
+		_, err = j.file.Write(data)
+	}
+	if err == nil {
+		err = j.file.Sync()
+	}
+	if j.size += len(data); err != nil {
+		j.Close()
+	}
+	return err
+}
+
+// Rewrite replaces the file in one step.
+func (j *Journal) Rewrite(contents Contents) error {
+	j.Close()
+	data, err := encode(line{Format: format, Store: contents.Store, Services: contents.Services})
+	if err != nil {
+		return err
+	}
+	if err := renameio.WriteFile(j.path, data, 0o600); err != nil {
+		return err
+	}
+	if err := syncFolder(filepath.Dir(j.path)); err != nil {
+		return err
+	}
+	j.size, j.limit = len(data), 2*len(data)+slack
+	j.file, err = os.OpenFile(j.path, os.O_WRONLY|os.O_APPEND, 0)
+	return err
+}
+
+// Close lets go of the file. Every write has been synced.
+func (j *Journal) Close() {
+	if j.file != nil {
+		_ = j.file.Close()
+		j.file = nil
+	}
+}
+
+func encode(l line) ([]byte, error) {
+	data, err := json.Marshal(l)
+	return append(data, '\n'), err
+}
+
+// syncFolder makes a rename last, or later lines could be lost with the file that they are in.
+func syncFolder(path string) error {
+	folder, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(folder.Sync(), folder.Close())
+}

@@ -1,0 +1,70 @@
+package agent
+
+import (
+	"context"
+	"crypto/rand"
+	"sync"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// presence tells the worker that the agent is there.
+type presence struct {
+	key events.AgentKey
+
+	// mu is held across writes, so that a heartbeat cannot undo a farewell.
+	mu      sync.Mutex
+	current events.Presence
+	// store is the one that was last joined.
+	store *store.Store
+}
+
+func newPresence(config Config, instance string) *presence {
+	key := events.AgentKey{Group: config.Group, Instance: instance}
+	return &presence{key: key, current: events.Presence{
+		Agent: key, Name: config.ID, Driver: config.Driver, Liveness: events.Live,
+		Domains: config.Domains, DefaultDomain: config.DefaultDomain,
+	}}
+}
+
+func (p *presence) join(ctx context.Context, s *store.Store) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.current.Session, p.store = rand.Text(), s
+	return s.Join(ctx, p.current)
+}
+
+// beat renews the presence until ctx ends or a write fails.
+func (p *presence) beat(ctx context.Context, every time.Duration) error {
+	ticker := time.NewTicker(every)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-ticker.C:
+		}
+		if err := p.renew(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+func (p *presence) renew(ctx context.Context) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.store.SavePresence(ctx, p.current)
+}
+
+// become tries briefly to tell of a new liveness. If that fails, the worker goes by the silence.
+func (p *presence) become(ctx context.Context, liveness events.Liveness) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.current.Liveness = liveness; p.store != nil {
+		ctx, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		_ = p.store.SavePresence(ctx, p.current)
+	}
+}

@@ -1,0 +1,24 @@
+package agent
+
+import (
+	"context"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
+)
+
+// Render returns what the template in a file gives, on an agent with these
+// settings, for a request whose service is new.
+func Render(ctx context.Context, config Config, templatePath string, request lbr.Request) (string, error) {
+	file, err := config.complete()
+	if err != nil {
+		return "", err
+	}
+	var settings template.Settings
+	if file != nil {
+		settings = file.Settings
+	}
+	settings.NoSnippets, settings.Rack, settings.AgentID = config.NoSnippets, config.Rack, config.ID
+	return baragon.RenderRequest(ctx, templatePath, settings, request)
+}

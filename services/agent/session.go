@@ -1,0 +1,80 @@
+package agent
+
+import (
+	"context"
+	"fmt"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/agent/internal/adapt"
+	"github.com/ballast-lb/ballast/services/agent/internal/converge"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// follow is one session: it catches up with the store, joins the group, and
+// then passes on each commit and command.
+func (a *Agent) follow(ctx context.Context, s *store.Store) error {
+	tasks, ctx := errgroup.WithContext(ctx)
+	tasks.Go(func() error {
+		commits, err := a.catchUp(ctx, s)
+		if err != nil {
+			return err
+		}
+		if err := a.presence.join(ctx, s); err != nil {
+			return fmt.Errorf("join group %q: %w", a.config.Group, err)
+		}
+		tasks.Go(func() error { return a.presence.beat(ctx, a.config.Heartbeat) })
+
+		// What was sent before the join is in this backlog. What comes after it waits for us.
+		commands, err := s.FollowCommands(ctx, a.config.Group)
+		if err != nil {
+			return err
+		}
+		onCommand := func(entry store.CommandEntry) {
+			a.applier.post(ctx, func(state *converge.State) { state.Command(entry.Command) })
+		}
+		if err := commands.CatchUp(ctx, onCommand); err != nil {
+			return err
+		}
+		if err := a.applier.settle(ctx); err != nil {
+			return err
+		}
+		a.joined.Store(true)
+		a.log.Info("joined", "group", a.config.Group, "agent", a.config.ID, "driver", a.config.Driver)
+
+		tasks.Go(func() error {
+			return commits.Run(ctx, func(entry store.ServiceEntry) {
+				a.applier.post(ctx, func(state *converge.State) { state.Commit(entry.Target()) })
+			})
+		})
+		if adaptive, ok := a.driver.(driver.Adaptive); ok && (a.config.Driver == "builtin" || a.config.ProxyWeights) {
+			tasks.Go(func() error { return adapt.Run(ctx, s, a.presence.key.Instance, adaptive) })
+		}
+		return commands.Run(ctx, onCommand)
+	})
+	defer a.joined.Store(false)
+	return tasks.Wait()
+}
+
+// catchUp hands the applier every committed state, and returns the feed of later commits.
+func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*store.Feed[store.ServiceEntry], error) {
+	commits, err := s.FollowServices(ctx)
+	if err != nil {
+		return nil, err
+	}
+	snapshot := snapshot{store: s.ID(), adopt: s.ID() == a.config.AdoptStore}
+	err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { snapshot.targets = append(snapshot.targets, entry.Target()) })
+	if err != nil {
+		return nil, err
+	}
+	snapshot.send = func(report events.Report) {
+		report.Agent = a.presence.key
+		// The worker asks again for what it does not hear.
+		if err := s.SendReport(report); err != nil && ctx.Err() == nil {
+			a.log.Warn("cannot send a report", "service", report.ServiceID, "cause", err)
+		}
+	}
+	return commits, a.applier.connect(ctx, snapshot)
+}
