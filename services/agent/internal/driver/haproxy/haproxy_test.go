@@ -1,24 +1,164 @@
 package haproxy
 
 import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 )
 
-// factory makes drivers from cfg, for the address and folder that a test is given.
-func factory(cfg Config) drivertest.Factory {
-	return func(t *testing.T, addr, dir string) driver.Driver {
-		cfg := cfg
-		cfg.Binary, cfg.Addr, cfg.Dir = testenv.Program(t, "haproxy"), addr, dir
-		d, err := New(cfg, testenv.Log(t))
-		if err != nil {
-			t.Fatal(err)
-		}
-		return d
+func newDriver(t testing.TB, cfg Config, addr, dir string, log io.Writer) *Driver {
+	t.Helper()
+	cfg.Binary, cfg.Addr, cfg.Dir = cmp.Or(cfg.Binary, testenv.Program(t, "haproxy")), addr, dir
+	d, err := New(cfg, slog.New(slog.NewTextHandler(log, nil)))
+	if err != nil {
+		t.Fatal(err)
 	}
+	return d
+}
+
+func factory(cfg Config) drivertest.Factory {
+	return func(t *testing.T, addr, dir string) driver.Driver { return newDriver(t, cfg, addr, dir, t.Output()) }
+}
+
+// rig is a driver under test, with a view of its HAProxy.
+type rig struct {
+	*drivertest.Proxy
+	t *testing.T
+	// logged counts the log lines that tell of a reload.
+	logged atomic.Int64
+}
+
+func newRig(t *testing.T, cfg Config) *rig {
+	r := &rig{t: t}
+	r.Proxy = drivertest.NewProxy(t, func(t *testing.T, addr, dir string) driver.Driver { return newDriver(t, cfg, addr, dir, r) })
+	return r
+}
+
+func (r *rig) Write(line []byte) (int, error) {
+	if bytes.Contains(line, []byte(`level=INFO msg="reloaded haproxy"`)) {
+		r.logged.Add(1)
+	}
+	return r.t.Output().Write(line)
+}
+
+func (r *rig) driver() *Driver { return r.Driver.(*Driver) }
+
+func (r *rig) processes() processes {
+	r.t.Helper()
+	running, err := r.driver().workers.master.reach(r.t.Context())
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return running
+}
+
+// expectReloads checks the count that HAProxy keeps, and the driver's log.
+func (r *rig) expectReloads(want int) {
+	r.t.Helper()
+	if counted, logged := r.processes().reloads, int(r.logged.Load()); counted != want || logged != want {
+		r.t.Errorf("HAProxy counts %d reloads and the log has %d, want %d", counted, logged, want)
+	}
+}
+
+// servers returns a backend's servers in the current worker.
+func (r *rig) servers(name string) (map[string]server, error) {
+	m := r.driver().workers.master
+	running, err := m.processes(r.t.Context())
+	if err != nil {
+		return nil, err
+	}
+	table, err := m.servers(r.t.Context(), running.current, name)
+	return table[name], err
+}
+
+func (r *rig) awaitServers(name string, want int) {
+	r.t.Helper()
+	testenv.Eventually(r.t, func() error {
+		servers, err := r.servers(name)
+		if err == nil && len(servers) != want {
+			return fmt.Errorf("%s has %d servers, want %d", name, len(servers), want)
+		}
+		return err
+	})
+}
+
+// tell runs a runtime command behind the driver's back.
+func (r *rig) tell(command string) {
+	r.t.Helper()
+	if _, err := r.driver().workers.master.tell(r.t.Context(), r.processes().current, []string{command}); err != nil {
+		r.t.Fatal(err)
+	}
+}
+
+// killProxy kills HAProxy's master and workers.
+func (r *rig) killProxy() {
+	r.t.Helper()
+	if err := syscall.Kill(-r.masterPID(), syscall.SIGKILL); err != nil {
+		r.t.Fatal(err)
+	}
+}
+
+func (r *rig) masterPID() int {
+	d := r.driver()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.proxy.host.(*managed).process.PID()
+}
+
+// abandon leaves HAProxy as a killed agent would.
+func (r *rig) abandon() {
+	r.driver().stopLoops()
+	r.driver().loops.Wait()
+}
+
+func (r *rig) awaitAnswers(path string, want ...string) {
+	r.t.Helper()
+	testenv.Eventually(r.t, func() error { return backend.AnsweredBy(r.URL(path), want) })
+}
+
+func (r *rig) liveFile(name string) string { return filepath.Join(r.Dir, fileset.LiveDir, name) }
+
+func writeFile(t *testing.T, path, content string) {
+	t.Helper()
+	if err := os.WriteFile(path, []byte(content), 0o700); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func expectRefusal(t *testing.T, refusal *driver.Error, step driver.Step, serviceID, cause string) {
+	t.Helper()
+	if refusal.Step != step || refusal.ServiceID != serviceID || !strings.Contains(refusal.Error(), cause) {
+		t.Errorf("the refusal blames %q with %q, want it to blame %q at the %s step and mention %q", refusal.ServiceID, refusal, serviceID, step, cause)
+	}
+}
+
+func finish(t *testing.T, call *backend.HeldCall) {
+	t.Helper()
+	if err := call.Finish(); err != nil {
+		t.Fatalf("the held call failed: %v", err)
+	}
+}
+
+func withUpstreams(service driver.Service, addresses ...string) driver.Service {
+	service.Upstreams = nil
+	for _, address := range addresses {
+		service.Upstreams = append(service.Upstreams, drivertest.Upstream(address))
+	}
+	return service
 }
 
 func TestDriverSuite(t *testing.T) {
@@ -29,4 +169,19 @@ func TestDriverSuite(t *testing.T) {
 func TestAdaptiveSuite(t *testing.T) {
 	t.Parallel()
 	drivertest.RunAdaptive(t, factory(Config{Weights: true}))
+}
+
+func TestNewRefusesBadSettings(t *testing.T) {
+	t.Parallel()
+	binary := testenv.Program(t, "haproxy")
+	for cause, cfg := range map[string]Config{
+		"folder":                 {Binary: binary, Addr: "127.0.0.1:8000"},
+		"BALLAST_PROXY_BINARY":   {Binary: filepath.Join(t.TempDir(), "absent"), Addr: "127.0.0.1:8000", Dir: "data"},
+		"a port other than 0":    {Binary: binary, Addr: "127.0.0.1:0", Dir: "data"},
+		"BALLAST_BARAGON_CONFIG": {Socket: "master.sock", Dir: "data"},
+	} {
+		if _, err := New(cfg, testenv.Log(t)); err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("New(%+v) returned %v, want an error that mentions %s", cfg, err, cause)
+		}
+	}
 }

@@ -63,7 +63,7 @@ func (m master) exchange(ctx context.Context, line string) (string, error) {
 }
 
 // ask runs a command and parses its reply, which an empty line ends unless it was cut short.
-func ask[T processes | info | calls | serverTable | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
+func ask[T processes | info | calls | serverTable | serverSet | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
 	var none T
 	reply, err := m.exchange(ctx, command)
 	if err != nil {
@@ -98,6 +98,10 @@ func (m master) calls(ctx context.Context, pid int) (calls, error) {
 // servers returns the servers of one backend, which must exist, or of all if that is empty.
 func (m master) servers(ctx context.Context, pid int, backend string) (serverTable, error) {
 	return ask(ctx, m, forWorker(pid, "show servers state "+backend), parseServers)
+}
+
+func (m master) connected(ctx context.Context, pid int) (serverSet, error) {
+	return ask(ctx, m, forWorker(pid, "show fd"), parseConnected)
 }
 
 func (m master) retries(ctx context.Context, pid int, backend string) (retries, error) {

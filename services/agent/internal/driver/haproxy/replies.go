@@ -73,10 +73,12 @@ type serverID struct{ backend, name string }
 
 func (id serverID) String() string { return id.backend + "/" + id.name }
 
+type serverSet map[serverID]bool
+
 // calls is what a worker's clients are doing.
 type calls struct {
 	// servers holds each server that has a call.
-	servers map[serverID]bool
+	servers serverSet
 	// connecting holds each backend with a call that has not reached a server, and so may yet go to any.
 	connecting map[string]bool
 	// connections counts the client connections whose call has been given a server.
@@ -90,7 +92,7 @@ func parseCalls(reply string) (calls, error) {
 	}
 	// The states of a call's server side from "established" on.
 	reached := []string{"8", "9", "10"}
-	open, clients := calls{servers: map[serverID]bool{}, connecting: map[string]bool{}}, map[[2]string]bool{}
+	open, clients := calls{servers: serverSet{}, connecting: map[string]bool{}}, map[[2]string]bool{}
 	for line := range strings.Lines(reply) {
 		id := serverID{backend: attribute(line, " be="), name: attribute(line, " srv=")}
 		if id.name == "" || id.name == "<none>" {
@@ -157,6 +159,20 @@ func parseServers(reply string) (serverTable, error) {
 		table[backend][columns[nameColumn]] = s
 	}
 	return table, nil
+}
+
+// parseConnected returns the servers that have a connection, from the reply to `show fd`.
+func parseConnected(reply string) (serverSet, error) {
+	if !strings.Contains(reply, " : st=") {
+		return nil, unexpected("show fd", reply)
+	}
+	connected := serverSet{}
+	for line := range strings.Lines(reply) {
+		if backend, name, found := strings.Cut(attribute(line, " sv="), "/"); found {
+			connected[serverID{backend, name}] = true
+		}
+	}
+	return connected, nil
 }
 
 // endpointOf returns the zero value for what is no IP address and port.

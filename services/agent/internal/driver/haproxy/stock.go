@@ -21,9 +21,8 @@ import (
 
 const (
 	// mainFile sorts before the services' files, which inherit its defaults.
-	mainFile        = "main.cfg"
-	routesFile      = "routes.map"
-	unreachableFile = "unreachable.http"
+	mainFile   = "main.cfg"
+	routesFile = "routes.map"
 
 	// maxClimb is how many levels of ".." in a row a call's path may have.
 	maxClimb = 8
@@ -43,10 +42,9 @@ func renderMain(listen netip.AddrPort, outcomes *outcomeLog) (string, error) {
 		return "", err
 	}
 	vars := lbr.Options{
-		"listen":          listen.String(),
-		"routesFile":      routesFile,
-		"unreachableFile": unreachableFile,
-		"climbs":          make([]string, maxClimb),
+		"listen":     listen.String(),
+		"routesFile": routesFile,
+		"climbs":     make([]string, maxClimb),
 	}
 	if outcomes != nil {
 		vars["outcomeLog"], vars["outcomeFormat"] = outcomes.addr(), outcomes.format()
@@ -68,9 +66,8 @@ func stockFiles(main string, sites []*site) fileset.Files {
 	}
 	slices.Sort(routes)
 	return fileset.Files{
-		mainFile:        main,
-		routesFile:      "# Written by Ballast, which undoes any edit.\n" + strings.Join(routes, ""),
-		unreachableFile: "HTTP/1.1 502 Bad Gateway\r\nContent-Length: 0\r\n\r\n",
+		mainFile:   main,
+		routesFile: "# Written by Ballast, which undoes any edit.\n" + strings.Join(routes, ""),
 	}
 }
 

@@ -79,13 +79,27 @@ func (ws *workers) setWeights(ctx context.Context, changes []transition) error {
 	})
 }
 
-// deleteRetired deletes the disabled servers that HAProxy will let go of. It
-// keeps one that has a call or an idle connection, and that is tried again next time.
+// deleteRetired deletes the disabled servers that nothing refers to. The rest are left for next time.
 func (ws *workers) deleteRetired(ctx context.Context) error {
 	return ws.visit(ctx, func(w *worker, _ []*worker) error {
+		if len(w.retired) == 0 {
+			return nil
+		}
+		// HAProxy 2.6 would free a server that a call is about to try again, or that
+		// a client keeps a connection to, and could then crash.
+		open, err := ws.master.calls(ctx, w.pid)
+		if err != nil {
+			return err
+		}
+		connected, err := ws.master.connected(ctx, w.pid)
+		if err != nil {
+			return err
+		}
 		commands := map[string][]string{} // by backend
 		for id := range w.retired {
-			commands[id.backend] = append(commands[id.backend], "del server "+id.String())
+			if !open.servers[id] && !connected[id] {
+				commands[id.backend] = append(commands[id.backend], "del server "+id.String())
+			}
 		}
 		for backend := range commands {
 			if _, _, err := w.run(ctx, backend, commands[backend]); err != nil {

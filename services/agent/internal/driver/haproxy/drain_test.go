@@ -1,0 +1,121 @@
+package haproxy
+
+import (
+	"bufio"
+	"fmt"
+	"maps"
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"testing"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+)
+
+// connect returns a connection that the current worker has accepted. It must be the only one.
+func (r *rig) connect() net.Conn {
+	r.t.Helper()
+	conn, err := net.Dial("tcp", r.Addr)
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	r.t.Cleanup(func() { _ = conn.Close() })
+	testenv.Eventually(r.t, func() error {
+		state, err := r.driver().workers.master.info(r.t.Context(), r.processes().current)
+		if err == nil && state.connections != 1 {
+			return fmt.Errorf("the worker has %d connections", state.connections)
+		}
+		return err
+	})
+	return conn
+}
+
+func callOn(t *testing.T, conn net.Conn, path string) {
+	t.Helper()
+	fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: any.test\r\n\r\n", path)
+	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if _ = response.Body.Close(); response.StatusCode != http.StatusOK {
+		t.Fatalf("%s got %s", path, response.Status)
+	}
+}
+
+func TestDrainWaitsForAnOldWorkersSilentClient(t *testing.T) {
+	t.Parallel()
+	r, old, fresh := newRig(t, Config{}), backend.Start(t, "old"), backend.Start(t, "new")
+	r.Start(drivertest.Service("app", "/app", old))
+	silent := r.connect()
+	r.Put(drivertest.Service("other", "/other", fresh))
+
+	r.Put(drivertest.Service("app", "/app", fresh))
+	drained := r.Drained(old)
+	r.ExpectPending(drained, "the drain of a node that an old worker may yet call")
+	if callOn(t, silent, "/app"); old.Calls() != 1 {
+		t.Errorf("the old worker sent %d calls to the removed node, want 1", old.Calls())
+	}
+	r.Await(drained, "the drain")
+}
+
+func TestIdleClientHoldsUpNoDrain(t *testing.T) {
+	t.Parallel()
+	r, old, fresh := newRig(t, Config{}), backend.Start(t, "old"), backend.Start(t, "new")
+	r.Start(drivertest.Service("app", "/app", old))
+	idle := r.connect()
+	callOn(t, idle, "/app")
+
+	r.Put(drivertest.Service("app", "/app", fresh))
+	r.Await(r.Drained(old), "the drain")
+	if callOn(t, idle, "/app"); fresh.Calls() != 1 {
+		t.Error("the next call on an open connection missed the new node")
+	}
+	r.Put(drivertest.Service("app", "/moved", old))
+	r.Await(r.Drained(fresh), "the drain across a reload")
+}
+
+func TestDrainIgnoresTheSameNodeInAnotherService(t *testing.T) {
+	t.Parallel()
+	r, shared := newRig(t, Config{}), backend.Start(t, "shared")
+	r.Start(drivertest.Service("app", "/app", shared), drivertest.Service("other", "/other", shared))
+	call := shared.Hold(t, r.URL("/other"))
+	r.Put(drivertest.Service("app", "/app"))
+	r.Await(r.Drained(shared), "a drain beside another service's call")
+	finish(t, call)
+}
+
+func TestDrainByName(t *testing.T) {
+	t.Parallel()
+	var dns zone
+	r, old := newRig(t, Config{Resolver: &dns}), backend.Start(t, "old")
+	app, name := drivertest.Service("app", "/app"), dns.add(old)
+	r.Start(withUpstreams(app, name))
+	call := old.Hold(t, r.URL("/app"))
+	r.Put(app)
+	drained := r.Driver.Drained(t.Context(), name)
+	r.ExpectPending(drained, "the drain of a node with a call open")
+	finish(t, call)
+	r.Await(drained, "the drain")
+}
+
+func TestOldWorkerMayRetryOnARemovedNode(t *testing.T) {
+	t.Parallel()
+	kept, removed := netip.MustParseAddrPort("127.0.0.1:1"), netip.MustParseAddrPort("127.0.0.1:2")
+	old := serverTable{"app": {"kept": {endpoint: kept, enabled: true}, "removed": {endpoint: removed, enabled: true}}}
+	current := serverTable{"app": {"kept": old["app"]["kept"]}}
+	const connecting, waitingToRetry, established = 5, 3, 8
+	for state, want := range map[int][]netip.AddrPort{connecting: {removed}, waitingToRetry: {removed}, established: nil} {
+		open, err := parseCalls(fmt.Sprintf("0x1: proto=tcpv4 src=127.0.0.1:50314 fe=ballast be=app srv=kept scf=[8,280h,fd=13] scb=[%d,1h,fd=-1] rc=1\n\n", state))
+		if err != nil {
+			t.Fatal(err)
+		}
+		found := newCensus(current)
+		found.addOld(old, info{stopping: true, connections: 1}, open)
+		if got := slices.Collect(maps.Keys(found.undrained)); !slices.Equal(got, want) {
+			t.Errorf("with a call in state %d, %v are undrained, want %v", state, got, want)
+		}
+	}
+}

@@ -1,0 +1,176 @@
+package haproxy
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+)
+
+func TestDeadProxyComesBackWithItsRuntimeChanges(t *testing.T) {
+	t.Parallel()
+	for name, kill := range map[string]func(*rig){
+		"all":    (*rig).killProxy,
+		"master": func(r *rig) { _ = syscall.Kill(r.masterPID(), syscall.SIGKILL) },
+		"worker": func(r *rig) { _ = syscall.Kill(r.processes().current, syscall.SIGKILL) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, Config{})
+			r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
+			r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
+			dead := r.masterPID()
+			kill(r)
+			testenv.Eventually(t, func() error {
+				if r.masterPID() == dead {
+					return errors.New("HAProxy has not been started again")
+				}
+				return nil
+			})
+			r.Expect("/app", "b")
+		})
+	}
+}
+
+func TestChangeStartsADeadProxy(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Config{})
+	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
+	r.killProxy()
+	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
+	r.Expect("/app", "b")
+}
+
+func TestProxyOfAKilledAgentIsAdopted(t *testing.T) {
+	t.Parallel()
+	var dns zone
+	r, old, fresh := newRig(t, Config{Resolver: &dns}), backend.Start(t, "old"), backend.Start(t, "new")
+	app, oldName := drivertest.Service("app", "/app", fresh), dns.add(old)
+	r.Start(withUpstreams(app, oldName))
+	call := old.Hold(t, r.URL("/app"))
+	r.Put(app)
+	pid := r.masterPID()
+	r.abandon()
+
+	load := backend.StartLoad(t, r.URL("/app"), 2)
+	r.Start(app, drivertest.Service("added", "/added", fresh))
+	if r.masterPID() != pid {
+		t.Errorf("HAProxy is process %d, want it still to be %d", r.masterPID(), pid)
+	}
+	r.Expect("/added", "new")
+	if err := load.Stop(); err != nil {
+		t.Error(err)
+	}
+
+	drained := r.Driver.Drained(t.Context(), oldName)
+	r.ExpectPending(drained, "the drain of a node that the earlier agent removed")
+	finish(t, call)
+	r.Await(drained, "the drain")
+
+	r.killProxy()
+	r.awaitAnswers("/added", "new")
+}
+
+func TestAddressInUseIsNotShared(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Config{})
+	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
+	_, err := newDriver(t, Config{}, r.Addr, t.TempDir(), t.Output()).Start(t.Context(), nil)
+	if err == nil || !strings.Contains(err.Error(), "in use") {
+		t.Errorf("a second driver's Start returned %v, want it to say that the address is in use", err)
+	}
+	r.Expect("/app", "a")
+}
+
+func TestFilesAreRepaired(t *testing.T) {
+	t.Parallel()
+	r, a, b := newRig(t, Config{RepairInterval: time.Millisecond}), backend.Start(t, "a"), backend.Start(t, "b")
+	r.Start(drivertest.Service("app", "/app", a))
+	r.Put(drivertest.Service("app", "/app", b))
+	_, file := names("app")
+	want := map[string]string{"notes.txt": "mine"}
+	for _, name := range []string{file, routesFile} {
+		content, err := os.ReadFile(r.liveFile(name))
+		if err != nil {
+			t.Fatal(err)
+		}
+		want[name] = string(content)
+	}
+
+	writeFile(t, r.liveFile("notes.txt"), "mine")
+	writeFile(t, r.liveFile(file), strings.ReplaceAll(want[file], b.Addr, a.Addr))
+	if err := os.Remove(r.liveFile(routesFile)); err != nil {
+		t.Fatal(err)
+	}
+	testenv.Eventually(t, func() error {
+		for name := range want {
+			if content, _ := os.ReadFile(r.liveFile(name)); string(content) != want[name] {
+				return fmt.Errorf("%s holds %q, want %q", name, content, want[name])
+			}
+		}
+		return backend.AnsweredBy(r.URL("/app"), []string{"b"})
+	})
+}
+
+func TestRemovedSocketIsMadeAgain(t *testing.T) {
+	t.Parallel()
+	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r.Start(drivertest.Service("app", "/app", a))
+	call := a.Hold(t, r.URL("/app"))
+	if err := os.Remove(filepath.Join(r.Dir, socketName)); err != nil {
+		t.Fatal(err)
+	}
+	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
+	r.Expect("/app", "b")
+	finish(t, call)
+}
+
+func TestRemovedFolderIsMadeAgain(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Config{})
+	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
+	r.abandon() // so that upkeep writes nothing while the folder goes
+	if err := os.RemoveAll(r.Dir); err != nil {
+		t.Fatal(err)
+	}
+	r.Put(drivertest.Service("other", "/other", backend.Start(t, "b")))
+	r.Expect("/app", "a")
+	r.Expect("/other", "b")
+}
+
+func TestLongFolderName(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Config{})
+	r.Dir = filepath.Join(r.Dir, strings.Repeat(`long, "odd" $name `, 8))
+	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
+	r.Put(drivertest.Service("app", "/moved", backend.Start(t, "b")))
+	r.Expect("/moved", "b")
+}
+
+func TestFailedReloadIsAnError(t *testing.T) {
+	t.Parallel()
+	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r.Start(drivertest.Service("app", "/app", a))
+	// The check reads the staged files, and so passes.
+	writeFile(t, r.liveFile("stray.cfg"), "nonsense\n")
+	for range 2 {
+		refusal := r.Refused(driver.Change{Put: []driver.Service{drivertest.Service("app", "/moved", a)}})
+		expectRefusal(t, refusal, driver.StepReload, "", "stray.cfg:1")
+	}
+	r.Expect("/app", "a")
+
+	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
+	r.Expect("/app", "b")
+	if logged := r.logged.Load(); logged > 0 {
+		t.Errorf("the log tells of %d reloads", logged)
+	}
+}
