@@ -55,7 +55,7 @@ func Load(path string) (*Config, error) {
 	r.mapping(entry{node: document}, keys{
 		"loadBalancerConfig": func(e entry) { c.readLoadBalancer(r, e) },
 		"templates":          r.each(func(e entry) { c.files = append(c.files, readFileTemplate(r, e)) }),
-		"defaultDateFormat":  r.text(&c.Settings.DateFormat),
+		"defaultDateFormat":  r.dateFormat(&c.Settings.DateFormat),
 		"zeroWeightString":   r.text(&c.Settings.ZeroWeight),
 		"weightingFormat":    r.text(&c.Settings.WeightFormat),
 		"extraAgentData":     r.textMap(&c.Settings.AgentData),

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 var yamlLine = regexp.MustCompile(`(?s)^yaml: (?:unmarshal errors:\s+)?line (\d+): (.*)`)
@@ -177,6 +179,15 @@ func (r *reader) millis(into *time.Duration) func(entry) {
 			r.fail(e, fmt.Sprintf("must be a whole number of milliseconds above 0, and is %q", e.node.Value))
 		}
 		*into = time.Duration(n) * time.Millisecond
+	}
+}
+
+func (r *reader) dateFormat(into *string) func(entry) {
+	return func(e entry) {
+		r.text(into)(e)
+		if err := template.CheckDateFormat(*into); err != nil {
+			r.fail(e, "cannot be used: "+err.Error())
+		}
 	}
 }
 

@@ -61,6 +61,12 @@ func checkCall(expr *ast.Expression, opensBlock bool) error {
 		return fmt.Errorf("%s has too few arguments: it needs %d", name, h.minArgs)
 	case len(expr.Params) > h.maxArgs:
 		return fmt.Errorf("%s has too many arguments: it takes %d", name, h.maxArgs)
+	case name == "formatTimestamp" && len(expr.Params) == 2:
+		if pattern, ok := expr.Params[1].(*ast.StringLiteral); ok {
+			if err := CheckDateFormat(pattern.Value); err != nil {
+				return fmt.Errorf("%s: %w", name, err)
+			}
+		}
 	}
 	return nil
 }

@@ -6,6 +6,12 @@ import (
 	"time"
 )
 
+// CheckDateFormat returns an error unless formatTimestamp can follow the pattern.
+func CheckDateFormat(pattern string) error {
+	_, err := formatDate(time.Time{}, pattern)
+	return err
+}
+
 // formatDate follows a pattern of Java's SimpleDateFormat, with English names.
 func formatDate(t time.Time, pattern string) (string, error) {
 	var out strings.Builder
