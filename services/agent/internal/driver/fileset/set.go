@@ -66,6 +66,8 @@ type Set struct {
 	byOwner Edit
 	ownerOf map[string]string
 	stale   bool
+	// drifted is set while the proxy may be running files that no change asked for. It implies stale.
+	drifted bool
 }
 
 // Open finds the files that an earlier run left. Call [Set.Start] next.
@@ -105,9 +107,10 @@ func (s *Set) Apply(ctx context.Context, edit Edit, flags driver.Change) error {
 }
 
 // Repair puts right the files that were edited or removed by hand. It then
-// reloads, since whoever edited them may have done so.
+// reloads, since whoever edited them may have done so. A reload that is still
+// owed, from an earlier repair or the undoing of a change, is tried again.
 func (s *Set) Repair(ctx context.Context) error {
-	if repaired, err := s.repairFiles(); err != nil || !repaired {
+	if err := s.repairFiles(); err != nil || !s.drifted {
 		return err
 	}
 	return s.Apply(ctx, nil, driver.Change{})
@@ -159,7 +162,7 @@ func (s *Set) record(edit Edit) {
 
 func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driver.Change) error {
 	// The proxy reads every file, so a stray edit anywhere would go live with this change.
-	if _, err := s.repairFiles(); err != nil {
+	if err := s.repairFiles(); err != nil {
 		return &driver.Error{Step: driver.StepRender, Err: err}
 	}
 	unstage, refusal := s.stage(ctx, edit, changes, flags.SkipCheck)
@@ -171,12 +174,13 @@ func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driv
 		err = s.proxy.Reload(ctx)
 	}
 	if err == nil {
-		s.stale = flags.SkipReload
+		s.stale, s.drifted = flags.SkipReload, s.drifted && flags.SkipReload
 		return nil
 	}
 	err = errors.Join(err, restore(s.live, unswap), restore(s.staged, unstage))
 	if errors.Is(err, ErrUnsettled) {
-		s.stale = s.proxy.Reload(context.WithoutCancel(ctx)) != nil
+		s.drifted = s.proxy.Reload(context.WithoutCancel(ctx)) != nil
+		s.stale = s.drifted
 	}
 	return blame(driver.StepReload, edit, err)
 }
@@ -201,17 +205,16 @@ func restore(f *folder, undo delta) error {
 	return nil
 }
 
-// repairFiles reports whether a live file needed repair.
-func (s *Set) repairFiles() (bool, error) {
+func (s *Set) repairFiles() error {
 	repaired, err := s.live.repair()
 	if len(repaired) > 0 {
-		s.stale = true
+		s.stale, s.drifted = true, true
 		s.log.Warn("restored proxy files that were edited or removed", "count", len(repaired), "example", repaired[0])
 	}
 	if err == nil && s.staged != s.live {
 		_, err = s.staged.repair()
 	}
-	return len(repaired) > 0, err
+	return err
 }
 
 // blame names the edited service whose file the error mentions first. Warnings do not count.
