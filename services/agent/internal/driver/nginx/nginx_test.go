@@ -2,6 +2,7 @@ package nginx
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"log/slog"
@@ -26,6 +27,14 @@ const testRepairInterval = 50 * time.Millisecond
 
 var service = drivertest.Service
 
+func TestMain(m *testing.M) {
+	// The tests mostly wait for nginx's timers, so more can run at once than there are processors.
+	if err := flag.Set("test.parallel", "6"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
+
 // factory makes drivers from cfg, for the address and folder that a test is given. They also log to log.
 func factory(cfg Config, log io.Writer) drivertest.Factory {
 	return func(t *testing.T, addr, dir string) driver.Driver {
@@ -43,6 +52,8 @@ func factory(cfg Config, log io.Writer) drivertest.Factory {
 type rig struct {
 	*drivertest.Proxy
 	t *testing.T
+	// cfg is for the next driver that is started.
+	cfg Config
 
 	mu     sync.Mutex
 	logged strings.Builder
@@ -51,9 +62,13 @@ type rig struct {
 // newRig also makes the test a parallel one.
 func newRig(t *testing.T, cfg Config) *rig {
 	t.Parallel()
-	r := &rig{t: t}
-	r.Proxy = drivertest.NewProxy(t, factory(cfg, r))
+	r := &rig{t: t, cfg: cfg}
+	r.Proxy = drivertest.NewProxy(t, r.newDriver)
 	return r
+}
+
+func (r *rig) newDriver(t *testing.T, addr, dir string) driver.Driver {
+	return factory(r.cfg, r)(t, addr, dir)
 }
 
 func (r *rig) Write(line []byte) (int, error) {

@@ -1,0 +1,38 @@
+package nginx
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"testing"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+)
+
+// BenchmarkApply times one change of upstreams, up to its confirmation.
+func BenchmarkApply(b *testing.B) {
+	for _, count := range []int{10, 1000} {
+		b.Run(fmt.Sprint("services=", count), func(b *testing.B) {
+			backends := []*backend.Backend{backend.Start(b, "a"), backend.Start(b, "b")}
+			services := make([]driver.Service, count)
+			for i := range services {
+				services[i] = service(fmt.Sprint("app-", i), fmt.Sprint("/app-", i), backends...)
+			}
+			d, err := New(Config{Binary: testenv.Program(b, "nginx"), Addr: testenv.FreeAddr(b), Dir: b.TempDir()}, slog.New(slog.DiscardHandler))
+			if err != nil {
+				b.Fatal(err)
+			}
+			if refused, err := d.Start(b.Context(), services); err != nil || len(refused) > 0 {
+				b.Fatal(refused, err)
+			}
+			b.Cleanup(func() { _ = d.Stop(context.Background()) })
+			for i := 0; b.Loop(); i++ {
+				if _, err := d.Apply(b.Context(), driver.Change{Put: all(service("app-0", "/app-0", backends[i%2]))}); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}

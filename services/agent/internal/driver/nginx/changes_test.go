@@ -1,0 +1,160 @@
+package nginx
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"testing"
+
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+)
+
+func TestBrokenSnippetNamesItsService(t *testing.T) {
+	r := newRig(t, Config{})
+	a := backend.Start(t, "a")
+	r.Start(service("kept", "/kept", a))
+	put := func(option, snippet string) []driver.Service {
+		return all(service("bad.0", "/before", a), withSnippet(service("bad", "/bad", a), option, snippet), service("also-bad", "/after", a))
+	}
+	for _, option := range []string{serverSnippetOption, locationSnippetOption, upstreamSnippetOption} {
+		r.expectRefusal(put(option, "no_such_thing on;"), driver.StepCheck, "bad", "InvalidConfigException", `unknown directive "no_such_thing"`)
+		r.expectRefusal(put(option, "}"), driver.StepCheck, "bad", "[emerg]")
+	}
+	r.expectReloads(0)
+
+	// With no check, the running nginx is the judge.
+	refusal := r.Refused(driver.Change{Put: put(locationSnippetOption, "no_such_thing on;"), SkipCheck: true})
+	if refusal.Step != driver.StepReload || refusal.ServiceID != "bad" {
+		t.Errorf("the %s step blames %q: %v", refusal.Step, refusal.ServiceID, refusal)
+	}
+	// With no reload either, it is checked all the same, or it would fail another service's change.
+	refusal = r.Refused(driver.Change{Put: put(locationSnippetOption, "no_such_thing on;"), SkipCheck: true, SkipReload: true})
+	if refusal.Step != driver.StepCheck {
+		t.Errorf("the %s step refused: %v", refusal.Step, refusal)
+	}
+
+	r.Put(service("later", "/later", a))
+	for path, want := range map[string]string{"/kept": "a", "/later": "a", "/before": "404", "/bad": "404"} {
+		r.Expect(path, want)
+	}
+}
+
+// A port in use passes the check, and nginx takes the signal to reload without complaint.
+func TestReloadThatDoesNotTakeEffectIsAnError(t *testing.T) {
+	r := newRig(t, Config{})
+	a, b := backend.Start(t, "a"), backend.Start(t, "b")
+	r.Start(service("app", "/app", a))
+	r.expectRefusal(all(withSnippet(service("app", "/app", b), serverSnippetOption, "listen "+takenAddr(t)+";")),
+		driver.StepReload, "", "LbAdapterExecuteException", "bind()")
+	r.Expect("/app", "a")
+	r.expectReloads(0)
+
+	r.Put(service("later", "/later", b))
+	r.Expect("/app", "a")
+}
+
+func TestStartLeavesOutWhatNginxRefuses(t *testing.T) {
+	r := newRig(t, Config{})
+	a := backend.Start(t, "a")
+	refused := r.TryStart(
+		withSnippet(service("broken", "/broken", a), locationSnippetOption, "no_such_thing on;"),
+		service("good", "/good", a),
+		withSnippet(service("unloadable", "/unloadable", a), serverSnippetOption, "listen "+takenAddr(t)+";"),
+	)
+	if ids := slices.Sorted(maps.Keys(refused)); !slices.Equal(ids, []string{"broken", "unloadable"}) {
+		t.Errorf("Start refused %v", refused)
+	}
+	r.Put(service("later", "/later", a))
+	for path, want := range map[string]string{"/good": "a", "/later": "a", "/broken": "404", "/unloadable": "404"} {
+		r.Expect(path, want)
+	}
+}
+
+func TestChangeThatAltersNothingCausesNoReload(t *testing.T) {
+	r := newRig(t, Config{RepairInterval: testRepairInterval})
+	a, b := backend.Start(t, "a"), backend.Start(t, "b")
+	r.Start(service("app", "/app", a, b))
+	workers, _ := childrenThat(isActive, r.master())
+
+	reordered := service("app", "/app", b, a)
+	reordered.Definition.Owners, reordered.Upstreams[0].RequestID = []string{"someone"}, "another"
+	r.Put(service("app", "/app", a, b))
+	r.Put(reordered)
+	r.Apply(driver.Change{Remove: []string{"unknown"}})
+	r.expectReloads(0)
+	if now, _ := childrenThat(isActive, r.master()); len(now) == 0 || !slices.Equal(now, workers) {
+		t.Errorf("the workers were %v, and are %v", workers, now)
+	}
+
+	r.Apply(driver.Change{ForceReload: true})
+	r.expectReloads(1)
+}
+
+func TestRemovalWithNoReloadDrainsOnlyOnceLoaded(t *testing.T) {
+	r := newRig(t, Config{RepairInterval: testRepairInterval})
+	a, b := backend.Start(t, "a"), backend.Start(t, "b")
+	r.Start(service("app", "/app", a))
+	warnings := r.Apply(driver.Change{Put: all(service("app", "/app", b)), SkipReload: true})
+	if !slices.Equal(warnings["app"], []string{fileset.NotReloaded}) {
+		t.Errorf("the warnings are %q", warnings)
+	}
+	drained := r.Drained(a)
+	r.ExpectPending(drained, "the drain of a node that nginx still serves")
+	r.Expect("/app", "a")
+
+	r.Put(service("app", "/app", b))
+	r.Expect("/app", "b")
+	r.Await(drained, "the drain")
+}
+
+func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
+	dns := &nameServer{}
+	r := newRig(t, Config{Resolver: dns})
+	a, b := backend.Start(t, "a"), backend.Start(t, "b")
+	dns.names.Store("fading.invalid", true)
+	fading, unknown := withHost(service("fading", "/fading"), "fading.invalid", a), withHost(service("unknown", "/unknown"), "unknown.invalid", a)
+	override := withOptions(service("override", "/override", b), lbr.Options{overrideOption: fading.Upstreams[0].Address})
+	if refused := r.TryStart(fading, unknown, override); len(refused) != 1 || refused["unknown"] == nil {
+		t.Errorf("Start refused %v", refused)
+	}
+	r.expectRefusal(all(service("other", "/other", b), unknown), driver.StepRender, "unknown", "unknown.invalid", "does not resolve")
+
+	dns.names.Clear()
+	r.Put(service("other", "/other", b))
+	r.Expect("/other", "b")
+	r.Expect("/override", "a")
+	// The service itself can still change, and in the end lose that node.
+	r.Put(withHost(service("fading", "/fading", b), "fading.invalid", a))
+	r.Expect("/fading", "a", "b")
+
+	r.Put(service("fading", "/fading", b))
+	r.Await(r.Driver.Drained(t.Context(), fading.Upstreams[0].Address), "the drain")
+}
+
+func TestThousandServices(t *testing.T) {
+	r := newRig(t, Config{})
+	backends := []*backend.Backend{backend.Start(t, "even"), backend.Start(t, "odd")}
+	r.Start()
+	services := make([]driver.Service, 1000)
+	for i := range services {
+		services[i] = service(fmt.Sprint("app-", i), fmt.Sprintf("/app-%d/", i), backends[i%2])
+		if i >= 20 {
+			services[i] = withDomain(services[i], fmt.Sprintf("host-%d.test", i%50))
+		}
+	}
+	broken := withSnippet(service("app-61.0", "/broken", backends[0]), locationSnippetOption, "no_such_thing on;")
+	r.expectRefusal(slices.Insert(slices.Clone(services), 500, broken), driver.StepCheck, "app-61.0")
+
+	r.Put(services...)
+	for i, s := range services {
+		host := fmt.Sprintf("host-%d.test", i%50)
+		if got := r.Call(s.Definition.BasePath, backend.Host(host)).From(); got != backends[i%2].Name {
+			t.Fatalf("%s is answered by %s", s.Definition.ID, got)
+		}
+	}
+	r.Put(services...)
+	r.expectReloads(1)
+}
