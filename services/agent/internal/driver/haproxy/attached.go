@@ -5,11 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 )
+
+// masterPatience allows for a master that is busy with someone else's reload.
+const masterPatience = 5 * time.Second
 
 // attached is an HAProxy that the system runs. The user's commands check and reload it.
 type attached struct {
@@ -26,7 +30,7 @@ func newAttached(cfg *baragon.Config, master master, log *slog.Logger) (*attache
 }
 
 func (a *attached) open(ctx context.Context, _ *outcomeLog) error {
-	_, err := a.master.reach(ctx)
+	_, err := a.master.reach(ctx, masterPatience, neverGone)
 	return err
 }
 
@@ -34,14 +38,20 @@ func (a *attached) Check(ctx context.Context) error { return a.run(ctx, a.cfg.Ch
 
 // Reload does not trust the command's exit status, which says only that a signal was sent.
 func (a *attached) Reload(ctx context.Context) error {
+	before, err := a.master.reach(ctx, masterPatience, neverGone)
+	if err != nil {
+		return err
+	}
 	trigger := func() error { return a.run(context.WithoutCancel(ctx), a.cfg.ReloadCommand) }
-	// The command may restart HAProxy, so a master that is away is waited for.
-	err := a.master.reload(ctx, a.log, a.cfg.CommandTimeout, trigger, func() error { return nil })
+	err = a.master.reload(ctx, a.log, before, a.cfg.CommandTimeout, trigger, neverGone)
 	if errors.Is(err, errNotLoaded) {
 		return fmt.Errorf("the reload command succeeded, but %w: see its log", err)
 	}
 	return err
 }
+
+// neverGone lets a wait go on while the master is away, since the system may be restarting it.
+func neverGone() error { return nil }
 
 func (a *attached) run(ctx context.Context, argv []string) error {
 	return supervise.Command{Argv: argv, Timeout: a.cfg.CommandTimeout}.Run(ctx)

@@ -33,15 +33,15 @@ func (r *rig) connect() net.Conn {
 	return conn
 }
 
-func callOn(t *testing.T, conn net.Conn, path string) {
+func callApp(t *testing.T, conn net.Conn) {
 	t.Helper()
-	fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: any.test\r\n\r\n", path)
+	fmt.Fprint(conn, "GET /app HTTP/1.1\r\nHost: any.test\r\n\r\n")
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if err != nil {
 		t.Fatal(err)
 	}
 	if _ = response.Body.Close(); response.StatusCode != http.StatusOK {
-		t.Fatalf("%s got %s", path, response.Status)
+		t.Fatalf("the call got %s", response.Status)
 	}
 }
 
@@ -55,7 +55,7 @@ func TestDrainWaitsForAnOldWorkersSilentClient(t *testing.T) {
 	r.Put(drivertest.Service("app", "/app", fresh))
 	drained := r.Drained(old)
 	r.ExpectPending(drained, "the drain of a node that an old worker may yet call")
-	if callOn(t, silent, "/app"); old.Calls() != 1 {
+	if callApp(t, silent); old.Calls() != 1 {
 		t.Errorf("the old worker sent %d calls to the removed node, want 1", old.Calls())
 	}
 	r.Await(drained, "the drain")
@@ -66,11 +66,11 @@ func TestIdleClientHoldsUpNoDrain(t *testing.T) {
 	r, old, fresh := newRig(t, Config{}), backend.Start(t, "old"), backend.Start(t, "new")
 	r.Start(drivertest.Service("app", "/app", old))
 	idle := r.connect()
-	callOn(t, idle, "/app")
+	callApp(t, idle)
 
 	r.Put(drivertest.Service("app", "/app", fresh))
 	r.Await(r.Drained(old), "the drain")
-	if callOn(t, idle, "/app"); fresh.Calls() != 1 {
+	if callApp(t, idle); fresh.Calls() != 1 {
 		t.Error("the next call on an open connection missed the new node")
 	}
 	r.Put(drivertest.Service("app", "/moved", old))

@@ -59,7 +59,7 @@ func (r *rig) driver() *Driver { return r.Driver.(*Driver) }
 
 func (r *rig) processes() processes {
 	r.t.Helper()
-	running, err := r.driver().workers.master.reach(r.t.Context())
+	running, err := r.driver().workers.master.reach(r.t.Context(), testenv.Patience, neverGone)
 	if err != nil {
 		r.t.Fatal(err)
 	}

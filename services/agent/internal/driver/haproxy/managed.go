@@ -22,6 +22,8 @@ const (
 	socketName = "master.sock"
 	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
 	loadTimeout = 30 * time.Second
+	// socketPatience is how long HAProxy has to replace a socket that was removed.
+	socketPatience = 5 * time.Second
 	// execPatience allows for a master that is executing itself anew, and for that moment looks dead.
 	execPatience = 250 * time.Millisecond
 )
@@ -76,16 +78,18 @@ func (m *managed) Reload(ctx context.Context) error {
 		return m.launch(ctx)
 	}
 	signal := func() error { return m.process.Signal(syscall.SIGUSR2) }
+	patience := loadTimeout
 	if m.lostSocket() {
 		// A reload makes the socket anew, unless the folder that HAProxy ran in has gone too.
-		_ = signal()
+		_, patience = signal(), socketPatience
 	}
-	if _, err := m.master.reach(ctx); err != nil && (m.adopted || m.lostSocket()) {
+	before, err := m.master.reach(ctx, patience, m.exited)
+	if err != nil {
 		m.log.WarnContext(ctx, "replacing a haproxy that is out of reach", "error", err)
 		return m.launch(ctx)
 	}
 	m.process.Log.Skip()
-	err := m.master.reload(ctx, m.log, loadTimeout, signal, m.exited)
+	err = m.master.reload(ctx, m.log, before, loadTimeout, signal, m.exited)
 	if errors.Is(err, errNotLoaded) {
 		return m.explain(err)
 	}

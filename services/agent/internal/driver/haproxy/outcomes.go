@@ -33,7 +33,7 @@ type outcomeLog struct {
 	master   master
 	exchange *weights.Exchange
 	conn     *net.UDPConn
-	// token begins each record, so that no other user of the machine can forge one.
+	// token begins each record, so that forging one takes more than finding the port.
 	token string
 
 	mu sync.Mutex

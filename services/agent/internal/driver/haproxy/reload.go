@@ -13,21 +13,23 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 )
 
-// masterPatience allows for a master that is busy with someone else's reload.
-const masterPatience = 3 * time.Second
-
 var errNotLoaded = errors.New("HAProxy did not load its files")
 
-// reach returns the master's processes as soon as it answers.
-func (m master) reach(ctx context.Context) (running processes, err error) {
-	ctx, cancel := context.WithTimeout(ctx, masterPatience)
+// reach returns the master's processes as soon as it answers, which it does not
+// in a reload. While it is silent, gone may end the wait with an error.
+func (m master) reach(ctx context.Context, patience time.Duration, gone func() error) (running processes, err error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	var failure error
 	err = supervise.Await(ctx, func() (bool, error) {
-		if running, err = m.processes(ctx); failure == nil || ctx.Err() == nil {
+		if running, err = m.processes(ctx); err == nil {
+			return true, nil
+		}
+		// The deadline says less than the failure before it.
+		if failure == nil || ctx.Err() == nil {
 			failure = err
 		}
-		return err == nil, nil
+		return false, gone()
 	})
 	if err != nil {
 		return processes{}, failure
@@ -36,13 +38,8 @@ func (m master) reach(ctx context.Context) (running processes, err error) {
 }
 
 // reload calls trigger, and returns once a new worker alone takes connections.
-// HAProxy's own answer to a reload says nothing, so the outcome is read from its
-// processes. While they do not answer, gone may end the wait with an error.
-func (m master) reload(ctx context.Context, log *slog.Logger, timeout time.Duration, trigger, gone func() error) error {
-	before, err := m.reach(ctx)
-	if err != nil {
-		return err
-	}
+// HAProxy's own answer to a reload says nothing, so the outcome is read from its processes.
+func (m master) reload(ctx context.Context, log *slog.Logger, before processes, timeout time.Duration, trigger, gone func() error) error {
 	if err := trigger(); err != nil {
 		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
 	}
@@ -51,7 +48,7 @@ func (m master) reload(ctx context.Context, log *slog.Logger, timeout time.Durat
 	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), timeout,
 		fmt.Errorf("%w: HAProxy was told to reload, but after %v it had not replaced its worker", fileset.ErrUnsettled, timeout))
 	defer cancel()
-	err = supervise.Await(ctx, func() (bool, error) {
+	err := supervise.Await(ctx, func() (bool, error) {
 		now, err := m.processes(ctx)
 		switch {
 		case err != nil:

@@ -128,7 +128,7 @@ func TestServerWithAClientsOwnConnectionIsNotDeleted(t *testing.T) {
 	app := withSnippet(drivertest.Service("app", "/app", a), "http-reuse never")
 	r.Start(app)
 	client := r.connect()
-	callOn(t, client, "/app")
+	callApp(t, client)
 	r.Put(withUpstreams(app, backend.Start(t, "b").Addr))
 	r.Await(r.Drained(a), "the drain")
 
@@ -241,7 +241,7 @@ func TestAttached(t *testing.T) {
 	finish(t, call)
 	s.Await(drained, "the drain")
 
-	s.Refused(driver.Change{Put: []driver.Service{drivertest.Service("foreign", "/foreign", b)}})
+	expectRefusal(t, s.Refused(driver.Change{Put: []driver.Service{drivertest.Service("foreign", "/foreign", b)}}), driver.StepRender, "foreign", "did not write it")
 	s.Stop()
 	s.Expect("/app", "b")
 	if content, _ := os.ReadFile(filepath.Join(s.root, "foreign.cfg")); string(content) != foreign {
