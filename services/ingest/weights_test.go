@@ -72,7 +72,7 @@ func (api *weightsAPI) get(serviceID, accept string, wantStatus int, wantType st
 	api.t.Helper()
 	request, _ := http.NewRequestWithContext(api.t.Context(), http.MethodGet, api.url+"/weights/"+url.PathEscape(serviceID), nil)
 	request.Header.Set("Accept", accept)
-	response, err := (&http.Client{Timeout: testenv.Patience}).Do(request) //nolint:bodyclose // It closes when the test ends.
+	response, err := (&http.Client{Timeout: testenv.Patience}).Do(request)
 	if err != nil {
 		api.t.Fatal(err)
 	}

@@ -23,12 +23,12 @@ func message(t *testing.T, stored time.Time, weights events.Weights) *nats.Msg {
 func TestWhatChangesTheNodes(t *testing.T) {
 	w := &watcher{balancer: balance.New([]string{"seed"}, balance.Config{}), informed: make(chan struct{})}
 	start := time.Now()
-	says := func(second time.Duration, store string, nodes ...string) *nats.Msg {
+	says := func(second int, store string, nodes ...string) *nats.Msg {
 		weights := events.Weights{Store: store}
 		for _, node := range nodes {
 			weights.Nodes = append(weights.Nodes, events.NodeWeight{Upstream: node, Weight: 1})
 		}
-		return message(t, start.Add(second*time.Second), weights)
+		return message(t, start.Add(time.Duration(second)*time.Second), weights)
 	}
 	const none = ""
 	for _, step := range []struct {

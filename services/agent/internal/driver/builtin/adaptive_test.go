@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -104,7 +103,7 @@ func TestNodesAreNamedAsTheServiceListsThem(t *testing.T) {
 	service.Upstreams = []lbr.Upstream{{Address: "Node-A", ResolvedAddress: target}, {Address: "node-a:80"}}
 	p := start(t, service)
 	p.Call("/")
-	want := map[string]events.Outcomes{"app": {Offered: 1, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{{Upstream: "Node-A", Successes: 1}}}}
+	want := map[string]events.Outcomes{"app": {Offered: 1, TimeoutMS: 240_000, Nodes: []events.NodeOutcomes{{Upstream: "Node-A", Successes: 1}}}}
 	if diff := cmp.Diff(want, p.Adaptive().Outcomes(), cmpopts.IgnoreFields(events.NodeOutcomes{}, "LatencyMS")); diff != "" {
 		t.Errorf("outcomes (-want +got):\n%s", diff)
 	}
@@ -179,23 +178,55 @@ func TestLongCallsHoldNoLimit(t *testing.T) {
 	}
 }
 
-// The balancer's own default timeout, 5 s, would take these answers for a hang.
+func TestRefusesWhileEveryNodeTimesOut(t *testing.T) {
+	t.Parallel()
+	a := backend.Start(t, "a")
+	a.SetDelay(time.Hour)
+	service := drivertest.Service("app", "/", a)
+	service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "200ms"}
+	p := start(t, service)
+	testenv.Eventually(t, func() error {
+		if answers := callSteadily(t, p, 20); answers["503"] == 0 {
+			return fmt.Errorf("the answers are %v, want some refused", answers)
+		}
+		return nil
+	})
+	a.SetDelay(0)
+	testenv.Eventually(t, func() error { return backend.AnsweredBy(p.URL("/"), []string{"a"}) })
+}
+
+// Quick answers come first and slow ones later, which looks just like a queue that is building.
 func TestASlowHealthyServiceIsNotRefused(t *testing.T) {
 	t.Parallel()
-	const delay, calls = 5500 * time.Millisecond, 60
-	a := backend.Start(t, "a")
-	a.SetDelay(delay)
-	p := start(t, drivertest.Service("app", "/", a))
-	var callers sync.WaitGroup
-	pace := time.NewTicker(100 * time.Millisecond)
+	const calls = 200
+	var arrivals atomic.Int64
+	service := serving(t, func(http.ResponseWriter, *http.Request) {
+		time.Sleep(time.Duration(arrivals.Add(1)%10) * 250 * time.Millisecond)
+	})
+	service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "3s"}
+	if answers := callSteadily(t, start(t, service), calls); answers["503"] > 0 {
+		t.Errorf("the answers are %v, want none refused", answers)
+	}
+}
+
+// callSteadily starts 50 calls a second, however slow the answers, and counts who gave them.
+func callSteadily(t *testing.T, p *drivertest.Proxy, calls int) map[string]int {
+	from := make(chan string)
+	pace := time.NewTicker(20 * time.Millisecond)
 	defer pace.Stop()
 	for range calls {
 		<-pace.C
-		callers.Go(func() {
-			if answer, err := backend.Call(p.URL("/")); err != nil || answer.From() != "a" {
-				t.Errorf("%s answered, with error %v", answer.From(), err)
+		go func() {
+			answer, err := backend.Call(p.URL("/"))
+			if err != nil {
+				t.Error(err)
 			}
-		})
+			from <- answer.From()
+		}()
 	}
-	callers.Wait()
+	answers := map[string]int{}
+	for range calls {
+		answers[<-from]++
+	}
+	return answers
 }

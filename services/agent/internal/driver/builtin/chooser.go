@@ -4,6 +4,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/balance"
@@ -22,6 +23,15 @@ type chooser struct {
 	open atomic.Int64
 	// listed is set while the chooser is among the table's [callees].
 	listed atomic.Bool
+}
+
+// newChooser returns a chooser with no nodes yet.
+//
+// A balancer takes a rise in latency of a quarter of its timeout for a queue. A
+// proxy cannot tell a queue from long polls or reports that are slow by nature,
+// so it allows the whole read timeout: only calls that time out bring on a limit.
+func newChooser(serviceID string, policy health.Policy, readTimeout time.Duration) *chooser {
+	return &chooser{serviceID: serviceID, balancer: balance.New(nil, balance.Config{Policy: policy, Timeout: 4 * readTimeout})}
 }
 
 // callees lists the choosers that may have outcomes to tell, so that idle services cost nothing.

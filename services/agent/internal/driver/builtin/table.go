@@ -149,8 +149,7 @@ func (t *table) build(spec driver.Service) (*service, error) {
 	built.name(spec.Upstreams)
 	// What counts as a queue depends on the timeout, so a new one needs a new balancer.
 	if built.chooser == nil || before.timeouts.Read != timeouts.Read {
-		config := balance.Config{Policy: t.policy, Timeout: timeouts.Read}
-		built.chooser = &chooser{serviceID: id, balancer: balance.New(nil, config)}
+		built.chooser = newChooser(id, t.policy, timeouts.Read)
 	}
 	return built, nil
 }
