@@ -88,7 +88,7 @@ func start(t *testing.T, verb string, settings ...string) *process {
 func (p *process) start() {
 	p.t.Helper()
 	p.launch()
-	p.awaitStatus("/readyz", http.StatusOK)
+	p.awaitReady()
 }
 
 func (p *process) launch() {
@@ -110,15 +110,15 @@ func (p *process) launch() {
 	}()
 }
 
-func (p *process) awaitStatus(path string, want int) {
+func (p *process) awaitReady() {
 	p.t.Helper()
 	testenv.Eventually(p.t, func() error {
 		if !p.running() {
 			p.t.Fatalf("ballast %s has exited", p.verb)
 		}
-		status, answer, err := p.Try(http.MethodGet, path, nil)
-		if err == nil && status != want {
-			err = fmt.Errorf("%s of ballast %s gave %d %s", path, p.verb, status, answer)
+		status, answer, err := p.Try(http.MethodGet, "/readyz", nil)
+		if err == nil && status != http.StatusOK {
+			err = fmt.Errorf("ballast %s is not ready: %s", p.verb, answer)
 		}
 		return err
 	})
