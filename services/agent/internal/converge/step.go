@@ -6,7 +6,6 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 )
 
 // Step is one call to the driver. Nothing may be fed to the [State] between
@@ -84,7 +83,7 @@ func (s *State) split(batch []*service, err error) {
 }
 
 func (s *State) serve(leader *service, warnings driver.Warnings) {
-	unloaded := slices.Contains(warnings[leader.id], fileset.NotReloaded)
+	unloaded := slices.Contains(warnings[leader.id], driver.NotReloaded)
 	for _, svc := range leader.unit() {
 		s.depart(svc, left(svc.served.State, svc.wanted.State), unloaded)
 	}

@@ -72,3 +72,6 @@ type Change struct {
 // Warnings lists, by service id, what a driver ignored or could not confirm.
 // Each is a clause that reads well after the agent's name and a colon.
 type Warnings map[string][]string
+
+// NotReloaded is the warning for a change that was stored and, because of SkipReload, not loaded.
+const NotReloaded = "the change is stored but not live, because of noReload: it takes effect at the next reload"

@@ -1,0 +1,298 @@
+package ingest
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/api"
+	"github.com/ballast-lb/ballast/internal/testenv/natstest"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// desk is an ingest with no worker behind it: the test plays that part, through the store.
+type desk struct {
+	api.Client
+	ingest *Ingest
+	nats   *natstest.Server
+	store  *store.Store
+	stop   func()
+}
+
+func openDesk(t *testing.T, config Config) desk {
+	t.Parallel()
+	broker := natstest.Start(t)
+	d := openDeskOn(t, config, broker.Connect)
+	d.nats = broker
+	return d
+}
+
+func openDeskOn(t *testing.T, config Config, connect func() *nats.Conn) desk {
+	in, err := New(config, connect(), testenv.Log(t))
+	if err != nil {
+		t.Fatal(err)
+	}
+	web := httptest.NewServer(in)
+	t.Cleanup(web.Close)
+	d := desk{Client: api.Client{T: t, URL: web.URL}, ingest: in, stop: testenv.Run(t, in.Run)}
+	testenv.Eventually(t, in.Ready)
+	if d.store, err = store.Open(t.Context(), store.Options{Conn: connect(), Service: "test", Log: testenv.Log(t)}); err != nil {
+		t.Fatal(err)
+	}
+	return d
+}
+
+func (d desk) finish(id string, phase lbr.Phase) {
+	d.T.Helper()
+	stored, err := d.store.Finish("web", record.Respond(id, phase, "done", nil))
+	if err == nil {
+		err = stored(d.T.Context())
+	}
+	if err != nil {
+		d.T.Fatal(err)
+	}
+}
+
+var web = api.Service("web")
+
+const alreadyThere = "is already enqueued with different parameters"
+
+func TestARequestIsAnsweredAtBothRoots(t *testing.T) {
+	d := openDesk(t, Config{})
+	api.Check(t, d.Post(api.Add("r", web, "localhost:80")), lbr.Waiting, "Queued as QueuedRequestId{serviceId=web, requestId=r, index=")
+	// Baragon's classes cannot read a blank action, or such an upstream as a string.
+	for _, path := range []string{"/request/r", "/request/r/", "/baragon/v2/request/r?authkey=ignored"} {
+		d.Expect(http.StatusOK, `"addUpstreams":[{"upstream":"localhost:80","group":"default"}],"removeUpstreams":[],"replaceUpstreams":[],"action":"UPDATE"`, http.MethodGet, path, nil)
+	}
+	d.Expect(http.StatusNotFound, `there is no request \"other\"`, http.MethodGet, "/request/other", nil)
+	d.Expect(http.StatusOK, "[]", http.MethodGet, "/baragon/v2/state", nil)
+}
+
+func TestTheSameIDWithOtherContentFailsAndTouchesNothing(t *testing.T) {
+	d := openDesk(t, Config{})
+	original := api.Add("r", web, "a:1", "b:1")
+	queued := d.Post(original)
+	for _, want := range []lbr.State{lbr.Waiting, lbr.Success} {
+		api.Check(t, d.Post(api.Add("r", web, "c:1")), lbr.Failed, alreadyThere, "RequestAlreadyEnqueuedException")
+		api.Check(t, d.Post(api.Add("r", api.Service("other"), "a:1", "b:1")), lbr.Failed, alreadyThere)
+		api.Check(t, d.Post(api.Add("r", web, "not an address")), lbr.Failed, alreadyThere)
+		api.Check(t, d.Post(api.Add("r", web, "b:1", "a:1")), want)
+		if got := d.Get("r"); got.State != want || len(got.Request.AddUpstreams) != 2 || (want == lbr.Waiting && got.Message != queued.Message) {
+			t.Errorf("the original is now %+v", got)
+		}
+		d.finish("r", lbr.PhaseCompleted)
+	}
+}
+
+func TestARepeatedDeployWithOtherRemovalsGetsTheOriginalsAnswer(t *testing.T) {
+	d := openDesk(t, Config{})
+	deploy := api.Add("r", web, "new:1")
+	d.Post(deploy)
+	deploy.RemoveUpstreams = api.Upstreams("old:1")
+	api.Check(t, d.Post(deploy), lbr.Waiting, "Warning: this repeat has other removeUpstreams")
+	d.finish("r", lbr.PhaseCompleted)
+	d.Ends(deploy, lbr.Success, "Warning: this repeat has other removeUpstreams")
+	if got := d.Get("r"); len(got.Warnings) > 0 || len(got.Request.RemoveUpstreams) > 0 {
+		t.Errorf("the original is now %+v", got)
+	}
+}
+
+func TestAFinalFailedStaysFailed(t *testing.T) {
+	d := openDesk(t, Config{})
+	removal := api.Remove("task-REMOVE-1", web, "a:1")
+	d.Post(removal)
+	d.finish(removal.ID, lbr.PhaseReverted)
+	api.Check(t, d.Post(removal), lbr.Failed, "done")
+	api.Check(t, d.Cancel(removal.ID), lbr.Failed, "done")
+	api.Check(t, d.Post(api.Remove("task-REMOVE-2", web, "a:1")), lbr.Waiting)
+}
+
+func TestARefusalIsStoredSoThatPollingEnds(t *testing.T) {
+	d := openDesk(t, Config{})
+	broken := api.Add("r", lbr.Service{ID: "web", BasePath: "web", Groups: web.Groups}, "a:1")
+	for _, response := range []lbr.Response{d.Post(broken), d.Get("r"), d.Post(broken), d.Cancel("r")} {
+		api.Check(t, response, lbr.Invalid, "loadBalancerService.serviceBasePath", "must start with /")
+	}
+	api.Check(t, d.Post(api.Add("r", web, "a:1")), lbr.Failed, alreadyThere)
+}
+
+func TestWhatCannotBeStoredUnderAnIDIsAnHTTPError(t *testing.T) {
+	d := openDesk(t, Config{})
+	d.Expect(http.StatusBadRequest, "line 2, column 3", http.MethodPost, "/request", []byte("{\n  oops}"))
+	d.Expect(http.StatusBadRequest, "no loadBalancerRequestId", http.MethodPost, "/request", []byte("{}"))
+	d.Expect(http.StatusRequestEntityTooLarge, "4 MiB", http.MethodPost, "/request", make([]byte, limit.BodyBytes+1))
+	d.Expect(http.StatusBadRequest, "limit is 512", http.MethodDelete, "/request/"+strings.Repeat("x", 5000), nil)
+	d.Expect(http.StatusNotFound, "", http.MethodGet, "/request/"+strings.Repeat("x", 5000), nil)
+	d.Expect(http.StatusBadRequest, "must be a duration", http.MethodPost, "/request?wait=10", api.JSON(api.Add("r", web, "a:1")))
+	d.Expect(http.StatusNotFound, "", http.MethodGet, "/request/r", nil)
+}
+
+func TestCancelingAnUnknownIDCancelsItForGood(t *testing.T) {
+	d := openDesk(t, Config{})
+	for _, response := range []lbr.Response{d.Cancel("r"), d.Get("r"), d.Post(api.Add("r", web, "a:1")), d.Post(api.Add("r", web, "broken!"))} {
+		api.Check(t, response, lbr.Canceled, "Request r does not exist")
+	}
+}
+
+func TestTheWorkerDecidesACancel(t *testing.T) {
+	d := openDesk(t, Config{})
+	request := api.Add("r", web, "a:1")
+	d.Post(request)
+	for _, response := range []lbr.Response{d.Cancel("r"), d.Get("r"), d.Post(request), d.Cancel("r")} {
+		api.Check(t, response, lbr.Canceling)
+	}
+	d.finish("r", lbr.PhaseCompleted)
+	api.Check(t, d.Get("r"), lbr.Success)
+}
+
+// hold starts a GET that waits, and returns once ingest is holding it.
+func (d desk) hold(id string) <-chan lbr.Response {
+	answer := make(chan lbr.Response, 1)
+	go func() {
+		response, _ := api.Fetch[lbr.Response](d.Client, http.MethodGet, "/request/"+id+api.Wait, nil)
+		answer <- response
+	}()
+	testenv.Eventually(d.T, func() error {
+		d.ingest.statuses.mu.Lock()
+		defer d.ingest.statuses.mu.Unlock()
+		if len(d.ingest.statuses.waiters[id]) == 0 {
+			return fmt.Errorf("no one waits for %s", id)
+		}
+		return nil
+	})
+	return answer
+}
+
+func TestWaitEndsWithTheRequestOrTheTimeOrTheProcess(t *testing.T) {
+	d := openDesk(t, Config{})
+	d.Expect(http.StatusOK, "WAITING", http.MethodPost, "/request?wait=20ms", api.JSON(api.Add("r", web, "a:1")))
+	held := d.hold("r")
+	d.finish("r", lbr.PhaseCompleted)
+	if response := <-held; response.State != lbr.Success || response.Request == nil {
+		t.Errorf("got %+v", response)
+	}
+
+	d.Post(api.Add("unfinished", web, "a:1"))
+	held = d.hold("unfinished")
+	d.stop()
+	if response := <-held; response.State.Final() {
+		t.Errorf("got %+v", response)
+	}
+}
+
+func TestAnAnswerTellsTheInternalState(t *testing.T) {
+	d := openDesk(t, Config{})
+	d.Post(api.Add("r", web, "a:1"))
+	if err := d.store.Announce("web", record.Respond("r", lbr.PhaseCheckRevert, "reverting", nil)); err != nil {
+		t.Fatal(err)
+	}
+	testenv.Eventually(t, func() error {
+		if got := d.Get("r"); got.Phase != lbr.PhaseCheckRevert || got.State != lbr.Waiting {
+			return fmt.Errorf("got %+v", got)
+		}
+		return nil
+	})
+}
+
+func TestWithoutTheStoreTheAnswerIs504AndTheWritesLandInOrder(t *testing.T) {
+	d := openDesk(t, Config{})
+	d.nats.Stop()
+	ids := []string{"first", "second", "third"}
+	for _, id := range ids {
+		d.Expect(http.StatusGatewayTimeout, "no connection to NATS; Ballast goes on trying", http.MethodPost, "/request", api.JSON(api.Add(id, web, "a:1")))
+	}
+	d.Expect(http.StatusGatewayTimeout, "no connection to NATS", http.MethodGet, "/request/first", nil)
+	d.Expect(http.StatusGatewayTimeout, "no connection to NATS", http.MethodGet, "/state", nil)
+	if d.ingest.Ready() == nil {
+		t.Error("ingest is ready with no store")
+	}
+
+	d.nats.Restart()
+	var last uint64
+	for _, id := range ids {
+		var stored record.Request
+		testenv.Eventually(t, func() (err error) {
+			ctx, cancel := context.WithTimeout(t.Context(), answerWithin)
+			defer cancel()
+			stored, err = d.store.Request(ctx, id)
+			return err
+		})
+		if stored.Sequence <= last {
+			t.Errorf("%s came out of turn", id)
+		}
+		last = stored.Sequence
+	}
+}
+
+func TestAFullQueueRefusesOnlyNewWork(t *testing.T) {
+	d := openDesk(t, Config{})
+	known := api.Add("known", web, "a:1")
+	d.Post(known)
+	save := func(checkpoint record.Checkpoint) {
+		if err := d.store.SaveCheckpoint(t.Context(), checkpoint); err != nil {
+			t.Fatal(err)
+		}
+	}
+	// This stands in for posting 100,000 requests.
+	s, _ := d.ingest.link.state()
+	s.backlog.saw(limit.Unfinished + 1)
+	save(record.Checkpoint{Resume: 1, Unfinished: limit.Unfinished, ReadThrough: limit.Unfinished + 1})
+
+	d.Expect(http.StatusGatewayTimeout, "the queue is full", http.MethodPost, "/request", api.JSON(api.Add("new", api.Service("other"), "a:1")))
+	api.Check(t, d.Post(known), lbr.Waiting)
+	api.Check(t, d.Cancel("known"), lbr.Canceling)
+	save(record.Checkpoint{Resume: 1, Unfinished: 5, ReadThrough: limit.Unfinished + 2})
+	testenv.Eventually(t, func() error {
+		_, err := api.Fetch[lbr.Response](d.Client, http.MethodGet, "/request/new", nil)
+		return err
+	})
+}
+
+func TestARequestTooLargeForTheServerIsRefusedByName(t *testing.T) {
+	t.Parallel()
+	small, err := server.NewServer(&server.Options{DontListen: true, JetStream: true, StoreDir: t.TempDir(), NoSigs: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	small.Start()
+	t.Cleanup(func() { small.Shutdown(); small.WaitForShutdown() })
+	small.ReadyForConnections(testenv.Patience)
+	d := openDeskOn(t, Config{}, func() *nats.Conn {
+		conn, err := nats.Connect("", nats.InProcessServer(small))
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(conn.Close)
+		return conn
+	})
+	large := api.Add("r", web, "a:1")
+	large.Service.Options = lbr.Options{"note": strings.Repeat("x", 1<<20)}
+	d.Ends(large, lbr.Invalid, "its size", "max_payload")
+	d.Ends(large, lbr.Invalid, "its size", "max_payload")
+}
+
+func TestAKeyGuardsChanges(t *testing.T) {
+	d := openDesk(t, Config{AuthKey: "s3cret"})
+	body := api.JSON(api.Add("r", web, "a:1"))
+	d.Expect(http.StatusForbidden, "needs a valid key", http.MethodPost, "/request", body)
+	d.Expect(http.StatusForbidden, "needs a valid key", http.MethodDelete, "/request/r?authkey=wrong", nil)
+	d.Expect(http.StatusNotFound, "", http.MethodGet, "/request/r", nil)
+	d.Expect(http.StatusOK, "WAITING", http.MethodPost, "/request?authkey=s3cret", body)
+	d.Expect(http.StatusOK, "CANCELING", http.MethodDelete, "/request/r", nil, "Authorization", "Bearer s3cret")
+}
+
+func TestAnotherSitesPageChangesNothing(t *testing.T) {
+	d := openDesk(t, Config{})
+	d.Expect(http.StatusForbidden, "", http.MethodPost, "/request", api.JSON(api.Add("r", web, "a:1")), "Origin", "https://elsewhere.example")
+	d.Expect(http.StatusNotFound, "", http.MethodGet, "/request/r", nil)
+}
