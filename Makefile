@@ -11,7 +11,7 @@ build:
 
 test:
 	scripts/fetch-proxies
-	go test -race -timeout 15m work
+	go test -race -count=1 -timeout 15m $(TESTFLAGS) work
 
 lint: $(GOLANGCI_LINT)
 	go vet work

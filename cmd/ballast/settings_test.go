@@ -1,0 +1,65 @@
+package main
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/testenv"
+)
+
+var update = flag.Bool("update", false, "write docs/settings.md")
+
+const settingsHeading = `# Settings
+
+Settings come from the environment, and an empty variable counts as unset. ` + "`ballast serve`" + ` reads them all, and
+` + "`--help`" + ` lists those of each command. This page is made from the code.
+
+| Setting | Default | Read by | Meaning |
+|---|---|---|---|
+`
+
+func TestTheSettingsPageMatchesTheCode(t *testing.T) {
+	verbs := serviceVerbs()
+	var page strings.Builder
+	page.WriteString(settingsHeading)
+	for _, setting := range verbs[0].allSettings() {
+		var readers []string
+		for _, verb := range verbs[1:] {
+			if slices.ContainsFunc(verb.allSettings(), func(s settings.Setting) bool { return s.Name == setting.Name }) {
+				readers = append(readers, verb.name)
+			}
+		}
+		if len(readers) == len(verbs[1:]) {
+			readers = []string{"all"}
+		}
+		if setting.Default != "" {
+			setting.Default = "`" + setting.Default + "`"
+		}
+		fmt.Fprintf(&page, "| `%s` | %s | %s | %s |\n", setting.Name, setting.Default, strings.Join(readers, ", "), setting.Description)
+	}
+
+	path := filepath.Join(testenv.Root(), "docs", "settings.md")
+	if *update {
+		_ = os.WriteFile(path, []byte(page.String()), 0o644)
+	}
+	if stored, _ := os.ReadFile(path); string(stored) != page.String() {
+		t.Error("docs/settings.md is out of date: run `go test ./cmd/ballast -update`")
+	}
+}
+
+// Each service spells out the settings that it shares, so that its Config stands alone.
+func TestASharedSettingIsTheSameEverywhere(t *testing.T) {
+	seen := map[string]settings.Setting{}
+	for _, setting := range serviceVerbs()[0].settings {
+		if first, ok := seen[setting.Name]; ok && first != setting {
+			t.Errorf("%+v is also %+v", first, setting)
+		}
+		seen[setting.Name] = setting
+	}
+}
