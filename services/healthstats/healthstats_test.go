@@ -3,6 +3,7 @@ package healthstats_test
 import (
 	"errors"
 	"fmt"
+	"math"
 	"strings"
 	"testing"
 	"time"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/healthstats"
 	"github.com/ballast-lb/ballast/services/internal/store"
@@ -54,20 +56,33 @@ func TestWeightsFollowCommittedUpstreams(t *testing.T) {
 
 func TestASickNodeIsShedAndComesBack(t *testing.T) {
 	t.Parallel()
-	for _, policy := range []balancer.Policy{balancer.Adaptive, balancer.Essay, balancer.Essay2019} {
-		t.Run(policy.String(), func(t *testing.T) {
-			t.Parallel()
-			r := newRig(t)
-			heard := r.subscribe("app")
-			r.start(healthstats.Config{Policy: policy})
-			r.commit(service("app", "a:1", "b:1"))
-			r.awaitShed(heard, func() { r.publish("app", firstFails) })
-			r.awaitEven(func() (events.Weights, error) {
-				r.publish("app", bothServe)
-				return heard()
-			}, "a:1", "b:1")
-		})
-	}
+	r := newRig(t)
+	heard := r.subscribe("app")
+	r.start(healthstats.Config{})
+	r.commit(service("app", "a:1", "b:1"))
+	r.awaitShed(heard, func() { r.publish("app", firstFails) })
+	r.awaitEven(func() (events.Weights, error) {
+		r.publish("app", bothServe)
+		return heard()
+	}, "a:1", "b:1")
+}
+
+func TestThePolicyDecidesTheWeights(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.commit(service("app", "a:1", "b:1"))
+	heard := r.subscribe("app")
+	r.start(healthstats.Config{Policy: balancer.Essay})
+	// The essay cubes a success rate of a half. The default policy would shed the node.
+	const want = 0.125 / 1.125
+	testenv.Eventually(t, func() error {
+		r.publish("app", `{"nodes":[{"upstream":"a:1","successes":10,"failures":10},{"upstream":"b:1","successes":20}]}`)
+		got, err := heard()
+		if err == nil && math.Abs(got.Nodes[0].Weight-want) > 1e-6 {
+			return fmt.Errorf("the weights are %+v, want %.3f for the first node", got, want)
+		}
+		return err
+	})
 }
 
 func TestBadReportsStopNothing(t *testing.T) {
