@@ -73,7 +73,7 @@ func startTrio(t *testing.T, p *Proxy) *trio {
 	for i := range 3 {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			// Without some work, a busy machine's pauses would make one node look many times slower.
-			time.Sleep(10 * time.Millisecond)
+			time.Sleep(25 * time.Millisecond)
 			tr.calls.Add(1)
 			if i != 0 {
 				return
@@ -87,7 +87,7 @@ func startTrio(t *testing.T, p *Proxy) *trio {
 		service.Upstreams = append(service.Upstreams, Upstream(tr.addresses[i]))
 	}
 	p.Start(service)
-	backend.StartLoad(t, p.URL("/app"), 4)
+	backend.StartLoad(t, p.URL("/app"), 10)
 	return tr
 }
 

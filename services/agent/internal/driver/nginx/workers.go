@@ -34,5 +34,5 @@ func replaced(master int, earlier []int) (bool, error) {
 
 // logReload writes the line by which operators count reloads.
 func logReload(log *slog.Logger, began time.Time) {
-	log.Info("reloaded nginx", "took", time.Since(began).Round(time.Millisecond))
+	log.Info("reloaded nginx", "took", time.Since(began).Round(time.Millisecond).String())
 }
