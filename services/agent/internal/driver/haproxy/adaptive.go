@@ -71,11 +71,11 @@ func (d *Driver) reweigh(ctx context.Context, id string, split weights.Split, fo
 	if !previous.layout.alike(s.layout) {
 		return errors.New("its template uses weights for more than the number after a server's `weight`")
 	}
-	err = d.files.ApplyDirectly(ctx, sites{id: s}.edit(), true, func() error {
+	err = d.files.ApplyDirectly(ctx, d.editFor(sites{id: s}), true, func() error {
 		return d.workers.setWeights(ctx, transitions(previous.layout, s.layout))
 	})
 	if err == nil {
-		d.sites[id] = s
+		d.keep(id, s)
 	}
 	return err
 }

@@ -60,7 +60,7 @@ func (r *rig) awaitOutcomes(want map[string]events.NodeOutcomes) {
 func TestWeightsCostNoReloadAndOutliveHAProxy(t *testing.T) {
 	t.Parallel()
 	id := "app"
-	stockName, file := names(id)
+	stockName, file := backendName(id), shelfOf(id).file()
 	for name, cfg := range map[string]Config{stockName: {Weights: true}, id: {Weights: true, Baragon: userConfig(t)}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

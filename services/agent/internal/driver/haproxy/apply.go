@@ -56,7 +56,7 @@ func (d *Driver) carryOut(ctx context.Context, changed sites, flags driver.Chang
 	}
 	// The shipped backend is valid with any servers, and a check would read every service's files.
 	skipCheck := flags.SkipCheck || d.renderer.custom == nil
-	err := d.files.ApplyDirectly(ctx, changed.edit(), skipCheck, func() error { return d.setServers(ctx, changed) })
+	err := d.files.ApplyDirectly(ctx, d.editFor(changed), skipCheck, func() error { return d.setServers(ctx, changed) })
 	if err == nil {
 		return nil
 	}
@@ -94,7 +94,7 @@ func sameRoutes(a, b []driver.Route) bool {
 func (d *Driver) setServers(ctx context.Context, changed sites) error {
 	var forth, back []transition
 	for id, s := range changed {
-		if previous := d.sites[id]; !maps.Equal(previous.files, s.files) {
+		if previous := d.sites[id]; !s.readsAs(previous) {
 			forth = append(forth, transitions(previous.layout, s.layout)...)
 			back = append(back, transitions(s.layout, previous.layout)...)
 		}
@@ -118,7 +118,9 @@ func (d *Driver) reload(ctx context.Context, changed sites, flags driver.Change)
 		}
 	}
 	err := d.files.Apply(ctx, d.prepareReload(changed), flags)
-	d.proxy.expected = nil
+	if d.proxy.expected = nil; !d.renderer.attached {
+		d.shelves.blame(err, changed)
+	}
 	if err == nil && flags.ForceReload && !flags.SkipReload {
 		d.diverged = false
 	}
@@ -131,9 +133,24 @@ func (d *Driver) prepareReload(changed sites) fileset.Edit {
 	for id, s := range changed {
 		d.proxy.expected.add(d.sites[id], s)
 	}
-	edit := changed.edit()
+	edit := d.editFor(changed)
 	edit[fileset.Shared] = d.proxy.sharedFiles(d.sites.with(changed))
 	return edit
+}
+
+func (d *Driver) editFor(changed sites) fileset.Edit {
+	if d.renderer.attached {
+		return changed.edit()
+	}
+	return d.shelves.edit(changed)
+}
+
+// keep stores a site, or removes it if that is nil.
+func (d *Driver) keep(id string, s *site) {
+	if d.sites[id] = s; s == nil {
+		delete(d.sites, id)
+	}
+	d.shelves.put(id, s)
 }
 
 // commit takes note of a change that the files now hold.
@@ -141,11 +158,9 @@ func (d *Driver) commit(ctx context.Context, changed sites) {
 	lost := pin.Endpoints{}
 	for id, s := range changed {
 		d.sites[id].addLost(lost, s)
-		if s == nil {
-			delete(d.sites, id)
+		if d.keep(id, s); s == nil {
 			d.exchange.Remove(id)
 		} else {
-			d.sites[id] = s
 			d.exchange.Put(s.service, s.timeouts.Read)
 		}
 	}

@@ -27,7 +27,7 @@ func unused(n int) string { return fmt.Sprintf("127.1.%d.%d:9", n/250%250, 1+n%2
 
 func TestUpstreamChangesCostNoReload(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{RepairInterval: time.Millisecond}), backend.Start(t, "a")
+	r, a := newRig(t, Config{RepairInterval: 500 * time.Millisecond}), backend.Start(t, "a")
 	app := drivertest.Service("app", "/app")
 	r.Start(app)
 	for i := range 500 {

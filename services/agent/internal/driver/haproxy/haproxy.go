@@ -89,6 +89,8 @@ type Driver struct {
 	files *fileset.Set
 	// sites is what the files hold.
 	sites sites
+	// shelves holds the same sites by the file that they have in the driver's own folder.
+	shelves shelves
 	// diverged is set while the worker may have part of a change that failed.
 	diverged bool
 }
@@ -116,6 +118,7 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 		stopLoops:  func() {},
 		proxy:      loader{workers: workers},
 		sites:      sites{},
+		shelves:    shelves{},
 	}
 	if cfg.Socket == "" {
 		d.proxy.host, err = newManaged(cfg, workers.master, log)
@@ -167,7 +170,12 @@ func (d *Driver) load(ctx context.Context, services []driver.Service) (refused m
 	if err != nil {
 		return nil, err
 	}
-	maps.DeleteFunc(rendered, func(id string, _ *site) bool { return refused[id] != nil })
+	for id, err := range refused {
+		if refusal, ok := errors.AsType[*driver.Error](err); ok {
+			refusal.ServiceID = id
+		}
+		delete(rendered, id)
+	}
 	d.commit(ctx, rendered)
 	return refused, nil
 }

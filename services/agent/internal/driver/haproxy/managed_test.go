@@ -96,7 +96,7 @@ func TestFilesAreRepaired(t *testing.T) {
 	r, a, b := newRig(t, Config{RepairInterval: time.Millisecond}), backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(drivertest.Service("app", "/app", a))
 	r.Put(drivertest.Service("app", "/app", b))
-	_, file := names("app")
+	file := shelfOf("app").file()
 	want := map[string]string{"notes.txt": "mine"}
 	for _, name := range []string{file, routesFile} {
 		content, err := os.ReadFile(r.liveFile(name))
@@ -154,6 +154,21 @@ func TestLongFolderName(t *testing.T) {
 	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
 	r.Put(drivertest.Service("app", "/moved", backend.Start(t, "b")))
 	r.Expect("/moved", "b")
+}
+
+// HAProxy cannot reload once its files' names fill 128 KiB.
+func TestThousandsOfServicesReload(t *testing.T) {
+	t.Parallel()
+	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	services := make([]driver.Service, 3000)
+	for i := range services {
+		services[i] = drivertest.Service(fmt.Sprintf("%050d", i), fmt.Sprintf("/%d/", i), a)
+	}
+	r.Start(services[1:]...)
+	r.Apply(driver.Change{Put: services[:1], Remove: []string{services[1].Definition.ID}})
+	for path, want := range map[string]string{"/0/": "a", "/1/": "404", "/2/": "a", "/2999/": "a"} {
+		r.Expect(path, want)
+	}
 }
 
 func TestFailedReloadIsAnError(t *testing.T) {

@@ -22,7 +22,10 @@ func checkPorts(before, changed sites) error {
 			}
 		}
 	}
-	for _, s := range (sites{}).with(changed) {
+	for _, s := range changed {
+		if s == nil {
+			continue
+		}
 		for _, bind := range s.layout.binds {
 			addr := tcpAddress(bind)
 			var err error

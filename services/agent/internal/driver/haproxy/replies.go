@@ -213,8 +213,8 @@ func unexpected(command, reply string) error {
 func alerts(output string) string {
 	var lines []string
 	for line := range strings.Lines(output) {
-		if strings.HasPrefix(line, "[ALERT]") {
-			lines = append(lines, strings.Join(strings.Fields(line), " "))
+		if start := strings.Index(line, "[ALERT]"); start >= 0 {
+			lines = append(lines, strings.Join(strings.Fields(line[start:]), " "))
 		}
 	}
 	return strings.Join(lines, "\n")

@@ -34,14 +34,20 @@ type site struct {
 
 	split      weights.Split
 	renderedAt time.Time
-	files      fileset.Files
-	layout     layout
+	// text is the site's configuration, in whole lines. For an attached HAProxy, files has it under the user's names.
+	text   string
+	files  fileset.Files
+	layout layout
 }
 
 // sites is by service id. In a change, nil stands for a removed site.
 type sites map[string]*site
 
 func (s *site) id() string { return s.service.Definition.ID }
+
+func (s *site) readsAs(other *site) bool {
+	return s.text == other.text && maps.Equal(s.files, other.files)
+}
 
 // placements returns the servers of a site, which may be nil.
 func (s *site) placements() (all []placement) {
@@ -158,7 +164,7 @@ func (r *renderer) read(s *site, answers pin.Answers, earlier pin.Pins) (err err
 // write gives a site its files. A template that prints the time must not make every repeat a change.
 func (r *renderer) write(ctx context.Context, s, previous *site) error {
 	if r.custom != nil && !s.renderedAt.IsZero() {
-		if err := r.fill(ctx, s); err != nil || maps.Equal(s.files, previous.files) {
+		if err := r.fill(ctx, s); err != nil || s.readsAs(previous) {
 			return err
 		}
 	}
@@ -167,10 +173,9 @@ func (r *renderer) write(ctx context.Context, s, previous *site) error {
 }
 
 func (r *renderer) fill(ctx context.Context, s *site) error {
-	backend, file := names(s.id())
 	if r.custom == nil {
-		s.files = fileset.Files{file: stockBackend(s, backend)}
-		s.layout = readLayout(s.files[file], true)
+		s.text = stockBackend(s)
+		s.layout = readLayout(s.text, true)
 		return nil
 	}
 
@@ -189,21 +194,22 @@ func (r *renderer) fill(ctx context.Context, s *site) error {
 		outputs[i].Text = strings.TrimRight(outputs[i].Text, " \t\n") + "\n"
 		text.WriteString(outputs[i].Text)
 	}
-	if s.files = (fileset.Files{file: text.String()}); r.attached {
+	if s.text = text.String(); r.attached {
 		s.files = baragon.Files(outputs)
 	}
-	s.layout = readLayout(text.String(), !r.attached)
+	s.layout = readLayout(s.text, !r.attached)
 	return nil
 }
 
 // with returns the sites that a change leaves.
 func (all sites) with(change sites) []*site {
-	after := maps.Clone(all)
+	after := make(sites, len(all)+len(change))
+	maps.Copy(after, all)
 	maps.Copy(after, change)
 	return slices.DeleteFunc(slices.Collect(maps.Values(after)), func(s *site) bool { return s == nil })
 }
 
-// edit returns the files of a change's sites.
+// edit returns the files of a change's sites, for an attached HAProxy.
 func (all sites) edit() fileset.Edit {
 	edit := make(fileset.Edit, len(all))
 	for id, s := range all {

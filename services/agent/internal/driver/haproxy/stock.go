@@ -93,15 +93,14 @@ func checkRoutes(routes []driver.Route) error {
 
 var notPlain = regexp.MustCompile(`[^\w.-]+`)
 
-// names returns the name of a service's stock backend and of its file. No two ids
-// share either, even on a file system that does not tell names apart by case.
-func names(id string) (backend, file string) {
-	hash := sha256.Sum256([]byte(id))
+// backendName returns the name of a service's stock backend. No two ids share one.
+func backendName(id string) string {
 	plain := fmt.Sprintf("%.100s", notPlain.ReplaceAllString(id, "_"))
-	if backend = "ballast_" + plain; plain != id {
-		backend = fmt.Sprintf("%s:%x", backend, hash[:12])
+	if plain == id {
+		return "ballast_" + id
 	}
-	return backend, fmt.Sprintf("service-%s-%x.cfg", plain, hash[:12])
+	hash := sha256.Sum256([]byte(id))
+	return fmt.Sprintf("ballast_%s:%x", plain, hash[:12])
 }
 
 // stockTimeouts returns the timeouts of a service that uses the shipped templates.
@@ -115,9 +114,9 @@ func stockTimeouts(definition lbr.Service) (portable.Timeouts, error) {
 }
 
 // stockBackend returns a site's section.
-func stockBackend(s *site, name string) string {
+func stockBackend(s *site) string {
 	var out strings.Builder
-	fmt.Fprintf(&out, "# Service %q. Written by Ballast, which undoes any edit.\nbackend %s\n    option abortonclose\n", s.id(), name)
+	fmt.Fprintf(&out, "# Service %q. Written by Ballast, which undoes any edit.\nbackend %s\n    option abortonclose\n", s.id(), backendName(s.id()))
 	fmt.Fprintf(&out, "    timeout connect %dms\n    timeout server %dms\n", s.timeouts.Connect.Milliseconds(), s.timeouts.Read.Milliseconds())
 	for _, endpoint := range slices.SortedFunc(maps.Keys(s.nodeAt), netip.AddrPort.Compare) {
 		// An idle connection is soon closed, so that the node is not the first to close it, just as a call is sent.

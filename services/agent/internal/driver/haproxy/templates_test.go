@@ -108,7 +108,14 @@ func TestBrokenSnippetFailsOnlyItsService(t *testing.T) {
 	if refused := r.TryStart(good, bad); len(refused) != 1 || refused["bad"] == nil {
 		t.Fatalf("Start refused %v, want only bad", refused)
 	}
-	expectRefusal(t, r.Refused(driver.Change{Put: []driver.Service{drivertest.Service("new", "/new", a), bad}}), driver.StepCheck, "bad", "nonsense")
+	// Others come before and after it in its file.
+	burst := []driver.Service{drivertest.Service("new", "/new", a), bad}
+	for i := 0; len(burst) < 8; i++ {
+		if id := fmt.Sprintf("%c%d", "az"[len(burst)%2], i); shelfOf(id) == shelfOf("bad") {
+			burst = append(burst, drivertest.Service(id, "/"+id, a))
+		}
+	}
+	expectRefusal(t, r.Refused(driver.Change{Put: burst}), driver.StepCheck, "bad", "nonsense")
 	r.Expect("/good", "a")
 	r.Expect("/new", "404")
 }
