@@ -14,8 +14,10 @@ const (
 	minAdmit = 0.1
 	// In a tight fleet a node is given only this much more than it has shown it
 	// can serve, or the overflow of the others would topple it before it tells.
-	crowdedGrowth = 1.05
-	calmGrowth    = 1.25
+	tightGrowth = 1.25
+	// An avoided node starts to come back when the others' backlog passes its own by
+	// reliefFrom, which is above chance, and is fully back before they are over budget.
+	reliefFrom, reliefFull = 0.25, 0.75
 )
 
 // ceiling returns the most calls a second that are worth sending to a node.
@@ -28,10 +30,8 @@ func (n *node) ceiling(tight bool, evenRate float64) float64 {
 		return max(n.gauge.Allowance(), probeRate)
 	case !tight:
 		return math.Inf(1)
-	case n.gauge.Crowded():
-		return max(n.gauge.Throughput()*crowdedGrowth, evenRate)
 	default:
-		return max(n.gauge.Throughput()*calmGrowth, evenRate)
+		return max(n.gauge.Throughput()*tightGrowth, evenRate)
 	}
 }
 
@@ -45,6 +45,21 @@ func tight(nodes []*node) bool {
 		}
 	}
 	return overrun && 2*crowded >= len(nodes)
+}
+
+// relieve brings avoided nodes back as far as the preferred ones queue for want
+// of them. Waiting for a limit is too late for clients that cannot refuse calls.
+func relieve(nodes []*node) {
+	backlog, total := 0.0, 0.0
+	for _, n := range nodes {
+		backlog += n.preference * n.gauge.Backlog()
+		total += n.preference
+	}
+	for _, n := range nodes {
+		if !n.record.Dead() {
+			n.preference = max(n.preference, min((backlog/total-n.gauge.Backlog()-reliefFrom)/(reliefFull-reliefFrom), 1))
+		}
+	}
 }
 
 // hopeless reports whether the node is dead while some other does better.

@@ -14,8 +14,6 @@ const (
 	latencyTolerance = 2.5
 	// samplesPerTick has a node's mean latency span about a second.
 	samplesPerTick = 2
-	// stallsPerSuccess is how far stalled calls must outnumber successes to count as failures.
-	stallsPerSuccess = 4
 	// maxRise is how much a preference may grow in a tick, counted from at least
 	// riseFrom. It has a few calls probe a node, and not every client at once.
 	maxRise  = 2
@@ -33,7 +31,7 @@ type node struct {
 	// preference is the node's weight, from above 0 to 1, while capacity is no concern.
 	preference float64
 
-	answers, successes, timeouts, stalled int // since the last tick
+	answers, timeouts int // since the last tick
 }
 
 func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o events.NodeOutcomes) {
@@ -48,21 +46,16 @@ func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o ev
 		timeout:   timeout,
 	})
 	if !n.witnesses.agree(now) {
-		o.Failures, o.Timeouts = 0, 0
+		o.Failures, o.Timeouts, o.Stalled = 0, 0, 0
 	}
-	n.record.Add(now, o.Successes, o.Failures+o.Timeouts)
+	// Stalled calls count now, and again if they time out.
+	n.record.Add(now, o.Successes, o.Failures+o.Timeouts+o.Stalled)
 	n.answers += o.Successes + o.Failures
-	n.successes += o.Successes
 	n.timeouts += o.Timeouts
-	n.stalled += o.Stalled
 }
 
 // tick takes stock of what was reported between the two times.
 func (n *node) tick(since, now time.Duration) {
-	// To one quiet client a node with a queue looks as silent as one that hangs.
-	if n.stalled > stallsPerSuccess*n.successes && n.witnesses.agree(now) {
-		n.record.Add(now, 0, n.stalled)
-	}
 	latency := n.witnesses.latency(since)
 	if latency > 0 {
 		n.record.AddLatency(latency, samplesPerTick)
@@ -70,12 +63,11 @@ func (n *node) tick(since, now time.Duration) {
 	n.gauge.Update(health.Reading{
 		Elapsed:      now - since,
 		Answers:      n.answers,
-		Successes:    n.successes,
 		Latency:      latency,
 		Unresponsive: n.timeouts > n.answers,
 		Timeout:      n.witnesses.timeout(),
 	})
-	n.answers, n.successes, n.timeouts, n.stalled = 0, 0, 0, 0
+	n.answers, n.timeouts = 0, 0
 }
 
 // updatePreference rates the node against its peers, whose median latency is usual.

@@ -72,6 +72,7 @@ func (s *Service) Tick(now time.Time) {
 	for _, n := range s.nodes {
 		n.updatePreference(at, s.survey, usual)
 	}
+	relieve(s.nodes)
 	s.seen.expire(at)
 	s.ticked, s.offered = at, 0
 }

@@ -113,6 +113,28 @@ func TestAFewClientsCannotTakeANodeFromAll(t *testing.T) {
 	}
 }
 
+func TestAFlakyNodeComesBackWhenTheOthersQueue(t *testing.T) {
+	r := newRig(health.Adaptive)
+	play := func(ticks int, latencyMS float64) {
+		for range ticks {
+			if err := r.AddSummary(r.now, r.from(0), events.Outcomes{Offered: 300, TimeoutMS: 1000, Nodes: []events.NodeOutcomes{
+				{Upstream: "a", Successes: 80, Failures: 20, LatencyMS: 20},
+				{Upstream: "b", Successes: 100, LatencyMS: latencyMS},
+				{Upstream: "c", Successes: 100, LatencyMS: latencyMS},
+			}}); err != nil {
+				t.Fatal(err)
+			}
+			r.tick()
+		}
+	}
+	play(8, 20)
+	r.wantWeightOfA(t, 0, 0.001)
+	play(1, 150)
+	r.wantWeightOfA(t, 0.1, 0.3)
+	play(1, 20)
+	r.wantWeightOfA(t, 0, 0.001)
+}
+
 func TestMembershipShowsAtOnceAndKeepsWhatWasLearned(t *testing.T) {
 	r := newRig(health.Adaptive)
 	r.play(t, 4, dead)

@@ -99,7 +99,6 @@ func (n *node) updateGauge(now, elapsed, timeout time.Duration) {
 	n.gauge.Update(health.Reading{
 		Elapsed:      elapsed,
 		Answers:      n.ungauged.answers(),
-		Successes:    n.ungauged.successes,
 		Latency:      n.ungauged.meanLatency(),
 		Unresponsive: n.ungauged.timeouts > n.ungauged.answers() || n.silence(now) > timeout,
 		Timeout:      timeout,

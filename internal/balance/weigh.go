@@ -12,8 +12,8 @@ const (
 	latencyTolerance = 1.25
 	// silenceTolerance is how many latencies a node may stay silent for free.
 	silenceTolerance = 3
-	// The fleet's advice on a node marks it as sick below shunned, and as well above trusted.
-	shunned, trusted = 0.1, 0.5
+	// shunnedAdvice is the share of the best weight below which the fleet is avoiding a node.
+	shunnedAdvice = 0.5
 	// sweepInterval bounds how stale weights get when calls are few.
 	sweepInterval = 50 * time.Millisecond
 )
@@ -34,8 +34,8 @@ func (b *Balancer) weigh(n *node, now time.Duration) float64 {
 		weight *= share * share * share
 	}
 	load := float64(1 + n.inFlight)
-	if n.record.Dead() || b.fleet.fresh(now) && n.advice < shunned {
-		// A node that is being avoided must gain nothing from being idle.
+	if b.fleet.fresh(now) && n.advice < shunnedAdvice {
+		// A node that the fleet avoids must gain nothing from being idle.
 		load = max(load, float64(1+b.busiest))
 	}
 	return weight / (load * load)
@@ -75,7 +75,7 @@ func (b *Balancer) sweep(now time.Duration) {
 	b.swept, b.unswept, b.outdated, b.busiest = now, 0, false, 0
 	for _, n := range b.nodes {
 		// The fleet rations the probes, except of a node that only this client cannot reach.
-		if cutOff := n.record.Dead() && n.advice > trusted; b.fleet.fresh(now) && !cutOff {
+		if cutOff := n.record.Dead() && n.advice >= shunnedAdvice; b.fleet.fresh(now) && !cutOff {
 			n.record.Forget(prompt)
 		} else {
 			n.record.Forget(rationed)

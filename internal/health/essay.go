@@ -41,8 +41,8 @@ func (w *window) add(now time.Duration, successes, finished float64) {
 }
 
 func (w *window) slide(now time.Duration) {
-	steps := (now - w.start) / bucketWidth
-	w.start += steps * bucketWidth
+	steps := int64((now - w.start) / bucketWidth)
+	w.start += time.Duration(steps) * bucketWidth
 	for range min(steps, bucketCount) {
 		if oldest := w.buckets[bucketCount-1]; oldest.finished > 0 {
 			w.sticky = oldest

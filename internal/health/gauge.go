@@ -15,8 +15,6 @@ const (
 	// calmTime is how long a node must go without a queue for its limit to be
 	// lifted. It outlasts the dip that follows the first cut.
 	calmTime = 2 * time.Second
-	// fullReading is how many successes it takes for a reading to stand alone.
-	fullReading = 8
 	// slack calls always pass a limit, or throughput could never rise from zero.
 	slack = 2
 )
@@ -24,8 +22,8 @@ const (
 // Reading is what one node did since the last reading.
 type Reading struct {
 	Elapsed time.Duration
-	// Answers counts the calls that did not time out, the Successes among them.
-	Answers, Successes int
+	// Answers counts the calls that did not time out.
+	Answers int
 	// Latency is that of a typical success, or zero if there was none.
 	Latency time.Duration
 	// Unresponsive is set if the node mostly let its callers time out.
@@ -78,22 +76,16 @@ func (g *Gauge) learn(r Reading) {
 	}
 	// A queue is served all the while it builds, so it gains less than a period in a period.
 	stepped := !g.Crowded() && r.Latency-g.latency > max(g.budget, Period)
-	g.latency += (r.Latency - g.latency) * time.Duration(min(r.Successes, fullReading)) / fullReading
+	g.latency = r.Latency
 
 	switch {
-	case stepped:
-		g.rebase(r.Latency)
-	case g.limited && g.trial.fails(r.Elapsed, g):
-		g.rebase(g.latency)
+	case stepped || g.limited && g.trial.fails(r.Elapsed, g):
+		g.base, g.limited, g.trial = g.latency, false, trial{}
 	case g.queue() < 0:
 		g.base += time.Duration(float64(g.queue()) * Blend(r.Elapsed, baseFall))
 	case !g.limited:
 		g.base += time.Duration(float64(min(g.queue(), g.budget/2)) * Blend(r.Elapsed, baseRise))
 	}
-}
-
-func (g *Gauge) rebase(latency time.Duration) {
-	g.base, g.latency, g.limited, g.trial = latency, latency, false, trial{}
 }
 
 func (g *Gauge) queue() time.Duration { return g.latency - g.base }
@@ -109,6 +101,9 @@ func (g *Gauge) target() time.Duration {
 
 // Limited reports whether the node has lately been over budget or unresponsive.
 func (g *Gauge) Limited() bool { return g.limited }
+
+// Backlog returns the queue when the node last served a call, as a share of the budget.
+func (g *Gauge) Backlog() float64 { return float64(max(g.queue(), 0)) / float64(max(g.budget, 1)) }
 
 // Crowded reports whether the node had a queue when it last served a call.
 func (g *Gauge) Crowded() bool { return g.queue() > g.budget/4 }

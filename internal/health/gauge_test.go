@@ -6,9 +6,9 @@ import (
 )
 
 // read gives the gauge one reading for each latency, in milliseconds.
-func read(g *Gauge, answers int, latencies ...time.Duration) {
+func read(g *Gauge, answers int, latencies ...int) {
 	for _, ms := range latencies {
-		g.Update(Reading{Elapsed: Period, Answers: answers, Successes: answers, Latency: ms * time.Millisecond, Timeout: time.Second})
+		g.Update(Reading{Elapsed: Period, Answers: answers, Latency: time.Duration(ms) * time.Millisecond, Timeout: time.Second})
 	}
 }
 

@@ -6,20 +6,24 @@ import (
 )
 
 const (
-	// memory bounds the outcomes that count, so that a long good past cannot
-	// hide a bad present.
-	memory = 100
+	// maxFailures bounds the evidence against a node, so that it fades within
+	// seconds however many calls a fault caught. Successes shrink in step.
+	maxFailures = 8
+	// maxBatch is how many outcomes of one batch count. It bounds the work and
+	// the weight of one report.
+	maxBatch = 100
+	// longMemory is how many outcomes it takes to measure a failure rate of 1%.
+	longMemory = 1000
 	// changeChance is how unlikely a run of failures must be, going by the
 	// record, to mean that the node has changed.
 	changeChance = 0.001
 	// doubt is how many standard deviations of a failure count are put down to luck.
+	// It clears a node once its failures have faded to a third of one.
 	doubt = 0.6
 	// priorSuccesses keeps the odds finite for a node that never succeeded.
 	priorSuccesses = 0.2
 	// harmlessOdds are odds of failure too small to tell nodes apart by.
-	harmlessOdds = 0.01
-	// minHealth keeps a trickle of calls on every node, to notice when it heals.
-	minHealth = 0.001
+	harmlessOdds = 0.005
 
 	// latencyMemory is how many successes the mean latency spans.
 	latencyMemory = 10
@@ -29,6 +33,7 @@ const (
 type Record struct {
 	successes, failures float64
 	surprise            float64 // minus the log of the chance of the failures since the last success
+	chronic             float64 // the share of failures in about the last longMemory outcomes
 
 	latency float64 // mean over successes only, or failing fast would look good
 	samples float64 // the weight behind latency, at most latencyMemory
@@ -58,11 +63,7 @@ func (r *Record) Add(now time.Duration, successes, failures int) {
 	if r.rate != nil {
 		r.rate.add(now, float64(successes), float64(total))
 	}
-	for i := range min(total, memory) {
-		if known := r.successes + r.failures; known > memory-1 {
-			r.successes *= (memory - 1) / known
-			r.failures *= (memory - 1) / known
-		}
+	for i := range min(total, maxBatch) {
 		if (i+1)*failures/total > i*failures/total {
 			r.fail()
 		} else {
@@ -73,13 +74,18 @@ func (r *Record) Add(now time.Duration, successes, failures int) {
 
 func (r *Record) fail() {
 	r.failures++
+	r.chronic += (1 - r.chronic) / longMemory
 	if r.surprise += math.Log1p(r.successes / r.failures); r.surprise > -math.Log(changeChance) {
 		r.successes /= 2
+	}
+	if r.failures > maxFailures {
+		r.successes, r.failures = r.successes*maxFailures/r.failures, maxFailures
 	}
 }
 
 func (r *Record) succeed() {
 	r.successes++
+	r.chronic = fade(r.chronic, 1-1.0/longMemory)
 	r.surprise = 0
 }
 
@@ -119,7 +125,7 @@ func (r *Record) Health(now time.Duration, peers Survey) float64 {
 
 func (r *Record) relativeHealth(bestOdds float64) float64 {
 	low, _ := r.odds()
-	return min(max(cube((bestOdds+harmlessOdds)/(low+harmlessOdds)), minHealth), 1)
+	return min(cube((bestOdds+harmlessOdds)/(low+harmlessOdds)), 1)
 }
 
 // odds returns the lowest and highest odds of failure that fit the evidence.

@@ -20,8 +20,8 @@ func healthAmong(r *Record, peers ...*Record) float64 {
 
 func TestHealthIsRelative(t *testing.T) {
 	flaky := recordOf(Adaptive, 50, 50)
-	if got := healthAmong(flaky, recordOf(Adaptive, 100, 0)); got != minHealth {
-		t.Errorf("beside a sound node, health = %v, want %v", got, minHealth)
+	if got := healthAmong(flaky, recordOf(Adaptive, 100, 0)); got > 0.001 {
+		t.Errorf("beside a sound node, health = %v, want next to none", got)
 	}
 	if got := healthAmong(flaky, recordOf(Adaptive, 0, 20)); got != 1 {
 		t.Errorf("beside a dead node, health = %v, want 1", got)
@@ -29,11 +29,38 @@ func TestHealthIsRelative(t *testing.T) {
 }
 
 func TestOnlyAnUnlikelyRunOfFailuresErasesThePast(t *testing.T) {
-	sound, flaky := recordOf(Adaptive, 100, 0), recordOf(Adaptive, 50, 50)
-	sound.Add(0, 0, 7)
-	flaky.Add(0, 0, 7)
-	if !sound.Dead() || flaky.Dead() {
-		t.Errorf("after seven failures, dead = %v for a sound node and %v for a flaky one; want true, false", sound.Dead(), flaky.Dead())
+	sound, flaky := recordOf(Adaptive, 100, 0), recordOf(Adaptive, 4, 4)
+	sound.Add(0, 0, 4)
+	flaky.Add(0, 0, 4)
+	if sound.successes > 25 || flaky.successes != 4 {
+		t.Errorf("after four failures, %v of a sound node's 100 successes count and %v of a flaky one's 4; want few and all", sound.successes, flaky.successes)
+	}
+}
+
+func TestAnyNumberOfFailuresFadesWithinTenSeconds(t *testing.T) {
+	r := NewRecord(Adaptive)
+	for range 1000 {
+		r.Add(0, 0, 1000)
+	}
+	r.Forget(RetentionByTime(10 * time.Second))
+	if got := healthAmong(&r, recordOf(Adaptive, 100, 0)); got != 1 {
+		t.Errorf("health = %v, want 1", got)
+	}
+}
+
+func TestFailuresThatAllNodesShareCountAgainstNone(t *testing.T) {
+	lucky, unlucky, sick := NewRecord(Adaptive), NewRecord(Adaptive), NewRecord(Adaptive)
+	for _, r := range []*Record{&lucky, &unlucky, &sick} {
+		for range 50 {
+			r.Add(0, 99, 1)
+		}
+		r.Forget(0)
+	}
+	lucky.Add(0, 100, 0)
+	unlucky.Add(0, 97, 3)
+	sick.Add(0, 70, 30)
+	if unlucky, sick := healthAmong(&unlucky, &lucky), healthAmong(&sick, &lucky); unlucky != 1 || sick > 0.01 {
+		t.Errorf("health = %v at 3%% failures and %v at 30%%, want 1 and next to none", unlucky, sick)
 	}
 }
 

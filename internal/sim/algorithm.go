@@ -23,6 +23,8 @@ const (
 	Shared = "adaptive+stats"
 	// WeightsOnly follows published weights and knows nothing of the cap.
 	WeightsOnly = "weights-only"
+	// WeightsLate is WeightsOnly, but changes its weights only once a second.
+	WeightsLate = "weights-late"
 )
 
 // Algorithms returns every algorithm.
@@ -38,5 +40,6 @@ func Algorithms() []Algorithm {
 		{Name: Alone, newClient: newLibrary(health.Adaptive)},
 		{Name: Shared, newClient: newLibrary(health.Adaptive), shared: true},
 		{Name: WeightsOnly, newClient: newFollower, shared: true},
+		{Name: WeightsLate, newClient: newLateFollower, shared: true},
 	}
 }

@@ -99,6 +99,16 @@ func newFollower(w *world) client {
 	return f
 }
 
+// newLateFollower returns a follower that takes up the latest weights only once
+// a second, like a proxy that has to reload for them.
+func newLateFollower(w *world) client {
+	f := &follower{world: w}
+	var latest []events.NodeWeight
+	w.stats.subscribers = append(w.stats.subscribers, func(weights events.Weights) { latest = weights.Nodes })
+	w.every(time.Second, func() { f.weights = latest })
+	return f
+}
+
 func (*follower) setNodes([]int) {}
 
 func (f *follower) pick(c *call) bool {

@@ -24,6 +24,16 @@ func onAll(c condition) fault {
 	}
 }
 
+// background has every node fail a share of its calls, all along.
+func background(errors float64) fault {
+	return func(int, time.Duration) condition { return condition{errors: errors} }
+}
+
+// blip has node 0 hang for just the last two seconds.
+func blip(node int, now time.Duration) condition {
+	return condition{hung: node == 0 && during(now) && now >= faultEnd-2*time.Second}
+}
+
 // flap has node 0 down and up by turns.
 func flap(node int, now time.Duration) condition {
 	const turn = 5 * time.Second
@@ -73,12 +83,41 @@ func networkRamp(_ int, now time.Duration) condition {
 	return condition{delay: min((now-faultStart)/10, 400*time.Millisecond)}
 }
 
+// networkDrift adds 300 ms of delay over the whole minute.
+func networkDrift(_ int, now time.Duration) condition {
+	if !during(now) {
+		return condition{}
+	}
+	return condition{delay: (now - faultStart) / 200}
+}
+
+// networkThenOverload halves every node's speed ten seconds after a slow network has cleared.
+func networkThenOverload(_ int, now time.Duration) condition {
+	switch {
+	case now < faultStart-10*time.Second:
+		return condition{delay: 600 * time.Millisecond}
+	case during(now):
+		return condition{slowdown: 2}
+	default:
+		return condition{}
+	}
+}
+
 // networkSettle is networkRamp, but after three and a half seconds the delay drops to 200 ms.
 func networkSettle(node int, now time.Duration) condition {
 	if during(now) && now >= faultStart+3500*time.Millisecond {
 		return condition{delay: 200 * time.Millisecond}
 	}
 	return networkRamp(node, now)
+}
+
+// networkWobble is networkRamp, but the delay is a quarter lower every other half second.
+func networkWobble(node int, now time.Duration) condition {
+	c := networkRamp(node, now)
+	if now%time.Second >= time.Second/2 {
+		c.delay -= c.delay / 4
+	}
+	return c
 }
 
 func networkAndHang(node int, now time.Duration) condition {

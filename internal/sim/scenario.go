@@ -2,7 +2,10 @@
 // beside other ways to balance. A run depends only on its seed.
 package sim
 
-import "time"
+import (
+	"fmt"
+	"time"
+)
 
 // Every scenario is judged on the calls that start between these times.
 const (
@@ -30,8 +33,8 @@ type Setting struct {
 	CrashQueue int
 }
 
-// Settings returns the two settings that the default policy was tuned on, and
-// one that it was not. Whoever tunes on that one must replace it.
+// Settings returns the three settings that the default policy was tuned on, and one
+// that was drawn at random afterwards. Whoever tunes on that one must replace it.
 func Settings() []Setting {
 	return []Setting{
 		{
@@ -45,9 +48,14 @@ func Settings() []Setting {
 			Clients: 6, Load: 0.45, QuietRate: 0.7, BigNodes: 32, CrashQueue: 260,
 		},
 		{
-			Name: "untuned", Nodes: 4, Workers: 5, Service: 12 * time.Millisecond, Sigma: 0.45,
+			Name: "fast", Nodes: 4, Workers: 5, Service: 12 * time.Millisecond, Sigma: 0.45,
 			RoundTrip: 3 * time.Millisecond, Timeout: 900 * time.Millisecond,
 			Clients: 8, Load: 0.3, QuietRate: 0.6, BigNodes: 14, CrashQueue: 280,
+		},
+		{
+			Name: "untuned", Nodes: 7, Workers: 5, Service: 22 * time.Millisecond, Sigma: 0.7,
+			RoundTrip: 7 * time.Millisecond, Timeout: 1100 * time.Millisecond,
+			Clients: 10, Load: 0.27, QuietRate: 0.8, BigNodes: 14, CrashQueue: 270,
 		},
 	}
 }
@@ -88,6 +96,21 @@ type Scenario struct {
 	join, leave bool
 }
 
+// Find returns the scenario with a name such as "small/cascade".
+func Find(name string) (Scenario, error) {
+	for _, setting := range Settings() {
+		for _, scenario := range setting.Scenarios() {
+			if scenario.FullName() == name {
+				return scenario, nil
+			}
+		}
+	}
+	return Scenario{}, fmt.Errorf("no scenario is named %q", name)
+}
+
+// FullName returns the names of the setting and the scenario, with a slash between.
+func (s Scenario) FullName() string { return s.Setting.Name + "/" + s.Name }
+
 // Scenarios returns every scenario in the setting.
 func (s Setting) Scenarios() []Scenario {
 	const crowd = 200
@@ -100,7 +123,7 @@ func (s Setting) Scenarios() []Scenario {
 	down, hang := onNode(0, condition{down: true}), onNode(0, condition{hung: true})
 	flaky50, flaky10 := onNode(0, condition{errors: 0.5}), onNode(0, condition{errors: 0.1})
 	cutOff, overload := onNode(0, condition{cutOff: 0.1}), onAll(condition{slowdown: 2})
-	network := func(ms time.Duration) fault { return onAll(condition{delay: ms * time.Millisecond}) }
+	network := func(ms int) fault { return onAll(condition{delay: time.Duration(ms) * time.Millisecond}) }
 
 	return []Scenario{
 		{Setting: s, Name: "fine", rate: usual, fault: none},
@@ -111,22 +134,30 @@ func (s Setting) Scenarios() []Scenario {
 		{Setting: s, Name: "flap", rate: usual, fault: flap, Timed: true},
 		{Setting: s, Name: "capture", rate: usual, fault: onNode(0, condition{rejects: 0.95}), Timed: true},
 		{Setting: s, Name: "badnew", rate: usual, fault: onNode(s.Nodes, condition{hung: true}), join: true, Watched: s.Nodes, Timed: true},
+		{Setting: s, Name: "blip", rate: s.rateAt(0.5), fault: blip, Timed: true},
 		{Setting: s, Name: "cpu", rate: usual, fault: onNode(0, condition{slowdown: 5}), Timed: true},
 		{Setting: s, Name: "replace", rate: usual, fault: warmUp(s.Nodes), join: true, leave: true, Watched: s.Nodes},
 		{Setting: s, Name: "combo", rate: s.rateAt(0.75) / float64(s.Nodes), fault: combo},
 		{Setting: big, Name: "big", rate: big.rateAt(0.75 * s.Load), fault: assorted},
 		{Setting: single, Name: "mixed", rate: s.rateAt(0.75), fault: none, mixed: true},
 		{Setting: erratic, Name: "erratic", rate: usual, fault: none},
+		{Setting: s, Name: "allhang", rate: usual, fault: onAll(condition{hung: true})},
 		{Setting: single, Name: "coldstart", callers: crowd, fault: none},
 		{Setting: s, Name: "net200", rate: usual, fault: network(200)},
 		{Setting: s, Name: "net330", rate: s.rateAt(0.75), fault: network(330)},
 		{Setting: s, Name: "net600", rate: usual, fault: network(600)},
 		{Setting: s, Name: "netramp", rate: usual, fault: networkRamp},
+		{Setting: s, Name: "netdrift", rate: usual, fault: networkDrift},
 		{Setting: s, Name: "netsettle", rate: usual, fault: networkSettle},
+		{Setting: s, Name: "netwobble", rate: usual, fault: networkWobble},
 		{Setting: s, Name: "nethang", rate: usual, fault: networkAndHang},
 		{Setting: s, Name: "needflaky", rate: s.rateAt(1 - 0.5/float64(s.Nodes)), fault: flaky10, fragile: true},
+		{Setting: s, Name: "allflaky", rate: s.rateAt(0.75), fault: onAll(condition{errors: 0.1}), fragile: true},
+		{Setting: s, Name: "noisy", rate: s.rateAt(0.75), fault: background(0.01), fragile: true},
+		{Setting: s, Name: "rare", rate: s.rateAt(0.75), fault: background(0.0005), fragile: true},
 		{Setting: s, Name: "cascade", rate: s.rateAt(0.9), fault: hiccup, fragile: true},
 		{Setting: s, Name: "overload", rate: s.rateAt(0.75), fault: overload, fragile: true},
+		{Setting: s, Name: "netover", rate: s.rateAt(0.75), fault: networkThenOverload, fragile: true},
 		{Setting: quiet, Name: "lowdown", rate: quietRate, fault: down, Timed: true},
 		{Setting: quiet, Name: "lowhang", rate: quietRate, fault: hang, Timed: true},
 		{Setting: quiet, Name: "lowflaky", rate: quietRate, fault: flaky50, Timed: true},

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"math"
-	"slices"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -10,18 +9,19 @@ import (
 
 func scenarioNamed(t *testing.T, name string) Scenario {
 	t.Helper()
-	scenarios := Settings()[0].Scenarios()
-	i := slices.IndexFunc(scenarios, func(s Scenario) bool { return s.Name == name })
-	if i < 0 {
-		t.Fatalf("no scenario %q", name)
+	scenario, err := Find("small/" + name)
+	if err != nil {
+		t.Fatal(err)
 	}
-	return scenarios[i]
+	return scenario
 }
 
 func TestTheDefaultPolicyMeetsItsTargets(t *testing.T) {
 	for name, algorithms := range map[string][]string{
 		"hang":      {Shared, Alone},
 		"flaky50":   {Shared},
+		"blip":      {Shared},
+		"noisy":     {WeightsOnly},
 		"cpu":       {Shared},
 		"combo":     {Shared},
 		"net200":    {Shared},

@@ -39,7 +39,10 @@ func (row Row) Misses(algorithm string) []string {
 
 	r, oracle, name := row.Results[algorithm], row.Results[Oracle], row.Scenario.Name
 	atLeast("success against round robin", r.Success, row.Results[RoundRobin].Success-3)
-	if algorithm == WeightsOnly {
+	if name == "noisy" || name == "rare" {
+		atMost("p99", r.P99, 2*oracle.P99)
+	}
+	if algorithm == WeightsOnly || algorithm == WeightsLate {
 		return misses
 	}
 	switch name {
@@ -47,23 +50,33 @@ func (row Row) Misses(algorithm string) []string {
 		atLeast("success", r.Success, 99.5)
 		atMost("time to shed", r.Shed, 1)
 		atMost("time to recover", r.Recover, 10)
+	case "blip":
+		atMost("time to recover", r.Recover, 10)
+	case "big":
+		atLeast("success", r.Success, 99.5)
 	case "cpu":
 		atMost("p99", r.P99, 1.5*oracle.P99)
-	case "combo", "cascade", "overload":
+	case "combo", "cascade", "overload", "netover", "manyover":
 		atLeast("success against the oracle", r.Success, oracle.Success-3)
 	case "lowdown", "lowhang", "lowflaky":
 		atLeast("success", r.Success, 99)
+		atMost("time to recover", r.Recover, 10)
 	case "manycasc":
 		atLeast("success", r.Success, 85)
-	case "fine", "net200", "mixed", "coldstart":
+	case "fine", "net200", "netdrift", "mixed", "coldstart":
 		atMost("the share refused", r.Refused, 0.1)
+	case "allhang":
+		atLeast("the share refused", r.Refused, 80)
 	}
 	switch name {
 	case "flaky50":
 		atMost("the sick node's share", r.Share, 0.5)
 	case "combo":
 		atLeast("the last node's share", r.Share, 50)
+	case "lowhang":
+		atMost("p99", r.P99, 1.5*oracle.P99)
 	case "lowcutoff":
+		atLeast("success", r.Success, 99)
 		atLeast("the node's share", r.Share, 0.8*percent(1, row.Scenario.Nodes))
 	}
 	return misses

@@ -38,7 +38,7 @@ func run(stdout io.Writer, seeds int, only, plots string) error {
 	for i, setting := range sim.Settings() {
 		var rows []sim.Row
 		for _, scenario := range setting.Scenarios() {
-			if wanted.MatchString(setting.Name + "/" + scenario.Name) {
+			if wanted.MatchString(scenario.FullName()) {
 				rows = append(rows, sim.Measure(scenario, seeds))
 			}
 		}
