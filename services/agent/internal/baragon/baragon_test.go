@@ -106,7 +106,8 @@ func TestLoadNamesFileAndLine(t *testing.T) {
 	const named = "loadBalancerConfig:\n  name: edge\n"
 	const item = named + "templates:\n  - filename: a\n"
 	for content, want := range map[string]string{
-		"":                                          "agent.yaml: the file is empty",
+		"": "agent.yaml: the file is empty",
+
 		"- a":                                       "agent.yaml:1: the file must be a mapping",
 		"a: b\nc: d: e":                             "agent.yaml:2: not valid YAML",
 		"a: b\nc: \xe9":                             "agent.yaml:2: the text is not UTF-8",
