@@ -60,7 +60,7 @@ func TestInABurstOnlyTheGuiltyRequestFails(t *testing.T) {
 }
 
 func TestABurstOfAddsSharesItsReloads(t *testing.T) {
-	for driver, most := range map[string]int{"nginx": mostReloads} {
+	for driver, most := range map[string]int{"nginx": mostReloads, "haproxy": 0} {
 		t.Run(driver, func(t *testing.T) {
 			serve, web := start(t, "serve", useDriver(t, driver)...), api.Service("web")
 			serve.Succeeds(api.Add("first", web, "127.0.0.1:1"))

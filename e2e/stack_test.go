@@ -22,7 +22,7 @@ func useDriver(t *testing.T, driver string) []string {
 	return []string{"BALLAST_DRIVER=" + driver, "BALLAST_PROXY_BINARY=" + testenv.Program(t, driver)}
 }
 
-var drivers = []string{"builtin", "nginx"}
+var drivers = []string{"builtin", "nginx", "haproxy"}
 
 // onEachDriver runs a test against `ballast serve` with each shipped load balancer.
 func onEachDriver(t *testing.T, test func(t *testing.T, driver string, serve *process)) {

@@ -2,6 +2,7 @@ package events
 
 import (
 	"cmp"
+	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -115,9 +116,15 @@ const (
 
 // Presence describes an agent. The agent renews it as its heartbeat.
 type Presence struct {
-	Agent    AgentKey `json:"agent"`
-	Name     string   `json:"name"`
-	Driver   string   `json:"driver"`
+	Agent  AgentKey `json:"agent"`
+	Name   string   `json:"name"`
+	Driver string   `json:"driver"`
+	// URL is where the agent's process serves HTTP.
+	URL string `json:"url,omitempty"`
+	// SeenAt is when the agent last wrote its presence, on its own clock.
+	SeenAt time.Time `json:"seenAt,omitzero"`
+	// Unlisted is set once an operator has asked to forget the agent, until it writes again.
+	Unlisted bool     `json:"unlisted,omitempty"`
 	Liveness Liveness `json:"liveness"`
 	// Session changes whenever the agent connects anew and may have missed commands.
 	Session string `json:"session"`
@@ -133,3 +140,27 @@ type Presence struct {
 
 // EventType implements [Payload].
 func (Presence) EventType() string { return "ballast.agent.presence.v1" }
+
+// FilesQuery asks one agent of a group, by request and reply, for what it has rendered for a service.
+type FilesQuery struct {
+	ServiceID string `json:"serviceId"`
+}
+
+// EventType implements [Payload].
+func (FilesQuery) EventType() string { return "ballast.agent.files.query.v1" }
+
+// Files answers a [FilesQuery].
+type Files struct {
+	Files []File `json:"files"`
+	// Error says why there are none.
+	Error string `json:"error,omitempty"`
+}
+
+// EventType implements [Payload].
+func (Files) EventType() string { return "ballast.agent.files.v1" }
+
+// File is one file of a proxy's configuration.
+type File struct {
+	Path    string `json:"fullPath"`
+	Content string `json:"content"`
+}

@@ -10,11 +10,16 @@ const (
 	RejectedSubject = "ballast.requests.rejected"
 )
 
+// CallsPrefix begins the subjects that answer, by request and reply, with a
+// [Status]: "submit" takes a request, and "status" and "cancel" take its id as text.
+const CallsPrefix = "ballast.calls."
+
 // Prefixes of the subjects that end in ids. Add ">" to subscribe to all of a kind.
 const (
 	StatusPrefix   = "ballast.requests.status."
 	CommandsPrefix = "ballast.commands."
 	ReportsPrefix  = "ballast.reports."
+	FilesPrefix    = "ballast.files."
 )
 
 // StatusSubject carries a [Status] for each state change of a service's requests.
@@ -31,6 +36,9 @@ func CommandSubject(group, serviceID string) string {
 func ReportSubject(agent AgentKey) string {
 	return ReportsPrefix + Token(agent.Group) + "." + Token(agent.Instance)
 }
+
+// FilesSubject takes each [FilesQuery] for a group.
+func FilesSubject(group string) string { return FilesPrefix + Token(group) }
 
 // Token turns an id into one token of a subject or a key. Letters, digits, '-'
 // and '_' stand as they are; any other byte becomes '=' and two hex digits.

@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/settings"
@@ -25,14 +27,31 @@ func checkExposure(setting string, addr *net.TCPAddr, remedy string) error {
 }
 
 // listen comes first, so that a port in use stops the process before it has done anything.
-func (p *process) listen(addr string) (err error) {
-	if addr == "" {
+func (p *process) listen(config processConfig) (err error) {
+	if config.HTTPAddr == "" {
 		return nil
 	}
-	if p.listener, err = net.Listen("tcp", addr); err != nil {
+	if p.listener, err = net.Listen("tcp", config.HTTPAddr); err != nil {
 		return fmt.Errorf("BALLAST_HTTP_ADDR: %w", err)
 	}
+	if p.scheme = "http"; config.TLSCert == "" && config.TLSKey == "" {
+		return nil
+	}
+	certificate, err := tls.LoadX509KeyPair(config.TLSCert, config.TLSKey)
+	if err != nil {
+		return fmt.Errorf("BALLAST_TLS_CERT and BALLAST_TLS_KEY: %w", err)
+	}
+	p.scheme, p.listener = "https", tls.NewListener(p.listener, &tls.Config{Certificates: []tls.Certificate{certificate}})
 	return nil
+}
+
+// url is where the process's HTTP port is reached, as far as it can tell.
+func (p *process) url() string {
+	host, port, _ := net.SplitHostPort(p.listener.Addr().String())
+	if name, err := os.Hostname(); err == nil && net.ParseIP(host).IsUnspecified() {
+		host = name
+	}
+	return p.scheme + "://" + net.JoinHostPort(host, port)
 }
 
 func (p *process) serveHTTP(ctx context.Context) error {
@@ -52,7 +71,7 @@ func (p *process) serveHTTP(ctx context.Context) error {
 		IdleTimeout:       2 * time.Minute,
 		ErrorLog:          slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
 	}
-	p.log.Info("serving HTTP", "addr", p.listener.Addr().String())
+	p.log.Info("serving HTTP", "url", p.url())
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(p.listener) }()
 	select {

@@ -21,6 +21,8 @@ import (
 
 type processConfig struct {
 	HTTPAddr string     `envconfig:"BALLAST_HTTP_ADDR" desc:"where /healthz and /readyz are served, and by ingest the API"`
+	TLSCert  string     `envconfig:"BALLAST_TLS_CERT" desc:"a PEM file of certificates, which turns HTTP into HTTPS"`
+	TLSKey   string     `envconfig:"BALLAST_TLS_KEY" desc:"the PEM file of that certificate's key"`
 	LogLevel slog.Level `envconfig:"BALLAST_LOG_LEVEL" desc:"debug, info, warn or error; info by default"`
 }
 
@@ -31,6 +33,7 @@ type process struct {
 
 	// listener is nil in a process that serves no HTTP.
 	listener net.Listener
+	scheme   string
 	api      http.Handler
 	// checks must all pass for the process to be ready.
 	checks []func() error
@@ -55,7 +58,8 @@ func newProcess(defaultHTTPAddr string, out io.Writer) (*process, error) {
 	for _, name := range unknownSettings(os.Environ()) {
 		p.log.Warn("ignoring an unknown setting; --help lists those there are", "name", name)
 	}
-	return p, p.listen(cmp.Or(config.HTTPAddr, defaultHTTPAddr))
+	config.HTTPAddr = cmp.Or(config.HTTPAddr, defaultHTTPAddr)
+	return p, p.listen(config)
 }
 
 func newLogger(level slog.Level) *slog.Logger {

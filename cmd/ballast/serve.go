@@ -75,14 +75,14 @@ func (p *process) awaitReady(ctx context.Context) bool {
 const greeting = `
 Ballast is ready.
 
-  API      http://%[1]s
+  API      %[8]s
   Traffic  http://%[2]s (%[3]s)
   NATS     %[4]s
   Data     %[5]s
 
 Try it. This routes /healthz to Ballast's own API, and calls it through the load balancer:
 
-  curl 'http://%[1]s/request?wait=10s'%[7]s -d '{
+  curl '%[8]s/request?wait=10s'%[7]s -d '{
     "loadBalancerRequestId": "hello-1",
     "loadBalancerService": {"serviceId": "hello", "serviceBasePath": "/healthz", "loadBalancerGroups": [%[6]s]},
     "addUpstreams": ["%[1]s"]}'
@@ -99,5 +99,5 @@ func (p *process) greet(config serveConfig, dataDir string) {
 		key = ` -H "Authorization: Bearer $BALLAST_AUTH_KEY"`
 	}
 	group, _ := json.Marshal(p.agent.Group())
-	fmt.Fprintf(p.out, greeting, p.listener.Addr(), config.Agent.ProxyAddr, config.Agent.Driver, natsURL, dataDir, group, key)
+	fmt.Fprintf(p.out, greeting, p.listener.Addr(), config.Agent.ProxyAddr, config.Agent.Driver, natsURL, dataDir, group, key, p.url())
 }

@@ -59,7 +59,7 @@ func (p *process) connect(name string) (*nats.Conn, error) {
 
 func (p *process) addIngest() (err error) {
 	p.api, err = add(p, "ingest", ingest.New, func(config *ingest.Config) error {
-		if config.AuthKey != "" {
+		if config.URL = cmp.Or(config.URL, p.url()); config.AuthKey != "" {
 			return nil
 		}
 		return checkExposure("BALLAST_HTTP_ADDR", p.listener.Addr().(*net.TCPAddr), "set BALLAST_AUTH_KEY")
@@ -84,6 +84,9 @@ func (p *process) addHealthStats() error {
 }
 
 func (p *process) addAgent() (err error) {
-	p.agent, err = add(p, "agent", agent.New, func(*agent.Config) error { return nil })
+	p.agent, err = add(p, "agent", agent.New, func(config *agent.Config) error {
+		config.URL = cmp.Or(config.URL, p.url())
+		return nil
+	})
 	return err
 }

@@ -10,6 +10,8 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/tailscale/hujson"
+
 	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -88,10 +90,38 @@ func readID(top *object) (string, error) {
 		return "", fmt.Errorf("%s: the request has no loadBalancerRequestId", top.position())
 	}
 	id := field.id()
-	if faults := top.doc.faults; len(faults) > 0 {
-		return "", fmt.Errorf("%s: %s", field.position(), faults[0])
+	if err := top.doc.err(); err != nil {
+		return "", fmt.Errorf("%s: %w", field.position(), err)
 	}
 	return id, nil
+}
+
+// ReadUpstreams reads a body that is a list of upstreams to serve.
+func ReadUpstreams(body []byte) ([]lbr.Upstream, error) {
+	top, err := parse(body)
+	if err != nil {
+		return nil, err
+	}
+	top.path = "the body"
+	upstreams := readUpstreams(top)
+	return upstreams, top.doc.err()
+}
+
+// ReadUpstream reads an upstream's text form. It leaves the address for [Read] to judge.
+func ReadUpstream(text string) (lbr.Upstream, error) {
+	v := value{&document{}, "upstream", &hujson.Value{Value: hujson.String(text)}}
+	upstream := readUpstream(v, func(value, string) {})
+	return upstream, v.doc.err()
+}
+
+// Standardize turns a body that people may have written into plain JSON.
+func Standardize(body []byte) ([]byte, error) {
+	top, err := parse(body)
+	if err != nil {
+		return nil, err
+	}
+	top.Standardize()
+	return top.Pack(), nil
 }
 
 // CheckID returns an error unless the text can be the id of a request or a service.

@@ -45,6 +45,10 @@ func readDefinition(id string, o *object) lbr.Service {
 	if len(service.Groups) == 0 && (groups.absent() || groups.kind() == '[') {
 		groups.refuse("must name at least one group")
 	}
+	if len(service.Groups) > limit.Routes {
+		groups.refuse(fmt.Sprintf("has %d groups, and the limit is %d", len(service.Groups), limit.Routes))
+		service.Groups = []string{}
+	}
 	o.warnOfUnknown()
 	return service
 }
@@ -66,9 +70,9 @@ func readPath(v value) string {
 }
 
 func readGroup(v value) string {
-	name := v.label()
-	if name == "" || len(name) > limit.GroupNameBytes {
-		v.refuse(fmt.Sprintf("must be a name of 1 to %d bytes", limit.GroupNameBytes))
+	name := v.text()
+	if err := limit.CheckGroupName(name); err != nil {
+		v.refuse(err.Error())
 	}
 	return name
 }

@@ -16,25 +16,32 @@ import (
 	"github.com/ballast-lb/ballast/internal/limit"
 )
 
-// parseObject reads a JSON object, which may have comments and trailing commas.
-func parseObject(body []byte) (*object, error) {
+// parse reads JSON, which may have comments and trailing commas.
+func parse(body []byte) (value, error) {
 	text, err := toUTF8(body)
 	if err != nil {
-		return nil, err
+		return value{}, err
 	}
 	if len(bytes.TrimSpace(text)) == 0 {
-		return nil, errors.New("line 1, column 1: the body is empty, where a JSON object should be")
+		return value{}, errors.New("line 1, column 1: the body is empty, where JSON should be")
 	}
 	// The parser recurses, so depth is checked first.
 	if offset := tooDeepAt(text); offset >= 0 {
-		return nil, fmt.Errorf("%s: nested more than %d levels deep", position(text, offset), limit.Nesting)
+		return value{}, fmt.Errorf("%s: nested more than %d levels deep", position(text, offset), limit.Nesting)
 	}
 	// A comment on the last line needs a line end.
 	parsed, err := hujson.Parse(append(text[:len(text):len(text)], '\n'))
 	if err != nil {
-		return nil, explain(err, text)
+		return value{}, explain(err, text)
 	}
-	top := value{doc: &document{text: text}, Value: &parsed}
+	return value{doc: &document{text: text}, Value: &parsed}, nil
+}
+
+func parseObject(body []byte) (*object, error) {
+	top, err := parse(body)
+	if err != nil {
+		return nil, err
+	}
 	if top.kind() != '{' {
 		return nil, fmt.Errorf("%s: the body is %s, where a JSON object should be", top.position(), top.describe())
 	}

@@ -2,6 +2,7 @@ package intake
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -17,6 +18,14 @@ type document struct {
 	text     []byte
 	faults   []fault
 	warnings []string
+}
+
+// err returns the first fault.
+func (d *document) err() error {
+	if len(d.faults) == 0 {
+		return nil
+	}
+	return errors.New(d.faults[0].String())
 }
 
 // fault reads as a sentence: the field, then what is wrong with it.

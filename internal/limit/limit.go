@@ -1,6 +1,13 @@
 // Package limit holds the bounds on what Ballast takes in.
 package limit
 
+import (
+	"fmt"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
 // The bounds that users meet. Each is stated in docs/requests.md.
 const (
 	IDBytes        = 512
@@ -14,3 +21,11 @@ const (
 	// 1,000 messages of one atomic batch.
 	Routes = 300
 )
+
+// CheckGroupName returns an error, which reads well after the name's owner, unless the text can name a group.
+func CheckGroupName(name string) error {
+	if name == "" || len(name) > GroupNameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+		return fmt.Errorf("must be one line of 1 to %d bytes", GroupNameBytes)
+	}
+	return nil
+}

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/internal/limit"
@@ -24,6 +23,7 @@ type Config struct {
 	DataDir       string   `envconfig:"BALLAST_DATA_DIR" default:"ballast-data" desc:"the folder for all that the process keeps on disk"`
 	Group         string   `envconfig:"BALLAST_GROUP" default:"default" desc:"the group of load balancers that the agent belongs to"`
 	ID            string   `envconfig:"BALLAST_AGENT_ID" desc:"the agent's name in messages; the host's name by default"`
+	URL           string   `envconfig:"BALLAST_ADVERTISE_URL" desc:"how others reach the process's HTTP port, for lists of agents and ingests; made from BALLAST_HTTP_ADDR by default"`
 	Domains       []string `envconfig:"BALLAST_DOMAINS" desc:"the domains that the group serves, comma-separated; with none and no default domain, it serves any"`
 	DefaultDomain string   `envconfig:"BALLAST_DEFAULT_DOMAIN" desc:"the domain that stands for any host"`
 
@@ -84,8 +84,8 @@ func (c *Config) take(file *baragon.Config) error {
 func (c *Config) check() error {
 	var errs []error
 	for setting, name := range map[string]string{"BALLAST_GROUP": c.Group, "BALLAST_AGENT_ID": c.ID} {
-		if len(name) > limit.GroupNameBytes || strings.ContainsFunc(name, unicode.IsControl) {
-			errs = append(errs, fmt.Errorf("%s must be one line of at most %d bytes", setting, limit.GroupNameBytes))
+		if err := limit.CheckGroupName(name); err != nil {
+			errs = append(errs, fmt.Errorf("%s %w", setting, err))
 		}
 	}
 	for _, domain := range append(slices.Clone(c.Domains), c.DefaultDomain) {

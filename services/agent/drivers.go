@@ -10,6 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/builtin"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/command"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/haproxy"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx"
 )
 
@@ -31,6 +32,11 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 	case "nginx":
 		return nginx.New(nginx.Config{
 			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, PIDFile: c.ProxyPIDFile, Weights: c.ProxyWeights,
+			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID,
+		}, log)
+	case "haproxy":
+		return haproxy.New(haproxy.Config{
+			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, Socket: c.ProxySocket, Weights: c.ProxyWeights,
 			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID,
 		}, log)
 	case "command":

@@ -24,7 +24,7 @@ type presence struct {
 func newPresence(config Config, instance string) *presence {
 	key := events.AgentKey{Group: config.Group, Instance: instance}
 	return &presence{key: key, current: events.Presence{
-		Agent: key, Name: config.ID, Driver: config.Driver, Liveness: events.Live,
+		Agent: key, Name: config.ID, Driver: config.Driver, URL: config.URL, Liveness: events.Live,
 		Domains: config.Domains, DefaultDomain: config.DefaultDomain,
 	}}
 }
@@ -33,7 +33,12 @@ func (p *presence) join(ctx context.Context, s *store.Store) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.current.Session, p.store = rand.Text(), s
-	return s.Join(ctx, p.current)
+	return s.Join(ctx, p.stamped())
+}
+
+func (p *presence) stamped() events.Presence {
+	p.current.SeenAt = time.Now().UTC()
+	return p.current
 }
 
 // beat renews the presence until ctx ends or a write fails.
@@ -55,7 +60,7 @@ func (p *presence) beat(ctx context.Context, every time.Duration) error {
 func (p *presence) renew(ctx context.Context) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.store.SavePresence(ctx, p.current)
+	return p.store.SavePresence(ctx, p.stamped())
 }
 
 // become tries briefly to tell of a new liveness. If that fails, the worker goes by the silence.
@@ -65,6 +70,6 @@ func (p *presence) become(ctx context.Context, liveness events.Liveness) {
 	if p.current.Liveness = liveness; p.store != nil {
 		ctx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
-		_ = p.store.SavePresence(ctx, p.current)
+		_ = p.store.SavePresence(ctx, p.stamped())
 	}
 }

@@ -1,60 +1,25 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
-	"crypto/sha256"
-	"crypto/subtle"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
-	"strings"
+	"time"
 
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// baragonRoot is where Baragon's shipped configuration puts its API.
-const baragonRoot = "/baragon/v2"
+// transferTimeout bounds how long a client may take to send a body, or to take an answer.
+const transferTimeout = 30 * time.Second
 
 // handler answers a call, or returns the error to answer it with.
 type handler func(http.ResponseWriter, *http.Request) error
-
-func (in *Ingest) routes() http.Handler {
-	mux := http.NewServeMux()
-	route := func(method, path string, handle handler) {
-		if method != http.MethodGet {
-			handle = in.withKey(handle)
-		}
-		for _, root := range []string{"", baragonRoot} {
-			mux.Handle(method+" "+root+path, handle)
-			mux.Handle(method+" "+root+path+"/{$}", handle)
-		}
-	}
-	route(http.MethodPost, "/request", in.postRequest)
-	route(http.MethodGet, "/request/{id}", in.getRequest)
-	route(http.MethodDelete, "/request/{id}", in.deleteRequest)
-	route(http.MethodGet, "/state", in.getStates)
-	route(http.MethodGet, "/state/{serviceId}", in.getState)
-	route(http.MethodGet, "/weights/{serviceId}", in.getWeights)
-	return http.NewCrossOriginProtection().Handler(mux)
-}
-
-func (in *Ingest) withKey(next handler) handler {
-	if in.config.AuthKey == "" {
-		return next
-	}
-	want := sha256.Sum256([]byte(in.config.AuthKey))
-	return func(w http.ResponseWriter, r *http.Request) error {
-		key, found := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-		if !found {
-			key = r.URL.Query().Get("authkey")
-		}
-		if got := sha256.Sum256([]byte(key)); subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
-			return refusal(http.StatusForbidden, errors.New("this call needs a valid key, as ?authkey= or as a bearer token"))
-		}
-		return next(w, r)
-	}
-}
 
 // problem is an error that is the caller's, and the body that tells of any error.
 type problem struct {
@@ -74,36 +39,117 @@ func orNotFound(err error, kind, id string) error {
 	return err
 }
 
-// ServeHTTP answers 504 for every fault of our own. That is the one status that
+// asProblem makes a 504 of every fault of our own. That is the one status that
 // Singularity takes as "try again": on any other it kills tasks.
+func asProblem(err error) problem {
+	if p, ok := errors.AsType[problem](err); ok {
+		return p
+	}
+	return problem{http.StatusGatewayTimeout, err.Error()}
+}
+
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	err := h(w, r)
-	if err == nil {
-		return
+	if r.ContentLength != 0 {
+		// This also covers a body that is never read, which the server waits for by itself.
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(transferTimeout))
 	}
-	p, ok := errors.AsType[problem](err)
-	if !ok {
-		p = problem{http.StatusGatewayTimeout, err.Error()}
+	if err := h(w, r); err != nil {
+		p := asProblem(err)
+		reply(w, p.Code, p)
 	}
-	reply(w, p.Code, p)
+}
+
+func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
+	body, err := io.ReadAll(io.LimitReader(r.Body, limit.BodyBytes+1))
+	switch {
+	case err != nil:
+		return nil, refusal(http.StatusBadRequest, fmt.Errorf("cannot read the body: %w", err))
+	case len(body) > limit.BodyBytes:
+		return nil, refusal(http.StatusRequestEntityTooLarge, intake.ErrTooLarge)
+	}
+	// Left in place, the deadline would cut an answer that is being held.
+	_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
+	return body, nil
+}
+
+func decodeBody[Body any](w http.ResponseWriter, r *http.Request) (decoded Body, err error) {
+	body, err := readBody(w, r)
+	if err != nil {
+		return decoded, err
+	}
+	if body, err = intake.Standardize(body); err == nil {
+		err = json.Unmarshal(body, &decoded)
+	}
+	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		err = fmt.Errorf("%s cannot be a JSON %s", cmp.Or(mistyped.Field, "the body"), mistyped.Value)
+	}
+	if err != nil {
+		return decoded, refusal(http.StatusBadRequest, err)
+	}
+	return decoded, nil
+}
+
+// required returns a query parameter that must be there.
+func required(r *http.Request, name string) (string, error) {
+	if value := r.URL.Query().Get(name); value != "" {
+		return value, nil
+	}
+	return "", refusal(http.StatusBadRequest, fmt.Errorf("this call needs ?%s=", name))
 }
 
 func reply[Body any](w http.ResponseWriter, code int, body Body) {
+	begin(w, code)
+	encode(w, body)
+}
+
+func begin(w http.ResponseWriter, code int) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferTimeout))
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(code)
+}
+
+func encode[Body any](w io.Writer, body Body) {
 	encoder := json.NewEncoder(w)
 	encoder.SetEscapeHTML(false)
 	_ = encoder.Encode(body) // Only a caller that has left can make this fail.
 }
 
+// ask makes a handler of a read that no scheduler waits for.
+func ask[Answer any](in *Ingest, answer func(context.Context, *session, *http.Request) (Answer, error)) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		var body Answer
+		err := in.survey(r.Context(), func(ctx context.Context, s *session) (err error) {
+			body, err = answer(ctx, s, r)
+			return err
+		})
+		if err == nil {
+			reply(w, http.StatusOK, body)
+		}
+		return err
+	}
+}
+
+// do makes a handler of a change that has no answer.
+func (in *Ingest) do(change func(context.Context, *session, *http.Request) error) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		err := in.survey(r.Context(), func(ctx context.Context, s *session) error { return change(ctx, s, r) })
+		if err == nil {
+			w.WriteHeader(http.StatusNoContent)
+		}
+		return err
+	}
+}
+
 // read asks the store on behalf of a caller who will not wait long.
 func (in *Ingest) read(ctx context.Context, work func(context.Context, *session) error) error {
-	ctx, cancel := context.WithTimeout(ctx, answerWithin)
-	defer cancel()
-	err := in.link.use(ctx, work)
-	if errors.Is(err, context.DeadlineExceeded) {
-		return errSlow
+	return in.link.useFor(ctx, answerWithin, work)
+}
+
+// survey asks the store for something that may be large.
+func (in *Ingest) survey(ctx context.Context, work func(context.Context, *session) error) error {
+	if err := in.link.up(); err != nil {
+		return err
 	}
-	return err
+	return in.link.useFor(ctx, 30*time.Second, work)
 }

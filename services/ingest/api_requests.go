@@ -2,15 +2,12 @@ package ingest
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/intake"
-	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
@@ -22,73 +19,29 @@ const (
 )
 
 func (in *Ingest) postRequest(w http.ResponseWriter, r *http.Request) error {
-	body, err := io.ReadAll(io.LimitReader(r.Body, limit.BodyBytes+1))
+	body, err := readBody(w, r)
 	if err != nil {
-		return refusal(http.StatusBadRequest, fmt.Errorf("cannot read the body: %w", err))
+		return err
 	}
-	reading, err := intake.Read(body)
-	if errors.Is(err, intake.ErrTooLarge) {
-		return refusal(http.StatusRequestEntityTooLarge, err)
-	} else if err != nil {
-		return refusal(http.StatusBadRequest, err)
-	}
-	id := reading.Request.ID
-	return in.answer(w, r, id, func() (lbr.Response, error) {
-		return in.writer.do(write{
-			requestID: id, line: reading.Request.Service.ID, bytes: len(body),
-			try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.submit(ctx, s, reading) },
-		})
-	})
+	return in.postBody(w, r, body)
 }
 
-func (in *Ingest) submit(ctx context.Context, s *session, reading intake.Reading) (lbr.Response, error) {
-	receipt, err := s.admit(ctx, reading)
-	switch holder := receipt.holder; {
-	case err != nil:
-		return lbr.Response{}, err
-	case receipt.kinship == first && holder.Settled == nil:
-		return queued(holder), nil
-	case receipt.kinship == different:
-		return lbr.Response{RequestID: holder.ID, State: lbr.Failed, Message: alreadyEnqueued(holder.ID)}, nil
+func (in *Ingest) postBody(w http.ResponseWriter, r *http.Request, body []byte) error {
+	reading, err := intake.Read(body)
+	if err != nil {
+		return refusal(http.StatusBadRequest, err)
 	}
-	response, err := in.standing(ctx, s, receipt.holder)
-	if receipt.kinship == repeatWithOtherRemovals {
-		response = record.Warn(response, otherRemovals)
-	}
-	return response, err
+	return in.answer(w, r, reading.Request.ID, func() (lbr.Response, error) { return in.post(reading, len(body)) })
 }
 
 func (in *Ingest) getRequest(w http.ResponseWriter, r *http.Request) error {
 	id := r.PathValue("id")
-	return in.answer(w, r, id, func() (lbr.Response, error) {
-		response, err := in.lookUp(r.Context(), id)
-		return response, orNotFound(err, "request", id)
-	})
-}
-
-func (in *Ingest) lookUp(ctx context.Context, id string) (response lbr.Response, err error) {
-	err = in.read(ctx, func(ctx context.Context, s *session) error {
-		stored, err := s.Request(ctx, id)
-		if err == nil {
-			response, err = in.standing(ctx, s, stored)
-		}
-		return err
-	})
-	return response, err
+	return in.answer(w, r, id, func() (lbr.Response, error) { return in.lookUp(r.Context(), id) })
 }
 
 func (in *Ingest) deleteRequest(w http.ResponseWriter, r *http.Request) error {
 	id := r.PathValue("id")
-	if err := intake.CheckID(id); err != nil {
-		return refusal(http.StatusBadRequest, fmt.Errorf("the request's id %w", err))
-	}
-	return in.answer(w, r, id, func() (lbr.Response, error) {
-		return in.writer.do(write{
-			// No service's line starts with a slash.
-			requestID: id, line: "/" + id,
-			try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.cancel(ctx, s, id) },
-		})
-	})
+	return in.answer(w, r, id, func() (lbr.Response, error) { return in.withdraw(id) })
 }
 
 // answer replies with what act returns or, if the caller asked to wait, with what comes of it.

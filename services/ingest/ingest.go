@@ -4,10 +4,12 @@ package ingest
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/http"
 
 	"github.com/nats-io/nats.go"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/services/internal/store"
@@ -15,8 +17,12 @@ import (
 
 // Config holds an ingest's settings. A field left at zero takes its default.
 type Config struct {
-	AuthKey  string `envconfig:"BALLAST_AUTH_KEY" desc:"turns authentication on: calls that change anything must carry this key"`
-	Replicas int    `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+	AuthKey    string `envconfig:"BALLAST_AUTH_KEY" desc:"turns authentication on: calls that change anything must carry this key, or a stored one"`
+	MasterKey  string `envconfig:"BALLAST_MASTER_KEY" desc:"the key that lists, adds and expires stored keys; without it no one can"`
+	CloseReads bool   `envconfig:"BALLAST_CLOSE_READS" default:"false" desc:"makes reads need a key too"`
+	OpenState  bool   `envconfig:"BALLAST_OPEN_STATE" default:"false" desc:"leaves GET /state/{serviceId} open though reads are closed, since Singularity sends no key there"`
+	URL        string `envconfig:"BALLAST_ADVERTISE_URL" desc:"how others reach the process's HTTP port, for lists of agents and ingests; made from BALLAST_HTTP_ADDR by default"`
+	Replicas   int    `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
 }
 
 // Ingest is one ingest process. As an [http.Handler] it is the API.
@@ -29,6 +35,7 @@ type Ingest struct {
 	link     *link
 	writer   *writer
 	statuses *statuses
+	keys     keyring
 	// stopping is closed once held answers should be given up.
 	stopping chan struct{}
 }
@@ -37,6 +44,9 @@ type Ingest struct {
 func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 	if err := settings.Complete(&config); err != nil {
 		return nil, err
+	}
+	if config.CloseReads && config.AuthKey == "" {
+		return nil, errors.New("BALLAST_CLOSE_READS needs BALLAST_AUTH_KEY")
 	}
 	log = log.With("component", "ingest")
 	in := &Ingest{
@@ -48,7 +58,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 		stopping: make(chan struct{}),
 	}
 	in.writer = newWriter(in.link, log)
-	in.api = in.routes()
+	in.api = in.newAPI()
 	return in, nil
 }
 
@@ -72,12 +82,22 @@ func (in *Ingest) serve(ctx context.Context, s *store.Store) error {
 	if err := s.WatchStatuses(ctx, in.statuses.note); err != nil {
 		return err
 	}
+	service, err := in.openMicro(ctx)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = service.Stop() }()
+	tasks, ctx := errgroup.WithContext(ctx)
 	current := &session{Store: s, ctx: ctx}
 	in.link.open(current)
 	defer in.link.close()
-	return s.TakeSubmissions(ctx, func(ctx context.Context, submission store.Submission) error {
-		return in.takeSubmission(ctx, current, submission)
+	tasks.Go(func() error { return in.keys.follow(ctx, s) })
+	tasks.Go(func() error {
+		return s.TakeSubmissions(ctx, func(ctx context.Context, submission store.Submission) error {
+			return in.takeSubmission(ctx, current, submission)
+		})
 	})
+	return tasks.Wait()
 }
 
 // Ready returns nil while requests can be stored.

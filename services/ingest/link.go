@@ -4,11 +4,15 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-var errNoStore = errors.New("ingest has no connection to NATS")
+var (
+	errNoStore = errors.New("ingest has no connection to NATS")
+	errSlow    = errors.New("the store has not answered yet")
+)
 
 // session is the store, from one connect until the next disconnect.
 type session struct {
@@ -54,8 +58,11 @@ func (l *link) up() error {
 	return nil
 }
 
-// use waits for a session and runs work on it. Work's context also ends with the session.
-func (l *link) use(ctx context.Context, work func(context.Context, *session) error) error {
+// useFor waits for a session and runs work on it, all within the given time.
+// Work's context also ends with the session.
+func (l *link) useFor(ctx context.Context, patience time.Duration, work func(context.Context, *session) error) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
 	s, opened := l.state()
 	for ; s == nil; s, opened = l.state() {
 		select {
@@ -64,12 +71,13 @@ func (l *link) use(ctx context.Context, work func(context.Context, *session) err
 			return errNoStore
 		}
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	defer context.AfterFunc(s.ctx, cancel)()
-	err := work(ctx, s)
-	if err != nil && s.ctx.Err() != nil {
+	switch err := work(ctx, s); {
+	case err != nil && s.ctx.Err() != nil:
 		return errNoStore
+	case errors.Is(err, context.DeadlineExceeded):
+		return errSlow
+	default:
+		return err
 	}
-	return err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -11,85 +12,55 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// kinship is how a request stands to the one that holds its id.
-type kinship int
-
-const (
-	first kinship = iota
-	repeat
-	// repeatWithOtherRemovals passes for a repeat, because FAILED would make Singularity kill the live tasks.
-	repeatWithOtherRemovals
-	different
-)
-
-// receipt is what came of handing a request to the store.
-type receipt struct {
-	holder  record.Request
-	kinship kinship
+// post stores a request, whose body had this many bytes, and returns its first response.
+func (in *Ingest) post(reading intake.Reading, bytes int) (lbr.Response, error) {
+	return in.writer.do(write{
+		requestID: reading.Request.ID, line: reading.Request.Service.ID, bytes: bytes,
+		try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.submit(ctx, s, reading) },
+	})
 }
 
-// admit stores a request unless its id is taken. Both HTTP and NATS come this way.
-func (s *session) admit(ctx context.Context, reading intake.Reading) (receipt, error) {
-	holder, fresh, err := s.enqueue(ctx, recordOf(reading))
-	if errors.Is(err, store.ErrTooLarge) && reading.Refusal == nil {
-		reading.Refuse("its size: it is " + err.Error())
-		holder, fresh, err = s.enqueue(ctx, recordOf(reading))
-	}
-	if err != nil || fresh {
-		return receipt{holder, first}, err
-	}
-	return receipt{holder, kinshipOf(reading, holder)}, nil
-}
-
-func (s *session) enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {
-	full, err := s.backlog.full(ctx, s.Checkpoint)
-	switch {
+func (in *Ingest) submit(ctx context.Context, s *session, reading intake.Reading) (lbr.Response, error) {
+	receipt, err := s.admit(ctx, reading)
+	switch holder := receipt.holder; {
 	case err != nil:
-	case full:
-		if holder, err = s.Request(ctx, request.ID); errors.Is(err, store.ErrNotFound) {
-			err = errFull
+		return lbr.Response{}, err
+	case receipt.kinship == first && holder.Settled == nil:
+		return queued(holder), nil
+	case receipt.kinship == different:
+		return lbr.Response{RequestID: holder.ID, State: lbr.Failed, Message: alreadyEnqueued(holder.ID)}, nil
+	}
+	response, err := in.standing(ctx, s, receipt.holder)
+	if receipt.kinship == repeatWithOtherRemovals {
+		response = record.Warn(response, otherRemovals)
+	}
+	return response, err
+}
+
+// lookUp returns where a request stands.
+func (in *Ingest) lookUp(ctx context.Context, id string) (response lbr.Response, err error) {
+	err = in.read(ctx, func(ctx context.Context, s *session) error {
+		stored, err := s.Request(ctx, id)
+		if err == nil {
+			response, err = in.standing(ctx, s, stored)
 		}
-	default:
-		if holder, fresh, err = s.Enqueue(ctx, request); err == nil {
-			s.backlog.saw(holder.Sequence)
-		}
+		return err
+	})
+	return response, orNotFound(err, "request", id)
+}
+
+// withdraw asks for a request to be canceled, and returns where it stands.
+func (in *Ingest) withdraw(id string) (lbr.Response, error) {
+	if err := intake.CheckID(id); err != nil {
+		return lbr.Response{}, refusal(http.StatusBadRequest, fmt.Errorf("the request's id %w", err))
 	}
-	return holder, fresh, err
+	return in.writer.do(write{
+		// No service's line starts with a slash.
+		requestID: id, line: "/" + id,
+		try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.cancel(ctx, s, id) },
+	})
 }
 
-func recordOf(reading intake.Reading) record.Request {
-	stored := record.Request{ID: reading.Request.ID, ServiceID: reading.Request.Service.ID}
-	if refusal := reading.Refusal; refusal != nil {
-		stored.Settled = new(record.Respond(stored.ID, refusal.Phase, refusal.Reason, reading.Warnings))
-		stored.Digest = refusal.Digest
-	} else {
-		stored.Body, stored.Warnings = &reading.Request, reading.Warnings
-	}
-	return stored
-}
-
-func kinshipOf(reading intake.Reading, holder record.Request) kinship {
-	refused, queued := reading.Refusal != nil, holder.Body != nil
-	switch {
-	case !queued && holder.Settled.State == lbr.Canceled,
-		!queued && refused && holder.Digest == reading.Refusal.Digest,
-		queued && !refused && intake.Same(holder.Body, &reading.Request):
-		return repeat
-	case queued && !refused && intake.SameButForRemovals(holder.Body, &reading.Request):
-		return repeatWithOtherRemovals
-	default:
-		return different
-	}
-}
-
-// Singularity matches on these words.
-func alreadyEnqueued(id string) string {
-	return fmt.Sprintf("RequestAlreadyEnqueuedException: Request %s is already enqueued with different parameters", id)
-}
-
-const otherRemovals = "this repeat has other removeUpstreams than the original request, and they were ignored"
-
-// cancel asks for a request to be withdrawn, and returns how it stands.
 func (in *Ingest) cancel(ctx context.Context, s *session, id string) (lbr.Response, error) {
 	// An id that is canceled before it comes must stay canceled.
 	tombstone := record.Respond(id, lbr.PhaseCanceled, fmt.Sprintf("Request %s does not exist", id), nil)
@@ -114,10 +85,10 @@ func (in *Ingest) standing(ctx context.Context, s *session, stored record.Reques
 	if !heard {
 		response = queued(stored)
 	}
-	if result, err := s.Result(ctx, stored.ServiceID, stored.ID); !errors.Is(err, store.ErrNotFound) {
+	if result, err := s.Result(ctx, stored); !errors.Is(err, store.ErrNotFound) {
 		return echo(result, stored), err
 	}
-	canceled, err := s.Canceled(ctx, stored.ID)
+	canceled, err := s.Canceled(ctx, stored)
 	if canceled && response.State == lbr.Waiting {
 		response = canceling(stored)
 	}

@@ -25,7 +25,6 @@ const (
 )
 
 var (
-	errSlow     = errors.New("the store has not answered yet")
 	errTooMany  = errors.New("too many writes are waiting for the store, so this one was dropped")
 	errStopping = errors.New("ingest is stopping")
 )
@@ -118,9 +117,7 @@ func (w *writer) start(write write) (*pending, error) {
 
 func (w *writer) persist(ctx context.Context, write write, p *pending) {
 	for pause := 10 * time.Millisecond; ctx.Err() == nil; pause = min(2*pause, 500*time.Millisecond) {
-		err := w.link.use(ctx, func(ctx context.Context, s *session) (err error) {
-			ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
-			defer cancel()
+		err := w.link.useFor(ctx, attemptTimeout, func(ctx context.Context, s *session) (err error) {
 			p.response, err = write.try(ctx, s)
 			return err
 		})

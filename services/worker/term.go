@@ -46,6 +46,10 @@ func (t *term) run(ctx context.Context, number uint64, ready func()) error {
 			return err
 		}
 		ready()
+		t.tasks.Go(func() error {
+			(&janitor{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}).run(ctx, t.log)
+			return nil
+		})
 		return t.loop(ctx)
 	})
 	return t.tasks.Wait()
@@ -175,6 +179,6 @@ func (t *term) doChores(ctx context.Context) {
 		t.tasks.Go(func() error { return t.store.SaveCheckpoint(ctx, checkpoint) })
 	}
 	for _, silent := range t.watchdog.overdue(time.Now()) {
-		t.tasks.Go(func() error { return t.store.Demote(ctx, silent.presence, silent.to) })
+		t.tasks.Go(func() error { return t.store.Amend(ctx, silent) })
 	}
 }

@@ -23,12 +23,6 @@ type sighting struct {
 	at       time.Time
 }
 
-// demotion is a presence that should be given a lower liveness.
-type demotion struct {
-	presence events.Presence
-	to       events.Liveness
-}
-
 func newWatchdog(timeout time.Duration) watchdog {
 	return watchdog{timeout: timeout, agents: map[events.AgentKey]sighting{}}
 }
@@ -43,15 +37,19 @@ func (w watchdog) see(now time.Time, presence events.Presence) bool {
 	return presence.Liveness != last.Liveness
 }
 
-func (w watchdog) overdue(now time.Time) (found []demotion) {
+// overdue returns the presences that are due a lower liveness, with that liveness.
+func (w watchdog) overdue(now time.Time) (found []events.Presence) {
 	for _, seen := range w.agents {
 		switch silence := now.Sub(seen.at); {
 		case seen.presence.Liveness == events.Live && silence > w.timeout:
-			found = append(found, demotion{seen.presence, events.Lost})
+			seen.presence.Liveness = events.Lost
 		case seen.presence.Liveness == events.Leaving && silence > w.timeout,
 			seen.presence.Liveness == events.Lost && silence > forgetAfter:
-			found = append(found, demotion{seen.presence, events.Gone})
+			seen.presence.Liveness = events.Gone
+		default:
+			continue
 		}
+		found = append(found, seen.presence)
 	}
 	return found
 }

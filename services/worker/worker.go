@@ -24,6 +24,9 @@ type Config struct {
 	DrainTimeout   time.Duration `envconfig:"BALLAST_DRAIN_TIMEOUT" default:"30s" desc:"how long open calls may go on, to a removed upstream or through a stopping agent"`
 	Attempts       int           `envconfig:"BALLAST_APPLY_ATTEMPTS" default:"5" desc:"how often agents may refuse a change before it has failed"`
 	AgentTimeout   time.Duration `envconfig:"BALLAST_AGENT_TIMEOUT" default:"20s" desc:"how long an agent may be silent before requests go on without it"`
+	EnforceTargets bool          `envconfig:"BALLAST_ENFORCE_TARGET_COUNT" default:"false" desc:"makes requests wait until each of their groups has its target count of live agents"`
+	KeepFor        time.Duration `envconfig:"BALLAST_RETENTION" default:"720h" desc:"how long finished requests are kept"`
+	KeepPerService int           `envconfig:"BALLAST_RETENTION_PER_SERVICE" default:"1000" desc:"how many of a service's finished requests are kept beyond their first day"`
 	Lease          time.Duration `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
 	Replicas       int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
 }
@@ -50,7 +53,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 // Run works until ctx ends. It outlasts any outage of NATS, and returns an
 // error only for a server or stored data that it cannot use.
 func (w *Worker) Run(ctx context.Context) error {
-	role := store.Role{Name: "worker", Holder: w.config.ID, Lease: w.config.Lease}
+	role := store.Role{Name: store.WorkerRole, Holder: w.config.ID, Lease: w.config.Lease}
 	return store.Sessions(ctx, w.options, func(ctx context.Context, s *store.Store) error {
 		defer w.ready.Store(false)
 		standBy := func(leader string) {

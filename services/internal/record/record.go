@@ -16,6 +16,8 @@ type Request struct {
 	ServiceID string `json:"serviceId,omitempty"`
 	// Body is nil for a request that was refused, or canceled before it came.
 	Body *lbr.Request `json:"body,omitempty"`
+	// Received is the request as it came, if ingest has added to it. A repeat is compared with this.
+	Received *lbr.Request `json:"received,omitempty"`
 	// Warnings lists what ingest ignored.
 	Warnings []string `json:"warnings,omitempty"`
 

@@ -50,14 +50,27 @@ func (s *Store) Join(ctx context.Context, presence events.Presence) (err error) 
 	return err
 }
 
-// Demote changes the liveness of a presence, unless the agent has renewed it since.
-func (s *Store) Demote(ctx context.Context, presence events.Presence, to events.Liveness) error {
+// Amend writes a changed presence back, unless the agent has renewed it since it was read.
+func (s *Store) Amend(ctx context.Context, presence events.Presence) error {
 	seen := presence.Sequence
-	presence.Liveness, presence.Sequence = to, 0
+	presence.Sequence = 0
 	if _, err := s.swap(ctx, s.fleet, agentKey(presence.Agent), seen, presence); !errors.Is(err, ErrConflict) {
 		return err
 	}
 	return nil
+}
+
+// Agents reads the presences of a group or, for "", of every group, by group and name.
+func (s *Store) Agents(ctx context.Context, group string) ([]events.Presence, error) {
+	keys := agentKeys + ">"
+	if group != "" {
+		keys = agentKeys + hash(group) + ".*"
+	}
+	all, err := list[events.Presence](ctx, s, s.fleet, keys)
+	for i := range all {
+		all[i].Value.Sequence = all[i].Sequence
+	}
+	return latest(all, func(p events.Presence) string { return p.Agent.Group + "\x00" + p.Name + "\x00" + p.Agent.Instance }), err
 }
 
 // PresenceEntry is an agent's presence, with its Sequence filled in.
@@ -120,10 +133,7 @@ func (s *Store) FollowReports(ctx context.Context) (*Feed[ReportEntry], error) {
 		return nil, err
 	}
 	// A consumer that is told only "new" skips messages if it is rebuilt before its first.
-	config := jetstream.OrderedConsumerConfig{
-		DeliverPolicy: jetstream.DeliverByStartSequencePolicy,
-		OptStartSeq:   info.CachedInfo().State.LastSeq + 1,
-	}
+	config := startingAt(info.CachedInfo().State.LastSeq + 1)
 	return follow(ctx, s, s.reports, config, func(msg jetstream.Msg, _ uint64) (*ReportEntry, error) {
 		if strings.HasSuffix(msg.Subject(), joinSuffix) {
 			if joined := (&events.Presence{}); s.readable(msg, joined) {

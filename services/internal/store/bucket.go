@@ -6,8 +6,11 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -32,14 +35,78 @@ func hash(parts ...string) string {
 
 // get reads the key from the bucket's leader, and returns its revision.
 func (b bucket) get(ctx context.Context, key string, into events.Payload) (uint64, error) {
-	msg, err := b.GetLastMsgForSubject(ctx, b.prefix+key)
-	if errors.Is(err, jetstream.ErrMsgNotFound) || (err == nil && isMarker(msg.Header)) {
-		return 0, ErrNotFound
-	}
+	msg, err := b.last(ctx, key)
 	if err != nil {
 		return 0, err
 	}
 	return msg.Sequence, decode(msg.Subject, msg.Data, into)
+}
+
+func (b bucket) last(ctx context.Context, key string) (*jetstream.RawStreamMsg, error) {
+	msg, err := b.GetLastMsgForSubject(ctx, b.prefix+key)
+	if errors.Is(err, jetstream.ErrMsgNotFound) || (err == nil && isMarker(msg.Header)) {
+		return nil, ErrNotFound
+	}
+	return msg, err
+}
+
+// Stored is a value together with when, and in what place, it was written.
+type Stored[T any] struct {
+	Value    T
+	Sequence uint64
+	Time     time.Time
+}
+
+// payload is a pointer to a T that can be decoded into.
+type payload[T any] interface {
+	*T
+	events.Payload
+}
+
+// followKeys reads the values of the keys that match, from a sequence on, and then each write to them.
+func followKeys[T any, P payload[T]](ctx context.Context, s *Store, b bucket, keys string, from uint64) (*Feed[Stored[T]], error) {
+	return follow(ctx, s, b, startingAt(from, b.prefix+keys), func(msg jetstream.Msg, sequence uint64) (*Stored[T], error) {
+		meta, err := msg.Metadata()
+		if err != nil || isMarker(msg.Headers()) {
+			return nil, err
+		}
+		stored := &Stored[T]{Sequence: sequence, Time: meta.Timestamp}
+		return stored, decode(msg.Subject(), msg.Data(), P(&stored.Value))
+	})
+}
+
+func startingAt(sequence uint64, subjects ...string) jetstream.OrderedConsumerConfig {
+	return jetstream.OrderedConsumerConfig{FilterSubjects: subjects, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: max(sequence, 1)}
+}
+
+// list reads the values of the keys that match, oldest first. A key that is
+// written meanwhile may come twice.
+func list[T any, P payload[T]](ctx context.Context, s *Store, b bucket, keys string) (all []Stored[T], err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	feed, err := followKeys[T, P](ctx, s, b, keys, 1)
+	if err != nil {
+		return nil, err
+	}
+	err = feed.CatchUp(ctx, func(stored Stored[T]) { all = append(all, stored) })
+	return all, err
+}
+
+// latest keeps the last value under each name, and sorts them by it.
+func latest[T any](all []Stored[T], name func(T) string) []T {
+	byName := map[string]T{}
+	for _, stored := range all {
+		byName[name(stored.Value)] = stored.Value
+	}
+	values := make([]T, 0, len(byName))
+	for _, name := range slices.Sorted(maps.Keys(byName)) {
+		values = append(values, byName[name])
+	}
+	return values
+}
+
+func (b bucket) marker(key string) *nats.Msg {
+	return &nats.Msg{Subject: b.prefix + key, Header: nats.Header{operationHeader: {deleteOperation}}}
 }
 
 func isMarker(header nats.Header) bool {

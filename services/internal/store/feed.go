@@ -11,7 +11,7 @@ import (
 
 // Feed reads a stream in order. It is an ordered consumer, not a KV watcher:
 // a watcher can fall silent after a restart, and skips values.
-type Feed[T entry] struct {
+type Feed[T any] struct {
 	consumer jetstream.Consumer
 	messages jetstream.MessagesContext
 	parse    parser[T]
@@ -20,15 +20,11 @@ type Feed[T entry] struct {
 	last    uint64
 }
 
-type entry interface {
-	RequestEntry | ServiceEntry | PresenceEntry | ReportEntry | CommandEntry | OutcomeEntry | leaseEntry | revisionEntry
-}
-
 // parser turns a message into an entry, or skips it by returning nil.
-type parser[T entry] func(msg jetstream.Msg, sequence uint64) (*T, error)
+type parser[T any] func(msg jetstream.Msg, sequence uint64) (*T, error)
 
 // follow opens a feed that lasts until ctx ends.
-func follow[T entry](ctx context.Context, s *Store, stream jetstream.Stream, config jetstream.OrderedConsumerConfig, parse parser[T]) (*Feed[T], error) {
+func follow[T any](ctx context.Context, s *Store, stream jetstream.Stream, config jetstream.OrderedConsumerConfig, parse parser[T]) (*Feed[T], error) {
 	name := stream.CachedInfo().Config.Name
 	// Failing soon hands the trouble to Sessions, which starts over.
 	config.MaxResetAttempts = 1

@@ -26,6 +26,7 @@ const (
 	requestsBucket = "BALLAST_REQUESTS"
 	stateBucket    = "BALLAST_STATE"
 	fleetBucket    = "BALLAST_FLEET"
+	configBucket   = "BALLAST_CONFIG"
 )
 
 func checkVersion(version string) error {
@@ -55,6 +56,7 @@ func (s *Store) ensureLayout(ctx context.Context, replicas int) error {
 		{&s.requests.Stream, requests},
 		{&s.state.Stream, state},
 		{&s.fleet.Stream, bucketConfig(fleetBucket)},
+		{&s.config.Stream, bucketConfig(configBucket)},
 		{&s.submissions, jetstream.StreamConfig{
 			Name: "BALLAST_SUBMIT", Subjects: []string{events.SubmitSubject},
 			Retention: jetstream.WorkQueuePolicy,
@@ -85,6 +87,7 @@ func (s *Store) ensureLayout(ctx context.Context, replicas int) error {
 	s.requests.prefix = bucketPrefix(requestsBucket)
 	s.state.prefix = bucketPrefix(stateBucket)
 	s.fleet.prefix = bucketPrefix(fleetBucket)
+	s.config.prefix = bucketPrefix(configBucket)
 	s.weights.prefix = bucketPrefix(events.WeightsBucket)
 	s.id = s.state.CachedInfo().Config.Metadata[idKey]
 	return nil

@@ -12,6 +12,9 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
+// WorkerRole is the name of the role that decides requests.
+const WorkerRole = "worker"
+
 const (
 	leaseKeys = "lease."
 	// A standby steps in after this many renewals have been missed.
@@ -65,6 +68,19 @@ func (s *Store) Lead(ctx context.Context, role Role, standby func(holder string)
 	err = group.Wait()
 	s.release(ctx, role)
 	return err
+}
+
+// Leader returns who holds a role's lease, if anyone does, and when it was last renewed.
+func (s *Store) Leader(ctx context.Context, role string) (holder string, renewed time.Time, err error) {
+	msg, err := s.fleet.last(ctx, leaseKeys+role)
+	if errors.Is(err, ErrNotFound) {
+		return "", renewed, nil
+	} else if err != nil {
+		return "", renewed, err
+	}
+	var lease record.Lease
+	err = decode(msg.Subject, msg.Data, &lease)
+	return lease.Holder, msg.Time, err
 }
 
 // release lets a standby step in at once. If it fails, the lease runs out.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -50,8 +51,8 @@ func (s *Store) Cancel(ctx context.Context, id string) error {
 }
 
 // Canceled reports whether [Store.Cancel] has been called for a request.
-func (s *Store) Canceled(ctx context.Context, id string) (bool, error) {
-	_, err := s.requests.get(ctx, cancelKeys+hash(id), &record.Cancel{})
+func (s *Store) Canceled(ctx context.Context, request record.Request) (bool, error) {
+	err := s.readSequel(ctx, request, cancelKeys+hash(request.ID), &record.Cancel{})
 	if errors.Is(err, ErrNotFound) {
 		return false, nil
 	}
@@ -59,10 +60,19 @@ func (s *Store) Canceled(ctx context.Context, id string) (bool, error) {
 }
 
 // Result reads a request's final response.
-func (s *Store) Result(ctx context.Context, serviceID, requestID string) (lbr.Response, error) {
+func (s *Store) Result(ctx context.Context, request record.Request) (lbr.Response, error) {
 	var status events.Status
-	_, err := s.requests.get(ctx, resultKey(serviceID, requestID), &status)
+	err := s.readSequel(ctx, request, resultKey(request.ServiceID, request.ID), &status)
 	return status.Response, err
+}
+
+// readSequel passes over what retention has left of an earlier request with the same id.
+func (s *Store) readSequel(ctx context.Context, request record.Request, key string, into events.Payload) error {
+	sequence, err := s.requests.get(ctx, key, into)
+	if err == nil && sequence < request.Sequence {
+		return ErrNotFound
+	}
+	return err
 }
 
 // Finish starts to write a final response, which the server also announces as a
@@ -127,6 +137,7 @@ func (s *Store) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpoint
 // RequestEntry is one write to the requests bucket. One of its last three fields is set.
 type RequestEntry struct {
 	Sequence uint64
+	Time     time.Time
 	Request  *record.Request
 	Cancel   *record.Cancel
 	Finished RequestKey
@@ -138,11 +149,19 @@ type RequestKey string
 // KeyOf returns the key of a request's id.
 func KeyOf(requestID string) RequestKey { return RequestKey(hash(requestID)) }
 
+// keyIn returns the key of the request that a result's key or subject is about.
+func keyIn(resultKey string) RequestKey {
+	return RequestKey(resultKey[strings.LastIndexByte(resultKey, '.')+1:])
+}
+
 // FollowRequests reads the requests bucket from a sequence on.
 func (s *Store) FollowRequests(ctx context.Context, from uint64) (*Feed[RequestEntry], error) {
-	config := jetstream.OrderedConsumerConfig{DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: max(from, 1)}
-	return follow(ctx, s, s.requests, config, func(msg jetstream.Msg, sequence uint64) (*RequestEntry, error) {
-		entry := &RequestEntry{Sequence: sequence}
+	return follow(ctx, s, s.requests, startingAt(from), func(msg jetstream.Msg, sequence uint64) (*RequestEntry, error) {
+		meta, err := msg.Metadata()
+		if err != nil {
+			return nil, err
+		}
+		entry := &RequestEntry{Sequence: sequence, Time: meta.Timestamp}
 		switch key := strings.TrimPrefix(msg.Subject(), s.requests.prefix); {
 		case isMarker(msg.Headers()):
 		case strings.HasPrefix(key, requestKeys):
@@ -152,7 +171,7 @@ func (s *Store) FollowRequests(ctx context.Context, from uint64) (*Feed[RequestE
 			entry.Cancel = &record.Cancel{}
 			return entry, decode(msg.Subject(), msg.Data(), entry.Cancel)
 		case strings.HasPrefix(key, resultKeys):
-			entry.Finished = RequestKey(key[strings.LastIndexByte(key, '.')+1:])
+			entry.Finished = keyIn(key)
 			return entry, nil
 		}
 		return nil, nil

@@ -37,6 +37,21 @@ func (s *Store) LockOwner(ctx context.Context, route events.Route) (string, erro
 	return lock.ServiceID, err
 }
 
+// Locks reads the locks of a group.
+func (s *Store) Locks(ctx context.Context, group string) ([]record.Lock, error) {
+	all, err := list[record.Lock](ctx, s, s.state, lockKeys+hash(group)+".*")
+	return latest(all, func(lock record.Lock) string { return lock.Route.Domain + lock.Route.Path }), err
+}
+
+// StateVersion rises with each commit.
+func (s *Store) StateVersion(ctx context.Context) (uint64, error) {
+	stream, err := s.js.Stream(ctx, s.state.CachedInfo().Config.Name)
+	if err != nil {
+		return 0, err
+	}
+	return stream.CachedInfo().State.LastSeq, nil
+}
+
 // ServiceEntry is one commit to a service.
 type ServiceEntry struct {
 	record.Service
@@ -142,10 +157,7 @@ func (l *Ledger) messages(commit record.Commit) ([]*nats.Msg, error) {
 		add(lockKey(lock.Route), lock)
 	}
 	for _, route := range commit.Unlock {
-		messages = append(messages, &nats.Msg{
-			Subject: l.store.state.prefix + lockKey(route),
-			Header:  nats.Header{operationHeader: {deleteOperation}},
-		})
+		messages = append(messages, l.store.state.marker(lockKey(route)))
 	}
 	return messages, errors.Join(errs...)
 }

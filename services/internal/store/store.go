@@ -53,7 +53,7 @@ type Store struct {
 	submissions            jetstream.Stream
 	commands, reports      jetstream.Stream
 	outcomes               jetstream.Stream
-	weights                bucket
+	weights, config        bucket
 }
 
 // Open checks the server, and creates the buckets and streams that it lacks.

@@ -30,7 +30,7 @@ func (in *Ingest) getWeights(w http.ResponseWriter, r *http.Request) error {
 	}
 	var weights events.Weights
 	err := in.read(r.Context(), func(ctx context.Context, s *session) (err error) {
-		if err = checkExists(ctx, s, id); err == nil {
+		if _, err = s.state(ctx, id); err == nil {
 			weights, err = s.Weights(ctx, id)
 		}
 		return err
@@ -44,14 +44,6 @@ func (in *Ingest) getWeights(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-func checkExists(ctx context.Context, s *session, serviceID string) error {
-	service, err := s.Service(ctx, serviceID)
-	if err == nil && service.State == nil {
-		err = store.ErrNotFound
-	}
-	return orNotFound(err, "service", serviceID)
-}
-
 // streamWeights sends the stored weights and then each update. It ends with the
 // session, since updates may be missed: a listener that comes back starts afresh.
 func (in *Ingest) streamWeights(w http.ResponseWriter, r *http.Request, serviceID string) error {
@@ -61,7 +53,7 @@ func (in *Ingest) streamWeights(w http.ResponseWriter, r *http.Request, serviceI
 	var stored events.Weights
 	var lost <-chan struct{}
 	err := in.read(listening, func(ctx context.Context, s *session) error {
-		if err := checkExists(ctx, s, serviceID); err != nil {
+		if _, err := s.state(ctx, serviceID); err != nil {
 			return err
 		}
 		lost = s.ctx.Done()

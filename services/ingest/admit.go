@@ -1,0 +1,96 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// kinship is how a request stands to the one that holds its id.
+type kinship int
+
+const (
+	first kinship = iota
+	repeat
+	// repeatWithOtherRemovals passes for a repeat, because FAILED would make Singularity kill the live tasks.
+	repeatWithOtherRemovals
+	different
+)
+
+// receipt is what came of handing a request to the store.
+type receipt struct {
+	holder  record.Request
+	kinship kinship
+}
+
+// admit stores a request unless its id is taken. Both HTTP and NATS come this way.
+func (s *session) admit(ctx context.Context, reading intake.Reading) (receipt, error) {
+	request := recordOf(reading)
+	if err := s.complete(ctx, &request); err != nil {
+		return receipt{}, err
+	}
+	holder, fresh, err := s.enqueue(ctx, request)
+	if errors.Is(err, store.ErrTooLarge) && reading.Refusal == nil {
+		reading.Refuse("its size: it is " + err.Error())
+		holder, fresh, err = s.enqueue(ctx, recordOf(reading))
+	}
+	if err != nil || fresh {
+		return receipt{holder, first}, err
+	}
+	return receipt{holder, kinshipOf(reading, holder)}, nil
+}
+
+func (s *session) enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {
+	full, err := s.backlog.full(ctx, s.Checkpoint)
+	switch {
+	case err != nil:
+	case full:
+		if holder, err = s.Request(ctx, request.ID); errors.Is(err, store.ErrNotFound) {
+			err = errFull
+		}
+	default:
+		if holder, fresh, err = s.Enqueue(ctx, request); err == nil {
+			s.backlog.saw(holder.Sequence)
+		}
+	}
+	return holder, fresh, err
+}
+
+func recordOf(reading intake.Reading) record.Request {
+	stored := record.Request{ID: reading.Request.ID, ServiceID: reading.Request.Service.ID}
+	if refusal := reading.Refusal; refusal != nil {
+		stored.Settled = new(record.Respond(stored.ID, refusal.Phase, refusal.Reason, reading.Warnings))
+		stored.Digest = refusal.Digest
+	} else {
+		stored.Body, stored.Warnings = &reading.Request, reading.Warnings
+	}
+	return stored
+}
+
+func kinshipOf(reading intake.Reading, holder record.Request) kinship {
+	original := cmp.Or(holder.Received, holder.Body)
+	refused, queued := reading.Refusal != nil, original != nil
+	switch {
+	case !queued && holder.Settled.State == lbr.Canceled,
+		!queued && refused && holder.Digest == reading.Refusal.Digest,
+		queued && !refused && intake.Same(original, &reading.Request):
+		return repeat
+	case queued && !refused && intake.SameButForRemovals(original, &reading.Request):
+		return repeatWithOtherRemovals
+	default:
+		return different
+	}
+}
+
+// Singularity matches on these words.
+func alreadyEnqueued(id string) string {
+	return fmt.Sprintf("RequestAlreadyEnqueuedException: Request %s is already enqueued with different parameters", id)
+}
+
+const otherRemovals = "this repeat has other removeUpstreams than the original request, and they were ignored"

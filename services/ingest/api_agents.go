@@ -1,0 +1,62 @@
+package ingest
+
+import (
+	"context"
+	"net/http"
+	"slices"
+
+	"github.com/ballast-lb/ballast/events"
+)
+
+// agentView is an agent in Baragon's shape. Its cloud fields are always empty.
+type agentView struct {
+	BaseAgentURI   string            `json:"baseAgentUri"`
+	AgentID        string            `json:"agentId"`
+	Domain         *string           `json:"domain"`
+	EC2            struct{}          `json:"ec2"`
+	GCloud         *struct{}         `json:"gcloud"`
+	ExtraAgentData map[string]string `json:"extraAgentData"`
+	BatchEnabled   bool              `json:"batchEnabled"`
+	LastSeenAt     int64             `json:"lastSeenAt,omitempty"`
+}
+
+func viewOfAgent(agent events.Presence) agentView {
+	return agentView{
+		BaseAgentURI: agent.URL, AgentID: agent.Name, Domain: orNull(agent.DefaultDomain), BatchEnabled: true,
+		ExtraAgentData: map[string]string{"driver": agent.Driver, "liveness": string(agent.Liveness)},
+	}
+}
+
+func getLiveAgents(ctx context.Context, s *session, r *http.Request) ([]agentView, error) {
+	agents, err := s.Agents(ctx, r.PathValue("group"))
+	return each(slices.DeleteFunc(agents, func(agent events.Presence) bool { return agent.Liveness != events.Live }), viewOfAgent), err
+}
+
+func getHosts(ctx context.Context, s *session, r *http.Request) ([]string, error) {
+	agents, err := getLiveAgents(ctx, s, r)
+	return each(agents, func(agent agentView) string { return agent.BaseAgentURI }), err
+}
+
+func getKnownAgents(ctx context.Context, s *session, r *http.Request) ([]agentView, error) {
+	agents, err := s.Agents(ctx, r.PathValue("group"))
+	return each(slices.DeleteFunc(agents, func(agent events.Presence) bool { return agent.Unlisted }), func(agent events.Presence) agentView {
+		view := viewOfAgent(agent)
+		view.LastSeenAt = agent.SeenAt.UnixMilli()
+		return view
+	}), err
+}
+
+// forgetAgent also ends the warnings about an agent that is lost. A live one stays live, since it still serves.
+func forgetAgent(ctx context.Context, s *session, r *http.Request) error {
+	agents, err := s.Agents(ctx, r.PathValue("group"))
+	for _, agent := range agents {
+		if err != nil || agent.Name != r.PathValue("agentId") {
+			continue
+		}
+		if agent.Unlisted = true; agent.Liveness == events.Lost {
+			agent.Liveness = events.Gone
+		}
+		err = s.Amend(ctx, agent)
+	}
+	return err
+}

@@ -1,0 +1,155 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// groupView is a group in Baragon's shape. Its cloud fields are always empty.
+type groupView struct {
+	Name             string      `json:"name"`
+	Domain           *string     `json:"domain"`
+	DefaultDomain    *string     `json:"defaultDomain"`
+	Domains          []string    `json:"domains"`
+	DomainAliases    struct{}    `json:"domainAliases"`
+	TrafficSources   [0]struct{} `json:"trafficSources"`
+	Sources          [0]struct{} `json:"sources"`
+	MinHealthyAgents int         `json:"minHealthyAgents"`
+}
+
+func viewOfGroup(agents []events.Presence) groupView {
+	spokesman := record.Spokesman(agents)
+	domain := orNull(spokesman.DefaultDomain)
+	return groupView{
+		Name: spokesman.Agent.Group, Domain: domain, DefaultDomain: domain,
+		Domains: append([]string{}, spokesman.Domains...), MinHealthyAgents: 1,
+	}
+}
+
+func orNull(text string) *string {
+	if text == "" {
+		return nil
+	}
+	return &text
+}
+
+func getGroups(ctx context.Context, s *session, _ *http.Request) ([]groupView, error) {
+	agents, err := s.Agents(ctx, "")
+	groups := []groupView{}
+	for len(agents) > 0 {
+		end := 1
+		for end < len(agents) && agents[end].Agent.Group == agents[0].Agent.Group {
+			end++
+		}
+		groups, agents = append(groups, viewOfGroup(agents[:end])), agents[end:]
+	}
+	return groups, err
+}
+
+func getGroup(ctx context.Context, s *session, r *http.Request) (groupView, error) {
+	agents, err := s.Agents(ctx, r.PathValue("group"))
+	if err == nil && len(agents) == 0 {
+		err = store.ErrNotFound
+	}
+	if err != nil {
+		return groupView{}, orNotFound(err, "group", r.PathValue("group"))
+	}
+	return viewOfGroup(agents), nil
+}
+
+// getGroupNames lists all that a request may name as a group, so aliases too.
+func getGroupNames(ctx context.Context, s *session, r *http.Request) ([]string, error) {
+	groups, err := getGroups(ctx, s, r)
+	if err != nil {
+		return nil, err
+	}
+	aliases, err := s.Aliases(ctx)
+	return union(each(groups, func(g groupView) string { return g.Name }), each(aliases, func(a record.Alias) string { return a.Name })), err
+}
+
+func getTargetCount(ctx context.Context, s *session, r *http.Request) (int, error) {
+	group, err := s.Group(ctx, r.PathValue("group"))
+	if errors.Is(err, store.ErrNotFound) {
+		return 1, nil
+	}
+	return group.TargetCount, err
+}
+
+func setTargetCount(ctx context.Context, s *session, r *http.Request) (int, error) {
+	name := r.PathValue("group")
+	if err := checkGroupName("the group's name", name); err != nil {
+		return 0, err
+	}
+	count, err := strconv.ParseUint(r.URL.Query().Get("count"), 10, 16)
+	if err != nil {
+		return 0, refusal(http.StatusBadRequest, errors.New("this call needs ?count=, a whole number from 0 to 65535"))
+	}
+	return int(count), s.SaveGroup(ctx, record.Group{Name: name, TargetCount: int(count)})
+}
+
+func checkGroupName(what, name string) error {
+	if err := limit.CheckGroupName(name); err != nil {
+		return refusal(http.StatusBadRequest, fmt.Errorf("%s %w", what, err))
+	}
+	return nil
+}
+
+func getBasePaths(ctx context.Context, s *session, r *http.Request) ([]string, error) {
+	locks, err := s.Locks(ctx, r.PathValue("group"))
+	return each(locks, func(lock record.Lock) string { return lock.Route.Domain + lock.Route.Path }), err
+}
+
+// lockOwner takes the lock as Baragon spells it: the domain, if there is one, and then the path.
+func lockOwner(ctx context.Context, s *session, r *http.Request) (serviceID string, err error) {
+	key, err := required(r, "basePath")
+	if err != nil {
+		return "", err
+	}
+	domain, path, _ := strings.Cut(key, "/")
+	route := events.Route{Group: r.PathValue("group"), Domain: strings.ToLower(domain), Path: "/" + path}
+	if agents, err := s.Agents(ctx, route.Group); err != nil {
+		return "", err
+	} else if len(agents) > 0 && record.Spokesman(agents).DefaultDomain == route.Domain {
+		route.Domain = ""
+	}
+	serviceID, err = s.LockOwner(ctx, route)
+	return serviceID, orNotFound(err, "lock on", key)
+}
+
+func getBasePathOwner(ctx context.Context, s *session, r *http.Request) (lbr.Service, error) {
+	owner, err := lockOwner(ctx, s, r)
+	if err != nil {
+		return lbr.Service{}, err
+	}
+	state, err := s.state(ctx, owner)
+	return state.Service, err
+}
+
+// clearBasePath never has anything to do, since a lock lasts only while its route is live.
+func clearBasePath(ctx context.Context, s *session, r *http.Request) error {
+	switch owner, err := lockOwner(ctx, s, r); {
+	case isNotFound(err):
+		return nil
+	case err != nil:
+		return err
+	default:
+		return refusal(http.StatusConflict, fmt.Errorf("the route is live for service %s; delete that, move it or remove its upstreams", owner))
+	}
+}
+
+func union(lists ...[]string) []string {
+	all := append([]string{}, slices.Concat(lists...)...)
+	slices.Sort(all)
+	return slices.Compact(all)
+}

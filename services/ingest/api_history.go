@@ -1,0 +1,121 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+const (
+	historyLength = 1000
+	// parallelCalls bounds how many calls to the store one API call has in flight.
+	parallelCalls = 16
+	// leaderSilence is when a lease stops counting as a sign of a live worker.
+	leaderSilence = 15 * time.Second
+)
+
+type queuedView struct {
+	ServiceID string `json:"serviceId"`
+	RequestID string `json:"requestId"`
+	Index     uint64 `json:"index"`
+}
+
+func getQueue(ctx context.Context, s *session, _ *http.Request) ([]queuedView, error) {
+	unfinished, err := s.Unfinished(ctx)
+	return each(unfinished, func(r store.Stored[record.Request]) queuedView {
+		return queuedView{r.Value.ServiceID, r.Value.ID, r.Sequence}
+	}), err
+}
+
+// getHistory gives a service's unfinished requests and then its latest finished ones, newest first.
+func (in *Ingest) getHistory(ctx context.Context, s *session, r *http.Request) ([]lbr.Response, error) {
+	serviceID := r.PathValue("serviceId")
+	if intake.CheckID(serviceID) != nil {
+		return []lbr.Response{}, nil //nolint:nilerr // No service has such an id, so it has no history.
+	}
+	// A request that ends between these two reads is in both, and never in neither.
+	unfinished, err := s.Unfinished(ctx)
+	if err != nil {
+		return nil, err
+	}
+	results, err := s.Results(ctx, serviceID, historyLength)
+	if err != nil {
+		return nil, err
+	}
+	history := []lbr.Response{}
+	for _, open := range slices.Backward(unfinished) {
+		ended := func(result lbr.Response) bool { return result.RequestID == open.Value.ID }
+		if open.Value.ServiceID == serviceID && !slices.ContainsFunc(results, ended) {
+			history = append(history, lbr.Response{RequestID: open.Value.ID})
+		}
+	}
+	history = append(history, results...)
+	return history, in.fillIn(ctx, s, history)
+}
+
+// fillIn gives each response its request and, unless it is final, its state.
+func (in *Ingest) fillIn(ctx context.Context, s *session, responses []lbr.Response) error {
+	reads, ctx := errgroup.WithContext(ctx)
+	reads.SetLimit(parallelCalls)
+	for i, response := range responses {
+		reads.Go(func() error {
+			stored, err := s.Request(ctx, response.RequestID)
+			switch {
+			case errors.Is(err, store.ErrNotFound):
+				// Retention has just taken it.
+				return nil
+			case err != nil:
+			case response.State.Final():
+				responses[i] = echo(response, stored)
+			default:
+				responses[i], err = in.standing(ctx, s, stored)
+			}
+			return err
+		})
+	}
+	return reads.Wait()
+}
+
+// statusView keeps Baragon's names, though there is no ZooKeeper and no ELB worker.
+type statusView struct {
+	Leader               bool   `json:"leader"`
+	PendingRequestCount  int    `json:"pendingRequestCount"`
+	WorkerLagMS          int64  `json:"workerLagMs"`
+	ELBWorkerLagMS       int64  `json:"elbWorkerLagMs"`
+	ZooKeeperState       string `json:"zookeeperState"`
+	OldestPendingRequest int64  `json:"oldestPendingRequest"`
+}
+
+func getStatus(ctx context.Context, s *session, _ *http.Request) (statusView, error) {
+	holder, renewed, err := s.Leader(ctx, store.WorkerRole)
+	if err != nil {
+		return statusView{}, err
+	}
+	unfinished, err := s.Unfinished(ctx)
+	status := statusView{Leader: holder != "" && time.Since(renewed) < leaderSilence, PendingRequestCount: len(unfinished), ZooKeeperState: "CONNECTED"}
+	if !renewed.IsZero() {
+		status.WorkerLagMS = max(time.Since(renewed).Milliseconds(), 0)
+	}
+	if len(unfinished) > 0 {
+		status.OldestPendingRequest = max(time.Since(unfinished[0].Time).Milliseconds(), 0)
+	}
+	return status, err
+}
+
+// each never returns nil, since Baragon's clients expect a list.
+func each[In, Out any](items []In, view func(In) Out) []Out {
+	views := make([]Out, len(items))
+	for i, item := range items {
+		views[i] = view(item)
+	}
+	return views
+}

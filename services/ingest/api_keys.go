@@ -1,0 +1,71 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/ballast-lb/ballast/services/internal/record"
+)
+
+// keyView is a key in Baragon's shape. Going out, its value is a fingerprint.
+type keyView struct {
+	Value     string `json:"value"`
+	Owner     string `json:"owner"`
+	CreatedAt int64  `json:"createdAt"`
+	ExpiredAt *int64 `json:"expiredAt"`
+}
+
+func fingerprint(key record.Key) string { return "sha256:" + key.Hash[:min(len(key.Hash), 12)] }
+
+func viewOfKey(key record.Key) keyView {
+	view := keyView{Value: fingerprint(key), Owner: key.Owner, CreatedAt: key.CreatedAt}
+	if key.ExpiredAt != 0 {
+		view.ExpiredAt = &key.ExpiredAt
+	}
+	return view
+}
+
+func verifyKey(w http.ResponseWriter, _ *http.Request) error {
+	w.WriteHeader(http.StatusNoContent)
+	return nil
+}
+
+func getKeys(ctx context.Context, s *session, _ *http.Request) ([]keyView, error) {
+	keys, err := s.Keys(ctx)
+	return each(keys, viewOfKey), err
+}
+
+func (in *Ingest) postKey(w http.ResponseWriter, r *http.Request) error {
+	view, err := decodeBody[keyView](w, r)
+	if err != nil {
+		return err
+	}
+	if view.Value == "" {
+		return refusal(http.StatusBadRequest, errors.New("the key has no value"))
+	}
+	key := record.Key{Hash: hashOf(view.Value), Owner: view.Owner, CreatedAt: cmp.Or(view.CreatedAt, time.Now().UnixMilli())}
+	if view.ExpiredAt != nil {
+		// To Baragon zero is long ago, and to the record it is never.
+		key.ExpiredAt = max(*view.ExpiredAt, 1)
+	}
+	return in.do(func(ctx context.Context, s *session, _ *http.Request) error { return s.SaveKey(ctx, key) })(w, r)
+}
+
+// expireKey takes the key or its fingerprint.
+func expireKey(ctx context.Context, s *session, r *http.Request) (keyView, error) {
+	named := r.PathValue("key")
+	keys, err := s.Keys(ctx)
+	if err != nil {
+		return keyView{}, err
+	}
+	for _, key := range keys {
+		if key.Hash == hashOf(named) || fingerprint(key) == named {
+			key.ExpiredAt, key.Revoked = time.Now().UnixMilli(), true
+			return viewOfKey(key), s.SaveKey(ctx, key)
+		}
+	}
+	return keyView{}, refusal(http.StatusNotFound, errors.New("there is no such stored key"))
+}

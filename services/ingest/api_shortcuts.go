@@ -1,0 +1,162 @@
+package ingest
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// The routes here make up a request for the caller, which then goes the way of any other.
+
+// shortcut makes a handler that changes a stored service's upstreams.
+func (in *Ingest) shortcut(fill func(http.ResponseWriter, *http.Request, *lbr.Request) error) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		request := lbr.Request{ID: rand.Text(), UpstreamUpdateOnly: true}
+		if err := fill(w, r, &request); err != nil {
+			return refusal(http.StatusBadRequest, err)
+		}
+		state, err := in.readState(r)
+		if isNotFound(err) {
+			return refusal(http.StatusBadRequest, err)
+		} else if err != nil {
+			return err
+		}
+		request.Service = state.Service
+		return in.postBody(w, r, bodyOf(request))
+	}
+}
+
+func isNotFound(err error) bool { return err != nil && asProblem(err).Code == http.StatusNotFound }
+
+func bodyOf(request lbr.Request) []byte {
+	body, _ := json.Marshal(request) // All of it was read from JSON.
+	return body
+}
+
+func addUpstream(_ http.ResponseWriter, r *http.Request, request *lbr.Request) (err error) {
+	request.AddUpstreams, err = upstreamIn(r)
+	return err
+}
+
+func removeUpstream(_ http.ResponseWriter, r *http.Request, request *lbr.Request) (err error) {
+	request.RemoveUpstreams, err = upstreamIn(r)
+	return err
+}
+
+func upstreamIn(r *http.Request) ([]lbr.Upstream, error) {
+	text, err := required(r, "upstream")
+	if err != nil {
+		return nil, err
+	}
+	upstream, err := intake.ReadUpstream(text)
+	return []lbr.Upstream{upstream}, err
+}
+
+func replaceUpstreams(w http.ResponseWriter, r *http.Request, request *lbr.Request) error {
+	body, err := readBody(w, r)
+	if err == nil {
+		request.ReplaceUpstreams, err = intake.ReadUpstreams(body)
+	}
+	if err == nil && len(request.ReplaceUpstreams) == 0 {
+		err = errors.New("an empty list would replace nothing; remove the upstreams instead")
+	}
+	return err
+}
+
+// removeHost takes a host's upstreams out of every service.
+func (in *Ingest) removeHost(w http.ResponseWriter, r *http.Request) error {
+	host, err := required(r, "host")
+	if err != nil {
+		return err
+	}
+	var states []lbr.ServiceState
+	err = in.survey(r.Context(), func(ctx context.Context, s *session) (err error) {
+		states, err = s.states(ctx)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	removals := removalsOf(strings.Trim(host, "[]"), states)
+	responses := make([]lbr.Response, len(removals))
+	var posting errgroup.Group
+	posting.SetLimit(parallelCalls)
+	for i, removal := range removals {
+		posting.Go(func() error {
+			body := bodyOf(removal)
+			reading, err := intake.Read(body)
+			if err == nil {
+				responses[i], err = in.post(reading, len(body))
+			}
+			return err
+		})
+	}
+	if err = posting.Wait(); err == nil {
+		reply(w, http.StatusOK, responses)
+	}
+	return err
+}
+
+func removalsOf(host string, states []lbr.ServiceState) (removals []lbr.Request) {
+	for _, state := range states {
+		onHost := slices.DeleteFunc(state.Upstreams, func(upstream lbr.Upstream) bool {
+			return !strings.EqualFold((&url.URL{Host: upstream.Address}).Hostname(), host)
+		})
+		if len(onHost) > 0 {
+			removals = append(removals, lbr.Request{ID: rand.Text(), Service: state.Service, RemoveUpstreams: onHost, UpstreamUpdateOnly: true})
+		}
+	}
+	return removals
+}
+
+func (in *Ingest) deleteService(w http.ResponseWriter, r *http.Request) error {
+	return in.actOnService(w, r, lbr.Delete)
+}
+
+func (in *Ingest) reloadService(w http.ResponseWriter, r *http.Request) error {
+	return in.actOnService(w, r, lbr.Reload)
+}
+
+func (in *Ingest) actOnService(w http.ResponseWriter, r *http.Request, action lbr.Action) error {
+	serviceID := r.PathValue("serviceId")
+	suffix := fmt.Sprintf("-%d-%s", time.Now().UnixMilli(), action)
+	request := lbr.Request{ID: strings.ToValidUTF8(serviceID[:min(len(serviceID), limit.IDBytes-len(suffix))], "") + suffix, Action: action}
+	request.NoValidate, _ = strconv.ParseBool(r.URL.Query().Get("noValidate"))
+	request.Service.ID = serviceID
+
+	state, err := in.readState(r)
+	if err != nil && !isNotFound(err) {
+		return err
+	}
+	if err == nil {
+		request.Service = state.Service
+	}
+	if action == lbr.Delete {
+		request.RemoveUpstreams = state.Upstreams
+		request.NoReload, _ = strconv.ParseBool(r.URL.Query().Get("noReload"))
+	}
+	body := bodyOf(request)
+	if err == nil {
+		return in.postBody(w, r, body)
+	}
+	reading, err := intake.Read(body)
+	if err != nil {
+		return refusal(http.StatusBadRequest, fmt.Errorf("the service's id %w", intake.CheckID(serviceID)))
+	}
+	reading.Refuse("its service: Service " + serviceID + " not found")
+	return in.answer(w, r, request.ID, func() (lbr.Response, error) { return in.post(reading, len(body)) })
+}
