@@ -3,6 +3,8 @@ package agent
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -41,6 +43,9 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		if err := a.applier.settle(ctx); err != nil {
 			return err
 		}
+		if err := s.ServeFiles(ctx, a.config.Group, a.files); err != nil {
+			return err
+		}
 		a.joined.Store(true)
 		a.log.Info("joined", "group", a.config.Group, "agent", a.config.ID, "driver", a.config.Driver)
 
@@ -56,6 +61,14 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 	})
 	defer a.joined.Store(false)
 	return tasks.Wait()
+}
+
+func (a *Agent) files(serviceID string) []events.File {
+	byPath, files := a.driver.Files(serviceID), []events.File{}
+	for _, path := range slices.Sorted(maps.Keys(byPath)) {
+		files = append(files, events.File{Path: path, Content: byPath[path]})
+	}
+	return files
 }
 
 // catchUp hands the applier every committed state, and returns the feed of later commits.

@@ -49,6 +49,11 @@ func (t *term) recover(ctx context.Context, number uint64) error {
 		Backoff:      firstBackoff,
 		MaxPayload:   t.store.MaxPayload(),
 	}, time.Now(), snapshot)
+	if t.config.EnforceTargets {
+		if err := t.followTargets(ctx); err != nil {
+			return err
+		}
+	}
 	t.log.Info("leading", "term", number, "unfinished", len(snapshot.Unfinished))
 
 	t.tasks.Go(func() error {
@@ -58,6 +63,23 @@ func (t *term) recover(ctx context.Context, number uint64) error {
 		return agents.Run(ctx, func(entry store.PresenceEntry) { t.post(ctx, func() { t.onPresence(entry.Presence) }) })
 	})
 	t.tasks.Go(func() error { return t.followRequests(ctx, requests, scout) })
+	return nil
+}
+
+func (t *term) followTargets(ctx context.Context) error {
+	groups, err := t.store.FollowGroups(ctx)
+	if err != nil {
+		return err
+	}
+	demand := func(group store.Stored[record.Group]) {
+		t.machine.Demand(time.Now(), group.Value.Name, group.Value.TargetCount)
+	}
+	if err := groups.CatchUp(ctx, demand); err != nil {
+		return err
+	}
+	t.tasks.Go(func() error {
+		return groups.Run(ctx, func(group store.Stored[record.Group]) { t.post(ctx, func() { demand(group) }) })
+	})
 	return nil
 }
 

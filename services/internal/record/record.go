@@ -18,6 +18,8 @@ type Request struct {
 	Body *lbr.Request `json:"body,omitempty"`
 	// Received is the request as it came, if ingest has added to it. A repeat is compared with this.
 	Received *lbr.Request `json:"received,omitempty"`
+	// Routes is set when the request restores a backup. It then needs no agent and no known group.
+	Routes []events.Route `json:"routes,omitempty"`
 	// Warnings lists what ingest ignored.
 	Warnings []string `json:"warnings,omitempty"`
 
@@ -93,6 +95,7 @@ type Verdict struct {
 // Outcome is how one request ended.
 type Outcome struct {
 	RequestID string    `json:"requestId"`
+	Sequence  uint64    `json:"sequence"`
 	Phase     lbr.Phase `json:"phase"`
 	// Reason is set when the worker's own checks refused the request.
 	Reason string `json:"reason,omitempty"`

@@ -29,16 +29,12 @@ func (s *Store) Files(ctx context.Context, group, serviceID string) ([]events.Fi
 }
 
 // ServeFiles answers a group's queries for files, until ctx ends.
-func (s *Store) ServeFiles(ctx context.Context, group string, files func(serviceID string) ([]events.File, error)) error {
+func (s *Store) ServeFiles(ctx context.Context, group string, files func(serviceID string) []events.File) error {
 	subscription, err := s.conn.QueueSubscribe(events.FilesSubject(group), "agents", func(msg *nats.Msg) {
 		var query events.FilesQuery
-		var answer events.Files
 		err := events.Decode(msg.Data, &query)
 		if err == nil {
-			answer.Files, err = files(query.ServiceID)
-		}
-		if err == nil {
-			err = s.send(msg.Reply, answer)
+			err = s.send(msg.Reply, events.Files{Files: files(query.ServiceID)})
 		}
 		if err != nil {
 			_ = s.send(msg.Reply, events.Files{Files: []events.File{}, Error: err.Error()}) // Failing that, the query times out.

@@ -27,6 +27,10 @@ type Driver interface {
 	// If that holds now, the channel is closed already. Watching ends with ctx.
 	Drained(ctx context.Context, address string) <-chan struct{}
 
+	// Files returns a service's part of the proxy's configuration, by the path
+	// of each file. Like Drained, it may be called at any moment after Start.
+	Files(serviceID string) map[string]string
+
 	// Stop takes no more connections and lets open calls finish until ctx ends.
 	Stop(ctx context.Context) error
 }

@@ -49,7 +49,7 @@ func (m *Machine) check(r *request, d *draft) ruling {
 		return ruling
 	}
 	// An agent that is restarting must not cost anyone a task.
-	if group, since, found := m.fleet.firstEmpty(ruling.needs); found {
+	if group, since, found := m.fleet.firstShort(ruling.needs); found {
 		if since.Before(r.arrived) {
 			since = r.arrived
 		}
@@ -100,10 +100,12 @@ func (m *Machine) checkUpdate(r *request, d *draft) ruling {
 	var ruling ruling
 	if d.keeps(r.Body) {
 		ruling.definition, ruling.warnings = d.definition, ignoredDefinition(r, d)
-	} else if ruling = m.define(r.Body.Service); !ruling.passed() {
+	} else if ruling = m.define(r); !ruling.passed() {
 		return ruling
 	}
-	ruling.needs = ruling.definition.groups()
+	if r.Routes == nil {
+		ruling.needs = ruling.definition.groups()
+	}
 
 	conflicts, ahead := m.routes.conflicts(r, ruling.definition.routes)
 	if len(conflicts) > 0 {
@@ -122,7 +124,11 @@ func (m *Machine) checkUpdate(r *request, d *draft) ruling {
 	return ruling
 }
 
-func (m *Machine) define(service lbr.Service) ruling {
+func (m *Machine) define(r *request) ruling {
+	service := r.Body.Service
+	if r.Routes != nil {
+		return ruling{definition: &definition{service, r.Routes}}
+	}
 	if unknown := m.fleet.unknown(service.Groups); len(unknown) > 0 {
 		return invalid(m.unknownGroups(unknown))
 	}

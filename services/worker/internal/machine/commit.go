@@ -90,7 +90,7 @@ func (r *request) ending(restored bool) lbr.Phase {
 }
 
 func (c *commit) add(r *request, phase lbr.Phase) {
-	outcome := record.Outcome{RequestID: r.ID, Phase: phase, Sent: r.sent}
+	outcome := record.Outcome{RequestID: r.ID, Sequence: r.Sequence, Phase: phase, Sent: r.sent}
 	if r.fault != nil {
 		outcome.Reason = shorten(r.fault.reason, outcomeBytes/2)
 	}

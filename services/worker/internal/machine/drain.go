@@ -68,7 +68,7 @@ func (m *Machine) release(l *lane) {
 		if r.reported {
 			continue
 		}
-		busy := m.undrained(r, events.Live)
+		busy := append(m.undrained(r, events.Live), m.undrained(r, events.Leaving)...)
 		if len(busy) > 0 && !m.reached(l, r.drain.deadline) {
 			m.announceDrain(r)
 			l.awaited = union(l.awaited, r.drain.groups)

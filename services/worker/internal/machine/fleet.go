@@ -13,12 +13,12 @@ type fleet map[string]*group
 
 type group struct {
 	agents []events.Presence // sorted by name
-	// emptySince is when the group was first seen without a live agent, or zero.
-	emptySince time.Time
+	// shortSince is when the group was first seen with too few live agents, or zero.
+	shortSince time.Time
 }
 
 // update reports whether the agent has newly connected, and whether anything changed at all.
-func (f fleet) update(now time.Time, presence events.Presence) (joined, changed bool) {
+func (f fleet) update(presence events.Presence) (joined, changed bool) {
 	g := f[presence.Agent.Group]
 	if g == nil {
 		g = &group{}
@@ -40,15 +40,19 @@ func (f fleet) update(now time.Time, presence events.Presence) (joined, changed 
 	slices.SortFunc(g.agents, func(a, b events.Presence) int {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Agent.Instance, b.Agent.Instance))
 	})
-	if slices.ContainsFunc(g.agents, isLive) {
-		g.emptySince = time.Time{}
-	} else if g.emptySince.IsZero() {
-		g.emptySince = now
-	}
-	return isLive(presence), true
+	return presence.Liveness == events.Live, true
 }
 
-func isLive(p events.Presence) bool { return p.Liveness == events.Live }
+// count notes whether a group has the live agents that it needs, which is at least one.
+func (f fleet) count(now time.Time, name string, minimum int) {
+	switch g := f[name]; {
+	case g == nil:
+	case len(f.agents([]string{name}, events.Live)) >= max(minimum, 1):
+		g.shortSince = time.Time{}
+	case g.shortSince.IsZero():
+		g.shortSince = now
+	}
+}
 
 // agents returns the agents of the groups that have the given liveness.
 func (f fleet) agents(groups []string, liveness events.Liveness) []events.Presence {
@@ -69,26 +73,17 @@ func (f fleet) unknown(groups []string) []string {
 	return slices.DeleteFunc(slices.Clone(groups), func(name string) bool { return f[name] != nil })
 }
 
-// firstEmpty returns the first of the groups that has no live agent, and since when.
-func (f fleet) firstEmpty(groups []string) (name string, since time.Time, found bool) {
+// firstShort returns the first of the groups that has too few live agents, and since when.
+func (f fleet) firstShort(groups []string) (name string, since time.Time, found bool) {
 	for _, name := range groups {
 		switch g := f[name]; {
 		case g == nil:
 			return name, time.Time{}, true
-		case !g.emptySince.IsZero():
-			return name, g.emptySince, true
+		case !g.shortSince.IsZero():
+			return name, g.shortSince, true
 		}
 	}
 	return "", time.Time{}, false
-}
-
-// spokesman is the agent whose domains count as the group's: the first live
-// one or, with none, the one that was heard of last.
-func (g *group) spokesman() events.Presence {
-	if i := slices.IndexFunc(g.agents, isLive); i >= 0 {
-		return g.agents[i]
-	}
-	return slices.MaxFunc(g.agents, func(a, b events.Presence) int { return cmp.Compare(a.Sequence, b.Sequence) })
 }
 
 func nameOf(agent events.Presence) string { return agent.Agent.Group + "/" + agent.Name }

@@ -84,6 +84,7 @@ type Machine struct {
 	lanes    map[string]*lane
 	requests map[string]*request // those with no result yet
 	fleet    fleet
+	minimums map[string]int // of live agents, by group
 	routes   routeTable
 	index    addressIndex
 
@@ -102,25 +103,27 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		requests: map[string]*request{},
 		busy:     map[string]*lane{},
 		fleet:    fleet{},
+		minimums: map[string]int{},
 		routes:   newRouteTable(),
 		index:    newAddressIndex(),
 	}
 	for _, presence := range snapshot.Agents {
 		m.See(now, presence)
 	}
-	decided := map[string]decision{}
+	// An id is free again once retention has removed its request, so the sequence tells requests apart.
+	decided := map[uint64]decision{}
 	for _, id := range slices.Sorted(maps.Keys(snapshot.Services)) {
 		service := snapshot.Services[id]
 		m.store(m.lane(id), service)
 		for _, stored := range service.Verdicts {
 			verdict := newVerdict(stored)
 			for _, outcome := range stored.Outcomes {
-				decided[outcome.RequestID] = newDecision(outcome, verdict)
+				decided[outcome.Sequence] = newDecision(outcome, verdict)
 			}
 		}
 	}
 	for _, stored := range snapshot.Unfinished {
-		if decision, ok := decided[stored.ID]; ok {
+		if decision, ok := decided[stored.Sequence]; ok {
 			r := m.track(now, stored)
 			m.decide(r, decision, events.Revision{Generation: r.home().generation}, now)
 		} else if r := m.accept(now, stored); r != nil {
@@ -144,7 +147,7 @@ func (m *Machine) assumeSent(r *request) {
 	if l.state != nil {
 		m.routes.reserve(l, l.state.Routes)
 	}
-	if ruling := m.define(r.Body.Service); ruling.passed() {
+	if ruling := m.define(r); ruling.passed() {
 		m.routes.reserve(l, ruling.definition.routes)
 	}
 }
@@ -196,16 +199,26 @@ func (m *Machine) Cancel(requestID string) {
 
 // See takes note of an agent's presence.
 func (m *Machine) See(now time.Time, presence events.Presence) {
-	joined, changed := m.fleet.update(now, presence)
+	joined, changed := m.fleet.update(presence)
 	if !changed {
 		return
 	}
+	m.fleet.count(now, presence.Agent.Group, m.minimums[presence.Agent.Group])
 	for _, id := range slices.Sorted(maps.Keys(m.busy)) {
 		l := m.busy[id]
 		if joined {
 			l.forget(presence.Agent)
 		}
 		m.touch(l)
+	}
+}
+
+// Demand sets how many live agents a group needs before a request may take effect there.
+func (m *Machine) Demand(now time.Time, group string, minimum int) {
+	m.minimums[group] = minimum
+	m.fleet.count(now, group, minimum)
+	for _, id := range slices.Sorted(maps.Keys(m.busy)) {
+		m.touch(m.busy[id])
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
 // routesOf works out a definition's routes, and which of its domains no group
@@ -15,7 +16,7 @@ func (f fleet) routesOf(service lbr.Service) (routes []events.Route, unserved []
 	paths := append([]string{service.BasePath}, service.AdditionalPaths...)
 	served, seen := set[string]{}, set[events.Route]{}
 	for _, name := range service.Groups {
-		for _, host := range hostsIn(f[name].spokesman(), service.Domains, served) {
+		for _, host := range hostsIn(record.Spokesman(f[name].agents), service.Domains, served) {
 			for _, path := range paths {
 				if route := (events.Route{Group: name, Domain: host, Path: path}); !seen.has(route) {
 					seen.add(route)

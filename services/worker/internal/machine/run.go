@@ -199,8 +199,8 @@ func (m *Machine) giveUp(run *run, tally tally) {
 	}
 	why := &fault{phase: lbr.PhaseReverted, answers: m.answers(run, tally)}
 	switch {
-	case tally.emptyGroup != "":
-		why.reason = noAgents(tally.emptyGroup)
+	case tally.shortGroup != "":
+		why.reason = noAgents(tally.shortGroup)
 	case tally.missingTemplate == len(m.fleet.agents(run.needs, events.Live)) && tally.missingTemplate > 0,
 		run.command.ForceReload:
 		// No load balancer has taken the request.

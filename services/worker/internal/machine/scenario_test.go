@@ -27,6 +27,8 @@ import (
 //	cancel ID
 //	join AGENT... [domains=] [default=] [template=] [warns=]
 //	leave AGENT, cut AGENT      it is gone, or lost
+//	quit AGENT                  it takes no more commands, and finishes its calls
+//	demand GROUP COUNT          the group needs this many live agents
 //	rumor AGENT                 an old word that it has gone arrives late
 //	stall AGENT, resume AGENT   it stops reading commands, and starts again
 //	drop AGENT                  what it has not read is lost
@@ -84,6 +86,8 @@ func (s *story) step(words []string) {
 		w.cancel(args[0])
 	case "join":
 		s.join(args)
+	case "demand":
+		w.machine.Demand(w.now, args[0], s.number(args[1]))
 	case "slow-store", "fast-store":
 		w.slowStore = words[0] == "slow-store"
 	case "restart":
@@ -114,6 +118,9 @@ func (s *story) stepAgent(verb string, a *agent, args []string) {
 	switch w := s.world; verb {
 	case "leave":
 		w.setLiveness(a, events.Gone)
+	case "quit":
+		a.stalled = true
+		w.setLiveness(a, events.Leaving)
 	case "cut":
 		w.setLiveness(a, events.Lost)
 	case "rumor":
@@ -188,6 +195,9 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 			body.Service.Options = lbr.Options{value: true}
 		case key == "warning":
 			request.Warnings = []string{value}
+		case key == "restores":
+			request.Routes = []events.Route{{Group: value, Path: body.Service.BasePath}}
+			body.Service.Groups = []string{value}
 		case key == "settled":
 			request.Body, request.Settled = nil, new(record.Respond(id, lbr.Phase(value), "Settled by ingest.", nil))
 		case flags[key] != nil:

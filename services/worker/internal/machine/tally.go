@@ -14,17 +14,17 @@ import (
 type tally struct {
 	agents                           []events.Presence
 	silent, refused, missingTemplate int
-	// emptyGroup is a group that the run needs, and that has no live agent.
-	emptyGroup string
+	// shortGroup is a group that the run needs, and that has too few live agents.
+	shortGroup string
 }
 
 func (t tally) confirmed() bool {
-	return t.silent == 0 && t.refused == 0 && t.emptyGroup == ""
+	return t.silent == 0 && t.refused == 0 && t.shortGroup == ""
 }
 
 func (m *Machine) tally(run *run) tally {
 	t := tally{agents: m.fleet.agents(run.groups, events.Live)}
-	t.emptyGroup, _, _ = m.fleet.firstEmpty(run.needs)
+	t.shortGroup, _, _ = m.fleet.firstShort(run.needs)
 	for _, agent := range t.agents {
 		switch answer, ok := run.answer(agent); {
 		case ok && answer.Refusal == nil:

@@ -139,6 +139,9 @@ func (d *Driver) Follow(serviceID string, weights events.Weights, age time.Durat
 	}
 }
 
+// Files returns nothing, since the builtin proxy has no configuration.
+func (*Driver) Files(string) map[string]string { return nil }
+
 // Stop cuts the calls that are still open when ctx ends, and then returns an error.
 func (d *Driver) Stop(ctx context.Context) error {
 	defer d.proxy.transport.CloseIdleConnections()

@@ -131,7 +131,7 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 
 	warning := unconfirmed
 	if d.files.Stale() {
-		warning = fileset.NotReloaded
+		warning = driver.NotReloaded
 	}
 	warnings := driver.Warnings{}
 	for id := range edit {
@@ -145,6 +145,13 @@ func (*Driver) Drained(context.Context, string) <-chan struct{} {
 	done := make(chan struct{})
 	close(done)
 	return done
+}
+
+// Files implements [driver.Driver].
+func (d *Driver) Files(serviceID string) map[string]string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.files.Files(serviceID)
 }
 
 // Stop leaves the proxy and its files as they are.

@@ -16,7 +16,6 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 )
 
@@ -124,7 +123,7 @@ func TestChangesRunTheCommandsThatTheyNeed(t *testing.T) {
 	r.expect("check reload", "/a", "a.conf")
 
 	warnings := r.Apply(driver.Change{Put: []driver.Service{service("a", "/moved")}, SkipReload: true})
-	if !slices.Equal(warnings["a"], []string{fileset.NotReloaded}) {
+	if !slices.Equal(warnings["a"], []string{driver.NotReloaded}) {
 		t.Errorf("with no reload, the warnings are %q", warnings)
 	}
 	r.expect("check", "/a", "a.conf")

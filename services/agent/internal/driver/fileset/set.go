@@ -20,9 +20,6 @@ const (
 	LiveDir   = "live"
 )
 
-// NotReloaded is the warning for a change made with SkipReload.
-const NotReloaded = "the change is stored but not live, because of noReload: it takes effect at the next reload"
-
 // RepairInterval is how often a driver calls [Set.Repair], unless it is told otherwise.
 const RepairInterval = 5 * time.Second
 
@@ -89,6 +86,18 @@ func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
 
 // Stale reports whether the files hold something that the proxy may not have loaded.
 func (s *Set) Stale() bool { return s.stale }
+
+// Path returns where a live file is.
+func (s *Set) Path(name string) string { return s.live.path(name) }
+
+// Files returns an owner's live files, by path.
+func (s *Set) Files(owner string) map[string]string {
+	files := map[string]string{}
+	for name, content := range s.byOwner[owner] {
+		files[s.Path(name)] = content
+	}
+	return files
+}
 
 // Apply makes the edit as the change's flags ask. Its error is a [*driver.Error],
 // and leaves the files as they were.

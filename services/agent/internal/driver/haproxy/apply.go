@@ -40,7 +40,7 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 			warnings[id] = slices.Clone(s.warnings)
 		}
 		if d.files.Stale() {
-			warnings[id] = append(warnings[id], fileset.NotReloaded)
+			warnings[id] = append(warnings[id], driver.NotReloaded)
 		}
 	}
 	return warnings, nil

@@ -188,7 +188,7 @@ type system struct {
 	root, script string
 }
 
-func startSystem(t *testing.T, commandTimeout time.Duration) *system {
+func startSystem(t *testing.T) *system {
 	t.Helper()
 	dir, binary := t.TempDir(), testenv.Program(t, "haproxy")
 	s := &system{root: filepath.Join(dir, "conf.d"), script: filepath.Join(dir, "reload")}
@@ -199,7 +199,7 @@ func startSystem(t *testing.T, commandTimeout time.Duration) *system {
 		"rootPath: "+s.root,
 		fmt.Sprintf("checkConfigCommand: %s -c -f %s/haproxy.cfg -f %s", binary, dir, s.root),
 		"reloadConfigCommand: sh "+s.script,
-		fmt.Sprint("commandTimeoutMs: ", commandTimeout.Milliseconds()),
+		fmt.Sprint("commandTimeoutMs: ", testenv.Patience.Milliseconds()),
 	)})
 	writeFile(t, filepath.Join(dir, "haproxy.cfg"), `defaults
   mode http
@@ -225,7 +225,7 @@ frontend main
 
 func TestAttached(t *testing.T) {
 	t.Parallel()
-	s, a, b := startSystem(t, testenv.Patience), backend.Start(t, "a"), backend.Start(t, "b")
+	s, a, b := startSystem(t), backend.Start(t, "a"), backend.Start(t, "b")
 	foreign := "backend foreign\n  server a " + a.Addr + "\n"
 	writeFile(t, filepath.Join(s.root, "foreign.cfg"), foreign)
 	own := withOptions(drivertest.Service("own", "/own", a), "own-defaults", nil)
@@ -258,7 +258,7 @@ func TestAttached(t *testing.T) {
 
 func TestReloadThatHasNoEffectIsAnError(t *testing.T) {
 	t.Parallel()
-	s, a := startSystem(t, 3*time.Second), backend.Start(t, "a")
+	s, a := startSystem(t), backend.Start(t, "a")
 	s.Start(drivertest.Service("app", "/app", a))
 	s.abandon() // so that no repair hides what the command does
 	reload, err := os.ReadFile(s.script)
@@ -266,15 +266,17 @@ func TestReloadThatHasNoEffectIsAnError(t *testing.T) {
 		t.Fatal(err)
 	}
 	added := filepath.Join(s.root, "added.cfg")
-	for cause, script := range map[string]string{
-		"had not replaced its worker": "true",
-		"did not load its files":      fmt.Sprintf("echo nonsense >> %s; %s", added, reload),
-		"lacks the server added/":     fmt.Sprintf("rm -f %s; %s", added, reload),
-	} {
+	expectFailure := func(script, cause string) {
+		t.Helper()
 		// The script is for the change alone, and not for the reload that takes it back.
 		writeFile(t, s.script, fmt.Sprintf("if test -e %s; then %s\nelse %sfi\n", added, script, reload))
-		expectRefusal(t, s.Refused(driver.Change{Put: []driver.Service{drivertest.Service("added", "/added", a)}}), driver.StepReload, "", cause)
+		change := driver.Change{Put: []driver.Service{drivertest.Service("added", "/added", a)}, SkipCheck: true}
+		expectRefusal(t, s.Refused(change), driver.StepReload, "", cause)
 		s.Expect("/app", "a")
 		s.Expect("/added", "503")
 	}
+	expectFailure(fmt.Sprintf("echo nonsense >> %s; %s", added, reload), "did not load its files")
+	expectFailure(fmt.Sprintf("rm %s; %s", added, reload), "lacks the server added/")
+	s.driver().cfg.Baragon.CommandTimeout = 2 * time.Second
+	expectFailure("true", "had not replaced its worker")
 }

@@ -9,7 +9,6 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 )
 
 func TestBrokenSnippetNamesItsService(t *testing.T) {
@@ -98,7 +97,7 @@ func TestRemovalWithNoReloadDrainsOnlyOnceLoaded(t *testing.T) {
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 	warnings := r.Apply(driver.Change{Put: all(service("app", "/app", b)), SkipReload: true})
-	if !slices.Equal(warnings["app"], []string{fileset.NotReloaded}) {
+	if !slices.Equal(warnings["app"], []string{driver.NotReloaded}) {
 		t.Errorf("the warnings are %q", warnings)
 	}
 	drained := r.Drained(a)

@@ -199,7 +199,7 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 			warnings[id] = slices.Clone(s.warnings)
 		}
 		if d.files.Stale() {
-			warnings[id] = append(warnings[id], fileset.NotReloaded)
+			warnings[id] = append(warnings[id], driver.NotReloaded)
 		}
 	}
 	return warnings, nil
@@ -228,6 +228,13 @@ func (d *Driver) apply(ctx context.Context, change driver.Change, splits map[str
 // Drained implements [driver.Driver].
 func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
 	return d.drains.watch(ctx, address)
+}
+
+// Files implements [driver.Driver].
+func (d *Driver) Files(serviceID string) map[string]string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.files.Files(serviceID)
 }
 
 // Stop implements [driver.Driver]. It leaves an attached nginx running.
