@@ -14,7 +14,8 @@ const (
 	minAdmit = 0.1
 	// In a tight fleet a node is given only this much more than it has shown it
 	// can serve, or the overflow of the others would topple it before it tells.
-	tightGrowth = 1.25
+	crowdedGrowth = 1.05
+	calmGrowth    = 1.25
 	// An avoided node starts to come back when the others' backlog passes its own by
 	// reliefFrom, which is above chance, and is fully back before they are over budget.
 	reliefFrom, reliefFull = 0.25, 0.75
@@ -30,8 +31,10 @@ func (n *node) ceiling(tight bool, evenRate float64) float64 {
 		return max(n.gauge.Allowance(), probeRate)
 	case !tight:
 		return math.Inf(1)
+	case n.gauge.Crowded():
+		return max(n.gauge.Throughput()*crowdedGrowth, evenRate)
 	default:
-		return max(n.gauge.Throughput()*tightGrowth, evenRate)
+		return max(n.gauge.Throughput()*calmGrowth, evenRate)
 	}
 }
 

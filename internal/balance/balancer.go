@@ -41,7 +41,7 @@ type Balancer struct {
 	mu        sync.Mutex
 	random    *rand.Rand
 	nodes     []*node
-	records   []*health.Record // of nodes, in the same order
+	records   []*health.Record // room for peers to answer in
 	byAddress map[string]*node
 	// weights holds zero for a node that was found full, until it is next weighed.
 	weights tree
@@ -93,7 +93,7 @@ func (b *Balancer) SetNodes(addresses []string) {
 			n = &node{address: address, record: health.NewRecord(b.policy), vegas: vegas{limit: vegasStart}, advice: 1}
 		}
 		n.index = len(b.nodes)
-		b.nodes, b.records, b.byAddress[address] = append(b.nodes, n), append(b.records, &n.record), n
+		b.nodes, b.byAddress[address] = append(b.nodes, n), n
 	}
 	b.weights = newTree(len(b.nodes))
 	b.sweep(b.clock())

@@ -211,6 +211,13 @@ func TestOwnEvidenceOverrulesGoodWeights(t *testing.T) {
 	r.wantBetween("calls to the dead node", r.call(1000, "a")["a"], 1, 10)
 }
 
+func TestNodesThatTheFleetAvoidsSetNoStandard(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	r.Follow(events.Weights{Nodes: split(0.98, 0.01, 0.01)}, 0)
+	r.nodes[0].record.Add(0, 8, 8)
+	r.wantBetween("calls to the flaky node that the fleet prefers", r.call(20, "b", "c")["a"], 19, 20)
+}
+
 func TestSenselessWeightsArePassedOver(t *testing.T) {
 	for name, tc := range map[string]struct {
 		weights events.Weights

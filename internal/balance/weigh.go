@@ -34,11 +34,29 @@ func (b *Balancer) weigh(n *node, now time.Duration) float64 {
 		weight *= share * share * share
 	}
 	load := float64(1 + n.inFlight)
-	if b.fleet.fresh(now) && n.advice < shunnedAdvice {
+	if b.shunned(n, now) {
 		// A node that the fleet avoids must gain nothing from being idle.
 		load = max(load, float64(1+b.busiest))
 	}
 	return weight / (load * load)
+}
+
+// shunned reports whether the fleet is avoiding a node.
+func (b *Balancer) shunned(n *node, now time.Duration) bool {
+	return b.fleet.fresh(now) && n.advice < shunnedAdvice
+}
+
+// peers returns the records that set the standard of health, which hold until it
+// is next called. A node that the fleet avoids looks sound to a client that does
+// not call it, so it counts only if this client has seen it work.
+func (b *Balancer) peers(now time.Duration) []*health.Record {
+	b.records = b.records[:0]
+	for _, n := range b.nodes {
+		if b.policy != health.Adaptive || !b.shunned(n, now) || n.record.Latency() > 0 {
+			b.records = append(b.records, &n.record)
+		}
+	}
+	return b.records
 }
 
 // admits reports whether a node is under its concurrency limit.
@@ -88,6 +106,6 @@ func (b *Balancer) sweep(now time.Duration) {
 			n.updateGauge(now, elapsed, b.timeout)
 		}
 	}
-	b.survey = health.NewSurvey(b.records)
+	b.survey = health.NewSurvey(b.peers(now))
 	b.weights.fill(len(b.nodes), func(i int) float64 { return b.weigh(b.nodes[i], now) })
 }

@@ -55,10 +55,12 @@ func terms() []term {
 		{"pooled speed", "wide/cpu", follower, p99, "aggregate/node.go", "latencyTolerance*float64(usual)", "0"},
 		{"prompt fading", "wide/lowhang", shared, back, "balance/weigh.go", "Forget(prompt)", "Forget(rationed + 0*prompt)"},
 		{"cut-off client", "small/lowcutoff", shared, success, "balance/weigh.go", "n.advice >= shunnedAdvice", "false"},
-		{"no gain from idling", "wide/flaky10", shared, shed, "balance/weigh.go", "n.advice < shunnedAdvice", "false"},
+		{"no gain from idling", "wide/flaky10", shared, shed, "balance/weigh.go", "if b.shunned(n, now) {", "if false {"},
+		{"standard of health", "sparse/combo", shared, success, "balance/weigh.go", "!b.shunned(n, now) ||", "true ||"},
 		{"relief", "wide/needflaky", follower, success, "aggregate/service.go", "relieve(s.nodes)", ""},
 		{"fleet cap", "small/manycasc", shared, success, "aggregate/service.go", "weights.Cap = ", "_ = "},
 		{"tight fleet", "small/manycasc", follower, success, "aggregate/fit.go", "case !tight:", "case true:"},
+		{"crowded growth", "small/manycasc", follower, success, "aggregate/fit.go", "case n.gauge.Crowded():", "case false:"},
 		{"dead node's ceiling", "small/manycasc", follower, success, "aggregate/fit.go", "case n.hopeless():", "case false:"},
 		{"placing the excess", "small/cascade", follower, success, "aggregate/service.go", "placeExcess(shares, excess)", ""},
 	}
