@@ -25,7 +25,33 @@ const (
 type Config struct {
 	// Addr is a host:port. Port 0 picks a free one.
 	Addr string
-	Dir  string
+	// Advertise is where clients are told to find the broker, if not at Addr.
+	Advertise string
+	Dir       string
+	// Name must differ between the brokers of a cluster, and last as long as Dir.
+	Name    string
+	Cluster Cluster
+}
+
+func (c Config) options() (*server.Options, error) {
+	host, port, err := splitAddr(c.Addr)
+	if err != nil {
+		return nil, err
+	}
+	options := &server.Options{
+		ServerName: c.Name, Host: host, Port: port,
+		JetStream: true, StoreDir: c.Dir,
+		// An acknowledged write must outlive a power cut.
+		SyncAlways: true,
+		MaxPayload: maxPayload,
+		NoSigs:     true,
+	}
+	if c.Advertise == Unadvertised {
+		options.Cluster.NoAdvertise = true
+	} else {
+		options.ClientAdvertise = c.Advertise
+	}
+	return options, c.Cluster.apply(options)
 }
 
 // Broker is a running NATS server.
@@ -35,18 +61,11 @@ type Broker struct {
 
 // Start returns once the broker takes connections.
 func Start(config Config, log *slog.Logger) (*Broker, error) {
-	host, port, err := splitAddr(config.Addr)
+	options, err := config.options()
 	if err != nil {
 		return nil, err
 	}
-	s, err := server.NewServer(&server.Options{
-		Host: host, Port: port,
-		JetStream: true, StoreDir: config.Dir,
-		// An acknowledged write must outlive a power cut.
-		SyncAlways: true,
-		MaxPayload: maxPayload,
-		NoSigs:     true,
-	})
+	s, err := server.NewServer(options)
 	if err != nil {
 		return nil, fmt.Errorf("start NATS: %w", err)
 	}
@@ -72,7 +91,7 @@ func splitAddr(addr string) (host string, port int, err error) {
 		port, err = strconv.Atoi(text)
 	}
 	if err != nil || port < 0 || port > 65535 {
-		return "", 0, fmt.Errorf("%q is not a host:port to listen on", addr)
+		return "", 0, fmt.Errorf("%q is not a host:port", addr)
 	}
 	if port == 0 {
 		port = server.RANDOM_PORT
@@ -82,6 +101,14 @@ func splitAddr(addr string) (host string, port int, err error) {
 
 // URL is where clients reach the broker.
 func (b *Broker) URL() string { return b.server.ClientURL() }
+
+// Ready returns nil while JetStream has a leader and this broker has caught up with it.
+func (b *Broker) Ready() error {
+	if status := b.server.Healthz(nil); status.Error != "" {
+		return errors.New(status.Error)
+	}
+	return nil
+}
 
 // InProcess makes a client in this process connect with no socket.
 func (b *Broker) InProcess() nats.Option { return nats.InProcessServer(b.server) }

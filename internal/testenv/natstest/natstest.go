@@ -34,13 +34,21 @@ func (s *Server) URL() string { return "nats://" + s.config.Addr }
 // Connect returns a connection like a service's. It closes when the test ends.
 func (s *Server) Connect() *nats.Conn {
 	s.t.Helper()
-	conn, err := natsconn.Dial(s.URL(), s.t.Name(), slog.New(slog.DiscardHandler))
+	return connect(s.t, s.URL())
+}
+
+func connect(t testing.TB, urls string) *nats.Conn {
+	t.Helper()
+	conn, err := natsconn.Dial(urls, t.Name(), slog.New(slog.DiscardHandler))
 	if err != nil {
-		s.t.Fatal(err)
+		t.Fatal(err)
 	}
-	s.t.Cleanup(conn.Close)
+	t.Cleanup(conn.Close)
 	return conn
 }
+
+// Name is what the broker is called in a stream's or a consumer's cluster information.
+func (s *Server) Name() string { return s.config.Name }
 
 // Stop stops the broker, if it is running.
 func (s *Server) Stop() {

@@ -1,0 +1,44 @@
+package broker
+
+import (
+	"fmt"
+	"net/url"
+
+	"github.com/nats-io/nats-server/v2/server"
+)
+
+// Unadvertised, in place of an address, keeps a broker from telling others where it is.
+const Unadvertised = "none"
+
+// The server always tells its peers of some address, so this is one that cannot be dialled.
+const nowhere = "127.0.0.1:65536"
+
+// Cluster joins a broker to its peers.
+type Cluster struct {
+	// Addr is the host:port where the broker listens for its peers. Without it the broker stands alone.
+	Addr string
+	// Routes is the host:port of each peer, and may include the broker's own.
+	Routes []string
+	// Advertise is where peers are told to find the broker, if not at Addr.
+	Advertise string
+}
+
+func (c Cluster) apply(options *server.Options) (err error) {
+	if c.Addr == "" {
+		return nil
+	}
+	options.Cluster.Name = "ballast"
+	if options.Cluster.Host, options.Cluster.Port, err = splitAddr(c.Addr); err != nil {
+		return err
+	}
+	if options.Cluster.Advertise = c.Advertise; c.Advertise == Unadvertised {
+		options.Cluster.Advertise = nowhere
+	}
+	for _, route := range c.Routes {
+		if _, _, err := splitAddr(route); err != nil {
+			return fmt.Errorf("a route: %w", err)
+		}
+		options.Routes = append(options.Routes, &url.URL{Scheme: "nats-route", Host: route})
+	}
+	return nil
+}

@@ -1,0 +1,43 @@
+package broker_test
+
+import (
+	"testing"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ballast-lb/ballast/internal/broker"
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/natstest"
+)
+
+func TestThreeBrokersReplicateAStream(t *testing.T) {
+	t.Parallel()
+	js, _ := jetstream.New(natstest.StartCluster(t).Connect())
+	testenv.Eventually(t, func() error {
+		_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: "kept", Replicas: 3})
+		return err
+	})
+}
+
+func TestABrokerWithoutItsPeersIsNotReady(t *testing.T) {
+	t.Parallel()
+	routes := []string{testenv.FreeAddr(t), testenv.FreeAddr(t), testenv.FreeAddr(t)}
+	start := func(addr string) *broker.Broker {
+		b, err := broker.Start(broker.Config{
+			Addr: testenv.FreeAddr(t), Advertise: broker.Unadvertised, Dir: t.TempDir(), Name: addr,
+			Cluster: broker.Cluster{Addr: addr, Routes: routes, Advertise: broker.Unadvertised},
+		}, testenv.Log(t))
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(b.Stop)
+		return b
+	}
+	first := start(routes[0])
+	if first.Ready() == nil {
+		t.Error("one broker of three is ready")
+	}
+	for _, b := range []*broker.Broker{first, start(routes[1]), start(routes[2])} {
+		testenv.Eventually(t, b.Ready)
+	}
+}
