@@ -214,6 +214,7 @@ func TestABrokenFieldIsNamed(t *testing.T) {
 		edit(`"web"`, `"../web"`):                               `loadBalancerService.serviceId is "../web"`,
 		edit(`"/web"`, `"web"`):                                 `loadBalancerService.serviceBasePath is "web", and must start with /`,
 		edit(`"/web"`, `"/web {\n"`):                            "must have no white space",
+		edit(`"/web"`, `"/a/../web"`):                           "which no call can match",
 		edit(`"serviceBasePath":"/web",`, ``):                   "serviceBasePath is missing",
 		edit(`["default"]`, `[]`):                               "loadBalancerGroups must name at least one group",
 		edit(`["default"]`, `"default"`):                        `loadBalancerGroups is the text "default", and must be a list`,

@@ -65,6 +65,8 @@ func readPath(v value) string {
 		v.refuse(fmt.Sprintf("is %d bytes long, and the limit is %d", len(path), limit.PathBytes))
 	case strings.ContainsFunc(path, isBlank):
 		v.refuse("is " + quote(path) + ", and must have no white space or control character")
+	case strings.Contains(path, "//") || strings.Contains(path+"/", "/./") || strings.Contains(path+"/", "/../"):
+		v.refuse("is " + quote(path) + ", which no call can match: proxies resolve //, /./ and /../ first")
 	}
 	return path
 }

@@ -15,9 +15,6 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// transferTimeout bounds how long a client may take to send a body, or to take an answer.
-const transferTimeout = 30 * time.Second
-
 // handler answers a call, or returns the error to answer it with.
 type handler func(http.ResponseWriter, *http.Request) error
 
@@ -49,10 +46,6 @@ func asProblem(err error) problem {
 }
 
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if r.ContentLength != 0 {
-		// This also covers a body that is never read, which the server waits for by itself.
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(transferTimeout))
-	}
 	if err := h(w, r); err != nil {
 		p := asProblem(err)
 		reply(w, p.Code, p)
@@ -103,7 +96,6 @@ func reply[Body any](w http.ResponseWriter, code int, body Body) {
 }
 
 func begin(w http.ResponseWriter, code int) {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferTimeout))
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(code)

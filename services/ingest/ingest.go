@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"golang.org/x/sync/errgroup"
@@ -17,12 +18,13 @@ import (
 
 // Config holds an ingest's settings. A field left at zero takes its default.
 type Config struct {
-	AuthKey    string `envconfig:"BALLAST_AUTH_KEY" desc:"turns authentication on: calls that change anything must carry this key, or a stored one"`
-	MasterKey  string `envconfig:"BALLAST_MASTER_KEY" desc:"the key that lists, adds and expires stored keys; without it no one can"`
-	CloseReads bool   `envconfig:"BALLAST_CLOSE_READS" default:"false" desc:"makes reads need a key too"`
-	OpenState  bool   `envconfig:"BALLAST_OPEN_STATE" default:"false" desc:"leaves GET /state/{serviceId} open though reads are closed, since Singularity sends no key there"`
-	URL        string `envconfig:"BALLAST_ADVERTISE_URL" desc:"how others reach the process's HTTP port, for lists of agents and ingests; made from BALLAST_HTTP_ADDR by default"`
-	Replicas   int    `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+	AuthKey         string        `envconfig:"BALLAST_AUTH_KEY" desc:"turns authentication on: calls that change anything must carry this key, or a stored one"`
+	MasterKey       string        `envconfig:"BALLAST_MASTER_KEY" desc:"the key that lists, adds and expires stored keys; without it no one can"`
+	CloseReads      bool          `envconfig:"BALLAST_CLOSE_READS" default:"false" desc:"makes reads need a key too"`
+	OpenState       bool          `envconfig:"BALLAST_OPEN_STATE" default:"false" desc:"leaves GET /state/{serviceId} open though reads are closed, since Singularity sends no key there"`
+	URL             string        `envconfig:"BALLAST_ADVERTISE_URL" desc:"how others reach the process's HTTP port, for lists of agents and ingests; made from BALLAST_HTTP_ADDR by default"`
+	TransferTimeout time.Duration `envconfig:"BALLAST_TRANSFER_TIMEOUT" default:"30s" desc:"how long an HTTP client may take to send a body, or to take an answer"`
+	Replicas        int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
 }
 
 // Ingest is one ingest process. As an [http.Handler] it is the API.

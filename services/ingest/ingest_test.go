@@ -280,19 +280,3 @@ func TestARequestTooLargeForTheServerIsRefusedByName(t *testing.T) {
 	d.Ends(large, lbr.Invalid, "its size", "max_payload")
 	d.Ends(large, lbr.Invalid, "its size", "max_payload")
 }
-
-func TestAKeyGuardsChanges(t *testing.T) {
-	d := openDesk(t, Config{AuthKey: "s3cret"})
-	body := api.JSON(api.Add("r", web, "a:1"))
-	d.Expect(http.StatusForbidden, "needs a valid key", http.MethodPost, "/request", body)
-	d.Expect(http.StatusForbidden, "needs a valid key", http.MethodDelete, "/request/r?authkey=wrong", nil)
-	d.Expect(http.StatusNotFound, "", http.MethodGet, "/request/r", nil)
-	d.Expect(http.StatusOK, "WAITING", http.MethodPost, "/request?authkey=s3cret", body)
-	d.Expect(http.StatusOK, "CANCELING", http.MethodDelete, "/request/r", nil, "Authorization", "Bearer s3cret")
-}
-
-func TestAnotherSitesPageChangesNothing(t *testing.T) {
-	d := openDesk(t, Config{})
-	d.Expect(http.StatusForbidden, "", http.MethodPost, "/request", api.JSON(api.Add("r", web, "a:1")), "Origin", "https://elsewhere.example")
-	d.Expect(http.StatusNotFound, "", http.MethodGet, "/request/r", nil)
-}

@@ -84,5 +84,5 @@ func (in *Ingest) newAPI() http.Handler {
 			mux.Handle(root+path, handler(func(http.ResponseWriter, *http.Request) error { return errNotBuilt }))
 		}
 	}
-	return http.NewCrossOriginProtection().Handler(mux)
+	return limitTransfers(in.config.TransferTimeout, http.NewCrossOriginProtection().Handler(mux))
 }

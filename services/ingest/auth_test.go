@@ -1,0 +1,148 @@
+package ingest
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/api"
+	"github.com/ballast-lb/ballast/internal/testenv/natstest"
+)
+
+const get, post, del = http.MethodGet, http.MethodPost, http.MethodDelete
+
+// open returns the routes, as "METHOD /path", that answer a call with this key other than by 403.
+func (d desk) open(key string) (routes []string) {
+	for _, route := range d.ingest.routes() {
+		for _, root := range []string{"", baragonRoot} {
+			path := root + regexp.MustCompile(`\{\w+\}`).ReplaceAllString(route.path, "x") + "?authkey=" + key
+			status, _, err := d.Try(route.method, path, nil)
+			if err != nil {
+				d.T.Fatal(err)
+			}
+			if status != http.StatusForbidden {
+				routes = append(routes, route.method+" "+route.path)
+				break
+			}
+		}
+	}
+	return routes
+}
+
+func TestEveryRouteThatChangesAnythingIsClosed(t *testing.T) {
+	d := openDesk(t, Config{AuthKey: "key", MasterKey: "master"})
+	for _, key := range []string{"", "wrong"} {
+		open := d.open(key)
+		for _, route := range open {
+			if !strings.HasPrefix(route, "GET ") || strings.Contains(route, "/auth/") || strings.Contains(route, "/aliases/") {
+				t.Errorf("%s is open to the key %q", route, key)
+			}
+		}
+		if len(open) < 15 {
+			t.Errorf("reads are closed too: only %v are open", open)
+		}
+	}
+	if open, all := d.open("key"), d.ingest.routes(); len(open) != len(all)-3 || strings.Contains(fmt.Sprint(open), "/auth/keys") {
+		t.Errorf("the key opens %v", open)
+	}
+}
+
+func TestReadsCanBeClosed(t *testing.T) {
+	for openState, want := range map[bool]string{false: "[]", true: "[GET /state/{serviceId}]"} {
+		t.Run(want, func(t *testing.T) {
+			if open := openDesk(t, Config{AuthKey: "key", CloseReads: true, OpenState: openState}).open(""); fmt.Sprint(open) != want {
+				t.Errorf("%v are open", open)
+			}
+		})
+	}
+}
+
+func TestWithNoMasterKeyNoOneManagesKeys(t *testing.T) {
+	d := openDesk(t, Config{})
+	d.Expect(http.StatusForbidden, "BALLAST_MASTER_KEY", get, "/auth/keys", nil)
+	d.Expect(http.StatusForbidden, "BALLAST_MASTER_KEY", post, "/auth/keys?authkey=", []byte(`{"value":"mine"}`))
+}
+
+func TestAStoredKeyIsKeptHashedAndExpiresEverywhereAtOnce(t *testing.T) {
+	config := Config{AuthKey: "key", MasterKey: "master"}
+	d := openDesk(t, config)
+	other := openDeskOn(t, config, d.nats.Connect)
+	for value, named := range map[string]string{"first-secret": "first-secret", "second-secret": "sha256:" + hashOf("second-secret")[:12]} {
+		other.Expect(http.StatusForbidden, "", get, "/auth/key/verify?authkey="+value, nil)
+		d.Expect(http.StatusNoContent, "", post, "/auth/keys?authkey=master", []byte(`{"value":"`+value+`","owner":"ops","createdAt":5}`))
+		other.Expect(http.StatusNoContent, "", get, "/auth/key/verify", nil, "Authorization", "bearer "+value)
+		d.Expect(http.StatusOK, `{"value":"sha256:`+hashOf(value)[:12]+`","owner":"ops","createdAt":5,"expiredAt":null}`, get, "/auth/keys?authkey=master", nil)
+		d.Expect(http.StatusOK, `"expiredAt":1`, del, "/auth/keys/"+named+"?authkey=master", nil)
+		other.Expect(http.StatusForbidden, "", get, "/auth/key/verify?authkey="+value, nil)
+	}
+	if keys, err := d.store.Keys(t.Context()); len(keys) != 2 || strings.Contains(fmt.Sprint(keys), "secret") {
+		t.Errorf("the store has %v, %v", keys, err)
+	}
+	d.Expect(http.StatusNotFound, "", del, "/auth/keys/unknown?authkey=master", nil)
+	d.Expect(http.StatusBadRequest, "no value", post, "/auth/keys?authkey=master", []byte(`{}`))
+	d.Expect(http.StatusNoContent, "", post, "/auth/keys?authkey=master", []byte(`{"value":"old","expiredAt":0}`))
+	d.Expect(http.StatusForbidden, "", get, "/auth/key/verify?authkey=old", nil)
+}
+
+func TestAStoredKeyWorksWhileTheStoreIsAway(t *testing.T) {
+	d := openDesk(t, Config{AuthKey: "key", MasterKey: "master"})
+	d.Expect(http.StatusNoContent, "", post, "/auth/keys?authkey=master", []byte(`{"value":"stored"}`))
+	testenv.Eventually(t, func() error {
+		if _, known := d.ingest.keys.recall(hashOf("stored")); !known {
+			return io.ErrNoProgress
+		}
+		return nil
+	})
+	d.nats.Stop()
+	d.Expect(http.StatusGatewayTimeout, "goes on trying", post, "/request?authkey=stored", api.JSON(api.Add("r", web, "a:1")))
+	// A 403 would make Singularity kill tasks over a key that may be good.
+	if status, answer, _ := d.Try(post, "/request?authkey=unheard-of", api.JSON(api.Add("s", web, "a:1"))); status != http.StatusGatewayTimeout || strings.Contains(string(answer), "goes on") {
+		t.Errorf("got %d %s", status, answer)
+	}
+}
+
+// speak sends raw text, and returns all that comes back until the server hangs up.
+func (d desk) speak(text string) string {
+	conn, err := net.Dial("tcp", strings.TrimPrefix(d.URL, "http://"))
+	if err != nil {
+		d.T.Fatal(err)
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(testenv.Patience))
+	_, _ = io.WriteString(conn, text)
+	answer, err := io.ReadAll(conn)
+	if err != nil {
+		d.T.Fatal(err)
+	}
+	return string(answer)
+}
+
+func TestAPageFromAnotherSiteChangesNothing(t *testing.T) {
+	d := openDesk(t, Config{})
+	d.Expect(http.StatusForbidden, "", post, "/request", api.JSON(api.Add("r", web, "a:1")), "Origin", "https://elsewhere.example")
+	// A site can point its own name at us, and its page then has our origin.
+	rebound := "DELETE /request/r HTTP/1.1\r\nHost: elsewhere.example\r\nOrigin: http://elsewhere.example\r\nSec-Fetch-Site: same-origin\r\nConnection: close\r\n\r\n"
+	if answer := d.speak(rebound); !strings.Contains(answer, "403") {
+		t.Error(answer)
+	}
+	d.Expect(http.StatusNotFound, "", get, "/request/r", nil)
+}
+
+func TestASlowBodyIsCutOffButAHeldAnswerIsNot(t *testing.T) {
+	t.Parallel()
+	d := openDeskOn(t, Config{TransferTimeout: 300 * time.Millisecond}, natstest.Start(t).Connect)
+	if answer := d.speak("POST /request HTTP/1.1\r\nHost: localhost\r\nContent-Length: 100\r\n\r\n{"); !strings.Contains(answer, "cannot read the body") {
+		t.Error(answer)
+	}
+	began := time.Now()
+	d.Expect(http.StatusOK, "WAITING", post, "/request?wait=1s", api.JSON(api.Add("r", web, "a:1")))
+	if held := time.Since(began); held < time.Second {
+		t.Errorf("the answer was held for only %v", held)
+	}
+}

@@ -1,0 +1,151 @@
+package worker
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/natstest"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+const day = 24 * time.Hour
+
+// archive is a store whose requests are named for their service's letter and a number.
+type archive struct {
+	*store.Store
+	t       testing.TB
+	janitor *janitor
+	ids     []string
+}
+
+func newArchive(t testing.TB) *archive {
+	s, err := store.Open(t.Context(), store.Options{Conn: natstest.Start(t).Connect(), Service: "test", Log: testenv.Log(t)})
+	a := &archive{Store: s, t: t, janitor: &janitor{store: s, keepFor: 30 * day, perService: 2}}
+	a.check(err)
+	return a
+}
+
+func (a *archive) check(err error) {
+	a.t.Helper()
+	if err != nil {
+		a.t.Fatal(err)
+	}
+}
+
+func (a *archive) post(id string) record.Request {
+	stored, _, err := a.Enqueue(a.t.Context(), record.Request{ID: id, ServiceID: id[:1], Body: &lbr.Request{}})
+	a.check(err)
+	a.ids = append(a.ids, id)
+	return stored
+}
+
+func (a *archive) finish(id string) {
+	stored, err := a.Finish(id[:1], record.Respond(id, lbr.PhaseCompleted, "", nil))
+	a.check(err)
+	a.check(stored(a.t.Context()))
+}
+
+func (a *archive) run(ids ...string) {
+	for _, id := range ids {
+		a.post(id)
+		a.finish(id)
+	}
+}
+
+func (a *archive) resumeAt(request record.Request) {
+	a.check(a.SaveCheckpoint(a.t.Context(), record.Checkpoint{Resume: request.Sequence}))
+}
+
+// expect sweeps as if this much time had passed, and checks which requests are left.
+func (a *archive) expect(after time.Duration, want string) {
+	a.t.Helper()
+	a.check(a.janitor.sweep(a.t.Context(), time.Now().Add(after)))
+	var left []string
+	for _, id := range a.ids {
+		if _, err := a.Request(a.t.Context(), id); !errors.Is(err, store.ErrNotFound) {
+			left = append(left, id)
+		}
+	}
+	if got := strings.Join(left, " "); got != want {
+		a.t.Errorf("after %v, %q are left; want %q", after, got, want)
+	}
+}
+
+func TestRetentionRemovesTheOldestAndNeverTheUnfinished(t *testing.T) {
+	t.Parallel()
+	a := newArchive(t)
+	a.run("a1", "b1", "a2", "a3", "a4")
+	a.resumeAt(a.post("c1"))
+	a.run("a5")
+	a.expect(0, "a1 b1 a2 a3 a4 c1 a5")
+	a.expect(day-time.Minute, "a1 b1 a2 a3 a4 c1 a5")
+	a.expect(day+time.Minute, "b1 a4 c1 a5")
+	if results, err := a.Results(t.Context(), "a", 10); len(results) != 2 {
+		t.Errorf("the results are %v, %v", results, err)
+	}
+	a.expect(31*day, "c1 a5")
+
+	// An old request that has only just ended can still be polled.
+	a.finish("c1")
+	a.resumeAt(a.post("d1"))
+	a.expect(31*day, "c1 a5 d1")
+	a.expect(31*day, "d1")
+}
+
+func TestAnIDThatComesAgainInheritsNoResult(t *testing.T) {
+	t.Parallel()
+	a := newArchive(t)
+	first := a.post("a1")
+	a.check(a.Cancel(t.Context(), "a1"))
+	a.finish("a1")
+	a.check(a.ForgetBefore(t.Context(), first.Sequence+1))
+	second := a.post("a1")
+	canceled, _ := a.Canceled(t.Context(), second)
+	if _, err := a.Result(t.Context(), second); canceled || !errors.Is(err, store.ErrNotFound) {
+		t.Errorf("canceled is %v, and the result gave %v", canceled, err)
+	}
+}
+
+func TestHistoryIsTheNewestResults(t *testing.T) {
+	t.Parallel()
+	a := newArchive(t)
+	for i := range 60 {
+		a.finish(fmt.Sprint("a", i))
+		a.finish(fmt.Sprint("b", i))
+	}
+	for _, most := range []int{1, 7, 30, 60, 100} {
+		results, err := a.Results(t.Context(), "a", most)
+		if want := min(most, 60); err != nil || len(results) != want || results[0].RequestID != "a59" || results[want-1].RequestID != fmt.Sprint("a", 60-want) {
+			t.Errorf("the newest %d are %v, %v", most, results, err)
+		}
+	}
+}
+
+// The cost of reading history and the queue should not grow with what they leave out.
+func BenchmarkReadsBesideHistory(b *testing.B) {
+	for _, size := range []int{2_000, 50_000} {
+		a := newArchive(b)
+		for i := range size {
+			a.finish(fmt.Sprint("a", i))
+		}
+		a.resumeAt(a.post("b1"))
+		b.Run(fmt.Sprint("history/", size), func(b *testing.B) {
+			for b.Loop() {
+				_, err := a.Results(b.Context(), "a", 1000)
+				a.check(err)
+			}
+		})
+		b.Run(fmt.Sprint("queue/", size), func(b *testing.B) {
+			for b.Loop() {
+				_, err := a.Unfinished(b.Context())
+				a.check(err)
+			}
+		})
+	}
+}
