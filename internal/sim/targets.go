@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"math"
 	"slices"
 )
 
@@ -32,7 +33,9 @@ func (row Row) Misses(algorithm string) []string {
 		}
 	}
 	atMost := func(what string, got, want float64) {
-		if got > want {
+		if math.IsInf(got, 1) {
+			misses = append(misses, what+" is beyond the run")
+		} else if got > want {
 			misses = append(misses, fmt.Sprintf("%s is %.2f, above %.2f", what, got, want))
 		}
 	}
