@@ -59,6 +59,15 @@ func TestManyUpstreamsAtOnce(t *testing.T) {
 	r.Put(drivertest.Service("app", "/app", backend.Start(t, "a")))
 	r.Expect("/app", "a")
 	r.expectReloads(0)
+
+	for i := len(app.Upstreams); i < 10_000; i++ {
+		app.Upstreams = append(app.Upstreams, drivertest.Upstream(unused(i)))
+	}
+	r.Put(app)
+	r.expectReloads(1)
+	r.Put(withUpstreams(app, unused(0)))
+	r.awaitServers("ballast_app", 1)
+	r.expectReloads(2)
 }
 
 func TestNodesOwnStatusPassesThrough(t *testing.T) {

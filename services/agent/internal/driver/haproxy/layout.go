@@ -12,6 +12,9 @@ import (
 const (
 	noWeight  = -1
 	maxWeight = 256
+	// maxRuntimeServers bounds how many servers enter or leave one backend in a change. HAProxy
+	// takes longer over each than the last, so that past this a reload holds up others for less time.
+	maxRuntimeServers = 1000
 )
 
 // layout is a service's configuration, split into the servers that the runtime
@@ -133,16 +136,23 @@ func (l *layout) addServer(backend string, words []string) bool {
 	return true
 }
 
-// canBecome reports whether the runtime API can turn this layout into the next.
+// canBecome reports whether the runtime API can turn this layout into the next, and soon.
 func (l layout) canBecome(next layout) bool {
 	if l.frame != next.frame {
 		return false
 	}
 	for backend, servers := range next.backends {
+		kept := 0
 		for name, line := range servers {
-			if old, exists := l.backends[backend][name]; exists && !old.alike(line) || !exists && !next.addable {
+			old, exists := l.backends[backend][name]
+			if exists && !old.alike(line) || !exists && !next.addable {
 				return false
+			} else if exists {
+				kept++
 			}
+		}
+		if max(len(servers), len(l.backends[backend]))-kept > maxRuntimeServers {
+			return false
 		}
 	}
 	return true
