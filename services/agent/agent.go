@@ -45,7 +45,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
 			log.Warn(warning)
 		}
 	}
-	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", Replicas: config.Replicas, Log: log}, log: log}
+	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", AsAgent: true, Log: log}, log: log}
 	if a.dir, err = filepath.Abs(filepath.Join(config.DataDir, "agent")); err != nil {
 		return nil, err
 	}

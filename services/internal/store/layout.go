@@ -37,7 +37,7 @@ func checkVersion(version string) error {
 	return nil
 }
 
-func (s *Store) ensureLayout(ctx context.Context, replicas int) error {
+func (s *Store) ensureLayout(ctx context.Context, opts Options) error {
 	requests := bucketConfig(requestsBucket)
 	// The server announces each result as it stores it, so no crash falls between the two.
 	requests.RePublish = &jetstream.RePublish{
@@ -77,8 +77,14 @@ func (s *Store) ensureLayout(ctx context.Context, replicas int) error {
 		{&s.outcomes, outcomesConfig()},
 		{&s.weights.Stream, weightsConfig()},
 	} {
-		part.config.Replicas = replicas
-		stream, err := s.ensureStream(ctx, part.config)
+		open := s.ensureStream
+		if opts.AsAgent {
+			if open = s.awaitStream; part.handle != &s.state.Stream && part.handle != &s.commands {
+				continue
+			}
+		}
+		part.config.Replicas = max(opts.Replicas, 1)
+		stream, err := open(ctx, part.config)
 		if err != nil {
 			return fmt.Errorf("stream %s: %w", part.config.Name, err)
 		}
@@ -94,14 +100,14 @@ func (s *Store) ensureLayout(ctx context.Context, replicas int) error {
 }
 
 // bucketConfig spells out a KV bucket, because the client's own constructor
-// turns on direct get, which lets a lagging replica answer.
+// turns on direct get, which lets a lagging replica answer, and rollups, which
+// let whoever may write one key erase all the others.
 func bucketConfig(name string) jetstream.StreamConfig {
 	return jetstream.StreamConfig{
 		Name:              "KV_" + name,
 		Subjects:          []string{bucketPrefix(name) + ">"},
 		MaxMsgsPerSubject: 1,
 		Discard:           jetstream.DiscardNew,
-		AllowRollup:       true,
 		DenyDelete:        true,
 	}
 }
@@ -132,6 +138,26 @@ func (s *Store) ensureStream(ctx context.Context, want jetstream.StreamConfig) (
 		return nil, err
 	}
 	return stream, checkStream(stream.CachedInfo().Config, want)
+}
+
+// awaitStream looks up a stream that another service creates.
+func (s *Store) awaitStream(ctx context.Context, want jetstream.StreamConfig) (jetstream.Stream, error) {
+	for pause := 5 * time.Millisecond; ; pause *= 2 {
+		stream, err := s.js.Stream(ctx, want.Name)
+		switch {
+		case err == nil:
+			return stream, checkStream(stream.CachedInfo().Config, want)
+		case !errors.Is(err, jetstream.ErrStreamNotFound):
+			return nil, err
+		case pause > time.Second:
+			return nil, fmt.Errorf("waiting for an ingest or a worker to create it: %w", err)
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
 }
 
 // checkStream refuses a stream whose settings would break a promise.

@@ -38,7 +38,10 @@ type Options struct {
 	Service string
 	// Replicas applies to the buckets and streams that do not exist yet.
 	Replicas int
-	Log      *slog.Logger
+	// AsAgent keeps to what the agent's role allows: the store creates nothing,
+	// and can read only the state bucket and the commands.
+	AsAgent bool
+	Log     *slog.Logger
 }
 
 // Store is an open set of buckets and streams.
@@ -70,7 +73,7 @@ func Open(ctx context.Context, opts Options) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{conn: opts.Conn, js: js, source: "/ballast/" + opts.Service, log: opts.Log}
-	return s, s.ensureLayout(ctx, max(opts.Replicas, 1))
+	return s, s.ensureLayout(ctx, opts)
 }
 
 // ID tells this store from one that has replaced it.
