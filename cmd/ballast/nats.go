@@ -4,15 +4,15 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"path/filepath"
+	"slices"
 	"strings"
-
-	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/internal/broker"
 	"github.com/ballast-lb/ballast/internal/datadir"
-	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/natsconn"
 )
 
 type brokerConfig struct {
@@ -24,39 +24,75 @@ type brokerConfig struct {
 	Name             string `envconfig:"BALLAST_NATS_NAME" desc:"the server's name in its cluster, which must never change; by default the id of its data folder"`
 	Advertise        string `envconfig:"BALLAST_NATS_ADVERTISE" desc:"the host:port that a cluster gives clients for this server, or none; by default where it listens"`
 	ClusterAdvertise string `envconfig:"BALLAST_NATS_CLUSTER_ADVERTISE" desc:"the host:port that peers pass on for this server, or none; by default where it listens"`
+
+	ControlPassword   string `envconfig:"BALLAST_NATS_CONTROL_PASSWORD" desc:"lets in ingest, worker and health-stats as the user control; any role's password turns authentication on"`
+	AgentPassword     string `envconfig:"BALLAST_NATS_AGENT_PASSWORD" desc:"lets in agents as the user agent"`
+	SchedulerPassword string `envconfig:"BALLAST_NATS_SCHEDULER_PASSWORD" desc:"lets in clients that send requests as the user scheduler"`
+	BalancerPassword  string `envconfig:"BALLAST_NATS_BALANCER_PASSWORD" desc:"lets in clients that follow weights as the user balancer"`
+	ClusterPassword   string `envconfig:"BALLAST_NATS_CLUSTER_PASSWORD" desc:"what the servers of a cluster give each other"`
+
+	TLSCert  string `envconfig:"BALLAST_NATS_TLS_CERT" desc:"a PEM file of certificates, which makes the NATS server insist on TLS from clients and peers"`
+	TLSKey   string `envconfig:"BALLAST_NATS_TLS_KEY" desc:"the PEM file of that certificate's key"`
+	CA       string `envconfig:"BALLAST_NATS_CA" desc:"a PEM file of the authorities that sign NATS servers' certificates; with it, a client insists on TLS"`
+	ClientCA string `envconfig:"BALLAST_NATS_CLIENT_CA" desc:"a PEM file of authorities; the NATS server then takes only clients with a certificate from one"`
 }
 
-func (c brokerConfig) cluster() (broker.Cluster, error) {
-	routes := strings.Fields(strings.ReplaceAll(c.Routes, ",", " "))
-	if (c.ClusterAddr == "") != (len(routes) == 0) {
-		return broker.Cluster{}, errors.New("a cluster needs both BALLAST_NATS_CLUSTER_ADDR and BALLAST_NATS_ROUTES")
+func (c brokerConfig) passwords() broker.Passwords {
+	passwords := broker.Passwords{
+		natsconn.Control: c.ControlPassword, natsconn.Agent: c.AgentPassword,
+		natsconn.Scheduler: c.SchedulerPassword, natsconn.Balancer: c.BalancerPassword,
 	}
-	if c.ClusterAddr == "" {
-		return broker.Cluster{}, nil
-	}
-	cluster := broker.Cluster{Addr: c.ClusterAddr, Routes: routes, Advertise: c.ClusterAdvertise}
-	return cluster, checkPort("BALLAST_NATS_CLUSTER_ADDR", c.ClusterAddr, "keep it on loopback")
+	maps.DeleteFunc(passwords, func(_ natsconn.Role, password string) bool { return password == "" })
+	return passwords
 }
 
-func checkPort(setting, address, remedy string) error {
+func (c brokerConfig) routes() []string {
+	return strings.Fields(strings.ReplaceAll(c.Routes, ",", " "))
+}
+
+func (c brokerConfig) check() error {
+	closed, clustered := len(c.passwords()) > 0, c.ClusterAddr != ""
+	switch {
+	case clustered != (len(c.routes()) > 0):
+		return errors.New("a cluster needs both BALLAST_NATS_CLUSTER_ADDR and BALLAST_NATS_ROUTES")
+	case clustered && closed && c.ClusterPassword == "":
+		return errors.New("set BALLAST_NATS_CLUSTER_PASSWORD too, since a peer may do all that any role may")
+	case c.sharesAPassword():
+		return errors.New("give each NATS role, and the cluster, a different password, or one can log in as another")
+	case (c.TLSCert == "") != (c.TLSKey == ""):
+		return errors.New("set both BALLAST_NATS_TLS_CERT and BALLAST_NATS_TLS_KEY, or neither")
+	case c.TLSCert == "" && c.ClientCA != "":
+		return errors.New("BALLAST_NATS_CLIENT_CA needs BALLAST_NATS_TLS_CERT")
+	}
+	if err := checkPort("BALLAST_NATS_ADDR", c.Addr, closed, natsconn.Control.PasswordSetting()); err != nil || !clustered {
+		return err
+	}
+	return checkPort("BALLAST_NATS_CLUSTER_ADDR", c.ClusterAddr, c.ClusterPassword != "", "BALLAST_NATS_CLUSTER_PASSWORD")
+}
+
+func (c brokerConfig) sharesAPassword() bool {
+	all := append(slices.Collect(maps.Values(c.passwords())), c.ClusterPassword)
+	return len(slices.Compact(slices.Sorted(slices.Values(all)))) < len(all)
+}
+
+func checkPort(setting, address string, closed bool, passwordSetting string) error {
 	addr, err := net.ResolveTCPAddr("tcp", address)
 	if err != nil {
 		return fmt.Errorf("%s: %w", setting, err)
 	}
-	return checkExposure(setting, addr, remedy)
+	if closed {
+		return nil
+	}
+	return checkExposure(setting, addr, "set "+passwordSetting)
 }
 
 // addBroker starts a NATS server, which outlasts the process's services.
 func (p *process) addBroker() error {
-	config, err := settings.Load[brokerConfig]()
+	config, err := loadWithSecrets[brokerConfig]()
 	if err != nil {
 		return err
 	}
-	if err := checkPort("BALLAST_NATS_ADDR", config.Addr, "keep it on loopback"); err != nil {
-		return err
-	}
-	cluster, err := config.cluster()
-	if err != nil {
+	if err := config.check(); err != nil {
 		return err
 	}
 	dir, err := datadir.Open(filepath.Join(config.DataDir, "nats"))
@@ -65,14 +101,18 @@ func (p *process) addBroker() error {
 	}
 	p.closers = append(p.closers, dir.Close)
 	b, err := broker.Start(broker.Config{
-		Addr: config.Addr, Advertise: config.Advertise, Dir: dir.Path,
-		Name: cmp.Or(config.Name, dir.ID), Cluster: cluster,
+		Addr: config.Addr, Advertise: config.Advertise, Dir: dir.Path, Name: cmp.Or(config.Name, dir.ID),
+		Cluster: broker.Cluster{
+			Addr: config.ClusterAddr, Routes: config.routes(), Advertise: config.ClusterAdvertise, Password: config.ClusterPassword,
+		},
+		Passwords: config.passwords(),
+		TLS:       broker.TLS{Cert: config.TLSCert, Key: config.TLSKey, PeerCA: config.CA, ClientCA: config.ClientCA},
 	}, p.log)
 	if err != nil {
 		return err
 	}
 	p.closers, p.checks = append(p.closers, b.Stop), append(p.checks, b.Ready)
-	p.natsURL, p.natsOptions = b.URL(), []nats.Option{b.InProcess()}
-	p.log.Info("serving NATS", "url", b.URL(), "data", dir.Path)
+	p.natsURL, p.natsOptions = b.URL(), b.InProcess()
+	p.log.Info("serving NATS", "url", b.URL(), "data", dir.Path, "roles", slices.Sorted(maps.Keys(config.passwords())))
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/datadir"
+	"github.com/ballast-lb/ballast/internal/natsconn"
 	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/ingest"
@@ -14,7 +15,7 @@ import (
 
 // serveConfig is what serve itself needs of its parts' settings.
 type serveConfig struct {
-	Client clientConfig
+	Client natsconn.Config
 	Agent  agent.Config
 	Ingest ingest.Config
 }
@@ -51,10 +52,10 @@ func (p *process) addEverything() error {
 }
 
 func loadServeConfig() (config serveConfig, err error) {
-	if config.Client, err = settings.Load[clientConfig](); err != nil {
+	if config.Client, err = settings.Load[natsconn.Config](); err != nil {
 		return config, err
 	}
-	if config.Ingest, err = settings.Load[ingest.Config](); err != nil {
+	if config.Ingest, err = loadWithSecrets[ingest.Config](); err != nil {
 		return config, err
 	}
 	config.Agent, err = settings.Load[agent.Config]()

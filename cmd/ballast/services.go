@@ -9,16 +9,11 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/internal/natsconn"
-	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/healthstats"
 	"github.com/ballast-lb/ballast/services/ingest"
 	"github.com/ballast-lb/ballast/services/worker"
 )
-
-type clientConfig struct {
-	URL string `envconfig:"BALLAST_NATS_URL" desc:"the NATS servers to use, comma-separated; when unset, serve embeds one and the others use nats://127.0.0.1:4222"`
-}
 
 type service interface {
 	Run(context.Context) error
@@ -28,7 +23,7 @@ type service interface {
 // add makes a service part of the process, with a connection of its own. Adjust
 // has the last word on its settings.
 func add[Config any, Service service](p *process, name string, create func(Config, *nats.Conn, *slog.Logger) (Service, error), adjust func(*Config) error) (s Service, err error) {
-	config, err := settings.Load[Config]()
+	config, err := loadWithSecrets[Config]()
 	if err != nil {
 		return s, err
 	}
@@ -46,15 +41,32 @@ func add[Config any, Service service](p *process, name string, create func(Confi
 }
 
 func (p *process) connect(name string) (*nats.Conn, error) {
-	config, err := settings.Load[clientConfig]()
+	urls, options, err := p.natsAccess(name)
 	if err != nil {
 		return nil, err
 	}
-	conn, err := natsconn.Dial(cmp.Or(config.URL, p.natsURL, nats.DefaultURL), "ballast-"+name, p.log.With("component", name), p.natsOptions...)
+	conn, err := natsconn.Dial(urls, "ballast-"+name, p.log.With("component", name), options...)
 	if err == nil {
 		p.closers = append(p.closers, conn.Close)
 	}
 	return conn, err
+}
+
+func (p *process) natsAccess(name string) (urls string, options []nats.Option, err error) {
+	if p.natsURL != "" {
+		return "", p.natsOptions, nil
+	}
+	config, err := loadWithSecrets[natsconn.Config]()
+	if err != nil {
+		return "", nil, err
+	}
+	role := natsconn.Control
+	// The parts of serve have one password between them.
+	if inServe := p.id != ""; name == "agent" && !inServe {
+		role = natsconn.Agent
+	}
+	options, err = config.Options(role)
+	return cmp.Or(config.URL, nats.DefaultURL), options, err
 }
 
 func (p *process) addIngest() (err error) {

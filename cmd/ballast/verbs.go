@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/natsconn"
 	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/healthstats"
@@ -26,7 +27,7 @@ type verb struct {
 }
 
 func serviceVerbs() []verb {
-	client, broker := settings.Of[clientConfig](), settings.Of[brokerConfig]()
+	client, broker := settings.Of[natsconn.Config](), settings.Of[brokerConfig]()
 	exposure := settings.Of[exposureConfig]()
 	ingests, workers := settings.Of[ingest.Config](), settings.Of[worker.Config]()
 	agents, stats := settings.Of[agent.Config](), settings.Of[healthstats.Config]()
@@ -70,6 +71,9 @@ func (v verb) allSettings() []settings.Setting {
 		if setting.Name == "BALLAST_HTTP_ADDR" {
 			setting.Default = v.httpAddr
 		}
+		if isSecret(setting.Name) {
+			setting.Description += "; or name a file in " + setting.Name + fileSuffix
+		}
 		if !slices.ContainsFunc(all, func(s settings.Setting) bool { return s.Name == setting.Name }) {
 			all = append(all, setting)
 		}
@@ -91,6 +95,9 @@ func unknownSettings(environment []string) []string {
 	for _, verb := range serviceVerbs() {
 		for _, setting := range verb.allSettings() {
 			known[setting.Name] = true
+			if isSecret(setting.Name) {
+				known[setting.Name+fileSuffix] = true
+			}
 		}
 	}
 	var unknown []string

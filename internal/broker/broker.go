@@ -3,6 +3,7 @@
 package broker
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -19,6 +20,8 @@ const (
 	maxPayload = 16 << 20
 	// startTimeout is generous, because the server reads its whole store first.
 	startTimeout = 5 * time.Minute
+	// handshakeSeconds is raised from 2, which a whole fleet that reconnects at once can outlast.
+	handshakeSeconds = 10
 )
 
 // Config says where a broker listens and keeps its data.
@@ -29,11 +32,13 @@ type Config struct {
 	Advertise string
 	Dir       string
 	// Name must differ between the brokers of a cluster, and last as long as Dir.
-	Name    string
-	Cluster Cluster
+	Name      string
+	Cluster   Cluster
+	Passwords Passwords
+	TLS       TLS
 }
 
-func (c Config) options() (*server.Options, error) {
+func (c Config) options(ownerPassword string) (*server.Options, error) {
 	host, port, err := splitAddr(c.Addr)
 	if err != nil {
 		return nil, err
@@ -42,26 +47,35 @@ func (c Config) options() (*server.Options, error) {
 		ServerName: c.Name, Host: host, Port: port,
 		JetStream: true, StoreDir: c.Dir,
 		// An acknowledged write must outlive a power cut.
-		SyncAlways: true,
-		MaxPayload: maxPayload,
-		NoSigs:     true,
+		SyncAlways:  true,
+		MaxPayload:  maxPayload,
+		NoSigs:      true,
+		AuthTimeout: handshakeSeconds, TLSTimeout: handshakeSeconds,
 	}
 	if c.Advertise == Unadvertised {
 		options.Cluster.NoAdvertise = true
 	} else {
 		options.ClientAdvertise = c.Advertise
 	}
-	return options, c.Cluster.apply(options)
+	if err := c.Cluster.apply(options); err != nil {
+		return nil, err
+	}
+	if err := c.TLS.apply(options); err != nil {
+		return nil, err
+	}
+	return options, c.Passwords.apply(options, ownerPassword)
 }
 
 // Broker is a running NATS server.
 type Broker struct {
-	server *server.Server
+	server        *server.Server
+	ownerPassword string
 }
 
 // Start returns once the broker takes connections.
 func Start(config Config, log *slog.Logger) (*Broker, error) {
-	options, err := config.options()
+	ownerPassword := rand.Text()
+	options, err := config.options(ownerPassword)
 	if err != nil {
 		return nil, err
 	}
@@ -82,7 +96,7 @@ func Start(config Config, log *slog.Logger) (*Broker, error) {
 			return nil, fmt.Errorf("start NATS: %w", err)
 		}
 	}
-	return &Broker{server: s}, nil
+	return &Broker{server: s, ownerPassword: ownerPassword}, nil
 }
 
 func splitAddr(addr string) (host string, port int, err error) {
@@ -110,8 +124,10 @@ func (b *Broker) Ready() error {
 	return nil
 }
 
-// InProcess makes a client in this process connect with no socket.
-func (b *Broker) InProcess() nats.Option { return nats.InProcessServer(b.server) }
+// InProcess makes a client in this process connect with no socket, and with every permission. It needs no URL.
+func (b *Broker) InProcess() []nats.Option {
+	return []nats.Option{nats.InProcessServer(b.server), nats.UserInfo(owner, b.ownerPassword)}
+}
 
 // Stop returns once the broker's files are closed.
 func (b *Broker) Stop() {

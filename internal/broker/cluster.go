@@ -13,6 +13,8 @@ const Unadvertised = "none"
 // The server always tells its peers of some address, so this is one that cannot be dialled.
 const nowhere = "127.0.0.1:65536"
 
+const peerUser = "peer"
+
 // Cluster joins a broker to its peers.
 type Cluster struct {
 	// Addr is the host:port where the broker listens for its peers. Without it the broker stands alone.
@@ -21,6 +23,8 @@ type Cluster struct {
 	Routes []string
 	// Advertise is where peers are told to find the broker, if not at Addr.
 	Advertise string
+	// Password, if set, is the same on every peer.
+	Password string
 }
 
 func (c Cluster) apply(options *server.Options) (err error) {
@@ -34,11 +38,17 @@ func (c Cluster) apply(options *server.Options) (err error) {
 	if options.Cluster.Advertise = c.Advertise; c.Advertise == Unadvertised {
 		options.Cluster.Advertise = nowhere
 	}
+	options.Cluster.AuthTimeout, options.Cluster.TLSTimeout = handshakeSeconds, handshakeSeconds
+	var login *url.Userinfo
+	if c.Password != "" {
+		options.Cluster.Username, options.Cluster.Password = peerUser, c.Password
+		login = url.UserPassword(peerUser, c.Password)
+	}
 	for _, route := range c.Routes {
 		if _, _, err := splitAddr(route); err != nil {
 			return fmt.Errorf("a route: %w", err)
 		}
-		options.Routes = append(options.Routes, &url.URL{Scheme: "nats-route", Host: route})
+		options.Routes = append(options.Routes, &url.URL{Scheme: "nats-route", User: login, Host: route})
 	}
 	return nil
 }

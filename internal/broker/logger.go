@@ -28,8 +28,12 @@ func (l *logger) Fatalf(format string, v ...any) {
 }
 
 func (l *logger) Warnf(format string, v ...any) {
-	// The limit is high on purpose, and only the largest services come near it.
-	if !strings.HasPrefix(format, "Maximum payloads over") {
+	switch {
+	case strings.HasPrefix(format, "Maximum payloads over"):
+		// The limit is high on purpose, and only the largest services come near it.
+	case strings.HasPrefix(format, "Plaintext passwords"):
+		// This is about passwords in a configuration file, and there is none.
+	default:
 		l.log.Warn(fmt.Sprintf(format, v...))
 	}
 }

@@ -2,8 +2,10 @@
 package natsconn
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
+	"net/url"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -29,7 +31,10 @@ func Dial(urls, name string, log *slog.Logger, extra ...nats.Option) (*nats.Conn
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warn("NATS reports an error", "cause", err) }),
 	}
 	conn, err := nats.Connect(urls, append(options, extra...)...)
-	if err != nil {
+	if _, ok := errors.AsType[*url.Error](err); ok {
+		// The parser's error quotes the URL, which may hold a password.
+		return nil, errors.New("BALLAST_NATS_URL is not a list of URLs such as nats://host:4222")
+	} else if err != nil {
 		return nil, fmt.Errorf("connect to NATS: %w", err)
 	}
 	return conn, nil
