@@ -236,6 +236,7 @@ func TestBaragonsRoutes(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			serve := start(t, "serve")
+			serve.holdToOpenAPI()
 			serve.Succeeds(api.Add("first", api.Service("web"), "a.example:1"))
 			run(serve)
 		})

@@ -60,6 +60,7 @@ func (in *Ingest) routes() []route {
 		{get, "/status", toRead, ask(in, getStatus)},
 		{get, "/status/master", toRead, ask(in, getStatus)},
 		{get, "/workers", toRead, ask(in, in.getWorkers)},
+		{get, "/schemas/{file}", toRead, getSchema},
 	}
 }
 

@@ -25,6 +25,8 @@ var client = &http.Client{Timeout: 2 * testenv.Patience, Transport: &http.Transp
 type Client struct {
 	T   testing.TB
 	URL string
+	// Observe, if set, is shown every answer.
+	Observe func(method, path string, status int, body []byte)
 }
 
 // Try makes one call. Headers come as name and value in turn.
@@ -41,7 +43,9 @@ func (c Client) Try(method, path string, body []byte, headers ...string) (status
 		return 0, nil, err
 	}
 	defer response.Body.Close()
-	answer, err = io.ReadAll(response.Body)
+	if answer, err = io.ReadAll(response.Body); err == nil && c.Observe != nil {
+		c.Observe(method, path, response.StatusCode, answer)
+	}
 	return response.StatusCode, answer, err
 }
 

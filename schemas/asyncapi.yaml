@@ -1,0 +1,128 @@
+asyncapi: 3.0.0
+info:
+  title: Ballast
+  version: '1'
+  description: >-
+    Ballast's NATS subjects. Events are CloudEvents 1.0 in structured JSON. A call that fails is answered with the headers
+    Nats-Service-Error and Nats-Service-Error-Code, whose codes are those of the HTTP API.
+defaultContentType: application/cloudevents+json
+
+channels:
+  submit:
+    address: 'ballast.requests.submit'
+    description: Takes requests, in order. The bare request is taken too
+    messages:
+      ballast.request.submit.v1: {$ref: '#/components/messages/ballast.request.submit.v1'}
+  status:
+    address: 'ballast.requests.status.{service}'
+    description: Each change of state of a service's requests
+    parameters: {service: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.request.status.v1: {$ref: '#/components/messages/ballast.request.status.v1'}
+  rejected:
+    address: 'ballast.requests.rejected'
+    description: Each submission that did not become a request
+    messages:
+      ballast.request.rejected.v1: {$ref: '#/components/messages/ballast.request.rejected.v1'}
+  outcomes:
+    address: 'ballast.outcomes.{service}'
+    description: Takes call outcomes. Their bare data is taken too
+    parameters: {service: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.outcomes.summary.v1: {$ref: '#/components/messages/ballast.outcomes.summary.v1'}
+      ballast.outcomes.call.v1: {$ref: '#/components/messages/ballast.outcomes.call.v1'}
+  weights:
+    address: 'ballast.weights.{service}'
+    description: Each update of a service's nodes and weights
+    parameters: {service: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.weights.v1: {$ref: '#/components/messages/ballast.weights.v1'}
+  commands:
+    address: 'ballast.commands.{group}.{service}'
+    description: From the worker to a group's agents
+    parameters: {group: {$ref: '#/components/parameters/token'}, service: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.agent.command.v1: {$ref: '#/components/messages/ballast.agent.command.v1'}
+  reports:
+    address: 'ballast.reports.{group}.{agent}'
+    description: From an agent to the worker
+    parameters: {group: {$ref: '#/components/parameters/token'}, agent: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.agent.report.v1: {$ref: '#/components/messages/ballast.agent.report.v1'}
+  joins:
+    address: 'ballast.reports.{group}.{agent}.join'
+    description: An agent has connected
+    parameters: {group: {$ref: '#/components/parameters/token'}, agent: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.agent.presence.v1: {$ref: '#/components/messages/ballast.agent.presence.v1'}
+  files:
+    address: 'ballast.files.{group}'
+    description: Asks one of a group's agents for a service's proxy configuration
+    parameters: {group: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.agent.files.query.v1: {$ref: '#/components/messages/ballast.agent.files.query.v1'}
+  submitCall:
+    address: 'ballast.calls.submit'
+    description: Stores a request, and replies with its response. The bare request is taken too
+    messages:
+      ballast.request.submit.v1: {$ref: '#/components/messages/ballast.request.submit.v1'}
+  statusCall:
+    address: 'ballast.calls.status'
+    description: Replies with where a request stands
+    messages:
+      id: {$ref: '#/components/messages/id'}
+  cancelCall:
+    address: 'ballast.calls.cancel'
+    description: Cancels a request, and replies with where it stands
+    messages:
+      id: {$ref: '#/components/messages/id'}
+  inbox:
+    address: null
+    description: The caller's own reply subject
+    messages:
+      ballast.agent.files.v1: {$ref: '#/components/messages/ballast.agent.files.v1'}
+      ballast.request.status.v1: {$ref: '#/components/messages/ballast.request.status.v1'}
+
+operations:
+  submit: {action: receive, channel: {$ref: '#/channels/submit'}}
+  status: {action: send, channel: {$ref: '#/channels/status'}}
+  rejected: {action: send, channel: {$ref: '#/channels/rejected'}}
+  outcomes: {action: receive, channel: {$ref: '#/channels/outcomes'}}
+  weights: {action: send, channel: {$ref: '#/channels/weights'}}
+  commands: {action: send, channel: {$ref: '#/channels/commands'}}
+  reports: {action: receive, channel: {$ref: '#/channels/reports'}}
+  joins: {action: receive, channel: {$ref: '#/channels/joins'}}
+  files:
+    action: send
+    channel: {$ref: '#/channels/files'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.agent.files.v1']}
+  submitCall:
+    action: receive
+    channel: {$ref: '#/channels/submitCall'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.request.status.v1']}
+  statusCall:
+    action: receive
+    channel: {$ref: '#/channels/statusCall'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.request.status.v1']}
+  cancelCall:
+    action: receive
+    channel: {$ref: '#/channels/cancelCall'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.request.status.v1']}
+
+components:
+  parameters:
+    token:
+      description: An id, in which each byte other than a letter, a digit, - or _ is = and two hex digits in upper case
+  messages:
+    id: {contentType: text/plain, payload: {type: string}}
+    ballast.agent.command.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.command.v1'}}
+    ballast.agent.files.query.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.files.query.v1'}}
+    ballast.agent.files.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.files.v1'}}
+    ballast.agent.presence.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.presence.v1'}}
+    ballast.agent.report.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.report.v1'}}
+    ballast.outcomes.call.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.outcomes.call.v1'}}
+    ballast.outcomes.summary.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.outcomes.summary.v1'}}
+    ballast.request.rejected.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.rejected.v1'}}
+    ballast.request.status.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.status.v1'}}
+    ballast.request.submit.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.submit.v1'}}
+    ballast.weights.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.weights.v1'}}

@@ -1,0 +1,226 @@
+package ingest
+
+import (
+	"bytes"
+	"encoding/json"
+	"flag"
+	"net/http"
+	"net/url"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/getkin/kin-openapi/openapi3"
+	"github.com/google/go-cmp/cmp"
+	"github.com/invopop/jsonschema"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/schemas"
+	"github.com/ballast-lb/ballast/services/internal/record"
+)
+
+var update = flag.Bool("update", false, "write schemas/ballast.schema.json")
+
+var payloads = []events.Payload{
+	events.Submit{},
+	events.Status{},
+	events.Rejection{},
+	events.Outcomes{},
+	events.CallOutcome{},
+	events.Weights{},
+	events.Command{},
+	events.Report{},
+	events.Presence{},
+	events.FilesQuery{},
+	events.Files{},
+	record.Request{},
+	record.Cancel{},
+	record.Checkpoint{},
+	record.Service{},
+	record.Lock{},
+	record.Lease{},
+	record.Group{},
+	record.Alias{},
+	record.Key{},
+}
+
+// views names the bodies that only the HTTP API has.
+var views = map[reflect.Type]string{
+	reflect.TypeFor[problem]():          "Problem",
+	reflect.TypeFor[queuedView]():       "Queued",
+	reflect.TypeFor[statusView]():       "SystemStatus",
+	reflect.TypeFor[groupView]():        "Group",
+	reflect.TypeFor[agentView]():        "Agent",
+	reflect.TypeFor[aliasView]():        "Alias",
+	reflect.TypeFor[keyView]():          "Key",
+	reflect.TypeFor[lbr.ServiceState](): "ServiceState",
+	reflect.TypeFor[lbr.Response]():     "Response",
+}
+
+// essential lists what a caller must give, for the models in which the rest has defaults.
+var essential = map[string][]string{
+	"Request": {"loadBalancerRequestId", "loadBalancerService"},
+	"Service": {"serviceId"},
+	"Alias":   {},
+	"Key":     {"value"},
+}
+
+var enums = map[reflect.Type][]any{
+	reflect.TypeFor[lbr.Action](): {lbr.Update, lbr.Delete, lbr.Reload},
+	reflect.TypeFor[lbr.State]():  {lbr.Waiting, lbr.Canceling, lbr.Success, lbr.Failed, lbr.Canceled, lbr.Invalid},
+	reflect.TypeFor[lbr.Phase](): {
+		lbr.PhasePending, lbr.PhaseSendApply, lbr.PhaseCheckApply, lbr.PhaseCompleted, lbr.PhaseInvalid,
+		lbr.PhaseSendRevert, lbr.PhaseCheckRevert, lbr.PhaseReverted, lbr.PhaseRevertFailed,
+		lbr.PhaseSendCancel, lbr.PhaseCheckCancel, lbr.PhaseCanceled, lbr.PhaseCancelFailed,
+	},
+	reflect.TypeFor[events.Liveness](): {events.Live, events.Leaving, events.Lost, events.Gone},
+}
+
+// generator makes the JSON Schema from the Go types and their comments.
+type generator struct {
+	jsonschema.Reflector
+	types map[string]reflect.Type
+	defs  jsonschema.Definitions
+}
+
+func (g *generator) name(t reflect.Type) string {
+	name, isView := views[t]
+	if !isView {
+		name = t.Name()
+	}
+	if path.Base(t.PkgPath()) == "record" {
+		name = "Stored" + name
+	}
+	if t.Kind() == reflect.Struct {
+		g.types[name] = t
+	}
+	return name
+}
+
+func (g *generator) define(t reflect.Type) *jsonschema.Schema {
+	// The bodies of these two are a request and a response, as they are.
+	if t == reflect.TypeFor[events.Submit]() || t == reflect.TypeFor[events.Status]() {
+		t = t.Field(0).Type
+	}
+	for name, def := range g.ReflectFromType(t).Definitions {
+		g.defs[name] = def
+	}
+	return &jsonschema.Schema{Ref: "#/$defs/" + g.name(t)}
+}
+
+// loosen allows null where Go writes it, and for the lists that a caller may leave out.
+func loosen(name string, t reflect.Type, def *jsonschema.Schema) {
+	required, isInput := essential[name]
+	if isInput {
+		def.Required = required
+	}
+	for _, field := range reflect.VisibleFields(t) {
+		key, option, _ := strings.Cut(field.Tag.Get("json"), ",")
+		property, found := def.Properties.Get(key)
+		if kind := field.Type.Kind(); found && option == "" && (kind == reflect.Pointer || (kind == reflect.Slice && isInput)) {
+			description := property.Description
+			property.Description = ""
+			def.Properties.Set(key, &jsonschema.Schema{AnyOf: []*jsonschema.Schema{property, {Type: "null"}}, Description: description})
+		}
+	}
+}
+
+func envelope(eventType string, data *jsonschema.Schema) *jsonschema.Schema {
+	e := &jsonschema.Schema{Type: "object", Properties: jsonschema.NewProperties(), Required: []string{"specversion", "id", "source", "type", "data"}}
+	e.Properties.Set("specversion", &jsonschema.Schema{Const: "1.0"})
+	e.Properties.Set("id", &jsonschema.Schema{Type: "string"})
+	e.Properties.Set("source", &jsonschema.Schema{Type: "string"})
+	e.Properties.Set("type", &jsonschema.Schema{Const: eventType})
+	e.Properties.Set("time", &jsonschema.Schema{Type: "string", Format: "date-time"})
+	e.Properties.Set("datacontenttype", &jsonschema.Schema{Const: "application/json"})
+	e.Properties.Set("data", data)
+	return e
+}
+
+func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
+	t.Chdir(testenv.Root())
+	g := &generator{types: map[string]reflect.Type{}, defs: jsonschema.Definitions{}}
+	g.AllowAdditionalProperties, g.Namer = true, g.name
+	g.Mapper = func(t reflect.Type) *jsonschema.Schema {
+		if enums[t] == nil {
+			return nil
+		}
+		return &jsonschema.Schema{Type: "string", Enum: enums[t]}
+	}
+	for _, dir := range []string{"events", "pkg/lbr", "services/internal/record"} {
+		if err := g.AddGoComments("github.com/ballast-lb/ballast", dir); err != nil {
+			t.Fatal(err)
+		}
+	}
+	root := &jsonschema.Schema{Version: jsonschema.Version, Title: "An event of Ballast", Definitions: g.defs}
+	for _, payload := range payloads {
+		g.defs[payload.EventType()] = envelope(payload.EventType(), g.define(reflect.TypeOf(payload)))
+		root.OneOf = append(root.OneOf, &jsonschema.Schema{Ref: "#/$defs/" + payload.EventType()})
+	}
+	for view := range views {
+		g.define(view)
+	}
+	for name, def := range g.defs {
+		if t := g.types[name]; t != nil {
+			loosen(name, t, def)
+		}
+	}
+
+	want, err := json.MarshalIndent(root, "", " ")
+	if want = append(want, '\n'); err == nil && *update {
+		err = os.WriteFile(filepath.Join("schemas", "ballast.schema.json"), want, 0o644)
+	}
+	if stored, _ := os.ReadFile(filepath.Join("schemas", "ballast.schema.json")); err != nil || !bytes.Equal(stored, want) {
+		t.Errorf("schemas/ballast.schema.json is out of date (%v): run `go test ./services/ingest -run JSONSchema -update`", err)
+	}
+}
+
+func TestEveryEventTypeHasASchema(t *testing.T) {
+	t.Parallel()
+	grep := exec.CommandContext(t.Context(), "grep", "-rh", "--include=*.go", "--exclude=*_test.go", ") EventType() string", "events", "services", "pkg")
+	grep.Dir = testenv.Root()
+	output, err := grep.Output()
+	found := regexp.MustCompile(`"(ballast\.[^"]+)"`).FindAllSubmatch(output, -1)
+	if err != nil || len(found) != len(payloads) {
+		t.Errorf("the code has %d event types, and the schema %d (%v):\n%s", len(found), len(payloads), err, output)
+	}
+}
+
+func TestOpenAPIIsValidAndListsEveryRoute(t *testing.T) {
+	d := openDesk(t, Config{})
+	loader := openapi3.NewLoader()
+	loader.IsExternalRefsAllowed = true
+	location, _ := url.Parse(d.URL + baragonRoot + "/schemas/openapi.yaml")
+	spec, err := loader.LoadFromURI(location)
+	if err == nil {
+		err = spec.Validate(t.Context())
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	var described, served []string
+	for path, item := range spec.Paths.Map() {
+		for method := range item.Operations() {
+			described = append(described, method+" "+path)
+		}
+	}
+	for _, route := range d.ingest.routes() {
+		served = append(served, route.method+" "+route.path)
+	}
+	slices.Sort(described)
+	slices.Sort(served)
+	if diff := cmp.Diff(served, described); diff != "" {
+		t.Errorf("(-served +described)\n%s", diff)
+	}
+	asyncAPI, _ := schemas.Files.ReadFile("asyncapi.yaml")
+	d.Expect(http.StatusOK, string(asyncAPI), get, "/schemas/asyncapi.yaml", nil)
+	d.Expect(http.StatusNotFound, "there are openapi.yaml", get, "/schemas/other", nil)
+}
