@@ -15,6 +15,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
+	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -319,6 +320,25 @@ func FuzzRead(f *testing.F) {
 		encoded, _ := json.Marshal(reading.Request)
 		if err := json.Unmarshal(encoded, &stored); err != nil || !Same(&reading.Request, &stored) {
 			t.Errorf("%s came back as %+v, %v", encoded, stored, err)
+		}
+	})
+}
+
+func FuzzUpstreams(f *testing.F) {
+	f.Add(`YS5iOjE=|r0|rack|blue|10.0.0.2:1`)
+	f.Add(`["a:1",{"upstream":"[::1]:2"},] // end`)
+	f.Fuzz(func(t *testing.T, text string) {
+		if upstream, err := ReadUpstream(text); err == nil && (upstream.Address == "" || upstream.Group == "") {
+			t.Errorf("%q gave %+v", text, upstream)
+		}
+		if plain, err := Standardize([]byte(text)); err == nil && !json.Valid(plain) {
+			t.Errorf("%q gave %q", text, plain)
+		}
+		upstreams, err := ReadUpstreams([]byte(text))
+		for _, upstream := range upstreams {
+			if _, bad := hostport.Canonical(upstream.Address); err == nil && bad != nil {
+				t.Errorf("%q gave %+v", text, upstream)
+			}
 		}
 	})
 }

@@ -26,10 +26,11 @@ type Service struct {
 	// TemplateName picks a named template. Blank means the default one.
 	TemplateName string `json:"templateName,omitempty"`
 
-	// These three are kept and echoed. They have no effect.
-	EdgeCacheDomains      []string `json:"edgeCacheDomains"`
-	EdgeCacheDNS          string   `json:"edgeCacheDNS,omitempty"`
-	PreResolveUpstreamDNS bool     `json:"preResolveUpstreamDNS"`
+	// EdgeCacheDomains and EdgeCacheDNS are kept and echoed. They have no effect.
+	EdgeCacheDomains []string `json:"edgeCacheDomains"`
+	EdgeCacheDNS     string   `json:"edgeCacheDNS,omitempty"`
+	// PreResolveUpstreamDNS has each added upstream's name looked up once, when its request is taken.
+	PreResolveUpstreamDNS bool `json:"preResolveUpstreamDNS"`
 }
 
 // Options is a free-form JSON object.

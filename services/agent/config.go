@@ -31,7 +31,7 @@ type Config struct {
 	ProxyAddr     string          `envconfig:"BALLAST_PROXY_ADDR" default:"127.0.0.1:8000" desc:"where the load balancer takes traffic"`
 	ProxyBinary   string          `envconfig:"BALLAST_PROXY_BINARY" desc:"the nginx or haproxy program to run; the installed one by default"`
 	ProxyPIDFile  string          `envconfig:"BALLAST_PROXY_PID_FILE" desc:"attaches to the nginx whose process id is in this file, in place of running one"`
-	ProxySocket   string          `envconfig:"BALLAST_PROXY_SOCKET" desc:"attaches to the HAProxy behind this socket, in place of running one"`
+	ProxySocket   string          `envconfig:"BALLAST_PROXY_SOCKET" desc:"attaches to the HAProxy behind this master socket, in place of running one"`
 	ProxyWeights  bool            `envconfig:"BALLAST_PROXY_WEIGHTS" default:"false" desc:"makes nginx or HAProxy report outcomes and follow weights"`
 	Policy        balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
 	BaragonConfig string          `envconfig:"BALLAST_BARAGON_CONFIG" desc:"a Baragon agent's YAML file, for its group, domains, templates and commands"`

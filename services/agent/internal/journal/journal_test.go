@@ -100,3 +100,19 @@ func TestTheFileStaysBounded(t *testing.T) {
 	}
 	expect(t, dir, large)
 }
+
+// Whatever opens must open the same after it has been written again.
+func FuzzParse(f *testing.F) {
+	f.Add([]byte(`{"format":1,"store":"s","services":[{"serviceId":"a","state":{"routes":[]}}]}` + "\n" + `{"services":[{"serviceId":"b","leaving":["x"]}]}` + "\n{"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		contents, err := parse(data)
+		if err != nil {
+			return
+		}
+		first, _ := encode(line{Format: format, Store: contents.Store, Services: contents.Services})
+		again, err := parse(first)
+		if second, _ := encode(line{Format: format, Store: again.Store, Services: again.Services}); err != nil || string(first) != string(second) {
+			t.Errorf("%s came back as %s, %v", first, second, err)
+		}
+	})
+}
