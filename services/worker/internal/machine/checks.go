@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"slices"
 
+	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -47,6 +48,9 @@ func (m *Machine) check(r *request, d *draft) ruling {
 	}
 	if !ruling.passed() {
 		return ruling
+	}
+	if r.Body.Action == lbr.Update {
+		ruling.warnings = append(ruling.warnings, nearMisses(r.Body.RemoveUpstreams, d)...)
 	}
 	// An agent that is restarting must not cost anyone a task.
 	if group, since, found := m.fleet.firstShort(ruling.needs); found {
@@ -94,6 +98,30 @@ func ignoredDefinition(r *request, d *draft) []string {
 		return nil
 	}
 	return []string{"the request's service definition differs from the stored one, which stays"}
+}
+
+// nearMisses warns of a removal that matches nothing, while its node is served under
+// another spelling or upstream group. Whoever sent it is about to kill that node.
+func nearMisses(removals []lbr.Upstream, d *draft) []string {
+	missed := set[string]{}
+	for _, removal := range removals {
+		if node, err := hostport.Canonical(removal.Address); err == nil && !d.has(removal) {
+			missed.add(node)
+		}
+	}
+	if len(missed) == 0 {
+		return nil
+	}
+	var staying []string
+	for key := range d.upstreams {
+		if node, _ := hostport.Canonical(key.address); missed.has(node) {
+			staying = append(staying, key.address+" in upstream group "+key.group)
+		}
+	}
+	if slices.Sort(staying); len(staying) == 0 {
+		return nil
+	}
+	return []string{shorten("these are still served, since a removal must match an address and group exactly: "+list(staying), 500)}
 }
 
 func (m *Machine) checkUpdate(r *request, d *draft) ruling {
