@@ -10,10 +10,6 @@ const (
 	RejectedSubject = "ballast.requests.rejected"
 )
 
-// CallsPrefix begins the subjects that answer, by request and reply, with a
-// [Status]: "submit" takes a request, and "status" and "cancel" take its id as text.
-const CallsPrefix = "ballast.calls."
-
 // Prefixes of the subjects that end in ids. Add ">" to subscribe to all of a kind.
 const (
 	StatusPrefix   = "ballast.requests.status."

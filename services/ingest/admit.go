@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -30,9 +32,12 @@ type receipt struct {
 }
 
 // admit stores a request unless its id is taken. Both HTTP and NATS come this way.
-func (s *session) admit(ctx context.Context, reading intake.Reading) (receipt, error) {
+// A restore, which brings its routes, was completed before it was backed up.
+func (s *session) admit(ctx context.Context, reading intake.Reading, routes ...events.Route) (receipt, error) {
 	request := recordOf(reading)
-	if err := s.complete(ctx, &request); err != nil {
+	if routes != nil {
+		request.Routes = routes
+	} else if err := s.complete(ctx, &request); err != nil {
 		return receipt{}, err
 	}
 	holder, fresh, err := s.enqueue(ctx, request)
@@ -42,6 +47,9 @@ func (s *session) admit(ctx context.Context, reading intake.Reading) (receipt, e
 	}
 	if err != nil || fresh {
 		return receipt{holder, first}, err
+	}
+	if holder.Body != nil && !slices.Equal(holder.Routes, routes) {
+		return receipt{holder, different}, nil
 	}
 	return receipt{holder, kinshipOf(reading, holder)}, nil
 }

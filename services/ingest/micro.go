@@ -1,10 +1,16 @@
 package ingest
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
 	"net/http"
 	"strconv"
+	"strings"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/micro"
 
 	"github.com/ballast-lb/ballast/events"
@@ -20,6 +26,9 @@ const (
 	microCalls = 256
 )
 
+// callHandler returns the answer to a call over NATS, or the error to answer it with.
+type callHandler func(ctx context.Context, data []byte) (*nats.Msg, error)
+
 // openMicro answers calls over NATS until the service is stopped. NATS's own permissions say who may call.
 func (in *Ingest) openMicro(ctx context.Context) (micro.Service, error) {
 	service, err := micro.AddService(in.options.Conn, micro.Config{
@@ -28,46 +37,111 @@ func (in *Ingest) openMicro(ctx context.Context) (micro.Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	for name, answer := range map[string]func([]byte) (lbr.Response, error){
-		"submit": in.answerSubmit,
-		"status": func(id []byte) (lbr.Response, error) { return in.lookUp(ctx, string(id)) },
-		"cancel": func(id []byte) (lbr.Response, error) { return in.withdraw(string(id)) },
+	for subject, handle := range map[string]callHandler{
+		events.SubmitCall: in.answerSubmit,
+		events.StatusCall: byID(in.answerStatus),
+		events.CancelCall: byID(in.answerCancel),
+		events.StateCall:  byID(in.answerState),
 	} {
-		if err := service.AddEndpoint(name, endpoint(answer), micro.WithEndpointSubject(events.CallsPrefix+name)); err != nil {
-			_ = service.Stop()
-			return nil, err
-		}
+		name := strings.TrimPrefix(subject, events.CallsPrefix)
+		err = errors.Join(err, service.AddEndpoint(name, in.endpoint(ctx, handle), micro.WithEndpointSubject(subject)))
+	}
+	// Ingest must not be ready before the server knows of its endpoints.
+	if err = errors.Join(err, in.options.Conn.Flush()); err != nil {
+		_ = service.Stop()
+		return nil, err
 	}
 	return service, nil
 }
 
-func (in *Ingest) answerSubmit(body []byte) (lbr.Response, error) {
-	reading, err := intake.Read(body)
-	if err != nil {
-		return lbr.Response{}, refusal(http.StatusBadRequest, err)
-	}
-	return in.post(reading, len(body))
-}
-
-// endpoint answers with a status event or, under the code that HTTP would give, an error.
-func endpoint(answer func([]byte) (lbr.Response, error)) micro.HandlerFunc {
+// endpoint works on calls side by side, so that a slow store delays each of them only once.
+// It answers on the connection: a [micro.Request] is not safe to use once its handler has returned.
+func (in *Ingest) endpoint(ctx context.Context, handle callHandler) micro.HandlerFunc {
 	slots := make(chan struct{}, microCalls)
 	return func(call micro.Request) {
+		data, inbox := call.Data(), call.Reply()
 		slots <- struct{}{}
 		go func() {
 			defer func() { <-slots }()
-			response, err := answer(call.Data())
-			response.Request = nil
-			var data []byte
-			if err == nil {
-				data, err = events.Encode("/ballast/ingest", events.Status{Response: response})
+			answer, err := handle(ctx, data)
+			if err != nil {
+				answer = errorAnswer(asProblem(err))
 			}
+			answer.Subject = inbox
 			// A caller that gets no answer times out, and may ask again.
-			if err == nil {
-				_ = call.Respond(data, micro.WithHeaders(micro.Headers{"Content-Type": {events.ContentType}}))
-			} else {
-				_ = call.Error(strconv.Itoa(asProblem(err).Code), err.Error(), nil)
-			}
+			_ = in.options.Conn.PublishMsg(answer)
 		}()
 	}
+}
+
+func (in *Ingest) answerSubmit(_ context.Context, body []byte) (*nats.Msg, error) {
+	reading, err := intake.Read(body)
+	if errors.Is(err, intake.ErrTooLarge) {
+		return nil, refusal(http.StatusRequestEntityTooLarge, err)
+	} else if err != nil {
+		return nil, refusal(http.StatusBadRequest, err)
+	}
+	response, err := in.post(reading, len(body))
+	if response.Message == alreadyEnqueued(response.RequestID) {
+		// A FAILED status would pass for the end of the original.
+		return nil, problem{http.StatusConflict, response.Message}
+	}
+	return statusAnswer(response, err)
+}
+
+func (in *Ingest) answerStatus(ctx context.Context, id string) (*nats.Msg, error) {
+	return statusAnswer(in.lookUp(ctx, id))
+}
+
+func (in *Ingest) answerCancel(_ context.Context, id string) (*nats.Msg, error) {
+	return statusAnswer(in.withdraw(id))
+}
+
+func (in *Ingest) answerState(ctx context.Context, id string) (*nats.Msg, error) {
+	var state events.State
+	err := in.read(ctx, func(ctx context.Context, s *session) (err error) {
+		state.ServiceState, err = s.state(ctx, id)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return eventAnswer(state)
+}
+
+// byID lets pass the line end that a shell adds, since no id has white space.
+func byID(answer func(ctx context.Context, id string) (*nats.Msg, error)) callHandler {
+	return func(ctx context.Context, data []byte) (*nats.Msg, error) {
+		id := string(bytes.TrimSpace(data))
+		if err := intake.CheckID(id); err != nil {
+			return nil, refusal(http.StatusBadRequest, fmt.Errorf("the id %w", err))
+		}
+		return answer(ctx, id)
+	}
+}
+
+func statusAnswer(response lbr.Response, err error) (*nats.Msg, error) {
+	if err != nil {
+		return nil, err
+	}
+	request := response.Request
+	response.Request = nil
+	answer, err := eventAnswer(events.Status{Response: response})
+	if err == nil && !response.State.Final() {
+		answer.Header.Set(events.StatusSubjectHeader, events.StatusSubject(request.Service.ID))
+	}
+	return answer, err
+}
+
+func eventAnswer(payload events.Payload) (*nats.Msg, error) {
+	data, err := events.Encode("/ballast/ingest", payload)
+	return &nats.Msg{Data: data, Header: nats.Header{"Content-Type": {events.ContentType}}}, err
+}
+
+// errorAnswer has the body that HTTP would give, for a caller that reads no headers.
+func errorAnswer(p problem) *nats.Msg {
+	data, _ := json.Marshal(p) // A number and a text always encode.
+	return &nats.Msg{Data: data, Header: nats.Header{
+		"Content-Type": {"application/json"}, micro.ErrorCodeHeader: {strconv.Itoa(p.Code)}, micro.ErrorHeader: {p.Message},
+	}}
 }

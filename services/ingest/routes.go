@@ -52,6 +52,9 @@ func (in *Ingest) routes() []route {
 		{get, "/aliases/{name}", withKey, ask(in, getAlias)},
 		{del, "/aliases/{name}", withKey, in.do(deleteAlias)},
 
+		{get, "/backup", withKey, ask(in, getBackup)},
+		{post, "/restore", withKey, in.postRestore},
+
 		{get, "/auth/key/verify", withKey, verifyKey},
 		{get, "/auth/keys", withMasterKey, ask(in, getKeys)},
 		{post, "/auth/keys", withMasterKey, in.postKey},

@@ -1,0 +1,83 @@
+// Package migrate reads Baragon's state and Ballast's backups, and works out the
+// API calls that bring one into a Ballast. It does no I/O.
+package migrate
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// Format is the version of a [Backup]. It rises when an older release would restore one wrongly.
+const Format = 1
+
+// Backup is all that an empty Ballast needs to route as another did. It has no keys and no history.
+type Backup struct {
+	Format       int              `json:"format"`
+	Services     []events.Desired `json:"services"`
+	Aliases      []Alias          `json:"aliases"`
+	TargetCounts []TargetCount    `json:"targetCounts"`
+}
+
+// Alias is a name that a request may give in place of groups.
+type Alias struct {
+	Name             string   `json:"name"`
+	Groups           []string `json:"groups"`
+	Domains          []string `json:"domains"`
+	EdgeCacheDomains []string `json:"edgeCacheDomains"`
+}
+
+// TargetCount is how many live agents a group should have.
+type TargetCount struct {
+	Group string `json:"group"`
+	Count int    `json:"count"`
+}
+
+// Restore is a request that brings its own routes, which otherwise follow from what agents say of their groups.
+type Restore struct {
+	lbr.Request
+	Routes []events.Route `json:"routes"`
+}
+
+// CheckRoutes returns an error unless some fleet would give the service these
+// routes: in each of its groups, all of its paths on one or more of its hosts.
+func CheckRoutes(service lbr.Service, routes []events.Route) error {
+	if len(routes) == 0 {
+		return errors.New("there are none")
+	}
+	if len(routes) > limit.Routes {
+		return fmt.Errorf("there are %d, and the limit is %d", len(routes), limit.Routes)
+	}
+	paths := append([]string{service.BasePath}, service.AdditionalPaths...)
+	for i, route := range routes {
+		matches := func(domain string) bool { return strings.ToLower(domain) == route.Domain }
+		switch {
+		case !slices.Contains(service.Groups, route.Group):
+			return fmt.Errorf("routes[%d] has the group %.80q, which is not one of the service's", i, route.Group)
+		case route.Domain != "" && !slices.ContainsFunc(service.Domains, matches):
+			return fmt.Errorf("routes[%d] has the domain %.80q, which is not one of the service's in lower case", i, route.Domain)
+		case !slices.Contains(paths, route.Path):
+			return fmt.Errorf("routes[%d] has the path %.80q, which is not one of the service's", i, route.Path)
+		case slices.Contains(routes[:i], route):
+			return fmt.Errorf("routes[%d] is given twice", i)
+		}
+	}
+	for _, route := range routes {
+		for _, path := range paths {
+			if route.Path = path; !slices.Contains(routes, route) {
+				return fmt.Errorf("group %q has no route for %.80q", route.Group, route.Domain+path)
+			}
+		}
+	}
+	for _, group := range service.Groups {
+		if !slices.ContainsFunc(routes, func(route events.Route) bool { return route.Group == group }) {
+			return fmt.Errorf("group %q has none", group)
+		}
+	}
+	return nil
+}
