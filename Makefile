@@ -15,7 +15,11 @@ test:
 
 lint: $(GOLANGCI_LINT)
 	go vet work
-	$(GOLANGCI_LINT) run ./...
+	$(GOLANGCI_LINT) run ./... ./bench/...
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+.PHONY: bench
+bench:
+	go test -run '^$$' -bench . -benchtime 5s -count 3 ./bench
