@@ -31,6 +31,6 @@ func rootCommand() *cobra.Command {
 	for _, verb := range serviceVerbs() {
 		root.AddCommand(verb.command())
 	}
-	root.AddCommand(renderCommand())
+	root.AddCommand(renderCommand(), importCommand(), exportCommand())
 	return root
 }

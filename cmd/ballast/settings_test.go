@@ -17,12 +17,19 @@ var update = flag.Bool("update", false, "write docs/settings.md")
 
 const settingsHeading = `# Settings
 
-Settings come from the environment, and an empty variable counts as unset. ` + "`ballast serve`" + ` reads them all, and
+Settings come from the environment, and an empty variable counts as unset. ` + "`ballast serve`" + ` reads all of the first table, and
 ` + "`--help`" + ` lists those of each command. This page is made from the code.
 
 | Setting | Default | Read by | Meaning |
 |---|---|---|---|
 `
+
+func asCode(text string) string {
+	if text == "" {
+		return ""
+	}
+	return "`" + text + "`"
+}
 
 func TestTheSettingsPageMatchesTheCode(t *testing.T) {
 	verbs := serviceVerbs()
@@ -38,10 +45,12 @@ func TestTheSettingsPageMatchesTheCode(t *testing.T) {
 		if len(readers) == len(verbs[1:]) {
 			readers = []string{"all"}
 		}
-		if setting.Default != "" {
-			setting.Default = "`" + setting.Default + "`"
-		}
-		fmt.Fprintf(&page, "| `%s` | %s | %s | %s |\n", setting.Name, setting.Default, strings.Join(readers, ", "), setting.Description)
+		fmt.Fprintf(&page, "| `%s` | %s | %s | %s |\n", setting.Name, asCode(setting.Default), strings.Join(readers, ", "), setting.Description)
+	}
+	page.WriteString("\n## Import and export\n\n[These commands](migration.md) call the API, and read only the following.\n\n" +
+		"| Setting | Default | Meaning |\n|---|---|---|\n")
+	for _, setting := range settings.Of[remoteConfig]() {
+		fmt.Fprintf(&page, "| `%s` | %s | %s |\n", setting.Name, asCode(setting.Default), setting.Description)
 	}
 
 	path := filepath.Join(testenv.Root(), "docs", "settings.md")

@@ -100,6 +100,9 @@ func unknownSettings(environment []string) []string {
 			}
 		}
 	}
+	for _, setting := range settings.Of[remoteConfig]() {
+		known[setting.Name] = true
+	}
 	var unknown []string
 	for _, variable := range environment {
 		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "BALLAST_") && !known[name] {

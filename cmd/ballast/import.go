@@ -1,0 +1,232 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func importCommand() *cobra.Command {
+	var run importer
+	command := &cobra.Command{
+		Use:   "import URL|FILE|-",
+		Short: "Bring Baragon's state or a backup into a running Ballast",
+		Long: "Bring Baragon's state or a backup into a running Ballast, from a URL, a file or standard input.\n" +
+			"It is safe to repeat, deletes no service, and exits 0 only if Ballast then has everything.\n\n" +
+			"Settings come from the environment:\n\n" + describe(settings.Of[remoteConfig]()),
+		Example: "  ballast import http://baragon.example.com:8080/baragon/v2/state\n  ballast import backup.json",
+		Args:    cobra.ExactArgs(1),
+		RunE:    run.run,
+	}
+	command.Flags().BoolVar(&run.overwrite, "overwrite", false, "replace what Ballast has in another form")
+	command.Flags().DurationVar(&run.timeout, "timeout", 5*time.Minute, "how long one service may take, through any outage, before the import stops")
+	return command
+}
+
+// importer is one run of import.
+type importer struct {
+	overwrite bool
+	timeout   time.Duration
+
+	api *remote
+	// tried counts the changes that have ended, well or not.
+	tried atomic.Int64
+}
+
+func (im *importer) run(cmd *cobra.Command, args []string) (err error) {
+	if im.timeout <= 0 {
+		return errors.New("--timeout must be above zero")
+	}
+	if im.api, err = newRemote(); err != nil {
+		return err
+	}
+	source, err := im.readSource(cmd, args[0])
+	if err != nil {
+		return err
+	}
+	cmd.PrintErrf("read %s\n", contents(source.Backup))
+	for _, warning := range source.Warnings {
+		cmd.PrintErrln("warning:", warning)
+	}
+	target, err := im.survey(cmd.Context(), source.Groups())
+	if err != nil {
+		return err
+	}
+	plan := migrate.NewPlan(source, target, im.overwrite, "import-"+rand.Text())
+
+	changes := slices.Concat(plan.Stages[:]...)
+	stop := showProgress(cmd.ErrOrStderr(), func() string { return fmt.Sprintf("tried %d of %d", im.tried.Load(), len(changes)) })
+	outcomes := im.carryOut(cmd.Context(), plan)
+	stop()
+
+	failures, imported := plan.Failures, 0
+	for i, outcome := range outcomes {
+		for _, warning := range outcome.warnings {
+			cmd.PrintErrf("warning: %s: %s\n", changes[i].Subject, warning)
+		}
+		if outcome.err != nil {
+			failures = append(failures, migrate.Failure{Subject: changes[i].Subject, Reason: outcome.err.Error()})
+		} else {
+			imported++
+		}
+	}
+	for _, failure := range failures {
+		cmd.PrintErrf("not done: %s: %s\n", failure.Subject, failure.Reason)
+	}
+	summary := fmt.Sprintf("%d imported, %d already there, %d not done", imported, plan.Equal, len(failures))
+	if len(failures) > 0 {
+		return errors.New(summary)
+	}
+	cmd.PrintErrln(summary)
+	return nil
+}
+
+func (im *importer) readSource(cmd *cobra.Command, name string) (source migrate.Source, err error) {
+	var data []byte
+	switch {
+	case name == "-":
+		data, err = readUntilDone(cmd.Context(), cmd.InOrStdin())
+		name = "standard input"
+	case isURL(name):
+		// Ballast's key is not for whoever is at this URL.
+		stop := showProgress(cmd.ErrOrStderr(), im.api.progress)
+		data, err = im.api.fetch(cmd.Context(), http.MethodGet, name, "", nil)
+		stop()
+		name = "the URL's answer"
+	default:
+		data, err = os.ReadFile(name)
+	}
+	if err != nil {
+		return source, err
+	}
+	if source, err = migrate.Read(data); err != nil {
+		return source, fmt.Errorf("%s: %w", name, err)
+	}
+	return source, nil
+}
+
+// readUntilDone lets Ctrl-C end a read from a terminal.
+func readUntilDone(ctx context.Context, from io.Reader) ([]byte, error) {
+	reader, writer := io.Pipe()
+	defer context.AfterFunc(ctx, func() { writer.CloseWithError(context.Cause(ctx)) })()
+	go func() {
+		_, err := io.Copy(writer, from)
+		writer.CloseWithError(err)
+	}()
+	return io.ReadAll(reader)
+}
+
+// survey asks what Ballast has, and which of the groups have a live agent.
+func (im *importer) survey(ctx context.Context, groups []string) (target migrate.Target, err error) {
+	if target.Backup, _, err = im.api.backup(ctx); err != nil {
+		return target, err
+	}
+	for _, group := range groups {
+		var agents []struct{}
+		answer, err := im.api.call(ctx, http.MethodGet, "/load-balancer/"+migrate.Segment(group)+"/agents", nil)
+		if err == nil {
+			err = json.Unmarshal(answer, &agents)
+		}
+		if err != nil {
+			return target, err
+		}
+		if len(agents) > 0 {
+			target.LiveGroups = append(target.LiveGroups, group)
+		}
+	}
+	return target, nil
+}
+
+type outcome struct {
+	warnings []string
+	err      error
+}
+
+var errStopped = errors.New("the import stopped before its turn")
+
+// carryOut returns an outcome for each change, in order. One that times out stops the
+// rest, which would each wait as long.
+func (im *importer) carryOut(ctx context.Context, plan migrate.Plan) (all []outcome) {
+	var stalled atomic.Bool
+	for _, stage := range plan.Stages {
+		outcomes := make([]outcome, len(stage))
+		var changes errgroup.Group
+		changes.SetLimit(parallelCalls)
+		for i, change := range stage {
+			changes.Go(func() error {
+				if outcomes[i].err = errStopped; ctx.Err() != nil || stalled.Load() {
+					return nil
+				}
+				ctx, cancel := context.WithTimeoutCause(ctx, im.timeout, fmt.Errorf("no end within %v", im.timeout))
+				defer cancel()
+				if outcomes[i] = im.apply(ctx, change); ctx.Err() != nil {
+					stalled.Store(true)
+				}
+				im.tried.Add(1)
+				return nil
+			})
+		}
+		_ = changes.Wait()
+		all = append(all, outcomes...)
+	}
+	return all
+}
+
+func (im *importer) apply(ctx context.Context, change migrate.Change) (result outcome) {
+	for _, call := range change.Calls {
+		response, err := im.persist(ctx, call)
+		if err == nil && call.Queued && response.State != lbr.Success {
+			err = fmt.Errorf("%s: %s", response.State, response.Message)
+		}
+		if result.err = err; err != nil {
+			break
+		}
+		result.warnings = append(result.warnings, response.Warnings...)
+	}
+	return result
+}
+
+// persist repeats a call until it is refused or has its final answer.
+func (im *importer) persist(ctx context.Context, call migrate.Call) (lbr.Response, error) {
+	const pause = 250 * time.Millisecond
+	if call.Queued {
+		call.Path += "?wait=" + min(10*time.Second, im.timeout/2).String()
+	}
+	latest := "no answer"
+	for {
+		var response lbr.Response
+		answer, err := im.api.call(ctx, http.MethodPost, call.Path, call.Body)
+		if err == nil && call.Queued {
+			err = json.Unmarshal(answer, &response)
+		}
+		status, answered := errors.AsType[statusError](err)
+		switch {
+		case err == nil && (!call.Queued || response.State.Final()), answered && status.code < http.StatusInternalServerError:
+			return response, err
+		case err == nil:
+			latest = fmt.Sprintf("request %s is %s: %s", response.RequestID, response.State, response.Message)
+		case ctx.Err() == nil:
+			latest = err.Error()
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return lbr.Response{}, fmt.Errorf("%w, so it may yet take effect; %s", context.Cause(ctx), latest)
+		}
+	}
+}

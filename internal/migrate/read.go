@@ -1,0 +1,167 @@
+package migrate
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/intake"
+)
+
+// Source is what there is to import. Baragon's state has only services, and they have no routes.
+type Source struct {
+	Backup
+	// Unreadable holds the services that are not in Services.
+	Unreadable []Failure
+	// Warnings lists what was ignored.
+	Warnings []string
+}
+
+// IsBackup tells a backup from Baragon's state.
+func (s *Source) IsBackup() bool { return s.Format != 0 }
+
+// Failure is something that was not imported.
+type Failure struct {
+	// Subject is its kind and its name.
+	Subject, Reason string
+}
+
+// document is a backup or one service's state, with the parts that [intake] judges still unread.
+type document struct {
+	Backup
+	Services []json.RawMessage `json:"services"`
+	Service  json.RawMessage   `json:"service"`
+}
+
+// Read reads a backup, Baragon's list of states, or one of those states. A service
+// that is at fault is set aside, and spoils no other.
+func Read(data []byte) (source Source, err error) {
+	// Plain JSON, as programs write it, is spared the slower reader and its limit on depth.
+	if !json.Valid(data) || !utf8.Valid(data) {
+		if data, err = intake.Standardize(data); err != nil {
+			return source, err
+		}
+	}
+	doc, err := readDocument(bytes.TrimSpace(data))
+	if err != nil {
+		return source, err
+	}
+	source.Backup = doc.Backup
+	var services []events.Desired
+	mentions := map[string]int{}
+	for i, entry := range doc.Services {
+		service, warnings, err := readService(entry, source.IsBackup())
+		subject := "service " + cmp.Or(service.Service.ID, fmt.Sprintf("number %d", i+1))
+		for _, warning := range warnings {
+			source.Warnings = append(source.Warnings, subject+": "+warning)
+		}
+		if mentions[service.Service.ID]++; err != nil {
+			source.Unreadable = append(source.Unreadable, Failure{subject, err.Error()})
+		} else {
+			services = append(services, service)
+		}
+	}
+	for _, service := range services {
+		if id := service.Service.ID; mentions[id] > 1 {
+			source.Unreadable = append(source.Unreadable, Failure{"service " + id, "it is listed more than once"})
+		} else {
+			source.Services = append(source.Services, service)
+		}
+	}
+	return source, nil
+}
+
+// Decode reads a backup just as the API gave it.
+func Decode(data []byte) (backup Backup, err error) {
+	err = decode(data, &backup)
+	switch {
+	case backup.Format > Format:
+		return backup, tooNew(backup.Format)
+	case err == nil && backup.Format != Format:
+		return backup, errors.New("this is not a backup")
+	default:
+		return backup, err
+	}
+}
+
+func tooNew(format int) error {
+	return fmt.Errorf("the backup has format %d, and this release reads format %d; upgrade Ballast", format, Format)
+}
+
+func readDocument(data []byte) (doc document, err error) {
+	if data[0] == '[' {
+		err = decode(data, &doc.Services)
+		return doc, err
+	}
+	// A newer format may give any other field another type, so this one is judged first.
+	err = decode(data, &doc)
+	switch {
+	case doc.Format > Format:
+		return doc, tooNew(doc.Format)
+	case err != nil:
+		return doc, err
+	case doc.Format == Format && doc.Services != nil:
+		return doc, nil
+	case doc.Format == 0 && doc.Service != nil:
+		return document{Services: []json.RawMessage{data}}, nil
+	default:
+		return doc, errors.New(`this is neither Baragon's state, which is a list, nor a backup, which has "format" and "services"`)
+	}
+}
+
+// readService gives a service the form that Ballast would store, so that the two can be compared.
+// With an error, it still has its id if that is usable.
+func readService(data []byte, withRoutes bool) (service events.Desired, warnings []string, err error) {
+	var entry struct {
+		Service, Upstreams json.RawMessage
+		Routes             []events.Route
+	}
+	mistyped := decode(data, &entry)
+	reading, err := intake.Read(fmt.Appendf(nil, `{"loadBalancerRequestId":"-","loadBalancerService":%s}`, compact(entry.Service)))
+	if service.Service = reading.Request.Service; cmp.Or(mistyped, err) != nil {
+		return service, nil, cmp.Or(mistyped, err)
+	}
+	asInFile := strings.NewReplacer("Invalid request due to its content: ", "", "loadBalancerService", "service", "the body", "upstreams")
+	for _, warning := range reading.Warnings {
+		warnings = append(warnings, asInFile.Replace(warning))
+	}
+	switch {
+	case reading.Refusal != nil:
+		return service, warnings, errors.New(asInFile.Replace(reading.Refusal.Reason))
+	case entry.Upstreams == nil:
+		// A misspelled list must not pass for an empty one.
+		return service, warnings, errors.New("upstreams is missing")
+	}
+	if service.Upstreams, err = intake.ReadUpstreams(entry.Upstreams); err != nil {
+		return service, warnings, errors.New(asInFile.Replace(err.Error()))
+	}
+	if withRoutes {
+		if err := CheckRoutes(service.Service, entry.Routes); err != nil {
+			return service, warnings, fmt.Errorf("its routes: %w", err)
+		}
+		service.Routes = entry.Routes
+	}
+	return service, warnings, nil
+}
+
+// compact keeps indentation from counting towards a request's size.
+func compact(value json.RawMessage) []byte {
+	var packed bytes.Buffer
+	if json.Compact(&packed, value) != nil {
+		return []byte("null")
+	}
+	return packed.Bytes()
+}
+
+func decode[T any](data []byte, into *T) error {
+	err := json.Unmarshal(data, into)
+	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return fmt.Errorf("%s cannot be a JSON %s", cmp.Or(strings.TrimPrefix(mistyped.Field, "Backup."), "it"), mistyped.Value)
+	}
+	return err
+}

@@ -1,0 +1,114 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// recheckEvery bounds what a missed status event costs.
+const recheckEvery = time.Second
+
+// Apply submits a request and waits for its end, through any outage, until ctx
+// ends. The error is nil only for SUCCESS. Read the response's warnings: they
+// say what was ignored, and what could not be confirmed.
+//
+// Its errors include [*UnsuccessfulError], [ErrUnreadable] and [ErrIDReused].
+// After the error of ctx the request may still take effect.
+func (c *Client) Apply(ctx context.Context, request lbr.Request) (lbr.Response, error) {
+	first, err := insist(ctx, func() (status, error) { return c.submit(ctx, request) })
+	if err != nil {
+		return lbr.Response{}, err
+	}
+	last, err := c.follow(ctx, first)
+	// A warning about a repeat comes only in the answer to that repeat.
+	for _, warning := range first.Warnings {
+		if !slices.Contains(last.Warnings, warning) {
+			last.Warnings = append(last.Warnings, warning)
+		}
+	}
+	return last, err
+}
+
+// Wait waits for the end of a request that has been stored, through any outage,
+// until ctx ends. The error is nil only for SUCCESS.
+//
+// Its errors include [*UnsuccessfulError] and [ErrNotFound].
+func (c *Client) Wait(ctx context.Context, requestID string) (lbr.Response, error) {
+	first, err := c.recheck(ctx, requestID)
+	if err != nil {
+		return lbr.Response{}, err
+	}
+	return c.follow(ctx, first)
+}
+
+// follow returns the final response or, with an error, the latest.
+func (c *Client) follow(ctx context.Context, first status) (lbr.Response, error) {
+	latest := first.Response
+	if latest.State.Final() {
+		return latest, verdict(latest)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	subscription, err := c.conn.SubscribeSync(first.subject)
+	if err != nil {
+		return latest, fmt.Errorf("ballast: %w", err)
+	}
+	heard := relay(ctx, subscription)
+	// The first look covers the time before the subscription.
+	for look := time.After(0); !latest.State.Final(); {
+		select {
+		case response, open := <-heard:
+			if !open {
+				// The look will tell why.
+				heard, look = nil, time.After(0)
+			} else if response.RequestID == first.RequestID {
+				latest = response
+			}
+		case <-look:
+			found, err := c.recheck(ctx, first.RequestID)
+			if err != nil {
+				return latest, err
+			}
+			latest, look = found.Response, time.After(recheckEvery)
+		}
+	}
+	return latest, verdict(latest)
+}
+
+func verdict(final lbr.Response) error {
+	if final.State != lbr.Success {
+		return &UnsuccessfulError{Response: final}
+	}
+	return nil
+}
+
+func (c *Client) recheck(ctx context.Context, requestID string) (status, error) {
+	return insist(ctx, func() (status, error) { return c.askStatus(ctx, events.StatusCall, []byte(requestID)) })
+}
+
+// insist repeats a call while Ballast is unavailable. If ctx ends first, the error tells of both.
+func insist(ctx context.Context, call func() (status, error)) (status, error) {
+	var outage error
+	for pause := 20 * time.Millisecond; ; pause = min(2*pause, recheckEvery) {
+		answer, err := call()
+		if errors.Is(err, ErrUnavailable) {
+			outage = err
+			select {
+			case <-time.After(pause):
+				continue
+			case <-ctx.Done():
+				err = ctx.Err()
+			}
+		}
+		if outage != nil && err != nil && errors.Is(err, ctx.Err()) {
+			err = fmt.Errorf("%w (%w)", err, outage)
+		}
+		return answer, err
+	}
+}
