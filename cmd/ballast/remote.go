@@ -15,8 +15,6 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
-
-	"github.com/ballast-lb/ballast/internal/settings"
 )
 
 type remoteConfig struct {
