@@ -119,7 +119,7 @@ func (b *Broker) URL() string { return b.server.ClientURL() }
 // Ready returns nil while JetStream has a leader and this broker has caught up with it.
 func (b *Broker) Ready() error {
 	if status := b.server.Healthz(nil); status.Error != "" {
-		return errors.New(status.Error)
+		return fmt.Errorf("NATS has no leader, or this server is behind: %s", status.Error)
 	}
 	return nil
 }
