@@ -18,6 +18,9 @@ func Canonical(address string) (string, error) {
 	if err != nil {
 		host, port = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]"), "80"
 	}
+	if strings.ContainsAny(address, "[]") && (!strings.HasPrefix(address, "["+host+"]") || !strings.Contains(host, ":")) {
+		return "", errors.New("brackets go round an IPv6 address, and nothing else")
+	}
 	number, err := strconv.ParseUint(port, 10, 16)
 	if err != nil || number == 0 {
 		return "", errors.New("the port is not a number from 1 to 65535")

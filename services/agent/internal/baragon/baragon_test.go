@@ -164,15 +164,15 @@ func TestRender(t *testing.T) {
 		"named template": {service("app", "bare", "a.test", "b.test"), map[string]string{"proxy/a.test/app.conf": "bare app", "proxy/b.test/app.conf": "bare app"}},
 		"yielded":        {yielded, nil},
 	} {
-		outputs, err := c.Render(t.Context(), c.Settings, test.service, time.Time{})
-		if got := Files(outputs); err != nil || !maps.Equal(got, test.want) {
+		rendering, err := c.Render(t.Context(), c.Settings, test.service, nil, time.Time{})
+		if got := rendering.Files(); err != nil || !maps.Equal(got, test.want) {
 			t.Errorf("%s: got %q, %v; want %q", name, got, err, test.want)
 		}
 	}
 
 	c.DefaultDomain = ""
 	for step, s := range map[driver.Step]driver.Service{driver.StepTemplate: service("app", "unknown", "a.test"), driver.StepRender: service("app", "", "")} {
-		_, err := c.Render(t.Context(), c.Settings, s, time.Time{})
+		_, err := c.Render(t.Context(), c.Settings, s, nil, time.Time{})
 		if refusal, ok := errors.AsType[*driver.Error](err); !ok || refusal.Step != step || refusal.ServiceID != "app" {
 			t.Errorf("got %v, want the %s step to blame app", err, step)
 		}

@@ -3,8 +3,10 @@
 package baragon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"time"
@@ -70,8 +72,19 @@ func Load(path string) (*Config, error) {
 	return c, nil
 }
 
-// HasTemplates reports whether the file defines any template.
-func (c *Config) HasTemplates() bool { return len(c.files) > 0 }
+// HasTemplates reports whether there is a file, and it defines any template.
+func (c *Config) HasTemplates() bool { return c != nil && len(c.files) > 0 }
+
+// SettingsWith returns the file's settings, if there is a file, with those that are the agent's own.
+func (c *Config) SettingsWith(own template.Settings) template.Settings {
+	var s template.Settings
+	if c != nil {
+		s = c.Settings
+	}
+	s.NoSnippets, s.Rack, s.AgentID = own.NoSnippets, own.Rack, own.AgentID
+	s.Resolver = cmp.Or[template.Resolver](own.Resolver, net.DefaultResolver)
+	return s
+}
 
 // CheckCanDrive returns an error unless the file says all that it takes to
 // drive a proxy that someone else runs.

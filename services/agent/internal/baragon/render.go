@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"os"
 	"time"
 
@@ -27,16 +28,29 @@ type Output struct {
 	Text    string
 }
 
-// Render returns a service's files. Its error is a [*driver.Error].
+// Rendering is what the templates give for a service at some time.
+type Rendering struct {
+	Outputs []Output
+	At      time.Time
+}
+
+// Renew renders a service now, unless only the time would differ from the previous
+// rendering, which may be zero. A template that prints the time must not make every repeat a change.
+func (c *Config) Renew(ctx context.Context, settings template.Settings, service driver.Service, split weights.Split, previous Rendering) (Rendering, error) {
+	if !previous.At.IsZero() {
+		repeat, err := c.Render(ctx, settings, service, split, previous.At)
+		if err != nil || maps.Equal(repeat.Files(), previous.Files()) {
+			return repeat, err
+		}
+	}
+	return c.Render(ctx, settings, service, split, time.Now())
+}
+
+// Render returns a service's files. A nil split is even. Its error is a [*driver.Error].
 //
 // A service that has yielded a route gets none: the templates know only its
 // definition, and would claim the route again.
-func (c *Config) Render(ctx context.Context, settings template.Settings, service driver.Service, now time.Time) ([]Output, error) {
-	return c.RenderWeighted(ctx, settings, service, nil, now)
-}
-
-// RenderWeighted is [Config.Render] for a service whose upstreams have weights.
-func (c *Config) RenderWeighted(ctx context.Context, settings template.Settings, service driver.Service, split weights.Split, now time.Time) ([]Output, error) {
+func (c *Config) Render(ctx context.Context, settings template.Settings, service driver.Service, split weights.Split, now time.Time) (Rendering, error) {
 	name := cmp.Or(service.Definition.TemplateName, defaultTemplate)
 	input := template.Input{Service: service.Definition, Upstreams: service.Upstreams, Weights: split, Time: now}
 	var outputs []Output
@@ -53,21 +67,21 @@ func (c *Config) RenderWeighted(ctx context.Context, settings template.Settings,
 			output.Text, err = t.Render(ctx, settings, input)
 		}
 		if err != nil {
-			return nil, &driver.Error{Step: driver.StepRender, ServiceID: service.Definition.ID, Err: err}
+			return Rendering{}, driver.RenderError(service.Definition.ID, err)
 		}
 		outputs = append(outputs, output)
 	}
 	if !known {
 		err := fmt.Errorf("%s has no template named %q", c.path, name)
-		return nil, &driver.Error{Step: driver.StepTemplate, ServiceID: service.Definition.ID, Err: err}
+		return Rendering{}, &driver.Error{Step: driver.StepTemplate, ServiceID: service.Definition.ID, Err: err}
 	}
-	return outputs, nil
+	return Rendering{outputs, now}, nil
 }
 
 // Files returns the content of the outputs by file name.
-func Files(outputs []Output) map[string]string {
+func (r Rendering) Files() map[string]string {
 	files := map[string]string{}
-	for _, output := range outputs {
+	for _, output := range r.Outputs {
 		for _, name := range output.Names {
 			files[name] = output.Text
 		}

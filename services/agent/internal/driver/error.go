@@ -1,6 +1,9 @@
 package driver
 
-import "fmt"
+import (
+"errors"
+"fmt"
+)
 
 // Step is the part of an apply that can fail.
 type Step string
@@ -37,3 +40,11 @@ func (e *Error) Error() string {
 }
 
 func (e *Error) Unwrap() error { return e.Err }
+
+// RenderError blames a service's rendering for an error that names no step yet. Nil stays nil.
+func RenderError(serviceID string, err error) error {
+	if _, labelled := errors.AsType[*Error](err); err == nil || labelled {
+		return err
+	}
+	return &Error{Step: StepRender, ServiceID: serviceID, Err: err}
+}

@@ -11,8 +11,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 )
 
@@ -123,7 +123,7 @@ func upstreamValues(upstreams []lbr.Upstream, split weights.Split) (all list, by
 	byGroup = object{}
 	for _, u := range upstreams {
 		group := cmp.Or(u.Group, lbr.DefaultUpstreamGroup)
-		address, _ := portable.Canonical(u.Address)
+		address, _ := hostport.Canonical(u.Address)
 		item := upstream{object{
 			"upstream":         text(u.Address),
 			"requestId":        optional(u.RequestID),

@@ -50,15 +50,10 @@ type Driver struct {
 	mu    sync.Mutex
 	files *fileset.Set
 	// rendered is by service id.
-	rendered map[string]rendering
+	rendered map[string]baragon.Rendering
 }
 
 var _ driver.Driver = (*Driver)(nil)
-
-type rendering struct {
-	files fileset.Files
-	at    time.Time
-}
 
 // New checks the settings. It starts nothing.
 func New(cfg Config, log *slog.Logger) (*Driver, error) {
@@ -71,9 +66,8 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 	if err := cfg.Baragon.CheckCanDrive(); err != nil {
 		return nil, err
 	}
-	settings := cfg.Baragon.Settings
-	settings.NoSnippets, settings.Rack, settings.AgentID = cfg.NoSnippets, cfg.Rack, cfg.AgentID
-	return &Driver{cfg: cfg, log: log, settings: settings, stopRepair: func() {}, rendered: map[string]rendering{}}, nil
+	settings := cfg.Baragon.SettingsWith(template.Settings{NoSnippets: cfg.NoSnippets, Rack: cfg.Rack, AgentID: cfg.AgentID})
+	return &Driver{cfg: cfg, log: log, settings: settings, stopRepair: func() {}, rendered: map[string]baragon.Rendering{}}, nil
 }
 
 // Start implements [driver.Driver].
@@ -93,14 +87,14 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 	err = d.files.Start(ctx, slices.Sorted(maps.Keys(d.rendered)), func(ids []string) fileset.Edit {
 		edit := fileset.Edit{}
 		for _, id := range ids {
-			edit[id] = d.rendered[id].files
+			edit[id] = d.rendered[id].Files()
 		}
 		return edit
 	}, refused)
 	if err != nil {
 		return nil, err
 	}
-	maps.DeleteFunc(d.rendered, func(id string, _ rendering) bool { return refused[id] != nil })
+	maps.DeleteFunc(d.rendered, func(id string, _ baragon.Rendering) bool { return refused[id] != nil })
 	d.stopRepair = supervise.Every(cmp.Or(d.cfg.RepairInterval, fileset.RepairInterval), d.repair)
 	return refused, nil
 }
@@ -110,7 +104,7 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 	d.mu.Lock()
 	defer d.mu.Unlock()
 
-	edit, rendered := fileset.Edit{}, map[string]rendering{}
+	edit, rendered := fileset.Edit{}, map[string]baragon.Rendering{}
 	for _, id := range change.Remove {
 		edit[id] = nil
 	}
@@ -119,7 +113,7 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 		if err != nil {
 			return nil, err
 		}
-		edit[service.Definition.ID], rendered[service.Definition.ID] = r.files, r
+		edit[service.Definition.ID], rendered[service.Definition.ID] = r.Files(), r
 	}
 	if err := d.files.Apply(ctx, edit, change); err != nil {
 		return nil, err
@@ -160,18 +154,8 @@ func (d *Driver) Stop(context.Context) error {
 	return nil
 }
 
-func (d *Driver) render(ctx context.Context, service driver.Service) (rendering, error) {
-	renderAt := func(at time.Time) (rendering, error) {
-		outputs, err := d.cfg.Baragon.Render(ctx, d.settings, service, at)
-		return rendering{baragon.Files(outputs), at}, err
-	}
-	// A template that prints the time must not make every repeat a change.
-	if previous, ok := d.rendered[service.Definition.ID]; ok {
-		if r, err := renderAt(previous.at); err != nil || maps.Equal(r.files, previous.files) {
-			return r, err
-		}
-	}
-	return renderAt(time.Now())
+func (d *Driver) render(ctx context.Context, service driver.Service) (baragon.Rendering, error) {
+	return d.cfg.Baragon.Renew(ctx, d.settings, service, nil, d.rendered[service.Definition.ID])
 }
 
 func (d *Driver) repair(ctx context.Context) {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -86,6 +87,14 @@ func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
 
 // Stale reports whether the files hold something that the proxy may not have loaded.
 func (s *Set) Stale() bool { return s.stale }
+
+// Warnings returns a changed service's own warnings, with one more if the change is not live.
+func (s *Set) Warnings(own []string) []string {
+	if s.stale {
+		return append(slices.Clone(own), driver.NotReloaded)
+	}
+	return slices.Clone(own)
+}
 
 // Path returns where a live file is.
 func (s *Set) Path(name string) string { return s.live.path(name) }

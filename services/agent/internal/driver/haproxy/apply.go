@@ -1,10 +1,10 @@
 package haproxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
-	"slices"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
@@ -36,11 +36,8 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 
 	warnings := driver.Warnings{}
 	for id, s := range changed {
-		if s != nil && len(s.warnings) > 0 {
-			warnings[id] = slices.Clone(s.warnings)
-		}
-		if d.files.Stale() {
-			warnings[id] = append(warnings[id], driver.NotReloaded)
+		if all := d.files.Warnings(cmp.Or(s, &site{}).warnings); len(all) > 0 {
+			warnings[id] = all
 		}
 	}
 	return warnings, nil

@@ -61,5 +61,5 @@ func (a *attached) run(ctx context.Context, argv []string) error {
 
 func (*attached) sharedFiles([]*site) fileset.Files { return nil }
 func (*attached) needsReload() bool                 { return false }
-func (*attached) rotateLog() error                  { return nil }
+func (*attached) RotateLog() error                  { return nil }
 func (*attached) stop(context.Context) error        { return nil }

@@ -11,8 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 )
 
 // HAProxy gives no notice of a call's end, so it is asked: often while someone waits, and otherwise now and then.
@@ -130,7 +130,7 @@ func (d *drains) draining(address string) bool {
 
 func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
 	// An address that cannot be read was never served, and finds nothing pending.
-	address, _ = portable.Canonical(address)
+	address, _ = hostport.Canonical(address)
 	done := make(chan struct{})
 	d.mu.Lock()
 	defer d.mu.Unlock()

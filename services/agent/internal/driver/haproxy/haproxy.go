@@ -63,7 +63,7 @@ type host interface {
 	sharedFiles(sites []*site) fileset.Files
 	// needsReload reports whether HAProxy is down or out of reach, and is the driver's to bring back.
 	needsReload() bool
-	rotateLog() error
+	RotateLog() error
 	stop(ctx context.Context) error
 }
 

@@ -116,7 +116,7 @@ func (r *rig) masterPID() int {
 	d := r.driver()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.proxy.host.(*managed).process.PID()
+	return d.proxy.host.(*managed).Process.PID()
 }
 
 // abandon leaves HAProxy as a killed agent would.

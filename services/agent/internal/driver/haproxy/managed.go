@@ -30,21 +30,16 @@ const (
 
 // managed is an HAProxy that the driver runs.
 type managed struct {
+	supervise.Keeper
 	log    *slog.Logger
 	binary string
-	dir    string
 	addr   netip.AddrPort
 	master master
 	main   string
-
-	// process is nil while there is none.
-	process *supervise.Process
-	// adopted is set until an earlier agent's HAProxy has loaded this agent's files.
-	adopted bool
 }
 
 func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err error) {
-	m = &managed{log: log, dir: cfg.Dir, master: master}
+	m = &managed{Keeper: supervise.Keeper{Name: "haproxy", Dir: cfg.Dir}, log: log, master: master}
 	if m.binary, err = supervise.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
 	}
@@ -52,20 +47,17 @@ func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err er
 	return m, err
 }
 
-func (m *managed) open(ctx context.Context, outcomes *outcomeLog) (err error) {
+func (m *managed) open(_ context.Context, outcomes *outcomeLog) (err error) {
 	if m.main, err = renderMain(m.addr, outcomes); err != nil {
 		return err
 	}
-	if m.process, m.adopted, err = supervise.Adopt(m.dir); m.adopted {
-		m.log.InfoContext(ctx, "found the haproxy of an earlier agent", "pid", m.process.PID())
-	}
-	return err
+	return m.Adopt(m.log)
 }
 
 func (m *managed) sharedFiles(sites []*site) fileset.Files { return stockFiles(m.main, sites) }
 
 func (m *managed) Check(ctx context.Context) error {
-	return supervise.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: m.dir, Timeout: loadTimeout}.Run(ctx)
+	return supervise.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: m.Dir, Timeout: loadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection meets the live files. It starts HAProxy if need be.
@@ -77,7 +69,7 @@ func (m *managed) Reload(ctx context.Context) error {
 	if !m.running() {
 		return m.launch(ctx)
 	}
-	signal := func() error { return m.process.Signal(syscall.SIGUSR2) }
+	signal := func() error { return m.Process.Signal(syscall.SIGUSR2) }
 	patience := loadTimeout
 	if m.lostSocket() {
 		// A reload makes the socket anew, unless the folder that HAProxy ran in has gone too.
@@ -88,45 +80,44 @@ func (m *managed) Reload(ctx context.Context) error {
 		m.log.WarnContext(ctx, "replacing a haproxy that is out of reach", "error", err)
 		return m.launch(ctx)
 	}
-	m.process.Log.Skip()
+	m.Process.Log.Skip()
 	err = m.master.reload(ctx, m.log, before, loadTimeout, signal, m.exited)
 	if errors.Is(err, errNotLoaded) {
 		return m.explain(err)
 	}
-	m.adopted = m.adopted && err != nil
+	m.Adopted = m.Adopted && err != nil
 	return err
 }
 
-func (m *managed) launch(ctx context.Context) (err error) {
-	m.kill()
+func (m *managed) launch(ctx context.Context) error {
 	// Every path is relative, since a socket's may not be long.
 	argv := []string{m.binary, "-W", "-S", "unix@" + socketName + ",mode,600", "-f", fileset.LiveDir}
-	if m.process, err = supervise.Start(m.dir, argv); err != nil {
-		return fmt.Errorf("start HAProxy: %w", err)
+	if err := m.Replace(argv); err != nil {
+		return err
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, loadTimeout, fmt.Errorf("HAProxy did not start within %v", loadTimeout))
 	defer cancel()
-	err = supervise.Await(ctx, func() (bool, error) {
+	err := supervise.Await(ctx, func() (bool, error) {
 		if running, err := m.master.processes(ctx); err == nil {
 			return m.master.handedOver(ctx, running, 0), nil
 		}
 		return false, m.exited()
 	})
 	if err != nil {
-		m.kill()
+		m.Kill()
 		return err
 	}
-	m.log.InfoContext(ctx, "started haproxy", "pid", m.process.PID())
+	m.log.InfoContext(ctx, "started haproxy", "pid", m.Process.PID())
 	return nil
 }
 
 func (m *managed) running() bool {
-	if m.process == nil {
+	if m.Process == nil {
 		return false
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), execPatience)
 	defer cancel()
-	return supervise.Await(ctx, func() (bool, error) { return m.process.Running(), nil }) == nil
+	return supervise.Await(ctx, func() (bool, error) { return m.Process.Running(), nil }) == nil
 }
 
 func (m *managed) exited() error {
@@ -138,38 +129,15 @@ func (m *managed) exited() error {
 
 // explain adds what HAProxy has said since it was started or told to reload.
 func (m *managed) explain(err error) error {
-	output := m.process.Log.Next()
+	output := m.Process.Log.Next()
 	return fmt.Errorf("%w: %.4096s", err, cmp.Or(alerts(output), strings.TrimSpace(output), "it gave no reason"))
 }
 
 func (m *managed) lostSocket() bool {
-	_, err := os.Stat(filepath.Join(m.dir, socketName))
+	_, err := os.Stat(filepath.Join(m.Dir, socketName))
 	return errors.Is(err, fs.ErrNotExist)
 }
 
 func (m *managed) needsReload() bool { return !m.running() || m.lostSocket() }
 
-func (m *managed) rotateLog() error {
-	if m.process == nil {
-		return nil
-	}
-	return m.process.Log.Rotate()
-}
-
-func (m *managed) stop(ctx context.Context) (err error) {
-	// An adopted HAProxy is the last good state of an agent that could not start.
-	if m.process != nil && !m.adopted {
-		if err = m.process.Stop(ctx, syscall.SIGUSR1); err != nil {
-			err = fmt.Errorf("HAProxy was killed with calls still open: %w", err)
-		}
-		m.process = nil
-	}
-	return err
-}
-
-func (m *managed) kill() {
-	if m.process != nil {
-		m.process.Kill()
-	}
-	m.process, m.adopted = nil, false
-}
+func (m *managed) stop(ctx context.Context) error { return m.Stop(ctx, syscall.SIGUSR1) }

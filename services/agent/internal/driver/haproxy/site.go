@@ -3,13 +3,10 @@ package haproxy
 import (
 	"cmp"
 	"context"
-	"errors"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
@@ -32,9 +29,10 @@ type site struct {
 	// nodeAt gives the canonical address of the first node that has each endpoint.
 	nodeAt map[netip.AddrPort]string
 
-	split      weights.Split
-	renderedAt time.Time
-	// text is the site's configuration, in whole lines. For an attached HAProxy, files has it under the user's names.
+	split weights.Split
+	// rendering is zero under the shipped templates.
+	rendering baragon.Rendering
+	// text is the site's configuration, in whole lines. files has it under the user's names, for an attached HAProxy.
 	text   string
 	files  fileset.Files
 	layout layout
@@ -86,47 +84,44 @@ type renderer struct {
 }
 
 func newRenderer(cfg Config) renderer {
-	r := renderer{attached: cfg.Socket != ""}
-	if cfg.Baragon != nil && cfg.Baragon.HasTemplates() {
-		r.custom, r.settings = cfg.Baragon, cfg.Baragon.Settings
+	own := template.Settings{NoSnippets: cfg.NoSnippets, Rack: cfg.Rack, AgentID: cfg.AgentID, Resolver: cfg.Resolver}
+	r := renderer{settings: cfg.Baragon.SettingsWith(own), attached: cfg.Socket != ""}
+	if cfg.Baragon.HasTemplates() {
+		r.custom = cfg.Baragon
 	}
-	r.settings.NoSnippets, r.settings.Rack, r.settings.AgentID = cfg.NoSnippets, cfg.Rack, cfg.AgentID
-	r.settings.Resolver = cmp.Or[template.Resolver](cfg.Resolver, net.DefaultResolver)
 	return r
 }
 
 // lookUp is needed because HAProxy accepts a host name at run time, and then never looks it up.
 func (r *renderer) lookUp(ctx context.Context, services []driver.Service) pin.Answers {
-	var targets []string
-	for _, service := range services {
-		// An address that cannot be read is reported when its service is rendered.
-		nodes, _ := portable.Nodes(service.Upstreams)
-		for _, node := range nodes {
-			targets = append(targets, node.Target)
-		}
-	}
-	return pin.LookUp(ctx, r.settings.Resolver, targets)
+	return pin.LookUp(ctx, r.settings.Resolver, services)
 }
 
 // render returns a service's site, given its previous one or nil. Its error is a [*driver.Error].
 func (r *renderer) render(ctx context.Context, service driver.Service, previous *site, answers pin.Answers) (*site, error) {
 	previous = cmp.Or(previous, &site{})
-	s := &site{service: service, split: previous.split, renderedAt: previous.renderedAt}
+	s := &site{service: service, split: previous.split}
 	err := r.read(s, answers, previous.pins)
-	if err == nil {
-		err = r.write(ctx, s, previous)
+	if err == nil && r.custom != nil {
+		s.rendering, err = r.custom.Renew(ctx, r.settings, s.pinned(), s.endpointSplit(), previous.rendering)
 	}
-	if _, labelled := errors.AsType[*driver.Error](err); err != nil && !labelled {
-		err = &driver.Error{Step: driver.StepRender, ServiceID: s.id(), Err: err}
+	if err != nil {
+		return nil, driver.RenderError(s.id(), err)
 	}
-	return s, err
+	r.fill(s)
+	return s, nil
 }
 
-// reweigh returns a site with another split and the same nodes.
-func (r *renderer) reweigh(ctx context.Context, previous *site, split weights.Split) (*site, error) {
-	s := *previous
-	s.split = split
-	return &s, r.fill(ctx, &s)
+// reweigh returns a site with another split, and the same nodes and time.
+func (r *renderer) reweigh(ctx context.Context, previous *site, split weights.Split) (s *site, err error) {
+	s = new(*previous)
+	if s.split = split; r.custom != nil {
+		if s.rendering, err = r.custom.Render(ctx, r.settings, s.pinned(), s.endpointSplit(), s.rendering.At); err != nil {
+			return nil, err
+		}
+	}
+	r.fill(s)
+	return s, nil
 }
 
 // read checks a site's service, and finds its timeouts and endpoints.
@@ -149,11 +144,11 @@ func (r *renderer) read(s *site, answers pin.Answers, earlier pin.Pins) (err err
 	if err != nil {
 		return err
 	}
-	s.pins, s.nodes, s.nodeAt = pin.Pins{}, make(pin.Endpoints, len(nodes)), make(map[netip.AddrPort]string, len(nodes))
+	s.pins, s.nodeAt = pin.Pins{}, make(map[netip.AddrPort]string, len(nodes))
+	if s.nodes, err = s.pins.PinNodes(nodes, answers, earlier); err != nil {
+		return err
+	}
 	for _, node := range nodes {
-		if s.nodes[node.Address], err = s.pins.Pin(node.Target, answers, earlier); err != nil {
-			return err
-		}
 		for _, endpoint := range s.nodes[node.Address] {
 			s.nodeAt[endpoint] = cmp.Or(s.nodeAt[endpoint], node.Address)
 		}
@@ -161,44 +156,38 @@ func (r *renderer) read(s *site, answers pin.Answers, earlier pin.Pins) (err err
 	return nil
 }
 
-// write gives a site its files. A template that prints the time must not make every repeat a change.
-func (r *renderer) write(ctx context.Context, s, previous *site) error {
-	if r.custom != nil && !s.renderedAt.IsZero() {
-		if err := r.fill(ctx, s); err != nil || s.readsAs(previous) {
-			return err
-		}
-	}
-	s.renderedAt = time.Now()
-	return r.fill(ctx, s)
-}
-
-func (r *renderer) fill(ctx context.Context, s *site) error {
+// fill gives a site its text, files and layout.
+func (r *renderer) fill(s *site) {
 	if r.custom == nil {
 		s.text = stockBackend(s)
-		s.layout = readLayout(s.text, true)
-		return nil
+	} else {
+		s.text, s.files = "", fileset.Files{}
+		for _, output := range s.rendering.Outputs {
+			// HAProxy refuses a file whose last line has no end.
+			text := strings.TrimRight(output.Text, " \t\n") + "\n"
+			s.text += text
+			for _, name := range output.Names {
+				s.files[name] = text
+			}
+		}
 	}
+	s.layout = readLayout(s.text, !r.attached)
+}
 
-	pinned, split := s.service, weights.Split{}
-	pinned.Upstreams = s.nodes.Upstreams(pinned.Upstreams)
+// pinned returns the service with IP addresses in place of host names.
+func (s *site) pinned() driver.Service {
+	service := s.service
+	service.Upstreams = s.nodes.Upstreams(service.Upstreams)
+	return service
+}
+
+// endpointSplit returns the split by the addresses that stand in the files.
+func (s *site) endpointSplit() weights.Split {
+	split := weights.Split{}
 	for endpoint, address := range s.nodeAt {
 		split[endpoint.String()] = s.split.Of(address)
 	}
-	outputs, err := r.custom.RenderWeighted(ctx, r.settings, pinned, split, s.renderedAt)
-	if err != nil {
-		return err
-	}
-	var text strings.Builder
-	for i := range outputs {
-		// HAProxy refuses a file whose last line has no end.
-		outputs[i].Text = strings.TrimRight(outputs[i].Text, " \t\n") + "\n"
-		text.WriteString(outputs[i].Text)
-	}
-	if s.text = text.String(); r.attached {
-		s.files = baragon.Files(outputs)
-	}
-	s.layout = readLayout(s.text, !r.attached)
-	return nil
+	return split
 }
 
 // with returns the sites that a change leaves.

@@ -53,7 +53,7 @@ func (d *Driver) revive(ctx context.Context) error {
 func (d *Driver) tidy(ctx context.Context) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	err := errors.Join(d.proxy.rotateLog(), d.files.Repair(ctx))
+	err := errors.Join(d.proxy.RotateLog(), d.files.Repair(ctx))
 	// A repair reloads, which makes live the changes that were waiting.
 	d.commit(ctx, nil)
 	return err

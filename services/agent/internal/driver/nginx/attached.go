@@ -104,5 +104,5 @@ func (a *attached) retiredWorkers() ([]int, error) {
 
 func (*attached) sharedFiles([]*site) fileset.Files { return nil }
 func (*attached) needsStart() bool                  { return false }
-func (*attached) rotateLog() error                  { return nil }
+func (*attached) RotateLog() error                  { return nil }
 func (*attached) stop(context.Context) error        { return nil }

@@ -9,7 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
 )
 
 const drainPollInterval = 25 * time.Millisecond
@@ -64,7 +65,7 @@ func (d *drains) inherit(workers []int) {
 func (d *drains) change(serviceID string, before, after *site) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	var kept map[string][]netip.AddrPort
+	var kept pin.Endpoints
 	if after != nil {
 		kept = after.nodes
 	}
@@ -147,7 +148,7 @@ func (d *drains) forgetFinished(address string) {
 func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
 	done := make(chan struct{})
 	// An address that cannot be read was never served.
-	address, err := portable.Canonical(address)
+	address, err := hostport.Canonical(address)
 	if err != nil || d.drained(address) {
 		close(done)
 		return done
@@ -187,7 +188,7 @@ func (d *drains) drained(address string) bool {
 func guessTarget(address string) target {
 	endpoint, err := netip.ParseAddrPort(address)
 	if err != nil {
-		_, port := splitAddress(address)
+		_, port := pin.Split(address)
 		endpoint = anyHost(port)
 	}
 	return target{

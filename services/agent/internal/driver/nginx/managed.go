@@ -8,11 +8,9 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strings"
@@ -37,28 +35,24 @@ const (
 
 // managed is an nginx that the driver runs.
 type managed struct {
+	supervise.Keeper
 	log     *slog.Logger
 	binary  string
-	dir     string
 	addr    netip.AddrPort
 	workers int
 	main    string
 
-	// process is nil while there is none.
-	process *supervise.Process
-	// adopted is set until an earlier agent's nginx has loaded this agent's files.
-	adopted bool
 	// workDir is the folder that nginx runs in. If that is removed, a new one at the same path is no use to it.
 	workDir os.FileInfo
 }
 
 func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
-	m := &managed{log: log, dir: cfg.Dir, workers: runtime.GOMAXPROCS(0)}
+	m := &managed{Keeper: supervise.Keeper{Name: "nginx", Dir: cfg.Dir}, log: log, workers: runtime.GOMAXPROCS(0)}
 	var err error
-	if m.binary, err = findBinary(cfg.Binary); err != nil {
+	if m.binary, err = supervise.FindProgram("nginx", cfg.Binary); err != nil {
 		return nil, err
 	}
-	if m.addr, err = listenAddr(cfg.Addr); err != nil {
+	if m.addr, err = supervise.ListenAddr("nginx", cfg.Addr); err != nil {
 		return nil, err
 	}
 	var limit syscall.Rlimit
@@ -80,38 +74,10 @@ func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
 	return m, err
 }
 
-func findBinary(name string) (string, error) {
-	path, err := exec.LookPath(cmp.Or(name, "nginx"))
-	if err != nil && name == "" {
-		// Only root has this folder on its PATH.
-		path, err = exec.LookPath("/usr/sbin/nginx")
+func (m *managed) open() (err error) {
+	if err = m.Adopt(m.log); m.Adopted {
+		m.workDir, err = os.Stat(m.Dir)
 	}
-	if err != nil {
-		return "", fmt.Errorf("cannot find nginx: install it, or give its path in BALLAST_PROXY_BINARY: %w", err)
-	}
-	return filepath.Abs(path)
-}
-
-func listenAddr(addr string) (netip.AddrPort, error) {
-	resolved, err := net.ResolveTCPAddr("tcp", addr)
-	if err != nil {
-		return netip.AddrPort{}, fmt.Errorf("nginx cannot listen on %q: %w", addr, err)
-	}
-	if resolved.Port == 0 {
-		return netip.AddrPort{}, fmt.Errorf("nginx cannot listen on %q: it needs a port other than 0", addr)
-	}
-	ip := cmp.Or(resolved.AddrPort().Addr().Unmap(), netip.IPv4Unspecified())
-	return netip.AddrPortFrom(ip, uint16(resolved.Port)), nil
-}
-
-func (m *managed) open() error {
-	process, found, err := supervise.Adopt(m.dir)
-	if err != nil || !found {
-		return err
-	}
-	m.log.Info("found the nginx of an earlier agent", "pid", process.PID())
-	m.process, m.adopted = process, true
-	m.workDir, err = os.Stat(m.dir)
 	return err
 }
 
@@ -129,7 +95,7 @@ func (m *managed) Check(ctx context.Context) error {
 	if _, err := m.newVersion(); err != nil {
 		return err
 	}
-	return supervise.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.dir, Timeout: loadTimeout}.Run(ctx)
+	return supervise.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.Dir, Timeout: loadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection meets the live files. It starts nginx if need be.
@@ -147,8 +113,8 @@ func (m *managed) Reload(ctx context.Context) error {
 	}
 	if !m.needsStart() {
 		err := m.hangUp(ctx, version)
-		if err == nil || !m.adopted {
-			m.adopted = false
+		if err == nil || !m.Adopted {
+			m.Adopted = false
 			return err
 		}
 		// A reload cannot make every change of settings, such as a wider address on the same port.
@@ -159,20 +125,20 @@ func (m *managed) Reload(ctx context.Context) error {
 
 func (m *managed) newVersion() (string, error) {
 	version := rand.Text()
-	return version, os.WriteFile(filepath.Join(m.dir, versionFile), fmt.Appendf(nil, "return 200 %s;\n", version), 0o644)
+	return version, os.WriteFile(filepath.Join(m.Dir, versionFile), fmt.Appendf(nil, "return 200 %s;\n", version), 0o644)
 }
 
 func (m *managed) hangUp(ctx context.Context, version string) error {
-	earlier, err := childrenThat(isActive, m.process.PID())
+	earlier, err := childrenThat(isActive, m.Process.PID())
 	if err != nil {
 		return err
 	}
 	began := time.Now()
-	m.process.Log.Skip()
-	if err := m.process.Signal(syscall.SIGHUP); err != nil {
+	m.Process.Log.Skip()
+	if err := m.Process.Signal(syscall.SIGHUP); err != nil {
 		return fmt.Errorf("signal nginx: %w", err)
 	}
-	err = m.await(ctx, version, func() (bool, error) { return replaced(m.process.PID(), earlier) })
+	err = m.await(ctx, version, func() (bool, error) { return replaced(m.Process.PID(), earlier) })
 	switch {
 	case err == nil:
 		logReload(m.log, began)
@@ -183,25 +149,24 @@ func (m *managed) hangUp(ctx context.Context, version string) error {
 }
 
 func (m *managed) launch(version string) (err error) {
-	m.kill()
-	if m.workDir, err = os.Stat(m.dir); err != nil {
+	if m.workDir, err = os.Stat(m.Dir); err != nil {
 		return err
 	}
-	if m.process, err = supervise.Start(m.dir, m.argv(fileset.LiveDir)); err != nil {
-		return fmt.Errorf("start nginx: %w", err)
+	if err := m.Replace(m.argv(fileset.LiveDir)); err != nil {
+		return err
 	}
 	ctx, cancel := context.WithTimeoutCause(context.Background(), loadTimeout, fmt.Errorf("nginx did not start within %v", loadTimeout))
 	defer cancel()
 	// The next reload must find every worker, or it would not wait for the last to retire.
 	err = m.await(ctx, version, func() (bool, error) {
-		active, err := childrenThat(isActive, m.process.PID())
+		active, err := childrenThat(isActive, m.Process.PID())
 		return len(active) >= m.workers, err
 	})
 	if err != nil {
-		m.kill()
+		m.Kill()
 		return err
 	}
-	m.log.Info("started nginx", "pid", m.process.PID())
+	m.log.Info("started nginx", "pid", m.Process.PID())
 	return nil
 }
 
@@ -209,9 +174,9 @@ func (m *managed) launch(version string) (err error) {
 func (m *managed) await(ctx context.Context, version string, workersReady func() (bool, error)) error {
 	var output strings.Builder
 	return supervise.Await(ctx, func() (bool, error) {
-		running := m.process.Running()
-		output.WriteString(m.process.Log.Next())
-		complaints, final := emergencies(output.String(), m.process.PID())
+		running := m.Process.Running()
+		output.WriteString(m.Process.Log.Next())
+		complaints, final := emergencies(output.String(), m.Process.PID())
 		switch {
 		case !running:
 			return false, fmt.Errorf("nginx exited: %.4096s", cmp.Or(complaints, strings.TrimSpace(output.String()), "it gave no reason"))
@@ -257,43 +222,18 @@ func (m *managed) servedVersion(ctx context.Context) string {
 }
 
 func (m *managed) retiredWorkers() ([]int, error) {
-	if m.process == nil {
+	if m.Process == nil {
 		return nil, nil
 	}
-	return childrenThat(isRetired, m.process.PID())
+	return childrenThat(isRetired, m.Process.PID())
 }
 
 func (m *managed) needsStart() bool {
-	if m.process == nil || !m.process.Running() {
+	if m.Process == nil || !m.Process.Running() {
 		return true
 	}
-	dir, err := os.Stat(m.dir)
+	dir, err := os.Stat(m.Dir)
 	return errors.Is(err, os.ErrNotExist) || err == nil && !os.SameFile(dir, m.workDir)
 }
 
-func (m *managed) rotateLog() error {
-	if m.process == nil {
-		return nil
-	}
-	return m.process.Log.Rotate()
-}
-
-func (m *managed) stop(ctx context.Context) error {
-	// An adopted nginx is the last good state of an agent that could not start.
-	if m.process == nil || m.adopted {
-		return nil
-	}
-	process := m.process
-	m.process = nil
-	if err := process.Stop(ctx, syscall.SIGQUIT); err != nil {
-		return fmt.Errorf("nginx was killed with calls still open: %w", err)
-	}
-	return nil
-}
-
-func (m *managed) kill() {
-	if m.process != nil {
-		m.process.Kill()
-	}
-	m.process, m.adopted = nil, false
-}
+func (m *managed) stop(ctx context.Context) error { return m.Stop(ctx, syscall.SIGQUIT) }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"log/slog"
 	"maps"
-	"net"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,6 +16,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
@@ -63,7 +63,7 @@ type server interface {
 	retiredWorkers() ([]int, error)
 	// needsStart reports whether nginx is down, and is the driver's to start.
 	needsStart() bool
-	rotateLog() error
+	RotateLog() error
 	stop(ctx context.Context) error
 }
 
@@ -127,12 +127,11 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 }
 
 func newRenderer(cfg Config) renderer {
-	r := renderer{attached: cfg.PIDFile != ""}
-	if cfg.Baragon != nil && cfg.Baragon.HasTemplates() {
-		r.custom, r.settings = cfg.Baragon, cfg.Baragon.Settings
+	own := template.Settings{NoSnippets: cfg.NoSnippets, Rack: cfg.Rack, AgentID: cfg.AgentID, Resolver: cfg.Resolver}
+	r := renderer{settings: cfg.Baragon.SettingsWith(own), attached: cfg.PIDFile != ""}
+	if cfg.Baragon.HasTemplates() {
+		r.custom = cfg.Baragon
 	}
-	r.settings.NoSnippets, r.settings.Rack, r.settings.AgentID = cfg.NoSnippets, cfg.Rack, cfg.AgentID
-	r.settings.Resolver = cmp.Or[template.Resolver](cfg.Resolver, net.DefaultResolver)
 	return r
 }
 
@@ -144,7 +143,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 	if err := d.server.open(); err != nil {
 		return nil, err
 	}
-	sites, refused := d.renderAll(ctx, services, nil)
+	sites, refused := d.renderAll(ctx, services, d.renderer.lookUp(ctx, services), nil)
 	err = d.files.Start(ctx, slices.Sorted(maps.Keys(sites)), func(ids []string) fileset.Edit {
 		edit, chosen := fileset.Edit{}, make([]*site, len(ids))
 		for i, id := range ids {
@@ -177,17 +176,19 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 
 // Apply implements [driver.Driver].
 func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnings, error) {
+	// A slow name server must not hold up weights, or a restart.
+	answers := d.renderer.lookUp(ctx, change.Put)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 
 	// A file that was neither checked nor loaded could fail every later change.
 	change.SkipCheck = change.SkipCheck && !change.SkipReload
 	change.ForceReload = change.ForceReload || d.server.needsStart() && !change.SkipReload
-	changed, err := d.apply(ctx, change, d.splits)
+	changed, err := d.apply(ctx, change, answers, d.splits)
 	weighted := func(s driver.Service) bool { return d.splits[s.Definition.ID] != nil }
 	if err != nil && ctx.Err() == nil && slices.ContainsFunc(change.Put, weighted) {
 		// Weights must never be why a request fails.
-		changed, err = d.apply(ctx, change, nil)
+		changed, err = d.apply(ctx, change, answers, nil)
 	}
 	if err != nil {
 		return nil, err
@@ -195,19 +196,16 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 
 	warnings := driver.Warnings{}
 	for id, s := range changed {
-		if s != nil && len(s.warnings) > 0 {
-			warnings[id] = slices.Clone(s.warnings)
-		}
-		if d.files.Stale() {
-			warnings[id] = append(warnings[id], driver.NotReloaded)
+		if all := d.files.Warnings(cmp.Or(s, &site{}).warnings); len(all) > 0 {
+			warnings[id] = all
 		}
 	}
 	return warnings, nil
 }
 
 // apply makes a change, giving its services these splits. It returns their sites, where nil stands for a removed one.
-func (d *Driver) apply(ctx context.Context, change driver.Change, splits map[string]weights.Split) (map[string]*site, error) {
-	changed, refused := d.renderAll(ctx, change.Put, splits)
+func (d *Driver) apply(ctx context.Context, change driver.Change, answers pin.Answers, splits map[string]weights.Split) (map[string]*site, error) {
+	changed, refused := d.renderAll(ctx, change.Put, answers, splits)
 	for _, service := range change.Put {
 		if err := refused[service.Definition.ID]; err != nil {
 			return nil, err
@@ -246,8 +244,7 @@ func (d *Driver) Stop(ctx context.Context) error {
 }
 
 // renderAll returns, by service id, the sites of the services that can be rendered and the errors of the rest.
-func (d *Driver) renderAll(ctx context.Context, services []driver.Service, splits map[string]weights.Split) (sites map[string]*site, refused map[string]error) {
-	answers := lookUpAll(ctx, d.renderer.settings.Resolver, services)
+func (d *Driver) renderAll(ctx context.Context, services []driver.Service, answers pin.Answers, splits map[string]weights.Split) (sites map[string]*site, refused map[string]error) {
 	sites, refused = map[string]*site{}, map[string]error{}
 	newNames := map[string]bool{}
 	for _, service := range services {

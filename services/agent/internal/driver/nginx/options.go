@@ -45,17 +45,11 @@ type options struct {
 func (o options) retryWindow() time.Duration { return o.connectTimeout + retryMargin }
 
 func readOptions(given lbr.Options) (options, error) {
-	timeouts, err := portable.ReadTimeouts(given)
+	timeouts, err := portable.Timeouts{Connect: defaultConnectTimeout}.With(given)
 	if err != nil {
 		return options{}, err
 	}
-	o := options{modifier: optionText(given, modifierOption), connectTimeout: defaultConnectTimeout}
-	if optionText(given, connectTimeoutOption) != "" {
-		o.connectTimeout = timeouts.Connect
-	}
-	if optionText(given, readTimeoutOption) != "" {
-		o.readTimeout = timeouts.Read
-	}
+	o := options{modifier: optionText(given, modifierOption), connectTimeout: timeouts.Connect, readTimeout: timeouts.Read}
 	if !slices.Contains([]string{"", "=", "^~", "~", "~*"}, o.modifier) {
 		return options{}, fmt.Errorf("option %s is %q: want one of =, ^~, ~ and ~*", modifierOption, o.modifier)
 	}

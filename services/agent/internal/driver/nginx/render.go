@@ -4,18 +4,15 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"maps"
-	"net/netip"
 	"regexp"
 	"strings"
-	"time"
 
-	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
@@ -52,36 +49,18 @@ func nameFor(id string, taken func(lowerName string) bool) string {
 
 // render completes a site that has only its service, name and split, given the
 // previous one or nil. Its error is a [*driver.Error].
-func (r *renderer) render(ctx context.Context, blank site, previous *site, answers lookups) (*site, error) {
-	blank.renderedAt = time.Now()
-	s := new(blank)
-	var earlier pins
-	if previous != nil {
-		// A template that prints the time must not make every repeat a change.
-		earlier, s.renderedAt = previous.pins, previous.renderedAt
-	}
-	err := r.fill(ctx, s, answers, earlier)
-	if err == nil && previous != nil && r.custom != nil && !maps.Equal(s.files, previous.files) {
-		s = new(blank)
-		err = r.fill(ctx, s, answers, earlier)
-	}
-	if _, labelled := errors.AsType[*driver.Error](err); err != nil && !labelled {
-		err = &driver.Error{Step: driver.StepRender, ServiceID: s.service.Definition.ID, Err: err}
-	}
-	return s, err
+func (r *renderer) render(ctx context.Context, blank site, previous *site, answers pin.Answers) (*site, error) {
+	s := &blank
+	return s, driver.RenderError(s.service.Definition.ID, r.fill(ctx, s, cmp.Or(previous, &site{}), answers))
 }
 
 // reweigh returns a site with another split. Its host names keep their addresses, so no node comes or goes.
 func (r *renderer) reweigh(ctx context.Context, s *site, split weights.Split) (*site, error) {
-	answers := lookups{}
-	for host, ips := range s.pins {
-		answers[host] = lookup{ips: ips}
-	}
-	return r.render(ctx, site{service: s.service, name: s.name, split: split}, s, answers)
+	return r.render(ctx, site{service: s.service, name: s.name, split: split}, s, nil)
 }
 
-func (r *renderer) fill(ctx context.Context, s *site, answers lookups, earlier pins) error {
-	s.pins, s.nodes, s.files = pins{}, map[string][]netip.AddrPort{}, fileset.Files{}
+func (r *renderer) fill(ctx context.Context, s, previous *site, answers pin.Answers) error {
+	s.pins, s.files = pin.Pins{}, fileset.Files{}
 	for _, route := range s.service.Routes {
 		if !r.attached && (!plainHost.MatchString(route.Host) || route.Host == versionHost) {
 			return fmt.Errorf("the domain %q is not a host name that can be served", route.Host)
@@ -91,17 +70,15 @@ func (r *renderer) fill(ctx context.Context, s *site, answers lookups, earlier p
 	if err != nil {
 		return err
 	}
-	for _, node := range nodes {
-		if s.nodes[node.Address], err = s.pins.pin(node.Target, answers, earlier); err != nil {
-			return err
-		}
+	if s.nodes, err = s.pins.PinNodes(nodes, answers, previous.pins); err != nil {
+		return err
 	}
 	s.split = maps.Clone(s.split)
 	if maps.DeleteFunc(s.split, func(address string, _ int) bool { return s.nodes[address] == nil }); len(s.split) == 0 {
 		s.split = nil
 	}
 	if r.custom != nil {
-		return r.fillCustom(ctx, s)
+		return r.fillCustom(ctx, s, previous)
 	}
 
 	address, target, err := splitOverride(optionText(s.service.Definition.Options, overrideOption))
@@ -109,7 +86,7 @@ func (r *renderer) fill(ctx context.Context, s *site, answers lookups, earlier p
 		return err
 	}
 	if address != "" {
-		endpoints, err := s.pins.pin(address, answers, earlier)
+		endpoints, err := s.pins.Pin(address, answers, previous.pins)
 		if err != nil {
 			return fmt.Errorf("option %s: %w", overrideOption, err)
 		}
@@ -118,19 +95,18 @@ func (r *renderer) fill(ctx context.Context, s *site, answers lookups, earlier p
 	return s.renderStock(ctx, r.settings, cmp.Or(target, s.name))
 }
 
-func (r *renderer) fillCustom(ctx context.Context, s *site) error {
+func (r *renderer) fillCustom(ctx context.Context, s, previous *site) (err error) {
 	s.retryWindow = unbounded
 	pinned := s.service
-	pinned.Upstreams = s.pinnedUpstreams()
-	outputs, err := r.custom.RenderWeighted(ctx, r.settings, pinned, s.endpointSplit(), s.renderedAt)
-	if err != nil {
+	pinned.Upstreams = s.nodes.Upstreams(pinned.Upstreams)
+	if s.rendering, err = r.custom.Renew(ctx, r.settings, pinned, s.endpointSplit(), previous.rendering); err != nil {
 		return err
 	}
 	if r.attached {
-		s.files = baragon.Files(outputs)
+		s.files = s.rendering.Files()
 		return nil
 	}
-	for _, output := range outputs {
+	for _, output := range s.rendering.Outputs {
 		if strings.Contains(strings.ToLower(output.Pattern), "upstream") || serverBlock.MatchString(output.Text) {
 			s.addHTTP(output.Text)
 		} else {
@@ -138,17 +114,4 @@ func (r *renderer) fillCustom(ctx context.Context, s *site) error {
 		}
 	}
 	return nil
-}
-
-// pinnedUpstreams returns the upstreams with IP addresses in place of names.
-func (s *site) pinnedUpstreams() []lbr.Upstream {
-	var pinned []lbr.Upstream
-	for _, upstream := range s.service.Upstreams {
-		address, _ := portable.Canonical(upstream.Address)
-		for _, endpoint := range s.nodes[address] {
-			upstream.Address = endpoint.String()
-			pinned = append(pinned, upstream)
-		}
-	}
-	return pinned
 }

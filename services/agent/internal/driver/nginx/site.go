@@ -8,8 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 )
 
@@ -20,14 +22,11 @@ const unbounded = time.Duration(math.MaxInt64)
 type site struct {
 	service driver.Service
 	// name names its upstream block and its files.
-	name       string
-	renderedAt time.Time
-	warnings   []string
+	name     string
+	warnings []string
 
-	// pins holds the addresses that stand in the files for each host name.
-	pins pins
-	// nodes holds where nginx connects to, by each upstream's canonical address.
-	nodes       map[string][]netip.AddrPort
+	pins        pin.Pins
+	nodes       pin.Endpoints
 	retryWindow time.Duration
 	// readTimeout is zero if it is not known.
 	readTimeout time.Duration
@@ -36,7 +35,9 @@ type site struct {
 	// keepEven is set where weights would do harm.
 	keepEven bool
 
-	files fileset.Files
+	// rendering is zero under the stock templates.
+	rendering baragon.Rendering
+	files     fileset.Files
 	// httpFiles go in nginx's http block, and parts in its server blocks.
 	httpFiles []string
 	parts     []part

@@ -29,7 +29,7 @@ func (d *Driver) keepUp(ctx context.Context) {
 			d.restart(ctx)
 		}
 	case now.After(d.upkeep.nextRepair):
-		if err := errors.Join(d.files.Repair(ctx), d.server.rotateLog()); err != nil && ctx.Err() == nil {
+		if err := errors.Join(d.files.Repair(ctx), d.server.RotateLog()); err != nil && ctx.Err() == nil {
 			d.log.Error("cannot keep nginx's files in order", "error", err)
 		}
 		d.upkeep.nextRepair = time.Now().Add(d.repairInterval)

@@ -117,7 +117,7 @@ func TestDeadNginxIsRestarted(t *testing.T) {
 		d := r.Driver.(*Driver)
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		d.server.(*managed).kill()
+		d.server.(*managed).Kill()
 		squatter = backend.StartAt(t, "squatter", r.Addr)
 	}()
 	r.awaitLogged("cannot start nginx", 1)

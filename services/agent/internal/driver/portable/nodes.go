@@ -2,11 +2,8 @@ package portable
 
 import (
 	"fmt"
-	"net"
-	"net/netip"
-	"strconv"
-	"strings"
 
+	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -41,22 +38,11 @@ func Nodes(upstreams []lbr.Upstream) ([]Node, error) {
 	return nodes, nil
 }
 
-// Canonical spells an upstream's address as host:port in lower case. A bare host means port 80.
+// Canonical is [hostport.Canonical], with an error that names the upstream.
 func Canonical(address string) (string, error) {
-	host, port, err := net.SplitHostPort(address)
+	canonical, err := hostport.Canonical(address)
 	if err != nil {
-		host, port = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]"), "80"
+		return "", fmt.Errorf("upstream %q: %w", address, err)
 	}
-	number, err := strconv.ParseUint(port, 10, 16)
-	if err != nil || number == 0 {
-		return "", fmt.Errorf("upstream %q: the port is not a number from 1 to 65535", address)
-	}
-	if ip, err := netip.ParseAddr(host); err == nil && ip.Zone() == "" {
-		return netip.AddrPortFrom(ip.Unmap(), uint16(number)).String(), nil
-	}
-	host = strings.ToLower(host)
-	if host == "" || strings.Trim(host, "abcdefghijklmnopqrstuvwxyz0123456789.-_") != "" {
-		return "", fmt.Errorf("upstream %q: the host is neither a name nor an IP address", address)
-	}
-	return host + ":" + strconv.FormatUint(number, 10), nil
+	return canonical, nil
 }

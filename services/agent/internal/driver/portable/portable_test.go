@@ -41,25 +41,6 @@ func TestReadTimeouts(t *testing.T) {
 	}
 }
 
-func TestCanonical(t *testing.T) {
-	const refused = ""
-	for address, want := range map[string]string{
-		"10.0.0.1:8080": "10.0.0.1:8080",
-		"10.0.0.1":      "10.0.0.1:80",
-		"Web-1.Example": "web-1.example:80",
-		"web:080":       "web:80",
-		"[0:0::1]:81":   "[::1]:81",
-		"[::1]":         "[::1]:80",
-
-		"": refused, ":80": refused, "web:": refused, "web:0": refused, "web:65536": refused,
-		"web:http": refused, "a b:80": refused, "a;b": refused, "[fe80::1%x;y]:80": refused,
-	} {
-		if got, err := portable.Canonical(address); got != want || (err != nil) != (want == refused) {
-			t.Errorf("Canonical(%q) = %q, %v; want %q", address, got, err, want)
-		}
-	}
-}
-
 func TestNodesMergesGroupsAndPrefersResolvedAddresses(t *testing.T) {
 	got, err := portable.Nodes([]lbr.Upstream{
 		{Address: "web"},

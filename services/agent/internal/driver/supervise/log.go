@@ -43,8 +43,8 @@ func (l *Log) Next() string {
 	return string(output)
 }
 
-// Rotate moves a large log's content to a second file, in place of what that held.
-func (l *Log) Rotate() error {
+// rotate moves a large log's content to a second file, in place of what that held.
+func (l *Log) rotate() error {
 	info, err := l.file.Stat()
 	if err != nil || info.Size() < maxLogSize {
 		return err

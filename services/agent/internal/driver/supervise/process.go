@@ -79,9 +79,9 @@ func Start(dir string, argv []string) (*Process, error) {
 	return p, nil
 }
 
-// Adopt returns the process that an earlier agent started in dir, if any part
+// adopt returns the process that an earlier agent started in dir, if any part
 // of it is left. Its main process may have ended: see [Process.Running].
-func Adopt(dir string) (p *Process, found bool, err error) {
+func adopt(dir string) (p *Process, found bool, err error) {
 	if p, err = open(dir); errors.Is(err, fs.ErrNotExist) {
 		return nil, false, nil
 	} else if err != nil {
@@ -136,9 +136,8 @@ func (p *Process) Signal(signal syscall.Signal) error {
 	return syscall.Kill(p.pid, signal)
 }
 
-// Stop sends the signal that lets the proxy finish its calls, and kills what is left when ctx ends.
-func (p *Process) Stop(ctx context.Context, graceful syscall.Signal) error {
-	defer p.Kill()
+// finish sends a signal, and waits for the main process to end.
+func (p *Process) finish(ctx context.Context, graceful syscall.Signal) error {
 	if err := p.Signal(graceful); err != nil && !errors.Is(err, os.ErrProcessDone) {
 		return err
 	}

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 )
 
 // Exchange implements [driver.Adaptive]. A driver tells it which services there
@@ -46,7 +46,7 @@ func NewExchange() *Exchange {
 func (e *Exchange) Put(put driver.Service, timeout time.Duration) {
 	spellings := make(map[string]string, len(put.Upstreams))
 	for _, upstream := range put.Upstreams {
-		if address, err := portable.Canonical(upstream.Address); err == nil && spellings[address] == "" {
+		if address, err := hostport.Canonical(upstream.Address); err == nil && spellings[address] == "" {
 			spellings[address] = upstream.Address
 		}
 	}

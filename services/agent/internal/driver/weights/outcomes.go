@@ -19,7 +19,7 @@ const (
 
 // Try is one attempt of a call on one node.
 type Try struct {
-	// Address is the node's, as [portable.Canonical] spells it.
+	// Address is the node's, as hostport.Canonical spells it.
 	Address string
 	Outcome health.Outcome
 	// Latency is the time to the answer's header. It counts only for a success.

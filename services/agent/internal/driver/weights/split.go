@@ -6,7 +6,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/balance"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/internal/hostport"
 )
 
 // Full is the weight of a service's best node, and of every node when the split is even.
@@ -68,7 +68,7 @@ func splitOf(nodes []events.NodeWeight, known map[string]string) (split Split, o
 		if valid := node.Weight >= 0 && node.Weight <= 1; !valid {
 			return nil, false
 		}
-		address, err := portable.Canonical(node.Upstream)
+		address, err := hostport.Canonical(node.Upstream)
 		// Outcomes go by one spelling of an address, so another's weight says nothing.
 		if err == nil && known[address] == node.Upstream {
 			shares[address], highest = node.Weight, max(highest, node.Weight)
