@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Format is the version of a [Backup]. It rises when an older release would restore one wrongly.
+// Format is the version of a [Backup]. It rises with any new field, which an older release would drop.
 const Format = 1
 
 // Backup is all that an empty Ballast needs to route as another did. It has no keys and no history.

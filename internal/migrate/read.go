@@ -98,7 +98,7 @@ func readDocument(data []byte) (doc document, err error) {
 		err = decode(data, &doc.Services)
 		return doc, err
 	}
-	// A newer format may give any other field another type, so this one is judged first.
+	// A newer format may give any other field another type, so the format is judged first.
 	err = decode(data, &doc)
 	switch {
 	case doc.Format > Format:
@@ -106,12 +106,35 @@ func readDocument(data []byte) (doc document, err error) {
 	case err != nil:
 		return doc, err
 	case doc.Format == Format && doc.Services != nil:
-		return doc, nil
+		return doc, checkNothingLost(data)
 	case doc.Format == 0 && doc.Service != nil:
 		return document{Services: []json.RawMessage{data}}, nil
 	default:
 		return doc, errors.New(`this is neither Baragon's state, which is a list, nor a backup, which has "format" and "services"`)
 	}
+}
+
+// checkNothingLost refuses a backup in which a typing error would drop a list, or make a count zero.
+func checkNothingLost(data []byte) error {
+	var backup struct {
+		Format, Services json.RawMessage
+		Aliases          []Alias
+		TargetCounts     []struct {
+			Group string
+			Count *int
+		}
+	}
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&backup); err != nil {
+		return fmt.Errorf("%s is not a field of a backup", strings.TrimPrefix(err.Error(), "json: unknown field "))
+	}
+	for i, target := range backup.TargetCounts {
+		if target.Count == nil {
+			return fmt.Errorf("targetCounts[%d] has no count", i)
+		}
+	}
+	return nil
 }
 
 // readService gives a service the form that Ballast would store, so that the two can be compared.
