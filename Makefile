@@ -23,3 +23,7 @@ $(GOLANGCI_LINT):
 .PHONY: bench
 bench:
 	go test -run '^$$' -bench . -benchtime 5s -count 3 ./bench
+
+.PHONY: test-compose
+test-compose:
+	compose/test
