@@ -12,8 +12,6 @@ const (
 	// free. All clients act on a weight at once, so chasing small differences,
 	// or the one fastest node, would swing the load back and forth.
 	latencyTolerance = 2.5
-	// samplesPerTick has a node's mean latency span about a second.
-	samplesPerTick = 2
 	// maxRise is how much a preference may grow in a tick, counted from at least
 	// riseFrom. It has a few calls probe a node, and not every client at once.
 	maxRise  = 2
@@ -31,11 +29,21 @@ type node struct {
 	// preference is the node's weight, from above 0 to 1, while capacity is no concern.
 	preference float64
 
-	answers, timeouts int // since the last tick
+	successes, answers, timeouts int // since the last tick
+	// silent is set by a stalled call, until the node answers anyone.
+	silent bool
 }
 
 func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o events.NodeOutcomes) {
 	n.answers += o.Ignored
+	if o.Successes+o.Failures+o.Ignored > 0 {
+		n.silent = false
+	}
+	if o.Stalled > 0 && !n.silent {
+		// The first may be a long poll.
+		n.silent = true
+		o.Stalled--
+	}
 	if o.Successes+o.Failures+o.Timeouts+o.Stalled == 0 {
 		return
 	}
@@ -50,15 +58,16 @@ func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o ev
 	}
 	// Stalled calls count now, and again if they time out.
 	n.record.Add(now, o.Successes, o.Failures+o.Timeouts+o.Stalled)
+	n.successes += o.Successes
 	n.answers += o.Successes + o.Failures
 	n.timeouts += o.Timeouts
 }
 
 // tick takes stock of what was reported between the two times.
-func (n *node) tick(since, now time.Duration) {
+func (n *node) tick(since, now, tolerated time.Duration) {
 	latency := n.witnesses.latency(since)
-	if latency > 0 {
-		n.record.AddLatency(latency, samplesPerTick)
+	if latency > 0 && n.successes > 0 {
+		n.record.AddLatency(latency, n.successes, tolerated)
 	}
 	n.gauge.Update(health.Reading{
 		Elapsed:      now - since,
@@ -67,11 +76,11 @@ func (n *node) tick(since, now time.Duration) {
 		Unresponsive: n.timeouts > n.answers,
 		Timeout:      n.witnesses.timeout(),
 	})
-	n.answers, n.timeouts = 0, 0
+	n.successes, n.answers, n.timeouts = 0, 0, 0
 }
 
-// updatePreference rates the node against its peers, whose median latency is usual.
-func (n *node) updatePreference(now time.Duration, peers health.Survey, usual time.Duration) {
-	wanted := n.record.Health(now, peers) * n.record.Speed(time.Duration(latencyTolerance*float64(usual)))
+// updatePreference rates the node against its peers.
+func (n *node) updatePreference(now time.Duration, peers health.Survey, tolerated time.Duration) {
+	wanted := n.record.Health(now, peers) * n.record.Speed(tolerated)
 	n.preference = min(max(wanted, minPreference), maxRise*max(n.preference, riseFrom))
 }

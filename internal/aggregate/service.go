@@ -26,6 +26,7 @@ type Service struct {
 	byAddress map[string]*node
 	seen      recent
 	survey    health.Survey
+	tolerated time.Duration // the latency above which a node is slow, or zero
 
 	ticked      time.Duration
 	offered     int // calls since ticked
@@ -65,12 +66,12 @@ func (s *Service) Tick(now time.Time) {
 	keep := s.survey.Retention(elapsed, max(s.offered, int(idleCalls*elapsed.Seconds())))
 	for _, n := range s.nodes {
 		n.record.Forget(keep)
-		n.tick(s.ticked, at)
+		n.tick(s.ticked, at, s.tolerated)
 	}
 	s.survey = health.NewSurvey(s.records)
-	usual := median(s.records, (*health.Record).Latency)
+	s.tolerated = time.Duration(latencyTolerance * float64(median(s.records, (*health.Record).Latency)))
 	for _, n := range s.nodes {
-		n.updatePreference(at, s.survey, usual)
+		n.updatePreference(at, s.survey, s.tolerated)
 	}
 	relieve(s.nodes)
 	s.seen.expire(at)

@@ -6,6 +6,7 @@ package balance
 
 import (
 	"errors"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -45,6 +46,7 @@ type Balancer struct {
 	byAddress map[string]*node
 	// weights holds zero for a node that was found full, until it is next weighed.
 	weights tree
+	turn    uint32 // counts draws, from a random start so that clients are out of step
 	retries retryBudget
 	fleet   fleet
 
@@ -70,6 +72,7 @@ func New(addresses []string, cfg Config) *Balancer {
 	if b.random == nil {
 		b.random = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 	}
+	b.turn = b.random.Uint32()
 	b.SetNodes(addresses)
 	return b
 }
@@ -121,11 +124,24 @@ func (b *Balancer) Pick() (Call, error) {
 	return Call{balancer: b, node: n, started: now}, nil
 }
 
+// nextPoint returns a number in [0, 1) to draw a node by. The default policy
+// cuts that range into one part a node and takes the parts in turn, so equal
+// nodes are called in rotation, and unequal ones still by their weights.
+func (b *Balancer) nextPoint() float64 {
+	point := b.random.Float64()
+	if b.policy != health.Adaptive {
+		return point
+	}
+	b.turn++
+	parts := float64(len(b.nodes))
+	return (math.Mod(float64(b.turn), parts) + point) / parts
+}
+
 // take begins a call on the first node of a weighted shuffle that is under its
 // limit and not to be avoided. It shuffles only as far as it has to walk.
 func (b *Balancer) take(now time.Duration, avoid []*node) *node {
-	for b.weights.total() > 0 {
-		n := b.nodes[b.weights.draw(b.random.Float64())]
+	for point := b.nextPoint(); b.weights.total() > 0; point = b.random.Float64() {
+		n := b.nodes[b.weights.draw(point)]
 		if b.admits(n) && !slices.Contains(avoid, n) {
 			n.begin(now)
 			b.reweigh(n, now)

@@ -98,6 +98,43 @@ func TestWhatWasLearnedSurvivesAMembershipChange(t *testing.T) {
 	r.wantBetween("calls to the new node", counts["d"], 80, 120)
 }
 
+func TestSoundNodesTakeTurnsThroughHiccups(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	counts := map[string]int{}
+	for _, micros := range []time.Duration{80_000, 200, 900, 30_000, 150, 700, 300, 100, 45_000, 250, 120, 2000} {
+		call := r.open(1)[0]
+		r.now += micros * time.Microsecond
+		counts[call.Node()]++
+		call.Done(health.Success)
+	}
+	if diff := cmp.Diff(map[string]int{"a": 4, "b": 4, "c": 4}, counts); diff != "" {
+		t.Errorf("calls (-want +got):\n%s", diff)
+	}
+	r.SetNodes([]string{"a", "b", "c", "d"})
+	r.wantBetween("calls to the new node in its first round", r.call(4)["d"], 1, 1)
+}
+
+func TestClientsStartOutOfStep(t *testing.T) {
+	r, counts := newRig(t, health.Adaptive), map[string]int{}
+	for range 300 {
+		call, _ := New([]string{"a", "b", "c"}, Config{Random: r.random}).Pick()
+		counts[call.Node()]++
+	}
+	for _, node := range []string{"a", "b", "c"} {
+		r.wantBetween("first calls to "+node, counts[node], 70, 130)
+	}
+}
+
+func TestALongPollDoesNotStarveItsNode(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	r.call(30)
+	poll := r.open(1)[0]
+	r.now += 30 * time.Second
+	r.wantBetween("calls to the node while it holds the poll", r.call(300)[poll.Node()], 20, 100)
+	poll.Done(health.Success)
+	r.wantBetween("calls to it afterwards", r.call(30)[poll.Node()], 10, 10)
+}
+
 func TestACallMayOutliveItsNode(t *testing.T) {
 	r := newRig(t, health.Adaptive)
 	calls := r.open(30)

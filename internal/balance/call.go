@@ -80,6 +80,9 @@ func (c *Call) end(now time.Duration, outcome health.Outcome) {
 		n.vegas.update(outcome, latency, n.inFlight, b.random)
 	}
 	n.end(now, outcome, latency)
+	if outcome == health.Success {
+		n.record.AddLatency(latency, 1, b.tolerated())
+	}
 	b.reweigh(n, now)
 }
 

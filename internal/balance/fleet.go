@@ -16,6 +16,8 @@ const (
 
 	// stallTolerance is how many latencies of silence make a node's calls stalled.
 	stallTolerance = 6
+	// minStall outlasts a hiccup of a busy machine, which holds up all calls at once.
+	minStall = 10 * health.Jitter
 	// minAdvice keeps every node in use, as a last resort, whatever the weights say.
 	minAdvice = 1e-6
 )
@@ -49,8 +51,8 @@ func (b *Balancer) Summarize() (events.Outcomes, bool) {
 	b.fleet.offered = 0
 	for _, n := range b.nodes {
 		stalled := 0
-		if usual > 0 && n.silence(now) > stallTolerance*usual {
-			stalled, n.stalled = n.inFlight-n.stalled, n.inFlight
+		if usual > 0 && n.silence(now) > max(stallTolerance*usual, minStall) {
+			stalled, n.stalled = n.unanswered-n.stalled, n.unanswered
 		}
 		if stalled == 0 && n.unreported == (tally{}) {
 			continue

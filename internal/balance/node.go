@@ -16,11 +16,13 @@ type node struct {
 	vegas  vegas        // limits under [health.Essay]
 
 	inFlight int
-	// heard is when the node last answered, or was last called while idle.
-	heard time.Duration
+	// unanswered counts the open calls that began after the node last answered,
+	// the first of them at asked. A call that others have overtaken is merely long.
+	unanswered int
+	asked      time.Duration
 
 	ungauged, unreported tally
-	stalled              int     // how many of inFlight have been reported as stalled
+	stalled              int     // how many of unanswered have been reported as stalled
 	advice               float64 // the fleet's weight, as a share of its highest
 }
 
@@ -57,39 +59,38 @@ func (t *tally) answers() int { return t.successes + t.failures + t.ignored }
 func (t *tally) meanLatency() time.Duration { return t.latency / time.Duration(max(t.successes, 1)) }
 
 func (n *node) begin(now time.Duration) {
-	if n.inFlight == 0 {
-		n.heard = now
+	if n.unanswered == 0 {
+		n.asked = now
 	}
+	n.unanswered++
 	n.inFlight++
 }
 
 func (n *node) end(now time.Duration, outcome health.Outcome, latency time.Duration) {
 	n.inFlight--
-	n.stalled = max(n.stalled-1, 0)
 	n.ungauged.add(outcome, latency)
 	n.unreported.add(outcome, latency)
 	switch outcome {
 	case health.Success:
 		n.record.Add(now, 1, 0)
-		n.record.AddLatency(latency, 1)
-		n.heard = now
-	case health.Failure:
-		n.record.Add(now, 0, 1)
-		n.heard = now
-	case health.Timeout:
+	case health.Failure, health.Timeout:
 		n.record.Add(now, 0, 1)
 	case health.Ignored:
-		// It may have been an answer, such as a 404, so the node is not held to be silent.
-		n.heard = now
+	}
+	if outcome != health.Timeout {
+		// Even an ignored call may have had an answer, such as a 404.
+		n.unanswered, n.stalled = 0, 0
+	} else if now-latency >= n.asked {
+		n.unanswered, n.stalled = max(n.unanswered-1, 0), max(n.stalled-1, 0)
 	}
 }
 
-// silence returns how long the node has had calls open and answered none.
+// silence returns how long the node has been asked and has not answered.
 func (n *node) silence(now time.Duration) time.Duration {
-	if n.inFlight == 0 {
+	if n.unanswered == 0 {
 		return 0
 	}
-	return now - n.heard
+	return now - n.asked
 }
 
 func (n *node) updateGauge(now, elapsed, timeout time.Duration) {
@@ -100,7 +101,7 @@ func (n *node) updateGauge(now, elapsed, timeout time.Duration) {
 		Elapsed:      elapsed,
 		Answers:      n.ungauged.answers(),
 		Latency:      n.ungauged.meanLatency(),
-		Unresponsive: n.ungauged.timeouts > n.ungauged.answers() || n.silence(now) > timeout,
+		Unresponsive: n.ungauged.timeouts > n.ungauged.answers() || n.unanswered > 1 && n.silence(now) > timeout,
 		Timeout:      timeout,
 	})
 	n.ungauged = tally{}

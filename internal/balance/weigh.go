@@ -20,8 +20,7 @@ const (
 
 // weigh returns a node's weight, which is always positive.
 func (b *Balancer) weigh(n *node, now time.Duration) float64 {
-	tolerated := time.Duration(latencyTolerance * float64(b.survey.Latency))
-	weight := n.record.Health(now, b.survey) * n.record.Speed(tolerated)
+	weight := n.record.Health(now, b.survey) * n.record.Speed(b.tolerated())
 	if b.fleet.fresh(now) {
 		weight = min(weight, n.advice)
 	}
@@ -29,8 +28,9 @@ func (b *Balancer) weigh(n *node, now time.Duration) float64 {
 		return weight
 	}
 
-	if allowed, silence := silenceTolerance*b.survey.Latency, n.silence(now); allowed > 0 && silence > allowed {
-		share := float64(allowed) / float64(silence)
+	if allowed, silence := silenceTolerance*max(b.survey.Latency, health.Jitter), n.silence(now); b.survey.Latency > 0 && silence > allowed {
+		// A call or two may be long polls, so the node keeps a chance to answer another.
+		share := max(float64(allowed)/float64(silence), 1/float64(n.unanswered))
 		weight *= share * share * share
 	}
 	load := float64(1 + n.inFlight)
@@ -39,6 +39,11 @@ func (b *Balancer) weigh(n *node, now time.Duration) float64 {
 		load = max(load, float64(1+b.busiest))
 	}
 	return weight / (load * load)
+}
+
+// tolerated returns the latency above which a node is slow, or zero if none is known.
+func (b *Balancer) tolerated() time.Duration {
+	return time.Duration(latencyTolerance * float64(b.survey.Latency))
 }
 
 // shunned reports whether the fleet is avoiding a node.

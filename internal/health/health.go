@@ -17,6 +17,10 @@ const (
 	// published. It has to be well below the time that an overloaded node lasts.
 	Period = 250 * time.Millisecond
 
+	// Jitter is latency that a busy machine's scheduler adds to any call. No node
+	// is slow or silent for so little, however quick its peers are.
+	Jitter = 10 * time.Millisecond
+
 	// DefaultTimeout stands in for a timeout that callers did not state. It errs
 	// on the long side, where the balancer refuses too little and not too much.
 	DefaultTimeout = 5 * time.Second

@@ -27,6 +27,13 @@ const (
 
 	// latencyMemory is how many successes the mean latency spans.
 	latencyMemory = 10
+	// luckyStrikes is how many slow calls in a row are put down to luck. Each
+	// further one steepens the penalty, so a node keeps the calls to clear its name.
+	luckyStrikes = 4
+	// steepness is enough to empty a node that is five times slower.
+	steepness = 4
+	// maxStrikes lets two quick calls clear a node, but not one.
+	maxStrikes = 2 * (luckyStrikes + steepness)
 )
 
 // Record is what is known of one node.
@@ -37,6 +44,7 @@ type Record struct {
 
 	latency float64 // mean over successes only, or failing fast would look good
 	samples float64 // the weight behind latency, at most latencyMemory
+	strikes int     // one more for each slow success, and halved by a quick one
 
 	rate successRate // judges in place of the counts above; nil under [Adaptive]
 }
@@ -89,9 +97,17 @@ func (r *Record) succeed() {
 	r.surprise = 0
 }
 
-// AddLatency records the mean latency of one or more successes.
-func (r *Record) AddLatency(mean time.Duration, successes int) {
-	weight := min(float64(successes), latencyMemory)
+// AddLatency records the mean latency of one or more successes, and whether it
+// was more than is tolerated. One slow call can make a mean slow, so no mean
+// counts for more calls than luck explains.
+func (r *Record) AddLatency(mean time.Duration, successes int, tolerated time.Duration) {
+	successes = min(successes, luckyStrikes)
+	if mean > max(tolerated, Jitter) {
+		r.strikes = min(r.strikes+successes, maxStrikes)
+	} else {
+		r.strikes >>= successes
+	}
+	weight := float64(successes)
 	r.samples = min(r.samples+weight, latencyMemory)
 	r.latency += (float64(mean) - r.latency) * weight / r.samples
 }
@@ -145,12 +161,10 @@ func (r *Record) Latency() time.Duration {
 // Speed rates the node's latency, from above 0 to 1 if it is within what is
 // tolerated. Zero tolerates anything. Only [Adaptive] has this term.
 func (r *Record) Speed(tolerated time.Duration) float64 {
-	allowed := float64(tolerated)
-	if r.rate != nil || allowed == 0 || r.latency <= allowed {
+	allowed, power := float64(max(tolerated, Jitter)), min(r.strikes-luckyStrikes, steepness)
+	if r.rate != nil || tolerated == 0 || r.latency <= allowed || power <= 0 {
 		return 1
 	}
-	// Steep enough to empty a node five times slower, and fading with the
-	// evidence so that such a node is tried again.
-	const steepness = 4
-	return math.Pow(allowed/r.latency, steepness*min(r.samples, 1))
+	// The penalty fades with the evidence, so that a slow node is tried again.
+	return math.Pow(allowed/r.latency, float64(power)*min(r.samples, 1))
 }

@@ -66,8 +66,8 @@ func TestFailuresThatAllNodesShareCountAgainstNone(t *testing.T) {
 
 func TestFailingFastSetsNoStandardOfLatency(t *testing.T) {
 	sound, broken := recordOf(Adaptive, 100, 0), recordOf(Adaptive, 5, 95)
-	sound.AddLatency(20*time.Millisecond, 10)
-	broken.AddLatency(time.Millisecond, 5)
+	sound.AddLatency(20*time.Millisecond, 10, 0)
+	broken.AddLatency(time.Millisecond, 5, 0)
 	if got := NewSurvey([]*Record{sound, broken}).Latency; got != 20*time.Millisecond {
 		t.Errorf("latency = %v, want the sound node's", got)
 	}

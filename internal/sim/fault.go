@@ -29,6 +29,9 @@ func background(errors float64) fault {
 	return func(int, time.Duration) condition { return condition{errors: errors} }
 }
 
+// spread has sound nodes take any time up to four fifths of the timeout.
+func spread(s Setting) fault { return onAll(condition{spread: s.Timeout * 4 / 5}) }
+
 // blip has node 0 hang for just the last two seconds.
 func blip(node int, now time.Duration) condition {
 	return condition{hung: node == 0 && during(now) && now >= faultEnd-2*time.Second}

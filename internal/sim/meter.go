@@ -17,6 +17,8 @@ type Result struct {
 	Success, Refused float64
 	// Share is the part of the calls sent that went to the watched node.
 	Share float64
+	// Uneven is the part of the stretches of four calls a node in which some node got under three.
+	Uneven float64
 	// P99 is in milliseconds, over successes and timeouts.
 	P99 float64
 	// Shed is the seconds until the watched node has at most a tenth of its fair
@@ -43,6 +45,7 @@ type meter struct {
 	watched   int
 	slots     []slot
 	latencies []time.Duration
+	picks     []int // the node of each call sent during the fault
 }
 
 func newMeter(end time.Duration, watched int) meter {
@@ -59,6 +62,9 @@ func (m *meter) send(c *call) {
 	s.sent++
 	if c.node == m.watched {
 		s.watched++
+	}
+	if during(c.started) {
+		m.picks = append(m.picks, c.node)
 	}
 }
 
@@ -90,12 +96,33 @@ func (m *meter) until(from, to time.Duration, test func(share float64) bool) flo
 	return math.Inf(1)
 }
 
-func (m *meter) result(nodes int) Result {
-	fair, all := percent(1, nodes), m.sum(faultStart, faultEnd-faultStart)
+// uneven returns [Result.Uneven].
+func (m *meter) uneven(members []int) float64 {
+	const turns = 4
+	stretches, uneven := 0, 0
+	for stretch := range slices.Chunk(m.picks, turns*len(members)) {
+		if len(stretch) < turns*len(members) {
+			break
+		}
+		calls := make([]int, slices.Max(members)+1)
+		for _, node := range stretch {
+			calls[node]++
+		}
+		stretches++
+		if slices.ContainsFunc(members, func(node int) bool { return calls[node] < turns-1 }) {
+			uneven++
+		}
+	}
+	return percent(uneven, stretches)
+}
+
+func (m *meter) result(members []int) Result {
+	fair, all := percent(1, len(members)), m.sum(faultStart, faultEnd-faultStart)
 	r := Result{
 		Success: all.success(),
 		Refused: percent(all.offered-all.sent, all.offered),
 		Share:   all.share(),
+		Uneven:  m.uneven(members),
 		Shed:    m.until(faultStart, faultEnd, func(share float64) bool { return share <= 0.1*fair }),
 		Recover: m.until(faultEnd, m.end, func(share float64) bool { return share >= 0.8*fair }),
 	}
@@ -120,6 +147,7 @@ func Mean(scenario Scenario, algorithm Algorithm, seeds int) Result {
 		mean.Success += r.Success / count
 		mean.Refused += r.Refused / count
 		mean.Share += r.Share / count
+		mean.Uneven += r.Uneven / count
 		mean.P99 += r.P99 / count
 		mean.Shed += r.Shed / count
 		mean.Recover += r.Recover / count

@@ -78,6 +78,9 @@ type condition struct {
 	slowdown   float64       // multiplies the service time, unless zero
 	delay      time.Duration // adds to the round trip
 	cutOff     float64       // the share of clients that cannot reach the node
+	hiccups    float64       // the share of calls that a busy machine holds up
+	spread     time.Duration // if positive, calls take any time up to this, evenly
+	longPoll   time.Duration // how long the node holds the first call that it gets
 }
 
 // fault returns the condition of a node at a time.
@@ -92,8 +95,10 @@ type Scenario struct {
 	// Timed is set if the watched node should lose its calls and get them back.
 	Timed bool
 
-	rate    float64 // calls a second, from all clients together
-	callers int     // if positive, so many make one call after another instead
+	rate    float64       // calls a second, from all clients together
+	callers int           // if positive, so many make one call after another instead
+	pause   time.Duration // between one caller's calls
+	cold    bool          // there are no calls before the fault
 	fault   fault
 	fragile bool // a line slows a node down, and a long one crashes it
 	mixed   bool // a fifth of the calls cost next to nothing
@@ -123,6 +128,13 @@ func (s Setting) Scenarios() []Scenario {
 	quiet.Clients, many.Clients, single.Clients = crowd, crowd, 1
 	big.Nodes, big.Clients = s.BigNodes, s.BigNodes
 	erratic.Service, erratic.Sigma, erratic.Workers = s.Timeout/3, 1, 1000
+	roomy, local := s, single
+	roomy.Workers = 10_000
+	patient := roomy
+	patient.Clients, patient.Timeout = 1, 5*s.Timeout
+	crowded := roomy
+	crowded.Clients = crowd
+	local.Service, local.RoundTrip, local.Timeout = s.Service/50, s.RoundTrip/50, time.Minute
 	usual, quietRate := s.rateAt(s.Load), crowd*s.QuietRate
 
 	down, hang := onNode(0, condition{down: true}), onNode(0, condition{hung: true})
@@ -146,6 +158,12 @@ func (s Setting) Scenarios() []Scenario {
 		{Setting: big, Name: "big", rate: big.rateAt(0.75 * s.Load), fault: assorted},
 		{Setting: single, Name: "mixed", rate: s.rateAt(0.75), fault: none, mixed: true},
 		{Setting: erratic, Name: "erratic", rate: usual, fault: none},
+		{Setting: roomy, Name: "spread", rate: usual, fault: spread(roomy), cold: true},
+		{Setting: patient, Name: "spreadone", rate: usual / 8, fault: spread(patient), cold: true},
+		{Setting: crowded, Name: "spreadmany", rate: quietRate, fault: spread(crowded), cold: true},
+		{Setting: roomy, Name: "spreadlate", rate: usual, fault: spread(roomy)},
+		{Setting: local, Name: "loopback", callers: 1, pause: s.Service, fault: onAll(condition{hiccups: 0.25})},
+		{Setting: local, Name: "longpoll", callers: 2, pause: s.Service, fault: onNode(0, condition{longPoll: 50 * time.Second})},
 		{Setting: s, Name: "allhang", rate: usual, fault: onAll(condition{hung: true})},
 		{Setting: single, Name: "coldstart", callers: crowd, fault: none},
 		{Setting: s, Name: "net200", rate: usual, fault: network(200)},

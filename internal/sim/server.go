@@ -10,6 +10,7 @@ const (
 	fragileStretch = 0.3
 	crashTime      = 10 * time.Second
 	rejectTime     = time.Millisecond
+	longestHiccup  = 60 * time.Millisecond
 )
 
 // server is a node: some workers and a line. It serves calls in order, even
@@ -20,6 +21,7 @@ type server struct {
 	line      []*call
 	crashes   int
 	downUntil time.Duration
+	polled    bool // it has had its long poll
 }
 
 func (w *world) receive(c *call) {
@@ -29,6 +31,9 @@ func (w *world) receive(c *call) {
 	case state.down || w.now < s.downUntil || w.cutOff(c, state):
 		w.answer(c, true, 0)
 	case state.hung:
+	case state.longPoll > 0 && !s.polled:
+		s.polled = true
+		w.answer(c, false, state.longPoll)
 	case state.rejects > 0 && w.random.Float64() < state.rejects:
 		w.answer(c, true, rejectTime)
 	case s.busy < w.Workers:
@@ -49,7 +54,17 @@ func (w *world) serve(c *call) {
 	s := &w.servers[c.node]
 	s.busy++
 	c.crashes = s.crashes
-	cost := math.Exp(w.Sigma*w.random.NormFloat64()-w.Sigma*w.Sigma/2) * max(w.fault(c.node, w.now).slowdown, 1)
+	w.after(w.serviceTime(s, w.fault(c.node, w.now)), (*world).served, c)
+}
+
+func (w *world) serviceTime(s *server, state condition) time.Duration {
+	if state.spread > 0 {
+		return w.upTo(state.spread)
+	}
+	if state.hiccups > 0 && w.random.Float64() < state.hiccups {
+		return w.Service + w.upTo(longestHiccup)
+	}
+	cost := math.Exp(w.Sigma*w.random.NormFloat64()-w.Sigma*w.Sigma/2) * max(state.slowdown, 1)
 	if w.fragile {
 		cost *= 1 + fragileStretch*float64(len(s.line))/float64(w.CrashQueue)
 	}
@@ -61,7 +76,7 @@ func (w *world) serve(c *call) {
 			cost *= dear
 		}
 	}
-	w.after(time.Duration(cost*float64(w.Service)), (*world).served, c)
+	return time.Duration(cost * float64(w.Service))
 }
 
 func (w *world) served(c *call) {

@@ -66,8 +66,12 @@ func (row Row) Misses(algorithm string) []string {
 		atMost("time to recover", r.Recover, 10)
 	case "manycasc":
 		atLeast("success", r.Success, 85)
-	case "fine", "net200", "netdrift", "mixed", "coldstart":
+	case "fine", "net200", "netdrift", "mixed", "coldstart", "spread", "spreadone", "spreadmany":
 		atMost("the share refused", r.Refused, 0.1)
+	case "loopback":
+		atMost("the share of uneven stretches", r.Uneven, 1)
+	case "longpoll":
+		atLeast("the node's share", r.Share, 0.25*percent(1, row.Scenario.Nodes))
 	case "allhang":
 		atLeast("the share refused", r.Refused, 80)
 	}

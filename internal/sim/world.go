@@ -72,7 +72,7 @@ func Run(scenario Scenario, algorithm Algorithm, seed uint64) Result {
 	for w.now < end {
 		w.step()
 	}
-	return w.meter.result(len(w.members))
+	return w.meter.result(w.members)
 }
 
 // step advances to the next timeout or event.
@@ -103,7 +103,12 @@ func (w *world) every(period time.Duration, task func()) {
 		task()
 		w.after(period, repeat, nil)
 	}
-	w.after(time.Duration(w.random.Int64N(int64(period))), repeat, nil)
+	w.after(w.upTo(period), repeat, nil)
+}
+
+// upTo returns a random time below the limit.
+func (w *world) upTo(limit time.Duration) time.Duration {
+	return time.Duration(w.random.Int64N(int64(limit)))
 }
 
 func (w *world) changeMembers(*call) {
@@ -129,11 +134,15 @@ func (w *world) setMembers(from, to int) {
 }
 
 func (w *world) startDemand() {
-	if w.callers == 0 {
+	switch {
+	case w.callers > 0:
+		for range w.callers {
+			w.after(faultStart, (*world).begin, nil)
+		}
+	case w.cold:
+		w.after(faultStart, (*world).arrive, nil)
+	default:
 		w.after(0, (*world).arrive, nil)
-	}
-	for range w.callers {
-		w.after(faultStart, (*world).begin, nil)
 	}
 }
 
@@ -177,7 +186,7 @@ func (w *world) finish(c *call, outcome health.Outcome) {
 	w.meter.finish(c, outcome, w.now-c.started)
 	w.clients[c.client].done(c, outcome)
 	if w.callers > 0 {
-		w.after(0, (*world).begin, nil)
+		w.after(w.pause, (*world).begin, nil)
 	}
 }
 

@@ -34,7 +34,7 @@ func terms() []term {
 		{"bound on failures", "wide/blip", shared, back, "health/record.go", "r.failures > maxFailures", "false"},
 		{"fading by calls", "small/lowcutoff", shared, success, "health/survey.go", "math.Exp(-byCalls)", "0*byCalls"},
 		{"calls per sick node", "small/big", alone, success, "health/survey.go", "max(s.sick, 1)", "1"},
-		{"speed", "small/cpu", shared, p99, "balance/weigh.go", "Speed(tolerated)", "Speed(0*tolerated)"},
+		{"speed", "small/cpu", shared, p99, "balance/weigh.go", "Speed(b.tolerated())", "Speed(0)"},
 		{"silence", "small/hang", alone, success, "balance/weigh.go", "share * share * share", "1 + 0*share"},
 		{"open calls", "small/cascade", alone, success, "balance/weigh.go", "(load * load)", "(1 + 0*load)"},
 
@@ -52,7 +52,7 @@ func terms() []term {
 		{"stalled calls", "small/lowhang", shared, success, "balance/fleet.go", "usual > 0 &&", "false &&"},
 		{"fleet's latency", "small/lowhang", shared, p99, "balance/fleet.go", "usual = max(usual, b.fleet.latency)", ""},
 		{"slow return", "small/lowdown", shared, success, "aggregate/node.go", "maxRise*max(n.preference, riseFrom)", "1"},
-		{"pooled speed", "wide/cpu", follower, p99, "aggregate/node.go", "latencyTolerance*float64(usual)", "0"},
+		{"pooled speed", "wide/cpu", follower, p99, "aggregate/node.go", "Speed(tolerated)", "Speed(0)"},
 		{"prompt fading", "wide/lowhang", shared, back, "balance/weigh.go", "Forget(prompt)", "Forget(rationed + 0*prompt)"},
 		{"cut-off client", "small/lowcutoff", shared, success, "balance/weigh.go", "n.advice >= shunnedAdvice", "false"},
 		{"no gain from idling", "wide/flaky10", shared, shed, "balance/weigh.go", "if b.shunned(n, now) {", "if false {"},
