@@ -93,6 +93,8 @@ func (c *contract) checkAnswer(method, target string, status int, body []byte) e
 	switch shared, _ := response["$ref"].(string); {
 	case status == http.StatusNotImplemented, location.Path == "/readyz":
 		return nil
+	case status == http.StatusGatewayTimeout && responses != nil:
+		pointer = "#/components/responses/Problem"
 	case !listed:
 		return fmt.Errorf("OpenAPI does not list the status %d", status)
 	case shared != "":
@@ -190,16 +192,19 @@ func TestEveryEventFitsItsSchema(t *testing.T) {
 	serve.Ends(refused, lbr.Invalid)
 	serve.expect("/web", "node")
 	bus.submit([]byte("{"))
+	if _, err := bus.Request("ballast.calls.state", []byte("web"), testenv.Patience); err != nil {
+		t.Error(err)
+	}
 	for _, call := range [][3]string{
 		{get, "/renderedConfigs/web"},
 		{post, "/aliases/a", "{}"},
 		{post, "/load-balancer/default/count?count=1"},
-		{get, "/weights/web"},
+		{get, "/weights/web"}, {get, "/backup"},
 		{post, "/auth/keys?authkey=master", `{"value":"k"}`},
 		{get, "/auth/keys?authkey=master"},
 		{del, "/auth/keys/k?authkey=master"},
 	} {
-		if _, _, err := serve.Try(call[0], call[1], []byte(call[2])); err != nil {
+		if _, _, err := serve.Insist(call[0], call[1], []byte(call[2])); err != nil {
 			t.Error(err)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -44,7 +45,7 @@ func TestOddTextIsRefusedByNameOrStaysText(t *testing.T) {
 				name := fmt.Sprintf("f%dt%02d-", i, j)
 				request := api.Add(name, api.Service(name), node.Addr)
 				field.set(&request, text)
-				status, answer, err := serve.Try(post, "/request", api.JSON(request))
+				status, answer, err := serve.Insist(post, "/request", api.JSON(request))
 				refused := status == http.StatusBadRequest || strings.Contains(string(answer), string(lbr.Invalid))
 				if err != nil || (refused && !strings.Contains(string(answer), field.name)) {
 					t.Errorf("%s %q gave %d %s, %v", field.name, text, status, answer, err)
@@ -61,6 +62,17 @@ func TestOddTextIsRefusedByNameOrStaysText(t *testing.T) {
 			check()
 		}
 		serve.expect("/elsewhere", "404")
+	})
+}
+
+func TestTheLongestPathTakesNoOthersCalls(t *testing.T) {
+	onEachDriver(t, func(t *testing.T, _ string, serve *process) {
+		long := api.Service("long")
+		long.BasePath = "/" + strings.Repeat("m", limit.PathBytes-1)
+		serve.Succeeds(api.Add("1", api.Service("zeta"), backend.Start(t, "short").Addr), api.Add("2", long, backend.Start(t, "long").Addr))
+		serve.expect(long.BasePath, "long")
+		serve.expect("/zeta", "short")
+		serve.expect("/unknown", "404")
 	})
 }
 

@@ -76,12 +76,18 @@ channels:
     description: Cancels a request, and replies with where it stands
     messages:
       id: {$ref: '#/components/messages/id'}
+  stateCall:
+    address: 'ballast.calls.state'
+    description: Replies with a service's committed state
+    messages:
+      id: {$ref: '#/components/messages/id'}
   inbox:
     address: null
     description: The caller's own reply subject
     messages:
       ballast.agent.files.v1: {$ref: '#/components/messages/ballast.agent.files.v1'}
       ballast.request.status.v1: {$ref: '#/components/messages/ballast.request.status.v1'}
+      ballast.service.state.v1: {$ref: '#/components/messages/ballast.service.state.v1'}
 
 operations:
   submit: {action: receive, channel: {$ref: '#/channels/submit'}}
@@ -108,6 +114,10 @@ operations:
     action: receive
     channel: {$ref: '#/channels/cancelCall'}
     reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.request.status.v1']}
+  stateCall:
+    action: receive
+    channel: {$ref: '#/channels/stateCall'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.service.state.v1']}
 
 components:
   parameters:
@@ -125,4 +135,5 @@ components:
     ballast.request.rejected.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.rejected.v1'}}
     ballast.request.status.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.status.v1'}}
     ballast.request.submit.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.submit.v1'}}
+    ballast.service.state.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.service.state.v1'}}
     ballast.weights.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.weights.v1'}}

@@ -354,6 +354,24 @@ paths:
       responses:
         '200': {description: OK, content: {application/json: {schema: {type: array, items: {type: string}}}}}
         default: {$ref: '#/components/responses/Problem'}
+  /backup:
+    get:
+      operationId: getBackup
+      summary: Read all that an empty Ballast needs to route as this one does
+      responses:
+        '200': {description: OK, content: {application/json: {schema: {$ref: 'ballast.schema.json#/$defs/Backup'}}}}
+        default: {$ref: '#/components/responses/Problem'}
+  /restore:
+    post:
+      operationId: restoreService
+      summary: Store a request that brings its own routes, and so needs no agent
+      parameters:
+        - $ref: '#/components/parameters/wait'
+      requestBody: {required: true, content: {application/json: {schema: {$ref: 'ballast.schema.json#/$defs/Restore'}}}}
+      responses:
+        '200': {$ref: '#/components/responses/Response'}
+        '400': {$ref: '#/components/responses/Problem'}
+        default: {$ref: '#/components/responses/Problem'}
   /schemas/{file}:
     parameters: [$ref: '#/components/parameters/file']
     get:

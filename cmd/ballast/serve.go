@@ -81,7 +81,9 @@ Ballast is ready.
   NATS     %[4]s
   Data     %[5]s
 
-Try it. This routes /healthz to Ballast's own API, and calls it through the load balancer:
+`
+
+const invitation = `Try it. This routes /healthz to Ballast's own API, and calls it through the load balancer:
 
   curl '%[8]s/request?wait=10s'%[7]s -d '{
     "loadBalancerRequestId": "hello-1",
@@ -100,5 +102,10 @@ func (p *process) greet(config serveConfig, dataDir string) {
 		key = ` -H "Authorization: Bearer $BALLAST_AUTH_KEY"`
 	}
 	group, _ := json.Marshal(p.agent.Group())
-	fmt.Fprintf(p.out, greeting, p.listener.Addr(), config.Agent.ProxyAddr, config.Agent.Driver, natsURL, dataDir, group, key, p.url())
+	text := greeting
+	// A load balancer speaks plain HTTP to its upstreams.
+	if p.scheme == "http" {
+		text += invitation
+	}
+	fmt.Fprintf(p.out, text, p.listener.Addr(), config.Agent.ProxyAddr, config.Agent.Driver, natsURL, dataDir, group, key, p.url())
 }

@@ -4,14 +4,17 @@ package intake
 
 import (
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/tailscale/hujson"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -26,6 +29,10 @@ type Reading struct {
 	Refusal *Refusal
 	// Warnings lists what was ignored.
 	Warnings []string
+
+	// Only Ballast's own routes set these two, which the stored request explains.
+	Routes       []events.Route
+	NeedsService bool
 }
 
 // Refusal is why a request must not be carried out.
@@ -46,7 +53,20 @@ func Read(body []byte) (Reading, error) {
 	if len(body) > limit.BodyBytes {
 		return Reading{}, ErrTooLarge
 	}
-	top, err := parseObject(body)
+	return read(body, limit.Values)
+}
+
+// Reread checks a request that was made up from a stored service, and so may be larger than a body.
+func Reread(request lbr.Request) (Reading, error) {
+	body, err := json.Marshal(request)
+	if err != nil {
+		return Reading{}, err
+	}
+	return read(body, math.MaxInt)
+}
+
+func read(body []byte, mostValues int) (Reading, error) {
+	top, err := parseObject(body, mostValues)
 	if err == nil && top.has("specversion") {
 		top, err = unwrapEvent(top)
 	}
@@ -77,7 +97,7 @@ func unwrapEvent(event *object) (*object, error) {
 	default:
 		return nil, fmt.Errorf("%s: the CloudEvent has no request as its data", event.position())
 	}
-	request, err := parseObject(inner)
+	request, err := parseObject(inner, limit.Values)
 	if err != nil {
 		return nil, fmt.Errorf("in the CloudEvent's data, %w", err)
 	}
@@ -98,7 +118,7 @@ func readID(top *object) (string, error) {
 
 // ReadUpstreams reads a body that is a list of upstreams to serve.
 func ReadUpstreams(body []byte) ([]lbr.Upstream, error) {
-	top, err := parse(body)
+	top, err := parse(body, limit.Values)
 	if err != nil {
 		return nil, err
 	}
@@ -115,8 +135,8 @@ func ReadUpstream(text string) (lbr.Upstream, error) {
 }
 
 // Standardize turns a body that people may have written into plain JSON.
-func Standardize(body []byte) ([]byte, error) {
-	top, err := parse(body)
+func Standardize(body []byte, mostValues int) ([]byte, error) {
+	top, err := parse(body, mostValues)
 	if err != nil {
 		return nil, err
 	}

@@ -58,7 +58,7 @@ func withServiceField(field string) string {
 
 func withUpstream(upstream string) string { return edit(`{"upstream":"10.0.0.1:80"}`, upstream) }
 
-func read(t *testing.T, body string) Reading {
+func readBody(t *testing.T, body string) Reading {
 	t.Helper()
 	reading, err := Read([]byte(body))
 	if err != nil {
@@ -69,7 +69,7 @@ func read(t *testing.T, body string) Reading {
 
 func accepted(t *testing.T, body string) *lbr.Request {
 	t.Helper()
-	reading := read(t, body)
+	reading := readBody(t, body)
 	if reading.Refusal != nil {
 		t.Fatal(reading.Refusal.Reason)
 	}
@@ -110,7 +110,7 @@ func TestEverySpellingReadsAlike(t *testing.T) {
 		"space around an address": withUpstream(`" 10.0.0.1:80 "`),
 	} {
 		t.Run(name, func(t *testing.T) {
-			if diff := cmp.Diff(Reading{Request: plainRequest()}, read(t, body)); diff != "" {
+			if diff := cmp.Diff(Reading{Request: plainRequest()}, readBody(t, body)); diff != "" {
 				t.Error(diff)
 			}
 		})
@@ -131,7 +131,7 @@ func TestSingularitysRequestsReadAsTheyDecode(t *testing.T) {
 		if len(want.Service.Options) == 0 {
 			want.Service.Options = nil
 		}
-		if diff := cmp.Diff(Reading{Request: want}, read(t, string(body))); diff != "" {
+		if diff := cmp.Diff(Reading{Request: want}, readBody(t, string(body))); diff != "" {
 			t.Errorf("%s: %s", file, diff)
 		}
 	}
@@ -172,6 +172,7 @@ func TestABodyWithNoUsableIDIsAnErrorWithItsPlace(t *testing.T) {
 		plain + plain:                          "after top-level value",
 		"{\n\"a\":\"\xe9\"}":                   "line 2, column 6: byte 0xE9 is not UTF-8",
 		strings.Repeat("[", 1<<20):             "line 1, column 65: nested more than 64 levels deep",
+		"[" + strings.Repeat("1,", 1<<20):      "the body has more than 250000 values",
 		"\n {}":                                "line 2, column 2: the request has no loadBalancerRequestId",
 		edit(`"r1"`, `""`):                     "line 1, column 26: loadBalancerRequestId is empty",
 		edit(`"r1"`, `"a/b"`):                  `loadBalancerRequestId is "a/b", and must have no slash`,
@@ -215,6 +216,7 @@ func TestABrokenFieldIsNamed(t *testing.T) {
 		edit(`"web"`, `"../web"`):                               `loadBalancerService.serviceId is "../web"`,
 		edit(`"/web"`, `"web"`):                                 `loadBalancerService.serviceBasePath is "web", and must start with /`,
 		edit(`"/web"`, `"/web {\n"`):                            "must have no white space",
+		edit(`/web`, strings.Repeat("/a", 128)):                 "is 256 bytes long, and the limit is 255",
 		edit(`"/web"`, `"/a/../web"`):                           "which no call can match",
 		edit(`"serviceBasePath":"/web",`, ``):                   "serviceBasePath is missing",
 		edit(`["default"]`, `[]`):                               "loadBalancerGroups must name at least one group",
@@ -239,7 +241,7 @@ func TestABrokenFieldIsNamed(t *testing.T) {
 		withUpstream(manyUpstreams(limit.Upstreams + 1)):        "addUpstreams has 10001 upstreams, and the limit is 10000",
 		withUpstream(strings.Repeat(`"a:b",`, 9)):               "; 4 more are broken",
 	} {
-		refusal := read(t, body).Refusal
+		refusal := readBody(t, body).Refusal
 		if refusal == nil || refusal.Phase != lbr.PhaseInvalid || !strings.Contains(refusal.Reason, want) {
 			t.Errorf("%.200s gave %+v, want %q", body, refusal, want)
 		}
@@ -248,7 +250,7 @@ func TestABrokenFieldIsNamed(t *testing.T) {
 
 func TestWhatBaragonRefusesAsFailedIsFailed(t *testing.T) {
 	for _, fields := range []string{`"action":"REVERT"`, `"action":"RELOAD","noReload":true`, `"replaceUpstreams":["a:1"]`} {
-		if refusal := read(t, withField(fields)).Refusal; refusal == nil || refusal.Phase.State() != lbr.Failed {
+		if refusal := readBody(t, withField(fields)).Refusal; refusal == nil || refusal.Phase.State() != lbr.Failed {
 			t.Errorf("%s gave %+v", fields, refusal)
 		}
 	}
@@ -258,7 +260,7 @@ func TestARemovalIsNeverRefusedOverItsDefinition(t *testing.T) {
 	const service = `"loadBalancerRequestId":"r1","loadBalancerService":{"serviceId":"web","serviceBasePath":"no slash","domains":7}`
 	accepted(t, `{`+service+`,"removeUpstreams":["a:1"]}`)
 	accepted(t, `{`+service+`,"action":"DELETE"}`)
-	reading := read(t, `{`+service+`,"removeUpstreams":["http://a:1"]}`)
+	reading := readBody(t, `{`+service+`,"removeUpstreams":["http://a:1"]}`)
 	if reading.Refusal != nil || len(reading.Warnings) != 1 || !strings.Contains(reading.Warnings[0], "not an address") {
 		t.Errorf("got %+v", reading)
 	}
@@ -266,8 +268,14 @@ func TestARemovalIsNeverRefusedOverItsDefinition(t *testing.T) {
 
 func TestAnUnknownFieldGetsAWarning(t *testing.T) {
 	want := []string{`loadBalancerService."domain" is not a field, and was ignored`}
-	if reading := read(t, withServiceField(`"domain":"a.com"`)); reading.Refusal != nil || !cmp.Equal(reading.Warnings, want) {
+	if reading := readBody(t, withServiceField(`"domain":"a.com"`)); reading.Refusal != nil || !cmp.Equal(reading.Warnings, want) {
 		t.Errorf("got %+v", reading)
+	}
+}
+
+func TestAnEscapedPathGetsAWarning(t *testing.T) {
+	if warnings := readBody(t, edit("/web", "/caf%C3%A9")).Warnings; len(warnings) != 1 || !strings.Contains(warnings[0], "after decoding") {
+		t.Errorf("got %q", warnings)
 	}
 }
 
@@ -297,7 +305,7 @@ func TestSame(t *testing.T) {
 }
 
 func TestARefusalsDigestTellsRepeatsApart(t *testing.T) {
-	digestOf := func(upstreams string) string { return read(t, withUpstream(upstreams)).Refusal.Digest }
+	digestOf := func(upstreams string) string { return readBody(t, withUpstream(upstreams)).Refusal.Digest }
 	if digestOf(`"a:x","b:1"`) != digestOf(`"b:1","a:x"`) {
 		t.Error("order changed the digest")
 	}
@@ -331,7 +339,7 @@ func FuzzUpstreams(f *testing.F) {
 		if upstream, err := ReadUpstream(text); err == nil && (upstream.Address == "" || upstream.Group == "") {
 			t.Errorf("%q gave %+v", text, upstream)
 		}
-		if plain, err := Standardize([]byte(text)); err == nil && !json.Valid(plain) {
+		if plain, err := Standardize([]byte(text), limit.Values); err == nil && !json.Valid(plain) {
 			t.Errorf("%q gave %q", text, plain)
 		}
 		upstreams, err := ReadUpstreams([]byte(text))

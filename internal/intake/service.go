@@ -2,6 +2,7 @@ package intake
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -9,6 +10,8 @@ import (
 	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
+
+var percentEscape = regexp.MustCompile(`%[[:xdigit:]]{2}`)
 
 func readServiceID(service *object) string {
 	switch id := service.field("serviceId"); {
@@ -67,6 +70,8 @@ func readPath(v value) string {
 		v.refuse("is " + quote(path) + ", and must have no white space or control character")
 	case strings.Contains(path, "//") || strings.Contains(path+"/", "/./") || strings.Contains(path+"/", "/../"):
 		v.refuse("is " + quote(path) + ", which no call can match: proxies resolve //, /./ and /../ first")
+	case percentEscape.MatchString(path):
+		v.warn("has a percent escape, but calls are matched after decoding; write the character itself")
 	}
 	return path
 }

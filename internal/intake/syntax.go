@@ -17,7 +17,7 @@ import (
 )
 
 // parse reads JSON, which may have comments and trailing commas.
-func parse(body []byte) (value, error) {
+func parse(body []byte, mostValues int) (value, error) {
 	text, err := toUTF8(body)
 	if err != nil {
 		return value{}, err
@@ -25,9 +25,8 @@ func parse(body []byte) (value, error) {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return value{}, errors.New("line 1, column 1: the body is empty, where JSON should be")
 	}
-	// The parser recurses, so depth is checked first.
-	if offset := tooDeepAt(text); offset >= 0 {
-		return value{}, fmt.Errorf("%s: nested more than %d levels deep", position(text, offset), limit.Nesting)
+	if err := checkBulk(text, mostValues); err != nil {
+		return value{}, err
 	}
 	// A comment on the last line needs a line end.
 	parsed, err := hujson.Parse(append(text[:len(text):len(text)], '\n'))
@@ -37,8 +36,8 @@ func parse(body []byte) (value, error) {
 	return value{doc: &document{text: text}, Value: &parsed}, nil
 }
 
-func parseObject(body []byte) (*object, error) {
-	top, err := parse(body)
+func parseObject(body []byte, mostValues int) (*object, error) {
+	top, err := parse(body, mostValues)
 	if err != nil {
 		return nil, err
 	}
@@ -95,14 +94,18 @@ func wideEncoding(body []byte) encoding.Encoding {
 	}
 }
 
-// tooDeepAt returns the offset of the first bracket beyond the limit, or -1.
-func tooDeepAt(text []byte) int {
-	depth := 0
+// checkBulk goes before the parser, which recurses, and needs a hundred bytes for each value.
+func checkBulk(text []byte, mostValues int) error {
+	depth, values := 0, 0
 	for i := 0; i < len(text); i++ {
 		switch text[i] {
 		case '{', '[':
-			if depth++; depth > limit.Nesting {
-				return i
+			if depth, values = depth+1, values+1; depth > limit.Nesting {
+				return fmt.Errorf("%s: nested more than %d levels deep", position(text, i), limit.Nesting)
+			}
+		case ',':
+			if values++; values > mostValues {
+				return fmt.Errorf("%s: the body has more than %d values", position(text, i), mostValues)
 			}
 		case '}', ']':
 			depth--
@@ -116,7 +119,7 @@ func tooDeepAt(text []byte) int {
 			i += commentLength(text[i:]) - 1
 		}
 	}
-	return -1
+	return nil
 }
 
 // commentLength measures the comment at the start of text, which is at least the slash.

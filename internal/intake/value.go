@@ -141,7 +141,9 @@ func list[T comparable](v value, read func(value) T) []T {
 		v.mistyped("a list")
 		return items
 	}
-	for i := range array.Elements {
+	// More faults than this tell nothing new, and each costs memory.
+	const enough = 100
+	for i, before := 0, len(v.doc.faults); i < len(array.Elements) && len(v.doc.faults)-before < enough; i++ {
 		items = append(items, read(value{v.doc, v.path + "[" + strconv.Itoa(i) + "]", &array.Elements[i]}))
 	}
 	return items

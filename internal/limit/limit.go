@@ -12,11 +12,14 @@ import (
 const (
 	IDBytes        = 512
 	GroupNameBytes = 128
-	PathBytes      = 1024
 	BodyBytes      = 4 << 20
 	Nesting        = 64
 	Upstreams      = 10_000
-	Unfinished     = 100_000
+	// Values bounds the memory that it takes to read a body of many small ones.
+	Values = 250_000
+	// PathBytes is all that nginx can match: a longer location takes every other's calls.
+	PathBytes  = 255
+	Unfinished = 100_000
 	// Routes keeps a hand-over, which touches three sets of locks, inside the
 	// 1,000 messages of one atomic batch.
 	Routes = 300

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
 	"strings"
 	"unicode/utf8"
 
@@ -43,7 +44,7 @@ type document struct {
 func Read(data []byte) (source Source, err error) {
 	// Plain JSON, as programs write it, is spared the slower reader and its limit on depth.
 	if !json.Valid(data) || !utf8.Valid(data) {
-		if data, err = intake.Standardize(data); err != nil {
+		if data, err = intake.Standardize(data, math.MaxInt); err != nil {
 			return source, err
 		}
 	}

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -32,12 +31,9 @@ type receipt struct {
 }
 
 // admit stores a request unless its id is taken. Both HTTP and NATS come this way.
-// A restore, which brings its routes, was completed before it was backed up.
-func (s *session) admit(ctx context.Context, reading intake.Reading, routes ...events.Route) (receipt, error) {
+func (s *session) admit(ctx context.Context, reading intake.Reading) (receipt, error) {
 	request := recordOf(reading)
-	if routes != nil {
-		request.Routes = routes
-	} else if err := s.complete(ctx, &request); err != nil {
+	if err := s.complete(ctx, &request); err != nil {
 		return receipt{}, err
 	}
 	holder, fresh, err := s.enqueue(ctx, request)
@@ -47,9 +43,6 @@ func (s *session) admit(ctx context.Context, reading intake.Reading, routes ...e
 	}
 	if err != nil || fresh {
 		return receipt{holder, first}, err
-	}
-	if holder.Body != nil && !slices.Equal(holder.Routes, routes) {
-		return receipt{holder, different}, nil
 	}
 	return receipt{holder, kinshipOf(reading, holder)}, nil
 }
@@ -77,6 +70,7 @@ func recordOf(reading intake.Reading) record.Request {
 		stored.Digest = refusal.Digest
 	} else {
 		stored.Body, stored.Warnings = &reading.Request, reading.Warnings
+		stored.Routes, stored.NeedsService = reading.Routes, reading.NeedsService
 	}
 	return stored
 }
@@ -85,6 +79,8 @@ func kinshipOf(reading intake.Reading, holder record.Request) kinship {
 	original := cmp.Or(holder.Received, holder.Body)
 	refused, queued := reading.Refusal != nil, original != nil
 	switch {
+	case queued && !slices.Equal(holder.Routes, reading.Routes):
+		return different
 	case !queued && holder.Settled.State == lbr.Canceled,
 		!queued && refused && holder.Digest == reading.Refusal.Digest,
 		queued && !refused && intake.Same(original, &reading.Request):

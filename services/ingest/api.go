@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -45,6 +46,8 @@ func asProblem(err error) problem {
 	return problem{http.StatusGatewayTimeout, err.Error()}
 }
 
+func hasStatus(err error, code int) bool { return err != nil && asProblem(err).Code == code }
+
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err := h(w, r); err != nil {
 		p := asProblem(err)
@@ -70,8 +73,14 @@ func decodeBody[Body any](w http.ResponseWriter, r *http.Request) (decoded Body,
 	if err != nil {
 		return decoded, err
 	}
-	if body, err = intake.Standardize(body); err == nil {
-		err = json.Unmarshal(body, &decoded)
+	if body, err = intake.Standardize(body, limit.Values); err == nil {
+		// These answers have no place for a warning, and a misspelt expiry must not make a key last for good.
+		decoder := json.NewDecoder(bytes.NewReader(body))
+		decoder.DisallowUnknownFields()
+		err = decoder.Decode(&decoded)
+	}
+	if string(bytes.TrimSpace(body)) == "null" {
+		err = errors.New("the body cannot be null")
 	}
 	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		err = fmt.Errorf("%s cannot be a JSON %s", cmp.Or(mistyped.Field, "the body"), mistyped.Value)

@@ -53,15 +53,12 @@ func (in *Ingest) postRestore(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return refusal(http.StatusBadRequest, err)
 	}
-	var routes []events.Route
 	if reading.Refusal == nil {
-		if routes, err = readRoutes(reading.Request, listed); err != nil {
+		if reading.Routes, err = readRoutes(reading.Request, listed); err != nil {
 			reading.Refuse(err.Error())
 		}
 	}
-	return in.answer(w, r, reading.Request.ID, func() (lbr.Response, error) {
-		return in.post(reading, request.Len()+len(listed), routes...)
-	})
+	return in.postReading(w, r, reading, request.Len()+len(listed))
 }
 
 // readRoutes returns an error that reads well after "due to".

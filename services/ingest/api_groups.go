@@ -139,7 +139,7 @@ func getBasePathOwner(ctx context.Context, s *session, r *http.Request) (lbr.Ser
 // clearBasePath never has anything to do, since a lock lasts only while its route is live.
 func clearBasePath(ctx context.Context, s *session, r *http.Request) error {
 	switch owner, err := lockOwner(ctx, s, r); {
-	case isNotFound(err):
+	case hasStatus(err, http.StatusNotFound):
 		return nil
 	case err != nil:
 		return err

@@ -3,6 +3,7 @@ package ingest
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"slices"
 	"time"
@@ -37,8 +38,37 @@ func getQueue(ctx context.Context, s *session, _ *http.Request) ([]queuedView, e
 }
 
 // getHistory gives a service's unfinished requests and then its latest finished ones, newest first.
-func (in *Ingest) getHistory(ctx context.Context, s *session, r *http.Request) ([]lbr.Response, error) {
-	serviceID := r.PathValue("serviceId")
+// A thousand requests can be gigabytes, so it reads and sends a few at a time.
+func (in *Ingest) getHistory(w http.ResponseWriter, r *http.Request) error {
+	var history []lbr.Response
+	err := in.survey(r.Context(), func(ctx context.Context, s *session) (err error) {
+		history, err = s.history(ctx, r.PathValue("serviceId"))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	begin(w, http.StatusOK)
+	fmt.Fprint(w, "[")
+	separator := ""
+	for part := range slices.Chunk(history, parallelCalls) {
+		if in.survey(r.Context(), func(ctx context.Context, s *session) error { return in.fillIn(ctx, s, part) }) != nil {
+			// It is too late for a status, and half a list must not pass for a whole one.
+			panic(http.ErrAbortHandler)
+		}
+		for _, response := range part {
+			fmt.Fprint(w, separator)
+			encode(w, response)
+			separator = ","
+		}
+		clear(part)
+	}
+	fmt.Fprintln(w, "]")
+	return nil
+}
+
+// history leaves the responses for fillIn to complete.
+func (s *session) history(ctx context.Context, serviceID string) ([]lbr.Response, error) {
 	if intake.CheckID(serviceID) != nil {
 		return []lbr.Response{}, nil //nolint:nilerr // No service has such an id, so it has no history.
 	}
@@ -58,14 +88,12 @@ func (in *Ingest) getHistory(ctx context.Context, s *session, r *http.Request) (
 			history = append(history, lbr.Response{RequestID: open.Value.ID})
 		}
 	}
-	history = append(history, results...)
-	return history, in.fillIn(ctx, s, history)
+	return append(history, results...), nil
 }
 
 // fillIn gives each response its request and, unless it is final, its state.
 func (in *Ingest) fillIn(ctx context.Context, s *session, responses []lbr.Response) error {
 	reads, ctx := errgroup.WithContext(ctx)
-	reads.SetLimit(parallelCalls)
 	for i, response := range responses {
 		reads.Go(func() error {
 			stored, err := s.Request(ctx, response.RequestID)

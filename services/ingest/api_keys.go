@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -18,7 +19,9 @@ type keyView struct {
 	ExpiredAt *int64 `json:"expiredAt"`
 }
 
-func fingerprint(key record.Key) string { return "sha256:" + key.Hash[:min(len(key.Hash), 12)] }
+const fingerprintPrefix = "sha256:"
+
+func fingerprint(key record.Key) string { return fingerprintPrefix + key.Hash[:min(len(key.Hash), 12)] }
 
 func viewOfKey(key record.Key) keyView {
 	view := keyView{Value: fingerprint(key), Owner: key.Owner, CreatedAt: key.CreatedAt}
@@ -43,8 +46,11 @@ func (in *Ingest) postKey(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if view.Value == "" {
+	switch {
+	case view.Value == "":
 		return refusal(http.StatusBadRequest, errors.New("the key has no value"))
+	case strings.HasPrefix(view.Value, fingerprintPrefix):
+		return refusal(http.StatusBadRequest, errors.New("the value is a fingerprint, and must be the key itself"))
 	}
 	key := record.Key{Hash: hashOf(view.Value), Owner: view.Owner, CreatedAt: cmp.Or(view.CreatedAt, time.Now().UnixMilli())}
 	if view.ExpiredAt != nil {

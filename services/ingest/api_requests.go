@@ -23,15 +23,15 @@ func (in *Ingest) postRequest(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return in.postBody(w, r, body)
-}
-
-func (in *Ingest) postBody(w http.ResponseWriter, r *http.Request, body []byte) error {
 	reading, err := intake.Read(body)
 	if err != nil {
 		return refusal(http.StatusBadRequest, err)
 	}
-	return in.answer(w, r, reading.Request.ID, func() (lbr.Response, error) { return in.post(reading, len(body)) })
+	return in.postReading(w, r, reading, len(body))
+}
+
+func (in *Ingest) postReading(w http.ResponseWriter, r *http.Request, reading intake.Reading, bytes int) error {
+	return in.answer(w, r, reading.Request.ID, func() (lbr.Response, error) { return in.post(reading, bytes) })
 }
 
 func (in *Ingest) getRequest(w http.ResponseWriter, r *http.Request) error {

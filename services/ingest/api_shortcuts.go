@@ -3,7 +3,6 @@ package ingest
 import (
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -30,21 +29,19 @@ func (in *Ingest) shortcut(fill func(http.ResponseWriter, *http.Request, *lbr.Re
 			return refusal(http.StatusBadRequest, err)
 		}
 		state, err := in.readState(r)
-		if isNotFound(err) {
+		if hasStatus(err, http.StatusNotFound) {
 			return refusal(http.StatusBadRequest, err)
 		} else if err != nil {
 			return err
 		}
 		request.Service = state.Service
-		return in.postBody(w, r, bodyOf(request))
+		reading, err := intake.Reread(request)
+		if err != nil {
+			return err
+		}
+		reading.NeedsService = true
+		return in.postReading(w, r, reading, int(r.ContentLength))
 	}
-}
-
-func isNotFound(err error) bool { return err != nil && asProblem(err).Code == http.StatusNotFound }
-
-func bodyOf(request lbr.Request) []byte {
-	body, _ := json.Marshal(request) // All of it was read from JSON.
-	return body
 }
 
 func addUpstream(_ http.ResponseWriter, r *http.Request, request *lbr.Request) (err error) {
@@ -97,10 +94,9 @@ func (in *Ingest) removeHost(w http.ResponseWriter, r *http.Request) error {
 	posting.SetLimit(parallelCalls)
 	for i, removal := range removals {
 		posting.Go(func() error {
-			body := bodyOf(removal)
-			reading, err := intake.Read(body)
+			reading, err := intake.Reread(removal)
 			if err == nil {
-				responses[i], err = in.post(reading, len(body))
+				responses[i], err = in.post(reading, 0)
 			}
 			return err
 		})
@@ -133,30 +129,29 @@ func (in *Ingest) reloadService(w http.ResponseWriter, r *http.Request) error {
 
 func (in *Ingest) actOnService(w http.ResponseWriter, r *http.Request, action lbr.Action) error {
 	serviceID := r.PathValue("serviceId")
-	suffix := fmt.Sprintf("-%d-%s", time.Now().UnixMilli(), action)
-	request := lbr.Request{ID: strings.ToValidUTF8(serviceID[:min(len(serviceID), limit.IDBytes-len(suffix))], "") + suffix, Action: action}
-	request.NoValidate, _ = strconv.ParseBool(r.URL.Query().Get("noValidate"))
-	request.Service.ID = serviceID
-
+	if err := intake.CheckID(serviceID); err != nil {
+		return refusal(http.StatusBadRequest, fmt.Errorf("the service's id %w", err))
+	}
 	state, err := in.readState(r)
-	if err != nil && !isNotFound(err) {
+	missing := hasStatus(err, http.StatusNotFound)
+	if err != nil && !missing {
 		return err
 	}
-	if err == nil {
-		request.Service = state.Service
-	}
+	suffix := fmt.Sprintf("-%d-%s", time.Now().UnixMilli(), action)
+	stem := strings.ToValidUTF8(serviceID[:min(len(serviceID), limit.IDBytes-len(suffix))], "")
+	request := lbr.Request{ID: stem + suffix, Action: action, Service: state.Service}
+	request.Service.ID = serviceID
 	if action == lbr.Delete {
 		request.RemoveUpstreams = state.Upstreams
+		request.NoValidate, _ = strconv.ParseBool(r.URL.Query().Get("noValidate"))
 		request.NoReload, _ = strconv.ParseBool(r.URL.Query().Get("noReload"))
 	}
-	body := bodyOf(request)
-	if err == nil {
-		return in.postBody(w, r, body)
-	}
-	reading, err := intake.Read(body)
+	reading, err := intake.Reread(request)
 	if err != nil {
-		return refusal(http.StatusBadRequest, fmt.Errorf("the service's id %w", intake.CheckID(serviceID)))
+		return err
 	}
-	reading.Refuse("its service: Service " + serviceID + " not found")
-	return in.answer(w, r, request.ID, func() (lbr.Response, error) { return in.post(reading, len(body)) })
+	if missing {
+		reading.Refuse("its service: Service " + serviceID + " not found")
+	}
+	return in.postReading(w, r, reading, 0)
 }

@@ -42,7 +42,12 @@ func (in *Ingest) guard(access access, next handler) handler {
 		if access == withKey && in.config.AuthKey == "" && mayBeRebound(r) {
 			return errForeignPage
 		}
-		if err := in.authorize(r.Context(), access, keyIn(r)); err != nil {
+		err := in.authorize(r.Context(), access, r.URL.Query().Get("authkey"))
+		// Either will do: a gateway on the way may add a token of its own.
+		if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); hasStatus(err, http.StatusForbidden) && strings.EqualFold(scheme, "Bearer") {
+			err = in.authorize(r.Context(), access, strings.TrimSpace(token))
+		}
+		if err != nil {
 			return err
 		}
 		return next(w, r)
@@ -54,18 +59,6 @@ func (in *Ingest) guard(access access, next handler) handler {
 func mayBeRebound(r *http.Request) bool {
 	host := (&url.URL{Host: r.Host}).Hostname()
 	return r.Header.Get("Origin") != "" && host != "localhost" && net.ParseIP(host) == nil
-}
-
-func keyIn(r *http.Request) string {
-	if key, ok := bearer(r.Header.Get("Authorization")); ok {
-		return key
-	}
-	return r.URL.Query().Get("authkey")
-}
-
-func bearer(authorization string) (key string, ok bool) {
-	scheme, key, _ := strings.Cut(authorization, " ")
-	return strings.TrimSpace(key), strings.EqualFold(scheme, "Bearer")
 }
 
 func (in *Ingest) authorize(ctx context.Context, access access, key string) error {

@@ -85,6 +85,9 @@ func TestAStoredKeyIsKeptHashedAndExpiresEverywhereAtOnce(t *testing.T) {
 		t.Errorf("the store has %v, %v", keys, err)
 	}
 	d.Expect(http.StatusNotFound, "", del, "/auth/keys/unknown?authkey=master", nil)
+	d.Expect(http.StatusBadRequest, "is a fingerprint", post, "/auth/keys?authkey=master", []byte(`{"value":"sha256:0123456789ab"}`))
+	d.Expect(http.StatusBadRequest, `unknown field \"expiresAt\"`, post, "/auth/keys?authkey=master", []byte(`{"value":"k","expiresAt":1}`))
+	d.Expect(http.StatusNoContent, "", get, "/auth/key/verify?authkey=key", nil, "Authorization", "Bearer a-gateways-token")
 	d.Expect(http.StatusBadRequest, "no value", post, "/auth/keys?authkey=master", []byte(`{}`))
 	d.Expect(http.StatusNoContent, "", post, "/auth/keys?authkey=master", []byte(`{"value":"old","expiredAt":0}`))
 	d.Expect(http.StatusForbidden, "", get, "/auth/key/verify?authkey=old", nil)
@@ -105,6 +108,14 @@ func TestAStoredKeyWorksWhileTheStoreIsAway(t *testing.T) {
 	if status, answer, _ := d.Try(post, "/request?authkey=unheard-of", api.JSON(api.Add("s", web, "a:1"))); status != http.StatusGatewayTimeout || strings.Contains(string(answer), "goes on") {
 		t.Errorf("got %d %s", status, answer)
 	}
+
+	// The caller now only polls, so a stop must not drop the write.
+	stopped := make(chan struct{})
+	go func() { d.stop(); close(stopped) }()
+	<-d.ingest.stopping
+	d.nats.Restart()
+	<-stopped
+	openDeskOn(t, Config{}, d.nats.Connect).Expect(http.StatusOK, "WAITING", get, "/request/r", nil)
 }
 
 // speak sends raw text, and returns all that comes back until the server hangs up.
@@ -125,7 +136,7 @@ func (d desk) speak(text string) string {
 
 func TestAPageFromAnotherSiteChangesNothing(t *testing.T) {
 	d := openDesk(t, Config{})
-	d.Expect(http.StatusForbidden, "", post, "/request", api.JSON(api.Add("r", web, "a:1")), "Origin", "https://elsewhere.example")
+	d.Expect(http.StatusForbidden, `"code":403`, post, "/request", api.JSON(api.Add("r", web, "a:1")), "Origin", "https://elsewhere.example")
 	// A site can point its own name at us, and its page then has our origin.
 	rebound := "DELETE /request/r HTTP/1.1\r\nHost: elsewhere.example\r\nOrigin: http://elsewhere.example\r\nSec-Fetch-Site: same-origin\r\nConnection: close\r\n\r\n"
 	if answer := d.speak(rebound); !strings.Contains(answer, "403") {

@@ -22,7 +22,8 @@ const lookUpPatience = 500 * time.Millisecond
 // complete adds what a request leaves to ingest: the groups behind its aliases,
 // and its upstreams' IP addresses. Both can change, so it keeps the request as it came too.
 func (s *session) complete(ctx context.Context, stored *record.Request) error {
-	if stored.Body == nil {
+	// A restore was completed before it was backed up.
+	if stored.Body == nil || stored.Routes != nil {
 		return nil
 	}
 	body := *stored.Body

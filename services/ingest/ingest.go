@@ -67,13 +67,13 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 // Run works until ctx ends, and may be called once. It outlasts any outage of
 // NATS, and returns an error only for a server or stored data that it cannot use.
 func (in *Ingest) Run(ctx context.Context) error {
-	// The store stays open a little longer than ctx, for the writes in flight.
+	// The store stays open beyond ctx, for the writes whose callers now only poll.
 	open, closeStore := context.WithCancel(context.WithoutCancel(ctx))
 	defer closeStore()
 	defer in.writer.abandon()
 	defer context.AfterFunc(ctx, func() {
 		close(in.stopping)
-		in.writer.settle(answerWithin)
+		in.writer.settle(keepTrying)
 		closeStore()
 	})()
 	return store.Sessions(open, in.options, in.serve)

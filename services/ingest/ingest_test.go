@@ -71,11 +71,13 @@ func TestARequestIsAnsweredAtBothRoots(t *testing.T) {
 	d := openDesk(t, Config{})
 	api.Check(t, d.Post(api.Add("r", web, "localhost:80")), lbr.Waiting, "Queued as QueuedRequestId{serviceId=web, requestId=r, index=")
 	// Baragon's classes cannot read a blank action, or such an upstream as a string.
-	for _, path := range []string{"/request/r", "/request/r/", "/baragon/v2/request/r?authkey=ignored"} {
+	for _, path := range []string{"/request/r", "/request/r/", "/request//r", "/baragon/v2/request/r?authkey=ignored"} {
 		d.Expect(http.StatusOK, `"addUpstreams":[{"upstream":"localhost:80","group":"default"}],"removeUpstreams":[],"replaceUpstreams":[],"action":"UPDATE"`, http.MethodGet, path, nil)
 	}
 	d.Expect(http.StatusNotFound, `there is no request \"other\"`, http.MethodGet, "/request/other", nil)
 	d.Expect(http.StatusOK, "[]", http.MethodGet, "/baragon/v2/state", nil)
+	d.Expect(http.StatusNotFound, `{"code":404,"message":"there is no such route`, http.MethodGet, "/", nil)
+	d.Expect(http.StatusMethodNotAllowed, "this route takes GET, DELETE", http.MethodPut, "/request/r", nil)
 }
 
 func TestTheSameIDWithOtherContentFailsAndTouchesNothing(t *testing.T) {

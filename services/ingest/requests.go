@@ -6,23 +6,22 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// post stores a request, whose body had this many bytes, and returns its first response. Only a restore has routes.
-func (in *Ingest) post(reading intake.Reading, bytes int, routes ...events.Route) (lbr.Response, error) {
+// post stores a request, whose body had this many bytes, and returns its first response.
+func (in *Ingest) post(reading intake.Reading, bytes int) (lbr.Response, error) {
 	return in.writer.do(write{
 		requestID: reading.Request.ID, line: reading.Request.Service.ID, bytes: bytes,
-		try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.submit(ctx, s, reading, routes) },
+		try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.submit(ctx, s, reading) },
 	})
 }
 
-func (in *Ingest) submit(ctx context.Context, s *session, reading intake.Reading, routes []events.Route) (lbr.Response, error) {
-	receipt, err := s.admit(ctx, reading, routes...)
+func (in *Ingest) submit(ctx context.Context, s *session, reading intake.Reading) (lbr.Response, error) {
+	receipt, err := s.admit(ctx, reading)
 	switch holder := receipt.holder; {
 	case err != nil:
 		return lbr.Response{}, err

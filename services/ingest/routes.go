@@ -3,6 +3,9 @@ package ingest
 import (
 	"errors"
 	"net/http"
+	"net/url"
+	"regexp"
+	"strings"
 )
 
 // baragonRoot is where Baragon's shipped configuration puts its API.
@@ -21,7 +24,7 @@ func (in *Ingest) routes() []route {
 		{get, "/request", toRead, ask(in, getQueue)},
 		{get, "/request/{id}", toRead, in.getRequest},
 		{del, "/request/{id}", withKey, in.deleteRequest},
-		{get, "/request/history/{serviceId}", toRead, ask(in, in.getHistory)},
+		{get, "/request/history/{serviceId}", toRead, in.getHistory},
 		{put, "/request/upstreams/{serviceId}", withKey, in.shortcut(addUpstream)},
 		{del, "/request/upstreams/{serviceId}", withKey, in.shortcut(removeUpstream)},
 		{post, "/request/upstreams/{serviceId}", withKey, in.shortcut(replaceUpstreams)},
@@ -69,7 +72,7 @@ func (in *Ingest) routes() []route {
 
 // notBuilt lists Baragon's routes for cloud providers, under any method.
 var notBuilt = []string{
-	"/elbs", "/elbs/", "/albs", "/albs/", "/checkin/", "/purgeCache/",
+	"/elbs", "/elbs/", "/albs", "/albs/", "/checkin/{group}/{step}", "/purgeCache/{serviceId}",
 	"/load-balancer/{group}/sources", "/load-balancer/{group}/traffic-source",
 }
 
@@ -80,13 +83,44 @@ func (in *Ingest) newAPI() http.Handler {
 	mux := http.NewServeMux()
 	for _, root := range []string{"", baragonRoot} {
 		for _, route := range in.routes() {
-			handle := in.guard(route.access, route.handle)
-			mux.Handle(route.method+" "+root+route.path, handle)
-			mux.Handle(route.method+" "+root+route.path+"/{$}", handle)
+			mux.Handle(route.method+" "+root+route.path, in.guard(route.access, route.handle))
 		}
 		for _, path := range notBuilt {
-			mux.Handle(root+path, handler(func(http.ResponseWriter, *http.Request) error { return errNotBuilt }))
+			mux.Handle(root+path, refuseWith(errNotBuilt))
 		}
 	}
-	return limitTransfers(in.config.TransferTimeout, http.NewCrossOriginProtection().Handler(mux))
+	origins := http.NewCrossOriginProtection()
+	origins.SetDenyHandler(refuseWith(refusal(http.StatusForbidden, errors.New("a page from another origin cannot make changes"))))
+	return limitTransfers(in.config.TransferTimeout, origins.Handler(dispatch(mux)))
+}
+
+func refuseWith(err error) handler {
+	return func(http.ResponseWriter, *http.Request) error { return err }
+}
+
+var spareSlashes = regexp.MustCompile(`/+(/|$)`)
+
+// dispatch passes over spare slashes, which callers get by joining URLs as text, and answers a miss in JSON.
+func dispatch(mux *http.ServeMux) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		if path := r.URL.Path; strings.Contains(path, "//") || (path != "/" && strings.HasSuffix(path, "/")) {
+			r.URL.RawPath = spareSlashes.ReplaceAllString(r.URL.EscapedPath(), "$1")
+			r.URL.Path, _ = url.PathUnescape(r.URL.RawPath) // It was escaped just now.
+		}
+		if _, pattern := mux.Handler(r); pattern != "" {
+			mux.ServeHTTP(w, r)
+			return nil
+		}
+		var allowed []string
+		for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete} {
+			if _, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL}); pattern != "" {
+				allowed = append(allowed, method)
+			}
+		}
+		if len(allowed) == 0 {
+			return refusal(http.StatusNotFound, errors.New("there is no such route; /schemas/openapi.yaml lists those there are"))
+		}
+		w.Header().Set("Allow", strings.Join(allowed, ", "))
+		return refusal(http.StatusMethodNotAllowed, errors.New("this route takes "+strings.Join(allowed, ", ")))
+	}
 }

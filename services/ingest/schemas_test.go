@@ -21,6 +21,7 @@ import (
 	"github.com/invopop/jsonschema"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/migrate"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/schemas"
@@ -32,7 +33,7 @@ var update = flag.Bool("update", false, "write schemas/ballast.schema.json")
 var payloads = []events.Payload{
 	events.Submit{},
 	events.Status{},
-	events.Rejection{},
+	events.Rejection{}, events.State{},
 	events.Outcomes{},
 	events.CallOutcome{},
 	events.Weights{},
@@ -62,12 +63,16 @@ var views = map[reflect.Type]string{
 	reflect.TypeFor[aliasView]():        "Alias",
 	reflect.TypeFor[keyView]():          "Key",
 	reflect.TypeFor[lbr.ServiceState](): "ServiceState",
+	reflect.TypeFor[migrate.Backup]():   "Backup",
+	reflect.TypeFor[migrate.Restore]():  "Restore",
+	reflect.TypeFor[migrate.Alias]():    "NamedAlias",
 	reflect.TypeFor[lbr.Response]():     "Response",
 }
 
 // essential lists what a caller must give, for the models in which the rest has defaults.
 var essential = map[string][]string{
 	"Request": {"loadBalancerRequestId", "loadBalancerService"},
+	"Restore": {"loadBalancerRequestId", "loadBalancerService", "routes"},
 	"Service": {"serviceId"},
 	"Alias":   {},
 	"Key":     {"value"},
@@ -106,8 +111,8 @@ func (g *generator) name(t reflect.Type) string {
 }
 
 func (g *generator) define(t reflect.Type) *jsonschema.Schema {
-	// The bodies of these two are a request and a response, as they are.
-	if t == reflect.TypeFor[events.Submit]() || t == reflect.TypeFor[events.Status]() {
+	// A payload that only wraps a model is that model.
+	if t.NumField() == 1 && t.Field(0).Anonymous {
 		t = t.Field(0).Type
 	}
 	for name, def := range g.ReflectFromType(t).Definitions {
@@ -155,7 +160,7 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 		}
 		return &jsonschema.Schema{Type: "string", Enum: enums[t]}
 	}
-	for _, dir := range []string{"events", "pkg/lbr", "services/internal/record"} {
+	for _, dir := range []string{"events", "pkg/lbr", "internal/migrate", "services/internal/record"} {
 		if err := g.AddGoComments("github.com/ballast-lb/ballast", dir); err != nil {
 			t.Fatal(err)
 		}

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -49,10 +50,23 @@ func (c Client) Try(method, path string, body []byte, headers ...string) (status
 	return response.StatusCode, answer, err
 }
 
+// Insist repeats a call while it gets 504, as a scheduler does. A busy machine can cause that at any time.
+func (c Client) Insist(method, path string, body []byte, headers ...string) (status int, answer []byte, err error) {
+	for deadline := time.Now().Add(testenv.Patience); ; time.Sleep(20 * time.Millisecond) {
+		if status, answer, err = c.Try(method, path, body, headers...); status != http.StatusGatewayTimeout || time.Now().After(deadline) {
+			return status, answer, err
+		}
+	}
+}
+
 // Expect makes a call that must get this status, and an answer that holds this text.
 func (c Client) Expect(status int, text, method, path string, body []byte, headers ...string) {
 	c.T.Helper()
-	got, answer, err := c.Try(method, path, body, headers...)
+	call := c.Insist
+	if status == http.StatusGatewayTimeout {
+		call = c.Try
+	}
+	got, answer, err := call(method, path, body, headers...)
 	if err != nil || got != status || !strings.Contains(string(answer), text) {
 		c.T.Fatalf("%s %s gave %d %s (%v), want %d with %q", method, path, got, answer, err, status, text)
 	}
@@ -60,7 +74,7 @@ func (c Client) Expect(status int, text, method, path string, body []byte, heade
 
 // Fetch makes a call that should get 200, and decodes its answer.
 func Fetch[Answer any](c Client, method, path string, body []byte) (decoded Answer, err error) {
-	status, answer, err := c.Try(method, path, body)
+	status, answer, err := c.Insist(method, path, body)
 	if err == nil && status != http.StatusOK {
 		err = fmt.Errorf("%s %s gave %d %s", method, path, status, answer)
 	}

@@ -20,6 +20,9 @@ type Request struct {
 	Received *lbr.Request `json:"received,omitempty"`
 	// Routes is set when the request restores a backup. It then needs no agent and no known group.
 	Routes []events.Route `json:"routes,omitempty"`
+	// NeedsService is set when the definition was copied from the stored one. The
+	// request must then not bring back a service that has been deleted since.
+	NeedsService bool `json:"needsService,omitempty"`
 	// Warnings lists what ingest ignored.
 	Warnings []string `json:"warnings,omitempty"`
 

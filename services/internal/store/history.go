@@ -15,8 +15,8 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-// Unfinished reads the requests that wait for a result, oldest first. It starts
-// at the worker's checkpoint, so finished history costs it nothing.
+// Unfinished reads the requests that wait for a result, oldest first and without
+// their bodies. It starts at the worker's checkpoint, so finished history costs it nothing.
 func (s *Store) Unfinished(ctx context.Context) ([]Stored[record.Request], error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -31,6 +31,7 @@ func (s *Store) Unfinished(ctx context.Context) ([]Stored[record.Request], error
 	open := map[RequestKey]Stored[record.Request]{}
 	err = feed.CatchUp(ctx, func(entry RequestEntry) {
 		if entry.Request != nil && entry.Request.Settled == nil {
+			entry.Request.Body, entry.Request.Received = nil, nil
 			open[KeyOf(entry.Request.ID)] = Stored[record.Request]{*entry.Request, entry.Sequence, entry.Time}
 		}
 		delete(open, entry.Finished)

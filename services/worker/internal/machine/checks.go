@@ -42,7 +42,9 @@ func (m *Machine) check(r *request, d *draft) ruling {
 	case r.Body.Action == lbr.Reload:
 		ruling = m.checkReload(r, d)
 	case r.Body.OnlyRemoves():
-		ruling = checkRemoval(r, d)
+		ruling = m.checkRemoval(r, d)
+	case r.NeedsService && d.definition == nil:
+		ruling = invalid("Invalid request due to its service: Service " + r.ServiceID + " not found")
 	default:
 		ruling = m.checkUpdate(r, d)
 	}
@@ -85,10 +87,20 @@ func (m *Machine) checkReload(r *request, d *draft) ruling {
 }
 
 // checkRemoval refuses nothing: the scheduler would kill a task that is still routed.
-func checkRemoval(r *request, d *draft) ruling {
+func (m *Machine) checkRemoval(r *request, d *draft) ruling {
 	ruling := ruling{definition: d.definition, warnings: ignoredDefinition(r, d)}
 	if slices.ContainsFunc(r.Body.RemoveUpstreams, d.has) {
 		ruling.needs = d.definition.groups()
+	}
+	if d.definition != nil {
+		return ruling
+	}
+	// The service may have been renamed, and have taken its upstreams along.
+	for _, upstream := range r.Body.RemoveUpstreams {
+		if holder := m.index.otherHolder(r, upstream.Address); holder != nil {
+			ruling.warnings = []string{"there is no such service, and " + upstream.Address + " is still served by service " + holder.id}
+			break
+		}
 	}
 	return ruling
 }

@@ -174,6 +174,7 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 	body := &lbr.Request{ID: id, Action: lbr.Update, Service: lbr.Service{ID: serviceID, BasePath: "/" + serviceID, Groups: []string{"a"}}}
 	request := record.Request{ID: id, ServiceID: serviceID, Body: body}
 	flags := map[string]*bool{
+		"needsService":         &request.NeedsService,
 		"noValidate":           &body.NoValidate,
 		"noReload":             &body.NoReload,
 		"upstreamUpdateOnly":   &body.UpstreamUpdateOnly,
