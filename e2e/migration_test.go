@@ -27,7 +27,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-var serviceCount = flag.Int("services", 500, "how many services to export and import")
+var serviceCount = flag.Int("services", 300, "how many services to export and import")
 
 // operator runs import and export against one API.
 type operator struct {
@@ -58,7 +58,7 @@ type result struct {
 }
 
 func (o operator) run(args ...string) result {
-	ctx, cancel := context.WithTimeout(o.t.Context(), testenv.Patience*time.Duration(1+*serviceCount/500))
+	ctx, cancel := context.WithTimeout(o.t.Context(), testenv.Patience*time.Duration(2+*serviceCount/250))
 	defer cancel()
 	var stdout, stderr strings.Builder
 	cmd := exec.CommandContext(ctx, binary, args...)

@@ -72,3 +72,10 @@ func TestASharedSettingIsTheSameEverywhere(t *testing.T) {
 		seen[setting.Name] = setting
 	}
 }
+
+func TestAServiceWarnsOfNoSettingOfImportOrExport(t *testing.T) {
+	got := unknownSettings([]string{"BALLAST_URL=x", "BALLAST_TLS_CA=x", "BALLAST_URI=x"})
+	if !slices.Equal(got, []string{"BALLAST_URI"}) {
+		t.Errorf("got %q", got)
+	}
+}

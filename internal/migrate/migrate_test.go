@@ -183,8 +183,8 @@ func TestPlansForABackup(t *testing.T) {
 		{source.Backup, true, "| | | equal 3 []"},
 		{other.Backup, true, "| /restore(run-1 web =1 -0) | /aliases/a%2Fb /load-balancer/g/count?count=0 | equal 0 []"},
 		{other.Backup, false, "| | | equal 0 [{service web Ballast has it with other routes; --overwrite replaces it} " +
-			"{alias a/b Ballast has it with other groups or domains; --overwrite replaces it} " +
-			"{the target count of group g Ballast has it with the value 3; --overwrite replaces it}]"},
+			`{alias "a/b" Ballast has it with other groups or domains; --overwrite replaces it} ` +
+			`{the target count of group "g" Ballast has it with the value 3; --overwrite replaces it}]`},
 	} {
 		if got := tell(NewPlan(source, Target{Backup: test.target}, test.overwrite, "run")); got != test.want {
 			t.Errorf("got  %s\nwant %s", got, test.want)

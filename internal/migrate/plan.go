@@ -137,7 +137,7 @@ func (p *planner) addService(want events.Desired, have *events.Desired, liveGrou
 }
 
 func (p *planner) addAlias(want Alias, have *Alias) {
-	subject, difference := "alias "+want.Name, ""
+	subject, difference := fmt.Sprintf("alias %q", want.Name), ""
 	want = Alias{want.Name, set(want.Groups), set(want.Domains), set(want.EdgeCacheDomains)}
 	if have != nil && !reflect.DeepEqual(want, *have) {
 		difference = "other groups or domains"
@@ -149,7 +149,7 @@ func (p *planner) addAlias(want Alias, have *Alias) {
 }
 
 func (p *planner) addTargetCount(want TargetCount, have *TargetCount) {
-	subject, difference := "the target count of group "+want.Group, ""
+	subject, difference := fmt.Sprintf("the target count of group %q", want.Group), ""
 	if have != nil && *have != want {
 		difference = fmt.Sprintf("the value %d", have.Count)
 	}
