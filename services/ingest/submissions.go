@@ -20,7 +20,7 @@ func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission sto
 	}
 	receipt, err := s.admit(ctx, reading)
 	// The stream keeps this message, and those behind it, until there is room.
-	for errors.Is(err, errFull) {
+	for errors.Is(err, errFull) || errors.Is(err, store.ErrFull) {
 		select {
 		case <-time.After(time.Second):
 		case <-ctx.Done():

@@ -109,7 +109,7 @@ func (t *term) readAgents(ctx context.Context, snapshot *machine.Snapshot) (*sto
 	}
 	t.watchdog = newWatchdog(t.config.AgentTimeout)
 	return feed, feed.CatchUp(ctx, func(entry store.PresenceEntry) {
-		t.watchdog.see(time.Now(), entry.Presence)
+		t.watchdog.see(t.store.FleetTime(), entry.Presence)
 		snapshot.Agents = append(snapshot.Agents, entry.Presence)
 	})
 }

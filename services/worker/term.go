@@ -22,8 +22,8 @@ const (
 
 // term is one spell of leading: it feeds the machine and carries out its effects.
 //
-// Any write that fails or times out ends the term. Nothing is retried in place,
-// because the next term starts from whatever the store really holds.
+// The store sees a write through an election. One that fails all the same ends
+// the term, and the next term starts from whatever the store really holds.
 type term struct {
 	store  *store.Store
 	config Config
@@ -46,6 +46,7 @@ func (t *term) run(ctx context.Context, number uint64, ready func()) error {
 			return err
 		}
 		ready()
+		t.tasks.Go(func() error { return t.store.Tend(ctx) })
 		t.tasks.Go(func() error {
 			(&janitor{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}).run(ctx, t.log)
 			return nil
@@ -73,7 +74,11 @@ func (t *term) loop(ctx context.Context) error {
 		case <-chores.C:
 			t.doChores(ctx)
 		}
-		if err := t.carryOut(ctx, t.machine.Advance(time.Now())); err != nil {
+		effects := t.machine.Advance(time.Now())
+		if err := t.store.CheckLease(); err != nil {
+			return err
+		}
+		if err := t.carryOut(ctx, effects); err != nil {
 			return err
 		}
 		if at := t.machine.Alarm(); !at.IsZero() {
@@ -109,7 +114,7 @@ func (t *term) onReportEntry(entry store.ReportEntry) {
 }
 
 func (t *term) onPresence(presence events.Presence) {
-	if t.watchdog.see(time.Now(), presence) {
+	if t.watchdog.see(t.store.FleetTime(), presence) {
 		t.log.Info("agent is "+string(presence.Liveness), "group", presence.Agent.Group, "agent", presence.Name)
 	}
 	t.machine.See(time.Now(), presence)
@@ -178,7 +183,7 @@ func (t *term) doChores(ctx context.Context) {
 	if checkpoint, moved := t.progress.checkpoint(); moved {
 		t.tasks.Go(func() error { return t.store.SaveCheckpoint(ctx, checkpoint) })
 	}
-	for _, silent := range t.watchdog.overdue(time.Now()) {
+	for _, silent := range t.watchdog.overdue(t.store.FleetTime()) {
 		t.tasks.Go(func() error { return t.store.Amend(ctx, silent) })
 	}
 }

@@ -11,8 +11,8 @@ const forgetAfter = 30 * time.Minute
 
 // watchdog finds agents whose heartbeat has stopped.
 //
-// It counts only time in this term, on this clock. An outage of the broker ends
-// the term, so it can never make a healthy agent look dead.
+// It counts only time in this term, on a clock that stands still while the store
+// takes no heartbeats. So neither an outage nor an election makes an agent look dead.
 type watchdog struct {
 	timeout time.Duration
 	agents  map[events.AgentKey]sighting

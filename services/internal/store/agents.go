@@ -29,7 +29,7 @@ func (s *Store) LatestAgent(ctx context.Context, group string) (presence events.
 
 // SavePresence writes an agent's presence, whatever was there.
 func (s *Store) SavePresence(ctx context.Context, presence events.Presence) error {
-	_, err := s.put(ctx, s.fleet, agentKey(presence.Agent), presence)
+	_, err := s.restate(ctx, s.fleet.prefix+agentKey(presence.Agent), presence)
 	return err
 }
 
@@ -39,14 +39,10 @@ func (s *Store) SavePresence(ctx context.Context, presence events.Presence) erro
 // agent before it hears any answer to a command sent from now on, and waits for
 // that agent too. Commands sent before now are in the agent's own backlog.
 func (s *Store) Join(ctx context.Context, presence events.Presence) (err error) {
-	if presence.Sequence, err = s.put(ctx, s.fleet, agentKey(presence.Agent), presence); err != nil {
+	if presence.Sequence, err = s.restate(ctx, s.fleet.prefix+agentKey(presence.Agent), presence); err != nil {
 		return err
 	}
-	msg, err := s.message(events.ReportSubject(presence.Agent)+joinSuffix, presence)
-	if err != nil {
-		return err
-	}
-	_, err = s.write(ctx, msg)
+	_, err = s.restate(ctx, events.ReportSubject(presence.Agent)+joinSuffix, presence)
 	return err
 }
 
@@ -128,12 +124,11 @@ type ReportEntry struct {
 
 // FollowReports reads each report and join from now on.
 func (s *Store) FollowReports(ctx context.Context) (*Feed[ReportEntry], error) {
-	info, err := s.js.Stream(ctx, s.reports.CachedInfo().Config.Name)
+	info, err := s.reports.info(ctx)
 	if err != nil {
 		return nil, err
 	}
-	// A consumer that is told only "new" skips messages if it is rebuilt before its first.
-	config := startingAt(info.CachedInfo().State.LastSeq + 1)
+	config := startingAt(info.State.LastSeq + 1)
 	return follow(ctx, s, s.reports, config, func(msg jetstream.Msg, _ uint64) (*ReportEntry, error) {
 		if strings.HasSuffix(msg.Subject(), joinSuffix) {
 			if joined := (&events.Presence{}); s.readable(msg, joined) {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
@@ -10,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -23,7 +25,7 @@ const operationHeader, deleteOperation = "KV-Operation", "DEL"
 
 // bucket is a KV bucket, used through its stream.
 type bucket struct {
-	jetstream.Stream
+	*stream
 	prefix string
 }
 
@@ -42,8 +44,18 @@ func (b bucket) get(ctx context.Context, key string, into events.Payload) (uint6
 	return msg.Sequence, decode(msg.Subject, msg.Data, into)
 }
 
+// lastOn returns a marker too.
+func (b bucket) lastOn(ctx context.Context, subject string) (*jetstream.RawStreamMsg, error) {
+	return insist(ctx, func(ctx context.Context) (*jetstream.RawStreamMsg, error) {
+		if err := b.checkMandate(ctx); err != nil {
+			return nil, err
+		}
+		return b.GetLastMsgForSubject(ctx, subject)
+	})
+}
+
 func (b bucket) last(ctx context.Context, key string) (*jetstream.RawStreamMsg, error) {
-	msg, err := b.GetLastMsgForSubject(ctx, b.prefix+key)
+	msg, err := b.lastOn(ctx, b.prefix+key)
 	if errors.Is(err, jetstream.ErrMsgNotFound) || (err == nil && isMarker(msg.Header)) {
 		return nil, ErrNotFound
 	}
@@ -137,7 +149,42 @@ func (s *Store) swap(ctx context.Context, b bucket, key string, revision uint64,
 		return 0, err
 	}
 	expect(msg, revision)
-	return s.write(ctx, msg)
+	return s.writeOnce(ctx, b, msg)
+}
+
+func (s *Store) writeOnce(ctx context.Context, b bucket, msg *nats.Msg) (uint64, error) {
+	return b.once(ctx, msg, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
+}
+
+// once insists on a conditional write, and returns the sequence that it gave msg.
+// A repeat may lose to an earlier attempt, which shows in the event's unique id.
+func (b bucket) once(ctx context.Context, msg *nats.Msg, write func(context.Context) (uint64, error)) (uint64, error) {
+	var attempts atomic.Int32
+	sequence, err := insist(ctx, func(ctx context.Context) (uint64, error) {
+		attempts.Add(1)
+		return write(ctx)
+	})
+	if !hasCode(err, codeWrongSequence) {
+		return sequence, err
+	}
+	if attempts.Load() > 1 {
+		stored, err := b.last(ctx, strings.TrimPrefix(msg.Subject, b.prefix))
+		if err == nil && bytes.Equal(stored.Data, msg.Data) {
+			return stored.Sequence, nil
+		} else if err != nil && !errors.Is(err, ErrNotFound) {
+			return 0, err
+		}
+	}
+	return 0, markConflict(err)
+}
+
+// restate is put for a value that does no harm if it is stored twice, and so outlasts an election.
+func (s *Store) restate(ctx context.Context, subject string, value events.Payload) (uint64, error) {
+	msg, err := s.message(subject, value)
+	if err != nil {
+		return 0, err
+	}
+	return insist(ctx, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
 }
 
 func expect(msg *nats.Msg, revision uint64) {
@@ -147,15 +194,13 @@ func expect(msg *nats.Msg, revision uint64) {
 func (s *Store) write(ctx context.Context, msg *nats.Msg) (uint64, error) {
 	ack, err := s.js.PublishMsg(ctx, msg)
 	if err != nil {
-		return 0, markConflict(err)
+		return 0, err
 	}
 	return ack.Sequence, nil
 }
 
 func markConflict(err error) error {
-	// A cluster gives the second code while another write to the key is in flight.
-	const wrongLastSequence, writeInFlight = 10071, 10164
-	if api, ok := errors.AsType[*jetstream.APIError](err); ok && (api.ErrorCode == wrongLastSequence || api.ErrorCode == writeInFlight) {
+	if hasCode(err, codeWrongSequence, codeAnotherInFlight) {
 		return fmt.Errorf("%w: %w", ErrConflict, err)
 	}
 	return err

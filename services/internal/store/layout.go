@@ -6,11 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/mod/semver"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/events"
 )
@@ -37,7 +39,13 @@ func checkVersion(version string) error {
 	return nil
 }
 
-func (s *Store) ensureLayout(ctx context.Context, opts Options) error {
+// part is one stream of the store.
+type part struct {
+	handle **stream
+	config jetstream.StreamConfig
+}
+
+func (s *Store) parts() []part {
 	requests := bucketConfig(requestsBucket)
 	// The server announces each result as it stores it, so no crash falls between the two.
 	requests.RePublish = &jetstream.RePublish{
@@ -48,23 +56,20 @@ func (s *Store) ensureLayout(ctx context.Context, opts Options) error {
 	state.AllowAtomicPublish = true
 	state.Metadata = map[string]string{idKey: rand.Text()}
 
-	var rejections jetstream.Stream
-	for _, part := range []struct {
-		handle *jetstream.Stream
-		config jetstream.StreamConfig
-	}{
-		{&s.requests.Stream, requests},
-		{&s.state.Stream, state},
-		{&s.fleet.Stream, bucketConfig(fleetBucket)},
-		{&s.config.Stream, bucketConfig(configBucket)},
+	return []part{
+		{&s.requests.stream, requests},
+		{&s.state.stream, state},
+		{&s.fleet.stream, bucketConfig(fleetBucket)},
+		{&s.config.stream, bucketConfig(configBucket)},
 		{&s.submissions, jetstream.StreamConfig{
 			Name: "BALLAST_SUBMIT", Subjects: []string{events.SubmitSubject},
 			Retention: jetstream.WorkQueuePolicy,
 		}},
-		{&rejections, jetstream.StreamConfig{
+		{new(*stream), jetstream.StreamConfig{
 			Name: "BALLAST_REJECTED", Subjects: []string{events.RejectedSubject},
 			MaxMsgs: 10_000, MaxAge: 7 * 24 * time.Hour,
 		}},
+		{&s.reserve, jetstream.StreamConfig{Name: "BALLAST_RESERVE", Description: "Stays empty. Its max_bytes keeps room for Ballast's other streams."}},
 		// The worker repeats what goes unanswered, so these two need no disk.
 		{&s.commands, jetstream.StreamConfig{
 			Name: "BALLAST_COMMANDS", Subjects: []string{events.CommandsPrefix + ">"},
@@ -75,20 +80,38 @@ func (s *Store) ensureLayout(ctx context.Context, opts Options) error {
 			Storage: jetstream.MemoryStorage, MaxMsgs: 20_000, MaxAge: 30 * time.Second,
 		}},
 		{&s.outcomes, outcomesConfig()},
-		{&s.weights.Stream, weightsConfig()},
-	} {
-		open := s.ensureStream
-		if opts.AsAgent {
-			if open = s.awaitStream; part.handle != &s.state.Stream && part.handle != &s.commands {
+		{&s.weights.stream, weightsConfig()},
+	}
+}
+
+func (s *Store) ensureLayout(ctx context.Context, asAgent bool) error {
+	parts, open := s.parts(), s.ensureStream
+	if asAgent {
+		parts = slices.DeleteFunc(parts, func(p part) bool { return p.handle != &s.state.stream && p.handle != &s.commands })
+		open = s.awaitStream
+	}
+	// Those on disk come first, so that one in memory is given up only on a cluster that works.
+	for _, storage := range []jetstream.StorageType{jetstream.FileStorage, jetstream.MemoryStorage} {
+		opening, ctx := errgroup.WithContext(ctx)
+		for _, p := range parts {
+			if p.config.Storage != storage {
 				continue
 			}
+			opening.Go(func() error {
+				found, err := open(ctx, p.config)
+				if err != nil {
+					return fmt.Errorf("stream %s: %w", p.config.Name, explain(err))
+				}
+				*p.handle = &stream{Stream: found, js: s.js}
+				return checkStream(found.CachedInfo().Config, p.config)
+			})
 		}
-		part.config.Replicas = max(opts.Replicas, 1)
-		stream, err := open(ctx, part.config)
-		if err != nil {
-			return fmt.Errorf("stream %s: %w", part.config.Name, err)
+		if err := opening.Wait(); err != nil {
+			return err
 		}
-		*part.handle = stream
+	}
+	for _, p := range parts {
+		s.streams = append(s.streams, *p.handle)
 	}
 	s.requests.prefix = bucketPrefix(requestsBucket)
 	s.state.prefix = bucketPrefix(stateBucket)
@@ -104,7 +127,7 @@ func (s *Store) ensureLayout(ctx context.Context, opts Options) error {
 // let whoever may write one key erase all the others.
 func bucketConfig(name string) jetstream.StreamConfig {
 	return jetstream.StreamConfig{
-		Name:              "KV_" + name,
+		Name:              bucketStream(name),
 		Subjects:          []string{bucketPrefix(name) + ">"},
 		MaxMsgsPerSubject: 1,
 		Discard:           jetstream.DiscardNew,
@@ -114,50 +137,60 @@ func bucketConfig(name string) jetstream.StreamConfig {
 
 func bucketPrefix(name string) string { return "$KV." + name + "." }
 
-func (s *Store) ensureStream(ctx context.Context, want jetstream.StreamConfig) (jetstream.Stream, error) {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
+func bucketStream(name string) string { return "KV_" + name }
 
+func find(ctx context.Context, js jetstream.JetStream, name string) (jetstream.Stream, error) {
+	return insist(ctx, func(ctx context.Context) (jetstream.Stream, error) {
+		found, _, err := lookUp(ctx, js, name)
+		return found, err
+	})
+}
+
+func (s *Store) ensureStream(ctx context.Context, want jetstream.StreamConfig) (jetstream.Stream, error) {
+	found, err := find(ctx, s.js, want.Name)
+	if errors.Is(err, errUnavailable) && want.Storage == jetstream.MemoryStorage {
+		// A server that has restarted has forgotten such a stream, and may vote on it
+		// only together with all the others. While one is down, it can have no leader.
+		s.log.Warn("replacing a stream in memory that has no leader", "stream", want.Name)
+		if err = s.js.DeleteStream(ctx, want.Name); err == nil {
+			err = jetstream.ErrStreamNotFound
+		}
+	}
+	if !errors.Is(err, jetstream.ErrStreamNotFound) {
+		return found, err
+	}
 	metadata := map[string]string{formatKey: format}
 	maps.Copy(metadata, want.Metadata)
 	want.Metadata = metadata
-
-	stream, err := s.js.Stream(ctx, want.Name)
-	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		stream, err = s.js.CreateStream(ctx, want)
-	}
-	if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
-		stream, err = s.js.Stream(ctx, want.Name)
-	}
-	switch {
-	case errors.Is(err, jetstream.ErrJetStreamNotEnabled), errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount):
-		return nil, fmt.Errorf("%w: JetStream is not enabled for this account", ErrIncompatible)
-	case errors.Is(err, nats.ErrNoResponders):
-		return nil, fmt.Errorf("JetStream does not answer; is it enabled on the server? %w", err)
-	case err != nil:
+	if err := s.create(ctx, want); err != nil {
 		return nil, err
 	}
-	return stream, checkStream(stream.CachedInfo().Config, want)
+	return find(ctx, s.js, want.Name)
 }
 
 // awaitStream looks up a stream that another service creates.
 func (s *Store) awaitStream(ctx context.Context, want jetstream.StreamConfig) (jetstream.Stream, error) {
 	for pause := 5 * time.Millisecond; ; pause *= 2 {
-		stream, err := s.js.Stream(ctx, want.Name)
+		found, err := find(ctx, s.js, want.Name)
 		switch {
-		case err == nil:
-			return stream, checkStream(stream.CachedInfo().Config, want)
 		case !errors.Is(err, jetstream.ErrStreamNotFound):
-			return nil, err
+			return found, err
 		case pause > time.Second:
 			return nil, fmt.Errorf("waiting for an ingest or a worker to create it: %w", err)
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		if err := sleep(ctx, pause); err != nil {
+			return nil, err
 		}
 	}
+}
+
+// explain leaves a server without JetStream to be tried again, since one that is starting or stopping looks the same.
+func explain(err error) error {
+	if errors.Is(err, nats.ErrNoResponders) || errors.Is(err, jetstream.ErrJetStreamNotEnabled) ||
+		errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount) {
+		return fmt.Errorf("JetStream does not answer; is it enabled on the server and for this account, and has its disk room? %w", err)
+	}
+	return err
 }
 
 // checkStream refuses a stream whose settings would break a promise.
@@ -175,5 +208,5 @@ func checkStream(got, want jetstream.StreamConfig) error {
 	default:
 		return nil
 	}
-	return fmt.Errorf("%w: %s", ErrIncompatible, fault)
+	return fmt.Errorf("stream %s: %w: %s", want.Name, ErrIncompatible, fault)
 }

@@ -46,29 +46,39 @@ func (s *Store) Lead(ctx context.Context, role Role, standby func(holder string)
 	if err != nil {
 		return fmt.Errorf("take the %s lease: %w", role.Name, err)
 	}
-	revision := term
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return work(ctx, term) })
-	group.Go(func() error {
-		renewal := time.NewTicker(role.Lease / renewalsPerLease)
-		defer renewal.Stop()
-		for {
-			select {
-			case <-ctx.Done():
-				return ctx.Err()
-			case <-renewal.C:
-			}
-			renewed, err := s.swap(ctx, s.fleet, leaseKeys+role.Name, revision, record.Lease{Holder: role.Holder})
-			if err != nil {
-				return fmt.Errorf("renew the %s lease: %w", role.Name, err)
-			}
-			revision = renewed
-		}
-	})
+	group.Go(func() error { return fmt.Errorf("renew the %s lease: %w", role.Name, s.keep(ctx, role, term)) })
 	err = group.Wait()
 	s.release(ctx, role)
 	return err
 }
+
+// keep renews the lease until that fails.
+func (s *Store) keep(ctx context.Context, role Role, revision uint64) (err error) {
+	renewal := time.NewTicker(role.Lease / renewalsPerLease)
+	defer renewal.Stop()
+	for err == nil {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-renewal.C:
+		}
+		sent := time.Now()
+		if revision, err = s.swap(ctx, s.fleet, leaseKeys+role.Name, revision, record.Lease{Holder: role.Holder}); err == nil {
+			err = s.tenure.renew(sent, time.Now())
+		}
+	}
+	return err
+}
+
+// CheckLease returns an error once a standby may have taken over. A leader that
+// calls it before it acts does nothing when it wakes from a long pause.
+func (s *Store) CheckLease() error { return s.tenure.check(time.Now()) }
+
+// FleetTime is a leader's clock that stands still while its lease cannot be
+// renewed. Agents cannot renew their presences then either, in the same bucket.
+func (s *Store) FleetTime() time.Time { return s.tenure.clock(time.Now()) }
 
 // Leader returns who holds a role's lease, if anyone does, and when it was last renewed.
 func (s *Store) Leader(ctx context.Context, role string) (holder string, renewed time.Time, err error) {
@@ -87,9 +97,13 @@ func (s *Store) Leader(ctx context.Context, role string) (holder string, renewed
 func (s *Store) release(ctx context.Context, role Role) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	var lease record.Lease
-	if revision, err := s.fleet.get(ctx, leaseKeys+role.Name, &lease); err == nil && lease.Holder == role.Holder {
-		_, _ = s.swap(ctx, s.fleet, leaseKeys+role.Name, revision, record.Lease{})
+	// A renewal that was on its way may come between the read and the write.
+	for err := ErrConflict; errors.Is(err, ErrConflict); {
+		var lease record.Lease
+		var revision uint64
+		if revision, err = s.fleet.get(ctx, leaseKeys+role.Name, &lease); err == nil && lease.Holder == role.Holder {
+			_, err = s.swap(ctx, s.fleet, leaseKeys+role.Name, revision, record.Lease{})
+		}
 	}
 }
 
@@ -108,13 +122,13 @@ func (s *Store) acquire(ctx context.Context, role Role, standby func(holder stri
 		return 0, err
 	}
 	var current leaseEntry
-	note := func(entry leaseEntry) { current = entry }
-	if err := feed.CatchUp(ctx, note); err != nil {
+	if err := feed.CatchUp(ctx, func(entry leaseEntry) { current = entry }); err != nil {
 		return 0, err
 	}
 	expired := false
 	for {
 		if expired || current.Holder == "" || current.Holder == role.Holder {
+			s.tenure.begin(time.Now(), role.Lease)
 			term, err := s.swap(ctx, s.fleet, leaseKeys+role.Name, current.revision, record.Lease{Holder: role.Holder})
 			if !errors.Is(err, ErrConflict) {
 				return term, err
@@ -124,9 +138,11 @@ func (s *Store) acquire(ctx context.Context, role Role, standby func(holder stri
 		}
 		// Silence is timed on our own clock, so clocks need not agree.
 		silence, cancel := context.WithTimeout(ctx, role.Lease)
-		err := feed.next(silence, note)
+		entry, err := feed.Next(silence)
 		cancel()
-		if expired = errors.Is(err, context.DeadlineExceeded); err != nil && !expired {
+		if expired = errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, errUnavailable); err == nil {
+			current = entry
+		} else if !expired {
 			return 0, err
 		}
 	}

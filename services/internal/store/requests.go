@@ -27,12 +27,20 @@ func resultKey(serviceID, requestID string) string {
 }
 
 // Enqueue stores the request unless its id is taken. It returns whichever
-// request holds the id, and whether this call stored it.
+// request holds the id, and whether this call stored it. A full store still answers for those that it has.
 func (s *Store) Enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {
-	request.Sequence, err = s.swap(ctx, s.requests, requestKeys+hash(request.ID), 0, request)
-	if errors.Is(err, ErrConflict) {
-		holder, err = s.Request(ctx, request.ID)
-		return holder, false, err
+	msg, err := s.message(s.requests.prefix+requestKeys+hash(request.ID), request)
+	if err != nil {
+		return request, false, err
+	}
+	expect(msg, 0)
+	if err = s.claimRoom(ctx, len(msg.Data)); err == nil {
+		request.Sequence, err = s.writeOnce(ctx, s.requests, msg)
+	}
+	if errors.Is(err, ErrConflict) || errors.Is(err, ErrFull) {
+		if holder, readErr := s.Request(ctx, request.ID); !errors.Is(readErr, ErrNotFound) {
+			return holder, false, readErr
+		}
 	}
 	return request, err == nil, err
 }
@@ -76,14 +84,17 @@ func (s *Store) readSequel(ctx context.Context, request record.Request, key stri
 }
 
 // Finish starts to write a final response, which the server also announces as a
-// status event. Results are stored in the order of the calls.
-//
-// The write needs no condition: the commit that came before it fixed the outcome.
+// status event. Results are stored in the order of the calls, unless one is lost
+// on the way. A request keeps the first that it gets, whichever worker wrote it.
 func (s *Store) Finish(serviceID string, response lbr.Response) (wait func(context.Context) error, err error) {
-	msg, err := s.message(s.requests.prefix+resultKey(serviceID, response.RequestID), events.Status{Response: response})
+	// A burst of results can queue for a while without any being lost.
+	const lostAfter = 3 * time.Second
+	key, status := resultKey(serviceID, response.RequestID), events.Status{Response: response}
+	msg, err := s.message(s.requests.prefix+key, status)
 	if err != nil {
 		return nil, err
 	}
+	expect(msg, 0)
 	future, err := s.js.PublishMsgAsync(msg, jetstream.WithStallWait(callTimeout))
 	if err != nil {
 		return nil, err
@@ -92,12 +103,32 @@ func (s *Store) Finish(serviceID string, response lbr.Response) (wait func(conte
 		select {
 		case <-future.Ok():
 			return nil
-		case err := <-future.Err():
-			return err
+		case <-future.Err():
+		case <-time.After(lostAfter):
 		case <-ctx.Done():
 			return ctx.Err()
 		}
+		return s.ensureResult(ctx, key, status)
 	}, nil
+}
+
+// ensureResult writes a result unless its request has one. The key may hold that of an earlier request with the same id.
+func (s *Store) ensureResult(ctx context.Context, key string, status events.Status) error {
+	var revision uint64
+	switch stored, err := s.requests.last(ctx, key); {
+	case err == nil:
+		request, err := s.requests.last(ctx, requestKeys+hash(status.RequestID))
+		if err != nil || stored.Sequence > request.Sequence {
+			return err
+		}
+		revision = stored.Sequence
+	case !errors.Is(err, ErrNotFound):
+		return err
+	}
+	if _, err := s.swap(ctx, s.requests, key, revision, status); !errors.Is(err, ErrConflict) {
+		return err
+	}
+	return nil
 }
 
 // Announce publishes a status event.
@@ -130,7 +161,7 @@ func (s *Store) Checkpoint(ctx context.Context) (checkpoint record.Checkpoint, e
 
 // SaveCheckpoint writes the worker's progress.
 func (s *Store) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpoint) error {
-	_, err := s.put(ctx, s.requests, checkpointKey, checkpoint)
+	_, err := s.restate(ctx, s.requests.prefix+checkpointKey, checkpoint)
 	return err
 }
 

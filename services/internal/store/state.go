@@ -45,11 +45,11 @@ func (s *Store) Locks(ctx context.Context, group string) ([]record.Lock, error) 
 
 // StateVersion rises with each commit.
 func (s *Store) StateVersion(ctx context.Context) (uint64, error) {
-	stream, err := s.js.Stream(ctx, s.state.CachedInfo().Config.Name)
+	info, err := s.state.info(ctx)
 	if err != nil {
 		return 0, err
 	}
-	return stream.CachedInfo().State.LastSeq, nil
+	return info.State.LastSeq, nil
 }
 
 // ServiceEntry is one commit to a service.
@@ -60,12 +60,12 @@ type ServiceEntry struct {
 
 // FollowServices reads each service's record, and then each commit.
 func (s *Store) FollowServices(ctx context.Context) (*Feed[ServiceEntry], error) {
-	config := jetstream.OrderedConsumerConfig{FilterSubjects: []string{s.state.prefix + serviceKeys + "*"}}
-	return follow(ctx, s, s.state, config, parseService)
+	// With a filter, finding the feed's end would take a read that agents are not allowed.
+	return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, parseService)
 }
 
 func parseService(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
-	if isMarker(msg.Headers()) {
+	if isMarker(msg.Headers()) || !strings.HasPrefix(msg.Subject(), bucketPrefix(stateBucket)+serviceKeys) {
 		return nil, nil
 	}
 	entry := &ServiceEntry{Sequence: sequence}
@@ -106,9 +106,6 @@ func (s *Store) OpenLedger(ctx context.Context) (*Ledger, map[string]record.Serv
 	services, err := snapshot(ctx, func(ctx context.Context) (*Feed[ServiceEntry], error) {
 		return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, func(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
 			ledger.revisions[msg.Subject()] = sequence
-			if !strings.HasPrefix(msg.Subject(), s.state.prefix+serviceKeys) {
-				return nil, nil
-			}
 			return parseService(msg, sequence)
 		})
 	})
@@ -129,14 +126,13 @@ func (l *Ledger) Commit(ctx context.Context, commit record.Commit) error {
 	}
 	l.mu.Unlock()
 
-	last, err := l.write(ctx, messages)
+	first, err := l.write(ctx, messages)
 	if err != nil {
 		return err
 	}
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	first := last + 1 - uint64(len(messages))
 	for i, msg := range messages {
 		l.revisions[msg.Subject] = first + uint64(i)
 	}
@@ -162,11 +158,11 @@ func (l *Ledger) messages(commit record.Commit) ([]*nats.Msg, error) {
 	return messages, errors.Join(errs...)
 }
 
-// write returns the sequence of the last message.
+// write returns the sequence of the first message.
 func (l *Ledger) write(ctx context.Context, messages []*nats.Msg) (uint64, error) {
 	// A batch costs a single server several more syncs, and most commits need none.
 	if len(messages) == 1 {
-		return l.store.write(ctx, messages[0])
+		return l.store.writeOnce(ctx, l.store.state, messages[0])
 	}
 	select {
 	case l.batches <- struct{}{}:
@@ -174,9 +170,11 @@ func (l *Ledger) write(ctx context.Context, messages []*nats.Msg) (uint64, error
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
-	ack, err := jetstreamext.PublishMsgBatch(ctx, l.store.js, messages)
-	if err != nil {
-		return 0, markConflict(err)
-	}
-	return ack.Sequence, nil
+	return l.store.state.once(ctx, messages[0], func(ctx context.Context) (uint64, error) {
+		ack, err := jetstreamext.PublishMsgBatch(ctx, l.store.js, messages)
+		if err != nil {
+			return 0, err
+		}
+		return ack.Sequence + 1 - uint64(len(messages)), nil
+	})
 }

@@ -28,15 +28,12 @@ var (
 	errDisconnected = errors.New("lost the connection to NATS")
 )
 
-// callTimeout outlasts a broker election, which stalls writes for up to 9 s.
-const callTimeout = 10 * time.Second
-
 // Options says how a service reaches the store.
 type Options struct {
 	Conn *nats.Conn
 	// Service is the name that the service's events give as their source.
 	Service string
-	// Replicas applies to the buckets and streams that do not exist yet.
+	// Replicas is the fewest copies of each stream. A cluster gets at least three whatever it says.
 	Replicas int
 	// AsAgent keeps to what the agent's role allows: the store creates nothing,
 	// and can read only the state bucket and the commands.
@@ -46,34 +43,45 @@ type Options struct {
 
 // Store is an open set of buckets and streams.
 type Store struct {
-	conn   *nats.Conn
-	js     jetstream.JetStream
-	source string
-	log    *slog.Logger
+	conn     *nats.Conn
+	js       jetstream.JetStream
+	source   string
+	replicas int
+	log      *slog.Logger
 
 	id                     string
 	requests, state, fleet bucket
-	submissions            jetstream.Stream
-	commands, reports      jetstream.Stream
-	outcomes               jetstream.Stream
 	weights, config        bucket
+	submissions, reserve   *stream
+	commands, reports      *stream
+	outcomes               *stream
+	// streams holds all that are open.
+	streams []*stream
+
+	room   room
+	tenure tenure
 }
 
 // Open checks the server, and creates the buckets and streams that it lacks.
 func Open(ctx context.Context, opts Options) (*Store, error) {
-	if !opts.Conn.IsConnected() {
+	s, err := connect(opts)
+	if err != nil {
+		return nil, err
+	}
+	return s, s.ensureLayout(ctx, opts.AsAgent)
+}
+
+func connect(opts Options) (*Store, error) {
+	version := opts.Conn.ConnectedServerVersion()
+	if version == "" {
 		return nil, errors.Join(errors.New("not connected to NATS"), opts.Conn.LastError())
 	}
-	if err := checkVersion(opts.Conn.ConnectedServerVersion()); err != nil {
+	if err := checkVersion(version); err != nil {
 		return nil, err
 	}
 	js, err := jetstream.New(opts.Conn, jetstream.WithDefaultTimeout(callTimeout),
 		jetstream.WithPublishAsyncTimeout(callTimeout))
-	if err != nil {
-		return nil, err
-	}
-	s := &Store{conn: opts.Conn, js: js, source: "/ballast/" + opts.Service, log: opts.Log}
-	return s, s.ensureLayout(ctx, opts)
+	return &Store{conn: opts.Conn, js: js, source: "/ballast/" + opts.Service, replicas: opts.Replicas, log: opts.Log}, err
 }
 
 // ID tells this store from one that has replaced it.
@@ -125,9 +133,13 @@ func session(ctx context.Context, opts Options, work func(context.Context, *Stor
 		}
 	}()
 
-	s, err := Open(ctx, opts)
-	if err == nil {
-		defer s.js.CleanupPublisher()
+	s, err := connect(opts)
+	if err != nil {
+		return err
+	}
+	defer s.js.CleanupPublisher()
+	go roam(ctx, opts, s.js)
+	if err = s.ensureLayout(ctx, opts.AsAgent); err == nil {
 		err = work(ctx, s)
 	}
 	if ctx.Err() != nil {

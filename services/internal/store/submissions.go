@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -9,6 +10,8 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 )
+
+const submissionsConsumer = "ingest"
 
 // redeliverAfter is how long a dead ingest can hold up the submissions behind its own.
 const redeliverAfter = 3 * time.Second
@@ -24,11 +27,13 @@ type Submission struct {
 // All processes share one consumer that has one message out at a time, which is
 // what keeps stream order. A message comes again until handle returns nil for it.
 func (s *Store) TakeSubmissions(ctx context.Context, handle func(context.Context, Submission) error) error {
-	consumer, err := s.submissions.CreateOrUpdateConsumer(ctx, jetstream.ConsumerConfig{
-		Durable:       "ingest",
-		AckPolicy:     jetstream.AckExplicitPolicy,
-		AckWait:       redeliverAfter,
-		MaxAckPending: 1,
+	consumer, err := insist(ctx, func(ctx context.Context) (jetstream.Consumer, error) {
+		return s.submissions.CreateOrUpdateConsumer(ctx, jetstream.ConsumerConfig{
+			Durable:       submissionsConsumer,
+			AckPolicy:     jetstream.AckExplicitPolicy,
+			AckWait:       redeliverAfter,
+			MaxAckPending: 1,
+		})
 	})
 	if err != nil {
 		return fmt.Errorf("read submissions: %w", err)
@@ -40,6 +45,14 @@ func (s *Store) TakeSubmissions(ctx context.Context, handle func(context.Context
 	defer messages.Stop()
 	for {
 		msg, err := messages.Next(jetstream.NextContext(ctx))
+		if errors.Is(err, jetstream.ErrNoHeartbeat) {
+			// An election is no reason to end the session. A consumer that is gone is.
+			if _, err = insist(ctx, func(ctx context.Context) (jetstream.Consumer, error) {
+				return s.submissions.Consumer(ctx, submissionsConsumer)
+			}); err == nil {
+				continue
+			}
+		}
 		if err != nil {
 			return fmt.Errorf("read submissions: %w", err)
 		}

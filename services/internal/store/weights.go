@@ -88,11 +88,11 @@ func (w *WeightsWriter) note(entry revisionEntry) {
 // Check returns an error unless the bucket is as the writer left it. A cluster
 // can lose a bucket in memory with no break in the writer's connection.
 func (w *WeightsWriter) Check(ctx context.Context) error {
-	stream, err := w.store.js.Stream(ctx, w.store.weights.CachedInfo().Config.Name)
+	info, err := w.store.weights.info(ctx)
 	if err != nil {
 		return fmt.Errorf("read the weights bucket: %w", err)
 	}
-	if state := stream.CachedInfo().State; state.Msgs != uint64(len(w.revisions)) || state.Msgs > 0 && state.LastSeq != w.last {
+	if state := info.State; state.Msgs != uint64(len(w.revisions)) || state.Msgs > 0 && state.LastSeq != w.last {
 		return errors.New("the weights bucket was emptied, or has another writer")
 	}
 	return nil
