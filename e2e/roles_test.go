@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -114,9 +116,17 @@ func TestYourOwnServerGivesTheSamePermissions(t *testing.T) {
 	for _, role := range natsconn.Roles() {
 		t.Setenv(role.PasswordSetting(), "'"+passwordOf(role)+"'")
 	}
-	options := mustNATS[*server.Options](t)(server.ProcessConfigFile(filepath.Join(testenv.Root(), "internal", "broker", "accounts.conf")))
+	// This is the configuration of docs/security.md.
+	dir := t.TempDir()
+	main := fmt.Sprintf("jetstream { store_dir: %q, sync_interval: always }\nmax_payload: 16MB\ninclude accounts.conf\n", dir)
+	if err := errors.Join(
+		os.Symlink(filepath.Join(testenv.Root(), "internal", "broker", "accounts.conf"), filepath.Join(dir, "accounts.conf")),
+		os.WriteFile(filepath.Join(dir, "nats.conf"), []byte(main), 0o600),
+	); err != nil {
+		t.Fatal(err)
+	}
+	options := mustNATS[*server.Options](t)(server.ProcessConfigFile(filepath.Join(dir, "nats.conf")))
 	options.Host, options.Port, options.NoSigs = "127.0.0.1", server.RANDOM_PORT, true
-	options.JetStream, options.StoreDir = true, t.TempDir()
 	s := mustNATS[*server.Server](t)(server.NewServer(options))
 	s.Start()
 	t.Cleanup(s.Shutdown)

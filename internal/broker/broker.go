@@ -118,6 +118,10 @@ func (b *Broker) URL() string { return b.server.ClientURL() }
 
 // Ready returns nil while JetStream has a leader and this broker has caught up with it.
 func (b *Broker) Ready() error {
+	// A leader takes up to 20 s to see for itself that it is alone.
+	if b.server.JetStreamIsClustered() && b.server.NumRemotes() == 0 {
+		return errors.New("NATS has no leader: this server reaches none of its peers")
+	}
 	if status := b.server.Healthz(nil); status.Error != "" {
 		return fmt.Errorf("NATS has no leader, or this server is behind: %s", status.Error)
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 )
 
-// Unadvertised, in place of an address, keeps a broker from telling others where it is.
+// Unadvertised stands in place of an address, and keeps a broker from telling others where it is.
 const Unadvertised = "none"
 
 // The server always tells its peers of some address, so this is one that cannot be dialled.

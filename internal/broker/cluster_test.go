@@ -1,6 +1,7 @@
 package broker_test
 
 import (
+	"errors"
 	"testing"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -37,7 +38,16 @@ func TestABrokerWithoutItsPeersIsNotReady(t *testing.T) {
 	if first.Ready() == nil {
 		t.Error("one broker of three is ready")
 	}
-	for _, b := range []*broker.Broker{first, start(routes[1]), start(routes[2])} {
+	second, third := start(routes[1]), start(routes[2])
+	for _, b := range []*broker.Broker{first, second, third} {
 		testenv.Eventually(t, b.Ready)
 	}
+	second.Stop()
+	third.Stop()
+	testenv.Eventually(t, func() error {
+		if first.Ready() == nil {
+			return errors.New("the last broker of three is ready")
+		}
+		return nil
+	})
 }
