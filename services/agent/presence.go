@@ -19,6 +19,8 @@ type presence struct {
 	current events.Presence
 	// store is the one that was last joined.
 	store *store.Store
+	// revision is that of the last write there.
+	revision uint64
 }
 
 func newPresence(config Config, instance string) *presence {
@@ -29,11 +31,12 @@ func newPresence(config Config, instance string) *presence {
 	}}
 }
 
-func (p *presence) join(ctx context.Context, s *store.Store) error {
+func (p *presence) join(ctx context.Context, s *store.Store) (err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.current.Session, p.store = rand.Text(), s
-	return s.Join(ctx, p.stamped())
+	p.revision, err = s.Join(ctx, p.stamped())
+	return err
 }
 
 func (p *presence) stamped() events.Presence {
@@ -60,7 +63,15 @@ func (p *presence) beat(ctx context.Context, every time.Duration) error {
 func (p *presence) renew(ctx context.Context) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.store.SavePresence(ctx, p.stamped())
+	return p.save(ctx)
+}
+
+func (p *presence) save(ctx context.Context) error {
+	revision, err := p.store.SavePresence(ctx, p.stamped(), p.revision)
+	if err == nil {
+		p.revision = revision
+	}
+	return err
 }
 
 // become tries briefly to tell of a new liveness. If that fails, the worker goes by the silence.
@@ -70,6 +81,6 @@ func (p *presence) become(ctx context.Context, liveness events.Liveness) {
 	if p.current.Liveness = liveness; p.store != nil {
 		ctx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
-		_ = p.store.SavePresence(ctx, p.stamped())
+		_ = p.save(ctx)
 	}
 }

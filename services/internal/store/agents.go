@@ -27,23 +27,32 @@ func (s *Store) LatestAgent(ctx context.Context, group string) (presence events.
 	return presence, err
 }
 
-// SavePresence writes an agent's presence, whatever was there.
-func (s *Store) SavePresence(ctx context.Context, presence events.Presence) error {
-	_, err := s.restate(ctx, s.fleet.prefix+agentKey(presence.Agent), presence)
-	return err
+// SavePresence writes an agent's presence, and returns its new revision.
+//
+// A farewell is written only over the given revision. Held up on the way, it could
+// otherwise arrive after the agent is back, and requests would not wait for it.
+func (s *Store) SavePresence(ctx context.Context, presence events.Presence, over uint64) (uint64, error) {
+	msg, err := s.message(s.fleet.prefix+agentKey(presence.Agent), presence)
+	if err != nil {
+		return 0, err
+	}
+	if presence.Liveness != events.Live {
+		expect(msg, over)
+	}
+	return insist(ctx, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
 }
 
-// Join saves the agent's presence and repeats it among the reports.
+// Join saves the agent's presence, repeats it among the reports, and returns its revision.
 //
 // That closes a race. The worker reads reports in order, so it hears of the new
 // agent before it hears any answer to a command sent from now on, and waits for
 // that agent too. Commands sent before now are in the agent's own backlog.
-func (s *Store) Join(ctx context.Context, presence events.Presence) (err error) {
+func (s *Store) Join(ctx context.Context, presence events.Presence) (revision uint64, err error) {
 	if presence.Sequence, err = s.restate(ctx, s.fleet.prefix+agentKey(presence.Agent), presence); err != nil {
-		return err
+		return 0, err
 	}
 	_, err = s.restate(ctx, events.ReportSubject(presence.Agent)+joinSuffix, presence)
-	return err
+	return presence.Sequence, err
 }
 
 // Amend writes a changed presence back, unless the agent has renewed it since it was read.

@@ -48,6 +48,7 @@ func TestOnACluster(t *testing.T) {
 	})
 	t.Run("a snapshot has the last commit", func(t *testing.T) { checkSnapshots(t, a, b) })
 	t.Run("a request keeps its first result", func(t *testing.T) { checkFirstResultStays(t, a, b) })
+	t.Run("a late farewell does not undo a return", func(t *testing.T) { checkLateFarewell(t, a) })
 }
 
 func checkSnapshots(t *testing.T, writer, reader *Store) {
@@ -92,6 +93,25 @@ func checkFirstResultStays(t *testing.T, leader, overtaken *Store) {
 	finish(overtaken, "second")
 	if result, err := leader.Result(t.Context(), request); err != nil || result.Message != "first" {
 		t.Errorf("the result is %q (%v)", result.Message, err)
+	}
+}
+
+func checkLateFarewell(t *testing.T, s *Store) {
+	presence := events.Presence{Agent: events.AgentKey{Group: "edge", Instance: "one"}, Liveness: events.Live}
+	before, err := s.Join(t.Context(), presence)
+	since, errAgain := s.Join(t.Context(), presence)
+	if err = errors.Join(err, errAgain); err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		over uint64
+		want events.Liveness
+	}{{before, events.Live}, {since, events.Gone}} {
+		presence.Liveness = events.Gone
+		_, refusal := s.SavePresence(t.Context(), presence, c.over)
+		if got, err := s.LatestAgent(t.Context(), "edge"); err != nil || got.Liveness != c.want {
+			t.Errorf("after a farewell over revision %d (%v) the agent is %s (%v)", c.over, refusal, got.Liveness, err)
+		}
 	}
 }
 

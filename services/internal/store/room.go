@@ -33,6 +33,7 @@ type room struct {
 	credit    int64
 	fullAt    time.Time
 	measuring bool
+	doubts    sync.Once
 }
 
 // claimRoom returns [ErrFull] unless a request of this size may be stored.
@@ -55,6 +56,7 @@ func (s *Store) claimRoom(ctx context.Context, bytes int) error {
 		default:
 			// Doubt is no reason to refuse a request.
 			r.credit = leastCredit
+			r.doubts.Do(func() { s.log.Warn("cannot tell how much room the store has", "cause", err) })
 		}
 	}
 	if !r.fullAt.IsZero() {
