@@ -1,7 +1,7 @@
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
-.PHONY: run build test lint
+.PHONY: run build test lint simulate
 
 run: build
 	bin/ballast serve
@@ -17,8 +17,16 @@ lint: $(GOLANGCI_LINT)
 	go vet work
 	$(GOLANGCI_LINT) run ./... ./bench/...
 
+simulate:
+	go run ./internal/sim/cmd/balancesim -plots docs/img $(SIMFLAGS)
+
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+.PHONY: chaos
+chaos:
+	scripts/fetch-proxies
+	go test ./e2e -count=1 -v -timeout 2h -run '^TestChaos$$' -chaos.faults 200 -chaos.requests 10000 $(CHAOSFLAGS)
 
 .PHONY: bench
 bench:

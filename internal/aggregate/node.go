@@ -29,7 +29,8 @@ type node struct {
 	// preference is the node's weight, from above 0 to 1, while capacity is no concern.
 	preference float64
 
-	successes, answers, timeouts int // since the last tick
+	successes, answers, timeouts int           // since the last tick
+	fastest                      time.Duration // the lowest latency in a report since then, or zero
 	// silent is set by a stalled call, until the node answers anyone.
 	silent bool
 }
@@ -47,10 +48,11 @@ func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o ev
 	if o.Successes+o.Failures+o.Timeouts+o.Stalled == 0 {
 		return
 	}
+	latency := health.FromMilliseconds(o.LatencyMS)
 	n.witnesses.hear(now, client, testimony{
 		successes: o.Successes,
 		failures:  o.Failures + o.Timeouts + o.Stalled,
-		latency:   health.FromMilliseconds(o.LatencyMS),
+		latency:   latency,
 		timeout:   timeout,
 	})
 	if !n.witnesses.agree(now) {
@@ -58,6 +60,9 @@ func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o ev
 	}
 	// Stalled calls count now, and again if they time out.
 	n.record.Add(now, o.Successes, o.Failures+o.Timeouts+o.Stalled)
+	if latency > 0 && o.Successes > 0 && (n.fastest == 0 || latency < n.fastest) {
+		n.fastest = latency
+	}
 	n.successes += o.Successes
 	n.answers += o.Successes + o.Failures
 	n.timeouts += o.Timeouts
@@ -72,11 +77,13 @@ func (n *node) tick(since, now, tolerated time.Duration) {
 	n.gauge.Update(health.Reading{
 		Elapsed:      now - since,
 		Answers:      n.answers,
+		Successes:    n.successes,
 		Latency:      latency,
+		Fastest:      n.fastest,
 		Unresponsive: n.timeouts > n.answers,
 		Timeout:      n.witnesses.timeout(),
 	})
-	n.successes, n.answers, n.timeouts = 0, 0, 0
+	n.successes, n.answers, n.timeouts, n.fastest = 0, 0, 0, 0
 }
 
 // updatePreference rates the node against its peers.

@@ -26,7 +26,7 @@ type Service struct {
 	byAddress map[string]*node
 	seen      recent
 	survey    health.Survey
-	tolerated time.Duration // the latency above which a node is slow, or zero
+	tolerated time.Duration // the latency above which a node is slow
 
 	ticked      time.Duration
 	offered     int // calls since ticked
@@ -69,7 +69,8 @@ func (s *Service) Tick(now time.Time) {
 		n.tick(s.ticked, at, s.tolerated)
 	}
 	s.survey = health.NewSurvey(s.records)
-	s.tolerated = time.Duration(latencyTolerance * float64(median(s.records, (*health.Record).Latency)))
+	usual := max(median(s.records, (*health.Record).Latency), health.Jitter)
+	s.tolerated = time.Duration(latencyTolerance * float64(usual))
 	for _, n := range s.nodes {
 		n.updatePreference(at, s.survey, s.tolerated)
 	}

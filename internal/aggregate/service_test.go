@@ -92,6 +92,20 @@ func TestOneClientOfSingleCallsIsHeard(t *testing.T) {
 	r.wantWeightOfA(t, 0.33, 0.34)
 }
 
+func TestOneStalledCallMayBeALongPoll(t *testing.T) {
+	r := newRig(health.Adaptive)
+	stall := func() {
+		if err := r.AddSummary(r.now, r.from(0), events.Outcomes{Nodes: []events.NodeOutcomes{{Upstream: "a", Stalled: 1}}}); err != nil {
+			t.Fatal(err)
+		}
+		r.tick()
+	}
+	stall()
+	r.wantWeightOfA(t, 0.33, 0.34)
+	stall()
+	r.wantWeightOfA(t, 0, 0.001)
+}
+
 func TestAFewClientsCannotTakeANodeFromAll(t *testing.T) {
 	for name, claim := range map[string]events.NodeOutcomes{
 		"failures": {Failures: maxCount},

@@ -212,6 +212,21 @@ func TestSummariesTellEachOutcomeOnce(t *testing.T) {
 	}
 }
 
+func TestAQuickCallAmongSlowOnesIsToldApart(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	r.SetNodes([]string{"a"})
+	calls := r.open(3)
+	for i, ms := range []time.Duration{10, 500, 700} {
+		r.now = ms * time.Millisecond
+		calls[i].Done(health.Success)
+	}
+	got, _ := r.Summarize()
+	want := []events.NodeOutcomes{{Upstream: "a", Successes: 1, LatencyMS: 10}, {Upstream: "a", Successes: 2, LatencyMS: 600}}
+	if diff := cmp.Diff(want, got.Nodes); diff != "" {
+		t.Errorf("nodes (-want +got):\n%s", diff)
+	}
+}
+
 func TestAStalledCallIsReportedOnce(t *testing.T) {
 	r := newRig(t, health.Adaptive)
 	r.call(100)

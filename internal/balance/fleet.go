@@ -18,6 +18,9 @@ const (
 	stallTolerance = 6
 	// minStall outlasts a hiccup of a busy machine, which holds up all calls at once.
 	minStall = 10 * health.Jitter
+	// wideSpread has a node's fastest call reported apart once it beats the mean
+	// by this part of the timeout, which is half the delay that brings on a limit.
+	wideSpread = 8
 	// minAdvice keeps every node in use, as a last resort, whatever the weights say.
 	minAdvice = 1e-6
 )
@@ -56,6 +59,11 @@ func (b *Balancer) Summarize() (events.Outcomes, bool) {
 		}
 		if stalled == 0 && n.unreported == (tally{}) {
 			continue
+		}
+		if t := &n.unreported; t.successes > 1 && t.meanLatency()-t.fastest > b.timeout/wideSpread {
+			// A quick call shows that there is no queue, which a mean would hide.
+			summary.Nodes = append(summary.Nodes, events.NodeOutcomes{Upstream: n.address, Successes: 1, LatencyMS: health.Milliseconds(t.fastest)})
+			t.successes, t.latency = t.successes-1, t.latency-t.fastest
 		}
 		summary.Nodes = append(summary.Nodes, events.NodeOutcomes{
 			Upstream:  n.address,

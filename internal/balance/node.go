@@ -38,11 +38,15 @@ const (
 type tally struct {
 	successes, failures, timeouts, ignored int
 	latency                                time.Duration // summed over the successes
+	fastest                                time.Duration // of the successes
 }
 
 func (t *tally) add(outcome health.Outcome, latency time.Duration) {
 	switch outcome {
 	case health.Success:
+		if t.successes == 0 || latency < t.fastest {
+			t.fastest = latency
+		}
 		t.successes++
 		t.latency += latency
 	case health.Failure:
@@ -100,7 +104,9 @@ func (n *node) updateGauge(now, elapsed, timeout time.Duration) {
 	n.gauge.Update(health.Reading{
 		Elapsed:      elapsed,
 		Answers:      n.ungauged.answers(),
+		Successes:    n.ungauged.successes,
 		Latency:      n.ungauged.meanLatency(),
+		Fastest:      n.ungauged.fastest,
 		Unresponsive: n.ungauged.timeouts > n.ungauged.answers() || n.unanswered > 1 && n.silence(now) > timeout,
 		Timeout:      timeout,
 	})

@@ -14,7 +14,7 @@ const (
 	baseFall = 2 * time.Second
 	// calmTime is how long a node must go without a queue for its limit to be
 	// lifted. It outlasts the dip that follows the first cut.
-	calmTime = 2 * time.Second
+	calmTime = 4 * time.Second
 	// slack calls always pass a limit, or throughput could never rise from zero.
 	slack = 2
 )
@@ -22,10 +22,10 @@ const (
 // Reading is what one node did since the last reading.
 type Reading struct {
 	Elapsed time.Duration
-	// Answers counts the calls that did not time out.
-	Answers int
-	// Latency is that of a typical success, or zero if there was none.
-	Latency time.Duration
+	// Answers counts the calls that did not time out, Successes among them.
+	Answers, Successes int
+	// Latency is that of a typical success and Fastest the lowest known, or zero if there was none.
+	Latency, Fastest time.Duration
 	// Unresponsive is set if the node mostly let its callers time out.
 	Unresponsive bool
 	// Timeout is how long callers wait.
@@ -35,13 +35,17 @@ type Reading struct {
 // Gauge tells whether calls are queueing at a node, and how many it can serve.
 //
 // Latency that passes the node's base by more than the budget is taken for a
-// queue, and the node is limited until the queue is gone. Delay that turns out
-// not to be a queue, such as the network's, becomes the new base.
+// queue, unless some calls are still quick, and the node is limited until the
+// queue is gone. Delay that turns out not to be a queue, such as the network's,
+// becomes the new base.
 type Gauge struct {
-	base       time.Duration // latency with no queue
-	latency    time.Duration // as of the last success
-	budget     time.Duration
-	throughput Rate
+	lately           lately
+	latency, fastest time.Duration // of lately
+	base             time.Duration // latency with no queue
+	budget           time.Duration
+	throughput       Rate
+	// idle is the time since the node last answered, and busy the time since it was idle for a timeout.
+	idle, busy time.Duration
 
 	limited bool
 	calm    time.Duration // how long there has been no queue to speak of
@@ -52,7 +56,13 @@ type Gauge struct {
 func (g *Gauge) Update(r Reading) {
 	g.budget = r.Timeout / budgetShare
 	g.throughput.Update(r.Answers, r.Elapsed)
-	served := r.Latency > 0
+	g.idle, g.busy = g.idle+r.Elapsed, g.busy+r.Elapsed
+	if r.Answers > 0 {
+		g.idle = 0
+	} else if g.base == 0 || g.idle > r.Timeout {
+		g.busy = 0
+	}
+	served := r.Successes > 0 && r.Latency > 0
 	if served {
 		g.learn(r)
 	}
@@ -70,33 +80,37 @@ func (g *Gauge) Update(r Reading) {
 }
 
 func (g *Gauge) learn(r Reading) {
-	if g.base == 0 {
-		g.base, g.latency = r.Latency, r.Latency
-		return
-	}
+	before, crowded := g.latency, g.Crowded()
+	g.lately.add(r)
+	g.latency, g.fastest = g.lately.latencies()
+	// When calls begin, the quick ones come back first, which looks like a growing queue.
+	early := g.base == 0 || g.busy < r.Timeout
 	// A queue is served all the while it builds, so it gains less than a period in a period.
-	stepped := !g.Crowded() && r.Latency-g.latency > max(g.budget, Period)
-	g.latency = r.Latency
+	stepped := !crowded && g.latency-before > max(g.budget, Period)
 
 	switch {
-	case stepped || g.limited && g.trial.fails(r.Elapsed, g):
+	case early || stepped || g.limited && g.trial.fails(r.Elapsed, g):
 		g.base, g.limited, g.trial = g.latency, false, trial{}
 	case g.queue() < 0:
 		g.base += time.Duration(float64(g.queue()) * Blend(r.Elapsed, baseFall))
 	case !g.limited:
-		g.base += time.Duration(float64(min(g.queue(), g.budget/2)) * Blend(r.Elapsed, baseRise))
+		g.base += time.Duration(float64(min(g.latency-g.base, g.budget/2)) * Blend(r.Elapsed, baseRise))
 	}
 }
 
-func (g *Gauge) queue() time.Duration { return g.latency - g.base }
+// queue returns how long calls wait. A queue delays them all, so it cannot be
+// much longer than the fastest took, even if that came before the queue grew.
+// A short queue does come and go between calls, so it is never ruled out.
+func (g *Gauge) queue() time.Duration { return min(g.latency-g.base, max(2*g.fastest, g.budget/3)) }
 
-// target is the latency to hold a limited node at, with enough of a queue to
-// keep it busy. It is lower while the node stays above it, to force the trial.
+// target is the typical latency to hold a limited node at, with enough of a queue
+// to keep it busy. It is lower while the node stays above it, to force the trial.
 func (g *Gauge) target() time.Duration {
+	unqueued := g.latency - g.queue()
 	if g.trial.pressing() {
-		return g.base + g.budget/4
+		return unqueued + g.budget/4
 	}
-	return g.base + g.budget/2
+	return unqueued + g.budget/2
 }
 
 // Limited reports whether the node has lately been over budget or unresponsive.

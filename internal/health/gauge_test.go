@@ -8,7 +8,8 @@ import (
 // read gives the gauge one reading for each latency, in milliseconds.
 func read(g *Gauge, answers int, latencies ...int) {
 	for _, ms := range latencies {
-		g.Update(Reading{Elapsed: Period, Answers: answers, Latency: time.Duration(ms) * time.Millisecond, Timeout: time.Second})
+		latency := time.Duration(ms) * time.Millisecond
+		g.Update(Reading{Elapsed: Period, Answers: answers, Successes: answers, Latency: latency, Fastest: latency, Timeout: time.Second})
 	}
 }
 
@@ -37,7 +38,9 @@ func TestAQueueIsLimitedUntilItIsGone(t *testing.T) {
 	if !g.Limited() {
 		t.Fatal("a queue that is held at its target was taken for the norm")
 	}
-	read(g, 100, 20, 20, 20, 20, 20, 20, 20, 20, 20)
+	for range calmTime/Period + 1 {
+		read(g, 100, 20)
+	}
 	if g.Limited() {
 		t.Fatal("still limited with no queue")
 	}
@@ -64,10 +67,29 @@ func TestDelayThatSheddingDoesNotCureIsNoQueue(t *testing.T) {
 	}
 }
 
+func TestDelayThatWobblesIsNoQueue(t *testing.T) {
+	g := settled()
+	read(g, 100, 120, 220, 320, 420)
+	read(g, 50, 320, 320, 420, 420)
+	if g.Limited() {
+		t.Error("still limited, though half the calls are as slow")
+	}
+}
+
+func TestSlowCallsBesideQuickOnesAreNoQueue(t *testing.T) {
+	g := settled()
+	for latency := 50 * time.Millisecond; latency < 500*time.Millisecond; latency += 50 * time.Millisecond {
+		g.Update(Reading{Elapsed: Period, Answers: 100, Successes: 100, Latency: latency, Fastest: 20 * time.Millisecond, Timeout: time.Second})
+		if g.Limited() {
+			t.Fatalf("limited at %v", latency)
+		}
+	}
+}
+
 func TestNoLimitOutlastsErraticLatency(t *testing.T) {
 	g := settled()
 	read(g, 100, 120, 220, 320)
-	for range 15 {
+	for range 25 {
 		read(g, 100, 300, 420)
 	}
 	if g.Limited() {

@@ -1,6 +1,10 @@
 package sim
 
-import "github.com/ballast-lb/ballast/internal/health"
+import (
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/health"
+)
 
 // Algorithm is a way to balance.
 type Algorithm struct {
@@ -25,6 +29,10 @@ const (
 	WeightsOnly = "weights-only"
 	// WeightsLate is WeightsOnly, but changes its weights only once a second.
 	WeightsLate = "weights-late"
+	// WeightsWhole is WeightsOnly with whole weights from 1 to 100, as HAProxy takes
+	// them, and WeightsReload the same once in five seconds, as nginx does.
+	WeightsWhole  = "weights-whole"
+	WeightsReload = "weights-reload"
 )
 
 // Algorithms returns every algorithm.
@@ -39,7 +47,9 @@ func Algorithms() []Algorithm {
 		{Name: Essay2019, newClient: newLibrary(health.Essay2019)},
 		{Name: Alone, newClient: newLibrary(health.Adaptive)},
 		{Name: Shared, newClient: newLibrary(health.Adaptive), shared: true},
-		{Name: WeightsOnly, newClient: newFollower, shared: true},
-		{Name: WeightsLate, newClient: newLateFollower, shared: true},
+		{Name: WeightsOnly, newClient: newFollower(0, exact), shared: true},
+		{Name: WeightsWhole, newClient: newFollower(0, whole), shared: true},
+		{Name: WeightsLate, newClient: newFollower(time.Second, exact), shared: true},
+		{Name: WeightsReload, newClient: newFollower(5*time.Second, whole), shared: true},
 	}
 }

@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"math"
+	"slices"
 	"strconv"
 	"time"
 
@@ -93,20 +95,42 @@ type follower struct {
 	weights []events.NodeWeight
 }
 
-func newFollower(w *world) client {
-	f := &follower{world: w}
-	w.stats.subscribers = append(w.stats.subscribers, func(weights events.Weights) { f.weights = weights.Nodes })
-	return f
+// newFollower makes followers that take up the latest weights once in the
+// interval, or at once if it is zero.
+func newFollower(interval time.Duration, convert func([]events.NodeWeight) []events.NodeWeight) func(*world) client {
+	return func(w *world) client {
+		f := &follower{world: w}
+		var latest []events.NodeWeight
+		takeUp := func() { f.weights = convert(latest) }
+		w.stats.subscribers = append(w.stats.subscribers, func(weights events.Weights) {
+			if latest = weights.Nodes; interval == 0 {
+				takeUp()
+			}
+		})
+		if interval > 0 {
+			w.every(interval, takeUp)
+		}
+		return f
+	}
 }
 
-// newLateFollower returns a follower that takes up the latest weights only once
-// a second, like a proxy that has to reload for them.
-func newLateFollower(w *world) client {
-	f := &follower{world: w}
-	var latest []events.NodeWeight
-	w.stats.subscribers = append(w.stats.subscribers, func(weights events.Weights) { latest = weights.Nodes })
-	w.every(time.Second, func() { f.weights = latest })
-	return f
+func exact(weights []events.NodeWeight) []events.NodeWeight { return weights }
+
+// whole returns the shares that result from rounding the weights to between 1 and 100.
+func whole(weights []events.NodeWeight) []events.NodeWeight {
+	highest, total := 0.0, 0.0
+	for _, w := range weights {
+		highest = max(highest, w.Weight)
+	}
+	rounded := slices.Clone(weights)
+	for i := range rounded {
+		rounded[i].Weight = max(math.Round(100*rounded[i].Weight/highest), 1)
+		total += rounded[i].Weight
+	}
+	for i := range rounded {
+		rounded[i].Weight /= total
+	}
+	return rounded
 }
 
 func (*follower) setNodes([]int) {}

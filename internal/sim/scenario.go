@@ -33,7 +33,7 @@ type Setting struct {
 	CrashQueue int
 }
 
-// Settings returns the four settings that the default policy was tuned on, and one
+// Settings returns the five settings that the default policy was tuned on, and one
 // that was drawn at random afterwards. Whoever tunes on that one must replace it.
 func Settings() []Setting {
 	return []Setting{
@@ -58,9 +58,14 @@ func Settings() []Setting {
 			Clients: 10, Load: 0.27, QuietRate: 0.8, BigNodes: 14, CrashQueue: 270,
 		},
 		{
-			Name: "untuned", Nodes: 8, Workers: 4, Service: 25 * time.Millisecond, Sigma: 0.55,
+			Name: "lean", Nodes: 8, Workers: 4, Service: 25 * time.Millisecond, Sigma: 0.55,
 			RoundTrip: 8 * time.Millisecond, Timeout: 1400 * time.Millisecond,
 			Clients: 9, Load: 0.41, QuietRate: 0.6, BigNodes: 19, CrashQueue: 250,
+		},
+		{
+			Name: "untuned", Nodes: 3, Workers: 4, Service: 40 * time.Millisecond, Sigma: 0.7,
+			RoundTrip: 7 * time.Millisecond, Timeout: 1400 * time.Millisecond,
+			Clients: 9, Load: 0.32, QuietRate: 0.6, BigNodes: 30, CrashQueue: 250,
 		},
 	}
 }

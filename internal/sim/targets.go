@@ -45,7 +45,7 @@ func (row Row) Misses(algorithm string) []string {
 	if name == "noisy" || name == "rare" {
 		atMost("p99", r.P99, 2*oracle.P99)
 	}
-	if algorithm == WeightsOnly || algorithm == WeightsLate {
+	if slices.Contains([]string{WeightsOnly, WeightsWhole, WeightsLate, WeightsReload}, algorithm) {
 		return misses
 	}
 	switch name {

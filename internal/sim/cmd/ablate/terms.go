@@ -21,6 +21,7 @@ func terms() []term {
 		success = figure{"success, %", "%.2f", func(r sim.Result) float64 { return r.Success }}
 		refused = figure{"refused, %", "%.2f", func(r sim.Result) float64 { return r.Refused }}
 		share   = figure{"node's share, %", "%.1f", func(r sim.Result) float64 { return r.Share }}
+		uneven  = figure{"uneven stretches, %", "%.1f", func(r sim.Result) float64 { return r.Uneven }}
 		p99     = figure{"p99, ms", "%.0f", func(r sim.Result) float64 { return r.P99 }}
 		shed    = figure{"shed, s", "%.1f", func(r sim.Result) float64 { return r.Shed }}
 		back    = figure{"recover, s", "%.1f", func(r sim.Result) float64 { return r.Recover }}
@@ -36,19 +37,26 @@ func terms() []term {
 		{"calls per sick node", "small/big", alone, success, "health/survey.go", "max(s.sick, 1)", "1"},
 		{"speed", "small/cpu", shared, p99, "balance/weigh.go", "Speed(b.tolerated())", "Speed(0)"},
 		{"silence", "small/hang", alone, success, "balance/weigh.go", "share * share * share", "1 + 0*share"},
+		{"rotation", "small/loopback", alone, uneven, "balance/balancer.go", "b.policy != health.Adaptive", "true"},
+		{"run of slow calls", "small/loopback", alone, uneven, "health/record.go", "r.strikes-luckyStrikes", "steepness"},
+		{"long polls", "small/longpoll", alone, share, "balance/weigh.go", "1/float64(n.unanswered)", "0"},
 		{"open calls", "small/cascade", alone, success, "balance/weigh.go", "(load * load)", "(1 + 0*load)"},
 
 		{"limit", "small/cascade", alone, success, "balance/weigh.go", "n.gauge.Admits(n.inFlight)", "true"},
 		{"limit on timeouts", "small/allhang", shared, refused, "health/gauge.go", "case r.Unresponsive:", "case false:"},
+		{"quick calls", "small/spreadlate", alone, refused, "health/gauge.go", "2*g.fastest", "g.latency"},
+		{"first timeout", "small/spreadone", shared, refused, "health/gauge.go", "g.busy < r.Timeout", "false"},
 		{"calm time", "wide/overload", shared, success, "health/gauge.go", "g.calm+r.Elapsed <= calmTime", "false"},
 		{"base falls", "small/netover", shared, success, "health/gauge.go", "Blend(r.Elapsed, baseFall)", "0"},
 		{"base rises", "small/netdrift", shared, refused, "health/gauge.go", "case !g.limited:", "case false:"},
-		{"step test", "small/erratic", shared, success, "health/gauge.go", "case stepped ||", "case stepped && false ||"},
+		{"step test", "small/erratic", shared, success, "health/gauge.go", "|| stepped ||", "|| stepped && false ||"},
 		{"shedding test", "small/netramp", shared, success, "health/trial.go", "return unmoved ||", "return unmoved && false ||"},
+		{"dips", "small/netwobble", shared, success, "health/trial.go", "t.dip > longestDip", "t.dip > 0"},
 		{"pressing", "wide/manyover", shared, success, "health/trial.go", "t.above > pressTime", "false"},
 		{"giving up", "small/netwobble", shared, success, "health/trial.go", "t.above > giveUpTime+2*latency", "false"},
 
 		{"agreement", "small/lowcutoff", shared, share, "aggregate/node.go", "!n.witnesses.agree(now)", "false"},
+		{"fastest call apart", "small/spreadlate", shared, refused, "balance/fleet.go", "t.successes > 1", "false"},
 		{"stalled calls", "small/lowhang", shared, success, "balance/fleet.go", "usual > 0 &&", "false &&"},
 		{"fleet's latency", "small/lowhang", shared, p99, "balance/fleet.go", "usual = max(usual, b.fleet.latency)", ""},
 		{"slow return", "small/lowdown", shared, success, "aggregate/node.go", "maxRise*max(n.preference, riseFrom)", "1"},

@@ -9,6 +9,8 @@ import (
 	"io"
 	"os"
 	"regexp"
+	"slices"
+	"sync"
 
 	"github.com/ballast-lb/ballast/internal/sim"
 )
@@ -36,12 +38,8 @@ func run(stdout io.Writer, seeds int, only, plots string) error {
 
 	out, played := bufio.NewWriter(stdout), false
 	for i, setting := range sim.Settings() {
-		var rows []sim.Row
-		for _, scenario := range setting.Scenarios() {
-			if wanted.MatchString(scenario.FullName()) {
-				rows = append(rows, sim.Measure(scenario, seeds))
-			}
-		}
+		scenarios := slices.DeleteFunc(setting.Scenarios(), func(s sim.Scenario) bool { return !wanted.MatchString(s.FullName()) })
+		rows := measure(scenarios, seeds)
 		if len(rows) == 0 {
 			continue
 		}
@@ -60,4 +58,15 @@ func run(stdout io.Writer, seeds int, only, plots string) error {
 		return fmt.Errorf("-run: no scenario matches %q", only)
 	}
 	return nil
+}
+
+// measure plays the scenarios on all processors.
+func measure(scenarios []sim.Scenario, seeds int) []sim.Row {
+	rows := make([]sim.Row, len(scenarios))
+	var playing sync.WaitGroup
+	for i, scenario := range scenarios {
+		playing.Go(func() { rows[i] = sim.Measure(scenario, seeds) })
+	}
+	playing.Wait()
+	return rows
 }

@@ -103,7 +103,7 @@ func TestNodesAreNamedAsTheServiceListsThem(t *testing.T) {
 	service.Upstreams = []lbr.Upstream{{Address: "Node-A", ResolvedAddress: target}, {Address: "node-a:80"}}
 	p := start(t, service)
 	p.Call("/")
-	want := map[string]events.Outcomes{"app": {Offered: 1, TimeoutMS: 240_000, Nodes: []events.NodeOutcomes{{Upstream: "Node-A", Successes: 1}}}}
+	want := map[string]events.Outcomes{"app": {Offered: 1, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{{Upstream: "Node-A", Successes: 1}}}}
 	if diff := cmp.Diff(want, p.Adaptive().Outcomes(), cmpopts.IgnoreFields(events.NodeOutcomes{}, "LatencyMS")); diff != "" {
 		t.Errorf("outcomes (-want +got):\n%s", diff)
 	}

@@ -26,12 +26,8 @@ type chooser struct {
 }
 
 // newChooser returns a chooser with no nodes yet.
-//
-// A balancer takes a rise in latency of a quarter of its timeout for a queue. A
-// proxy cannot tell a queue from long polls or reports that are slow by nature,
-// so it allows the whole read timeout: only calls that time out bring on a limit.
 func newChooser(serviceID string, policy health.Policy, readTimeout time.Duration) *chooser {
-	return &chooser{serviceID: serviceID, balancer: balance.New(nil, balance.Config{Policy: policy, Timeout: 4 * readTimeout})}
+	return &chooser{serviceID: serviceID, balancer: balance.New(nil, balance.Config{Policy: policy, Timeout: readTimeout})}
 }
 
 // callees lists the choosers that may have outcomes to tell, so that idle services cost nothing.
