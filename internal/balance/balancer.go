@@ -72,7 +72,9 @@ func New(addresses []string, cfg Config) *Balancer {
 	if b.random == nil {
 		b.random = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 	}
-	b.turn = b.random.Uint32()
+	if b.policy == health.Adaptive {
+		b.turn = b.random.Uint32()
+	}
 	b.SetNodes(addresses)
 	return b
 }
