@@ -39,7 +39,7 @@ func (s *Store) SavePresence(ctx context.Context, presence events.Presence, over
 	if presence.Liveness != events.Live {
 		expect(msg, over)
 	}
-	return insist(ctx, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
+	return s.deliver(ctx, msg)
 }
 
 // Join saves the agent's presence, repeats it among the reports, and returns its revision.
@@ -48,10 +48,13 @@ func (s *Store) SavePresence(ctx context.Context, presence events.Presence, over
 // agent before it hears any answer to a command sent from now on, and waits for
 // that agent too. Commands sent before now are in the agent's own backlog.
 func (s *Store) Join(ctx context.Context, presence events.Presence) (revision uint64, err error) {
-	if presence.Sequence, err = s.restate(ctx, s.fleet.prefix+agentKey(presence.Agent), presence); err != nil {
+	if presence.Sequence, err = s.put(ctx, s.fleet, agentKey(presence.Agent), presence); err != nil {
 		return 0, err
 	}
-	_, err = s.restate(ctx, events.ReportSubject(presence.Agent)+joinSuffix, presence)
+	msg, err := s.message(events.ReportSubject(presence.Agent)+joinSuffix, presence)
+	if err == nil {
+		_, err = s.deliver(ctx, msg)
+	}
 	return presence.Sequence, err
 }
 

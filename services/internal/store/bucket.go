@@ -132,13 +132,18 @@ func decode(subject string, data []byte, into events.Payload) error {
 	return nil
 }
 
-// put writes the key whatever it holds, and returns its new revision.
+// put writes the key whatever it holds, and returns its new revision. It may write it twice.
 func (s *Store) put(ctx context.Context, b bucket, key string, value events.Payload) (uint64, error) {
 	msg, err := s.message(b.prefix+key, value)
 	if err != nil {
 		return 0, err
 	}
-	return s.write(ctx, msg)
+	return s.deliver(ctx, msg)
+}
+
+// deliver insists on a write that does no harm if it is stored twice.
+func (s *Store) deliver(ctx context.Context, msg *nats.Msg) (uint64, error) {
+	return insist(ctx, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
 }
 
 // swap writes the key only if it is at the given revision, where 0 means absent.
@@ -153,14 +158,18 @@ func (s *Store) swap(ctx context.Context, b bucket, key string, revision uint64,
 }
 
 func (s *Store) writeOnce(ctx context.Context, b bucket, msg *nats.Msg) (uint64, error) {
-	return b.once(ctx, msg, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
+	return b.once(ctx, msg, repeatAfter, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
 }
 
 // once insists on a conditional write, and returns the sequence that it gave msg.
 // A repeat may lose to an earlier attempt, which shows in the event's unique id.
-func (b bucket) once(ctx context.Context, msg *nats.Msg, write func(context.Context) (uint64, error)) (uint64, error) {
+func (b bucket) once(ctx context.Context, msg *nats.Msg, every time.Duration, write func(context.Context) (uint64, error)) (uint64, error) {
+	if !b.clustered() {
+		// A server that stands alone drops nothing, so a repeat would only slow it further.
+		every = callTimeout
+	}
 	var attempts atomic.Int32
-	sequence, err := insist(ctx, func(ctx context.Context) (uint64, error) {
+	sequence, err := insistEvery(ctx, every, func(ctx context.Context) (uint64, error) {
 		attempts.Add(1)
 		return write(ctx)
 	})
@@ -176,15 +185,6 @@ func (b bucket) once(ctx context.Context, msg *nats.Msg, write func(context.Cont
 		}
 	}
 	return 0, markConflict(err)
-}
-
-// restate is put for a value that does no harm if it is stored twice, and so outlasts an election.
-func (s *Store) restate(ctx context.Context, subject string, value events.Payload) (uint64, error) {
-	msg, err := s.message(subject, value)
-	if err != nil {
-		return 0, err
-	}
-	return insist(ctx, func(ctx context.Context) (uint64, error) { return s.write(ctx, msg) })
 }
 
 func expect(msg *nats.Msg, revision uint64) {

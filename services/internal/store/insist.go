@@ -30,6 +30,7 @@ const (
 	codeNotClustered    = 10074
 	codeStreamOffline   = 10118
 	codeAnotherInFlight = 10164
+	codeTooManyBatches  = 10210
 )
 
 var errUnavailable = errors.New("the store does not answer")
@@ -42,14 +43,18 @@ func hasCode(err error, codes ...jetstream.ErrorCode) bool {
 func isPassing(err error) bool {
 	return errors.Is(err, errNoQuorum) || errors.Is(err, jetstream.ErrNoStreamResponse) ||
 		errors.Is(err, context.DeadlineExceeded) || errors.Is(err, nats.ErrTimeout) ||
-		hasCode(err, codeNoLeader, codeStreamOffline, codeAnotherInFlight)
+		hasCode(err, codeNoLeader, codeStreamOffline, codeAnotherInFlight, codeTooManyBatches)
 }
 
 // insist repeats a call until it has a definite answer, for up to callTimeout.
 //
 // A cluster drops, without a word, what it is sent during an election. Earlier
 // attempts stay open, so a store that is merely slow is not given up on.
-func insist[T any](ctx context.Context, call func(context.Context) (T, error)) (none T, _ error) {
+func insist[T any](ctx context.Context, call func(context.Context) (T, error)) (T, error) {
+	return insistEvery(ctx, repeatAfter, call)
+}
+
+func insistEvery[T any](ctx context.Context, every time.Duration, call func(context.Context) (T, error)) (none T, _ error) {
 	type answer struct {
 		value T
 		err   error
@@ -65,7 +70,7 @@ func insist[T any](ctx context.Context, call func(context.Context) (T, error)) (
 		}
 	}
 	go attempt()
-	again := time.NewTimer(repeatAfter)
+	again := time.NewTimer(every)
 	defer again.Stop()
 	for cause := context.DeadlineExceeded; ; {
 		select {
@@ -77,7 +82,7 @@ func insist[T any](ctx context.Context, call func(context.Context) (T, error)) (
 			again.Reset(repeatRefusedAfter)
 		case <-again.C:
 			go attempt()
-			again.Reset(repeatAfter)
+			again.Reset(every)
 		case <-trying.Done():
 			if ctx.Err() != nil {
 				return none, ctx.Err()

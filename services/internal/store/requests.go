@@ -103,7 +103,7 @@ func (s *Store) Finish(serviceID string, response lbr.Response) (wait func(conte
 		select {
 		case <-future.Ok():
 			return nil
-		case <-future.Err():
+		case <-future.Err(): //nolint:errcheck // Whatever the cause, the stored result decides.
 		case <-time.After(lostAfter):
 		case <-ctx.Done():
 			return ctx.Err()
@@ -161,7 +161,7 @@ func (s *Store) Checkpoint(ctx context.Context) (checkpoint record.Checkpoint, e
 
 // SaveCheckpoint writes the worker's progress.
 func (s *Store) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpoint) error {
-	_, err := s.restate(ctx, s.requests.prefix+checkpointKey, checkpoint)
+	_, err := s.put(ctx, s.requests, checkpointKey, checkpoint)
 	return err
 }
 

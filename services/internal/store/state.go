@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -19,6 +20,9 @@ const (
 	serviceKeys = "svc."
 	lockKeys    = "lock."
 )
+
+// A stream allows 50 open batches, and each of these may be sent four times.
+const mostBatches, repeatBatchAfter = 12, 3 * time.Second
 
 func lockKey(route events.Route) string {
 	return lockKeys + hash(route.Group) + "." + hash(route.Domain, route.Path)
@@ -93,7 +97,7 @@ func snapshot(ctx context.Context, open func(context.Context) (*Feed[ServiceEntr
 // change nothing.
 type Ledger struct {
 	store *Store
-	// batches holds a token for each batch in flight: a stream allows 50.
+	// batches holds a token for each batch in flight.
 	batches chan struct{}
 
 	mu        sync.Mutex
@@ -102,7 +106,7 @@ type Ledger struct {
 
 // OpenLedger reads the whole state bucket, and returns the services in it by id.
 func (s *Store) OpenLedger(ctx context.Context) (*Ledger, map[string]record.Service, error) {
-	ledger := &Ledger{store: s, batches: make(chan struct{}, 16), revisions: map[string]uint64{}}
+	ledger := &Ledger{store: s, batches: make(chan struct{}, mostBatches), revisions: map[string]uint64{}}
 	services, err := snapshot(ctx, func(ctx context.Context) (*Feed[ServiceEntry], error) {
 		return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, func(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
 			ledger.revisions[msg.Subject()] = sequence
@@ -170,7 +174,7 @@ func (l *Ledger) write(ctx context.Context, messages []*nats.Msg) (uint64, error
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
-	return l.store.state.once(ctx, messages[0], func(ctx context.Context) (uint64, error) {
+	return l.store.state.once(ctx, messages[0], repeatBatchAfter, func(ctx context.Context) (uint64, error) {
 		ack, err := jetstreamext.PublishMsgBatch(ctx, l.store.js, messages)
 		if err != nil {
 			return 0, err
