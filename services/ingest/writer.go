@@ -1,11 +1,13 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -54,11 +56,12 @@ type writer struct {
 
 // pending is a write that has been started.
 type pending struct {
+	// done is closed once response and err are set.
 	done     chan struct{}
 	response lbr.Response
-
-	mu  sync.Mutex
-	err error // of the latest attempt
+	err      error
+	// holdUp is why the line's latest attempt failed, if it did. The line's writes share it.
+	holdUp *atomic.Pointer[error]
 }
 
 func newWriter(link *link, log *slog.Logger) *writer {
@@ -74,15 +77,11 @@ func (w *writer) do(write write) (lbr.Response, error) {
 	}
 	select {
 	case <-p.done:
-		return p.response, p.cause()
+		return p.response, p.err
 	case <-time.After(answerWithin):
 	}
 	if err = w.link.up(); err == nil {
-		err = p.cause()
-	}
-	if err == nil {
-		<-p.done
-		return p.response, nil
+		err = *cmp.Or(p.holdUp.Load(), &errSlow)
 	}
 	return lbr.Response{}, fmt.Errorf("%w; Ballast goes on trying for up to %v", err, keepTrying)
 }
@@ -94,7 +93,10 @@ func (w *writer) start(write write) (*pending, error) {
 	if w.pendingBytes+size > maxPendingBytes {
 		return nil, errTooMany
 	}
-	p, before := &pending{done: make(chan struct{}), err: errSlow}, w.last[write.line]
+	p, before := &pending{done: make(chan struct{}), holdUp: new(atomic.Pointer[error])}, w.last[write.line]
+	if before != nil {
+		p.holdUp = before.holdUp
+	}
 	w.last[write.line] = p
 	w.pendingBytes += size
 	go func() {
@@ -121,18 +123,20 @@ func (w *writer) persist(ctx context.Context, write write, p *pending) {
 			p.response, err = write.try(ctx, s)
 			return err
 		})
-		if p.setCause(err); err == nil {
+		if err == nil {
+			p.holdUp.Store(nil)
 			return
 		}
+		p.holdUp.Store(&err)
 		select {
 		case <-time.After(pause):
 		case <-ctx.Done():
 		}
 	}
-	if w.ctx.Err() != nil {
-		p.setCause(errStopping)
+	if p.err = *cmp.Or(p.holdUp.Load(), &errSlow); w.ctx.Err() != nil {
+		p.err = errStopping
 	}
-	w.log.Error("gave up a write to the store", "request", write.requestID, "cause", p.cause())
+	w.log.Error("gave up a write to the store", "request", write.requestID, "cause", p.err)
 }
 
 // settle waits, for at most the given time, for the writes that have been started.
@@ -151,16 +155,4 @@ func (w *writer) settle(patience time.Duration) {
 			return
 		}
 	}
-}
-
-func (p *pending) cause() error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.err
-}
-
-func (p *pending) setCause(err error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.err = err
 }
