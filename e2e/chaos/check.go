@@ -1,0 +1,247 @@
+package chaos
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// Rule is a promise that a history can break.
+type Rule string
+
+// The rules.
+const (
+	Kept      Rule = "no answered request is lost"
+	OneEnding Rule = "a request has one final state, which never changes"
+	Unharmed  Rule = "no fault fails a request"
+	Ordered   Rule = "a service's requests take effect in order"
+	OneOwner  Rule = "a route has one owner"
+	NoLeak    Rule = "no lock outlives its reason"
+	Converged Rule = "every agent serves the committed state"
+	Answered  Rule = "no call fails through a proxy that was left running"
+	Drained   Rule = "an upstream gets no calls once it may be killed"
+	Trusted   Rule = "no healthy agent is called cut off"
+)
+
+// Violation is one breach of a rule.
+type Violation struct {
+	Rule   Rule
+	Detail string
+}
+
+type checker struct {
+	History
+	byService  map[string][]*Request
+	violations []Violation
+}
+
+// Check returns every breach of a rule in a history.
+func Check(history History) []Violation {
+	c := &checker{History: history, byService: map[string][]*Request{}}
+	for _, r := range history.Requests {
+		c.byService[r.Service] = append(c.byService[r.Service], r)
+		c.checkAnswers(r)
+		c.checkWarnings(r)
+	}
+	c.checkOrder()
+	c.checkOwners()
+	c.checkEnd()
+	c.checkCalls()
+	return c.violations
+}
+
+func (c *checker) breach(rule Rule, format string, args ...any) {
+	c.violations = append(c.violations, Violation{rule, fmt.Sprintf(format, args...)})
+}
+
+func (c *checker) checkAnswers(r *Request) {
+	ending, ended := r.ending()
+	for _, answer := range r.Answers {
+		switch {
+		case answer.State == "":
+			c.breach(Kept, "%s was not found at %v", r.ID, answer.At)
+		case ended && answer.At > ending.At && (answer.State != ending.State || answer.Message != ending.Message):
+			c.breach(OneEnding, "%s was %+v, and then %+v", r.ID, ending, answer)
+		}
+	}
+	switch {
+	case !ended:
+		c.breach(OneEnding, "%s never ended: %+v", r.ID, r.Answers)
+	case ending.State == lbr.Success, ending.State == lbr.Canceled && r.Withdrawn, ending.State == lbr.Invalid && r.Contested:
+	default:
+		c.breach(Unharmed, "%s ended %+v", r.ID, ending)
+	}
+}
+
+// excuses reports whether a final answer says that less is known of an agent.
+func excuses(ending Answer, agent string) bool {
+	return slices.ContainsFunc(ending.Warnings, func(warning string) bool {
+		words := strings.Fields(strings.ReplaceAll(warning, ",", " "))
+		return slices.Contains(words, "default/"+agent) &&
+			(strings.Contains(warning, "cut off and unconfirmed") || strings.Contains(warning, "the drain deadline"))
+	})
+}
+
+func (c *checker) checkWarnings(r *Request) {
+	ending, _ := r.ending()
+	for agent := range c.End.Served {
+		if excuses(ending, agent) && !slices.ContainsFunc(c.Outages, func(o Outage) bool {
+			return o.Agent == agent && o.overlaps(Span{r.Posted, ending.At})
+		}) {
+			c.breach(Trusted, "%s ended %+v, though nothing had been done to %s", r.ID, ending, agent)
+		}
+	}
+}
+
+// apply returns the sorted upstreams that a service has once a request has ended.
+func (r *Request) apply(upstreams []string) []string {
+	switch {
+	case !r.succeeded():
+		return upstreams
+	case r.Delete:
+		return nil
+	}
+	upstreams = slices.DeleteFunc(slices.Clone(upstreams), func(address string) bool { return slices.Contains(r.Remove, address) })
+	return slices.Compact(sorted(append(upstreams, r.Add)))
+}
+
+func sorted(texts []string) []string { return slices.Sorted(slices.Values(texts)) }
+
+func (c *checker) checkOrder() {
+	states := map[string][][]string{} // by service, after each number of its requests
+	readings := slices.Clone(c.Readings)
+	for service, requests := range c.byService {
+		states[service] = [][]string{nil}
+		for i, r := range requests {
+			states[service] = append(states[service], r.apply(states[service][i]))
+		}
+		readings = append(readings, Reading{service, len(requests), c.End.Committed[service].Upstreams})
+	}
+	for _, reading := range readings {
+		if want := states[reading.Service][reading.After]; !slices.Equal(sorted(reading.Upstreams), want) {
+			c.breach(Ordered, "after %d requests %s had %v, want %v", reading.After, reading.Service, reading.Upstreams, want)
+		}
+	}
+}
+
+// tenancy is one service's hold on a contested path.
+type tenancy struct {
+	claim *Request
+	// surely lies within the true hold, and perhaps around it.
+	surely, perhaps Span
+}
+
+func (c *checker) tenancies() (all []tenancy) {
+	for _, requests := range c.byService {
+		for i, claim := range requests {
+			if !claim.Contested || !claim.succeeded() {
+				continue
+			}
+			granted, _ := claim.ending()
+			t := tenancy{claim, Span{granted.At, math.MaxInt64}, Span{claim.Posted, math.MaxInt64}}
+			if j := slices.IndexFunc(requests[i:], func(r *Request) bool { return r.Delete && r.succeeded() }); j >= 0 {
+				released, _ := requests[i+j].ending()
+				t.surely.Until, t.perhaps.Until = requests[i+j].Posted, released.At
+			}
+			all = append(all, t)
+		}
+	}
+	return all
+}
+
+func (c *checker) checkOwners() {
+	tenancies := c.tenancies()
+	for i, a := range tenancies {
+		for _, b := range tenancies[:i] {
+			if a.claim.Path == b.claim.Path && a.surely.overlaps(b.surely) {
+				c.breach(OneOwner, "%s and %s both held %s", a.claim.ID, b.claim.ID, a.claim.Path)
+			}
+		}
+	}
+	for _, r := range c.Requests {
+		ending, _ := r.ending()
+		if r.Contested && ending.State == lbr.Invalid && !slices.ContainsFunc(tenancies, func(t tenancy) bool {
+			return t.claim.Path == r.Path && t.perhaps.overlaps(Span{r.Posted, ending.At})
+		}) {
+			c.breach(NoLeak, "%s was refused %s, which no one held: %+v", r.ID, r.Path, ending)
+		}
+	}
+}
+
+func (c *checker) checkEnd() {
+	routed := map[string][]string{}
+	for _, service := range c.End.Committed {
+		if routed[service.Path] != nil {
+			c.breach(OneOwner, "two services are committed on %s", service.Path)
+		}
+		routed[service.Path] = sorted(service.Upstreams)
+	}
+	if want := slices.Sorted(maps.Keys(routed)); !slices.Equal(sorted(c.End.Locks), want) {
+		c.breach(NoLeak, "the locks are %v, and the routes %v", c.End.Locks, want)
+	}
+	for agent, served := range c.End.Served {
+		if !maps.EqualFunc(served, routed, func(got, want []string) bool { return slices.Equal(sorted(got), want) }) {
+			c.breach(Converged, "%s serves %v, want %v", agent, served, routed)
+		}
+	}
+}
+
+// life is one stay of an upstream in a service.
+type life struct {
+	posted Moment
+	// over is the answer on which a scheduler would kill the upstream, if there is one.
+	over *Answer
+}
+
+type placement struct{ service, upstream string }
+
+func (c *checker) lives() map[placement][]life {
+	lives := map[placement][]life{}
+	for service, requests := range c.byService {
+		for i, r := range requests {
+			l, last := life{posted: r.Posted}, r
+			if r.succeeded() {
+				last = nil
+				if j := slices.IndexFunc(requests[i+1:], func(later *Request) bool {
+					return later.succeeded() && (later.Delete || slices.Contains(later.Remove, r.Add))
+				}); j >= 0 {
+					last = requests[i+1+j]
+				}
+			}
+			if last != nil {
+				if ending, ended := last.ending(); ended {
+					l.over = &ending
+				}
+			}
+			lives[placement{service, r.Add}] = append(lives[placement{service, r.Add}], l)
+		}
+	}
+	return lives
+}
+
+func (c *checker) checkCalls() {
+	lives := c.lives()
+	for _, call := range c.Calls {
+		var outage *Outage
+		for i, o := range c.Outages {
+			if o.Agent == call.Agent && o.overlaps(call.Span) && (outage == nil || o.Restarted) {
+				outage = &c.Outages[i]
+			}
+		}
+		allows := func(l life) bool {
+			return l.posted <= call.Served && (l.over == nil || call.Served <= l.over.At ||
+				outage != nil && outage.From <= l.over.At && excuses(*l.over, call.Agent))
+		}
+		switch {
+		case outage != nil && outage.Restarted:
+		case call.Upstream == "":
+			c.breach(Answered, "%+v", call)
+		case !slices.ContainsFunc(lives[placement{call.Service, call.Upstream}], allows):
+			c.breach(Drained, "%+v", call)
+		}
+	}
+}

@@ -1,0 +1,128 @@
+// Package chaos puts a running Ballast under load, plans faults for it, and judges
+// the history of what its clients saw. The processes belong to the tests in e2e.
+package chaos
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// Moment is the time since a run began. One process takes every one, so they compare.
+type Moment = time.Duration
+
+// Span is a stretch of a run.
+type Span struct{ From, Until Moment }
+
+func (s Span) overlaps(other Span) bool { return s.From <= other.Until && other.From <= s.Until }
+
+// History is all that was seen of a run.
+type History struct {
+	// Requests has each service's requests in order: one is posted only once the one before has been answered.
+	Requests []*Request
+	Readings []Reading
+	Calls    []Call
+	Outages  []Outage
+	End      End
+}
+
+// Request is a request, and what was said of it.
+type Request struct {
+	ID, Service, Path string
+	Add               string
+	Remove            []string
+	// Delete is set for a request that deletes its service.
+	Delete bool
+	// Contested is set when other services ask for the same path.
+	Contested bool
+	// Withdrawn is set when its client asked to cancel it.
+	Withdrawn bool
+
+	Posted Moment
+	// Answers are in order, and begin with the answer to the POST.
+	Answers []Answer
+}
+
+// Answer is one response about a request.
+type Answer struct {
+	At Moment
+	// State is empty for a 404.
+	State    lbr.State
+	Message  string
+	Warnings []string
+}
+
+// ending returns the first final answer.
+func (r *Request) ending() (Answer, bool) {
+	for _, answer := range r.Answers {
+		if answer.State.Final() {
+			return answer, true
+		}
+	}
+	return Answer{}, false
+}
+
+func (r *Request) succeeded() bool {
+	ending, _ := r.ending()
+	return ending.State == lbr.Success
+}
+
+// Reading is a service's committed upstreams, read while none of its requests was open.
+type Reading struct {
+	Service string
+	// After is how many of its requests had ended.
+	After     int
+	Upstreams []string
+}
+
+// Call is one call through a proxy.
+type Call struct {
+	Span
+	Agent, Service string
+	// Upstream is who answered, and Served when it had done so. Without one, Failure says why.
+	Upstream string
+	Served   Moment
+	Failure  string
+}
+
+// Outage lasts from a fault of an agent's own until the agent is known to have caught up.
+type Outage struct {
+	Span
+	Agent string
+	// Restarted is set unless the agent was left running.
+	Restarted bool
+}
+
+// End is how things stood once every fault was healed and every request had ended.
+type End struct {
+	// Committed holds each service that exists, by id.
+	Committed map[string]Committed
+	// Locks lists the paths that are locked.
+	Locks []string
+	// Served holds the upstreams that answer, by agent and then by path.
+	Served map[string]map[string][]string
+}
+
+// Committed is a service's committed state.
+type Committed struct {
+	Path      string
+	Upstreams []string
+}
+
+// Summary gives the history's figures in a line.
+func (h History) Summary() string {
+	endings, warned, failed := map[lbr.State]int{}, 0, 0
+	for _, r := range h.Requests {
+		ending, _ := r.ending()
+		if endings[ending.State]++; len(ending.Warnings) > 0 {
+			warned++
+		}
+	}
+	for _, call := range h.Calls {
+		if call.Upstream == "" {
+			failed++
+		}
+	}
+	return fmt.Sprintf("%d requests %v, %d with a warning; %d calls, %d failed", len(h.Requests), endings, warned, len(h.Calls), failed)
+}

@@ -1,0 +1,132 @@
+package e2e
+
+import (
+	"cmp"
+	"flag"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ballast-lb/ballast/e2e/chaos"
+)
+
+var (
+	chaosSeed     = flag.Uint64("chaos.seed", 1, "the seed of the faults and the requests")
+	chaosFaults   = flag.Int("chaos.faults", 0, "how many faults to inject, long ones among them; 0 makes the run short")
+	chaosRequests = flag.Int("chaos.requests", 300, "the fewest requests, spread over the faults")
+	chaosLogs     = flag.String("chaos.logs", "", "a folder in which to keep each process's log")
+)
+
+// TestChaos is not parallel, since its processes need the whole of a small machine.
+func TestChaos(t *testing.T) {
+	long := *chaosFaults > 0
+	c := newCluster(t)
+	if *chaosLogs != "" {
+		defer c.keepLogs(*chaosLogs)
+	}
+	cast := chaos.Cast{Brokers: c.brokers, Kinds: [][]string{c.add("ingest", 2), c.add("worker", 2), c.add("health-stats", 2), nil}}
+	proxies := map[string]string{}
+	for _, driver := range drivers {
+		proxies[driver] = c.addAgent(driver, useDriver(t, driver)...).url("")
+		cast.Kinds[3] = append(cast.Kinds[3], driver)
+	}
+	c.launchAll()
+	c.awaitHealth()
+
+	load := chaos.StartLoad(t, *chaosSeed, []string{c.named["ingest-1"].URL, c.named["ingest-2"].URL}, proxies)
+	rounds := chaos.Plan(*chaosSeed, cast, cmp.Or(*chaosFaults, 8), long)
+	tally := map[chaos.Action]int{}
+	var recoveries []time.Duration
+	for i, round := range rounds {
+		t.Logf("at %s (%v): %+v", time.Now().Format("15:04:05.000"), load.Now().Round(time.Millisecond), round)
+		recoveries = append(recoveries, c.play(round, load))
+		for load.Requests() < *chaosRequests*(i+1)/len(rounds) {
+			load.AwaitProgress(1)
+		}
+		for _, fault := range round.Faults {
+			tally[fault.Action]++
+		}
+	}
+
+	history := load.Finish()
+	shown := map[chaos.Rule]int{}
+	for _, violation := range chaos.Check(history) {
+		if shown[violation.Rule]++; shown[violation.Rule] <= 10 {
+			t.Errorf("broken: %s: %s", violation.Rule, violation.Detail)
+		}
+	}
+	slices.Sort(recoveries)
+	t.Logf("seed %d took %v: faults %v; %s; after healing, every client had moved on in a median of %v and at most %v; breaches %v",
+		*chaosSeed, load.Now().Round(time.Second), tally, history.Summary(), recoveries[len(recoveries)/2], slices.Max(recoveries), shown)
+}
+
+// play injects a round's faults and heals them. It returns how long it then took until every client had moved on.
+func (c *cluster) play(round chaos.Round, load *chaos.Load) time.Duration {
+	c.t.Helper()
+	began := load.Now()
+	var stopping sync.WaitGroup
+	for _, fault := range round.Faults {
+		c.inject(fault, &stopping)
+		time.Sleep(round.Gap)
+	}
+	time.Sleep(round.Hold)
+
+	c.network.Heal()
+	for _, p := range c.named {
+		p.signal(syscall.SIGCONT)
+	}
+	healed := load.Now()
+	stopping.Wait()
+	for _, fault := range round.Faults {
+		if restarts(fault) {
+			c.named[fault.Target].launch()
+		}
+	}
+	load.AwaitProgress(1)
+	recovery := (load.Now() - healed).Round(time.Millisecond)
+
+	c.awaitHealth()
+	// The second step began with every agent in its group, so all have confirmed it.
+	load.AwaitProgress(2)
+	for _, fault := range round.Faults {
+		if slices.Contains(c.agents, fault.Target) {
+			load.NoteOutage(fault.Target, began, restarts(fault))
+		}
+	}
+	return recovery
+}
+
+func restarts(fault chaos.Fault) bool {
+	return fault.Action == chaos.Kill || fault.Action == chaos.Stop
+}
+
+func (c *cluster) inject(fault chaos.Fault, stopping *sync.WaitGroup) {
+	switch p := c.named[fault.Target]; fault.Action {
+	case chaos.Kill:
+		p.kill()
+	case chaos.Stop:
+		stopping.Go(p.stop)
+	case chaos.Pause:
+		p.signal(syscall.SIGSTOP)
+	case chaos.Isolate:
+		c.network.Cut(fault.Target, c.names...)
+	case chaos.Split:
+		c.network.Cut(fault.Target, c.brokers...)
+	case chaos.Sever:
+		c.network.Cut(fault.Target, c.brokers[(slices.Index(c.brokers, fault.Target)+1)%len(c.brokers)])
+	}
+}
+
+func (c *cluster) keepLogs(dir string) {
+	err := os.MkdirAll(dir, 0o700)
+	for name, p := range c.named {
+		err = cmp.Or(err, os.WriteFile(filepath.Join(dir, name+".log"), []byte(p.log()), 0o600))
+	}
+	if err != nil {
+		c.t.Error(err)
+	}
+}
