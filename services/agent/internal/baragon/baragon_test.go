@@ -108,6 +108,10 @@ func TestLoadNamesFileAndLine(t *testing.T) {
 	for content, want := range map[string]string{
 		"": "agent.yaml: the file is empty",
 
+		"a:\n\tb: c":              "agent.yaml:2: the line is indented with a tab",
+		"a:\n  b:\u00a0c\n  d: e": "agent.yaml:2: the line has a no-break space",
+		"```yaml\na: b\n```":      "agent.yaml:1: the line is a Markdown fence",
+
 		"- a":                                       "agent.yaml:1: the file must be a mapping",
 		"a: b\nc: d: e":                             "agent.yaml:2: not valid YAML",
 		"a: b\nc: \xe9":                             "agent.yaml:2: the text is not UTF-8",

@@ -48,6 +48,10 @@ func Load(path string) (*Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the Baragon agent file: %w", err)
 	}
+	return parse(path, data)
+}
+
+func parse(path string, data []byte) (*Config, error) {
 	document, err := parseYAML(path, data)
 	if err != nil {
 		return nil, err

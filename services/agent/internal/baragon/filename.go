@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
@@ -29,8 +31,10 @@ func (p pattern) check() error {
 		return fmt.Errorf("has the filename %q, where a %% must begin %%s, %%1$s, %%2$s or %%%%", p)
 	case strings.Count(strings.ReplaceAll(string(p), "%%", ""), "%s") > 2:
 		return fmt.Errorf("has the filename %q, which has more than two %%s", p)
-	case !filepath.IsLocal(p.expand("a", "b")):
-		return fmt.Errorf("has the filename %q, which leads out of rootPath", p)
+	case slices.Contains(strings.Split(string(p), "/"), ".."):
+		return fmt.Errorf("has the filename %q, whose .. leads out of rootPath or nowhere", p)
+	case p.expand("a", "b") == "." || strings.ContainsFunc(string(p), unicode.IsControl):
+		return fmt.Errorf("has the filename %q, which names no file or has a control character", p)
 	}
 	return nil
 }

@@ -1,7 +1,6 @@
 package baragon
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -10,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"go.yaml.in/yaml/v3"
 
@@ -26,12 +26,33 @@ func parseYAML(path string, data []byte) (*yaml.Node, error) {
 	}
 	var document yaml.Node
 	if err := yaml.Unmarshal([]byte(text), &document); err != nil {
-		return nil, yamlError(path, err)
+		return nil, errors.Join(yamlError(path, err), likelyCause(path, text))
 	}
 	if len(document.Content) == 0 {
 		return nil, fmt.Errorf("%s: the file is empty", path)
 	}
 	return document.Content[0], nil
+}
+
+// slips are what editors and web pages put in a file, and the YAML parser's messages do not name.
+var slips = []struct {
+	pattern *regexp.Regexp
+	advice  string
+}{
+	{regexp.MustCompile(`^\t`), "the line is indented with a tab: use spaces"},
+	{regexp.MustCompile(`^[ -]*(\w+:)?\x{a0}`), "the line has a no-break space: use a plain one"},
+	{regexp.MustCompile("^```"), "the line is a Markdown fence: remove it"},
+}
+
+func likelyCause(path, text string) error {
+	for i, line := range strings.Split(text, "\n") {
+		for _, slip := range slips {
+			if slip.pattern.MatchString(line) {
+				return fmt.Errorf("%s:%d: %s", path, i+1, slip.advice)
+			}
+		}
+	}
+	return nil
 }
 
 func yamlError(path string, err error) error {
@@ -207,7 +228,7 @@ func (r *reader) command(into *[]string) func(entry) {
 func splitCommand(line string) ([]string, error) {
 	var (
 		argv   []string
-		word   bytes.Buffer
+		word   strings.Builder
 		inWord bool
 		quote  rune
 	)
@@ -219,7 +240,7 @@ func splitCommand(line string) ([]string, error) {
 			word.WriteRune(c)
 		case c == '"' || c == '\'':
 			quote, inWord = c, true
-		case !strings.ContainsRune(" \t\n", c):
+		case !unicode.IsSpace(c):
 			word.WriteRune(c)
 			inWord = true
 		case inWord:

@@ -110,7 +110,7 @@ func optionsValue(options lbr.Options) value {
 	}
 	result := make(object, len(options))
 	for name, data := range options {
-		if isSnippet(name) {
+		if IsSnippet(name) {
 			result[name] = fromJSON[trusted](data)
 		} else {
 			result[name] = fromJSON[text](data)

@@ -11,15 +11,15 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// isSnippet reports whether an option holds raw proxy configuration.
+// IsSnippet reports whether an option holds raw proxy configuration.
 // An override counts, since it can send calls wherever the proxy can reach.
-func isSnippet(option string) bool {
+func IsSnippet(option string) bool {
 	return strings.HasSuffix(option, "Config") || strings.HasSuffix(option, "Configs") || option == "nginxProxyPassOverride"
 }
 
 func refuseSnippets(options lbr.Options) error {
 	for _, name := range slices.Sorted(maps.Keys(options)) {
-		if isSnippet(name) && isTrue(fromJSON[text](options[name])) {
+		if IsSnippet(name) && isTrue(fromJSON[text](options[name])) {
 			return fmt.Errorf("the option %s is raw proxy configuration, which BALLAST_NO_SNIPPETS has switched off", name)
 		}
 	}

@@ -35,7 +35,7 @@ func openFolder(root, ledgerPath string, private bool) (*folder, error) {
 		return nil, err
 	}
 	f := &folder{root: root, ledger: ledger, private: private, files: map[string]written{}}
-	for _, name := range names {
+	for name := range names {
 		content, err := os.ReadFile(f.path(name))
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
@@ -83,7 +83,7 @@ func (f *folder) update(changes delta) (undo delta, err error) {
 // claim records a name as the agent's. A file that is there already is taken
 // over only if it says the same, as one that Baragon wrote for the service does.
 func (f *folder) claim(name, content string) (previous *string, err error) {
-	if !filepath.IsLocal(name) || strings.Contains(name, "\n") {
+	if !isFileName(name) {
 		return nil, fmt.Errorf("%q does not name a file inside %s", name, f.root)
 	}
 	if _, err := os.Lstat(f.path(name)); err == nil && !f.private {

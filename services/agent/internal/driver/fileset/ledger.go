@@ -1,14 +1,13 @@
 package fileset
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 	"iter"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/google/renameio/v2"
@@ -25,29 +24,34 @@ type ledger struct {
 	lines        int
 }
 
-func openLedger(path, root string) (l *ledger, names []string, err error) {
-	l = &ledger{path: path, header: fmt.Sprintf("%s%q\n", ledgerFormat, root)}
+func openLedger(path, root string) (l *ledger, names map[string]bool, err error) {
 	content, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, nil, err
 	}
+	l, names = parseLedger(path, root, string(content))
+	return l, names, nil
+}
+
+func parseLedger(path, root, content string) (l *ledger, names map[string]bool) {
+	l = &ledger{path: path, header: fmt.Sprintf("%s%q\n", ledgerFormat, root)}
 	// Another root's ledger says nothing about this one.
-	entries, ours := strings.CutPrefix(string(content), l.header)
+	entries, ours := strings.CutPrefix(content, l.header)
 	if !ours {
-		return l, nil, nil
+		return l, nil
 	}
-	owned := map[string]bool{}
+	names = map[string]bool{}
 	for line := range strings.Lines(entries) {
 		name, whole := strings.CutSuffix(line[1:], "\n")
 		switch {
-		case !whole || !filepath.IsLocal(name):
+		case !whole || !isFileName(name):
 		case line[0] == '+':
-			owned[name] = true
+			names[name] = true
 		case line[0] == '-':
-			delete(owned, name)
+			delete(names, name)
 		}
 	}
-	return l, slices.Collect(maps.Keys(owned)), nil
+	return l, names
 }
 
 func (l *ledger) claim(name string) error   { return l.add("+" + name) }
@@ -69,15 +73,24 @@ func (l *ledger) needsRewrite(names int) bool {
 	return err != nil || l.lines > 2*names+1000
 }
 
-func (l *ledger) rewrite(names iter.Seq[string]) error {
+func (l *ledger) text(names iter.Seq[string]) []byte {
 	content := []byte(l.header)
-	l.lines = 0
 	for name := range names {
 		content = fmt.Appendf(content, "+%s\n", name)
-		l.lines++
 	}
+	return content
+}
+
+func (l *ledger) rewrite(names iter.Seq[string]) error {
+	content := l.text(names)
+	l.lines = bytes.Count(content, []byte("\n"))
 	if err := os.MkdirAll(filepath.Dir(l.path), 0o755); err != nil {
 		return err
 	}
 	return renameio.WriteFile(l.path, content, 0o600, renameio.WithTempDir(filepath.Dir(l.path)))
+}
+
+// isFileName reports whether a name is the one spelling of a file inside the root, and fits on a line.
+func isFileName(name string) bool {
+	return filepath.IsLocal(name) && name == filepath.Clean(name) && name != "." && !strings.ContainsAny(name, "\n\x00")
 }

@@ -37,7 +37,7 @@ func OutcomeOf(status int) health.Outcome {
 	switch {
 	case status >= http.StatusInternalServerError:
 		return health.Failure
-	case status >= http.StatusBadRequest:
+	case status >= http.StatusBadRequest, status < http.StatusContinue:
 		return health.Ignored
 	default:
 		return health.Success
