@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
 )
@@ -20,6 +21,8 @@ const (
 	leastCredit = 256 << 10
 	// remeasureAfter is how often a full store is measured.
 	remeasureAfter = time.Second
+	// overdraft is how much may be written during a measurement.
+	overdraft = leastReserve / 4
 )
 
 // room keeps storage free for finishing the requests that have been taken.
@@ -33,32 +36,61 @@ type room struct {
 	credit    int64
 	fullAt    time.Time
 	measuring bool
+	measured  chan struct{}
 	doubts    sync.Once
 }
 
 // claimRoom returns [ErrFull] unless a request of this size may be stored.
 func (s *Store) claimRoom(ctx context.Context, bytes int) error {
-	r := &s.room
-	r.mu.Lock()
-	defer r.mu.Unlock()
 	// The request is stored once, and again as its service's state.
-	cost := int64(2*bytes + resultBytes)
-	if r.credit < cost && !r.measuring && time.Since(r.fullAt) > remeasureAfter {
-		r.measuring = true
-		r.mu.Unlock()
-		credit, err := s.reserveRoom(ctx, cost)
-		r.mu.Lock()
-		switch r.measuring = false; {
-		case err == nil:
-			r.credit, r.fullAt = credit, time.Time{}
-		case hasCode(err, codeNoStorage, codeNoResources):
-			r.fullAt = time.Now()
-		default:
-			// Doubt is no reason to refuse a request.
-			r.credit = leastCredit
-			r.doubts.Do(func() { s.log.Warn("cannot tell how much room the store has", "cause", err) })
+	r, cost := &s.room, int64(2*bytes+resultBytes)
+	measured, mine, overdrawn := r.measurement(cost)
+	if mine {
+		go func() {
+			defer close(measured)
+			credit, err := s.reserveRoom(context.WithoutCancel(ctx), cost)
+			r.note(credit, err, s.log)
+		}()
+	}
+	if overdrawn {
+		select {
+		case <-measured:
+		case <-ctx.Done():
+			return ctx.Err()
 		}
 	}
+	return r.spend(cost)
+}
+
+// measurement returns a channel that closes when the latest measurement is done, and
+// whether the caller must make it. Requests go on meanwhile, until they overdraw the credit.
+func (r *room) measurement(cost int64) (done chan struct{}, mine, overdrawn bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if mine = r.credit < cost && !r.measuring && time.Since(r.fullAt) > remeasureAfter; mine {
+		r.measuring, r.measured = true, make(chan struct{})
+	}
+	return r.measured, mine, r.measuring && r.fullAt.IsZero() && r.credit-cost < -overdraft
+}
+
+func (r *room) note(credit int64, err error, log *slog.Logger) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch r.measuring = false; {
+	case err == nil:
+		r.credit, r.fullAt = credit, time.Time{}
+	case hasCode(err, codeNoStorage, codeNoResources):
+		r.credit, r.fullAt = 0, time.Now()
+	case r.fullAt.IsZero():
+		// Doubt is no reason to refuse a request.
+		r.credit = leastCredit
+		r.doubts.Do(func() { log.Warn("cannot tell how much room the store has", "cause", err) })
+	}
+}
+
+func (r *room) spend(cost int64) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if !r.fullAt.IsZero() {
 		return ErrFull
 	}
@@ -67,7 +99,7 @@ func (s *Store) claimRoom(ctx context.Context, bytes int) error {
 }
 
 func (s *Store) reserveRoom(ctx context.Context, cost int64) (credit int64, err error) {
-	ctx, cancel := context.WithTimeout(ctx, repeatAfter)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	checkpoint, err := s.Checkpoint(ctx)
 	if err != nil {
