@@ -31,6 +31,7 @@ var reach = map[string][]string{
 	"ballast.files.edge":                           {"control to agent"},
 	"$KV.BALLAST_FLEET.agent.edge.one":             {"agent to control"},
 	"$JS.API.STREAM.INFO.KV_BALLAST_STATE":         {"agent to control"},
+	"$JS.API.STREAM.MSG.GET.KV_BALLAST_STATE":      {"agent to control"},
 	"$JS.API.CONSUMER.CREATE.KV_BALLAST_STATE.c":   {"agent to control"},
 	"$JS.API.CONSUMER.CREATE.BALLAST_COMMANDS.c":   {"agent to control"},
 	"$JS.API.CONSUMER.MSG.NEXT.BALLAST_COMMANDS.c": {"agent to control"},
