@@ -5,6 +5,8 @@ package drivertest
 import (
 	"context"
 	"errors"
+	"flag"
+	"strconv"
 	"sync"
 	"testing"
 	"time"
@@ -17,6 +19,15 @@ import (
 
 // Factory returns a driver, not yet started, that takes traffic on addr and keeps its files in dir.
 type Factory func(t *testing.T, addr, dir string) driver.Driver
+
+// Main runs a driver's tests, this many at once unless -parallel says otherwise.
+// They spend much of their time waiting for a proxy's timers, so that may be more than there are processors.
+func Main(m *testing.M, parallel int) {
+	if err := flag.Set("test.parallel", strconv.Itoa(parallel)); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 // Run runs the suite. Each case has a driver of its own, which the suite starts and stops.
 func Run(t *testing.T, factory Factory) {

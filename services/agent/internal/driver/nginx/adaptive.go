@@ -43,8 +43,7 @@ func (d *Driver) reweigh(ctx context.Context) {
 		return
 	}
 
-	if err := d.files.Apply(ctx, d.editFor(changed), driver.Change{}); err == nil {
-		d.commit(changed)
+	if err := d.load(ctx, changed, driver.Change{}); err == nil {
 		d.log.Info("changed nginx's weights", "services", len(changed))
 	} else if refusal, ok := errors.AsType[*driver.Error](err); ok && changed[refusal.ServiceID] != nil {
 		d.giveUpWeights(refusal.ServiceID, err)

@@ -13,12 +13,15 @@ import (
 
 // BenchmarkApply times one change of upstreams, up to its confirmation.
 func BenchmarkApply(b *testing.B) {
-	for _, count := range []int{10, 1000} {
-		b.Run(fmt.Sprint("services=", count), func(b *testing.B) {
+	for _, size := range []struct{ services, domains int }{{10, 0}, {1000, 0}, {1000, 100}} {
+		b.Run(fmt.Sprintf("services=%d/domains=%d", size.services, size.domains), func(b *testing.B) {
 			backends := []*backend.Backend{backend.Start(b, "a"), backend.Start(b, "b")}
-			services := make([]driver.Service, count)
+			services := make([]driver.Service, size.services)
 			for i := range services {
 				services[i] = service(fmt.Sprint("app-", i), fmt.Sprint("/app-", i), backends...)
+				if i >= size.services-size.domains {
+					services[i] = withDomain(services[i], fmt.Sprintf("host-%d.test", i))
+				}
 			}
 			d, err := New(Config{Binary: testenv.Program(b, "nginx"), Addr: testenv.FreeAddr(b), Dir: b.TempDir()}, slog.New(slog.DiscardHandler))
 			if err != nil {

@@ -3,7 +3,12 @@ package nginx
 import (
 	"fmt"
 	"maps"
+	"net"
+	"net/http"
+	"path/filepath"
 	"slices"
+	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
@@ -133,11 +138,91 @@ func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
 	r.Await(r.Driver.Drained(t.Context(), fading.Upstreams[0].Address), "the drain")
 }
 
-func TestThousandServices(t *testing.T) {
+// No name server is asked for a name with so long a label: the C library refuses it.
+var unresolvable = strings.Repeat("x", 64) + ".invalid"
+
+func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
+	dns := &nameServer{}
+	r := newRig(t, Config{Resolver: dns, RepairInterval: testRepairInterval})
+	a, b := backend.Start(t, "a"), backend.Start(t, "b")
+	_, port, _ := net.SplitHostPort(a.Addr)
+	fading := withOptions(service("fading", "/fading"), lbr.Options{
+		serverSnippetOption:   []string{"location /side { proxy_pass http://" + unresolvable + ":" + port + "; }"},
+		upstreamSnippetOption: []string{"server " + unresolvable + ":" + port + ";"},
+	})
+	r.Start()
+	r.expectRefusal(all(fading), driver.StepCheck, "fading", "host not found")
+
+	// fade leaves the files as they would be had nginx accepted the name earlier.
+	fade := func(then func()) {
+		d := r.Driver.(*Driver)
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		dns.names.Store(unresolvable, true)
+		defer dns.names.Clear()
+		change := driver.Change{Put: all(fading), SkipCheck: true, SkipReload: true}
+		if _, err := d.apply(t.Context(), change, d.renderer.lookUp(t.Context(), change.Put), nil); err != nil {
+			t.Fatal(err)
+		}
+		then()
+	}
+	fade(func() {})
+	r.Put(service("other", "/other", b))
+	r.Expect("/other", "b")
+	r.Expect("/side", "a")
+
+	fading.Upstreams = []lbr.Upstream{{Address: b.Addr}}
+	if warnings := r.Put(fading)["fading"]; len(warnings) != 1 || !strings.Contains(warnings[0], "its last address, 127.0.0.1,") {
+		t.Errorf("the warnings are %q", warnings)
+	}
+	r.Expect("/fading", "a", "b")
+
+	reloads := r.timesLogged(reloadLine)
+	fade(func() { writeFile(t, filepath.Join(r.Dir, "live", "services.conf"), "edited") })
+	r.awaitLogged(reloadLine, reloads+1)
+	fade(func() { signal(t, r.master(), syscall.SIGKILL) })
+	r.awaitLogged("started nginx", 2)
+	r.Expect("/side", "a")
+}
+
+func TestServicesWithNoDomainServeEveryDomain(t *testing.T) {
+	r := newRig(t, Config{})
+	a, b, c := backend.Start(t, "a"), backend.Start(t, "b"), backend.Start(t, "c")
+	r.Start(
+		withDomain(service("own", "/own", a), "shop.test"),
+		withSnippet(withDomain(service("hider", "/hider", a), "side.test"), serverSnippetOption, "location /app { return 418; }"),
+		service("short", "/app.v", b), service("long", "/app.v2/", c), service("empty", "/app.v3"), service("covered", "/own/x", c),
+		withSnippet(service("special", "/special", b), locationSnippetOption, "rewrite ^/special/old /app.v2/new last;"),
+		service("beneath", "/special/x", c),
+	)
+	for _, host := range []string{"shop.test", "side.test"} {
+		for path, want := range map[string]string{
+			"/app.v1?q=%2F": "b", "/app.v2": "b", "/app.v2/%41": "c", "/x/../app.v2/": "c", "/app.v3": "503",
+			"/special": "b", "/special/x": "c", "/APP.v": "404", "/x/app.v": "404",
+		} {
+			got := r.Call(path, backend.Host(host))
+			if got.From() != want || got.Status == http.StatusOK && (got.Received.URI != path || got.Received.Host != host) {
+				t.Errorf("%s%s reached %s as %s%s, want %s", host, path, got.From(), got.Received.Host, got.Received.URI, want)
+			}
+		}
+	}
+	for path, want := range map[string]string{"/own/x": "a /own/x", "/appxv": "404 ", "/special/old": "c /app.v2/new"} {
+		if got := r.Call(path, backend.Host("shop.test")); got.From()+" "+got.Received.URI != want {
+			t.Errorf("%s reached %s as %q, want %q", path, got.From(), got.Received.URI, want)
+		}
+	}
+	// Once for all other hosts, and once for the host whose snippet has locations of its own.
+	if index := readFile(t, filepath.Join(r.Dir, "live", "services.conf")); strings.Count(index, "server/baragon_short.") != 2 {
+		t.Errorf("an ordinary service is not included twice:\n%s", index)
+	}
+}
+
+// The end-to-end tests make such a burst with a thousand services.
+func TestManyServicesShareAReload(t *testing.T) {
 	r := newRig(t, Config{})
 	backends := []*backend.Backend{backend.Start(t, "even"), backend.Start(t, "odd")}
 	r.Start()
-	services := make([]driver.Service, 1000)
+	services := make([]driver.Service, 200)
 	for i := range services {
 		services[i] = service(fmt.Sprint("app-", i), fmt.Sprintf("/app-%d/", i), backends[i%2])
 		if i >= 20 {
@@ -145,7 +230,7 @@ func TestThousandServices(t *testing.T) {
 		}
 	}
 	broken := withSnippet(service("app-61.0", "/broken", backends[0]), locationSnippetOption, "no_such_thing on;")
-	r.expectRefusal(slices.Insert(slices.Clone(services), 500, broken), driver.StepCheck, "app-61.0")
+	r.expectRefusal(slices.Insert(slices.Clone(services), 100, broken), driver.StepCheck, "app-61.0")
 
 	r.Put(services...)
 	for i, s := range services {

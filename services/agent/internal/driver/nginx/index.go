@@ -4,9 +4,16 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 )
+
+// blockVariable holds the upstream block of the longest ordinary route with no host that a call matches.
+const blockVariable = "$ballast_any_host"
+
+// plainPath is short and simple enough to stand in a regular expression.
+var plainPath = regexp.MustCompile(`^[\w/.~-]{1,1000}$`)
 
 // index returns the file that includes every site's files, with a server block
 // for each host and one for all others. It names each file, so that nginx loads
@@ -25,40 +32,96 @@ func index(listen string, sites []*site) string {
 			}
 		}
 	}
+	anyHost := newFallbacks(byHost[""])
+	if len(byHost) > 1 {
+		anyHost.writeMap(&out)
+	}
 	for _, host := range slices.Sorted(maps.Keys(byHost)) {
-		parts := byHost[host]
+		parts, useMap := byHost[host], false
 		if host == "" {
 			fmt.Fprintf(&out, "\nserver {\n    listen %s default_server;\n", listen)
 		} else {
 			fmt.Fprintf(&out, "\nserver {\n    listen %s;\n    server_name %s;\n", listen, quote(host))
-			parts = slices.Concat(parts, fallbacks(parts, byHost[""]))
+			parts, useMap = anyHost.complete(parts)
 		}
 		for _, p := range parts {
 			fmt.Fprintf(&out, "    include %s;\n", p.file)
 		}
-		// The empty prefix matches last, and leaves / free for a service.
-		out.WriteString("    location \"\" { return 404; }\n}\n")
+		writeLastLocation(&out, useMap)
+		out.WriteString("}\n")
 	}
 	return out.String()
 }
 
-// fallbacks returns the parts for any host that a host's own parts do not cover.
-// nginx picks the longest prefix in a block, but a host's own route must win over a longer one.
-func fallbacks(own, anyHost []part) []part {
-	ownFiles := map[string]bool{}
-	var prefixes []string
-	for _, p := range own {
-		ownFiles[p.file] = true
-		prefixes = append(prefixes, p.paths...)
+// writeLastLocation uses the empty prefix, which matches last and leaves / free for a service.
+func writeLastLocation(out *strings.Builder, useMap bool) {
+	if !useMap {
+		out.WriteString("    location \"\" { return 404; }\n")
+		return
 	}
-	uncovered := func(path string) bool {
-		return !slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(path, prefix) })
+	fmt.Fprintf(out, "    location \"\" {\n        if (%s = \"\") { return 404; }\n        proxy_pass http://%[1]s;\n", blockVariable)
+	for _, directive := range ordinaryDirectives {
+		fmt.Fprintf(out, "        %s;\n", directive)
 	}
-	var result []part
-	for _, p := range anyHost {
-		if !ownFiles[p.file] && slices.ContainsFunc(p.paths, uncovered) {
-			result = append(result, p)
+	out.WriteString("    }\n")
+}
+
+// fallbacks is the parts for any host, which every host's block must serve too.
+//
+// nginx cannot pass a call from one block to another, and a copy of each location in each
+// block costs the product of their counts. So the ordinary ones share a location and a map.
+type fallbacks struct {
+	all, mapped, copied []part
+}
+
+func newFallbacks(parts []part) fallbacks {
+	f := fallbacks{all: parts}
+	special := slices.DeleteFunc(slices.Clone(parts), func(p part) bool { return p.block != "" })
+	for _, p := range parts {
+		// A copied location would take the calls of a longer route in the map.
+		if p.block == "" || covers(special, p.paths[0]) {
+			f.copied = append(f.copied, p)
+		} else {
+			f.mapped = append(f.mapped, p)
 		}
 	}
-	return result
+	return f
+}
+
+func (f fallbacks) writeMap(out *strings.Builder) {
+	// The first match counts. An internal redirect changes $uri, so the result must not be kept.
+	fmt.Fprintf(out, "\nmap $uri %s {\n    volatile;\n", blockVariable)
+	longestFirst := func(a, b part) int { return cmp.Compare(len(b.paths[0]), len(a.paths[0])) }
+	for _, p := range slices.SortedStableFunc(slices.Values(f.mapped), longestFirst) {
+		fmt.Fprintf(out, "    %s %s;\n", quote("~^"+regexp.QuoteMeta(p.paths[0])), p.block)
+	}
+	out.WriteString("}\n")
+}
+
+// complete adds to a host's own parts those for any host that they do not cover, and says if it needs the map.
+// nginx picks the longest prefix in a block, but a host's own route must win over a longer one.
+func (f fallbacks) complete(own []part) (parts []part, useMap bool) {
+	hidesPaths := func(p part) bool { return p.hidesPaths }
+	copied, useMap := f.copied, len(f.mapped) > 0
+	if slices.ContainsFunc(own, hidesPaths) || slices.ContainsFunc(copied, hidesPaths) {
+		copied, useMap = f.all, false
+	}
+	parts = slices.Clip(own)
+	for _, p := range copied {
+		included := slices.ContainsFunc(own, func(q part) bool { return q.file == p.file })
+		if !included && slices.ContainsFunc(p.paths, func(path string) bool { return !covers(own, path) }) {
+			parts = append(parts, p)
+		}
+	}
+	return parts, useMap
+}
+
+// covers reports whether some path of the parts is a prefix of this one.
+func covers(parts []part, path string) bool {
+	for _, p := range parts {
+		if slices.ContainsFunc(p.paths, func(prefix string) bool { return strings.HasPrefix(path, prefix) }) {
+			return true
+		}
+	}
+	return false
 }

@@ -216,11 +216,20 @@ func (d *Driver) apply(ctx context.Context, change driver.Change, answers pin.An
 			changed[id] = nil
 		}
 	}
-	if err := d.files.Apply(ctx, d.editFor(changed), change); err != nil {
-		return nil, err
+	return changed, d.load(ctx, changed, change)
+}
+
+// load puts sites into effect, and adds to them any that [Driver.standIn] had to alter.
+func (d *Driver) load(ctx context.Context, changed map[string]*site, flags driver.Change) error {
+	for {
+		err := d.files.Apply(ctx, d.editFor(changed), flags)
+		if err == nil {
+			d.commit(changed)
+		}
+		if err == nil || !d.standIn(changed, err) {
+			return err
+		}
 	}
-	d.commit(changed)
-	return changed, nil
 }
 
 // Drained implements [driver.Driver].
@@ -274,12 +283,16 @@ func (d *Driver) editFor(changed map[string]*site) fileset.Edit {
 		reindex = reindex || !includedAlike(d.sites[id], s)
 	}
 	if reindex {
-		all := maps.Clone(d.sites)
-		maps.Copy(all, changed)
-		maps.DeleteFunc(all, func(_ string, s *site) bool { return s == nil })
-		edit[fileset.Shared] = d.server.sharedFiles(slices.Collect(maps.Values(all)))
+		edit[fileset.Shared] = d.server.sharedFiles(slices.Collect(maps.Values(d.sitesAfter(changed))))
 	}
 	return edit
+}
+
+func (d *Driver) sitesAfter(changed map[string]*site) map[string]*site {
+	all := maps.Clone(d.sites)
+	maps.Copy(all, changed)
+	maps.DeleteFunc(all, func(_ string, s *site) bool { return s == nil })
+	return all
 }
 
 func (d *Driver) commit(changed map[string]*site) {

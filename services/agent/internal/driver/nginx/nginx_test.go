@@ -2,7 +2,6 @@ package nginx
 
 import (
 	"context"
-	"flag"
 	"fmt"
 	"io"
 	"log/slog"
@@ -27,13 +26,7 @@ const testRepairInterval = 50 * time.Millisecond
 
 var service = drivertest.Service
 
-func TestMain(m *testing.M) {
-	// The tests mostly wait for nginx's timers, so more can run at once than there are processors.
-	if err := flag.Set("test.parallel", "6"); err != nil {
-		panic(err)
-	}
-	m.Run()
-}
+func TestMain(m *testing.M) { drivertest.Main(m, 6) }
 
 // factory makes drivers from cfg, for the address and folder that a test is given. They also log to log.
 func factory(cfg Config, log io.Writer) drivertest.Factory {

@@ -35,8 +35,8 @@ type options struct {
 	modifier       string
 	connectTimeout time.Duration
 	// readTimeout is zero if it is left to the template.
-	readTimeout      time.Duration
-	hasServerSnippet bool
+	readTimeout                    time.Duration
+	serverSnippet, locationSnippet string
 	// locationSets and upstreamSets hold the [directiveKey] of each directive in the snippets.
 	locationSets, upstreamSets map[string]bool
 }
@@ -59,8 +59,8 @@ func readOptions(given lbr.Options) (options, error) {
 			return options{}, err
 		}
 	}
-	o.hasServerSnippet = snippets[serverSnippetOption] != ""
-	o.locationSets = directiveKeys(snippets[locationSnippetOption])
+	o.serverSnippet, o.locationSnippet = snippets[serverSnippetOption], snippets[locationSnippetOption]
+	o.locationSets = directiveKeys(o.locationSnippet)
 	o.upstreamSets = directiveKeys(snippets[upstreamSnippetOption])
 	return o, nil
 }

@@ -114,6 +114,8 @@ func parseCall(line string) (block string, tries []weights.Try) {
 			try.AbandonedAfter, _ = parseSeconds(totalTimes[i])
 		case status == http.StatusGatewayTimeout && !answered:
 			try.Outcome = health.Timeout
+		case !answered && status < http.StatusInternalServerError:
+			try.Outcome = health.Ignored
 		default:
 			try.Outcome, try.Latency = weights.OutcomeOf(status), latency
 		}
@@ -129,5 +131,5 @@ func perTry(field string) []string {
 
 func parseSeconds(text string) (time.Duration, bool) {
 	d, err := time.ParseDuration(text + "s")
-	return d, err == nil
+	return max(d, 0), err == nil && d >= 0
 }

@@ -73,6 +73,9 @@ func (r *renderer) fill(ctx context.Context, s, previous *site, answers pin.Answ
 	if s.nodes, err = s.pins.PinNodes(nodes, answers, previous.pins); err != nil {
 		return err
 	}
+	for _, host := range rawHosts(s.service.Definition.Options) {
+		s.pins.Remember(host, answers, previous.pins)
+	}
 	s.split = maps.Clone(s.split)
 	if maps.DeleteFunc(s.split, func(address string, _ int) bool { return s.nodes[address] == nil }); len(s.split) == 0 {
 		s.split = nil
@@ -110,7 +113,7 @@ func (r *renderer) fillCustom(ctx context.Context, s, previous *site) (err error
 		if strings.Contains(strings.ToLower(output.Pattern), "upstream") || serverBlock.MatchString(output.Text) {
 			s.addHTTP(output.Text)
 		} else {
-			s.addServer(output.Text, hostsOf(s.service.Routes), []string{s.service.Definition.BasePath})
+			s.addServer(output.Text, part{hosts: hostsOf(s.service.Routes), paths: []string{s.service.Definition.BasePath}})
 		}
 	}
 	return nil

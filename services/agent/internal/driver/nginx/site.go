@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math"
 	"net/netip"
+	"reflect"
 	"slices"
 	"time"
 
@@ -47,6 +48,10 @@ type site struct {
 type part struct {
 	file         string
 	hosts, paths []string
+	// block is set if the file is one ordinary location, which leads to this upstream block. See [fallbacks].
+	block string
+	// hidesPaths is set if the file may have locations for other paths too.
+	hidesPaths bool
 }
 
 func (s *site) addHTTP(text string) {
@@ -54,9 +59,9 @@ func (s *site) addHTTP(text string) {
 	s.files[file], s.httpFiles = text, append(s.httpFiles, file)
 }
 
-func (s *site) addServer(text string, hosts, paths []string) {
-	file := fmt.Sprintf("server/%s.%d.conf", s.name, len(s.parts))
-	s.files[file], s.parts = text, append(s.parts, part{file, hosts, paths})
+func (s *site) addServer(text string, p part) {
+	p.file = fmt.Sprintf("server/%s.%d.conf", s.name, len(s.parts))
+	s.files[p.file], s.parts = text, append(s.parts, p)
 }
 
 // includedAlike reports whether the index has the same lines for both sites. Either may be nil.
@@ -64,9 +69,7 @@ func includedAlike(a, b *site) bool {
 	if a == nil || b == nil {
 		return a == b
 	}
-	return slices.Equal(a.httpFiles, b.httpFiles) && slices.EqualFunc(a.parts, b.parts, func(p, q part) bool {
-		return p.file == q.file && slices.Equal(p.hosts, q.hosts) && slices.Equal(p.paths, q.paths)
-	})
+	return slices.Equal(a.httpFiles, b.httpFiles) && reflect.DeepEqual(a.parts, b.parts)
 }
 
 // endpoints returns every address that nginx may connect to for the service, sorted.

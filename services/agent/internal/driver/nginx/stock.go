@@ -6,6 +6,7 @@ import (
 	"embed"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,6 +29,8 @@ var (
 		"default":   {mustParse("default"), time.Minute},
 		"streaming": {mustParse("streaming"), time.Hour},
 	}
+	// ordinaryDirectives are those of a location with no options.
+	ordinaryDirectives = must(namedTemplates["default"].directivesFor(options{connectTimeout: defaultConnectTimeout}))
 )
 
 type namedTemplate struct {
@@ -37,15 +40,16 @@ type namedTemplate struct {
 }
 
 func mustParse(name string) *template.Template {
-	text, err := templateFiles.ReadFile("templates/" + name + ".hbs")
+	text := must(templateFiles.ReadFile("templates/" + name + ".hbs"))
+	return must(template.Parse(template.Source{File: name + ".hbs", Text: string(text)}))
+}
+
+// must is for what depends only on the embedded templates.
+func must[T *template.Template | []byte | []string](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
-	t, err := template.Parse(template.Source{File: name + ".hbs", Text: string(text)})
-	if err != nil {
-		panic(err)
-	}
-	return t
+	return value
 }
 
 // renderStock fills in a site from Ballast's own templates.
@@ -72,12 +76,9 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 	}
 
 	vars := lbr.Options{
-		"upstreamName":   s.name,
-		"servers":        s.servers(),
-		"target":         quote("http://" + target),
-		"connectTimeout": nginxTime(opts.connectTimeout),
-		"readTimeout":    nginxTime(s.readTimeout),
-		"retryWindow":    nginxTime(opts.retryWindow()),
+		"upstreamName": s.name,
+		"servers":      s.servers(),
+		"target":       quote("http://" + target),
 		"snippetSets": map[string]any{
 			"keepalive":         opts.upstreamSets["keepalive"],
 			"keepalive_timeout": opts.upstreamSets["keepalive_timeout"],
@@ -91,26 +92,48 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 		return text
 	}
 
-	var directives []string
-	for line := range strings.Lines(render(commonTemplate, nil) + render(named.directives, nil)) {
-		if !opts.locationSets[directiveKey(line)] {
-			directives = append(directives, strings.TrimSpace(line))
-		}
-	}
 	s.addHTTP(render(upstreamTemplate, nil))
 	paths, hostsByPath := groupRoutes(s.service.Routes)
-	if opts.hasServerSnippet {
-		s.addServer(render(serverTemplate, nil), hostsOf(s.service.Routes), paths)
+	if opts.serverSnippet != "" {
+		hidesPaths := strings.Contains(opts.serverSnippet, "location") || strings.Contains(opts.serverSnippet, "include")
+		s.addServer(render(serverTemplate, nil), part{hosts: hostsOf(s.service.Routes), paths: paths, hidesPaths: hidesPaths})
 	}
+	directives, directivesErr := named.directivesFor(opts)
+	ordinary := len(s.nodes) > 0 && target == s.name && opts.modifier == "" && opts.locationSnippet == "" && slices.Equal(directives, ordinaryDirectives)
 	for _, path := range paths {
+		p := part{hosts: hostsByPath[path], paths: []string{path}}
+		if ordinary && plainPath.MatchString(path) {
+			p.block = s.name
+		}
 		isPrefix := opts.modifier == "" || opts.modifier == "^~"
 		s.addServer(render(locationTemplate, lbr.Options{
 			"directives": directives,
 			"match":      strings.TrimSpace(opts.modifier + " " + quote(path)),
 			"nested":     isPrefix && path != "/" && strings.HasSuffix(path, "/"),
-		}), hostsByPath[path], []string{path})
+		}), p)
 	}
-	return err
+	return cmp.Or(err, directivesErr)
+}
+
+// directivesFor returns a location's stock directives, less those that its snippet sets.
+func (n namedTemplate) directivesFor(opts options) (directives []string, err error) {
+	input := template.Input{Extra: lbr.Options{
+		"connectTimeout": nginxTime(opts.connectTimeout),
+		"readTimeout":    nginxTime(cmp.Or(opts.readTimeout, n.readTimeout)),
+		"retryWindow":    nginxTime(opts.retryWindow()),
+	}}
+	for _, t := range []*template.Template{commonTemplate, n.directives} {
+		text, err := t.Render(context.Background(), template.Settings{}, input)
+		if err != nil {
+			return nil, err
+		}
+		for line := range strings.Lines(text) {
+			if !opts.locationSets[directiveKey(line)] {
+				directives = append(directives, strings.TrimSpace(line))
+			}
+		}
+	}
+	return directives, nil
 }
 
 var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)

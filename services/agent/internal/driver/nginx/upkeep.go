@@ -29,7 +29,7 @@ func (d *Driver) keepUp(ctx context.Context) {
 			d.restart(ctx)
 		}
 	case now.After(d.upkeep.nextRepair):
-		if err := errors.Join(d.files.Repair(ctx), d.server.RotateLog()); err != nil && ctx.Err() == nil {
+		if err := errors.Join(d.repair(ctx), d.server.RotateLog()); err != nil && ctx.Err() == nil {
 			d.log.Error("cannot keep nginx's files in order", "error", err)
 		}
 		d.upkeep.nextRepair = time.Now().Add(d.repairInterval)
@@ -40,9 +40,17 @@ func (d *Driver) keepUp(ctx context.Context) {
 	d.settleDrains()
 }
 
+func (d *Driver) repair(ctx context.Context) error {
+	err := d.files.Repair(ctx)
+	if changed := map[string]*site{}; err != nil && d.standIn(changed, err) {
+		return d.load(ctx, changed, driver.Change{})
+	}
+	return err
+}
+
 func (d *Driver) restart(ctx context.Context) {
 	d.log.Warn("nginx has died, starting it again")
-	err := d.files.Apply(ctx, nil, driver.Change{ForceReload: true, SkipCheck: true})
+	err := d.load(ctx, map[string]*site{}, driver.Change{ForceReload: true, SkipCheck: true})
 	if err == nil {
 		d.upkeep.restartPause = 0
 		return

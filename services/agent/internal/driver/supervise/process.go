@@ -22,7 +22,10 @@ const (
 	// id that the system has since given to another program is never signalled.
 	lockName = "process.lock"
 
-	pollInterval = 5 * time.Millisecond
+	// A wait polls less often as it goes on, so as not to slow down what it waits for.
+	leastPause, mostPause = 5 * time.Millisecond, 100 * time.Millisecond
+	pausesPerWait         = 20
+
 	killPatience = 5 * time.Second
 )
 
@@ -168,14 +171,14 @@ func (p *Process) close() {
 // Await polls until done says so or fails, or ctx ends.
 // It is for the state of other processes, which send no notice of a change.
 func Await(ctx context.Context, done func() (bool, error)) error {
-	for {
+	for began := time.Now(); ; {
 		if ok, err := done(); ok || err != nil {
 			return err
 		}
 		select {
 		case <-ctx.Done():
 			return context.Cause(ctx)
-		case <-time.After(pollInterval):
+		case <-time.After(min(max(time.Since(began)/pausesPerWait, leastPause), mostPause)):
 		}
 	}
 }

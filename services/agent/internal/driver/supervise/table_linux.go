@@ -6,6 +6,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"syscall"
 )
 
 // Title returns a process's command line as ps shows it, or "" if it has ended.
@@ -14,16 +15,22 @@ func Title(pid int) string {
 	return strings.TrimSpace(strings.ReplaceAll(string(cmdline), "\x00", " "))
 }
 
-// Children returns the ids of a process's children.
+// Children returns the ids of a process's children that are in its process group, as a proxy's workers are.
 func Children(parent int) ([]int, error) {
 	// The kernel's own list of children is optional, and skips entries while others exit.
 	entries, err := os.ReadDir("/proc")
 	if err != nil {
 		return nil, err
 	}
+	// Asking for a process's group costs far less than reading its parent.
+	group, _ := syscall.Getpgid(parent)
 	var children []int
 	for _, entry := range entries {
-		if pid, err := strconv.Atoi(entry.Name()); err == nil && parentOf(pid) == parent {
+		pid, err := strconv.Atoi(entry.Name())
+		if err != nil {
+			continue
+		}
+		if own, _ := syscall.Getpgid(pid); own == group && parentOf(pid) == parent {
 			children = append(children, pid)
 		}
 	}
