@@ -121,7 +121,7 @@ func (p *Process) PID() int { return p.pid }
 // Running reports whether the main process is alive.
 func (p *Process) Running() bool {
 	if p.reaped == nil {
-		return p.anyLeft() && Title(p.pid) != ""
+		return p.anyLeft() && alive(p.pid)
 	}
 	select {
 	case <-p.reaped:

@@ -37,13 +37,24 @@ func Children(parent int) ([]int, error) {
 	return children, nil
 }
 
+// alive does not go by the title, which is empty while a process executes itself anew.
+func alive(pid int) bool {
+	state, _ := status(pid)
+	return state != "" && state != "Z" && state != "X"
+}
+
 func parentOf(pid int) int {
+	_, parent := status(pid)
+	return parent
+}
+
+func status(pid int) (state string, parent int) {
 	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	// The state and the parent follow the program's name, which may hold anything.
 	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
 	if len(fields) < 2 {
-		return 0
+		return "", 0
 	}
-	parent, _ := strconv.Atoi(string(fields[1]))
-	return parent
+	parent, _ = strconv.Atoi(string(fields[1]))
+	return string(fields[0]), parent
 }

@@ -34,3 +34,5 @@ func Children(parent int) ([]int, error) {
 	}
 	return children, nil
 }
+
+func alive(pid int) bool { return Title(pid) != "" }
