@@ -60,7 +60,7 @@ func TestManyUpstreamsAtOnce(t *testing.T) {
 	r.Expect("/app", "a")
 	r.expectReloads(0)
 
-	for i := len(app.Upstreams); i < 10_000; i++ {
+	for i := len(app.Upstreams); i < maxRuntimeServers+2; i++ {
 		app.Upstreams = append(app.Upstreams, drivertest.Upstream(unused(i)))
 	}
 	r.Put(app)
@@ -226,21 +226,35 @@ func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
 	r.Expect("/named", "a", "b")
 }
 
+var fleetSizes = []int{10, 1000, 10_000}
+
 func BenchmarkUpstreamChange(b *testing.B) {
-	benchmarkChanges(b, func(i int) driver.Service {
+	benchmarkChanges(b, fleetSizes, func(i int) driver.Service {
 		return withUpstreams(drivertest.Service("app0", "/app0/"), unused(0), unused(1), unused(2+i%2))
 	})
 }
 
+// BenchmarkFullService replaces all the upstreams of a service that has as many as it may.
+func BenchmarkFullService(b *testing.B) {
+	const upstreams = 10_000
+	benchmarkChanges(b, []int{1}, func(i int) driver.Service {
+		addresses := make([]string, upstreams)
+		for n := range addresses {
+			addresses[n] = unused(i%2*upstreams + n)
+		}
+		return withUpstreams(drivertest.Service("app0", "/app0/"), addresses...)
+	})
+}
+
 func BenchmarkRouteChange(b *testing.B) {
-	benchmarkChanges(b, func(i int) driver.Service {
+	benchmarkChanges(b, fleetSizes, func(i int) driver.Service {
 		return withUpstreams(drivertest.Service("app0", fmt.Sprint("/moved", i)), unused(0), unused(1), unused(2))
 	})
 }
 
 // benchmarkChanges applies one version of a service after another, among services of three upstreams each.
-func benchmarkChanges(b *testing.B, version func(i int) driver.Service) {
-	for _, count := range []int{10, 1000, 10_000} {
+func benchmarkChanges(b *testing.B, counts []int, version func(i int) driver.Service) {
+	for _, count := range counts {
 		b.Run(fmt.Sprint(count, " services"), func(b *testing.B) {
 			services := make([]driver.Service, count)
 			for i := range services {

@@ -32,7 +32,12 @@ func (c *census) addCalls(table serverTable, open calls) {
 // counts those that a call may yet go to.
 func (c *census) addOld(table serverTable, state info, open calls) {
 	c.addCalls(table, open)
-	if !state.stopping || state.connections > open.connections {
+	mayCallAny := state.connections > open.connections
+	if table[successor.backend][successor.name].enabled {
+		// A call that a client has yet to send will go to the current worker.
+		mayCallAny = open.unrouted
+	}
+	if !state.stopping || mayCallAny {
 		for backend := range table {
 			c.addEnabled(table, backend)
 		}

@@ -2,16 +2,21 @@ package haproxy
 
 import (
 	"bufio"
+	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"net"
 	"net/http"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
 )
 
@@ -33,23 +38,78 @@ func (r *rig) connect() net.Conn {
 	return conn
 }
 
-func callApp(t *testing.T, conn net.Conn) {
+// connectSilently is connect for a client that HAProxy waits for longer than any test does.
+func (r *rig) connectSilently() net.Conn {
+	r.t.Helper()
+	d := r.driver()
+	d.mu.Lock()
+	m := d.proxy.host.(*managed)
+	m.main = strings.ReplaceAll(m.main, "timeout http-request 10s", "timeout http-request 1h")
+	d.mu.Unlock()
+	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
+	return r.connect()
+}
+
+func callApp(t *testing.T, conn net.Conn) (answer []byte) {
 	t.Helper()
 	fmt.Fprint(conn, "GET /app HTTP/1.1\r\nHost: any.test\r\n\r\n")
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if _ = response.Body.Close(); response.StatusCode != http.StatusOK {
-		t.Fatalf("the call got %s", response.Status)
+	defer response.Body.Close()
+	if answer, err = io.ReadAll(response.Body); err != nil || response.StatusCode != http.StatusOK {
+		t.Fatalf("the call got %s (%v)", response.Status, err)
 	}
+	return answer
 }
 
-func TestDrainWaitsForAnOldWorkersSilentClient(t *testing.T) {
+func TestOldWorkersSilentClientHoldsUpNoDrain(t *testing.T) {
 	t.Parallel()
 	r, old, fresh := newRig(t, Config{}), backend.Start(t, "old"), backend.Start(t, "new")
 	r.Start(drivertest.Service("app", "/app", old))
-	silent := r.connect()
+	silent := r.connectSilently()
+	r.Put(drivertest.Service("other", "/other", fresh))
+	r.Put(drivertest.Service("app", "/app", fresh))
+	r.Await(r.Drained(old), "the drain")
+
+	answer := callApp(t, silent)
+	if old.Calls() != 0 || fresh.Calls() != 1 {
+		t.Errorf("the removed node got %d calls and the new one %d", old.Calls(), fresh.Calls())
+	}
+	var received backend.Received
+	if err := json.Unmarshal(answer, &received); err != nil || !slices.Equal(received.Header["X-Forwarded-For"], []string{"127.0.0.1"}) {
+		t.Errorf("the node received %s (%v), want the client's address once", answer, err)
+	}
+}
+
+func TestLastWorkerServesItsSilentClient(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Config{})
+	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
+	silent, stopped := r.connect(), make(chan struct{})
+	go func() {
+		defer close(stopped)
+		if err := r.Driver.Stop(t.Context()); err != nil {
+			t.Error(err)
+		}
+	}()
+	defer r.Await(stopped, "the stop")
+	testenv.Eventually(t, func() error {
+		if _, err := backend.Call(r.URL("/app")); err == nil {
+			return errors.New("HAProxy still listens")
+		}
+		return nil
+	})
+	callApp(t, silent)
+}
+
+// A user's template may take calls on a port of its own, which no old worker passes on.
+func TestUnderUserTemplatesADrainWaitsForASilentClient(t *testing.T) {
+	t.Parallel()
+	r, old, fresh := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "old"), backend.Start(t, "new")
+	r.Start(drivertest.Service("app", "/app", old))
+	silent := r.connectSilently()
 	r.Put(drivertest.Service("other", "/other", fresh))
 
 	r.Put(drivertest.Service("app", "/app", fresh))

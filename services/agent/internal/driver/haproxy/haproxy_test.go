@@ -20,6 +20,8 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 )
 
+func TestMain(m *testing.M) { drivertest.Main(m, 4) }
+
 func newDriver(t testing.TB, cfg Config, addr, dir string, log io.Writer) *Driver {
 	t.Helper()
 	cfg.Binary, cfg.Addr, cfg.Dir = cmp.Or(cfg.Binary, testenv.Program(t, "haproxy")), addr, dir

@@ -36,10 +36,12 @@ type managed struct {
 	addr   netip.AddrPort
 	master master
 	main   string
+	// stock is set unless the user has templates.
+	stock bool
 }
 
 func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err error) {
-	m = &managed{Keeper: supervise.Keeper{Name: "haproxy", Dir: cfg.Dir}, log: log, master: master}
+	m = &managed{Keeper: supervise.Keeper{Name: "haproxy", Dir: cfg.Dir}, log: log, master: master, stock: !cfg.Baragon.HasTemplates()}
 	if m.binary, err = supervise.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
 	}
@@ -48,7 +50,7 @@ func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err er
 }
 
 func (m *managed) open(_ context.Context, outcomes *outcomeLog) (err error) {
-	if m.main, err = renderMain(m.addr, outcomes); err != nil {
+	if m.main, err = renderMain(m.addr, outcomes, m.stock); err != nil {
 		return err
 	}
 	return m.Adopt(m.log)
@@ -140,4 +142,12 @@ func (m *managed) lostSocket() bool {
 
 func (m *managed) needsReload() bool { return !m.running() || m.lostSocket() }
 
-func (m *managed) stop(ctx context.Context) error { return m.Stop(ctx, syscall.SIGUSR1) }
+func (m *managed) stop(ctx context.Context) error {
+	// The last worker has no successor, and must serve its own clients.
+	if m.stock && m.Process != nil && !m.Adopted {
+		if running, err := m.master.processes(ctx); err == nil {
+			_, _ = m.master.tell(ctx, running.current, []string{"disable server " + successor.String()})
+		}
+	}
+	return m.Stop(ctx, syscall.SIGUSR1)
+}

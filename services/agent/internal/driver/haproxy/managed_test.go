@@ -156,17 +156,17 @@ func TestLongFolderName(t *testing.T) {
 	r.Expect("/moved", "b")
 }
 
-// HAProxy cannot reload once its files' names fill 128 KiB.
-func TestThousandsOfServicesReload(t *testing.T) {
+// HAProxy cannot reload once its files' names fill 128 KiB, as these ids would.
+func TestManyServicesReload(t *testing.T) {
 	t.Parallel()
 	r, a := newRig(t, Config{}), backend.Start(t, "a")
-	services := make([]driver.Service, 3000)
+	services := make([]driver.Service, 700)
 	for i := range services {
-		services[i] = drivertest.Service(fmt.Sprintf("%050d", i), fmt.Sprintf("/%d/", i), a)
+		services[i] = drivertest.Service(fmt.Sprintf("%0200d", i), fmt.Sprintf("/%d/", i), a)
 	}
 	r.Start(services[1:]...)
 	r.Apply(driver.Change{Put: services[:1], Remove: []string{services[1].Definition.ID}})
-	for path, want := range map[string]string{"/0/": "a", "/1/": "404", "/2/": "a", "/2999/": "a"} {
+	for path, want := range map[string]string{"/0/": "a", "/1/": "404", "/2/": "a", "/699/": "a"} {
 		r.Expect(path, want)
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -145,12 +144,12 @@ func (o *outcomeLog) countRetries(ctx context.Context) {
 func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for endpoint, count := range counters {
+	for endpoint, tries := range counters {
 		// A new worker starts from zero, as does a server that was deleted and came back.
-		if b.pid == pid && count >= b.counted[endpoint] {
-			count -= b.counted[endpoint]
+		if b.pid == pid && tries >= b.counted[endpoint] {
+			tries -= b.counted[endpoint]
 		}
-		for range count {
+		for range tries {
 			o.exchange.Count(b.site.id(), weights.Try{Address: b.site.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
 		}
 	}
@@ -172,7 +171,7 @@ func parseRecord(line string) (r record, ok bool) {
 		return record{}, false
 	}
 	r = record{backend: fields[0], endpoint: endpointOf(fields[1], fields[2]), retried: fields[7] != "0"}
-	status, _ := strconv.Atoi(fields[3])
+	status, _ := count(fields[3])
 	toHeader, inAll, ending := milliseconds(fields[4]), milliseconds(fields[5]), fields[6]
 
 	// The ending's first letter says who broke off, in lower case for a timeout, and its second in which phase.
@@ -193,8 +192,8 @@ func parseRecord(line string) (r record, ok bool) {
 
 // milliseconds reads a timer, which is negative if the call never got that far.
 func milliseconds(field string) time.Duration {
-	n, err := strconv.Atoi(field)
-	if err != nil {
+	n, ok := count(field)
+	if !ok {
 		return -1
 	}
 	return time.Duration(n) * time.Millisecond

@@ -61,7 +61,7 @@ func (m master) reload(ctx context.Context, log *slog.Logger, before processes, 
 		return false, nil
 	})
 	if err == nil {
-		log.InfoContext(ctx, "reloaded haproxy", "took", time.Since(began))
+		log.InfoContext(ctx, "reloaded haproxy", "took", time.Since(began).Round(time.Millisecond).String())
 	}
 	return err
 }

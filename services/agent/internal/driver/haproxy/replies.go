@@ -28,10 +28,11 @@ func parseProcesses(reply string) (processes, error) {
 		if len(fields) < 2 {
 			continue
 		}
-		pid, _ := strconv.Atoi(fields[0])
+		pid, _ := count(fields[0])
 		switch {
 		case fields[0] == "#":
 			section = fields[1]
+		case pid == 0:
 		case fields[1] == "master":
 			if _, err := fmt.Sscanf(strings.Join(fields[2:], " "), "%d [failed: %d]", &p.reloads, &p.failed); err != nil {
 				return processes{}, fmt.Errorf("HAProxy 2.6 or later is needed, and its master says %q", strings.Join(fields, " "))
@@ -61,8 +62,8 @@ func parseInfo(reply string) (info, error) {
 		name, value, _ := strings.Cut(strings.TrimSpace(line), ": ")
 		values[name] = value
 	}
-	connections, err := strconv.Atoi(values["CurrConns"])
-	if err != nil {
+	connections, ok := count(values["CurrConns"])
+	if !ok {
 		return info{}, unexpected("show info", reply)
 	}
 	return info{stopping: values["Stopping"] == "1", connections: connections}, nil
@@ -83,6 +84,8 @@ type calls struct {
 	connecting map[string]bool
 	// connections counts the client connections whose call has been given a server.
 	connections int
+	// unrouted is set if a call on the shipped frontend has not been given one.
+	unrouted bool
 }
 
 // parseCalls reads the reply to `show sess`, which lists at least the asking session itself.
@@ -96,6 +99,7 @@ func parseCalls(reply string) (calls, error) {
 	for line := range strings.Lines(reply) {
 		id := serverID{backend: attribute(line, " be="), name: attribute(line, " srv=")}
 		if id.name == "" || id.name == "<none>" {
+			open.unrouted = open.unrouted || attribute(line, " fe=") == "ballast"
 			continue
 		}
 		open.servers[id] = true
@@ -111,8 +115,17 @@ func parseCalls(reply string) (calls, error) {
 
 func attribute(line, label string) string {
 	_, rest, _ := strings.Cut(line, label)
-	value, _, _ := strings.Cut(rest, " ")
+	value, _, _ := strings.Cut(strings.TrimSuffix(rest, "\n"), " ")
 	return value
+}
+
+// count reads a number that is not negative, and gives 0 for anything else. A log record may put a plus before it.
+func count(field string) (n int, ok bool) {
+	parsed, err := strconv.ParseInt(field, 10, 32)
+	if err != nil || parsed < 0 {
+		return 0, false
+	}
+	return int(parsed), true
 }
 
 // server is a server as a worker has it.
@@ -149,8 +162,8 @@ func parseServers(reply string) (serverTable, error) {
 		if len(columns) <= portColumn || columns[0] == "#" {
 			continue
 		}
-		admin, _ := strconv.Atoi(columns[adminColumn])
-		weight, _ := strconv.Atoi(columns[weightColumn])
+		admin, _ := count(columns[adminColumn])
+		weight, _ := count(columns[weightColumn])
 		s := server{endpoint: endpointOf(columns[ipColumn], columns[portColumn]), weight: weight, enabled: admin&maintenance == 0}
 		backend := columns[backendColumn]
 		if table[backend] == nil {
@@ -198,8 +211,8 @@ func parseRetries(reply string) (retries, error) {
 	for _, row := range rows[1:] {
 		endpoint, _ := netip.ParseAddrPort(row[addr])
 		for _, column := range []int{same, elsewhere} {
-			count, _ := strconv.Atoi(row[column])
-			counts[endpoint] += count
+			n, _ := count(row[column])
+			counts[endpoint] += n
 		}
 	}
 	return counts, nil

@@ -30,13 +30,19 @@ const (
 	maxRoute = 8 << 10
 	// noBackend is where the routes lead of a service whose templates give it none. They answer 503.
 	noBackend = "ballast:none"
+	// successorSocket is where an old worker reaches the current one.
+	successorSocket = "successor.sock"
 )
+
+// successor is the server that stands for the current worker in an old one.
+var successor = serverID{"ballast:successor", "next"}
 
 //go:embed templates/main.hbs
 var mainTemplate string
 
 // renderMain returns the frontend and the defaults. outcomes is nil if calls are not logged.
-func renderMain(listen netip.AddrPort, outcomes *outcomeLog) (string, error) {
+// stock says that no user's template adds to it, so that every call comes through this frontend.
+func renderMain(listen netip.AddrPort, outcomes *outcomeLog, stock bool) (string, error) {
 	t, err := template.Parse(template.Source{File: "main.hbs", Text: mainTemplate})
 	if err != nil {
 		return "", err
@@ -45,6 +51,12 @@ func renderMain(listen netip.AddrPort, outcomes *outcomeLog) (string, error) {
 		"listen":     listen.String(),
 		"routesFile": routesFile,
 		"climbs":     make([]string, maxClimb),
+
+		"stock":            stock,
+		"successor":        successor.String(),
+		"successorBackend": successor.backend,
+		"successorName":    successor.name,
+		"successorSocket":  successorSocket,
 	}
 	if outcomes != nil {
 		vars["outcomeLog"], vars["outcomeFormat"] = outcomes.addr(), outcomes.format()
