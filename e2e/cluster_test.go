@@ -298,7 +298,7 @@ func TestAFullStoreRefusesNewWorkAndFinishesTheRest(t *testing.T) {
 		t.Cleanup(func() { broker.Shutdown(); broker.WaitForShutdown() })
 		return broker
 	}
-	broker, bus := startBroker(24<<20), &process{t: t, nats: addr.String()}
+	broker, bus := startBroker(16<<20), &process{t: t, nats: addr.String()}
 	ingest := bus.join("ingest")
 	bus.join("agent")
 
@@ -319,7 +319,7 @@ func TestAFullStoreRefusesNewWorkAndFinishesTheRest(t *testing.T) {
 			}
 		}
 	})
-	if taken < 50 {
+	if taken < 30 {
 		t.Errorf("the store took only %d requests", taken)
 	}
 	bus.join("worker")
