@@ -83,11 +83,12 @@ channels:
       id: {$ref: '#/components/messages/id'}
   inbox:
     address: null
-    description: The caller's own reply subject
+    description: The caller's own reply subject. Weights come here in answer to a direct get from their bucket
     messages:
       ballast.agent.files.v1: {$ref: '#/components/messages/ballast.agent.files.v1'}
       ballast.request.status.v1: {$ref: '#/components/messages/ballast.request.status.v1'}
       ballast.service.state.v1: {$ref: '#/components/messages/ballast.service.state.v1'}
+      ballast.weights.v1: {$ref: '#/components/messages/ballast.weights.v1'}
 
 operations:
   submit: {action: receive, channel: {$ref: '#/channels/submit'}}

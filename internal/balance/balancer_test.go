@@ -101,9 +101,9 @@ func TestWhatWasLearnedSurvivesAMembershipChange(t *testing.T) {
 func TestSoundNodesTakeTurnsThroughHiccups(t *testing.T) {
 	r := newRig(t, health.Adaptive)
 	counts := map[string]int{}
-	for _, micros := range []time.Duration{80_000, 200, 900, 30_000, 150, 700, 300, 100, 45_000, 250, 120, 2000} {
+	for _, micros := range []int{80_000, 200, 900, 30_000, 150, 700, 300, 100, 45_000, 250, 120, 2000} {
 		call := r.open(1)[0]
-		r.now += micros * time.Microsecond
+		r.now += time.Duration(micros) * time.Microsecond
 		counts[call.Node()]++
 		call.Done(health.Success)
 	}
@@ -216,8 +216,8 @@ func TestAQuickCallAmongSlowOnesIsToldApart(t *testing.T) {
 	r := newRig(t, health.Adaptive)
 	r.SetNodes([]string{"a"})
 	calls := r.open(3)
-	for i, ms := range []time.Duration{10, 500, 700} {
-		r.now = ms * time.Millisecond
+	for i, ms := range []int{10, 500, 700} {
+		r.now = time.Duration(ms) * time.Millisecond
 		calls[i].Done(health.Success)
 	}
 	got, _ := r.Summarize()

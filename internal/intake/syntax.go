@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -29,7 +30,7 @@ func parse(body []byte, mostValues int) (value, error) {
 		return value{}, err
 	}
 	// A comment on the last line needs a line end.
-	parsed, err := hujson.Parse(append(text[:len(text):len(text)], '\n'))
+	parsed, err := hujson.Parse(append(slices.Clip(text), '\n'))
 	if err != nil {
 		return value{}, explain(err, text)
 	}

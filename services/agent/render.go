@@ -15,10 +15,6 @@ func Render(ctx context.Context, config Config, templatePath string, request lbr
 	if err != nil {
 		return "", err
 	}
-	var settings template.Settings
-	if file != nil {
-		settings = file.Settings
-	}
-	settings.NoSnippets, settings.Rack, settings.AgentID = config.NoSnippets, config.Rack, config.ID
+	settings := file.SettingsWith(template.Settings{NoSnippets: config.NoSnippets, Rack: config.Rack, AgentID: config.ID})
 	return baragon.RenderRequest(ctx, templatePath, settings, request)
 }

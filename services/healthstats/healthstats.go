@@ -24,7 +24,7 @@ type Config struct {
 	ID       string          `envconfig:"BALLAST_HEALTH_STATS_ID" desc:"a name that no other health-stats has; with one, a restarted process need not wait for its own old lease"`
 	Policy   balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
 	Lease    time.Duration   `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
-	Replicas int             `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+	Replicas int             `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
 }
 
 // HealthStats is one health-stats process.

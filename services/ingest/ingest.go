@@ -24,7 +24,7 @@ type Config struct {
 	OpenState       bool          `envconfig:"BALLAST_OPEN_STATE" default:"false" desc:"leaves GET /state/{serviceId} open though reads are closed, since Singularity sends no key there"`
 	URL             string        `envconfig:"BALLAST_ADVERTISE_URL" desc:"how others reach the process's HTTP port, for lists of agents and ingests; made from BALLAST_HTTP_ADDR by default"`
 	TransferTimeout time.Duration `envconfig:"BALLAST_TRANSFER_TIMEOUT" default:"30s" desc:"how long an HTTP client may take to send a body, or to take an answer"`
-	Replicas        int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+	Replicas        int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
 }
 
 // Ingest is one ingest process. As an [http.Handler] it is the API.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"flag"
+	"maps"
 	"net/http"
 	"net/url"
 	"os"
@@ -33,7 +34,8 @@ var update = flag.Bool("update", false, "write schemas/ballast.schema.json")
 var payloads = []events.Payload{
 	events.Submit{},
 	events.Status{},
-	events.Rejection{}, events.State{},
+	events.Rejection{},
+	events.State{},
 	events.Outcomes{},
 	events.CallOutcome{},
 	events.Weights{},
@@ -115,9 +117,7 @@ func (g *generator) define(t reflect.Type) *jsonschema.Schema {
 	if t.NumField() == 1 && t.Field(0).Anonymous {
 		t = t.Field(0).Type
 	}
-	for name, def := range g.ReflectFromType(t).Definitions {
-		g.defs[name] = def
-	}
+	maps.Copy(g.defs, g.ReflectFromType(t).Definitions)
 	return &jsonschema.Schema{Ref: "#/$defs/" + g.name(t)}
 }
 

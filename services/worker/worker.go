@@ -28,7 +28,7 @@ type Config struct {
 	KeepFor        time.Duration `envconfig:"BALLAST_RETENTION" default:"720h" desc:"how long finished requests are kept"`
 	KeepPerService int           `envconfig:"BALLAST_RETENTION_PER_SERVICE" default:"1000" desc:"how many of a service's finished requests are kept beyond their first day"`
 	Lease          time.Duration `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
-	Replicas       int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"copies of each bucket and stream, when they are first created; 3 on a cluster"`
+	Replicas       int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
 }
 
 // Worker is one worker process.

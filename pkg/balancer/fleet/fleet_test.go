@@ -61,10 +61,21 @@ func TestAReadMakesUpForAMissedUpdate(t *testing.T) {
 	t.Parallel()
 	conn := natstest.Start(t).Connect()
 	b, _ := join(t, conn, "seed:1")
-	storeQuietly(conn, "app", evenWeights("first", "a:1"))
+	storeQuietly(conn, "app", evenWeights("a:1"))
 	awaitPick(t, b, "a:1")
-	storeQuietly(conn, "app", evenWeights("first", "b:1"))
+	storeQuietly(conn, "app", evenWeights("b:1"))
 	awaitPick(t, b, "b:1")
+}
+
+func TestAnotherServicesWeightsArePassedOver(t *testing.T) {
+	t.Parallel()
+	conn := natstest.Start(t).Connect()
+	b, _ := join(t, conn, "seed:1")
+	announce(t, conn, evenWeights("a:1"))
+	// Taken, these would make the second store the one that may empty the nodes.
+	announce(t, conn, weightsOf("other", "second", "stranger:1"))
+	announce(t, conn, evenWeights())
+	awaitPick(t, b, balancer.ErrNoNodes.Error())
 }
 
 func TestReportsCarryOnlyCallsSinceJoining(t *testing.T) {
@@ -89,11 +100,11 @@ func TestLeaveEndsTheLinkAlone(t *testing.T) {
 	t.Parallel()
 	conn := natstest.Start(t).Connect()
 	b, member := join(t, conn)
-	announce(t, conn, evenWeights("first", "a:1"))
+	announce(t, conn, evenWeights("a:1"))
 	awaitPick(t, b, "a:1")
 
 	member.Leave()
-	announce(t, conn, evenWeights("first", "b:1"))
+	announce(t, conn, evenWeights("b:1"))
 	if got := pick(b); got != "a:1" || conn.NumSubscriptions() != 0 {
 		t.Errorf("picked %q with %d subscriptions left, want a:1 with none", got, conn.NumSubscriptions())
 	}
@@ -157,11 +168,11 @@ func TestNeedsOnlyToReportAndToReadWeights(t *testing.T) {
 	client := must(nats.Connect(s.ClientURL(), nats.UserInfo("client", ""), nats.CustomInboxPrefix("replies")))
 	defer client.Close()
 	reports := must(ballast.SubscribeSync(events.OutcomesSubject("app")))
-	storeQuietly(ballast, "app", evenWeights("first", "a:1"))
+	storeQuietly(ballast, "app", evenWeights("a:1"))
 
 	b, _ := join(t, client)
 	awaitPick(t, b, "a:1")
-	announce(t, ballast, evenWeights("first", "b:1"))
+	announce(t, ballast, evenWeights("b:1"))
 	awaitPick(t, b, "b:1")
 	must(reports.NextMsg(testenv.Patience))
 	if err := client.LastError(); err != nil {

@@ -25,9 +25,11 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// evenWeights returns the event of a store that names these nodes.
-func evenWeights(store string, nodes ...string) []byte {
-	weights := events.Weights{Store: store}
+func evenWeights(nodes ...string) []byte { return weightsOf("app", "first", nodes...) }
+
+// weightsOf returns the event of a store that names these nodes.
+func weightsOf(serviceID, store string, nodes ...string) []byte {
+	weights := events.Weights{ServiceID: serviceID, Store: store}
 	for _, node := range nodes {
 		weights.Nodes = append(weights.Nodes, events.NodeWeight{Upstream: node, Weight: 1 / float64(len(nodes))})
 	}
@@ -51,7 +53,7 @@ func startBallast(serviceID string) (natsURL string, stop func()) {
 	server := must(broker.Start(broker.Config{Addr: "127.0.0.1:0", Dir: dir}, slog.New(slog.DiscardHandler)))
 	conn := must(nats.Connect(server.URL()))
 	defer conn.Close()
-	storeQuietly(conn, serviceID, evenWeights("example", node.Listener.Addr().String()))
+	storeQuietly(conn, serviceID, weightsOf(serviceID, "example", node.Listener.Addr().String()))
 	return server.URL(), func() {
 		node.Close()
 		server.Stop()

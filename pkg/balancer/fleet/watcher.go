@@ -21,8 +21,9 @@ const longestReadPause = 30 * time.Second
 // for what it has missed. It makes no JetStream consumer, so it costs the server
 // no state, needs few permissions, and has nothing to rebuild after a restart.
 type watcher struct {
-	conn     *nats.Conn
-	balancer *balance.Balancer
+	conn      *nats.Conn
+	serviceID string
+	balancer  *balance.Balancer
 	// A request on readSubject is answered on the subject of answers.
 	readSubject      string
 	updates, answers *nats.Subscription
@@ -42,7 +43,7 @@ type watcher struct {
 
 func watch(conn *nats.Conn, serviceID string, b *balance.Balancer) (*watcher, error) {
 	const directGet = jetstream.DefaultAPIPrefix + "DIRECT.GET.KV_" + events.WeightsBucket + ".$KV." + events.WeightsBucket + "."
-	w := &watcher{conn: conn, balancer: b, readSubject: directGet + events.Token(serviceID), informed: make(chan struct{})}
+	w := &watcher{conn: conn, serviceID: serviceID, balancer: b, readSubject: directGet + events.Token(serviceID), informed: make(chan struct{})}
 	var err error
 	if w.updates, err = conn.Subscribe(events.WeightsSubject(serviceID), w.takeUpdate); err != nil {
 		return nil, err
@@ -100,7 +101,8 @@ func storedAt(msg *nats.Msg) time.Time {
 
 func (w *watcher) take(msg *nats.Msg, age time.Duration) {
 	var weights events.Weights
-	if w.stopped || events.Decode(msg.Data, &weights) != nil || weights.Store == "" {
+	// Another client can have any service's weights sent here, as the reply to a read.
+	if w.stopped || events.Decode(msg.Data, &weights) != nil || weights.ServiceID != w.serviceID || weights.Store == "" {
 		return
 	}
 	// Only the store that named the nodes can take them all away.

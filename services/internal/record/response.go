@@ -1,6 +1,7 @@
 package record
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -21,6 +22,6 @@ func Warn(response lbr.Response, warning string) lbr.Response {
 		response.Message += "."
 	}
 	response.Message += " Warning: " + warning + "."
-	response.Warnings = append(response.Warnings[:len(response.Warnings):len(response.Warnings)], warning)
+	response.Warnings = append(slices.Clip(response.Warnings), warning)
 	return response
 }

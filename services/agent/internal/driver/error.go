@@ -1,8 +1,8 @@
 package driver
 
 import (
-"errors"
-"fmt"
+	"errors"
+	"fmt"
 )
 
 // Step is the part of an apply that can fail.

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/internal/hostport"
 )
 
 // member counts the calls of one service to one address, across all versions of the service.
@@ -99,7 +99,7 @@ func (d *drains) drained(address string) <-chan struct{} {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	// An address that cannot be read was never served.
-	if canonical, err := portable.Canonical(address); err == nil && d.byAddress[canonical] != nil {
+	if canonical, err := hostport.Canonical(address); err == nil && d.byAddress[canonical] != nil {
 		return d.byAddress[canonical].done
 	}
 	done := make(chan struct{})

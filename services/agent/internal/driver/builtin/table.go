@@ -9,6 +9,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/balance"
 	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
@@ -158,7 +159,7 @@ func (t *table) build(spec driver.Service) (*service, error) {
 func (s *service) name(upstreams []lbr.Upstream) {
 	unnamed := maps.Clone(s.nodes)
 	for _, upstream := range upstreams {
-		if address, err := portable.Canonical(upstream.Address); err == nil && unnamed[address] != nil {
+		if address, err := hostport.Canonical(upstream.Address); err == nil && unnamed[address] != nil {
 			s.named[upstream.Address] = unnamed[address]
 			delete(unnamed, address)
 		}

@@ -34,6 +34,10 @@ func (s *Set) Start(ctx context.Context, ids []string, filesFor func(ids []strin
 	}
 
 	err := load(ids)
+	if failedToReload(err) {
+		// A passing fault must not start the search below, which an adopted proxy's calls would feel.
+		err = load(ids)
+	}
 	if err != nil && !failedToReload(err) {
 		if ids, err = admit(ctx, ids, check, refused); err == nil {
 			err = load(ids)

@@ -25,36 +25,44 @@ func FuzzReplies(f *testing.F) {
 		f.Add(reply)
 	}
 	f.Fuzz(func(t *testing.T, reply string) {
-		if p, err := parseProcesses(reply); err == nil {
-			for _, pid := range append(p.old, p.current) {
-				if pid <= 0 || !strings.Contains(reply, fmt.Sprint(pid)) {
-					t.Errorf("got the worker %d", pid)
-				}
-			}
-		}
-		if state, err := parseInfo(reply); err == nil && state.connections < 0 {
-			t.Errorf("got %+v", state)
-		}
-		if open, err := parseCalls(reply); err == nil && (open.connections > strings.Count(reply, " srv=") || (open.connections == 0) != (len(open.servers) == 0)) {
-			t.Errorf("got %+v", open)
-		}
-		table, _ := parseServers(reply)
-		if again, _ := parseServers(reply + "\n" + strings.TrimPrefix(reply, "1\n")); table != nil && !reflect.DeepEqual(again, table) {
-			t.Errorf("got %v, but from each row twice %v", table, again)
-		}
-		connected, _ := parseConnected(reply)
-		for id := range connected {
-			if !strings.Contains(reply, " sv="+id.String()) || strings.ContainsAny(id.String(), " \n") {
-				t.Errorf("got the server %q", id)
-			}
-		}
-		counts, _ := parseRetries(reply)
-		for endpoint, count := range counts {
-			if count < 0 {
-				t.Errorf("%v has %d retries", endpoint, count)
-			}
-		}
+		checkWorkerReplies(t, reply)
+		checkServerReplies(t, reply)
 	})
+}
+
+func checkWorkerReplies(t *testing.T, reply string) {
+	if p, err := parseProcesses(reply); err == nil {
+		for _, pid := range append(p.old, p.current) {
+			if pid <= 0 || !strings.Contains(reply, fmt.Sprint(pid)) {
+				t.Errorf("got the worker %d", pid)
+			}
+		}
+	}
+	if state, err := parseInfo(reply); err == nil && state.connections < 0 {
+		t.Errorf("got %+v", state)
+	}
+	if open, err := parseCalls(reply); err == nil && (open.connections > strings.Count(reply, " srv=") || (open.connections == 0) != (len(open.servers) == 0)) {
+		t.Errorf("got %+v", open)
+	}
+}
+
+func checkServerReplies(t *testing.T, reply string) {
+	table, _ := parseServers(reply)
+	if again, _ := parseServers(reply + "\n" + strings.TrimPrefix(reply, "1\n")); table != nil && !reflect.DeepEqual(again, table) {
+		t.Errorf("got %v, but from each row twice %v", table, again)
+	}
+	connected, _ := parseConnected(reply)
+	for id := range connected {
+		if !strings.Contains(reply, " sv="+id.String()) || strings.ContainsAny(id.String(), " \n") {
+			t.Errorf("got the server %q", id)
+		}
+	}
+	counts, _ := parseRetries(reply)
+	for endpoint, count := range counts {
+		if count < 0 {
+			t.Errorf("%v has %d retries", endpoint, count)
+		}
+	}
 }
 
 // Only a call that a node answered without an error counts as its success, with the time that the record gives.

@@ -9,7 +9,7 @@ import (
 
 // Node is one address of a service, however many upstream groups list it.
 type Node struct {
-	// Address identifies the node. It is in the form that [Canonical] gives.
+	// Address identifies the node. It is in the form that [hostport.Canonical] gives.
 	Address string
 	// Target is the host:port to connect to.
 	Target string
@@ -20,7 +20,7 @@ func Nodes(upstreams []lbr.Upstream) ([]Node, error) {
 	nodes := make([]Node, 0, len(upstreams))
 	position := make(map[string]int, len(upstreams))
 	for _, upstream := range upstreams {
-		address, err := Canonical(upstream.Address)
+		address, err := canonical(upstream.Address)
 		if err != nil {
 			return nil, err
 		}
@@ -30,7 +30,7 @@ func Nodes(upstreams []lbr.Upstream) ([]Node, error) {
 			nodes = append(nodes, Node{Address: address, Target: address})
 		}
 		if upstream.ResolvedAddress != "" {
-			if nodes[i].Target, err = Canonical(upstream.ResolvedAddress); err != nil {
+			if nodes[i].Target, err = canonical(upstream.ResolvedAddress); err != nil {
 				return nil, err
 			}
 		}
@@ -38,11 +38,11 @@ func Nodes(upstreams []lbr.Upstream) ([]Node, error) {
 	return nodes, nil
 }
 
-// Canonical is [hostport.Canonical], with an error that names the upstream.
-func Canonical(address string) (string, error) {
-	canonical, err := hostport.Canonical(address)
+// canonical is [hostport.Canonical], with an error that names the upstream.
+func canonical(address string) (string, error) {
+	spelled, err := hostport.Canonical(address)
 	if err != nil {
 		return "", fmt.Errorf("upstream %q: %w", address, err)
 	}
-	return canonical, nil
+	return spelled, nil
 }

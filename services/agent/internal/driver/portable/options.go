@@ -62,7 +62,8 @@ func readTimeout(options lbr.Options, name string, fallback time.Duration) (time
 	if value == nil || value == "" {
 		return fallback, nil
 	}
-	text := fmt.Sprint(value)
+	// Some encoders write every number with a point.
+	text := strings.TrimSuffix(fmt.Sprint(value), ".0")
 	invalid := func() error {
 		return fmt.Errorf("option %s is %q: want whole seconds or a time like 500ms or 1m30s, from 1ms to 24d", name, text)
 	}

@@ -17,6 +17,7 @@ func TestReadTimeouts(t *testing.T) {
 		`null`:     time.Minute,
 		`""`:       time.Minute,
 		`5`:        5 * time.Second,
+		`5.0`:      5 * time.Second,
 		`"5"`:      5 * time.Second,
 		`"250ms"`:  250 * time.Millisecond,
 		`"1m30s"`:  90 * time.Second,
