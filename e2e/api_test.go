@@ -158,16 +158,6 @@ var routeCases = map[string]func(p *process){
 		api.Check(p.t, api.Must[lbr.Response](p.Client, del, "/state/nobody", nil), lbr.Invalid, "Service nobody not found")
 		api.Check(p.t, api.Must[lbr.Response](p.Client, post, "/state/web/reload", nil), lbr.Invalid, "Service web not found")
 	},
-	"a service larger than a body": func(p *process) {
-		// Each upstream is stamped with the request's long id.
-		large := api.Add(strings.Repeat("x", 512), api.Service("large"))
-		for port := range 10_000 {
-			large.AddUpstreams = append(large.AddUpstreams, lbr.Upstream{Address: fmt.Sprint("10.0.0.1:", port+1)})
-		}
-		p.Observe = nil
-		p.Succeeds(large)
-		p.shortcut(del, "/state/large", "")
-	},
 	"groups, agents and workers": func(p *process) {
 		edge := p.join("agent", "BALLAST_GROUP=edge", "BALLAST_AGENT_ID=lb-2", "BALLAST_DOMAINS=a.example", "BALLAST_DEFAULT_DOMAIN=www.example", "BALLAST_HEARTBEAT=1m")
 		const group = `{"name":"edge","domain":"www.example","defaultDomain":"www.example","domains":["a.example"],"domainAliases":{},"trafficSources":[],"sources":[],"minHealthyAgents":1}`

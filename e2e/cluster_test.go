@@ -311,11 +311,11 @@ func TestAFullStoreRefusesNewWorkAndFinishesTheRest(t *testing.T) {
 	taken := 0
 	testenv.Eventually(t, func() error {
 		for ; ; taken++ {
-			_, err := api.Fetch[lbr.Response](ingest.Client, http.MethodPost, "/request", api.JSON(request(taken)))
-			if err != nil && strings.Contains(err.Error(), `504,"message":"the store is full`) {
+			status, answer, err := ingest.Try(http.MethodPost, "/request", api.JSON(request(taken)))
+			if strings.Contains(string(answer), `504,"message":"the store is full`) {
 				return nil
-			} else if err != nil {
-				return err
+			} else if status != http.StatusOK {
+				return errors.Join(fmt.Errorf("got %d %s", status, answer), err)
 			}
 		}
 	})

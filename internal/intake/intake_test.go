@@ -279,6 +279,15 @@ func TestAnEscapedPathGetsAWarning(t *testing.T) {
 	}
 }
 
+func TestAStoredServiceMayBeLargerThanABody(t *testing.T) {
+	request := plainRequest()
+	// Each of these takes six bytes in JSON.
+	request.Service.Options = lbr.Options{"note": strings.Repeat("<", limit.BodyBytes/5)}
+	if reading, err := Reread(request); err != nil || reading.Refusal != nil || !Same(&request, &reading.Request) {
+		t.Errorf("got %v, %v", reading.Refusal, err)
+	}
+}
+
 func TestSame(t *testing.T) {
 	original := accepted(t, edit(`"zoë@example.com"`, `"a","b"`, `{"upstream":"10.0.0.1:80"}`, `"a:1","b:1"`))
 	for _, c := range []struct {

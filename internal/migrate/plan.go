@@ -143,7 +143,8 @@ func (p *planner) addAlias(want Alias, have *Alias) {
 		difference = "other groups or domains"
 	}
 	if have == nil || p.replaces(subject, difference) {
-		call := Call{Path: "/aliases/" + Segment(want.Name), Body: encode(want)}
+		body := map[string][]string{"groups": want.Groups, "domains": want.Domains, "edgeCacheDomains": want.EdgeCacheDomains}
+		call := Call{Path: "/aliases/" + Segment(want.Name), Body: encode(body)}
 		p.Stages[lastStage] = append(p.Stages[lastStage], Change{subject, []Call{call}})
 	}
 }

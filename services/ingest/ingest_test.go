@@ -157,11 +157,11 @@ func TestTheWorkerDecidesACancel(t *testing.T) {
 	api.Check(t, d.Get("r"), lbr.Success)
 }
 
-// hold starts a GET that waits, and returns once ingest is holding it.
-func (d desk) hold(id string) <-chan lbr.Response {
+// hold starts a call that waits, and returns once ingest is holding it.
+func (d desk) hold(id, method, path string, body []byte) <-chan lbr.Response {
 	answer := make(chan lbr.Response, 1)
 	go func() {
-		response, _ := api.Fetch[lbr.Response](d.Client, http.MethodGet, "/request/"+id+api.Wait, nil)
+		response, _ := api.Fetch[lbr.Response](d.Client, method, path+api.Wait, body)
 		answer <- response
 	}()
 	testenv.Eventually(d.T, func() error {
@@ -178,18 +178,20 @@ func (d desk) hold(id string) <-chan lbr.Response {
 func TestWaitEndsWithTheRequestOrTheTimeOrTheProcess(t *testing.T) {
 	d := openDesk(t, Config{})
 	d.Expect(http.StatusOK, "WAITING", http.MethodPost, "/request?wait=20ms", api.JSON(api.Add("r", web, "a:1")))
-	held := d.hold("r")
+	held := d.hold("r", http.MethodGet, "/request/r", nil)
 	d.finish("r", lbr.PhaseCompleted)
 	if response := <-held; response.State != lbr.Success || response.Request == nil {
 		t.Errorf("got %+v", response)
 	}
 
-	d.Post(api.Add("unfinished", web, "a:1"))
-	held = d.hold("unfinished")
+	// A POST's write outlives the stop, so it has an answer to give whenever that comes.
+	held = d.hold("unfinished", http.MethodPost, "/request", api.JSON(api.Add("unfinished", web, "a:1")))
+	testenv.Eventually(t, func() error {
+		_, err := d.store.Request(t.Context(), "unfinished")
+		return err
+	})
 	d.stop()
-	if response := <-held; response.State.Final() {
-		t.Errorf("got %+v", response)
-	}
+	api.Check(t, <-held, lbr.Waiting)
 }
 
 func TestAnAnswerTellsTheInternalState(t *testing.T) {
