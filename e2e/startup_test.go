@@ -1,13 +1,17 @@
 package e2e
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"net/http"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
 
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/internal/testenv/natstest"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -62,5 +66,31 @@ func TestHelpListsSettingsWithDefaults(t *testing.T) {
 		if err != nil || !strings.Contains(string(output), want) {
 			t.Errorf("the help lacks %q: %v\n%s", want, err, output)
 		}
+	}
+}
+
+func TestTheAPISpeaksOnlyTLSWhenItHasACertificate(t *testing.T) {
+	t.Parallel()
+	certificate := natstest.NewCertificate(t)
+	prepare(t, "ingest", "BALLAST_TLS_CERT="+certificate.Cert).refuses("BALLAST_TLS_KEY")
+
+	serve := prepare(t, "serve", "BALLAST_TLS_CERT="+certificate.Cert, "BALLAST_TLS_KEY="+certificate.Key, "BALLAST_AUTH_KEY=s3cret")
+	serve.launch()
+	secure := strings.Replace(serve.URL, "http:", "https:", 1)
+	serve.awaitLog("API      " + secure)
+	serve.Expect(http.StatusBadRequest, "HTTPS", http.MethodGet, "/state", nil)
+
+	pem, _ := os.ReadFile(certificate.Cert)
+	trusted := x509.NewCertPool()
+	trusted.AppendCertsFromPEM(pem)
+	client := http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: trusted}}}
+	defer client.CloseIdleConnections()
+	response, err := client.Get(secure + "/auth/key/verify?authkey=s3cret")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusNoContent || strings.Contains(serve.log(), "s3cret") {
+		t.Errorf("got %s, and the log is:\n%s", response.Status, serve.log())
 	}
 }
