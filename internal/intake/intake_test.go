@@ -138,18 +138,21 @@ func TestSingularitysRequestsReadAsTheyDecode(t *testing.T) {
 }
 
 func TestUpstreamForms(t *testing.T) {
-	for form, want := range map[string]lbr.Upstream{
-		`"localhost:80"`:                          {Address: "localhost:80", Group: "default"},
-		`"localhost"`:                             {Address: "localhost", Group: "default"},
-		`"YWJj"`:                                  {Address: "YWJj", Group: "default"},
-		`"[::1]:80"`:                              {Address: "[::1]:80", Group: "default"},
-		`"YS5iOjE=|r0|rack|blue|10.0.0.2:1"`:      {Address: "a.b:1", RequestID: "r0", RackID: "rack", Group: "blue", ResolvedAddress: "10.0.0.2:1"},
-		`"YS5iOjE||"`:                             {Address: "a.b:1", Group: "default"},
-		`{"upstream":"a.b:1","rack":"us_east"}`:   {Address: "a.b:1", RackID: "us_east", Group: "default"},
-		`{"upstream":"a.b:1","rackId":"US East"}`: {Address: "a.b:1", RackID: "US East", Group: "default"},
+	for _, test := range []struct {
+		form string
+		want lbr.Upstream
+	}{
+		{`"localhost:80"`, lbr.Upstream{Address: "localhost:80", Group: "default"}},
+		{`"localhost"`, lbr.Upstream{Address: "localhost", Group: "default"}},
+		{`"YWJj"`, lbr.Upstream{Address: "YWJj", Group: "default"}},
+		{`"[::1]:80"`, lbr.Upstream{Address: "[::1]:80", Group: "default"}},
+		{`"YS5iOjE=|r0|rack|blue|10.0.0.2:1"`, lbr.Upstream{Address: "a.b:1", RequestID: "r0", RackID: "rack", Group: "blue", ResolvedAddress: "10.0.0.2:1"}},
+		{`"YS5iOjE||"`, lbr.Upstream{Address: "a.b:1", Group: "default"}},
+		{`{"upstream":"a.b:1","rack":"us_east"}`, lbr.Upstream{Address: "a.b:1", RackID: "us_east", Group: "default"}},
+		{`{"upstream":"a.b:1","rackId":"US East"}`, lbr.Upstream{Address: "a.b:1", RackID: "US East", Group: "default"}},
 	} {
-		if got := accepted(t, withUpstream(form)).AddUpstreams; len(got) != 1 || got[0] != want {
-			t.Errorf("%s gave %+v", form, got)
+		if got := accepted(t, withUpstream(test.form)).AddUpstreams; len(got) != 1 || got[0] != test.want {
+			t.Errorf("%s gave %+v", test.form, got)
 		}
 	}
 }
