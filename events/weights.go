@@ -34,6 +34,14 @@ func (Weights) EventType() string { return "ballast.weights.v1" }
 type NodeWeight struct {
 	Upstream string  `json:"upstream"`
 	Weight   float64 `json:"weight"`
+
+	// CallsPerSecond counts the calls that ended in the last two seconds. It and
+	// the fields below are for display, and are left out of a [FleetCap].
+	CallsPerSecond float64 `json:"callsPerSecond,omitempty"`
+	// SuccessRate is from 0 to 1, over those calls that were not ignored. Nil means that there were none.
+	SuccessRate *float64 `json:"successRate,omitempty"`
+	// LatencyMS is the mean latency of the successes. Zero means unknown.
+	LatencyMS float64 `json:"latencyMs,omitempty"`
 }
 
 // FleetCap asks every client to refuse the same share of its calls.

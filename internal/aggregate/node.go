@@ -26,6 +26,7 @@ type node struct {
 	record    health.Record
 	gauge     health.Gauge
 	witnesses panel
+	traffic   traffic
 	// preference is the node's weight, from above 0 to 1, while capacity is no concern.
 	preference float64
 
@@ -36,6 +37,7 @@ type node struct {
 }
 
 func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o events.NodeOutcomes) {
+	n.traffic.add(o)
 	n.answers += o.Ignored
 	if o.Successes+o.Failures+o.Ignored > 0 {
 		n.silent = false
@@ -70,6 +72,7 @@ func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o ev
 
 // tick takes stock of what was reported between the two times.
 func (n *node) tick(since, now, tolerated time.Duration) {
+	n.traffic.tick(now - since)
 	latency := n.witnesses.latency(since)
 	if latency > 0 && n.successes > 0 {
 		n.record.AddLatency(latency, n.successes, tolerated)

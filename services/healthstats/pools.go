@@ -116,7 +116,7 @@ func (ps *pools) tick(now time.Time) {
 			continue
 		}
 		p.evidence.Tick(now)
-		if p.needsRepeat(now) || differ(p.published, p.evidence.Weights()) {
+		if p.needsRepeat(now) || p.showsPastTraffic() || differ(p.published, p.evidence.Weights()) {
 			ps.due[token] = p
 		}
 	}
@@ -133,6 +133,11 @@ func (p *pool) needsRepeat(now time.Time) bool {
 	return uneven || !p.heard.Before(p.publishedAt)
 }
 
+// showsPastTraffic has the last figures withdrawn, or a service would look busy long after its calls.
+func (p *pool) showsPastTraffic() bool {
+	return !p.evidence.HasTraffic() && slices.ContainsFunc(p.published.Nodes, func(n events.NodeWeight) bool { return n.CallsPerSecond > 0 })
+}
+
 // takeDue returns the weights to publish now.
 func (ps *pools) takeDue(now time.Time) []events.Weights {
 	ps.mu.Lock()
@@ -142,7 +147,7 @@ func (ps *pools) takeDue(now time.Time) []events.Weights {
 	}
 	all := make([]events.Weights, 0, len(ps.due))
 	for _, p := range ps.due {
-		weights := ps.evidenceOf(p, now).Weights()
+		weights := ps.evidenceOf(p, now).Describe()
 		weights.ServiceID = p.id
 		if p.evidence != nil {
 			p.published, p.publishedAt = weights, now

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/aggregate"
@@ -97,11 +98,41 @@ func TestEvenWeightsAreRepeatedOnlyWhileThereAreCalls(t *testing.T) {
 	if published != 10 {
 		t.Errorf("published %d times in 10 s of calls", published)
 	}
+	var late []events.Weights
 	for range 40 {
-		published += len(c.step())
+		late = append(late, c.step()...)
 	}
-	if published != 11 {
-		t.Errorf("published %d times in 10 s of silence, want once for the last calls", published-10)
+	if len(late) != 2 || late[0].Nodes[0].CallsPerSecond == 0 || late[1].Nodes[0] != (events.NodeWeight{Upstream: "a:1", Weight: 0.5}) {
+		t.Errorf("10 s of silence published %+v, want the last calls and then their end", late)
+	}
+}
+
+func TestNodesShowTheirRecentCalls(t *testing.T) {
+	c := newClockwork()
+	c.setNodes("app", []string{"good:1", "dead:1", "ignored:1", "unused:1"})
+	var last events.Weights
+	for _, latency := range []int{500, 10} {
+		for range 12 {
+			err := c.hear("app", fmt.Sprintf(`{"offered":20,"nodes":[
+				{"upstream":"good:1","successes":1,"latencyMs":%d}, {"upstream":"good:1","successes":3,"latencyMs":30},
+				{"upstream":"good:1","successes":5,"timeouts":1,"ignored":2},
+				{"upstream":"dead:1","failures":5}, {"upstream":"ignored:1","ignored":3}]}`, latency))
+			if err != nil {
+				t.Fatal(err)
+			}
+			if published := c.step(); published != nil {
+				last = published[0]
+			}
+		}
+	}
+	want := []events.NodeWeight{
+		{Upstream: "good:1", CallsPerSecond: 48, SuccessRate: new(0.9), LatencyMS: 25},
+		{Upstream: "dead:1", CallsPerSecond: 20, SuccessRate: new(0.0)},
+		{Upstream: "ignored:1", CallsPerSecond: 12},
+		{Upstream: "unused:1"},
+	}
+	if diff := cmp.Diff(want, last.Nodes, cmpopts.IgnoreFields(events.NodeWeight{}, "Weight")); diff != "" {
+		t.Errorf("published (-want +got):\n%s", diff)
 	}
 }
 
