@@ -129,6 +129,11 @@ type Presence struct {
 	// Session changes whenever the agent connects anew and may have missed commands.
 	Session string `json:"session"`
 
+	// Behind counts the services that the agent knows it does not yet serve as told.
+	Behind int `json:"behind,omitempty"`
+	// LagMS is the age, at SeenAt, of the oldest such change.
+	LagMS int64 `json:"lagMs,omitempty"`
+
 	// Domains are the hosts that the agent serves. With none it serves any.
 	Domains []string `json:"domains,omitempty"`
 	// DefaultDomain is another name for routes on any host.

@@ -70,7 +70,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	if err := a.applier.start(ctx, dir.Path, a.config.Group); err != nil {
 		return err
 	}
-	a.presence = newPresence(a.config, dir.ID)
+	a.presence = newPresence(a.config, dir.ID, a.applier.lag)
 
 	// Sessions go on beyond ctx, so that the worker hears how the agent leaves.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))

@@ -33,6 +33,7 @@ type applier struct {
 	driver driver.Driver
 	log    *slog.Logger
 	unfit  atomic.Pointer[error]
+	lag    *lag
 
 	// inbox brings work to the goroutine that may touch the fields below it.
 	inbox   chan func(*converge.State)
@@ -51,7 +52,7 @@ type applier struct {
 }
 
 func newApplier(d driver.Driver, log *slog.Logger) *applier {
-	a := &applier{driver: d, log: log, inbox: make(chan func(*converge.State), inboxSize), send: func(events.Report) {}}
+	a := &applier{driver: d, log: log, lag: newLag(), inbox: make(chan func(*converge.State), inboxSize), send: func(events.Report) {}}
 	a.unfit.Store(&errNeverSynced)
 	return a
 }
@@ -106,12 +107,14 @@ func (a *applier) run(ctx context.Context) {
 }
 
 func (a *applier) advance(ctx context.Context) {
+	a.lag.update(time.Now(), a.state.Unserved())
 	if step := a.state.Next(); step != nil {
 		// A stop waits for the apply, which must not be left half done.
 		warnings, err := a.driver.Apply(context.WithoutCancel(ctx), step.Change)
 		if id := a.state.Done(step, warnings, err); id != "" {
 			a.log.Warn("refused a change", "service", id, "cause", err)
 		}
+		a.lag.update(time.Now(), a.state.Unserved())
 	}
 	for _, drain := range a.state.Drains() {
 		a.watch(ctx, drain)
@@ -180,6 +183,18 @@ func (a *applier) post(ctx context.Context, work func(*converge.State)) {
 	select {
 	case a.inbox <- work:
 	case <-ctx.Done():
+	}
+}
+
+// command hands the applier a command, unless ctx ends first.
+func (a *applier) command(ctx context.Context, command events.Command) {
+	a.lag.hear(time.Now(), command.ServiceID)
+	a.post(ctx, func(state *converge.State) {
+		a.lag.read(command.ServiceID)
+		state.Command(command)
+	})
+	if ctx.Err() != nil {
+		a.lag.read(command.ServiceID)
 	}
 }
 

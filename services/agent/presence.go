@@ -13,6 +13,7 @@ import (
 // presence tells the worker that the agent is there.
 type presence struct {
 	key events.AgentKey
+	lag *lag
 
 	// mu is held across writes, so that a heartbeat cannot undo a farewell.
 	mu      sync.Mutex
@@ -23,9 +24,9 @@ type presence struct {
 	revision uint64
 }
 
-func newPresence(config Config, instance string) *presence {
+func newPresence(config Config, instance string, lag *lag) *presence {
 	key := events.AgentKey{Group: config.Group, Instance: instance}
-	return &presence{key: key, current: events.Presence{
+	return &presence{key: key, lag: lag, current: events.Presence{
 		Agent: key, Name: config.ID, Driver: config.Driver, URL: config.URL, Liveness: events.Live,
 		Domains: config.Domains, DefaultDomain: config.DefaultDomain,
 	}}
@@ -40,7 +41,9 @@ func (p *presence) join(ctx context.Context, s *store.Store) (err error) {
 }
 
 func (p *presence) stamped() events.Presence {
-	p.current.SeenAt = time.Now().UTC()
+	now := time.Now()
+	behind, age := p.lag.measure(now)
+	p.current.SeenAt, p.current.Behind, p.current.LagMS = now.UTC(), behind, age.Milliseconds()
 	return p.current
 }
 

@@ -34,9 +34,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		if err != nil {
 			return err
 		}
-		onCommand := func(entry store.CommandEntry) {
-			a.applier.post(ctx, func(state *converge.State) { state.Command(entry.Command) })
-		}
+		onCommand := func(entry store.CommandEntry) { a.applier.command(ctx, entry.Command) }
 		if err := commands.CatchUp(ctx, onCommand); err != nil {
 			return err
 		}

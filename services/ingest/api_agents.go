@@ -18,12 +18,17 @@ type agentView struct {
 	ExtraAgentData map[string]string `json:"extraAgentData"`
 	BatchEnabled   bool              `json:"batchEnabled"`
 	LastSeenAt     int64             `json:"lastSeenAt,omitempty"`
+	// Behind counts the services that the agent, when last seen, did not yet serve as told.
+	Behind int `json:"behind"`
+	// LagMS is how old the oldest such change was then.
+	LagMS int64 `json:"lagMs"`
 }
 
 func viewOfAgent(agent events.Presence) agentView {
 	return agentView{
 		BaseAgentURI: agent.URL, AgentID: agent.Name, Domain: orNull(agent.DefaultDomain), BatchEnabled: true,
 		ExtraAgentData: map[string]string{"driver": agent.Driver, "liveness": string(agent.Liveness)},
+		Behind:         agent.Behind, LagMS: agent.LagMS,
 	}
 }
 

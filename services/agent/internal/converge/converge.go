@@ -207,6 +207,20 @@ func (s *State) Behind() error {
 	return fmt.Errorf("%d services are behind their committed state, such as %s: %s", len(s.behind), first.id, first.refusal.Reason)
 }
 
+// Unserved lists the services that wait for the driver, or whose committed state it has refused.
+// One may be listed twice.
+func (s *State) Unserved() []string {
+	ids := slices.Collect(maps.Keys(s.behind))
+	for _, batch := range s.queue.batches {
+		for _, svc := range batch {
+			if svc.pending {
+				ids = append(ids, svc.id)
+			}
+		}
+	}
+	return ids
+}
+
 // Retry has the driver try again the committed states that it has refused.
 func (s *State) Retry() {
 	for _, id := range slices.Sorted(maps.Keys(s.behind)) {
