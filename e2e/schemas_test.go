@@ -201,6 +201,7 @@ func TestEveryEventFitsItsSchema(t *testing.T) {
 		{post, "/load-balancer/default/count?count=1"},
 		{get, "/weights/web"},
 		{get, "/backup"},
+		{post, "/plan", string(api.JSON(api.Add("5", lbr.Service{ID: "new", BasePath: "/web", Groups: []string{"default"}}, node.Addr)))},
 		{post, "/auth/keys?authkey=master", `{"value":"k"}`},
 		{get, "/auth/keys?authkey=master"},
 		{del, "/auth/keys/k?authkey=master"},

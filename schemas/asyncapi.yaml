@@ -61,6 +61,11 @@ channels:
     parameters: {group: {$ref: '#/components/parameters/token'}}
     messages:
       ballast.agent.files.query.v1: {$ref: '#/components/messages/ballast.agent.files.query.v1'}
+  plans:
+    address: 'ballast.plans'
+    description: Asks the worker that leads what a request would change
+    messages:
+      ballast.store.request.v1: {$ref: '#/components/messages/ballast.store.request.v1'}
   submitCall:
     address: 'ballast.calls.submit'
     description: Stores a request, and replies with its response. The bare request is taken too
@@ -86,6 +91,7 @@ channels:
     description: The caller's own reply subject. Weights come here in answer to a direct get from their bucket
     messages:
       ballast.agent.files.v1: {$ref: '#/components/messages/ballast.agent.files.v1'}
+      ballast.plan.v1: {$ref: '#/components/messages/ballast.plan.v1'}
       ballast.request.status.v1: {$ref: '#/components/messages/ballast.request.status.v1'}
       ballast.service.state.v1: {$ref: '#/components/messages/ballast.service.state.v1'}
       ballast.weights.v1: {$ref: '#/components/messages/ballast.weights.v1'}
@@ -103,6 +109,10 @@ operations:
     action: send
     channel: {$ref: '#/channels/files'}
     reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.agent.files.v1']}
+  plans:
+    action: receive
+    channel: {$ref: '#/channels/plans'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.plan.v1']}
   submitCall:
     action: receive
     channel: {$ref: '#/channels/submitCall'}
@@ -133,8 +143,10 @@ components:
     ballast.agent.report.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.report.v1'}}
     ballast.outcomes.call.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.outcomes.call.v1'}}
     ballast.outcomes.summary.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.outcomes.summary.v1'}}
+    ballast.plan.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.plan.v1'}}
     ballast.request.rejected.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.rejected.v1'}}
     ballast.request.status.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.status.v1'}}
     ballast.request.submit.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.submit.v1'}}
     ballast.service.state.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.service.state.v1'}}
+    ballast.store.request.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.store.request.v1'}}
     ballast.weights.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.weights.v1'}}

@@ -98,6 +98,17 @@ paths:
         '200': {description: OK, content: {application/json: {schema: {type: array, items: {$ref: 'ballast.schema.json#/$defs/Response'}}}}}
         '400': {$ref: '#/components/responses/Problem'}
         default: {$ref: '#/components/responses/Problem'}
+  /plan:
+    post:
+      operationId: postPlan
+      summary: Show what a request would change, and change nothing
+      description: The body is a request, which may leave out its id.
+      requestBody: {required: true, content: {application/json: {schema: {type: object}}}}
+      responses:
+        '200': {description: OK, content: {application/json: {schema: {$ref: 'ballast.schema.json#/$defs/Plan'}}}}
+        '400': {$ref: '#/components/responses/Problem'}
+        '413': {$ref: '#/components/responses/Problem'}
+        default: {$ref: '#/components/responses/Problem'}
   /state:
     get:
       operationId: getStates

@@ -49,11 +49,14 @@ func (r *Reading) Refuse(cause string) { r.Refusal = refuse(&r.Request, lbr.Phas
 
 // Read reads a request, bare or as the data of a CloudEvent. It returns an
 // error only if there is no id under which a refusal could be kept.
-func Read(body []byte) (Reading, error) {
+func Read(body []byte) (Reading, error) { return ReadAs(body, "") }
+
+// ReadAs is [Read] for a request that may leave out its id, and then has this one.
+func ReadAs(body []byte, defaultID string) (Reading, error) {
 	if len(body) > limit.BodyBytes {
 		return Reading{}, ErrTooLarge
 	}
-	return read(body, limit.Values)
+	return read(body, limit.Values, defaultID)
 }
 
 // Reread checks a request that was made up from a stored service, and so may be larger than a body.
@@ -62,10 +65,10 @@ func Reread(request lbr.Request) (Reading, error) {
 	if err != nil {
 		return Reading{}, err
 	}
-	return read(body, math.MaxInt)
+	return read(body, math.MaxInt, "")
 }
 
-func read(body []byte, mostValues int) (Reading, error) {
+func read(body []byte, mostValues int, defaultID string) (Reading, error) {
 	top, err := parseObject(body, mostValues)
 	if err == nil && top.has("specversion") {
 		top, err = unwrapEvent(top)
@@ -73,7 +76,7 @@ func read(body []byte, mostValues int) (Reading, error) {
 	if err != nil {
 		return Reading{}, err
 	}
-	id, err := readID(top)
+	id, err := readID(top, defaultID)
 	if err != nil {
 		return Reading{}, err
 	}
@@ -104,8 +107,11 @@ func unwrapEvent(event *object) (*object, error) {
 	return request, nil
 }
 
-func readID(top *object) (string, error) {
+func readID(top *object, defaultID string) (string, error) {
 	field := top.field("loadBalancerRequestId")
+	if field.absent() && defaultID != "" {
+		return defaultID, nil
+	}
 	if field.absent() {
 		return "", fmt.Errorf("%s: the request has no loadBalancerRequestId", top.position())
 	}

@@ -1,5 +1,7 @@
 package lbr
 
+import "time"
+
 // State is where a request stands, as a scheduler sees it.
 type State string
 
@@ -72,8 +74,19 @@ type Response struct {
 	// Message repeats them, since schedulers show nothing else.
 	Warnings       []string       `json:"warnings,omitempty"`
 	AgentResponses AgentResponses `json:"agentResponses"`
+	// Timeline starts when the request was stored and ends with its latest state.
+	// The first answer to a request may have none.
+	Timeline []Step `json:"timeline,omitempty"`
 	// Request is the request as it was read. Events leave it out.
 	Request *Request `json:"request,omitempty"`
+}
+
+// Step is a moment on a request's way.
+type Step struct {
+	Phase Phase     `json:"internalState"`
+	At    time.Time `json:"at"`
+	// Note says what the request waits for, or why it is being undone.
+	Note string `json:"note,omitempty"`
 }
 
 // AgentResponses holds each agent's latest answer, by what it was asked to do.

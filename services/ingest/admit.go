@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -66,7 +67,7 @@ func (s *session) enqueue(ctx context.Context, request record.Request) (holder r
 func recordOf(reading intake.Reading) record.Request {
 	stored := record.Request{ID: reading.Request.ID, ServiceID: reading.Request.Service.ID}
 	if refusal := reading.Refusal; refusal != nil {
-		stored.Settled = new(record.Respond(stored.ID, refusal.Phase, refusal.Reason, reading.Warnings))
+		stored.Settled = record.Settle(time.Now(), stored.ID, refusal.Phase, refusal.Reason, reading.Warnings)
 		stored.Digest = refusal.Digest
 	} else {
 		stored.Body, stored.Warnings = &reading.Request, reading.Warnings

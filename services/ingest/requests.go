@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -63,8 +64,8 @@ func (in *Ingest) withdraw(id string) (lbr.Response, error) {
 
 func (in *Ingest) cancel(ctx context.Context, s *session, id string) (lbr.Response, error) {
 	// An id that is canceled before it comes must stay canceled.
-	tombstone := record.Respond(id, lbr.PhaseCanceled, fmt.Sprintf("Request %s does not exist", id), nil)
-	holder, _, err := s.enqueue(ctx, record.Request{ID: id, Settled: &tombstone})
+	tombstone := record.Settle(time.Now(), id, lbr.PhaseCanceled, fmt.Sprintf("Request %s does not exist", id), nil)
+	holder, _, err := s.enqueue(ctx, record.Request{ID: id, Settled: tombstone})
 	if err != nil {
 		return lbr.Response{}, err
 	}
@@ -72,7 +73,7 @@ func (in *Ingest) cancel(ctx context.Context, s *session, id string) (lbr.Respon
 	if err != nil || response.State != lbr.Waiting {
 		return response, err
 	}
-	return canceling(holder), s.Cancel(ctx, id)
+	return canceling(holder, response), s.Cancel(ctx, id)
 }
 
 // standing returns where a stored request stands.
@@ -90,17 +91,23 @@ func (in *Ingest) standing(ctx context.Context, s *session, stored record.Reques
 	}
 	canceled, err := s.Canceled(ctx, stored)
 	if canceled && response.State == lbr.Waiting {
-		response = canceling(stored)
+		response = canceling(stored, response)
 	}
 	return echo(response, stored), err
 }
 
 func queued(stored record.Request) lbr.Response {
-	return echo(record.Respond(stored.ID, lbr.PhasePending, stored.Queued(), stored.Warnings), stored)
+	response := record.Respond(stored.ID, lbr.PhasePending, stored.Queued(), stored.Warnings)
+	if !stored.Accepted.IsZero() {
+		response.Timeline = []lbr.Step{{Phase: lbr.PhasePending, At: stored.Accepted.UTC()}}
+	}
+	return echo(response, stored)
 }
 
-func canceling(stored record.Request) lbr.Response {
-	return echo(record.Respond(stored.ID, lbr.PhaseSendCancel, "Canceling", stored.Warnings), stored)
+func canceling(stored record.Request, before lbr.Response) lbr.Response {
+	response := record.Respond(stored.ID, lbr.PhaseSendCancel, "Canceling", stored.Warnings)
+	response.Timeline = before.Timeline
+	return echo(response, stored)
 }
 
 func echo(response lbr.Response, stored record.Request) lbr.Response {

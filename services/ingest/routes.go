@@ -29,6 +29,7 @@ func (in *Ingest) routes() []route {
 		{del, "/request/upstreams/{serviceId}", withKey, in.shortcut(removeUpstream)},
 		{post, "/request/upstreams/{serviceId}", withKey, in.shortcut(replaceUpstreams)},
 		{del, "/request/upstream", withKey, in.removeHost},
+		{post, "/plan", withKey, in.postPlan},
 
 		{get, "/state", toRead, in.getStates},
 		{get, "/state/{serviceId}", toReadState, in.getState},

@@ -23,6 +23,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/schemas"
@@ -44,6 +45,7 @@ var payloads = []events.Payload{
 	events.Presence{},
 	events.FilesQuery{},
 	events.Files{},
+	plan.Plan{},
 	record.Request{},
 	record.Cancel{},
 	record.Checkpoint{},
@@ -88,6 +90,8 @@ var enums = map[reflect.Type][]any{
 		lbr.PhaseSendRevert, lbr.PhaseCheckRevert, lbr.PhaseReverted, lbr.PhaseRevertFailed,
 		lbr.PhaseSendCancel, lbr.PhaseCheckCancel, lbr.PhaseCanceled, lbr.PhaseCancelFailed,
 	},
+	reflect.TypeFor[plan.Outcome]():    {plan.Apply, plan.Wait, plan.Refuse, plan.Repeat},
+	reflect.TypeFor[plan.Kind]():       {plan.Create, plan.Update, plan.Delete},
 	reflect.TypeFor[events.Liveness](): {events.Live, events.Leaving, events.Lost, events.Gone},
 }
 
@@ -160,7 +164,7 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 		}
 		return &jsonschema.Schema{Type: "string", Enum: enums[t]}
 	}
-	for _, dir := range []string{"events", "pkg/lbr", "internal/migrate", "services/internal/record"} {
+	for _, dir := range []string{"events", "pkg/lbr", "internal/migrate", "internal/plan", "services/internal/record"} {
 		if err := g.AddGoComments("github.com/ballast-lb/ballast", dir); err != nil {
 			t.Fatal(err)
 		}
@@ -190,7 +194,7 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 
 func TestEveryEventTypeHasASchema(t *testing.T) {
 	t.Parallel()
-	grep := exec.CommandContext(t.Context(), "grep", "-rh", "--include=*.go", "--exclude=*_test.go", ") EventType() string", "events", "services", "pkg")
+	grep := exec.CommandContext(t.Context(), "grep", "-rh", "--include=*.go", "--exclude=*_test.go", ") EventType() string", "events", "services", "pkg", "internal")
 	grep.Dir = testenv.Root()
 	output, err := grep.Output()
 	found := regexp.MustCompile(`"(ballast\.[^"]+)"`).FindAllSubmatch(output, -1)

@@ -63,7 +63,7 @@ func (t *term) recover(ctx context.Context, number uint64) error {
 		return agents.Run(ctx, func(entry store.PresenceEntry) { t.post(ctx, func() { t.onPresence(entry.Presence) }) })
 	})
 	t.tasks.Go(func() error { return t.followRequests(ctx, requests, scout) })
-	return nil
+	return t.store.ServePlans(ctx, t.preview)
 }
 
 func (t *term) followTargets(ctx context.Context) error {

@@ -101,7 +101,7 @@ func (t *term) onRequestEntry(entry store.RequestEntry) {
 	case entry.Request != nil:
 		t.machine.Accept(time.Now(), *entry.Request)
 	case entry.Cancel != nil:
-		t.machine.Cancel(entry.Cancel.RequestID)
+		t.machine.Cancel(time.Now(), entry.Cancel.RequestID)
 	}
 }
 

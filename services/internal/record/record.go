@@ -4,6 +4,7 @@ package record
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -31,8 +32,9 @@ type Request struct {
 	// Digest identifies refused content, to tell a repeat from a different request.
 	Digest string `json:"digest,omitempty"`
 
-	// Sequence is filled in on reading.
-	Sequence uint64 `json:"-"`
+	// Sequence and Accepted are the store's, and are filled in on reading.
+	Sequence uint64    `json:"-"`
+	Accepted time.Time `json:"-"`
 }
 
 // EventType implements [events.Payload].

@@ -3,6 +3,7 @@ package record
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -14,6 +15,13 @@ func Respond(requestID string, phase lbr.Phase, message string, warnings []strin
 		response = Warn(response, warning)
 	}
 	return response
+}
+
+// Settle builds the response to a request that ends as it comes.
+func Settle(now time.Time, requestID string, phase lbr.Phase, message string, warnings []string) *lbr.Response {
+	response := Respond(requestID, phase, message, warnings)
+	response.Timeline = []lbr.Step{{Phase: phase, At: now.UTC()}}
+	return &response
 }
 
 // Warn adds a warning to a response.

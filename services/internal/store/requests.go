@@ -47,9 +47,12 @@ func (s *Store) Enqueue(ctx context.Context, request record.Request) (holder rec
 
 // Request reads a request.
 func (s *Store) Request(ctx context.Context, id string) (request record.Request, err error) {
-	sequence, err := s.requests.get(ctx, requestKeys+hash(id), &request)
-	request.Sequence = sequence
-	return request, err
+	msg, err := s.requests.last(ctx, requestKeys+hash(id))
+	if err != nil {
+		return request, err
+	}
+	request.Sequence, request.Accepted = msg.Sequence, msg.Time
+	return request, decode(msg.Subject, msg.Data, &request)
 }
 
 // Cancel asks the worker to withdraw a request.
@@ -196,7 +199,7 @@ func (s *Store) FollowRequests(ctx context.Context, from uint64) (*Feed[RequestE
 		switch key := strings.TrimPrefix(msg.Subject(), s.requests.prefix); {
 		case isMarker(msg.Headers()):
 		case strings.HasPrefix(key, requestKeys):
-			entry.Request = &record.Request{Sequence: sequence}
+			entry.Request = &record.Request{Sequence: sequence, Accepted: meta.Timestamp}
 			return entry, decode(msg.Subject(), msg.Data(), entry.Request)
 		case strings.HasPrefix(key, cancelKeys):
 			entry.Cancel = &record.Cancel{}

@@ -109,7 +109,7 @@ func BenchmarkBurst(b *testing.B) {
 					}
 					if burst.ending == lbr.Canceled {
 						for _, id := range ids {
-							r.machine.Cancel(id)
+							r.machine.Cancel(epoch, id)
 						}
 					}
 					r.settle()

@@ -4,9 +4,11 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"time"
 
 	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -15,6 +17,11 @@ type ruling struct {
 	fault *fault
 	// wait says what the request is waiting for.
 	wait string
+	// The wait ends with the next commit of ahead, or at the latest at until.
+	ahead *lane
+	until time.Time
+	// conflicts are the routes that are the fault.
+	conflicts []conflict
 
 	// definition is the service's once the request has taken effect.
 	definition *definition
@@ -33,7 +40,7 @@ func failed(reason string) ruling {
 
 func (r ruling) passed() bool { return r.fault == nil && r.wait == "" }
 
-// check judges a request that would follow the draft.
+// check judges a request that would follow the draft. It changes nothing.
 func (m *Machine) check(r *request, d *draft) ruling {
 	var ruling ruling
 	switch {
@@ -59,7 +66,7 @@ func (m *Machine) check(r *request, d *draft) ruling {
 		if since.Before(r.arrived) {
 			since = r.arrived
 		}
-		if m.reached(r.home(), since.Add(m.config.Timeout)) {
+		if ruling.until = since.Add(m.config.Timeout); !m.now.Before(ruling.until) {
 			return failed(noAgents(group))
 		}
 		ruling.wait = "Waiting for a live agent in group " + group
@@ -109,7 +116,7 @@ func ignoredDefinition(r *request, d *draft) []string {
 	if d.definition == nil || d.definition.equals(r.Body.Service) {
 		return nil
 	}
-	return []string{"the request's service definition differs from the stored one, which stays"}
+	return []string{plan.DefinitionIgnored}
 }
 
 // nearMisses warns of a removal that matches nothing, while its node is served under
@@ -149,12 +156,11 @@ func (m *Machine) checkUpdate(r *request, d *draft) ruling {
 
 	conflicts, ahead := m.routes.conflicts(r, ruling.definition.routes)
 	if len(conflicts) > 0 {
-		return invalid(pathConflicts(conflicts))
+		ruling.fault, ruling.conflicts = invalid(pathConflicts(conflicts)).fault, conflicts
+		return ruling
 	}
 	if ahead != nil {
-		if !slices.Contains(ahead.followers, r.home()) {
-			ahead.followers = append(ahead.followers, r.home())
-		}
+		ruling.ahead = ahead
 		ruling.wait = fmt.Sprintf("Waiting for a request of service %s, which has one of the routes", ahead.id)
 		return ruling
 	}

@@ -83,6 +83,7 @@ func (m *Machine) release(l *lane) {
 			caveats = append(caveats, unconfirmed(agent))
 		}
 		r.reported = true
+		r.timeline.add(m.now, r.decision.Phase, "")
 		m.effects.Results = append(m.effects.Results, Notice{l.id, result(r, caveats)})
 	}
 }

@@ -131,8 +131,9 @@ type request struct {
 	reported bool
 
 	// phase and message are as last announced.
-	phase   lbr.Phase
-	message string
+	phase    lbr.Phase
+	message  string
+	timeline timeline
 }
 
 // fault is why a request will not take effect.

@@ -10,6 +10,7 @@
 package machine
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -98,6 +99,7 @@ type Machine struct {
 func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 	m := &Machine{
 		config:   config,
+		now:      now,
 		term:     snapshot.Term,
 		lanes:    map[string]*lane{},
 		requests: map[string]*request{},
@@ -131,7 +133,7 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		}
 	}
 	for _, id := range snapshot.Canceled {
-		m.Cancel(id)
+		m.Cancel(now, id)
 	}
 	return m
 }
@@ -179,12 +181,14 @@ func (m *Machine) accept(now time.Time, stored record.Request) *request {
 
 func (m *Machine) track(now time.Time, stored record.Request) *request {
 	r := &request{Request: stored, arrived: now, lanes: []*lane{m.lane(stored.ServiceID)}}
+	r.timeline.add(cmp.Or(stored.Accepted, now), lbr.PhasePending, "")
 	m.requests[r.ID] = r
 	return r
 }
 
 // Cancel withdraws a request, unless its outcome is being stored or has been.
-func (m *Machine) Cancel(requestID string) {
+func (m *Machine) Cancel(now time.Time, requestID string) {
+	m.now = now
 	r := m.requests[requestID]
 	if r == nil || r.decided || r.canceled {
 		return
@@ -326,15 +330,6 @@ func (m *Machine) ring() {
 	for _, id := range woken {
 		m.touch(m.busy[id])
 	}
-}
-
-// announce reports a state change that is not final.
-func (m *Machine) announce(r *request, phase lbr.Phase, message string) {
-	if r.phase == phase && r.message == message {
-		return
-	}
-	r.phase, r.message = phase, message
-	m.effects.Statuses = append(m.effects.Statuses, Notice{r.ServiceID, respond(r, phase, message, nil)})
 }
 
 // earliest treats the zero time as never.

@@ -68,7 +68,9 @@ func respond(r *request, phase lbr.Phase, message string, caveats []string) lbr.
 			warnings = append(warnings, warning)
 		}
 	}
-	return record.Respond(r.ID, phase, message, warnings)
+	response := record.Respond(r.ID, phase, message, warnings)
+	response.Timeline = slices.Clip(r.timeline)
+	return response
 }
 
 func succeeded(body *lbr.Request) string {

@@ -105,6 +105,7 @@ func (m *Machine) gather(next *run, candidates line) {
 			break
 		}
 		ruling := m.check(r, d)
+		m.wakeAfter(r.home(), ruling)
 		if ruling.passed() {
 			d.apply(r, ruling.definition)
 			if ruling.fault = m.checkSize(r, d); ruling.fault != nil {
@@ -127,6 +128,16 @@ func (m *Machine) gather(next *run, candidates line) {
 	}
 	if len(next.members) > 0 {
 		next.target = d.state()
+	}
+}
+
+// wakeAfter has the lane looked at again once the ruling's wait, if any, is over.
+func (m *Machine) wakeAfter(l *lane, ruling ruling) {
+	if ahead := ruling.ahead; ahead != nil && !slices.Contains(ahead.followers, l) {
+		ahead.followers = append(ahead.followers, l)
+	}
+	if !ruling.until.IsZero() {
+		m.reached(l, ruling.until)
 	}
 }
 

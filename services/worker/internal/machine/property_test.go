@@ -129,7 +129,14 @@ func (s *shaker) anyAgent() *agent {
 	return s.agents[rapid.IntRange(0, len(s.agents)-1).Draw(s.t, "agent")]
 }
 
+// postAny previews each request first, which must leave no trace.
 func (s *shaker) postAny() {
+	request := s.anyRequest()
+	s.machine.Preview(s.now, request)
+	s.post(request)
+}
+
+func (s *shaker) anyRequest() record.Request {
 	id, services := "r"+strconv.Itoa(len(s.requests)+1), []string{"web", "api", "db"}
 	serviceID := pick(s, "service", services...)
 	body := &lbr.Request{ID: id, Action: lbr.Update, Service: s.anyDefinition(serviceID)}
@@ -158,7 +165,7 @@ func (s *shaker) postAny() {
 	}
 	body.UpstreamUpdateOnly = s.oneIn(6, "upstreamUpdateOnly")
 	body.NoDuplicateUpstreams = s.oneIn(6, "noDuplicateUpstreams")
-	s.post(record.Request{ID: id, ServiceID: serviceID, Body: body})
+	return record.Request{ID: id, ServiceID: serviceID, Body: body}
 }
 
 func (s *shaker) anyDefinition(serviceID string) lbr.Service {

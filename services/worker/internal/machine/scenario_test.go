@@ -24,7 +24,9 @@ import (
 // without time passing. Under "given" they happen one by one, in silence.
 //
 //	post ID SERVICE [+ADDRESS] [-ADDRESS] [FIELD[=VALUE]]   see parseRequest
+//	plan ID SERVICE ...         what that post would do
 //	cancel ID
+//	timeline ID                 of a finished request
 //	join AGENT... [domains=] [default=] [template=] [warns=]
 //	leave AGENT, cut AGENT      it is gone, or lost
 //	quit AGENT                  it takes no more commands, and finishes its calls
@@ -82,6 +84,10 @@ func (s *story) step(words []string) {
 	switch words[0] {
 	case "post":
 		w.post(s.parseRequest(args[0], args[1], args[2:]))
+	case "plan":
+		s.printPlan(w.machine.Preview(w.now, s.parseRequest(args[0], args[1], args[2:])))
+	case "timeline":
+		s.printTimeline(w.results[args[0]].Timeline)
 	case "cancel":
 		w.cancel(args[0])
 	case "join":

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
@@ -64,6 +65,32 @@ func (s *story) decided(effects machine.Effects) {
 func (s *story) printAnswers(kind string, answers []lbr.AgentResponse) {
 	for _, answer := range answers {
 		s.printf("  %s %s: status %d, attempt %d", kind, answer.Agent, answer.StatusCode, answer.Attempt)
+	}
+}
+
+func (s *story) printTimeline(steps []lbr.Step) {
+	for _, step := range steps {
+		s.printf("%s", strings.TrimSpace(fmt.Sprint(step.At.Sub(steps[0].At), " ", step.Phase, " ", step.Note)))
+	}
+}
+
+func (s *story) printPlan(preview plan.Plan) {
+	s.printf("%s", strings.TrimSpace(fmt.Sprint(preview.Outcome, " ", preview.Reason)))
+	for _, change := range preview.Changes {
+		line := fmt.Sprint("  ", change.Kind, " ", change.ServiceID)
+		for _, upstream := range change.AddedUpstreams {
+			line += " +" + upstream.Address
+		}
+		for _, upstream := range change.RemovedUpstreams {
+			line += " -" + upstream.Address
+		}
+		s.printf("%s", line)
+	}
+	for _, conflict := range preview.Conflicts {
+		s.printf("  %s is owned by %s", routeName(conflict.Route), conflict.Owner)
+	}
+	for _, warning := range preview.Warnings {
+		s.printf("  warning: %s", warning)
 	}
 }
 

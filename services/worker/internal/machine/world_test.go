@@ -96,7 +96,7 @@ func (w *world) post(request record.Request) {
 
 func (w *world) cancel(requestID string) {
 	w.canceled = append(w.canceled, requestID)
-	w.machine.Cancel(requestID)
+	w.machine.Cancel(w.now, requestID)
 }
 
 // agent returns the agent called group/name, which may never have joined.

@@ -1,0 +1,63 @@
+package ingest
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+var errNoWorker = errors.New("no worker leads, so there is none to make a plan")
+
+func (in *Ingest) postPlan(w http.ResponseWriter, r *http.Request) error {
+	body, err := readBody(w, r)
+	if err != nil {
+		return err
+	}
+	reading, err := intake.ReadAs(body, "plan-"+rand.Text())
+	if err != nil {
+		return refusal(http.StatusBadRequest, err)
+	}
+	return ask(in, func(ctx context.Context, s *session, _ *http.Request) (plan.Plan, error) {
+		preview, err := s.preview(ctx, reading)
+		preview.Warnings = slices.Concat(preview.Warnings, reading.Warnings)
+		return preview, err
+	})(w, r)
+}
+
+// preview takes the steps of admit, but asks the worker where that would store.
+func (s *session) preview(ctx context.Context, reading intake.Reading) (plan.Plan, error) {
+	refuse := func(reason string) (plan.Plan, error) { return plan.Plan{Outcome: plan.Refuse, Reason: reason}, nil }
+	switch holder, err := s.Request(ctx, reading.Request.ID); {
+	case errors.Is(err, store.ErrNotFound):
+	case err != nil:
+		return plan.Plan{}, err
+	case kinshipOf(reading, holder) == different:
+		return refuse(alreadyEnqueued(holder.ID))
+	case reading.Refusal == nil:
+		return plan.Plan{Outcome: plan.Repeat, Reason: fmt.Sprintf("The id %s has been used, so this would get that request's response", holder.ID)}, nil
+	}
+	if reading.Refusal != nil {
+		return refuse(reading.Refusal.Reason)
+	}
+
+	request := recordOf(reading)
+	if err := s.complete(ctx, &request); err != nil {
+		return plan.Plan{}, err
+	}
+	switch preview, err := s.Plan(ctx, request); {
+	case errors.Is(err, store.ErrNotFound):
+		return preview, errNoWorker
+	case errors.Is(err, store.ErrTooLarge):
+		reading.Refuse("its size: it is " + err.Error())
+		return refuse(reading.Refusal.Reason)
+	default:
+		return preview, err
+	}
+}
