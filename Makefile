@@ -29,8 +29,10 @@ chaos:
 	go test ./e2e -count=1 -v -timeout 2h -run '^TestChaos$$' -chaos.faults 200 -chaos.requests 10000 $(CHAOSFLAGS)
 
 .PHONY: bench
-bench:
-	go test -run '^$$' -bench . -benchtime 5s -count 3 ./bench
+bench: build
+	scripts/fetch-proxies nginx haproxy caddy
+	CGO_ENABLED=0 go build -tags bench -o bin/bench ./bench
+	PATH="$(CURDIR)/.tools/bin:$$PATH:/usr/sbin" bin/bench $(BENCHFLAGS)
 
 .PHONY: test-compose
 test-compose:
