@@ -1,4 +1,4 @@
-// Command ballast runs Ballast's services, together or one to a process.
+// Command ballast runs Ballast's services, together or one to a process, and operates a running Ballast.
 package main
 
 import (
@@ -6,9 +6,13 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/cmd/ballast/internal/cli"
+	"github.com/ballast-lb/ballast/internal/settings"
 )
 
 func main() {
@@ -16,21 +20,56 @@ func main() {
 	// A second signal ends the process without waiting for open calls.
 	context.AfterFunc(ctx, stop)
 	if err := rootCommand().ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "ballast:", err)
+		fmt.Fprint(os.Stderr, "ballast: ")
+		for line := range strings.SplitSeq(strings.TrimRight(err.Error(), "\n"), "\n") {
+			fmt.Fprintln(os.Stderr, cli.Printable(strings.ReplaceAll(line, "\t", "  ")))
+		}
 		os.Exit(1)
 	}
 }
 
 func rootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
-		Use:           "ballast",
-		Short:         "Ballast changes what load balancers serve, safely, and steers traffic away from sick nodes.",
+		Use:   "ballast",
+		Short: "Ballast changes what load balancers serve, safely, and steers traffic away from sick nodes.",
+		Example: `  ballast serve
+  ballast apply --service web --path /web --upstream 10.0.0.1:8080
+  ballast weights web --watch`,
+		Version:       thisBuild().String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.SetVersionTemplate("ballast {{.Version}}\n")
+	const running = "run"
+	root.AddGroup(&cobra.Group{ID: running, Title: "Run Ballast:"})
 	for _, verb := range serviceVerbs() {
-		root.AddCommand(verb.command())
+		command := verb.command()
+		command.GroupID = running
+		root.AddCommand(command)
 	}
-	root.AddCommand(renderCommand(), importCommand(), exportCommand())
+	cli.AddCommands(root, describe(settings.Of[cli.Config]()), loadWithSecrets[cli.Config])
+	root.AddCommand(renderCommand(), versionCommand())
+	root.SetFlagErrorFunc(withUsage)
+	explainArguments(root)
 	return root
+}
+
+func withUsage(cmd *cobra.Command, err error) error {
+	return fmt.Errorf("%w\nUsage: %s\n`%s --help` tells more", err, cmd.UseLine(), cmd.CommandPath())
+}
+
+// explainArguments has every verb show its usage when it is given too many arguments, or too few.
+func explainArguments(parent *cobra.Command) {
+	for _, command := range parent.Commands() {
+		if check := command.Args; check != nil {
+			command.Args = func(cmd *cobra.Command, args []string) error {
+				if check(cmd, args) != nil {
+					return withUsage(cmd, fmt.Errorf("wrong number of arguments: %d", len(args)))
+				}
+				return nil
+			}
+		}
+		explainArguments(command)
+	}
 }

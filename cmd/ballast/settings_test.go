@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ballast-lb/ballast/cmd/ballast/internal/cli"
 	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
@@ -47,9 +48,9 @@ func TestTheSettingsPageMatchesTheCode(t *testing.T) {
 		}
 		fmt.Fprintf(&page, "| `%s` | %s | %s | %s |\n", setting.Name, asCode(setting.Default), strings.Join(readers, ", "), setting.Description)
 	}
-	page.WriteString("\n## Import and export\n\n[These commands](migration.md) call the API, and read only the following.\n\n" +
+	page.WriteString("\n## The operator's commands\n\n[These commands](cli.md) call the API, and read only the following.\n\n" +
 		"| Setting | Default | Meaning |\n|---|---|---|\n")
-	for _, setting := range settings.Of[remoteConfig]() {
+	for _, setting := range settings.Of[cli.Config]() {
 		fmt.Fprintf(&page, "| `%s` | %s | %s |\n", setting.Name, asCode(setting.Default), setting.Description)
 	}
 
@@ -73,7 +74,7 @@ func TestASharedSettingIsTheSameEverywhere(t *testing.T) {
 	}
 }
 
-func TestAServiceWarnsOfNoSettingOfImportOrExport(t *testing.T) {
+func TestAServiceWarnsOfNoSettingOfTheOperatorsCommands(t *testing.T) {
 	got := unknownSettings([]string{"BALLAST_URL=x", "BALLAST_TLS_CA=x", "BALLAST_URI=x"})
 	if !slices.Equal(got, []string{"BALLAST_URI"}) {
 		t.Errorf("got %q", got)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/cmd/ballast/internal/cli"
 	"github.com/ballast-lb/ballast/internal/natsconn"
 	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/services/agent"
@@ -100,7 +101,7 @@ func unknownSettings(environment []string) []string {
 			}
 		}
 	}
-	for _, setting := range settings.Of[remoteConfig]() {
+	for _, setting := range settings.Of[cli.Config]() {
 		known[setting.Name] = true
 	}
 	var unknown []string

@@ -13,6 +13,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/ballast-lb/ballast/internal/textfile"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -52,13 +53,13 @@ func Load(path string) (*Config, error) {
 }
 
 func parse(path string, data []byte) (*Config, error) {
-	document, err := parseYAML(path, data)
+	documents, err := textfile.ParseYAML(path, data)
 	if err != nil {
 		return nil, err
 	}
 	r := &reader{path: path}
 	c := &Config{path: path, CommandTimeout: defaultCommandTimeout}
-	r.mapping(entry{node: document}, keys{
+	r.mapping(entry{node: documents[0]}, keys{
 		"loadBalancerConfig": func(e entry) { c.readLoadBalancer(r, e) },
 		"templates":          r.each(func(e entry) { c.files = append(c.files, readFileTemplate(r, e)) }),
 		"defaultDateFormat":  r.dateFormat(&c.Settings.DateFormat),

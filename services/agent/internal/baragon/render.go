@@ -8,6 +8,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/textfile"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
@@ -96,7 +97,7 @@ func RenderRequest(ctx context.Context, templatePath string, settings template.S
 	if err != nil {
 		return "", fmt.Errorf("read the template: %w", err)
 	}
-	text, err := decodeText(templatePath, data)
+	text, err := textfile.Decode(templatePath, data)
 	if err != nil {
 		return "", err
 	}

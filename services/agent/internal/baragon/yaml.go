@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,54 +12,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/ballast-lb/ballast/internal/textfile"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
-
-var yamlLine = regexp.MustCompile(`(?s)^yaml: (?:unmarshal errors:\s+)?line (\d+): (.*)`)
-
-// parseYAML returns the top node of the file's first document.
-func parseYAML(path string, data []byte) (*yaml.Node, error) {
-	text, err := decodeText(path, data)
-	if err != nil {
-		return nil, err
-	}
-	var document yaml.Node
-	if err := yaml.Unmarshal([]byte(text), &document); err != nil {
-		return nil, errors.Join(yamlError(path, err), likelyCause(path, text))
-	}
-	if len(document.Content) == 0 {
-		return nil, fmt.Errorf("%s: the file is empty", path)
-	}
-	return document.Content[0], nil
-}
-
-// slips are what editors and web pages put in a file, and the YAML parser's messages do not name.
-var slips = []struct {
-	pattern *regexp.Regexp
-	advice  string
-}{
-	{regexp.MustCompile(`^\t`), "the line is indented with a tab: use spaces"},
-	{regexp.MustCompile(`^[ -]*(\w+:)?\x{a0}`), "the line has a no-break space: use a plain one"},
-	{regexp.MustCompile("^```"), "the line is a Markdown fence: remove it"},
-}
-
-func likelyCause(path, text string) error {
-	for i, line := range strings.Split(text, "\n") {
-		for _, slip := range slips {
-			if slip.pattern.MatchString(line) {
-				return fmt.Errorf("%s:%d: %s", path, i+1, slip.advice)
-			}
-		}
-	}
-	return nil
-}
-
-func yamlError(path string, err error) error {
-	if match := yamlLine.FindStringSubmatch(err.Error()); match != nil {
-		return fmt.Errorf("%s:%s: not valid YAML: %s", path, match[1], match[2])
-	}
-	return fmt.Errorf("%s: not valid YAML: %s", path, strings.TrimPrefix(err.Error(), "yaml: "))
-}
 
 // entry is a value in the file.
 type entry struct {
@@ -111,7 +65,7 @@ func (r *reader) entries(parent entry) []entry {
 	// Decoding follows merge keys and finds repeated ones.
 	var values map[string]yaml.Node
 	if err := parent.node.Decode(&values); err != nil {
-		r.errs = append(r.errs, yamlError(r.path, err))
+		r.errs = append(r.errs, textfile.YAMLError(r.path, err))
 		return nil
 	}
 	lines := map[string]int{}

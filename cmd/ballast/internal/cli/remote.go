@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"bytes"
@@ -17,16 +17,11 @@ import (
 	"time"
 )
 
-type remoteConfig struct {
-	URL     string `envconfig:"BALLAST_URL" default:"http://127.0.0.1:8080" desc:"where the API is"`
-	AuthKey string `envconfig:"BALLAST_AUTH_KEY" desc:"is sent to the API as a bearer token; or name a file in BALLAST_AUTH_KEY_FILE"`
-	CA      string `envconfig:"BALLAST_TLS_CA" desc:"a PEM file of certificate authorities to trust for HTTPS, besides the system's"`
-}
-
 const (
 	// parallelCalls lets many services share each of a proxy's reloads.
 	parallelCalls = 256
 	callTimeout   = 2 * time.Minute
+	jsonType      = "application/json"
 )
 
 // remote is the HTTP API of a running Ballast.
@@ -37,16 +32,13 @@ type remote struct {
 	received atomic.Int64
 }
 
-func newRemote() (*remote, error) {
-	config, err := loadWithSecrets[remoteConfig]()
-	if err != nil {
-		return nil, err
-	}
+func newRemote(config Config) (*remote, error) {
 	if base, err := url.Parse(config.URL); err != nil || !isURL(config.URL) || base.Host == "" || base.RawQuery != "" {
 		return nil, errors.New("BALLAST_URL must be a URL with no query, such as http://127.0.0.1:8080")
 	}
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.MaxIdleConns, transport.MaxIdleConnsPerHost = parallelCalls, parallelCalls
+	transport.ResponseHeaderTimeout = callTimeout
 	if config.CA != "" {
 		roots, err := trust(config.CA)
 		if err != nil {
@@ -58,7 +50,7 @@ func newRemote() (*remote, error) {
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return &remote{
 		url: strings.TrimRight(config.URL, "/"), key: config.AuthKey,
-		client: &http.Client{Transport: transport, CheckRedirect: stay, Timeout: callTimeout},
+		client: &http.Client{Transport: transport, CheckRedirect: stay},
 	}, nil
 }
 
@@ -92,45 +84,83 @@ func (e statusError) Error() string {
 	return strings.TrimSuffix(fmt.Sprintf("%d %s: %s", e.code, http.StatusText(e.code), e.message), ": ")
 }
 
+// notFound reports whether the API itself has said that a thing does not exist.
+func notFound(err error) bool {
+	status, answered := errors.AsType[statusError](err)
+	return answered && status.code == http.StatusNotFound && status.message != "" && !strings.Contains(status.message, "no such route")
+}
+
+// callError names the call that failed, without the URL's query and password, which may be secret.
+type callError struct {
+	call string
+	// ours is set for a call to Ballast.
+	ours  bool
+	cause error
+}
+
+func (e callError) Error() string { return e.call + ": " + e.cause.Error() }
+
+func (e callError) Unwrap() error { return e.cause }
+
 func (r *remote) call(ctx context.Context, method, path string, body []byte) ([]byte, error) {
 	return r.fetch(ctx, method, r.url+path, r.key, body)
 }
 
-// fetch returns the body of a 200. Its errors leave out the URL's query and password, which may be secret.
-func (r *remote) fetch(ctx context.Context, method, target, key string, body []byte) ([]byte, error) {
-	request, err := http.NewRequestWithContext(ctx, method, target, bytes.NewReader(body))
-	if err != nil {
-		return nil, errors.Unwrap(err)
-	}
-	request.Header.Set("Accept", "application/json")
-	if key != "" {
-		request.Header.Set("Authorization", "Bearer "+key)
-	}
-	answer, err := r.exchange(request)
-	if err != nil {
-		return nil, fmt.Errorf("%s %s://%s%s: %w", method, request.URL.Scheme, request.URL.Host, request.URL.Path, err)
-	}
-	return answer, nil
+// fetch returns the body of a 200.
+func (r *remote) fetch(ctx context.Context, method, target, key string, body []byte) (answer []byte, err error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	err = r.stream(ctx, exchange{method, target, key, jsonType, body}, func(from io.Reader) (err error) {
+		answer, err = io.ReadAll(from)
+		return err
+	})
+	return answer, err
 }
 
-func (r *remote) exchange(request *http.Request) ([]byte, error) {
+// follow hands read the body of a 200 as it arrives, for as long as that takes.
+func (r *remote) follow(ctx context.Context, path, accept string, read func(io.Reader) error) error {
+	return r.stream(ctx, exchange{http.MethodGet, r.url + path, r.key, accept, nil}, read)
+}
+
+// exchange is one call.
+type exchange struct {
+	method, target, key, accept string
+	body                        []byte
+}
+
+func (r *remote) stream(ctx context.Context, e exchange, read func(io.Reader) error) error {
+	request, err := http.NewRequestWithContext(ctx, e.method, e.target, bytes.NewReader(e.body))
+	if err != nil {
+		return errors.Unwrap(err)
+	}
+	request.Header.Set("Accept", e.accept)
+	if e.key != "" {
+		request.Header.Set("Authorization", "Bearer "+e.key)
+	}
+	ours := strings.HasPrefix(e.target, r.url+"/")
+	if err := r.send(request, ours, read); err != nil {
+		return callError{fmt.Sprintf("%s %s://%s%s", e.method, request.URL.Scheme, request.URL.Host, request.URL.Path), ours, err}
+	}
+	return nil
+}
+
+func (r *remote) send(request *http.Request, ours bool, read func(io.Reader) error) error {
 	response, err := r.client.Do(request)
 	if _, untrusted := errors.AsType[x509.UnknownAuthorityError](err); untrusted {
-		return nil, fmt.Errorf("%w; name its authority in BALLAST_TLS_CA", errors.Unwrap(err))
+		return fmt.Errorf("%w; name its authority in BALLAST_TLS_CA", errors.Unwrap(err))
 	} else if err != nil {
-		return nil, errors.Unwrap(err)
+		return errors.Unwrap(err)
 	}
 	defer response.Body.Close()
-	answer, err := io.ReadAll(countedReader{response.Body, &r.received})
-	if err != nil || response.StatusCode == http.StatusOK {
-		return answer, err
+	if response.StatusCode == http.StatusOK {
+		return read(countedReader{response.Body, &r.received})
 	}
 	var problem struct{ Message string }
-	_ = json.Unmarshal(answer, &problem) // The status alone tells of an answer that is not the API's.
-	if response.StatusCode == http.StatusForbidden && strings.HasPrefix(request.URL.String(), r.url+"/") {
+	_ = json.NewDecoder(response.Body).Decode(&problem) // The status alone tells of an answer that is not the API's.
+	if response.StatusCode == http.StatusForbidden && ours {
 		problem.Message += " (check BALLAST_AUTH_KEY)"
 	}
-	return nil, statusError{response.StatusCode, problem.Message}
+	return statusError{response.StatusCode, problem.Message}
 }
 
 type countedReader struct {

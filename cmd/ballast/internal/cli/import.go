@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"context"
@@ -17,21 +17,22 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/internal/migrate"
-	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-func importCommand() *cobra.Command {
+func (c *console) importCommand() *cobra.Command {
 	var run importer
 	command := &cobra.Command{
 		Use:   "import URL|FILE|-",
 		Short: "Bring Baragon's state or a backup into a running Ballast",
 		Long: "Bring Baragon's state or a backup into a running Ballast, from a URL, a file or standard input.\n" +
-			"It is safe to repeat, deletes no service, and exits 0 only if Ballast then has everything.\n\n" +
-			"Settings come from the environment:\n\n" + describe(settings.Of[remoteConfig]()),
+			"It is safe to repeat, deletes no service, and exits 0 only if Ballast then has everything.",
 		Example: "  ballast import http://baragon.example.com:8080/baragon/v2/state\n  ballast import backup.json",
 		Args:    cobra.ExactArgs(1),
-		RunE:    run.run,
+		RunE: c.run(func(cmd *cobra.Command, args []string) error {
+			run.api = c.api
+			return run.run(cmd, args)
+		}),
 	}
 	command.Flags().BoolVar(&run.overwrite, "overwrite", false, "replace what Ballast has in another form")
 	command.Flags().DurationVar(&run.timeout, "timeout", 5*time.Minute, "how long one service may take, through any outage, before the import stops")
@@ -48,12 +49,9 @@ type importer struct {
 	tried atomic.Int64
 }
 
-func (im *importer) run(cmd *cobra.Command, args []string) (err error) {
+func (im *importer) run(cmd *cobra.Command, args []string) error {
 	if im.timeout <= 0 {
 		return errors.New("--timeout must be above zero")
-	}
-	if im.api, err = newRemote(); err != nil {
-		return err
 	}
 	source, err := im.readSource(cmd, args[0])
 	if err != nil {

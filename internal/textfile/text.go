@@ -1,4 +1,5 @@
-package baragon
+// Package textfile reads text and YAML as people's editors save them. Its errors name the file and the line.
+package textfile
 
 import (
 	"fmt"
@@ -10,8 +11,8 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// decodeText reads UTF-8, or UTF-16 that has a byte-order mark, and gives every line a plain line feed.
-func decodeText(path string, data []byte) (string, error) {
+// Decode reads UTF-8, or UTF-16 that has a byte-order mark, and gives every line a plain line feed.
+func Decode(path string, data []byte) (string, error) {
 	decoded, _, err := transform.Bytes(unicode.BOMOverride(encoding.Nop.NewDecoder()), data)
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)

@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"bytes"
@@ -13,27 +13,23 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/internal/migrate"
-	"github.com/ballast-lb/ballast/internal/settings"
 )
 
-func exportCommand() *cobra.Command {
+func (c *console) exportCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "export [FILE]",
 		Short: "Write a backup of a running Ballast",
 		Long: "Write a backup of a running Ballast's services, aliases and target counts, to FILE or to standard output.\n" +
-			"FILE is replaced only by a whole backup.\n\nSettings come from the environment:\n\n" + describe(settings.Of[remoteConfig]()),
-		Args: cobra.MaximumNArgs(1),
-		RunE: runExport,
+			"FILE is replaced only by a whole backup.",
+		Example: "  ballast export backup.json",
+		Args:    cobra.MaximumNArgs(1),
+		RunE:    c.run(c.export),
 	}
 }
 
-func runExport(cmd *cobra.Command, args []string) error {
-	api, err := newRemote()
-	if err != nil {
-		return err
-	}
-	stop := showProgress(cmd.ErrOrStderr(), api.progress)
-	backup, data, err := api.backup(cmd.Context())
+func (c *console) export(cmd *cobra.Command, args []string) error {
+	stop := showProgress(cmd.ErrOrStderr(), c.api.progress)
+	backup, data, err := c.api.backup(cmd.Context())
 	if stop(); err != nil {
 		return err
 	}

@@ -1,0 +1,105 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/migrate"
+)
+
+// agent is a row of the list, and an element of its JSON.
+type agent struct {
+	Group      string          `json:"group"`
+	Name       string          `json:"name"`
+	Driver     string          `json:"driver"`
+	Liveness   events.Liveness `json:"liveness"`
+	Behind     int             `json:"behind"`
+	LagMS      int64           `json:"lagMs"`
+	LastSeenAt time.Time       `json:"lastSeenAt"`
+	URL        string          `json:"url"`
+}
+
+func (c *console) agentsCommand() *cobra.Command {
+	return c.offerJSON(&cobra.Command{
+		Use:   "agents [GROUP]",
+		Short: "List the load balancers, and how far each is behind",
+		Long: "List the load balancers. BEHIND counts the services that one does not yet serve as told, and LAG is the age of\n" +
+			"the oldest such change, both as of when it was last seen. A lost agent may still be serving an old state.",
+		Example:           "  ballast agents\n  ballast agents edge --json",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: first(c.completeGroups),
+		RunE: c.run(func(cmd *cobra.Command, args []string) error {
+			agents, err := c.api.agents(cmd.Context(), args)
+			return show(c, agents, err, c.printAgents)
+		}),
+	})
+}
+
+func (r *remote) groups(ctx context.Context) (names []string, err error) {
+	groups, err := get[[]struct{ Name string }](ctx, r, "/load-balancer/all")
+	for _, group := range groups {
+		names = append(names, group.Name)
+	}
+	return names, err
+}
+
+// agents returns those of the wanted groups or, with none, of all.
+func (r *remote) agents(ctx context.Context, wanted []string) ([]agent, error) {
+	groups, err := r.groups(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range wanted {
+		if !slices.Contains(groups, name) {
+			return nil, fmt.Errorf("no agent has joined a group %q; there are: %s", name, cmp.Or(some(groups, 20), "none"))
+		}
+		groups = wanted
+	}
+	agents := []agent{}
+	for _, group := range groups {
+		known, err := get[[]struct {
+			AgentID, BaseAgentURI string
+			Behind                int
+			LagMS, LastSeenAt     int64
+			ExtraAgentData        struct{ Driver, Liveness string }
+		}](ctx, r, "/load-balancer/"+migrate.Segment(group)+"/known-agents")
+		if err != nil {
+			return nil, err
+		}
+		for _, a := range known {
+			agents = append(agents, agent{
+				Group: group, Name: a.AgentID, Driver: a.ExtraAgentData.Driver, Liveness: events.Liveness(a.ExtraAgentData.Liveness),
+				Behind: a.Behind, LagMS: a.LagMS, LastSeenAt: time.UnixMilli(a.LastSeenAt).UTC(), URL: a.BaseAgentURI,
+			})
+		}
+	}
+	return agents, nil
+}
+
+var livenessColours = map[events.Liveness]colour{events.Live: green, events.Leaving: yellow, events.Lost: red, events.Gone: faint}
+
+func (c *console) printAgents(agents []agent) {
+	if len(agents) == 0 {
+		c.aside.say("There are no agents yet. Start one with `ballast agent`.")
+		return
+	}
+	var rows [][]span
+	for _, a := range agents {
+		behind, lag := plain.of("0"), plain.of(none)
+		if a.Behind > 0 {
+			behind, lag = yellow.of(strconv.Itoa(a.Behind)), yellow.of(brief(time.Duration(a.LagMS)*time.Millisecond))
+		}
+		rows = append(rows, []span{
+			plain.of(a.Group), plain.of(a.Name), livenessColours[a.Liveness].of(string(a.Liveness)), plain.of(a.Driver),
+			behind, lag, plain.of(brief(time.Since(a.LastSeenAt))), plain.of(cmp.Or(a.URL, none)),
+		})
+	}
+	c.out.table([]string{"GROUP", "AGENT", "STATE", "DRIVER", "BEHIND", "LAG", "SEEN", "URL"}, rows)
+}

@@ -1,0 +1,57 @@
+package cli
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func (c *console) applyCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "apply [FILE | -]",
+		Short: "Make a request, and wait until it is live",
+		Long: "Make a request, and wait until it is live and its removed upstreams have drained. It exits 0 only on SUCCESS.\n\n" +
+			"A file holds a whole request. Flags change only what they name, and keep the rest of a service as it is.",
+		Example: `  ballast apply --service web --path /web --upstream 10.0.0.1:8080
+  ballast apply --service web --upstream 10.0.0.2:8080 --remove 10.0.0.1:8080
+  ballast apply web.yaml
+  ballast apply - < request.json`,
+	}
+	draft, waiter := c.newDraft(command), c.newWaiter(command)
+	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+		request, ownID, err := draft.request(cmd, args)
+		if err != nil {
+			return err
+		}
+		if ownID {
+			// An old SUCCESS must not pass for proof that this is what is served now.
+			if earlier, err := c.api.request(cmd.Context(), request.ID); err == nil && earlier.State.Final() {
+				c.aside.warn([]string{fmt.Sprintf("the id %s has been used, so nothing is applied now; leave it out to get a new one", request.ID)})
+			}
+		}
+		return waiter.submit(cmd.Context(), request)
+	})
+	return command
+}
+
+func (c *console) deleteCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:               "delete SERVICE",
+		Short:             "Delete a service, and free its routes",
+		Long:              "Delete a service, and wait until its upstreams have drained. It exits 0 only on SUCCESS.",
+		Example:           "  ballast delete web",
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: first(c.completeServices),
+	}
+	waiter := c.newWaiter(command)
+	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+		state, err := c.api.service(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return waiter.submit(cmd.Context(), lbr.Request{ID: newID("delete"), Action: lbr.Delete, Service: state.Service})
+	})
+	return command
+}

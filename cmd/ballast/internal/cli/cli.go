@@ -1,0 +1,133 @@
+// Package cli holds the verbs with which an operator calls a running Ballast.
+// They use only its public HTTP API.
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+
+	"github.com/spf13/cobra"
+)
+
+// Config says where the API is, and how to call it.
+type Config struct {
+	URL     string `envconfig:"BALLAST_URL" default:"http://127.0.0.1:8080" desc:"where the API is"`
+	AuthKey string `envconfig:"BALLAST_AUTH_KEY" desc:"is sent to the API as a bearer token; or name a file in BALLAST_AUTH_KEY_FILE"`
+	CA      string `envconfig:"BALLAST_TLS_CA" desc:"a PEM file of certificate authorities to trust for HTTPS, besides the system's"`
+}
+
+// The groups in which the help lists the verbs.
+const (
+	changing = "change"
+	looking  = "look"
+	moving   = "move"
+)
+
+// AddCommands gives root the verbs. Settings is the help for [Config], and load reads it.
+func AddCommands(root *cobra.Command, settings string, load func() (Config, error)) {
+	root.AddGroup(
+		&cobra.Group{ID: changing, Title: "Change what is served:"},
+		&cobra.Group{ID: looking, Title: "See what is going on:"},
+		&cobra.Group{ID: moving, Title: "Back up and migrate:"},
+	)
+	c := &console{load: load}
+	for group, commands := range map[string][]*cobra.Command{
+		changing: {c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(), c.cancelCommand()},
+		looking:  {c.statusCommand(), c.servicesCommand(), c.historyCommand(), c.agentsCommand(), c.weightsCommand()},
+		moving:   {c.importCommand(), c.exportCommand()},
+	} {
+		for _, command := range commands {
+			command.GroupID = group
+			command.PersistentFlags().StringVar(&c.url, "url", "", "where the API is, in place of BALLAST_URL")
+			command.SetUsageTemplate(root.UsageTemplate() + "\nSettings come from the environment:\n" + settings + "\n")
+			root.AddCommand(command)
+		}
+	}
+}
+
+// console is what a verb works with. Only one verb runs in a process.
+type console struct {
+	load func() (Config, error)
+	url  string
+	json bool
+
+	api *remote
+	// out takes the answer, and aside takes progress and remarks.
+	out, aside *screen
+}
+
+// run makes a command's RunE.
+func (c *console) run(verb func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		if err := c.open(cmd); err != nil {
+			return err
+		}
+		if err := verb(cmd, args); err != nil {
+			return c.advise(err)
+		}
+		return c.out.err
+	}
+}
+
+func (c *console) open(cmd *cobra.Command) error {
+	config, err := c.load()
+	if err != nil {
+		return err
+	}
+	config.URL = cmp.Or(c.url, config.URL)
+	c.out, c.aside = newScreen(cmd.OutOrStdout()), newScreen(cmd.ErrOrStderr())
+	c.api, err = newRemote(config)
+	return err
+}
+
+func (c *console) offerJSON(command *cobra.Command) *cobra.Command {
+	command.Flags().BoolVar(&c.json, "json", false, "print the answer as JSON")
+	return command
+}
+
+// advise adds what to do about a failed call.
+func (c *console) advise(err error) error {
+	failed, isCall := errors.AsType[callError](err)
+	if !isCall || !failed.ours {
+		return err
+	}
+	switch status, answered := errors.AsType[statusError](err); {
+	case neverSent(err):
+		return fmt.Errorf("%w\nIs Ballast running there? Start it with `ballast serve`, or set BALLAST_URL", err)
+	case answered && status.message == "":
+		return fmt.Errorf("%w\nThat answer is not Ballast's. BALLAST_URL must be the address of `ballast serve` or `ballast ingest`", err)
+	case answered && status.code == http.StatusGatewayTimeout:
+		return fmt.Errorf("%w\nTry again; if it lasts, see the log of ingest and of NATS", err)
+	default:
+		return err
+	}
+}
+
+// lostOnTheWay reports whether a call failed for a connection that could not be made, or broke.
+func lostOnTheWay(err error) bool {
+	_, network := errors.AsType[*net.OpError](err)
+	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.DeadlineExceeded)
+}
+
+// neverSent reports whether a call failed before any server could have seen it.
+func neverSent(err error) bool {
+	network, ok := errors.AsType[*net.OpError](err)
+	return ok && network.Op == "dial"
+}
+
+// show prints the answer to a call, as JSON or for a person.
+func show[Answer any](c *console, answer Answer, err error, forPerson func(Answer)) error {
+	switch {
+	case err != nil:
+	case c.json:
+		printJSON(c.out, answer, "  ")
+	default:
+		forPerson(answer)
+	}
+	return err
+}

@@ -1,0 +1,67 @@
+package cli
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// complete offers the names that list gives. A shell must not hang on it, or be shown an error.
+func (c *console) complete(cmd *cobra.Command, typed string, list func(context.Context) ([]string, error)) ([]string, cobra.ShellCompDirective) {
+	ctx, cancel := context.WithTimeout(cmd.Context(), 3*time.Second)
+	defer cancel()
+	var names []string
+	if c.open(cmd) == nil {
+		names, _ = list(ctx)
+	}
+	return slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, typed) }), cobra.ShellCompDirectiveNoFileComp
+}
+
+// first completes only a command's first argument.
+func first(complete cobra.CompletionFunc) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+		if len(args) > 0 {
+			return nil, cobra.ShellCompDirectiveNoFileComp
+		}
+		return complete(cmd, args, typed)
+	}
+}
+
+func (c *console) completeServices(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
+	return c.complete(cmd, typed, func(ctx context.Context) (ids []string, err error) {
+		states, err := get[[]lbr.ServiceState](ctx, c.api, "/state")
+		for _, state := range states {
+			ids = append(ids, state.Service.ID)
+		}
+		return ids, err
+	})
+}
+
+func (c *console) completeUpstreams(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+	if len(args) == 0 {
+		return c.completeServices(cmd, args, typed)
+	}
+	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) {
+		state, err := c.api.service(ctx, args[0])
+		return addressesOf(state.Upstreams), err
+	})
+}
+
+func (c *console) completeUnfinished(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
+	return c.complete(cmd, typed, func(ctx context.Context) (ids []string, err error) {
+		queue, err := get[[]queued](ctx, c.api, "/request")
+		for _, request := range queue {
+			ids = append(ids, request.RequestID)
+		}
+		return ids, err
+	})
+}
+
+func (c *console) completeGroups(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
+	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) { return c.api.groups(ctx) })
+}

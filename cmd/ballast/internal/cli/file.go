@@ -1,0 +1,67 @@
+package cli
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/textfile"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// ReadRequest reads a request in JSON or YAML, from a file or, for "-", from standard
+// input. It prints what was ignored. A request with no id of its own gets the default.
+func ReadRequest(cmd *cobra.Command, name, defaultID string) (request lbr.Request, err error) {
+	var data []byte
+	if name == "-" {
+		name = "standard input"
+		data, err = readUntilDone(cmd.Context(), cmd.InOrStdin())
+	} else {
+		data, err = os.ReadFile(name)
+	}
+	converted := err == nil && isYAML(name, data)
+	if converted {
+		data, err = textfile.YAMLToJSON(name, data)
+	}
+	if err != nil {
+		return request, err
+	}
+	reading, err := intake.ReadAs(data, defaultID)
+	if err != nil && converted {
+		return request, fmt.Errorf("%s: %s", name, position.ReplaceAllString(err.Error(), ""))
+	} else if err != nil {
+		return request, fmt.Errorf("%s: %w", name, err)
+	}
+	for _, warning := range reading.Warnings {
+		newScreen(cmd.ErrOrStderr()).warn([]string{name + ": " + warning})
+	}
+	if reading.Refusal != nil {
+		return request, fmt.Errorf("%s: %s", name, reading.Refusal.Reason)
+	}
+	return reading.Request, nil
+}
+
+// position is a place in JSON, which would mislead in a YAML file.
+var position = regexp.MustCompile(`^line \d+, column \d+: `)
+
+// isYAML goes by the name or else by the first character, in any encoding.
+func isYAML(name string, data []byte) bool {
+	switch strings.ToLower(filepath.Ext(name)) {
+	case ".yaml", ".yml":
+		return true
+	case ".json":
+		return false
+	}
+	const blanksAndMarks = " \t\r\n\x00\xEF\xBB\xBF\xFE\xFF"
+	for _, first := range data {
+		if strings.IndexByte(blanksAndMarks, first) < 0 {
+			return first != '{' && first != '[' && first != '/'
+		}
+	}
+	return false
+}

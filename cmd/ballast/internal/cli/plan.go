@@ -1,0 +1,134 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func (c *console) planCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "plan [FILE | -]",
+		Short: "Show what a request would change, and change nothing",
+		Long: "Show what a request would change, and change nothing. It takes what apply takes, and exits 1 if the request\n" +
+			"would be refused. No proxy is asked, so one may still refuse a bad snippet or an unknown template.",
+		Example: "  ballast plan web.yaml\n  ballast plan --service web --path /shop",
+	}
+	draft := c.newDraft(command)
+	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+		request, _, err := draft.request(cmd, args)
+		if err != nil {
+			return err
+		}
+		return c.plan(cmd.Context(), request)
+	})
+	return c.offerJSON(command)
+}
+
+var errWouldBeRefused = errors.New("the request would be refused")
+
+func (c *console) plan(ctx context.Context, request lbr.Request) error {
+	body, err := encode(request)
+	if err != nil {
+		return err
+	}
+	preview, err := ask[plan.Plan](ctx, c.api, http.MethodPost, "/plan", body)
+	switch {
+	case err != nil:
+		return err
+	case preview.Outcome == "":
+		return errNotTheAPI
+	case c.json:
+		printJSON(c.out, preview, "  ")
+	default:
+		c.out.plan(preview)
+	}
+	switch {
+	case len(preview.Conflicts) > 0:
+		return fmt.Errorf("%w; choose another path or domain, or take the route over with replaceServiceId", errWouldBeRefused)
+	case preview.Outcome == plan.Refuse:
+		return errWouldBeRefused
+	default:
+		return nil
+	}
+}
+
+func (s *screen) plan(preview plan.Plan) {
+	for _, change := range preview.Changes {
+		s.change(change)
+	}
+	for _, conflict := range preview.Conflicts {
+		s.line(red.of("! "), plain.of("route "+routeName(conflict.Route)+" belongs to service "), bold.of(conflict.Owner))
+	}
+	s.warn(preview.Warnings)
+	switch {
+	case len(preview.Conflicts) > 0:
+	case preview.Reason != "":
+		s.say(preview.Reason)
+	case len(preview.Changes) == 0:
+		s.say("No changes.")
+	}
+}
+
+var added, removed, changed = green.of("+"), red.of("-"), yellow.of("~")
+
+func (s *screen) change(change plan.Change) {
+	mark := map[plan.Kind]span{plan.Create: added, plan.Update: changed, plan.Delete: removed}[change.Kind]
+	s.line(mark, plain.of(" "+string(change.Kind)+" service "), bold.of(change.ServiceID))
+
+	var rows [][]span
+	row := func(mark span, kind, value string) {
+		rows = append(rows, []span{mark.colour.of("  " + mark.text + " " + kind), plain.of(value)})
+	}
+	for _, field := range change.Definition {
+		switch {
+		case field.From == nil:
+			row(added, field.Field, string(field.To))
+		case field.To == nil:
+			row(removed, field.Field, string(field.From))
+		default:
+			row(changed, field.Field, string(field.From)+" -> "+string(field.To))
+		}
+	}
+	for _, route := range change.RemovedRoutes {
+		row(removed, "route", routeName(route))
+	}
+	for _, route := range change.AddedRoutes {
+		row(added, "route", routeName(route))
+	}
+	upstreams := func(mark span, upstreams []lbr.Upstream) {
+		for _, upstream := range upstreams {
+			row(mark, "upstream", upstreamName(upstream))
+		}
+	}
+	upstreams(removed, change.RemovedUpstreams)
+	upstreams(changed, change.ChangedUpstreams)
+	upstreams(added, change.AddedUpstreams)
+	s.table(nil, rows)
+}
+
+func routeName(route events.Route) string {
+	return route.Domain + route.Path + " in group " + route.Group
+}
+
+func upstreamName(upstream lbr.Upstream) string {
+	var details []string
+	if upstream.Group != lbr.DefaultUpstreamGroup {
+		details = append(details, "upstream group "+upstream.Group)
+	}
+	if upstream.RackID != "" {
+		details = append(details, "rack "+upstream.RackID)
+	}
+	if upstream.ResolvedAddress != "" {
+		details = append(details, "at "+upstream.ResolvedAddress)
+	}
+	return strings.Join(append([]string{upstream.Address}, details...), ", ")
+}

@@ -1,0 +1,154 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"golang.org/x/term"
+	"golang.org/x/text/width"
+)
+
+// colour is a terminal's code for it.
+type colour string
+
+const (
+	plain  colour = ""
+	bold   colour = "1"
+	faint  colour = "2"
+	red    colour = "31"
+	green  colour = "32"
+	yellow colour = "33"
+)
+
+// span is text in one colour.
+type span struct {
+	colour colour
+	text   string
+}
+
+func (c colour) of(text string) span { return span{c, text} }
+
+// screen prints for a person. Whatever it is given comes out as text, and never steers the terminal.
+type screen struct {
+	w                  io.Writer
+	terminal, coloured bool
+	// err is the first failure to write.
+	err error
+}
+
+func newScreen(w io.Writer) *screen {
+	file, isFile := w.(*os.File)
+	terminal := isFile && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
+	return &screen{w: w, terminal: terminal, coloured: terminal && os.Getenv("NO_COLOR") == ""}
+}
+
+func (s *screen) write(text string) {
+	if s.err == nil {
+		_, s.err = io.WriteString(s.w, text)
+	}
+}
+
+// line prints the spans with nothing between them.
+func (s *screen) line(spans ...span) {
+	var line strings.Builder
+	for _, span := range spans {
+		line.WriteString(s.paint(span))
+	}
+	s.write(strings.TrimRight(line.String(), " ") + "\n")
+}
+
+// say prints a line. It indents the lines of a proxy's output, so that they cannot pass for Ballast's own.
+func (s *screen) say(text string) {
+	for i, part := range strings.Split(strings.TrimRight(text, "\n"), "\n") {
+		if i > 0 {
+			part = "    " + part
+		}
+		s.line(plain.of(part))
+	}
+}
+
+func (s *screen) warn(warnings []string) {
+	for _, warning := range warnings {
+		s.line(yellow.of("warning: "), plain.of(warning))
+	}
+}
+
+func (s *screen) paint(span span) string {
+	if !s.coloured || span.colour == plain || span.text == "" {
+		return Printable(span.text)
+	}
+	return "\x1b[" + string(span.colour) + "m" + Printable(span.text) + "\x1b[0m"
+}
+
+// table aligns rows under a heading, which may be empty. It returns how many lines it printed.
+func (s *screen) table(heading []string, rows [][]span) (lines int) {
+	if len(heading) > 0 {
+		top := make([]span, len(heading))
+		for i, name := range heading {
+			top[i] = bold.of(name)
+		}
+		rows = append([][]span{top}, rows...)
+	}
+	widths := map[int]int{}
+	for _, row := range rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], columns(cell.text))
+		}
+	}
+	for _, row := range rows {
+		var spans []span
+		for i, cell := range row {
+			spans = append(spans, cell, plain.of(strings.Repeat(" ", widths[i]-columns(cell.text)+2)))
+		}
+		s.line(spans...)
+	}
+	return len(rows)
+}
+
+// erase takes back the last lines on a terminal.
+func (s *screen) erase(lines int) {
+	if lines > 0 {
+		s.write(fmt.Sprintf("\x1b[%dF\x1b[J", lines))
+	}
+}
+
+func printJSON[Answer any](s *screen, answer Answer, indent string) {
+	var text strings.Builder
+	encoder := json.NewEncoder(&text)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", indent)
+	_ = encoder.Encode(answer) // It was read from JSON.
+	s.write(text.String())
+}
+
+// Printable spells out the characters that a terminal would act on.
+func Printable(text string) string {
+	var shown strings.Builder
+	for _, r := range text {
+		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
+			shown.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		} else {
+			shown.WriteRune(r)
+		}
+	}
+	return shown.String()
+}
+
+// columns is how wide a text is on a terminal.
+func columns(text string) (count int) {
+	for _, r := range Printable(text) {
+		switch kind := width.LookupRune(r).Kind(); {
+		case unicode.Is(unicode.Mn, r):
+		case kind == width.EastAsianWide || kind == width.EastAsianFullwidth:
+			count += 2
+		default:
+			count++
+		}
+	}
+	return count
+}

@@ -1,0 +1,43 @@
+package cli
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func TestColourIsOnlyForATerminal(t *testing.T) {
+	terminal, err := os.OpenFile("/dev/ptmx", os.O_RDWR, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer terminal.Close()
+	t.Setenv("TERM", "xterm")
+	t.Setenv("NO_COLOR", "")
+	if !newScreen(terminal).coloured || newScreen(&strings.Builder{}).coloured {
+		t.Error("want colour on the terminal, and only there")
+	}
+	t.Setenv("NO_COLOR", "1")
+	if newScreen(terminal).coloured {
+		t.Error("NO_COLOR had no effect")
+	}
+}
+
+func TestColourLeavesATableAligned(t *testing.T) {
+	var out strings.Builder
+	(&screen{w: &out, coloured: true}).table(nil, [][]span{{red.of("a"), plain.of("1")}, {plain.of("bcd"), plain.of("2")}})
+	if want := "\x1b[31ma\x1b[0m    1\nbcd  2\n"; out.String() != want {
+		t.Errorf("got %q, want %q", out.String(), want)
+	}
+}
+
+func TestAMessageCannotSteerTheTerminal(t *testing.T) {
+	var out strings.Builder
+	c := &console{out: newScreen(&out)}
+	c.printEnd(lbr.Response{RequestID: "r", State: lbr.Failed, Message: "\x1b[2J\r\u202eno\nSUCCESS Warning: \a.", Warnings: []string{"\a"}})
+	if want := "FAILED  (r)\n" + `\x1b[2J\r\u202eno` + "\n    SUCCESS\n" + `warning: \a` + "\n"; out.String() != want {
+		t.Errorf("got %q, want %q", out.String(), want)
+	}
+}

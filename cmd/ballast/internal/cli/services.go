@@ -1,0 +1,71 @@
+package cli
+
+import (
+	"cmp"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func (c *console) servicesCommand() *cobra.Command {
+	return c.offerJSON(&cobra.Command{
+		Use:               "services [SERVICE]",
+		Aliases:           []string{"service"},
+		Short:             "List the services, or show one",
+		Example:           "  ballast services\n  ballast services web\n  ballast services --json | jq -r '.[].upstreams[].upstream'",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: first(c.completeServices),
+		RunE: c.run(func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 {
+				state, err := c.api.service(cmd.Context(), args[0])
+				return show(c, state, err, c.printService)
+			}
+			states, err := get[[]lbr.ServiceState](cmd.Context(), c.api, "/state")
+			return show(c, states, err, c.printServices)
+		}),
+	})
+}
+
+func (c *console) printServices(states []lbr.ServiceState) {
+	if len(states) == 0 {
+		c.aside.say("There are no services yet. Make one with `ballast apply --service web --path /web --upstream HOST:PORT`.")
+		return
+	}
+	var rows [][]span
+	for _, state := range states {
+		service, upstreams := state.Service, plain.of(strconv.Itoa(len(state.Upstreams)))
+		if len(state.Upstreams) == 0 {
+			upstreams.colour = yellow
+		}
+		rows = append(rows, []span{
+			plain.of(service.ID),
+			plain.of(strings.Join(append([]string{service.BasePath}, service.AdditionalPaths...), ",")),
+			plain.of(cmp.Or(strings.Join(service.Domains, ","), "*")),
+			plain.of(strings.Join(service.Groups, ",")),
+			upstreams,
+		})
+	}
+	c.out.table([]string{"SERVICE", "PATHS", "DOMAINS", "GROUPS", "UPSTREAMS"}, rows)
+}
+
+func (c *console) printService(state lbr.ServiceState) {
+	rows := [][]span{{bold.of("serviceId"), plain.of(state.Service.ID)}}
+	for _, field := range plan.DiffDefinitions(lbr.Service{}, state.Service) {
+		rows = append(rows, []span{bold.of(field.Field), plain.of(string(field.To))})
+	}
+	c.out.table(nil, rows)
+	c.out.line()
+	if len(state.Upstreams) == 0 {
+		c.out.say("It has no upstreams, so its routes answer 503. Add one with `ballast upstream add`.")
+		return
+	}
+	rows = nil
+	for _, u := range state.Upstreams {
+		rows = append(rows, []span{plain.of(u.Address), plain.of(u.Group), plain.of(cmp.Or(u.RackID, none)), plain.of(cmp.Or(u.RequestID, none))})
+	}
+	c.out.table([]string{"UPSTREAM", "GROUP", "RACK", "ADDED BY"}, rows)
+}

@@ -1,0 +1,109 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func (c *console) upstreamCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:     "upstream",
+		Short:   "Add or remove a service's upstreams",
+		Example: "  ballast upstream add web 10.0.0.2:8080\n  ballast upstream remove web 10.0.0.1:8080",
+		// Left to itself, cobra would print the help for a mistyped verb, and exit 0.
+		RunE: func(*cobra.Command, []string) error {
+			return fmt.Errorf("say `ballast upstream add` or `ballast upstream remove`, and then %s", upstreamArgs)
+		},
+	}
+	command.AddCommand(c.addUpstreamCommand(), c.removeUpstreamCommand())
+	return command
+}
+
+const upstreamArgs = "SERVICE ADDRESS..."
+
+func (c *console) addUpstreamCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:               "add " + upstreamArgs,
+		Short:             "Add upstreams, and wait until they take traffic",
+		Example:           "  ballast upstream add web 10.0.0.2:8080 10.0.0.3:8080 --rack east",
+		Args:              cobra.MinimumNArgs(2),
+		ValidArgsFunction: first(c.completeServices),
+	}
+	rack := command.Flags().String("rack", "", "the `RACK` that they are in")
+	group := command.Flags().String("upstream-group", "", "their upstream `GROUP`, for templates")
+	waiter := c.newWaiter(command)
+	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+		state, err := c.api.service(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		request := lbr.Request{ID: newID("add"), Service: state.Service, UpstreamUpdateOnly: true, AddUpstreams: asServed(state, args[1:])}
+		for i := range request.AddUpstreams {
+			upstream := &request.AddUpstreams[i]
+			upstream.RackID, upstream.Group = cmp.Or(*rack, upstream.RackID), cmp.Or(*group, upstream.Group)
+		}
+		if err := check(request); err != nil {
+			return err
+		}
+		return waiter.submit(cmd.Context(), request)
+	})
+	return command
+}
+
+func (c *console) removeUpstreamCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "remove " + upstreamArgs,
+		Short: "Remove upstreams, and wait until their calls have ended",
+		Long: "Remove upstreams from every upstream group of a service, and wait until their calls have ended.\n" +
+			"An address that the service does not have is an error, since it may be a slip for one that is still served.",
+		Example:           "  ballast upstream remove web 10.0.0.1:8080 && ssh 10.0.0.1 systemctl stop web",
+		Args:              cobra.MinimumNArgs(2),
+		ValidArgsFunction: c.completeUpstreams,
+	}
+	lenient := command.Flags().Bool("ignore-missing", false, "go on if the service does not have an address")
+	waiter := c.newWaiter(command)
+	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+		state, err := c.api.service(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		if _, err := served(state, args[1:]); err != nil && !*lenient {
+			return fmt.Errorf("%w\nIf it is meant to be gone already, add --ignore-missing", err)
+		}
+		// A missing one is sent all the same: it may still be draining, or about to be added.
+		return waiter.submit(cmd.Context(), lbr.Request{ID: newID("remove"), Service: state.Service, RemoveUpstreams: asServed(state, args[1:])})
+	})
+	return command
+}
+
+// asServed makes upstreams of addresses. One that the service has keeps its rack and each of its groups.
+func asServed(state lbr.ServiceState, addresses []string) (upstreams []lbr.Upstream) {
+	for _, address := range addresses {
+		before := len(upstreams)
+		for _, upstream := range state.Upstreams {
+			if upstream.Address == address {
+				upstreams = append(upstreams, lbr.Upstream{Address: address, RackID: upstream.RackID, Group: upstream.Group})
+			}
+		}
+		if len(upstreams) == before {
+			upstreams = append(upstreams, lbr.Upstream{Address: address})
+		}
+	}
+	return upstreams
+}
+
+// served is asServed for addresses that the service must have.
+func served(state lbr.ServiceState, addresses []string) ([]lbr.Upstream, error) {
+	present := addressesOf(state.Upstreams)
+	for _, address := range addresses {
+		if !slices.Contains(present, address) {
+			return nil, fmt.Errorf("service %s has no upstream %q; it has %s", state.Service.ID, address, cmp.Or(some(present, 10), "none"))
+		}
+	}
+	return asServed(state, addresses), nil
+}

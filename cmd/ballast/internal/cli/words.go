@@ -1,0 +1,134 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// none fills a cell that has nothing to show, so that a row always has as many fields.
+const none = "-"
+
+func stateSpan(state lbr.State) span {
+	switch state {
+	case lbr.Success:
+		return green.of(string(state))
+	case lbr.Failed, lbr.Invalid:
+		return red.of(string(state))
+	default:
+		return yellow.of(string(state))
+	}
+}
+
+var phaseWords = map[lbr.Phase]string{
+	lbr.PhasePending:      "accepted",
+	lbr.PhaseSendApply:    "sent to the agents",
+	lbr.PhaseCompleted:    "live",
+	lbr.PhaseInvalid:      "refused",
+	lbr.PhaseSendRevert:   "being undone",
+	lbr.PhaseReverted:     "failed, and undone",
+	lbr.PhaseRevertFailed: "failed, and not undone everywhere",
+	lbr.PhaseSendCancel:   "being canceled",
+	lbr.PhaseCanceled:     "canceled",
+	lbr.PhaseCancelFailed: "canceled, and not undone everywhere",
+}
+
+func (s *screen) step(start time.Time, step lbr.Step) {
+	s.line(faint.of(fmt.Sprintf("%8s  ", brief(step.At.Sub(start)))), plain.of(cmp.Or(step.Note, phaseWords[step.Phase], string(step.Phase))))
+}
+
+// brief keeps two or three digits of a duration.
+func brief(d time.Duration) string {
+	const day = 24 * time.Hour
+	switch {
+	case d < time.Second:
+		return fmt.Sprintf("%dms", max(d, 0).Milliseconds())
+	case d < 10*time.Second:
+		return fmt.Sprintf("%.1fs", d.Seconds())
+	case d < 2*time.Minute:
+		return fmt.Sprintf("%ds", d/time.Second)
+	case d < 2*time.Hour:
+		return fmt.Sprintf("%dm", d/time.Minute)
+	case d < 2*day:
+		return fmt.Sprintf("%dh", d/time.Hour)
+	default:
+		return fmt.Sprintf("%dd", d/day)
+	}
+}
+
+// age is how long ago a request was accepted.
+func age(response lbr.Response) string {
+	if len(response.Timeline) == 0 {
+		return none
+	}
+	return brief(time.Since(response.Timeline[0].At))
+}
+
+// took is how long a finished request was under way.
+func took(response lbr.Response) string {
+	steps := response.Timeline
+	if len(steps) == 0 || !response.State.Final() {
+		return none
+	}
+	return brief(steps[len(steps)-1].At.Sub(steps[0].At))
+}
+
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return strconv.Itoa(n) + " " + noun
+}
+
+// some joins the first few items.
+func some(items []string, most int) string {
+	if len(items) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(items[:most], ", "), len(items)-most)
+	}
+	return strings.Join(items, ", ")
+}
+
+func addressesOf(upstreams []lbr.Upstream) (addresses []string) {
+	for _, upstream := range upstreams {
+		addresses = append(addresses, upstream.Address)
+	}
+	return slices.Compact(addresses)
+}
+
+// asked says in a few words what a request asks for. Changed names the fields of the definition that it changes, if known.
+func asked(request *lbr.Request, changed []string) string {
+	switch {
+	case request == nil:
+		return none
+	case request.Action == lbr.Delete || request.Action == lbr.Reload:
+		return strings.ToLower(string(request.Action))
+	}
+	var parts []string
+	note := func(verb string, items []string) {
+		if len(items) > 0 {
+			parts = append(parts, verb+" "+some(items, 3))
+		}
+	}
+	if request.ReplaceServiceID != "" {
+		note("take over from", []string{request.ReplaceServiceID})
+	}
+	note("set", changed)
+	note("serve only", addressesOf(request.ReplaceUpstreams))
+	note("add", addressesOf(request.AddUpstreams))
+	note("remove", addressesOf(request.RemoveUpstreams))
+	return cmp.Or(strings.Join(parts, "; "), "set the definition")
+}
+
+// bare returns a response's message without the warnings that it repeats.
+func bare(response lbr.Response) string {
+	message := response.Message
+	for _, warning := range slices.Backward(response.Warnings) {
+		message = strings.TrimSuffix(message, " Warning: "+warning+".")
+	}
+	return message
+}
