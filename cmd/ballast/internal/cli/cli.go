@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"slices"
 
 	"github.com/spf13/cobra"
 )
@@ -64,6 +65,10 @@ type console struct {
 // run makes a command's RunE.
 func (c *console) run(verb func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
+		// In a script, that is a variable that was never set.
+		if i := slices.Index(args, ""); i >= 0 {
+			return fmt.Errorf("argument %d is empty", i+1)
+		}
 		if err := c.open(cmd); err != nil {
 			return err
 		}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -26,6 +27,9 @@ func (c *console) rollbackCommand() *cobra.Command {
 	onlyPlan := command.Flags().Bool("plan", false, "show what would change, and change nothing")
 	waiter := c.newWaiter(command)
 	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+		if *to == "" && cmd.Flags().Changed("to") {
+			return errors.New("--to is empty")
+		}
 		ctx := cmd.Context()
 		today, err := c.api.service(ctx, args[0])
 		if err != nil {

@@ -26,20 +26,25 @@ func stateSpan(state lbr.State) span {
 }
 
 var phaseWords = map[lbr.Phase]string{
-	lbr.PhasePending:      "accepted",
-	lbr.PhaseSendApply:    "sent to the agents",
-	lbr.PhaseCompleted:    "live",
-	lbr.PhaseInvalid:      "refused",
-	lbr.PhaseSendRevert:   "being undone",
-	lbr.PhaseReverted:     "failed, and undone",
-	lbr.PhaseRevertFailed: "failed, and not undone everywhere",
-	lbr.PhaseSendCancel:   "being canceled",
-	lbr.PhaseCanceled:     "canceled",
-	lbr.PhaseCancelFailed: "canceled, and not undone everywhere",
+	lbr.PhasePending:      "Accepted",
+	lbr.PhaseSendApply:    "Sent to the agents",
+	lbr.PhaseCompleted:    "Live",
+	lbr.PhaseInvalid:      "Refused",
+	lbr.PhaseSendRevert:   "Being undone",
+	lbr.PhaseReverted:     "Failed, and undone",
+	lbr.PhaseRevertFailed: "Failed, and not undone everywhere",
+	lbr.PhaseSendCancel:   "Being canceled",
+	lbr.PhaseCanceled:     "Canceled",
+	lbr.PhaseCancelFailed: "Canceled, and not undone everywhere",
 }
 
 func (s *screen) step(start time.Time, step lbr.Step) {
-	s.line(faint.of(fmt.Sprintf("%8s  ", brief(step.At.Sub(start)))), plain.of(cmp.Or(step.Note, phaseWords[step.Phase], string(step.Phase))))
+	words := cmp.Or(phaseWords[step.Phase], string(step.Phase))
+	// The cause of an undoing is in the message, where it is whole.
+	if step.Phase != lbr.PhaseSendRevert {
+		words = cmp.Or(step.Note, words)
+	}
+	s.line(faint.of(fmt.Sprintf("%8s  ", brief(step.At.Sub(start)))), plain.of(words))
 }
 
 // brief keeps two or three digits of a duration.

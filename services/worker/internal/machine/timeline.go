@@ -37,6 +37,8 @@ func (m *Machine) announce(r *request, phase lbr.Phase, message string) {
 	switch {
 	case phase == lbr.PhasePending && message == r.Queued():
 	case message == r.message && isCheck(phase): // It comes in the same instant as its send.
+	case message == r.message && isCheck(r.phase):
+		r.timeline.add(m.now, phase, "Sent again")
 	case message == r.Queued(), message == canceling:
 		r.timeline.add(m.now, phase, "")
 	default:
