@@ -383,6 +383,15 @@ paths:
         '200': {$ref: '#/components/responses/Response'}
         '400': {$ref: '#/components/responses/Problem'}
         default: {$ref: '#/components/responses/Problem'}
+  /metrics:
+    get:
+      operationId: getMetrics
+      summary: Read the process's metrics, in Prometheus's text format
+      responses:
+        '200':
+          description: OK
+          content: {text/plain: {}}
+        default: {$ref: '#/components/responses/Problem'}
   /schemas/{file}:
     parameters: [$ref: '#/components/parameters/file']
     get:

@@ -13,6 +13,8 @@ import (
 
 	"github.com/lmittmann/tint"
 	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/term"
 
 	"github.com/ballast-lb/ballast/internal/settings"
@@ -20,7 +22,7 @@ import (
 )
 
 type processConfig struct {
-	HTTPAddr string     `envconfig:"BALLAST_HTTP_ADDR" desc:"where /healthz and /readyz are served, and by ingest the API"`
+	HTTPAddr string     `envconfig:"BALLAST_HTTP_ADDR" desc:"where /healthz, /readyz and /metrics are served, and by ingest the API"`
 	TLSCert  string     `envconfig:"BALLAST_TLS_CERT" desc:"a PEM file of certificates, which turns HTTP into HTTPS"`
 	TLSKey   string     `envconfig:"BALLAST_TLS_KEY" desc:"the PEM file of that certificate's key"`
 	LogLevel slog.Level `envconfig:"BALLAST_LOG_LEVEL" desc:"debug, info, warn or error; info by default"`
@@ -34,7 +36,9 @@ type process struct {
 	// listener is nil in a process that serves no HTTP.
 	listener net.Listener
 	scheme   string
-	api      http.Handler
+	// api serves all but /healthz and /readyz.
+	api     http.Handler
+	metrics *prometheus.Registry
 	// checks must all pass for the process to be ready.
 	checks []func() error
 	// parts start together, and stop one by one in this order.
@@ -54,7 +58,10 @@ func newProcess(defaultHTTPAddr string, out io.Writer) (*process, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &process{log: newLogger(config.LogLevel), out: out, api: http.NotFoundHandler()}
+	p := &process{log: newLogger(config.LogLevel), out: out, metrics: newRegistry()}
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(p.metrics, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
+	p.api = mux
 	for _, name := range unknownSettings(os.Environ()) {
 		p.log.Warn("ignoring an unknown setting; --help lists those there are", "name", name)
 	}
@@ -71,6 +78,7 @@ func newLogger(level slog.Level) *slog.Logger {
 
 // run returns once ctx has ended, or a part has failed, and every part has stopped.
 func (p *process) run(ctx context.Context) error {
+	p.measureReadiness()
 	parts := p.parts
 	if p.listener != nil {
 		parts = append(parts, p.serveHTTP)

@@ -7,6 +7,7 @@ import (
 	"net"
 
 	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/ballast-lb/ballast/internal/natsconn"
 	"github.com/ballast-lb/ballast/services/agent"
@@ -18,6 +19,7 @@ import (
 type service interface {
 	Run(context.Context) error
 	Ready() error
+	Metrics() prometheus.Collector
 }
 
 // add makes a service part of the process, with a connection of its own. Adjust
@@ -36,6 +38,8 @@ func add[Config any, Service service](p *process, name string, create func(Confi
 	}
 	if s, err = create(config, conn, p.log); err == nil {
 		p.parts, p.checks = append(p.parts, s.Run), append(p.checks, s.Ready)
+		p.metrics.MustRegister(s.Metrics())
+		p.measureConnection(name, conn)
 	}
 	return s, err
 }
@@ -69,13 +73,18 @@ func (p *process) natsAccess(name string) (urls string, options []nats.Option, e
 	return cmp.Or(config.URL, nats.DefaultURL), options, err
 }
 
-func (p *process) addIngest() (err error) {
-	p.api, err = add(p, "ingest", ingest.New, func(config *ingest.Config) error {
+func (p *process) addIngest() error {
+	in, err := add(p, "ingest", ingest.New, func(config *ingest.Config) error {
 		if config.URL = cmp.Or(config.URL, p.url()); config.AuthKey != "" {
 			return nil
 		}
 		return checkExposure("BALLAST_HTTP_ADDR", p.listener.Addr().(*net.TCPAddr), "set BALLAST_AUTH_KEY")
 	})
+	if err == nil {
+		// Ingest serves /metrics itself, under its rules for reads.
+		in.Expose(p.metrics)
+		p.api = in
+	}
 	return err
 }
 

@@ -24,6 +24,7 @@ type Agent struct {
 	config  Config
 	options store.Options
 	log     *slog.Logger
+	meters  *meters
 
 	dir     string
 	driver  driver.Driver
@@ -45,14 +46,15 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
 			log.Warn(warning)
 		}
 	}
-	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", AsAgent: true, Log: log}, log: log}
+	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", AsAgent: true, Log: log}, log: log, meters: newMeters()}
 	if a.dir, err = filepath.Abs(filepath.Join(config.DataDir, "agent")); err != nil {
 		return nil, err
 	}
-	if a.driver, err = newDriver(config, file, a.dir, log); err != nil {
+	if a.driver, err = newDriver(config, file, a.dir, log, a.meters); err != nil {
 		return nil, err
 	}
-	a.applier = newApplier(a.driver, log)
+	a.applier = newApplier(a.driver, log, a.meters)
+	a.meters.watch(a)
 	return a, nil
 }
 

@@ -32,6 +32,7 @@ var (
 type applier struct {
 	driver driver.Driver
 	log    *slog.Logger
+	meters *meters
 	unfit  atomic.Pointer[error]
 	lag    *lag
 
@@ -51,8 +52,8 @@ type applier struct {
 	watchers sync.WaitGroup
 }
 
-func newApplier(d driver.Driver, log *slog.Logger) *applier {
-	a := &applier{driver: d, log: log, lag: newLag(), inbox: make(chan func(*converge.State), inboxSize), send: func(events.Report) {}}
+func newApplier(d driver.Driver, log *slog.Logger, meters *meters) *applier {
+	a := &applier{driver: d, log: log, meters: meters, lag: newLag(), inbox: make(chan func(*converge.State), inboxSize), send: func(events.Report) {}}
 	a.unfit.Store(&errNeverSynced)
 	return a
 }
@@ -72,6 +73,7 @@ func (a *applier) start(ctx context.Context, dir, group string) error {
 		return fmt.Errorf("start the load balancer: %w", err)
 	}
 	for id, err := range refused {
+		a.meters.countRefusal(err)
 		a.log.Error("cannot serve a service", "service", id, "cause", err)
 	}
 	a.state.Started(refused)
@@ -109,9 +111,12 @@ func (a *applier) run(ctx context.Context) {
 func (a *applier) advance(ctx context.Context) {
 	a.lag.update(time.Now(), a.state.Unserved())
 	if step := a.state.Next(); step != nil {
+		began := time.Now()
 		// A stop waits for the apply, which must not be left half done.
 		warnings, err := a.driver.Apply(context.WithoutCancel(ctx), step.Change)
+		a.meters.applies.Observe(time.Since(began).Seconds())
 		if id := a.state.Done(step, warnings, err); id != "" {
+			a.meters.countRefusal(err)
 			a.log.Warn("refused a change", "service", id, "cause", err)
 		}
 		a.lag.update(time.Now(), a.state.Unserved())
@@ -168,6 +173,7 @@ func (a *applier) noteSave(err error) {
 		a.log.Error("cannot save what is being served", "cause", err)
 	}
 	a.unsaved = err
+	a.meters.showSave(err)
 }
 
 func (a *applier) judgeFitness() {

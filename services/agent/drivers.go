@@ -15,7 +15,7 @@ import (
 )
 
 // newDriver starts nothing. The file may be nil.
-func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger) (driver.Driver, error) {
+func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger, meters *meters) (driver.Driver, error) {
 	switch {
 	case c.ProxyPIDFile != "" && c.Driver != "nginx":
 		return nil, errors.New("BALLAST_PROXY_PID_FILE is only for BALLAST_DRIVER=nginx")
@@ -28,19 +28,21 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 		if file != nil && file.HasTemplates() {
 			log.Warn("the builtin driver uses no templates; set BALLAST_DRIVER to nginx, haproxy or command", "file", c.BaragonConfig)
 		}
-		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy}, log), nil
+		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy, OnCall: meters.countCall}, log), nil
 	case "nginx":
 		return nginx.New(nginx.Config{
 			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, PIDFile: c.ProxyPIDFile, Weights: c.ProxyWeights,
-			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID,
+			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID, OnReload: meters.countReload,
 		}, log)
 	case "haproxy":
 		return haproxy.New(haproxy.Config{
 			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, Socket: c.ProxySocket, Weights: c.ProxyWeights,
-			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID,
+			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID, OnReload: meters.countReload,
 		}, log)
 	case "command":
-		return command.New(command.Config{Dir: dir, Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID}, log)
+		return command.New(command.Config{
+			Dir: dir, Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID, OnReload: meters.countReload,
+		}, log)
 	default:
 		return nil, fmt.Errorf("BALLAST_DRIVER is %q: it must be builtin, nginx, haproxy or command", c.Driver)
 	}

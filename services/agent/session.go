@@ -53,7 +53,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 			})
 		})
 		if adaptive, ok := a.driver.(driver.Adaptive); ok && (a.config.Driver == "builtin" || a.config.ProxyWeights) {
-			tasks.Go(func() error { return adapt.Run(ctx, s, a.presence.key.Instance, adaptive) })
+			tasks.Go(func() error { return adapt.Run(ctx, s, a.presence.key.Instance, adaptive, a.meters.weightsAge.Set) })
 		}
 		return commands.Run(ctx, onCommand)
 	})
@@ -84,6 +84,7 @@ func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*store.Feed[store.
 		report.Agent = a.presence.key
 		// The worker asks again for what it does not hear.
 		if err := s.SendReport(report); err != nil && ctx.Err() == nil {
+			a.meters.unsent.Inc()
 			a.log.Warn("cannot send a report", "service", report.ServiceID, "cause", err)
 		}
 	}

@@ -32,6 +32,7 @@ type HealthStats struct {
 	config  Config
 	options store.Options
 	log     *slog.Logger
+	meters  *meters
 	ready   atomic.Bool
 }
 
@@ -43,7 +44,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*HealthStats, error)
 	config.ID = cmp.Or(config.ID, rand.Text())
 	log = log.With("component", "health-stats")
 	options := store.Options{Conn: conn, Service: "health-stats", Replicas: config.Replicas, Log: log}
-	return &HealthStats{config: config, options: options, log: log}, nil
+	return &HealthStats{config: config, options: options, log: log, meters: newMeters()}, nil
 }
 
 // Run works until ctx ends. It outlasts any outage of NATS, and returns an
@@ -58,7 +59,9 @@ func (h *HealthStats) Run(ctx context.Context) error {
 			}
 		}
 		return s.Lead(ctx, role, standBy, func(ctx context.Context, _ uint64) error {
-			return newTerm(s, health.Policy(h.config.Policy), h.log).run(ctx, func() { h.ready.Store(true) })
+			defer h.meters.leadership.Begin()()
+			defer h.meters.show(census{})
+			return newTerm(s, health.Policy(h.config.Policy), h.log, h.meters).run(ctx, func() { h.ready.Store(true) })
 		})
 	})
 }

@@ -94,6 +94,16 @@ func (ps *pools) add(now time.Time, token string, r report) error {
 	return nil
 }
 
+// idOf returns the id behind a token or, for an unknown service, the token.
+func (ps *pools) idOf(token string) string {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if p := ps.services[token]; p != nil {
+		return p.id
+	}
+	return token
+}
+
 // evidenceOf gives an idle service a blank slate, which it does not keep.
 func (ps *pools) evidenceOf(p *pool, now time.Time) *aggregate.Service {
 	if p.evidence != nil {

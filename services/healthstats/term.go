@@ -19,18 +19,21 @@ const checkInterval = 5 * time.Second
 
 // term is one spell of leading. It starts from what is stored and leaves nothing behind.
 type term struct {
-	store *store.Store
-	pools *pools
-	log   *slog.Logger
+	store  *store.Store
+	pools  *pools
+	log    *slog.Logger
+	meters *meters
+	// lastReport is the sequence of the last report that was read.
+	lastReport uint64
 	// committed wakes the publisher, so that a change of nodes waits for no tick.
 	committed chan struct{}
 	// complaints keeps a broken client from flooding the log.
 	complaints rate.Sometimes
 }
 
-func newTerm(s *store.Store, policy health.Policy, log *slog.Logger) *term {
+func newTerm(s *store.Store, policy health.Policy, log *slog.Logger, meters *meters) *term {
 	return &term{
-		store: s, pools: newPools(policy), log: log,
+		store: s, pools: newPools(policy), log: log, meters: meters,
 		committed:  make(chan struct{}, 1),
 		complaints: rate.Sometimes{Interval: 10 * time.Second},
 	}
@@ -85,15 +88,20 @@ func (t *term) commit(entry store.ServiceEntry) {
 }
 
 func (t *term) report(entry store.OutcomeEntry) {
+	if t.lastReport > 0 && entry.Sequence > t.lastReport+1 {
+		t.meters.dropped[expired].Add(float64(entry.Sequence - t.lastReport - 1))
+	}
+	t.lastReport = entry.Sequence
 	r, err := readReport(entry)
 	if err == nil {
 		err = t.pools.add(time.Now(), entry.Service, r)
 	}
+	t.meters.countReport(err)
 	// The last calls to a removed node are reported after its removal, which is no fault.
 	if err != nil && !errors.Is(err, aggregate.ErrUnknownNode) {
 		t.complaints.Do(func() {
 			const longestText = 200
-			t.log.Warn("passing over a report", "service", clip(entry.Service, longestText),
+			t.log.Warn("passing over a report", "service", clip(t.pools.idOf(entry.Service), longestText),
 				"client", clip(r.from.Client, longestText), "cause", clip(err.Error(), longestText))
 		})
 	}
@@ -118,11 +126,14 @@ func (t *term) publish(ctx context.Context, writer *store.WeightsWriter) error {
 			}
 		case <-period.C:
 			t.pools.tick(time.Now())
+			t.meters.show(t.pools.census())
 			committed = t.committed
 		case <-committed:
 		}
-		if err := writer.Publish(ctx, t.pools.takeDue(time.Now())); err != nil {
+		due := t.pools.takeDue(time.Now())
+		if err := writer.Publish(ctx, due); err != nil {
 			return err
 		}
+		t.meters.published.Add(float64(len(due)))
 	}
 }

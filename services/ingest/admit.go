@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
 
@@ -42,10 +43,31 @@ func (s *session) admit(ctx context.Context, reading intake.Reading) (receipt, e
 		reading.Refuse("its size: it is " + err.Error())
 		holder, fresh, err = s.enqueue(ctx, recordOf(reading))
 	}
-	if err != nil || fresh {
-		return receipt{holder, first}, err
+	if err != nil {
+		return receipt{}, err
 	}
-	return receipt{holder, kinshipOf(reading, holder)}, nil
+	got := receipt{holder, first}
+	if !fresh {
+		got.kinship = kinshipOf(reading, holder)
+	}
+	s.note(ctx, &reading.Request, got)
+	return got, nil
+}
+
+// note counts and logs an admission. The worker logs every request that was stored, once it has ended.
+func (s *session) note(ctx context.Context, request *lbr.Request, got receipt) {
+	id, service := slog.String("request", request.ID), slog.String("service", request.Service.ID)
+	switch {
+	case got.kinship == different:
+		s.meters.refused[idTaken].Inc()
+		s.log.LogAttrs(ctx, slog.LevelWarn, "refused a request whose id is taken", id, service)
+	case got.kinship != first:
+	case got.holder.Settled != nil:
+		s.meters.refused[invalid].Inc()
+	default:
+		s.meters.accepted.Inc()
+		s.log.LogAttrs(ctx, slog.LevelDebug, "request accepted", id, service)
+	}
 }
 
 func (s *session) enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {

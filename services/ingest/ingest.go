@@ -32,6 +32,7 @@ type Ingest struct {
 	config  Config
 	options store.Options
 	log     *slog.Logger
+	meters  *meters
 	api     http.Handler
 
 	link     *link
@@ -55,11 +56,12 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 		config:   config,
 		options:  store.Options{Conn: conn, Service: "ingest", Replicas: config.Replicas, Log: log},
 		log:      log,
+		meters:   newMeters(),
 		link:     newLink(),
 		statuses: newStatuses(),
 		stopping: make(chan struct{}),
 	}
-	in.writer = newWriter(in.link, log)
+	in.writer = newWriter(in.link, log, in.meters)
 	in.api = in.newAPI()
 	return in, nil
 }
@@ -90,7 +92,7 @@ func (in *Ingest) serve(ctx context.Context, s *store.Store) error {
 	}
 	defer func() { _ = service.Stop() }()
 	tasks, ctx := errgroup.WithContext(ctx)
-	current := &session{Store: s, ctx: ctx}
+	current := &session{Store: s, ctx: ctx, log: in.log, meters: in.meters}
 	in.link.open(current)
 	defer in.link.close()
 	tasks.Go(func() error { return in.keys.follow(ctx, s) })

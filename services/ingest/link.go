@@ -3,6 +3,7 @@ package ingest
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"sync"
 	"time"
 
@@ -20,6 +21,8 @@ type session struct {
 	// ctx ends with the session.
 	ctx     context.Context
 	backlog backlog
+	log     *slog.Logger
+	meters  *meters
 }
 
 // link lets calls, which come at any time, use whichever session is open.

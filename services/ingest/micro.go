@@ -76,9 +76,11 @@ func (in *Ingest) endpoint(ctx context.Context, handle callHandler) micro.Handle
 
 func (in *Ingest) answerSubmit(_ context.Context, body []byte) (*nats.Msg, error) {
 	reading, err := intake.Read(body)
-	if errors.Is(err, intake.ErrTooLarge) {
-		return nil, refusal(http.StatusRequestEntityTooLarge, err)
-	} else if err != nil {
+	if err != nil {
+		in.meters.refused[unreadable].Inc()
+		if errors.Is(err, intake.ErrTooLarge) {
+			return nil, refusal(http.StatusRequestEntityTooLarge, err)
+		}
 		return nil, refusal(http.StatusBadRequest, err)
 	}
 	response, err := in.post(reading, len(body))

@@ -20,7 +20,7 @@ type route struct {
 func (in *Ingest) routes() []route {
 	const get, post, put, del = http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete
 	return []route{
-		{post, "/request", withKey, in.postRequest},
+		{post, "/request", withKey, in.meters.countUnreadable(in.postRequest)},
 		{get, "/request", toRead, ask(in, getQueue)},
 		{get, "/request/{id}", toRead, in.getRequest},
 		{del, "/request/{id}", withKey, in.deleteRequest},
@@ -66,6 +66,7 @@ func (in *Ingest) routes() []route {
 
 		{get, "/status", toRead, ask(in, getStatus)},
 		{get, "/status/master", toRead, ask(in, getStatus)},
+		{get, "/metrics", toRead, in.getMetrics},
 		{get, "/workers", toRead, ask(in, in.getWorkers)},
 		{get, "/schemas/{file}", toRead, getSchema},
 	}
@@ -84,7 +85,7 @@ func (in *Ingest) newAPI() http.Handler {
 	mux := http.NewServeMux()
 	for _, root := range []string{"", baragonRoot} {
 		for _, route := range in.routes() {
-			mux.Handle(route.method+" "+root+route.path, in.guard(route.access, route.handle))
+			mux.Handle(route.method+" "+root+route.path, in.meters.countErrors(in.guard(route.access, route.handle)))
 		}
 		for _, path := range notBuilt {
 			mux.Handle(root+path, refuseWith(errNotBuilt))

@@ -16,7 +16,9 @@ import (
 func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission store.Submission) error {
 	reading, err := intake.Read(submission.Data)
 	if err != nil {
-		return in.reject(ctx, s, submission, "", err.Error())
+		in.meters.refused[unreadable].Inc()
+		in.log.Warn("rejected a submission", "sequence", submission.Sequence, "cause", err)
+		return s.reject(ctx, submission, "", err.Error())
 	}
 	receipt, err := s.admit(ctx, reading)
 	// The stream keeps this message, and those behind it, until there is room.
@@ -32,7 +34,7 @@ func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission sto
 		return err
 	case receipt.kinship == different:
 		// A FAILED status would pass for the end of the original.
-		return in.reject(ctx, s, submission, receipt.holder.ID, alreadyEnqueued(receipt.holder.ID))
+		return s.reject(ctx, submission, receipt.holder.ID, alreadyEnqueued(receipt.holder.ID))
 	default:
 		return in.announceAgain(ctx, s, reading.Request.Service.ID, receipt)
 	}
@@ -50,9 +52,8 @@ func (in *Ingest) announceAgain(ctx context.Context, s *session, serviceID strin
 	return s.Announce(serviceID, response)
 }
 
-func (in *Ingest) reject(ctx context.Context, s *session, submission store.Submission, requestID, reason string) error {
+func (s *session) reject(ctx context.Context, submission store.Submission, requestID, reason string) error {
 	const excerptBytes = 200
-	in.log.Warn("rejected a submission", "sequence", submission.Sequence, "cause", reason)
 	return s.Reject(ctx, events.Rejection{
 		Sequence:  submission.Sequence,
 		RequestID: requestID,

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -40,11 +41,20 @@ type write struct {
 	try   func(context.Context, *session) (lbr.Response, error)
 }
 
+// serviceID is empty for a cancel, whose line starts with a slash.
+func (w write) serviceID() string {
+	if strings.HasPrefix(w.line, "/") {
+		return ""
+	}
+	return w.line
+}
+
 // writer goes on trying a write after its caller has been told 504, because
 // Singularity may then only poll.
 type writer struct {
-	link *link
-	log  *slog.Logger
+	link   *link
+	log    *slog.Logger
+	meters *meters
 
 	ctx     context.Context
 	abandon context.CancelFunc
@@ -64,13 +74,14 @@ type pending struct {
 	holdUp *atomic.Pointer[error]
 }
 
-func newWriter(link *link, log *slog.Logger) *writer {
+func newWriter(link *link, log *slog.Logger, meters *meters) *writer {
 	ctx, abandon := context.WithCancel(context.Background())
-	return &writer{link: link, log: log, ctx: ctx, abandon: abandon, last: map[string]*pending{}}
+	return &writer{link: link, log: log, meters: meters, ctx: ctx, abandon: abandon, last: map[string]*pending{}}
 }
 
 // do returns the write's response, or why there is none yet.
-func (w *writer) do(write write) (lbr.Response, error) {
+func (w *writer) do(write write) (_ lbr.Response, err error) {
+	defer func() { w.meters.countUnstored(err) }()
 	p, err := w.start(write)
 	if err != nil {
 		return lbr.Response{}, err
@@ -136,7 +147,8 @@ func (w *writer) persist(ctx context.Context, write write, p *pending) {
 	if p.err = *cmp.Or(p.holdUp.Load(), &errSlow); w.ctx.Err() != nil {
 		p.err = errStopping
 	}
-	w.log.Error("gave up a write to the store", "request", write.requestID, "cause", p.err)
+	w.meters.abandoned.Inc()
+	w.log.Error("gave up a write to the store", "request", write.requestID, "service", write.serviceID(), "cause", p.err)
 }
 
 // settle waits, for at most the given time, for the writes that have been started.

@@ -28,6 +28,7 @@ type term struct {
 	store  *store.Store
 	config Config
 	log    *slog.Logger
+	meters *meters
 
 	tasks  *errgroup.Group
 	ledger *store.Ledger
@@ -45,6 +46,7 @@ func (t *term) run(ctx context.Context, number uint64, ready func()) error {
 		if err := t.recover(ctx, number); err != nil {
 			return err
 		}
+		t.meters.takeStock(t.progress, t.watchdog)
 		ready()
 		t.tasks.Go(func() error { return t.store.Tend(ctx) })
 		t.tasks.Go(func() error {
@@ -155,10 +157,12 @@ func (t *term) finish(ctx context.Context, result machine.Notice) error {
 	if err != nil {
 		return fmt.Errorf("result of request %q: %w", result.RequestID, err)
 	}
+	accepted := t.progress.accepted(result.RequestID)
 	t.tasks.Go(func() error {
 		if err := stored(ctx); err != nil {
 			return fmt.Errorf("result of request %q: %w", result.RequestID, err)
 		}
+		t.meters.countResult(result.Response, accepted)
 		t.logResult(ctx, result)
 		t.post(ctx, func() { t.machine.Finished(result.RequestID) })
 		return nil
@@ -180,6 +184,7 @@ func (t *term) logResult(ctx context.Context, result machine.Notice) {
 }
 
 func (t *term) doChores(ctx context.Context) {
+	t.meters.takeStock(t.progress, t.watchdog)
 	if checkpoint, moved := t.progress.checkpoint(); moved {
 		t.tasks.Go(func() error { return t.store.SaveCheckpoint(ctx, checkpoint) })
 	}

@@ -36,6 +36,7 @@ type Worker struct {
 	config  Config
 	options store.Options
 	log     *slog.Logger
+	meters  *meters
 	ready   atomic.Bool
 }
 
@@ -47,7 +48,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 	config.ID = cmp.Or(config.ID, rand.Text())
 	log = log.With("component", "worker")
 	options := store.Options{Conn: conn, Service: "worker", Replicas: config.Replicas, Log: log}
-	return &Worker{config: config, options: options, log: log}, nil
+	return &Worker{config: config, options: options, log: log, meters: newMeters()}, nil
 }
 
 // Run works until ctx ends. It outlasts any outage of NATS, and returns an
@@ -62,7 +63,9 @@ func (w *Worker) Run(ctx context.Context) error {
 			}
 		}
 		return s.Lead(ctx, role, standBy, func(ctx context.Context, number uint64) error {
-			t := &term{store: s, config: w.config, log: w.log}
+			defer w.meters.leadership.Begin()()
+			defer w.meters.takeStock(progress{}, watchdog{})
+			t := &term{store: s, config: w.config, log: w.log, meters: w.meters}
 			return t.run(ctx, number, func() { w.ready.Store(true) })
 		})
 	})

@@ -16,12 +16,16 @@ import (
 // Run publishes the driver's outcomes and hands it weights, for one session of
 // the store. It always returns an error, which is ctx's once that has ended.
 // No two agents may share a clientName, or health-stats would hear them as one.
-func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adaptive) error {
+// Each period, showAge is given the age of the oldest weights in use.
+func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adaptive, showAge func(seconds float64)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	defer showAge(0)
+	fresh := newFreshness()
 	// Stored weights are not worth a read: those of a service in use come again within a second.
 	err := s.WatchWeights(ctx, events.WeightsPrefix+"*", func(weights events.Weights) {
 		d.Follow(weights.ServiceID, weights, 0)
+		fresh.weighed(time.Now(), weights.ServiceID)
 	})
 	if err != nil {
 		return err
@@ -37,11 +41,17 @@ func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adapti
 			return ctx.Err()
 		case <-period.C:
 		}
+		now := time.Now()
 		for serviceID, summary := range d.Outcomes() {
+			// A service with no nodes gets no weights.
+			if len(summary.Nodes) > 0 {
+				fresh.called(now, serviceID)
+			}
 			// A summary that the server cannot take is no reason to end the agent's session.
 			if err := s.SendOutcomes(clientName, serviceID, summary); err != nil && !errors.Is(err, store.ErrTooLarge) {
 				return fmt.Errorf("publish outcomes: %w", err)
 			}
 		}
+		showAge(fresh.oldest(now).Seconds())
 	}
 }

@@ -61,7 +61,7 @@ func TestOutcomesGoOutAndWeightsComeInAcrossARestart(t *testing.T) {
 	d := &busyDriver{followed: map[string]events.Weights{}}
 	testenv.Run(t, func(ctx context.Context) error {
 		return store.Sessions(ctx, options, func(ctx context.Context, s *store.Store) error {
-			return adapt.Run(ctx, s, "edge 1", d)
+			return adapt.Run(ctx, s, "edge 1", d, func(float64) {})
 		})
 	})
 

@@ -33,6 +33,8 @@ type Config struct {
 	Addr string
 	// Policy is how each service's nodes are judged.
 	Policy balancer.Policy
+	// OnCall, if set, is told how each call ended. It must not block.
+	OnCall func(Ending)
 }
 
 // Driver is a reverse proxy. It implements [driver.Driver] and [driver.Adaptive].
@@ -58,6 +60,9 @@ func New(cfg Config, log *slog.Logger) *Driver {
 	calls, cutCalls := context.WithCancel(context.Background())
 	d := &Driver{log: log, table: newTable(health.Policy(cfg.Policy)), cutCalls: cutCalls}
 	d.proxy = newProxy(d.table, log)
+	if cfg.OnCall != nil {
+		d.proxy.onCall = cfg.OnCall
+	}
 	d.server = &http.Server{
 		Addr: cfg.Addr,
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -90,7 +95,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[stri
 	}
 	d.running.Go(func() {
 		if err := d.server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			d.log.Error("the proxy takes no more connections", "error", err)
+			d.log.Error("the proxy takes no more connections", "cause", err)
 		}
 	})
 	return refused, nil

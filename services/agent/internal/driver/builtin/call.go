@@ -21,9 +21,15 @@ type call struct {
 	try *try
 }
 
-// RoundTrip moves on to another node only when it could not connect, and so has sent nothing.
-// Each try is routed afresh, so it never goes to a node that has been removed meanwhile.
 func (c *call) RoundTrip(request *http.Request) (*http.Response, error) {
+	response, err := c.forward(request)
+	c.proxy.onCall(endingOf(request, response, err))
+	return response, err
+}
+
+// forward moves on to another node only when it could not connect, and so has sent nothing.
+// Each try is routed afresh, so it never goes to a node that has been removed meanwhile.
+func (c *call) forward(request *http.Request) (*http.Response, error) {
 	var unreachable error
 	for {
 		service, node, err := c.proxy.table.acquire(c.host, c.path, &c.pick)

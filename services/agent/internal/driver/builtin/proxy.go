@@ -2,7 +2,6 @@ package builtin
 
 import (
 	"context"
-	"errors"
 	stdlog "log"
 	"log/slog"
 	"net"
@@ -13,8 +12,6 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
-
-	"github.com/ballast-lb/ballast/pkg/balancer"
 )
 
 // proxy answers calls from a table.
@@ -23,6 +20,7 @@ type proxy struct {
 	transport *http.Transport
 	buffers   bufferPool
 	log       *slog.Logger
+	onCall    func(Ending)
 	// bodyLog takes the reverse proxy's notes on bodies cut short, which are mostly clients leaving.
 	bodyLog *stdlog.Logger
 	// failureLogs keeps a dead node under load from flooding the log.
@@ -34,6 +32,7 @@ func newProxy(table *table, log *slog.Logger) *proxy {
 		table:       table,
 		transport:   newTransport(),
 		log:         log,
+		onCall:      func(Ending) {},
 		bodyLog:     slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		failureLogs: rate.NewLimiter(rate.Every(time.Second), 10),
 	}
@@ -41,11 +40,13 @@ func newProxy(table *table, log *slog.Logger) *proxy {
 
 func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.Method == http.MethodConnect {
+		p.onCall(malformed)
 		answer(w, http.StatusMethodNotAllowed)
 		return
 	}
 	path, ok := routingPath(r.URL.Path)
 	if !ok {
+		p.onCall(malformed)
 		answer(w, http.StatusBadRequest)
 		return
 	}
@@ -85,21 +86,8 @@ func answerFailure(w http.ResponseWriter, r *http.Request, err error) {
 		// The client has left, or the proxy is cutting its calls.
 		panic(http.ErrAbortHandler)
 	}
-	answer(w, statusFor(err))
-}
-
-func statusFor(err error) int {
-	var netErr net.Error
-	switch {
-	case errors.Is(err, errNoRoute):
-		return http.StatusNotFound
-	case errors.Is(err, balancer.ErrNoNodes), errors.Is(err, balancer.ErrOverloaded):
-		return http.StatusServiceUnavailable
-	case errors.Is(err, errSilent), errors.As(err, &netErr) && netErr.Timeout():
-		return http.StatusGatewayTimeout
-	default:
-		return http.StatusBadGateway
-	}
+	_, status := failureOf(err)
+	answer(w, status)
 }
 
 func answer(w http.ResponseWriter, status int) {
@@ -108,7 +96,7 @@ func answer(w http.ResponseWriter, status int) {
 
 func (p *proxy) logFailure(ctx context.Context, node *node, err error) {
 	if ctx.Err() == nil && p.failureLogs.Allow() {
-		p.log.WarnContext(ctx, "an upstream failed a call", "service", node.serviceID, "upstream", node.address, "error", err)
+		p.log.WarnContext(ctx, "an upstream failed a call", "service", node.serviceID, "upstream", node.address, "cause", err)
 	}
 }
 

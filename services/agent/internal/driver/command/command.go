@@ -37,6 +37,8 @@ type Config struct {
 
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
+	// OnReload, if set, is told how each reload ended.
+	OnReload func(error)
 }
 
 // Driver implements [driver.Driver].
@@ -72,7 +74,7 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 
 // Start implements [driver.Driver].
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused map[string]error, err error) {
-	folder := fileset.Config{Dir: d.cfg.Dir, Root: d.cfg.Baragon.RootPath}
+	folder := fileset.Config{Dir: d.cfg.Dir, Root: d.cfg.Baragon.RootPath, OnReload: d.cfg.OnReload}
 	if d.files, err = fileset.Open(folder, commands{d.cfg.Baragon}, d.log); err != nil {
 		return nil, err
 	}
@@ -162,6 +164,6 @@ func (d *Driver) repair(ctx context.Context) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err := d.files.Repair(ctx); err != nil && ctx.Err() == nil {
-		d.log.Error("cannot keep the proxy's files in order", "error", err)
+		d.log.Error("cannot keep the proxy's files in order", "cause", err)
 	}
 }

@@ -52,12 +52,15 @@ type Config struct {
 	// Root, if set, is the folder of a proxy that someone else runs. Its check
 	// reads no other place, so files are staged there, and put back if it fails.
 	Root string
+	// OnReload, if set, is told how each reload ended.
+	OnReload func(error)
 }
 
 // Set is the files of one proxy. Its methods must be called one at a time.
 type Set struct {
-	proxy Proxy
-	log   *slog.Logger
+	proxy    Proxy
+	onReload func(error)
+	log      *slog.Logger
 	// Between calls staged and live hold the same files. They may be one folder.
 	staged, live *folder
 	// byOwner and ownerOf describe the live files, except those of an earlier run until Start has succeeded.
@@ -70,7 +73,7 @@ type Set struct {
 
 // Open finds the files that an earlier run left. Call [Set.Start] next.
 func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
-	s := &Set{proxy: proxy, log: log, byOwner: Edit{}, ownerOf: map[string]string{}}
+	s := &Set{proxy: proxy, onReload: cfg.OnReload, log: log, byOwner: Edit{}, ownerOf: map[string]string{}}
 	var err error
 	if cfg.Root != "" {
 		s.live, err = openFolder(cfg.Root, filepath.Join(cfg.Dir, "files.ledger"), false)
@@ -189,7 +192,7 @@ func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driv
 	}
 	unswap, err := s.live.update(changes)
 	if err == nil && !flags.SkipReload {
-		err = s.proxy.Reload(ctx)
+		err = s.reload(ctx)
 	}
 	if err == nil {
 		s.stale, s.drifted = flags.SkipReload, s.drifted && flags.SkipReload
@@ -197,10 +200,18 @@ func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driv
 	}
 	err = errors.Join(err, restore(s.live, unswap), restore(s.staged, unstage))
 	if errors.Is(err, ErrUnsettled) {
-		s.drifted = s.proxy.Reload(context.WithoutCancel(ctx)) != nil
+		s.drifted = s.reload(context.WithoutCancel(ctx)) != nil
 		s.stale = s.drifted
 	}
 	return blame(driver.StepReload, edit, err)
+}
+
+func (s *Set) reload(ctx context.Context) error {
+	err := s.proxy.Reload(ctx)
+	if s.onReload != nil {
+		s.onReload(err)
+	}
+	return err
 }
 
 // stage writes and checks the changes, and returns those that take them back.

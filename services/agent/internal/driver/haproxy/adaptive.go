@@ -45,7 +45,7 @@ func (d *Driver) followWeights(ctx context.Context) {
 		for id, split := range due {
 			err := d.reweigh(ctx, id, split, failed[id])
 			if err != nil && !failed[id] && ctx.Err() == nil {
-				d.log.WarnContext(ctx, "cannot change a service's weights", "service", id, "error", err)
+				d.log.WarnContext(ctx, "cannot change a service's weights", "service", id, "cause", err)
 			}
 			if failed[id] = true; err == nil {
 				delete(failed, id)

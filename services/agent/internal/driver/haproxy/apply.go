@@ -59,7 +59,7 @@ func (d *Driver) carryOut(ctx context.Context, changed sites, flags driver.Chang
 	}
 	// The check may have failed over a file that was edited by hand, which only a reload repairs first.
 	if refusal, ok := errors.AsType[*driver.Error](err); ok && refusal.Step == driver.StepReload {
-		d.log.WarnContext(ctx, "haproxy did not take a change at run time, so it needs a reload", "error", refusal.Err)
+		d.log.WarnContext(ctx, "haproxy did not take a change at run time, so it needs a reload", "cause", refusal.Err)
 	}
 	flags.ForceReload = true
 	return d.reload(ctx, changed, flags)

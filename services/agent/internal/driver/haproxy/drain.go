@@ -90,7 +90,7 @@ func (d *drains) refresh(ctx context.Context) {
 func (d *drains) survey(ctx context.Context) {
 	undrained, err := d.ask(ctx)
 	if err != nil {
-		d.log.DebugContext(ctx, "could not ask haproxy for its calls", "error", err)
+		d.log.DebugContext(ctx, "could not ask haproxy for its calls", "cause", err)
 		return
 	}
 	d.mu.Lock()

@@ -52,6 +52,8 @@ type Config struct {
 	Resolver template.Resolver
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
+	// OnReload, if set, is told how each reload ended.
+	OnReload func(error)
 }
 
 // host is the HAProxy that reads the files.
@@ -181,7 +183,7 @@ func (d *Driver) load(ctx context.Context, services []driver.Service) (refused m
 }
 
 func (d *Driver) open(ctx context.Context) (err error) {
-	folder := fileset.Config{Dir: d.cfg.Dir}
+	folder := fileset.Config{Dir: d.cfg.Dir, OnReload: d.cfg.OnReload}
 	switch {
 	case d.cfg.Socket != "":
 		folder.Root = d.cfg.Baragon.RootPath

@@ -79,7 +79,7 @@ func (m *managed) Reload(ctx context.Context) error {
 	}
 	before, err := m.master.reach(ctx, patience, m.exited)
 	if err != nil {
-		m.log.WarnContext(ctx, "replacing a haproxy that is out of reach", "error", err)
+		m.log.WarnContext(ctx, "replacing a haproxy that is out of reach", "cause", err)
 		return m.launch(ctx)
 	}
 	m.Process.Log.Skip()

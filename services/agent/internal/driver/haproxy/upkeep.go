@@ -22,17 +22,17 @@ func (d *Driver) keepUp(ctx context.Context) {
 	for rest(ctx, pause, nil); ctx.Err() == nil; rest(ctx, pause, nil) {
 		if err := d.revive(ctx); err != nil && ctx.Err() == nil {
 			pause = min(2*pause, maxRestartPause)
-			d.log.ErrorContext(ctx, "cannot bring haproxy back", "error", err, "retry_in", pause)
+			d.log.ErrorContext(ctx, "cannot bring haproxy back", "cause", err, "retry_in", pause)
 			continue
 		}
 		if pause = upkeepInterval; time.Since(tidied) < repairInterval {
 			continue
 		}
 		if err := d.tidy(ctx); err != nil && ctx.Err() == nil {
-			d.log.ErrorContext(ctx, "cannot keep haproxy's files in order", "error", err)
+			d.log.ErrorContext(ctx, "cannot keep haproxy's files in order", "cause", err)
 		}
 		if err := d.workers.deleteRetired(ctx); err != nil {
-			d.log.DebugContext(ctx, "could not delete removed servers", "error", err)
+			d.log.DebugContext(ctx, "could not delete removed servers", "cause", err)
 		}
 		tidied = time.Now()
 	}

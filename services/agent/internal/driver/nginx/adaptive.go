@@ -48,7 +48,7 @@ func (d *Driver) reweigh(ctx context.Context) {
 	} else if refusal, ok := errors.AsType[*driver.Error](err); ok && changed[refusal.ServiceID] != nil {
 		d.giveUpWeights(refusal.ServiceID, err)
 	} else if ctx.Err() == nil {
-		d.log.Error("cannot change nginx's weights", "error", err)
+		d.log.Error("cannot change nginx's weights", "cause", err)
 	}
 	// A list that cannot be read only shortens the pause.
 	oldWorkers, _ := d.server.retiredWorkers()
@@ -57,7 +57,7 @@ func (d *Driver) reweigh(ctx context.Context) {
 
 // giveUpWeights keeps a service whose template cannot take weights from holding up those of others.
 func (d *Driver) giveUpWeights(serviceID string, cause error) {
-	d.log.Error("a service's weights stay even until it next changes", "service", serviceID, "error", cause)
+	d.log.Error("a service's weights stay even until it next changes", "service", serviceID, "cause", cause)
 	s := *d.sites[serviceID]
 	s.keepEven = true
 	d.sites[serviceID] = &s

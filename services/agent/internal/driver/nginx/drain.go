@@ -212,7 +212,7 @@ func (d *drains) reaches(pid int, t target) bool {
 	}
 	if view.err != nil {
 		d.warnBlind.Do(func() {
-			d.log.Warn("cannot see the connections of nginx's old workers, so drains wait for them to exit", "error", view.err)
+			d.log.Warn("cannot see the connections of nginx's old workers, so drains wait for them to exit", "cause", view.err)
 		})
 		return true
 	}

@@ -118,7 +118,7 @@ func (m *managed) Reload(ctx context.Context) error {
 			return err
 		}
 		// A reload cannot make every change of settings, such as a wider address on the same port.
-		m.log.Warn("replacing the nginx of an earlier agent", "error", err)
+		m.log.Warn("replacing the nginx of an earlier agent", "cause", err)
 	}
 	return m.launch(version)
 }

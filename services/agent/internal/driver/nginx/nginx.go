@@ -50,6 +50,8 @@ type Config struct {
 	Resolver template.Resolver
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
+	// OnReload, if set, is told how each reload ended.
+	OnReload func(error)
 }
 
 // server is the nginx that reads the files.
@@ -103,7 +105,7 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 	d := &Driver{
 		log:            log,
 		renderer:       newRenderer(cfg),
-		folder:         fileset.Config{Dir: cfg.Dir},
+		folder:         fileset.Config{Dir: cfg.Dir, OnReload: cfg.OnReload},
 		repairInterval: cmp.Or(cfg.RepairInterval, fileset.RepairInterval),
 		drains:         newDrains(log),
 		exchange:       weights.NewExchange(),
@@ -163,7 +165,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 	// No one knows what the workers of an earlier agent's nginx were serving.
 	inherited, err := d.server.retiredWorkers()
 	if err != nil {
-		d.log.Warn("cannot list nginx's old workers", "error", err)
+		d.log.Warn("cannot list nginx's old workers", "cause", err)
 	}
 	d.drains.inherit(inherited)
 	if d.recorder != nil {
@@ -322,7 +324,7 @@ func (d *Driver) settleDrains() {
 	}
 	retired, err := d.server.retiredWorkers()
 	if err != nil {
-		d.log.Warn("cannot list nginx's old workers, so drains go on waiting", "error", err)
+		d.log.Warn("cannot list nginx's old workers, so drains go on waiting", "cause", err)
 		return
 	}
 	d.drains.settle(retired)

@@ -69,7 +69,7 @@ func (r *recorder) change(serviceID string, before, after *site) {
 func (r *recorder) collect(context.Context) {
 	lines, err := r.file.next()
 	if err != nil {
-		r.warnOnce.Do(func() { r.log.Warn("cannot read how nginx's calls ended", "error", err) })
+		r.warnOnce.Do(func() { r.log.Warn("cannot read how nginx's calls ended", "cause", err) })
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -30,7 +30,7 @@ func (d *Driver) keepUp(ctx context.Context) {
 		}
 	case now.After(d.upkeep.nextRepair):
 		if err := errors.Join(d.repair(ctx), d.server.RotateLog()); err != nil && ctx.Err() == nil {
-			d.log.Error("cannot keep nginx's files in order", "error", err)
+			d.log.Error("cannot keep nginx's files in order", "cause", err)
 		}
 		d.upkeep.nextRepair = time.Now().Add(d.repairInterval)
 	}
@@ -57,5 +57,5 @@ func (d *Driver) restart(ctx context.Context) {
 	}
 	d.upkeep.restartPause = min(2*d.upkeep.restartPause+upkeepInterval, maxRestartPause)
 	d.upkeep.nextRestart = time.Now().Add(d.upkeep.restartPause)
-	d.log.Error("cannot start nginx", "error", err, "retry_in", d.upkeep.restartPause)
+	d.log.Error("cannot start nginx", "cause", err, "retry_in", d.upkeep.restartPause)
 }

@@ -1,0 +1,82 @@
+package agent
+
+import (
+	"errors"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/builtin"
+	"github.com/ballast-lb/ballast/services/internal/metrics"
+)
+
+// Metrics returns the agent's metrics, which are the same for every driver.
+func (a *Agent) Metrics() prometheus.Collector { return a.meters.set }
+
+// otherStep labels a refusal for which the driver names no step.
+const otherStep driver.Step = "other"
+
+type meters struct {
+	set metrics.Set
+
+	applies             prometheus.Observer
+	refusals            map[driver.Step]prometheus.Counter
+	reloads             map[string]prometheus.Counter
+	unsent              prometheus.Counter
+	unsaved, weightsAge prometheus.Gauge
+	calls               map[builtin.Ending]prometheus.Counter
+}
+
+func newMeters() *meters {
+	set := metrics.NewSet()
+	return &meters{
+		set:     set,
+		applies: set.Timer("agent_apply_duration_seconds", "Time that the load balancer took over a batch of changes."),
+		refusals: metrics.Counters(set, "agent_refusals_total", "Changes that the load balancer refused, each attempt counted.", "step",
+			driver.StepTemplate, driver.StepRender, driver.StepCheck, driver.StepReload, otherStep),
+		reloads:    metrics.Counters(set, "agent_reloads_total", "Reloads of nginx, HAProxy or the command driver's proxy.", "result", "ok", "failed"),
+		unsent:     set.Counter("agent_reports_dropped_total", "Answers to the worker that could not be sent."),
+		unsaved:    set.Gauge("agent_unsaved", "1 while the agent cannot save what it serves."),
+		weightsAge: set.Gauge("agent_weights_age_seconds", "The age of the oldest weights that a recent call went by."),
+		calls:      metrics.Counters(set, "proxy_calls_total", "Calls to the builtin proxy.", "outcome", builtin.Endings...),
+	}
+}
+
+func (m *meters) watch(a *Agent) {
+	m.set.Flag("agent_joined", "1 while the agent hears the worker's commands.", a.joined.Load)
+	m.set.Reading("agent_services_behind", "Services that the agent does not yet serve as told.", func() float64 {
+		behind, _ := a.applier.lag.measure(time.Now())
+		return float64(behind)
+	})
+	m.set.Reading("agent_lag_seconds", "The age of the oldest change that the agent does not yet serve, or 0.", func() float64 {
+		_, age := a.applier.lag.measure(time.Now())
+		return age.Seconds()
+	})
+}
+
+func (m *meters) countRefusal(err error) {
+	step := otherStep
+	if fault, ok := errors.AsType[*driver.Error](err); ok && m.refusals[fault.Step] != nil {
+		step = fault.Step
+	}
+	m.refusals[step].Inc()
+}
+
+func (m *meters) countReload(err error) {
+	if err != nil {
+		m.reloads["failed"].Inc()
+	} else {
+		m.reloads["ok"].Inc()
+	}
+}
+
+func (m *meters) countCall(ending builtin.Ending) { m.calls[ending].Inc() }
+
+func (m *meters) showSave(err error) {
+	if err != nil {
+		m.unsaved.Set(1)
+	} else {
+		m.unsaved.Set(0)
+	}
+}

@@ -1,0 +1,87 @@
+package worker
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/metrics"
+)
+
+// Metrics returns the worker's metrics. Its gauges are zero while it stands by.
+func (w *Worker) Metrics() prometheus.Collector { return w.meters.set }
+
+type meters struct {
+	set        metrics.Set
+	leadership metrics.Leadership
+
+	finished      map[lbr.State]prometheus.Counter
+	durations     map[lbr.State]prometheus.Observer
+	failedReverts prometheus.Counter
+
+	pending prometheus.Gauge
+	// oldest is a time and not an age, so that the age goes on growing while the worker is stuck.
+	oldest   atomic.Pointer[time.Time]
+	agents   map[events.Liveness]prometheus.Gauge
+	unserved prometheus.Gauge
+}
+
+func newMeters() *meters {
+	set, states := metrics.NewSet(), []lbr.State{lbr.Success, lbr.Failed, lbr.Canceled, lbr.Invalid}
+	m := &meters{
+		set: set, leadership: set.Leadership("worker"),
+		finished:      metrics.Counters(set, "requests_finished_total", "Requests by final state.", "state", states...),
+		durations:     metrics.Timers(set, "request_duration_seconds", "Time from a request's acceptance to its stored result.", "state", states...),
+		failedReverts: set.Counter("reverts_failed_total", "Requests that ended FAILED or CANCELED, and that some agent did not undo."),
+		pending:       set.Gauge("requests_pending", "Requests with no result yet."),
+		agents:        metrics.Gauges(set, "agents", "Known agents by liveness.", "liveness", events.Live, events.Leaving, events.Lost, events.Gone),
+		unserved:      set.Gauge("groups_unserved", "Groups that have known agents, and no live one."),
+	}
+	set.Reading("oldest_pending_request_age_seconds", "The age of the oldest request with no result, or 0.", func() float64 {
+		if oldest := m.oldest.Load(); oldest != nil && !oldest.IsZero() {
+			return secondsSince(*oldest)
+		}
+		return 0
+	})
+	return m
+}
+
+// secondsSince takes a time from the broker's clock, which may be ahead.
+func secondsSince(at time.Time) float64 { return max(time.Since(at).Seconds(), 0) }
+
+func (m *meters) countResult(result lbr.Response, accepted time.Time) {
+	m.finished[result.State].Inc()
+	if !accepted.IsZero() {
+		m.durations[result.State].Observe(secondsSince(accepted))
+	}
+	if result.Phase == lbr.PhaseRevertFailed || result.Phase == lbr.PhaseCancelFailed {
+		m.failedReverts.Inc()
+	}
+}
+
+// takeStock sets the gauges. Zero values clear them.
+func (m *meters) takeStock(requests progress, fleet watchdog) {
+	m.pending.Set(float64(len(requests.unfinished)))
+	m.oldest.Store(new(requests.oldest()))
+
+	counts, served := map[events.Liveness]int{}, map[string]bool{}
+	for key, seen := range fleet.agents {
+		if live := seen.presence.Liveness == events.Live; live || !seen.presence.Unlisted {
+			counts[seen.presence.Liveness]++
+			served[key.Group] = served[key.Group] || live
+		}
+	}
+	for liveness, gauge := range m.agents {
+		gauge.Set(float64(counts[liveness]))
+	}
+	unserved := 0
+	for _, live := range served {
+		if !live {
+			unserved++
+		}
+	}
+	m.unserved.Set(float64(unserved))
+}
