@@ -11,6 +11,7 @@ build:
 
 test:
 	scripts/fetch-proxies
+	scripts/fetch-chromium
 	go test -race -count=1 -timeout 15m $(TESTFLAGS) work
 
 lint: $(GOLANGCI_LINT)
