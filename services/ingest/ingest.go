@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/services/ingest/internal/dashboard"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -39,6 +40,7 @@ type Ingest struct {
 	writer   *writer
 	statuses *statuses
 	keys     keyring
+	trends   *dashboard.Trends
 	// stopping is closed once held answers should be given up.
 	stopping chan struct{}
 }
@@ -59,6 +61,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 		meters:   newMeters(),
 		link:     newLink(),
 		statuses: newStatuses(),
+		trends:   dashboard.NewTrends(),
 		stopping: make(chan struct{}),
 	}
 	in.writer = newWriter(in.link, log, in.meters)
@@ -92,10 +95,11 @@ func (in *Ingest) serve(ctx context.Context, s *store.Store) error {
 	}
 	defer func() { _ = service.Stop() }()
 	tasks, ctx := errgroup.WithContext(ctx)
-	current := &session{Store: s, ctx: ctx, log: in.log, meters: in.meters}
+	current := &session{Store: s, ctx: ctx, log: in.log, meters: in.meters, board: dashboard.NewBoard(ctx, s, in.trends)}
 	in.link.open(current)
 	defer in.link.close()
 	tasks.Go(func() error { return in.keys.follow(ctx, s) })
+	tasks.Go(func() error { return in.trends.Follow(ctx, s) })
 	tasks.Go(func() error {
 		return s.TakeSubmissions(ctx, func(ctx context.Context, submission store.Submission) error {
 			return in.takeSubmission(ctx, current, submission)

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ballast-lb/ballast/services/ingest/internal/dashboard"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -23,6 +24,7 @@ type session struct {
 	backlog backlog
 	log     *slog.Logger
 	meters  *meters
+	board   *dashboard.Board
 }
 
 // link lets calls, which come at any time, use whichever session is open.

@@ -93,7 +93,7 @@ func (in *Ingest) newAPI() http.Handler {
 	}
 	origins := http.NewCrossOriginProtection()
 	origins.SetDenyHandler(refuseWith(refusal(http.StatusForbidden, errors.New("a page from another origin cannot make changes"))))
-	return limitTransfers(in.config.TransferTimeout, origins.Handler(dispatch(mux)))
+	return limitTransfers(in.config.TransferTimeout, origins.Handler(in.withDashboard(dispatch(mux))))
 }
 
 func refuseWith(err error) handler {

@@ -1,0 +1,50 @@
+// Each group of load balancers, with its agents and how far behind they are.
+
+import { h } from "../dom.js";
+import { count, duration, none, plural } from "../format.js";
+import { card, command, empty, heading, moment, pill, table } from "../widgets.js";
+
+export const section = "agents";
+export const title = () => "Agents";
+export const load = (get) => get("groups");
+
+const livenesses = {
+  live: ["good", "Live", "It must confirm every change"],
+  leaving: ["warn", "Leaving", "It takes no new connections"],
+  lost: ["bad", "Lost", "It fell silent, and may still serve an old state"],
+  gone: [null, "Gone", "It stopped, or was lost long ago"],
+};
+
+function lag({ liveness, behind, lagMs = 0 }) {
+  if (liveness === "lost") return h("span.faint", null, "Unknown");
+  if (liveness === "gone") return none;
+  return behind ? pill("warn", `${plural(behind, "service")} behind, by ${duration(lagMs)}`) : "Up to date";
+}
+
+const columns = [
+  { title: "Agent", class: "lead", cell: (agent) => h("span.name", null, agent.name) },
+  { title: "State", cell: (agent) => pill(...(livenesses[agent.liveness] ?? [null, agent.liveness])) },
+  { title: "Lag", cell: lag },
+  { title: "Driver", class: "minor", cell: (agent) => h("span.name", null, agent.driver) },
+  { title: "Address", class: "minor faint", cell: (agent) => h("code.name", null, agent.url) },
+  { title: "Last heard", class: "number minor faint", cell: (agent) => (agent.seenAt ? moment(Date.parse(agent.seenAt)) : none) },
+];
+
+function group({ name, target, services, domains, agents }) {
+  const live = agents.filter((agent) => agent.liveness === "live").length;
+  const about = [
+    h("span.name", null, `${plural(services, "service")} on ${domains?.length ? domains.join(", ") : "any host"}`),
+    live < target ? pill("bad", `${count(live)} live, ${count(target)} needed`, "Requests for this group wait") : pill("good", `${count(live)} live`),
+  ];
+  return card(name, about, h("div.even", null, table(columns, agents, (agent) => ({ key: agent.agent.instance }))));
+}
+
+export function view(list) {
+  return [
+    heading("Groups and agents"),
+    list?.groups.map(group),
+    list?.groups.length === 0 && h("section.card", null,
+      empty("No agent has joined", "An agent runs one load balancer, and a group exists once an agent has joined it. Start one against the same NATS:",
+        command("BALLAST_GROUP=default ballast agent"))),
+  ];
+}

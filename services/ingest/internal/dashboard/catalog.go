@@ -1,0 +1,130 @@
+package dashboard
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// catalog holds as much of every service as it takes to search and list them.
+type catalog struct {
+	byID map[string]*listing
+	// sorted is nil after a change.
+	sorted []*listing
+}
+
+// listing never changes once it is made.
+type listing struct {
+	ID string `json:"id"`
+	// Routes holds the first few, as domain and path.
+	Routes     []string `json:"routes"`
+	RouteCount int      `json:"routeCount"`
+	Groups     []string `json:"groups"`
+	Nodes      int      `json:"nodes"`
+
+	token, text string
+}
+
+func newCatalog() *catalog { return &catalog{byID: map[string]*listing{}} }
+
+func (c *catalog) note(entry store.ServiceEntry) {
+	c.sorted = nil
+	if entry.State == nil {
+		delete(c.byID, entry.ID)
+		return
+	}
+	service, addresses := entry.State.Service, addressesOf(entry.State.Upstreams)
+	var routes []string
+	for _, route := range entry.State.Routes {
+		if name := route.Domain + route.Path; !slices.Contains(routes, name) {
+			routes = append(routes, name)
+		}
+	}
+	c.byID[entry.ID] = &listing{
+		ID: entry.ID, Routes: first(routes, 2), RouteCount: len(routes), Groups: service.Groups, Nodes: len(addresses),
+		token: events.Token(entry.ID),
+		text:  searchable(slices.Concat([]string{entry.ID}, routes, service.Groups, service.Owners, addresses)),
+	}
+}
+
+// addressesOf sorts the addresses, and lists one that is in several upstream groups once.
+func addressesOf(upstreams []lbr.Upstream) []string {
+	addresses := make([]string, len(upstreams))
+	for i, upstream := range upstreams {
+		addresses[i] = upstream.Address
+	}
+	slices.Sort(addresses)
+	return slices.Compact(addresses)
+}
+
+// all returns the listings by id, in a slice that is never written again.
+func (c *catalog) all() []*listing {
+	if c.sorted == nil {
+		c.sorted = slices.SortedFunc(maps.Values(c.byID), func(a, b *listing) int { return cmp.Compare(a.ID, b.ID) })
+	}
+	return c.sorted
+}
+
+// ServiceList is a page of services. Counts says how many of those found pass each filter.
+type ServiceList struct {
+	Paging
+	Counts map[string]int `json:"counts"`
+	Rows   []serviceRow   `json:"rows"`
+}
+
+type serviceRow struct {
+	*listing
+	// Pulse is nil for a service with no calls.
+	Pulse *pulse `json:"pulse"`
+}
+
+// Services lists the services by id. Its filters are "busy" and "unwell".
+func (b *Board) Services(ctx context.Context, query Query) (ServiceList, error) {
+	var all []*listing
+	if err := b.catalog.read(ctx, func(c *catalog) { all = c.all() }); err != nil {
+		return ServiceList{}, err
+	}
+	now := time.Now()
+	list := findServices(all, query, func(token string) *pulse { return b.trends.pulse(now, token) })
+	for _, row := range list.Rows {
+		b.trends.watch(now, row.token)
+	}
+	return list, nil
+}
+
+func findServices(all []*listing, query Query, pulseOf func(token string) *pulse) ServiceList {
+	var found []serviceRow
+	var busy, unwell, matching int
+	matches, exact := query.matcher(), strings.TrimSpace(query.Search)
+	for _, service := range all {
+		if !matches(service.text) {
+			continue
+		}
+		row := serviceRow{service, pulseOf(service.token)}
+		isBusy, isUnwell := row.Pulse != nil, service.Nodes == 0 || row.Pulse.unwell()
+		matching, busy, unwell = matching+1, busy+oneIf(isBusy), unwell+oneIf(isUnwell)
+		switch {
+		case query.Only == "busy" && !isBusy, query.Only == "unwell" && !isUnwell:
+		case service.ID == exact:
+			found = slices.Insert(found, 0, row)
+		default:
+			found = append(found, row)
+		}
+	}
+	rows, paging := pageOf(found, query.Page, pageSize)
+	return ServiceList{paging, map[string]int{"all": matching, "busy": busy, "unwell": unwell}, first(rows, pageSize)}
+}
+
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,76 @@
+package dashboard
+
+import (
+	"fmt"
+	"math"
+	"strings"
+	"testing"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+func (c *catalog) commit(id string, state *events.Desired) {
+	c.note(store.ServiceEntry{Service: record.Service{ID: id, State: state}})
+}
+
+func TestServicesAreSearchedAndFiltered(t *testing.T) {
+	c := newCatalog()
+	c.commit("web", desired("web", "10.0.0.1:80"))
+	c.commit("Old-Web", desired("Old-Web", "10.0.0.2:80"))
+	c.commit("bare", desired("bare"))
+	c.commit("gone", desired("gone"))
+	c.all()
+	c.commit("gone", nil)
+	pulses := map[string]*pulse{"web": {Calls: 1}, "Old-Web": {Calls: 1, Shed: 1}}
+	for query, want := range map[Query]string{
+		{}:                                "Old-Web bare web",
+		{Page: math.MaxInt}:               "Old-Web bare web",
+		{Search: " web "}:                 "web Old-Web",
+		{Search: "SHOP.example/old"}:      "Old-Web",
+		{Search: "edge 0.0.1:"}:           "web",
+		{Search: "gone"}:                  "",
+		{Only: "busy"}:                    "Old-Web web",
+		{Only: "unwell"}:                  "Old-Web bare",
+		{Only: "unwell", Search: "10.0."}: "Old-Web",
+	} {
+		var got []string
+		for _, row := range findServices(c.all(), query, func(token string) *pulse { return pulses[token] }).Rows {
+			got = append(got, row.ID)
+		}
+		if strings.Join(got, " ") != want {
+			t.Errorf("%+v finds %q, want %q", query, got, want)
+		}
+	}
+}
+
+func TestAJournalKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testing.T) {
+	j := newJournal()
+	j.note(store.Activity{Request: &record.Request{ID: "stuck", ServiceID: "web"}})
+	j.pastOf("web").loaded, j.pastOf("other").loaded = true, true
+	for i := range uint64(recentRequests + 1) {
+		id := fmt.Sprint("r", i)
+		j.note(store.Activity{Sequence: i + 1, Request: &record.Request{ID: id, ServiceID: "web"}})
+		j.note(store.Activity{Result: &events.Status{Response: lbr.Response{RequestID: id, State: lbr.Failed}}})
+	}
+	list := findRequests(j.rows(""), Query{Page: math.MaxInt})
+	if list.Counts["failed"] != recentRequests || list.Counts["unfinished"] != 1 || list.Rows[len(list.Rows)-1].ID != "stuck" {
+		t.Errorf("the last page is %s", indented(list))
+	}
+	if j.pastOf("web").loaded || !j.pastOf("other").loaded {
+		t.Error("only a service that has lost a request must be read again")
+	}
+}
+
+func BenchmarkSearchOf10000Services(b *testing.B) {
+	c, trends := newCatalog(), NewTrends()
+	for i := range 10_000 {
+		id := fmt.Sprint("service-", i)
+		c.commit(id, desired(id, "10.0.0.1:8080", "10.0.0.2:8080", "10.0.0.3:8080"))
+	}
+	for b.Loop() {
+		findServices(c.all(), Query{Search: "shop 10.0.0.3"}, func(token string) *pulse { return trends.pulse(epoch, token) })
+	}
+}

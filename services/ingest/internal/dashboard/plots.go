@@ -1,0 +1,59 @@
+package dashboard
+
+import (
+	"math"
+	"slices"
+	"strconv"
+)
+
+// plots holds one node's values, one of each kind for each of its service's times.
+type plots struct {
+	Weight  line `json:"weight"`
+	Success line `json:"success"`
+	Latency line `json:"latency"`
+}
+
+func (p *plots) add(next point) {
+	p.Weight, p.Success, p.Latency = append(p.Weight, next.weight), append(p.Success, next.success), append(p.Latency, next.latency)
+}
+
+// line is a run of values, with NaN where it breaks.
+type line []float32
+
+// MarshalJSON writes null for NaN, and no more digits than a plot can show.
+func (l line) MarshalJSON() ([]byte, error) {
+	text := []byte{'['}
+	for i, value := range l {
+		if i > 0 {
+			text = append(text, ',')
+		}
+		if v := float64(value); math.IsNaN(v) || math.IsInf(v, 0) {
+			text = append(text, "null"...)
+		} else {
+			text = strconv.AppendFloat(text, v, 'g', 4, 32)
+		}
+	}
+	return append(text, ']'), nil
+}
+
+// plot fills in the nodes' plots, and returns their times. No line is drawn across a silence.
+func plot(nodes []nodeRow, samples []sample) []int64 {
+	times := []int64{}
+	column := func(s sample) {
+		times = append(times, s.at)
+		for i := range nodes {
+			next := point{unknown, unknown, unknown}
+			if at := slices.Index(s.nodes, nodes[i].Upstream); at >= 0 {
+				next = s.points[at]
+			}
+			nodes[i].Plots.add(next)
+		}
+	}
+	for i, s := range samples {
+		if s.resumes && i > 0 {
+			column(sample{at: (samples[i-1].at + s.at) / 2})
+		}
+		column(s)
+	}
+	return times
+}

@@ -1,0 +1,91 @@
+package dashboard
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// RequestList is a page of requests. Counts says how many of those found pass each filter.
+type RequestList struct {
+	Now int64 `json:"now"`
+	Paging
+	Counts map[string]int `json:"counts"`
+	Rows   []*requestRow  `json:"rows"`
+}
+
+// Requests lists requests, newest first. Its filters are "unfinished" and "failed".
+func (b *Board) Requests(ctx context.Context, query Query) (RequestList, error) {
+	var rows, older []*requestRow
+	var place *past
+	var loaded bool
+	err := b.journal.read(ctx, func(j *journal) {
+		if rows = j.rows(query.Service); intake.CheckID(query.Service) == nil {
+			place = j.pastOf(query.Service)
+			older, loaded = place.rows, place.loaded
+		}
+	})
+	if err == nil && place != nil && !loaded {
+		replay := newJournal()
+		if err = b.store.ReplayActivity(ctx, query.Service, requestsOfService, replay.note); err == nil {
+			older = replay.finished
+			err = b.journal.read(ctx, func(*journal) { *place = past{older, true} })
+		}
+	}
+	list := findRequests(append(rows, older...), query)
+	list.Now = time.Now().UnixMilli()
+	return list, err
+}
+
+// findRequests takes rows in any order, and lists a request that has two by the later.
+func findRequests(rows []*requestRow, query Query) RequestList {
+	matches := query.matcher()
+	rows = slices.DeleteFunc(rows, func(row *requestRow) bool { return !matches(row.text) })
+	slices.SortFunc(rows, func(a, b *requestRow) int {
+		return cmp.Or(cmp.Compare(b.sequence, a.sequence), cmp.Compare(b.Ended, a.Ended))
+	})
+	rows = slices.CompactFunc(rows, func(a, b *requestRow) bool { return a.sequence == b.sequence })
+
+	matching, unfinished, failed := len(rows), 0, 0
+	rows = slices.DeleteFunc(rows, func(row *requestRow) bool {
+		isUnfinished, isFailed := !row.State.Final(), row.State == lbr.Failed || row.State == lbr.Invalid
+		unfinished, failed = unfinished+oneIf(isUnfinished), failed+oneIf(isFailed)
+		return query.Only == "unfinished" && !isUnfinished || query.Only == "failed" && !isFailed
+	})
+	rows, paging := pageOf(rows, query.Page, pageSize)
+	counts := map[string]int{"all": matching, "unfinished": unfinished, "failed": failed}
+	return RequestList{Paging: paging, Counts: counts, Rows: first(rows, pageSize)}
+}
+
+// RequestView is one request and where it stands.
+type RequestView struct {
+	Now     int64  `json:"now"`
+	Service string `json:"service"`
+	Change  change `json:"change"`
+	// Response lacks its request, which Text has as JSON.
+	Response lbr.Response `json:"response"`
+	Text     string       `json:"text"`
+	// These three hold the first few addresses of each kind.
+	Adds     []string `json:"adds"`
+	Removes  []string `json:"removes"`
+	Replaces []string `json:"replaces"`
+}
+
+// ViewOfRequest shows a response to a request for a service.
+func ViewOfRequest(serviceID string, response lbr.Response) RequestView {
+	const mostAddresses, longestText = 20, 100_000
+	request := response.Request
+	response.Request = nil
+	view := RequestView{Now: time.Now().UnixMilli(), Service: serviceID, Change: changeOf(request), Response: response}
+	if request != nil {
+		view.Text = clip(indented(request), longestText)
+		view.Adds = first(addressesOf(request.AddUpstreams), mostAddresses)
+		view.Removes = first(addressesOf(request.RemoveUpstreams), mostAddresses)
+		view.Replaces = first(addressesOf(request.ReplaceUpstreams), mostAddresses)
+	}
+	return view
+}

@@ -1,0 +1,139 @@
+package dashboard
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// nodesPerPage is how many lines of a plot can be told apart.
+const nodesPerPage = 10
+
+// ServiceView is a service with a page of its nodes.
+type ServiceView struct {
+	Now int64 `json:"now"`
+	// Exists is false for a service that was deleted or never made. It may have requests all the same.
+	Exists   bool           `json:"exists"`
+	Routes   []events.Route `json:"routes"`
+	Owners   []string       `json:"owners"`
+	Template string         `json:"template"`
+	// Options is JSON as text, since a browser would round its long numbers.
+	Options string `json:"options"`
+	// Weighed is false until health-stats has published.
+	Weighed   bool   `json:"weighed"`
+	Pulse     *pulse `json:"pulse"`
+	NodeCount int    `json:"nodeCount"`
+
+	Paging
+	Nodes []nodeRow `json:"nodes"`
+	// Times says when each value of the nodes' plots was sampled.
+	Times []int64 `json:"times"`
+}
+
+type nodeRow struct {
+	events.NodeWeight
+	Rack string `json:"rack"`
+	// Request added the node, unless its caller named another.
+	Request string `json:"request"`
+	Shed    bool   `json:"shed"`
+	Failing bool   `json:"failing"`
+	// Removed is set for a node that is only in the plots.
+	Removed bool  `json:"removed"`
+	Plots   plots `json:"plots"`
+}
+
+// Service shows the service that the query names.
+func (b *Board) Service(ctx context.Context, query Query) (ServiceView, error) {
+	service, err := b.store.Service(ctx, query.Service)
+	if errors.Is(err, store.ErrNotFound) || (err == nil && service.State == nil) {
+		return ServiceView{Now: time.Now().UnixMilli()}, nil
+	} else if err != nil {
+		return ServiceView{}, err
+	}
+	weights, err := b.store.Weights(ctx, service.ID)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return ServiceView{}, err
+	}
+	now, token := time.Now(), events.Token(service.ID)
+	b.trends.watch(now, token)
+	samples, current := b.trends.recall(now, token)
+	if !current {
+		// What health-stats said last stays in the store after it has stopped.
+		for i, node := range weights.Nodes {
+			weights.Nodes[i] = events.NodeWeight{Upstream: node.Upstream, Weight: node.Weight}
+		}
+	}
+	view := viewOfService(service.State, weights, samples, query.Page)
+	view.Now = now.UnixMilli()
+	return view, nil
+}
+
+func viewOfService(state *events.Desired, weights events.Weights, samples []sample, page int) ServiceView {
+	view := ServiceView{
+		Exists: true, Routes: state.Routes, Owners: state.Service.Owners, Template: state.Service.TemplateName,
+		Weighed: len(weights.Nodes) > 0, Pulse: pulseOf(weights),
+	}
+	if len(state.Service.Options) > 0 {
+		view.Options = indented(state.Service.Options)
+	}
+	nodes := nodesOf(state, weights)
+	if view.NodeCount = len(nodes); len(nodes) > nodesPerPage {
+		// Those in trouble must not hide on a later page.
+		slices.SortStableFunc(nodes, func(a, b nodeRow) int { return oneIf(b.Shed || b.Failing) - oneIf(a.Shed || a.Failing) })
+	}
+	view.Nodes, view.Paging = pageOf(append(nodes, removedNodes(nodes, samples)...), page, nodesPerPage)
+	view.Times = plot(view.Nodes, samples)
+	return view
+}
+
+// nodesOf lists a service's nodes by address.
+func nodesOf(state *events.Desired, weights events.Weights) []nodeRow {
+	byAddress := make(map[string]events.NodeWeight, len(weights.Nodes))
+	for _, node := range weights.Nodes {
+		byAddress[node.Upstream] = node
+	}
+	nodes := make([]nodeRow, len(state.Upstreams))
+	for i, upstream := range state.Upstreams {
+		node, weighed := byAddress[upstream.Address]
+		node.Upstream = upstream.Address
+		nodes[i] = nodeRow{
+			NodeWeight: node, Rack: upstream.RackID, Request: upstream.RequestID,
+			Shed: weighed && isShed(node.Weight, len(weights.Nodes)), Failing: isFailing(node.SuccessRate),
+		}
+	}
+	slices.SortStableFunc(nodes, func(a, b nodeRow) int { return cmp.Compare(a.Upstream, b.Upstream) })
+	return slices.CompactFunc(nodes, func(a, b nodeRow) bool { return a.Upstream == b.Upstream })
+}
+
+// removedNodes lists those that only the samples have, the last to go first.
+func removedNodes(nodes []nodeRow, samples []sample) (removed []nodeRow) {
+	listed := make(map[string]bool, len(nodes))
+	for _, node := range nodes {
+		listed[node.Upstream] = true
+	}
+	for _, sample := range slices.Backward(samples) {
+		for _, address := range sample.nodes {
+			if !listed[address] {
+				listed[address] = true
+				removed = append(removed, nodeRow{NodeWeight: events.NodeWeight{Upstream: address}, Removed: true})
+			}
+		}
+	}
+	return removed
+}
+
+func indented[Value any](value Value) string {
+	var text bytes.Buffer
+	encoder := json.NewEncoder(&text)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	_ = encoder.Encode(value) // It was read from JSON.
+	return text.String()
+}

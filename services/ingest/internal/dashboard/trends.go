@@ -1,0 +1,191 @@
+package dashboard
+
+import (
+	"context"
+	"maps"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+const (
+	// window is how far back the plots go.
+	window = 5 * time.Minute
+	// A service is sampled at the fine step while a page shows it, and otherwise at the coarse one.
+	fineStep, coarseStep = time.Second, 5 * time.Second
+	// pointBudget bounds the points of each of those two kinds. Steps lengthen to keep within it.
+	pointBudget = 200_000
+	// sampleCost is what a sample takes beside its points, counted in points.
+	sampleCost = 4
+	// watchLinger is how long after a look a service is still sampled finely.
+	watchLinger = time.Minute
+	// silence is when figures stop being current. Weights are repeated each second while there are calls.
+	silence = 4 * time.Second
+)
+
+// Trends keeps the last minutes of the weights of the services that have calls, so that a plot is
+// there as soon as a page opens. An idle service costs it nothing. It is safe for concurrent use.
+type Trends struct {
+	mu sync.Mutex
+	// Both maps go by the token of a service's id.
+	series  map[string]*series
+	watched map[string]time.Time
+	// fine and coarse are the steps in force.
+	fine, coarse time.Duration
+}
+
+type series struct {
+	// samples is oldest first, and never empty.
+	samples []sample
+	pulse   *pulse
+	// heard is when weights last came, sampled or not.
+	heard time.Time
+}
+
+// sample never changes once it is made.
+type sample struct {
+	at int64 // Unix milliseconds
+	// resumes is set when a silence came before it.
+	resumes bool
+	// nodes is shared with the sample before, if it had the same.
+	nodes  []string
+	points []point
+}
+
+// point is one node in one sample. What is unknown is NaN.
+type point struct{ weight, success, latency float32 }
+
+var unknown = float32(math.NaN())
+
+// NewTrends returns trends with no samples.
+func NewTrends() *Trends {
+	return &Trends{series: map[string]*series{}, watched: map[string]time.Time{}, fine: fineStep, coarse: coarseStep}
+}
+
+// Follow samples the weights that are published until ctx ends.
+func (t *Trends) Follow(ctx context.Context, s *store.Store) error {
+	wanted := func(token string) bool { return t.hear(time.Now(), token) }
+	if err := s.SampleWeights(ctx, wanted, func(weights events.Weights) { t.add(time.Now(), weights) }); err != nil {
+		return err
+	}
+	for sweeps := time.Tick(coarseStep); ; {
+		select {
+		case now := <-sweeps:
+			t.sweep(now)
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// hear notes that a service's weights have come, and reports whether a sample is due.
+func (t *Trends) hear(now time.Time, token string) bool {
+	// Without this, weights that come each second would miss every other step by a hair.
+	const slack = 100 * time.Millisecond
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s := t.series[token]
+	if s == nil {
+		return true
+	}
+	if now.Sub(s.heard) > silence {
+		s.pulse = nil
+	}
+	s.heard = now
+	step := t.coarse
+	if _, watched := t.watched[token]; watched {
+		step = min(step, t.fine)
+	}
+	return now.Sub(time.UnixMilli(s.last().at)) >= step-slack
+}
+
+func (s *series) last() sample { return s.samples[len(s.samples)-1] }
+
+func (t *Trends) add(now time.Time, weights events.Weights) {
+	token, pulse := events.Token(weights.ServiceID), pulseOf(weights)
+	next := sampleOf(now, weights)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s := t.series[token]
+	switch {
+	case s == nil && pulse == nil:
+		return
+	case s == nil:
+		s = &series{}
+		t.series[token] = s
+	default:
+		next.resumes = now.Sub(time.UnixMilli(s.last().at)) > t.coarse+silence
+		if slices.Equal(next.nodes, s.last().nodes) {
+			next.nodes = s.last().nodes
+		}
+	}
+	s.samples, s.pulse, s.heard = append(s.samples, next), pulse, now
+}
+
+func sampleOf(now time.Time, weights events.Weights) sample {
+	s := sample{at: now.UnixMilli(), nodes: make([]string, len(weights.Nodes)), points: make([]point, len(weights.Nodes))}
+	for i, node := range weights.Nodes {
+		s.nodes[i], s.points[i] = node.Upstream, point{float32(node.Weight), unknown, unknown}
+		if node.SuccessRate != nil {
+			s.points[i].success = float32(*node.SuccessRate)
+		}
+		if node.LatencyMS > 0 {
+			s.points[i].latency = float32(node.LatencyMS)
+		}
+	}
+	return s
+}
+
+// sweep drops what has left the window, and sets the steps at which what is left fits the budget.
+func (t *Trends) sweep(now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	maps.DeleteFunc(t.watched, func(_ string, at time.Time) bool { return now.Sub(at) > watchLinger })
+	oldest := now.Add(-window).UnixMilli()
+	var watched, all int
+	for token, s := range t.series {
+		kept := slices.IndexFunc(s.samples, func(s sample) bool { return s.at >= oldest })
+		if kept < 0 {
+			delete(t.series, token)
+			continue
+		}
+		s.samples = slices.Delete(s.samples, 0, kept)
+		cost := len(s.last().points) + sampleCost
+		if all += cost; !t.watched[token].IsZero() {
+			watched += cost
+		}
+	}
+	t.fine = max(fineStep, window/pointBudget*time.Duration(watched))
+	t.coarse = max(coarseStep, window/pointBudget*time.Duration(all))
+}
+
+// watch has a service sampled finely for a while.
+func (t *Trends) watch(now time.Time, token string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.watched[token] = now
+}
+
+// pulse returns nil unless the service has calls now.
+func (t *Trends) pulse(now time.Time, token string) *pulse {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s := t.series[token]; s != nil && now.Sub(s.heard) <= silence {
+		return s.pulse
+	}
+	return nil
+}
+
+// recall returns a service's samples, and whether its weights are still coming.
+func (t *Trends) recall(now time.Time, token string) (samples []sample, current bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s := t.series[token]; s != nil {
+		return slices.Clone(s.samples), now.Sub(s.heard) <= silence
+	}
+	return nil, false
+}
