@@ -38,3 +38,8 @@ bench: build
 .PHONY: test-compose
 test-compose:
 	compose/test
+
+.PHONY: demo
+demo: build
+	@CGO_ENABLED=0 go build -o bin/demo ./internal/demo
+	@bin/demo $(DEMOFLAGS)

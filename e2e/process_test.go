@@ -25,7 +25,7 @@ func TestMain(m *testing.M) {
 	if err == nil {
 		defer os.RemoveAll(dir)
 		binary = filepath.Join(dir, "ballast")
-		err = build()
+		err = buildTo(binary, "../cmd/ballast")
 	}
 	if err != nil {
 		panic(err)
@@ -33,11 +33,11 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// build gives the binary the race detector if the tests have it.
-func build() error {
+// buildTo gives a program the race detector if the tests have it.
+func buildTo(path, pkg string) error {
 	info, _ := debug.ReadBuildInfo()
 	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	output, err := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", binary, "../cmd/ballast").CombinedOutput()
+	output, err := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", path, pkg).CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("%w: %s", err, output)
 	}

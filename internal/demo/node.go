@@ -1,0 +1,67 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+const (
+	nodeHeader   = "X-Node"
+	downloadPath = "/download"
+	downloadTime = time.Second
+)
+
+// node is one server of the sample shop.
+type node struct {
+	name, addr string
+	server     *http.Server
+
+	sick atomic.Bool
+	// open counts the calls that it is working on.
+	open atomic.Int64
+}
+
+func startNode(name string) (*node, error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, fmt.Errorf("start the node %s: %w", name, err)
+	}
+	n := &node{name: name, addr: listener.Addr().String()}
+	n.server = &http.Server{Handler: n, ReadHeaderTimeout: patience}
+	go func() { _ = n.server.Serve(listener) }()
+	return n, nil
+}
+
+func (n *node) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	n.open.Add(1)
+	defer n.open.Add(-1)
+	w.Header().Set(nodeHeader, n.name)
+	if n.sick.Load() {
+		http.Error(w, n.name+" is sick", http.StatusInternalServerError)
+		return
+	}
+	_ = sleep(r.Context(), 15*time.Millisecond+rand.N(10*time.Millisecond))
+	fmt.Fprintln(w, "Hello from", n.name)
+	if strings.HasSuffix(r.URL.Path, downloadPath) {
+		_ = http.NewResponseController(w).Flush()
+		_ = sleep(r.Context(), downloadTime)
+		fmt.Fprintln(w, "Goodbye")
+	}
+}
+
+// kill cuts every open call, as the end of a process would.
+func (n *node) kill() { _ = n.server.Close() }
+
+func upstreams(nodes ...*node) (all []lbr.Upstream) {
+	for _, n := range nodes {
+		all = append(all, lbr.Upstream{Address: n.addr})
+	}
+	return all
+}
