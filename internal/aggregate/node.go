@@ -11,7 +11,7 @@ const (
 	// latencyTolerance is how much slower than the median node one may be for
 	// free. All clients act on a weight at once, so chasing small differences,
 	// or the one fastest node, would swing the load back and forth.
-	latencyTolerance = 2.5
+	latencyTolerance = 2
 	// maxRise is how much a preference may grow in a tick, counted from at least
 	// riseFrom. It has a few calls probe a node, and not every client at once.
 	maxRise  = 2

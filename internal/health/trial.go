@@ -10,6 +10,8 @@ const (
 	longestDip = 2 * Period
 	// lostThroughput is the share of throughput whose loss shows that shedding has bitten.
 	lostThroughput = 0.15
+	// variedTime outlasts a quick call from before a queue grew.
+	variedTime = 2 * Period
 	// pressTime is how long a node may stay above its target before it is cut harder.
 	pressTime = 2 * time.Second
 	// giveUpTime is how long any queue is given to shrink.
@@ -26,6 +28,8 @@ type trial struct {
 	throughput float64       // the highest during steady
 
 	above time.Duration // time spent above the target, less time spent below
+	// varied is time spent over budget with quick calls among the slow, less time spent otherwise.
+	varied time.Duration
 }
 
 // fails takes in a reading of a limited node, and reports whether its delay is not a queue.
@@ -36,6 +40,9 @@ func (t *trial) fails(elapsed time.Duration, g *Gauge) bool {
 		t.above += elapsed
 	} else {
 		t.above = max(t.above-elapsed, 0)
+	}
+	if t.varied += elapsed; aboveTarget || latency-g.base <= g.budget {
+		t.varied = max(t.varied-2*elapsed, 0)
 	}
 	t.steady += elapsed
 	if t.dip += elapsed; float64(latency) > (1-steadyBand)*float64(t.peak) {
@@ -49,7 +56,7 @@ func (t *trial) fails(elapsed time.Duration, g *Gauge) bool {
 	// Calls sent under the limit need a latency to come back.
 	unmoved := t.dip == 0 && t.steady > latency+Period && throughput < (1-lostThroughput)*t.throughput
 	// Latency that is too erratic to look steady is caught by the clock.
-	return unmoved || t.above > giveUpTime+2*latency
+	return unmoved || t.varied > variedTime || t.above > giveUpTime+2*latency
 }
 
 func (t *trial) pressing() bool { return t.above > pressTime }

@@ -33,8 +33,8 @@ type Setting struct {
 	CrashQueue int
 }
 
-// Settings returns the five settings that the default policy was tuned on, and one
-// that was drawn at random afterwards. Whoever tunes on that one must replace it.
+// Settings returns the six settings that the default policy was tuned on, and one that was
+// drawn afterwards, each figure at random within their range. Whoever tunes on that one must replace it.
 func Settings() []Setting {
 	return []Setting{
 		{
@@ -63,9 +63,14 @@ func Settings() []Setting {
 			Clients: 9, Load: 0.41, QuietRate: 0.6, BigNodes: 19, CrashQueue: 250,
 		},
 		{
-			Name: "untuned", Nodes: 3, Workers: 4, Service: 40 * time.Millisecond, Sigma: 0.7,
+			Name: "slow", Nodes: 3, Workers: 4, Service: 40 * time.Millisecond, Sigma: 0.7,
 			RoundTrip: 7 * time.Millisecond, Timeout: 1400 * time.Millisecond,
 			Clients: 9, Load: 0.32, QuietRate: 0.6, BigNodes: 30, CrashQueue: 250,
+		},
+		{
+			Name: "untuned", Nodes: 8, Workers: 10, Service: 22 * time.Millisecond, Sigma: 0.55,
+			RoundTrip: 4 * time.Millisecond, Timeout: 1300 * time.Millisecond,
+			Clients: 7, Load: 0.33, QuietRate: 0.8, BigNodes: 20, CrashQueue: 290,
 		},
 	}
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"math"
+	"strings"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -9,7 +10,10 @@ import (
 
 func scenarioNamed(t *testing.T, name string) Scenario {
 	t.Helper()
-	scenario, err := Find("small/" + name)
+	if !strings.Contains(name, "/") {
+		name = "small/" + name
+	}
+	scenario, err := Find(name)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -18,22 +22,23 @@ func scenarioNamed(t *testing.T, name string) Scenario {
 
 func TestTheDefaultPolicyMeetsItsTargets(t *testing.T) {
 	for name, algorithms := range map[string][]string{
-		"hang":      {Shared, Alone},
-		"flaky50":   {Shared},
-		"blip":      {Shared},
-		"noisy":     {WeightsOnly},
-		"cpu":       {Shared},
-		"combo":     {Shared},
-		"net200":    {Shared},
-		"netramp":   {Shared},
-		"netwobble": {Shared},
-		"loopback":  {Shared, Alone},
-		"longpoll":  {Shared, Alone},
-		"spreadone": {Shared, Alone},
-		"overload":  {Alone},
-		"lowhang":   {Shared},
-		"lowcutoff": {Shared},
-		"manycasc":  {Shared, WeightsOnly},
+		"hang":            {Shared, Alone},
+		"flaky50":         {Shared},
+		"blip":            {Shared},
+		"noisy":           {WeightsOnly},
+		"cpu":             {Shared},
+		"combo":           {Shared},
+		"net200":          {Shared},
+		"netramp":         {Shared},
+		"netwobble":       {Shared},
+		"loopback":        {Shared, Alone},
+		"longpoll":        {Shared, Alone},
+		"spreadone":       {Shared, Alone},
+		"overload":        {Alone},
+		"slow/spreadlate": {Shared},
+		"lowhang":         {Shared},
+		"lowcutoff":       {Shared},
+		"manycasc":        {Shared, WeightsOnly},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

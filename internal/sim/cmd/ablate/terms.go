@@ -51,6 +51,7 @@ func terms() []term {
 		{"base rises", "small/netdrift", shared, refused, "health/gauge.go", "case !g.limited:", "case false:"},
 		{"step test", "small/erratic", shared, success, "health/gauge.go", "|| stepped ||", "|| stepped && false ||"},
 		{"shedding test", "small/netramp", shared, success, "health/trial.go", "return unmoved ||", "return unmoved && false ||"},
+		{"spread test", "slow/spreadlate", shared, success, "health/trial.go", "t.varied > variedTime", "false"},
 		{"dips", "small/netwobble", shared, success, "health/trial.go", "t.dip > longestDip", "t.dip > 0"},
 		{"pressing", "wide/manyover", shared, success, "health/trial.go", "t.above > pressTime", "false"},
 		{"giving up", "small/netwobble", shared, success, "health/trial.go", "t.above > giveUpTime+2*latency", "false"},

@@ -12,7 +12,7 @@ import (
 func TestPrintsTablesAndDrawsPlots(t *testing.T) {
 	var out strings.Builder
 	plots := t.TempDir()
-	if err := run(&out, 1, "small/lowflaky", plots); err != nil {
+	if err := run(&out, 1, "small/lowflaky", "", plots); err != nil {
 		t.Fatal(err)
 	}
 	if rows := strings.Count(out.String(), "\n| lowflaky |"); rows != 2 {
@@ -32,7 +32,7 @@ func TestPrintsTablesAndDrawsPlots(t *testing.T) {
 }
 
 func TestRefusesAFilterThatMatchesNothing(t *testing.T) {
-	if err := run(io.Discard, 1, "nonesuch", ""); err == nil {
+	if err := run(io.Discard, 1, "nonesuch", "", ""); err == nil {
 		t.Error("no error")
 	}
 }

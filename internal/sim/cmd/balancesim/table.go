@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/ballast-lb/ballast/internal/sim"
@@ -28,12 +29,17 @@ func printTables(out io.Writer, setting string, rows []sim.Row) {
 	}
 
 	for _, algorithm := range []string{sim.Shared, sim.WeightsOnly, sim.Alone} {
-		printMisses(out, rows, algorithm)
+		if _, played := rows[0].Results[algorithm]; played {
+			printMisses(out, rows, algorithm)
+		}
 	}
 }
 
 func printTable(out io.Writer, rows []sim.Row, cell func(sim.Result) string) {
-	algorithms := sim.Algorithms()
+	algorithms := slices.DeleteFunc(sim.Algorithms(), func(a sim.Algorithm) bool {
+		_, played := rows[0].Results[a.Name]
+		return !played
+	})
 	fmt.Fprint(out, "| |")
 	for _, algorithm := range algorithms {
 		fmt.Fprintf(out, " %s |", algorithm.Name)
