@@ -1,13 +1,16 @@
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := .tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
-.PHONY: run build test lint simulate
+.PHONY: run build dist test lint simulate
 
 run: build
 	bin/ballast serve
 
 build:
 	CGO_ENABLED=0 go build -o bin/ballast ./cmd/ballast
+
+dist:
+	scripts/dist
 
 test:
 	scripts/fetch-proxies
