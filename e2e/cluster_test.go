@@ -322,6 +322,7 @@ func TestAFullStoreRefusesNewWorkAndFinishesTheRest(t *testing.T) {
 	if taken < 30 {
 		t.Errorf("the store took only %d requests", taken)
 	}
+	ingest.shows(`requests_refused_total{cause="store_full"} > 0`)
 	bus.join("worker")
 	for n := range taken {
 		ingest.settles(request(n))

@@ -253,6 +253,7 @@ func TestAFullQueueRefusesOnlyNewWork(t *testing.T) {
 	save(record.Checkpoint{Resume: 1, Unfinished: limit.Unfinished, ReadThrough: limit.Unfinished + 1})
 
 	d.Expect(http.StatusGatewayTimeout, "the queue is full", http.MethodPost, "/request", api.JSON(api.Add("new", api.Service("other"), "a:1")))
+	d.Expect(http.StatusOK, `ballast_requests_refused_total{cause="queue_full"} 1`, http.MethodGet, "/metrics", nil)
 	api.Check(t, d.Post(known), lbr.Waiting)
 	api.Check(t, d.Cancel("known"), lbr.Canceling)
 	save(record.Checkpoint{Resume: 1, Unfinished: 5, ReadThrough: limit.Unfinished + 2})

@@ -1,0 +1,38 @@
+package worker
+
+import (
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus/testutil"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func TestOnlyAFailedUndoingCountsAsAFailedRevert(t *testing.T) {
+	m := newMeters()
+	for _, phase := range []lbr.Phase{lbr.PhaseReverted, lbr.PhaseRevertFailed, lbr.PhaseCanceled, lbr.PhaseCancelFailed} {
+		m.countResult(lbr.Response{State: phase.State(), Phase: phase}, time.Now())
+	}
+	if reverts, failed := testutil.ToFloat64(m.failedReverts), testutil.ToFloat64(m.finished[lbr.Failed]); reverts != 2 || failed != 3 {
+		t.Errorf("counted %v failed reverts among %v FAILED requests, want 2 among 3", reverts, failed)
+	}
+}
+
+func TestAGroupWhoseAgentsAreForgottenIsNotUnserved(t *testing.T) {
+	m, fleet := newMeters(), newWatchdog(time.Second)
+	for _, agent := range []events.Presence{
+		{Agent: events.AgentKey{Group: "well", Instance: "1"}, Liveness: events.Live, Unlisted: true},
+		{Agent: events.AgentKey{Group: "well", Instance: "2"}, Liveness: events.Lost},
+		{Agent: events.AgentKey{Group: "down"}, Liveness: events.Gone},
+		{Agent: events.AgentKey{Group: "retired"}, Liveness: events.Gone, Unlisted: true},
+	} {
+		agent.Sequence = 1
+		fleet.see(time.Now(), agent)
+	}
+	m.takeStock(progress{}, fleet)
+	if unserved, gone := testutil.ToFloat64(m.unserved), testutil.ToFloat64(m.agents[events.Gone]); unserved != 1 || gone != 1 {
+		t.Errorf("%v groups are unserved and %v agents gone, want one of each", unserved, gone)
+	}
+}
