@@ -149,7 +149,7 @@ func (*Driver) Files(string) map[string]string { return nil }
 
 // Stop cuts the calls that are still open when ctx ends, and then returns an error.
 func (d *Driver) Stop(ctx context.Context) error {
-	defer d.proxy.transport.CloseIdleConnections()
+	defer d.proxy.pool.close()
 	defer d.cutCalls()
 
 	err := d.server.Shutdown(ctx)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
+	"net/http/httputil"
 
 	"github.com/ballast-lb/ballast/internal/health"
 	"github.com/ballast-lb/ballast/pkg/balancer"
@@ -11,8 +12,9 @@ import (
 
 // call takes one request to a node. It is the reverse proxy's transport for that request.
 type call struct {
-	proxy  *proxy
-	client http.ResponseWriter
+	proxy     *proxy
+	client    http.ResponseWriter
+	forwarder httputil.ReverseProxy
 	// host and path are what the call is routed by.
 	host, path string
 
@@ -38,11 +40,15 @@ func (c *call) forward(request *http.Request) (*http.Response, error) {
 			return nil, cmp.Or(unreachable, err)
 		}
 
-		c.try = newTry(request.Context(), node, service.timeouts, &c.pick)
-		response, err := c.try.send(c.proxy.transport, request)
+		c.try = newTry(request.Context(), node, service.timeouts, &c.pick, c.proxy.pool)
+		response, err := c.try.send(request)
 		if err == nil {
 			c.pick.end(health.Outcome(balancer.Classify(response, nil)))
 			c.prepareAnswer()
+			if c.try.arrived(response) {
+				// Nothing is held back by sending the header and the body in one write.
+				c.forwarder.FlushInterval = 0
+			}
 			return response, nil
 		}
 		c.endTry()

@@ -16,11 +16,11 @@ import (
 
 // proxy answers calls from a table.
 type proxy struct {
-	table     *table
-	transport *http.Transport
-	buffers   bufferPool
-	log       *slog.Logger
-	onCall    func(Ending)
+	table   *table
+	pool    *pool
+	buffers bufferPool
+	log     *slog.Logger
+	onCall  func(Ending)
 	// bodyLog takes the reverse proxy's notes on bodies cut short, which are mostly clients leaving.
 	bodyLog *stdlog.Logger
 	// failureLogs keeps a dead node under load from flooding the log.
@@ -30,7 +30,7 @@ type proxy struct {
 func newProxy(table *table, log *slog.Logger) *proxy {
 	return &proxy{
 		table:       table,
-		transport:   newTransport(),
+		pool:        newPool(),
 		log:         log,
 		onCall:      func(Ending) {},
 		bodyLog:     slog.NewLogLogger(log.Handler(), slog.LevelDebug),
@@ -52,7 +52,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	call := &call{proxy: p, client: w, host: routingHost(r.Host), path: path}
 	defer call.endTry()
-	forwarder := httputil.ReverseProxy{
+	call.forwarder = httputil.ReverseProxy{
 		Rewrite:       rewrite,
 		Transport:     call,
 		FlushInterval: -1,
@@ -60,7 +60,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		ErrorLog:      p.bodyLog,
 		ErrorHandler:  answerFailure,
 	}
-	forwarder.ServeHTTP(w, r)
+	call.forwarder.ServeHTTP(w, r)
 }
 
 // rewrite keeps the client's URI and Host, and adds the forwarding headers.

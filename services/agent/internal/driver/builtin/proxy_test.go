@@ -104,7 +104,7 @@ func TestAChangeReachesOpenConnections(t *testing.T) {
 	}
 }
 
-// Go's transport would repeat this GET, since it went out on a reused connection.
+// Many clients would repeat this GET, since it went out on a reused connection.
 func TestNeverSendsACallTwice(t *testing.T) {
 	var fatalCalls atomic.Int32
 	client := dial(t, start(t, serving(t, func(_ http.ResponseWriter, r *http.Request) {

@@ -1,0 +1,128 @@
+package builtin
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	// nodeIdleTimeout is below the keep-alive time of common servers, so the proxy
+	// is the one to close an idle connection. If the node closed it just as a call
+	// went out, that call would fail, since no call is sent twice.
+	nodeIdleTimeout = time.Second
+	mostIdlePerNode = 1024
+)
+
+// connectError is a failure from before anything was sent.
+type connectError struct{ err error }
+
+func (e *connectError) Error() string { return e.err.Error() }
+func (e *connectError) Unwrap() error { return e.err }
+
+// pool keeps connections to nodes between calls.
+//
+// It stands in for an [http.Transport], which may send a call twice, and passes
+// each one through two more goroutines at a cost that `make bench` shows.
+type pool struct {
+	mu sync.Mutex
+	// idle has each target's most recently used connection last. It is nil once the pool is closed.
+	idle map[string][]*nodeConn
+}
+
+// nodeConn is a connection to a node.
+type nodeConn struct {
+	*net.TCPConn
+	target string
+	// reader reads through allowance, which bounds an answer's header.
+	reader    *bufio.Reader
+	allowance io.LimitedReader
+	writer    *bufio.Writer
+	// expiry runs while the connection is idle.
+	expiry *time.Timer
+}
+
+func newPool() *pool { return &pool{idle: map[string][]*nodeConn{}} }
+
+// get returns a connection that the caller must close or put back. Its error is a [*connectError].
+func (p *pool) get(ctx context.Context, target string, timeout time.Duration) (*nodeConn, error) {
+	for c := p.take(target); c != nil; c = p.take(target) {
+		if c.quiet() {
+			return c, nil
+		}
+		_ = c.Close()
+	}
+	conn, err := (&net.Dialer{Timeout: timeout}).DialContext(ctx, "tcp", target)
+	if err != nil {
+		return nil, &connectError{err}
+	}
+	c := &nodeConn{TCPConn: conn.(*net.TCPConn), target: target, allowance: io.LimitedReader{R: conn}, writer: bufio.NewWriter(conn)}
+	c.reader = bufio.NewReader(&c.allowance)
+	c.expiry = time.AfterFunc(nodeIdleTimeout, func() { p.expire(c) })
+	return c, nil
+}
+
+func (p *pool) take(target string) *nodeConn {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	idle := p.idle[target]
+	if len(idle) == 0 {
+		return nil
+	}
+	c := idle[len(idle)-1]
+	p.drop(target, len(idle)-1)
+	return c
+}
+
+func (p *pool) drop(target string, i int) {
+	if p.idle[target] = slices.Delete(p.idle[target], i, i+1); len(p.idle[target]) == 0 {
+		delete(p.idle, target)
+	}
+}
+
+func (p *pool) put(c *nodeConn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.idle == nil || len(p.idle[c.target]) >= mostIdlePerNode {
+		_ = c.Close()
+		return
+	}
+	p.idle[c.target] = append(p.idle[c.target], c)
+	c.expiry.Reset(nodeIdleTimeout)
+}
+
+// expire leaves alone a connection that is in use.
+func (p *pool) expire(c *nodeConn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if i := slices.Index(p.idle[c.target], c); i >= 0 {
+		p.drop(c.target, i)
+		_ = c.Close()
+	}
+}
+
+func (p *pool) close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, idle := range p.idle {
+		for _, c := range idle {
+			_ = c.Close()
+		}
+	}
+	p.idle = nil
+}
+
+// quiet reports, without waiting, that the node has neither closed the connection nor sent anything unasked.
+func (c *nodeConn) quiet() bool {
+	var readErr error
+	if raw, err := c.SyscallConn(); err == nil && c.reader.Buffered() == 0 {
+		_ = raw.Control(func(fd uintptr) { _, readErr = syscall.Read(int(fd), make([]byte, 1)) })
+	}
+	return errors.Is(readErr, syscall.EAGAIN)
+}
