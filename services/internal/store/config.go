@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"sync"
 
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
@@ -36,10 +37,32 @@ func (s *Store) SaveGroup(ctx context.Context, group record.Group) error {
 	return err
 }
 
-// Alias reads an alias.
-func (s *Store) Alias(ctx context.Context, name string) (alias record.Alias, err error) {
-	_, err = s.config.get(ctx, aliasKeys+hash(name), &alias)
-	return alias, err
+// Alias reads an alias. Every request asks about its groups, so those that come together share their reads.
+func (s *Store) Alias(ctx context.Context, name string) (record.Alias, error) {
+	reads, _, err := s.aliasReads.send(ctx, name)
+	if err != nil {
+		return record.Alias{}, err
+	}
+	return reads[name].alias, reads[name].err
+}
+
+type aliasRead struct {
+	alias record.Alias
+	err   error
+}
+
+func (s *Store) readAliases(ctx context.Context, names []string) (map[string]*aliasRead, error) {
+	reads := map[string]*aliasRead{}
+	var reading sync.WaitGroup
+	for _, name := range names {
+		if reads[name] == nil {
+			read := &aliasRead{}
+			reads[name] = read
+			reading.Go(func() { _, read.err = s.config.get(ctx, aliasKeys+hash(name), &read.alias) })
+		}
+	}
+	reading.Wait()
+	return reads, ctx.Err()
 }
 
 // Aliases reads every alias, by name.

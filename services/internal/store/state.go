@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -21,8 +22,11 @@ const (
 	lockKeys    = "lock."
 )
 
-// A stream allows 50 open batches, and each of these may be sent four times.
-const mostBatches, repeatBatchAfter = 12, 3 * time.Second
+const (
+	repeatBatchAfter = 3 * time.Second
+	// The server takes 1,000 messages in a batch. Commits share one only while it stays small.
+	batchMessages, batchBytes = 1000, 1 << 20
+)
 
 func lockKey(route events.Route) string {
 	return lockKeys + hash(route.Group) + "." + hash(route.Domain, route.Path)
@@ -97,8 +101,8 @@ func snapshot(ctx context.Context, open func(context.Context) (*Feed[ServiceEntr
 // change nothing.
 type Ledger struct {
 	store *Store
-	// batches holds a token for each batch in flight.
-	batches chan struct{}
+	// batches gives each commit the sequence of its first message.
+	batches *convoy[[]*nats.Msg, []uint64]
 
 	mu        sync.Mutex
 	revisions map[string]uint64 // by subject
@@ -106,7 +110,7 @@ type Ledger struct {
 
 // OpenLedger reads the whole state bucket, and returns the services in it by id.
 func (s *Store) OpenLedger(ctx context.Context) (*Ledger, map[string]record.Service, error) {
-	ledger := &Ledger{store: s, batches: make(chan struct{}, mostBatches), revisions: map[string]uint64{}}
+	ledger := &Ledger{store: s, batches: newConvoy(shareOfBatch, s.writeBatch), revisions: map[string]uint64{}}
 	services, err := snapshot(ctx, func(ctx context.Context) (*Feed[ServiceEntry], error) {
 		return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, func(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
 			ledger.revisions[msg.Subject()] = sequence
@@ -168,17 +172,33 @@ func (l *Ledger) write(ctx context.Context, messages []*nats.Msg) (uint64, error
 	if len(messages) == 1 {
 		return l.store.writeOnce(ctx, l.store.state, messages[0])
 	}
-	select {
-	case l.batches <- struct{}{}:
-		defer func() { <-l.batches }()
-	case <-ctx.Done():
-		return 0, ctx.Err()
+	firsts, place, err := l.batches.send(ctx, messages)
+	if err != nil {
+		return 0, err
 	}
-	return l.store.state.once(ctx, messages[0], repeatBatchAfter, func(ctx context.Context) (uint64, error) {
-		ack, err := jetstreamext.PublishMsgBatch(ctx, l.store.js, messages)
+	return firsts[place], nil
+}
+
+func shareOfBatch(messages []*nats.Msg) float64 {
+	bytes := 0
+	for _, msg := range messages {
+		bytes += len(msg.Data)
+	}
+	return max(float64(len(messages))/batchMessages, float64(bytes)/batchBytes)
+}
+
+// writeBatch stores all the commits or none. That fails no commit unfairly, since any error ends the ledger.
+func (s *Store) writeBatch(ctx context.Context, commits [][]*nats.Msg) (firsts []uint64, err error) {
+	messages := slices.Concat(commits...)
+	next, err := s.state.once(ctx, messages[0], repeatBatchAfter, func(ctx context.Context) (uint64, error) {
+		ack, err := jetstreamext.PublishMsgBatch(ctx, s.js, messages)
 		if err != nil {
 			return 0, err
 		}
 		return ack.Sequence + 1 - uint64(len(messages)), nil
 	})
+	for _, commit := range commits {
+		firsts, next = append(firsts, next), next+uint64(len(commit))
+	}
+	return firsts, err
 }

@@ -58,8 +58,9 @@ type Store struct {
 	// streams holds all that are open.
 	streams []*stream
 
-	room   room
-	tenure tenure
+	room       room
+	tenure     tenure
+	aliasReads *convoy[string, map[string]*aliasRead]
 }
 
 // Open checks the server, and creates the buckets and streams that it lacks.
@@ -81,7 +82,9 @@ func connect(opts Options) (*Store, error) {
 	}
 	js, err := jetstream.New(opts.Conn, jetstream.WithDefaultTimeout(callTimeout),
 		jetstream.WithPublishAsyncTimeout(callTimeout))
-	return &Store{conn: opts.Conn, js: js, source: "/ballast/" + opts.Service, replicas: opts.Replicas, log: opts.Log}, err
+	s := &Store{conn: opts.Conn, js: js, source: "/ballast/" + opts.Service, replicas: opts.Replicas, log: opts.Log}
+	s.aliasReads = newConvoy(func(string) float64 { return 0 }, s.readAliases)
+	return s, err
 }
 
 // ID tells this store from one that has replaced it.
