@@ -6,10 +6,12 @@
 package journal
 
 import (
+	"bufio"
 	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"maps"
 	"os"
@@ -118,19 +120,47 @@ func (j *Journal) Append(services []converge.Served, all func() Contents) error 
 // Rewrite replaces the file in one step.
 func (j *Journal) Rewrite(contents Contents) error {
 	j.Close()
-	data, err := encode(line{Format: format, Store: contents.Store, Services: contents.Services})
+	file, err := renameio.NewPendingFile(j.path, renameio.WithPermissions(0o600), renameio.WithExistingPermissions())
 	if err != nil {
 		return err
 	}
-	if err := renameio.WriteFile(j.path, data, 0o600); err != nil {
+	defer file.Cleanup() //nolint:errcheck // What is left of a failed write is never read.
+	size, err := writeFirstLine(file, contents)
+	if err != nil {
+		return err
+	}
+	if err := file.CloseAtomicallyReplace(); err != nil {
 		return err
 	}
 	if err := syncFolder(filepath.Dir(j.path)); err != nil {
 		return err
 	}
-	j.size, j.limit = len(data), 2*len(data)+slack
+	j.size, j.limit = size, 2*size+slack
 	j.file, err = os.OpenFile(j.path, os.O_WRONLY|os.O_APPEND, 0)
 	return err
+}
+
+// writeFirstLine encodes a service at a time. All at once would take several times the file's size in memory.
+func writeFirstLine(to io.Writer, contents Contents) (size int, err error) {
+	out := bufio.NewWriterSize(to, 64<<10)
+	write := func(data []byte) {
+		_, _ = out.Write(data) // Flush returns the error too.
+		size += len(data)
+	}
+	store, _ := json.Marshal(contents.Store)
+	write(fmt.Appendf(nil, `{"format":%d,"store":%s,"services":[`, format, store))
+	for i, service := range contents.Services {
+		data, err := json.Marshal(service)
+		if err != nil {
+			return 0, err
+		}
+		if i > 0 {
+			write([]byte(","))
+		}
+		write(data)
+	}
+	write([]byte("]}\n"))
+	return size, out.Flush()
 }
 
 // Close lets go of the file. Every write has been synced.

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"bytes"
 	"os"
 	"strings"
 	"testing"
@@ -109,10 +110,11 @@ func FuzzParse(f *testing.F) {
 		if err != nil {
 			return
 		}
-		first, _ := encode(line{Format: format, Store: contents.Store, Services: contents.Services})
-		again, err := parse(first)
-		if second, _ := encode(line{Format: format, Store: again.Store, Services: again.Services}); err != nil || string(first) != string(second) {
-			t.Errorf("%s came back as %s, %v", first, second, err)
+		var first, second bytes.Buffer
+		_, _ = writeFirstLine(&first, contents)
+		again, err := parse(first.Bytes())
+		if _, _ = writeFirstLine(&second, again); err != nil || first.String() != second.String() {
+			t.Errorf("%s came back as %s, %v", &first, &second, err)
 		}
 	})
 }

@@ -139,8 +139,8 @@ func (d *Driver) Outcomes() map[string]events.Outcomes { return d.table.callees.
 
 // Follow obeys the fleet cap too, by answering 503.
 func (d *Driver) Follow(serviceID string, weights events.Weights, age time.Duration) {
-	if b := d.table.balancer(serviceID); b != nil {
-		b.Follow(weights, age)
+	if c := d.table.chooser(serviceID); c != nil {
+		c.follow(weights, age)
 	}
 }
 

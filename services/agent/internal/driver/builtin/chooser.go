@@ -2,6 +2,7 @@ package builtin
 
 import (
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,7 +18,13 @@ var errNoRetry = errors.New("the call may try no other node")
 // does what it has learned.
 type chooser struct {
 	serviceID string
-	balancer  *balance.Balancer
+	config    balance.Config
+
+	// engine is nil until it is first needed, since it takes more memory than all else that is kept of a service.
+	engine atomic.Pointer[balance.Balancer]
+	// mu guards names, and the making of engine.
+	mu    sync.Mutex
+	names []string
 
 	// open counts the picks that have not ended.
 	open atomic.Int64
@@ -27,7 +34,38 @@ type chooser struct {
 
 // newChooser returns a chooser with no nodes yet.
 func newChooser(serviceID string, policy health.Policy, readTimeout time.Duration) *chooser {
-	return &chooser{serviceID: serviceID, balancer: balance.New(nil, balance.Config{Policy: policy, Timeout: readTimeout})}
+	return &chooser{serviceID: serviceID, config: balance.Config{Policy: policy, Timeout: readTimeout}}
+}
+
+func (c *chooser) setNodes(names []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.names = names
+	if engine := c.engine.Load(); engine != nil {
+		engine.SetNodes(names)
+	}
+}
+
+func (c *chooser) balancer() *balance.Balancer {
+	if engine := c.engine.Load(); engine != nil {
+		return engine
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.engine.Load() == nil {
+		c.engine.Store(balance.New(c.names, c.config))
+	}
+	return c.engine.Load()
+}
+
+// follow makes no balancer for the weights of a service that nobody calls, which tell it nothing.
+func (c *chooser) follow(weights events.Weights, age time.Duration) {
+	const rounding = 1e-9
+	even := 1 / float64(len(weights.Nodes))
+	uneven := slices.ContainsFunc(weights.Nodes, func(n events.NodeWeight) bool { return n.Weight < even-rounding })
+	if uneven || weights.Cap != nil || weights.LatencyMS > 0 || c.engine.Load() != nil {
+		c.balancer().Follow(weights, age)
+	}
 }
 
 // callees lists the choosers that may have outcomes to tell, so that idle services cost nothing.
@@ -64,7 +102,7 @@ func (cs *callees) summarize() map[string]events.Outcomes {
 		} else {
 			delete(cs.byID, id)
 		}
-		if summary, ok := c.balancer.Summarize(); ok {
+		if summary, ok := c.balancer().Summarize(); ok {
 			summaries[id] = summary
 		}
 	}
@@ -92,7 +130,7 @@ func (p *pick) next(c *chooser) (string, error) {
 	}
 	p.endLocked(health.Failure)
 	c.open.Add(1)
-	call, err := c.balancer.Pick()
+	call, err := c.balancer().Pick()
 	p.chooser, p.call = c, call
 	return call.Node(), err
 }

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/ballast-lb/ballast/internal/balance"
 	"github.com/ballast-lb/ballast/internal/health"
 	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -76,12 +75,12 @@ func (t *table) acquire(host, path string, p *pick) (*service, *node, error) {
 	return service, node, nil
 }
 
-// balancer returns a service's balancer, or nil.
-func (t *table) balancer(serviceID string) *balance.Balancer {
+// chooser returns a service's chooser, or nil.
+func (t *table) chooser(serviceID string) *chooser {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if service := t.services[serviceID]; service != nil {
-		return service.chooser.balancer
+		return service.chooser
 	}
 	return nil
 }
@@ -198,7 +197,7 @@ func (t *table) swap(next map[string]*service) {
 			continue
 		}
 		t.services[id] = after
-		after.chooser.balancer.SetNodes(slices.Collect(maps.Keys(after.named)))
+		after.chooser.setNodes(slices.Collect(maps.Keys(after.named)))
 	}
 }
 
