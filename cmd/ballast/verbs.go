@@ -52,6 +52,7 @@ func (v verb) command() *cobra.Command {
 		Long:  v.summary + ".\n\nSettings come from the environment:\n\n" + describe(v.allSettings()),
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			paceCollector()
 			p, err := newProcess(v.httpAddr, cmd.OutOrStdout())
 			if err != nil {
 				return err
