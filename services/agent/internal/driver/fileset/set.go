@@ -131,7 +131,7 @@ func (s *Set) Apply(ctx context.Context, edit Edit, flags driver.Change) error {
 // reloads, since whoever edited them may have done so. A reload that is still
 // owed, from an earlier repair or the undoing of a change, is tried again.
 func (s *Set) Repair(ctx context.Context) error {
-	if err := s.repairFiles(); err != nil || !s.drifted {
+	if err := s.repairFiles(true); err != nil || !s.drifted {
 		return err
 	}
 	return s.Apply(ctx, nil, driver.Change{})
@@ -183,7 +183,7 @@ func (s *Set) record(edit Edit) {
 
 func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driver.Change) error {
 	// The proxy reads every file, so a stray edit anywhere would go live with this change.
-	if err := s.repairFiles(); err != nil {
+	if err := s.repairFiles(!flags.SkipCheck); err != nil {
 		return &driver.Error{Step: driver.StepRender, Err: err}
 	}
 	unstage, refusal := s.stage(ctx, edit, changes, flags.SkipCheck)
@@ -234,13 +234,14 @@ func restore(f *folder, undo delta) error {
 	return nil
 }
 
-func (s *Set) repairFiles() error {
+// repairFiles can leave out the staged files, which only a check reads.
+func (s *Set) repairFiles(stagedToo bool) error {
 	repaired, err := s.live.repair()
 	if len(repaired) > 0 {
 		s.stale, s.drifted = true, true
 		s.log.Warn("restored proxy files that were edited or removed", "count", len(repaired), "example", repaired[0])
 	}
-	if err == nil && s.staged != s.live {
+	if err == nil && stagedToo && s.staged != s.live {
 		_, err = s.staged.repair()
 	}
 	return err

@@ -103,6 +103,7 @@ func (a *attached) retiredWorkers() ([]int, error) {
 // The user's nginx.conf includes the files, and the system looks after the process.
 
 func (*attached) sharedFiles([]*site) fileset.Files { return nil }
+func (*attached) survivesBadFiles() bool            { return false }
 func (*attached) needsStart() bool                  { return false }
 func (*attached) RotateLog() error                  { return nil }
 func (*attached) stop(context.Context) error        { return nil }

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net"
 	"net/http"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -57,6 +58,24 @@ func TestReloadThatDoesNotTakeEffectIsAnError(t *testing.T) {
 	r.expectReloads(0)
 
 	r.Put(service("later", "/later", b))
+	r.Expect("/app", "a")
+}
+
+func TestAChangeOfUpstreamsAloneIsJudgedByTheReload(t *testing.T) {
+	r := newRig(t, Config{})
+	a, b := backend.Start(t, "a"), backend.Start(t, "b")
+	included := filepath.Join(t.TempDir(), "included.conf")
+	if err := os.WriteFile(included, nil, 0o644); err != nil {
+		t.Fatal(err)
+	}
+	on := func(node *backend.Backend) driver.Service {
+		return withSnippet(service("app", "/app", node), locationSnippetOption, "include "+included+";")
+	}
+	r.Start(on(a))
+	if err := os.Remove(included); err != nil {
+		t.Fatal(err)
+	}
+	r.expectRefusal(all(on(b)), driver.StepReload, "app", "included.conf")
 	r.Expect("/app", "a")
 }
 

@@ -236,4 +236,7 @@ func (m *managed) needsStart() bool {
 	return errors.Is(err, os.ErrNotExist) || err == nil && !os.SameFile(dir, m.workDir)
 }
 
+// survivesBadFiles is false for an adopted nginx, which is replaced if its first reload fails.
+func (m *managed) survivesBadFiles() bool { return !m.Adopted && !m.needsStart() }
+
 func (m *managed) stop(ctx context.Context) error { return m.Stop(ctx, syscall.SIGQUIT) }

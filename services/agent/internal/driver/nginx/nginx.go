@@ -65,6 +65,8 @@ type server interface {
 	retiredWorkers() ([]int, error)
 	// needsStart reports whether nginx is down, and is the driver's to start.
 	needsStart() bool
+	// survivesBadFiles reports whether a reload that nginx refuses is noticed, and leaves it serving.
+	survivesBadFiles() bool
 	RotateLog() error
 	stop(ctx context.Context) error
 }
@@ -223,6 +225,8 @@ func (d *Driver) apply(ctx context.Context, change driver.Change, answers pin.An
 
 // load puts sites into effect, and adds to them any that [Driver.standIn] had to alter.
 func (d *Driver) load(ctx context.Context, changed map[string]*site, flags driver.Change) error {
+	// A check costs as much as the reload, which would refuse bad files too.
+	flags.SkipCheck = flags.SkipCheck || !flags.SkipReload && d.server.survivesBadFiles() && d.serversAlone(changed)
 	for {
 		err := d.files.Apply(ctx, d.editFor(changed), flags)
 		if err == nil {
@@ -232,6 +236,16 @@ func (d *Driver) load(ctx context.Context, changed map[string]*site, flags drive
 			return err
 		}
 	}
+}
+
+// serversAlone reports whether a change alters nothing but server lines of the stock templates.
+func (d *Driver) serversAlone(changed map[string]*site) bool {
+	for id, s := range changed {
+		if !s.definedAs(d.sites[id]) {
+			return false
+		}
+	}
+	return len(changed) > 0 && d.renderer.custom == nil && !d.files.Stale()
 }
 
 // Drained implements [driver.Driver].

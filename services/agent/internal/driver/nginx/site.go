@@ -72,6 +72,11 @@ func includedAlike(a, b *site) bool {
 	return slices.Equal(a.httpFiles, b.httpFiles) && reflect.DeepEqual(a.parts, b.parts)
 }
 
+// definedAs reports whether both sites exist, and differ at most in their upstreams and weights.
+func (s *site) definedAs(other *site) bool {
+	return s != nil && other != nil && includedAlike(s, other) && reflect.DeepEqual(s.service.Definition, other.service.Definition)
+}
+
 // endpoints returns every address that nginx may connect to for the service, sorted.
 func (s *site) endpoints() []netip.AddrPort {
 	all := slices.Concat(slices.Collect(maps.Values(s.nodes))...)
