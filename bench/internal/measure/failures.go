@@ -20,9 +20,12 @@ const (
 	nodesPerSide = 3
 	callPeriod   = 5 * time.Millisecond
 	readTimeout  = 500 * time.Millisecond
-	// One node is ill from faultStart to faultEnd.
-	faultStart, faultEnd, scenarioEnd = 2 * time.Second, 8 * time.Second, 15 * time.Second
+	// One node is ill from faultStart for about five seconds.
+	faultStart, scenarioEnd = 2 * time.Second, 16 * time.Second
 )
+
+// faultEnds has an entry for each repeat. They fall at different points of a peer's two seconds of ejection.
+var faultEnds = []time.Duration{7000 * time.Millisecond, 6300 * time.Millisecond, 7700 * time.Millisecond}
 
 var faults = []fault{
 	{name: "is down", down: true},
@@ -52,8 +55,11 @@ func (r *run) failures(ctx context.Context) error {
 			all = append(all, &contender{name: s.name, start: r.throughProxy(s)})
 		}
 		all = append(all, &contender{name: "kratos", start: r.throughKratos})
-		if err := r.inTurn(func() error { return r.scenario(ctx, f, all) }); err != nil {
-			return err
+		for _, end := range faultEnds[:min(r.Repeats, len(faultEnds))] {
+			f.end = end
+			if err := r.scenario(ctx, f, all); err != nil {
+				return err
+			}
 		}
 		for _, c := range all {
 			rows = append(rows, []string{f.name, c.name, c.success.String(), c.p99.String(), c.recovery.String()})
@@ -83,10 +89,10 @@ func (r *run) scenario(ctx context.Context, f fault, all []*contender) (err erro
 			if before := calls.between(0, faultStart).successPercent(); err == nil && before < 95 {
 				err = fmt.Errorf("%s: only %.0f%% of calls succeed before the fault", c.name, before)
 			}
-			during := calls.between(faultStart, faultEnd)
+			during := calls.between(faultStart, f.end)
 			c.success.Add(during.successPercent())
 			c.p99.Add(during.p99())
-			c.recovery.Add(calls.recovery(sick.addr))
+			c.recovery.Add(calls.recovery(sick.addr, f.end))
 			return err
 		})
 	}
@@ -109,7 +115,7 @@ func play(ctx context.Context, call caller, sick *node, f fault) (history, error
 		switch due {
 		case faultStart:
 			err = sick.suffer(f)
-		case faultEnd:
+		case f.end:
 			err = sick.suffer(fault{})
 		}
 		if err != nil {

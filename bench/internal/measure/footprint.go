@@ -64,6 +64,12 @@ func (r *run) footprint(ctx context.Context) error {
 		func() error { return sampleIdling(ctx, idle, b.Process) },
 		func() error { return sampleMemory(restarted, b.Process) },
 	)
+	for i := 0; err == nil && i < services; i++ {
+		err = f.confirm(ctx, i)
+	}
+	if err == nil {
+		err = sampleMemory(r.Figure("peak resident once every service has had calls", "MB"), b.Process)
+	}
 	r.AtMost("MB resident, empty", empty.Highest(), 60)
 	r.AtMost("MB resident, 10000 services", max(filled.Highest(), restarted.Highest()), 400)
 	r.AtMost("seconds until ready", max(stopped.Median(), killed.Median()), 5)

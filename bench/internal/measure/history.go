@@ -43,7 +43,7 @@ func (h history) p99() float64 {
 
 // recovery returns the seconds from the fault's end to the start of the first second in
 // which the node serves four fifths of an even share. It is infinite if there is none.
-func (h history) recovery(node string) float64 {
+func (h history) recovery(node string, faultEnd time.Duration) float64 {
 	served := func(o outcome) bool { return o.succeeded && o.node == node }
 	for at := faultEnd; at+time.Second <= scenarioEnd; at += 100 * time.Millisecond {
 		if h.between(at, at+time.Second).percent(served) >= 80.0/nodesPerSide {

@@ -45,6 +45,7 @@ func TestEachServiceHasOneClient(t *testing.T) {
 }
 
 func TestAHistoryIsJudgedByWhenItsCallsStarted(t *testing.T) {
+	const faultEnd = 8 * time.Second
 	calls := make(history, scenarioEnd/callPeriod)
 	for i := range calls {
 		calls[i] = outcome{node: "sound", succeeded: true, latency: time.Millisecond}
@@ -60,10 +61,10 @@ func TestAHistoryIsJudgedByWhenItsCallsStarted(t *testing.T) {
 		t.Errorf("success is %v%% and p99 %v ms, want 95 and 500", success, p99)
 	}
 	// The second from 2.3 s on is the first with over 26.7% of its calls after 3 s.
-	if got := calls.recovery("sick"); got != 2.3 {
+	if got := calls.recovery("sick", faultEnd); got != 2.3 {
 		t.Errorf("the node recovers after %v s, want 2.3", got)
 	}
-	if got := calls.recovery("gone"); !math.IsInf(got, 1) {
+	if got := calls.recovery("gone", faultEnd); !math.IsInf(got, 1) {
 		t.Errorf("a node with no calls recovers after %v s", got)
 	}
 }

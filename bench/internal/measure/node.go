@@ -19,6 +19,8 @@ type fault struct {
 	errors float64
 	// delay is added to each call.
 	delay time.Duration
+	// end is when a scenario heals the node.
+	end time.Duration
 }
 
 // node is a backend that can fall ill. It answers with its own address.
