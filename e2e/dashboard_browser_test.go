@@ -18,6 +18,8 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
 
+const chromium = "chromium-headless-shell"
+
 // browser is a headless Chromium with one tab. It fails its test if the page
 // logs anything, throws, breaks its security policy or calls another origin.
 type browser struct {
@@ -37,7 +39,7 @@ func (p *process) browse(path string) *browser {
 	t := p.t
 	t.Helper()
 	// The sandbox needs rights that a container lacks, and the only page is our own.
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testenv.Program(t, "chromium-headless-shell")),
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testenv.Program(t, chromium)),
 		chromedp.NoSandbox, chromedp.DisableGPU, chromedp.WindowSize(1280, 900))
 	ctx, release := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
 	t.Cleanup(release)

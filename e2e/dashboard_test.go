@@ -170,8 +170,20 @@ func TestTheDashboardFollowsRequestsAndAgents(t *testing.T) {
 	serve.Expect(http.StatusOK, "2", http.MethodPost, "/load-balancer/default/count?count=2", nil)
 	b.shows("main", "Gone", "1 live, 2 needed")
 
+	proxy := newScriptedProxy(t)
+	serve.join("agent", proxy.settings("BALLAST_AGENT_ID=slow")...)
+	serve.Succeeds(api.Add("prompt", web, old.Addr))
+	heal := proxy.makeReloads("hang")
+	defer heal()
+	serve.Post(api.Add("held-up", web, "127.0.0.1:99"))
+	b.shows("tbody tr:has(.pill.warn)", "slow", "1 service behind, by ")
+	heal()
+	b.shows("tbody tr:nth-child(2)", "slow", "Up to date")
+
 	b.excuse("status of 404")
-	b.do(chromedp.Navigate(serve.URL + "/ui/#/request?id=never"))
+	b.press("2/never" + kb.Enter)
+	b.is(focusedText, "never")
+	b.press(kb.Enter)
 	b.shows("main", `there is no request "never"`)
 }
 

@@ -82,17 +82,17 @@ func TestTheDashboardFindsRequestsFromLongBeforeItWasOpened(t *testing.T) {
 	lists("?service=web", "new CANCELED;old FAILED;")
 }
 
-func TestTheDashboardShowsAnAgentsLag(t *testing.T) {
+func TestTheDashboardLeavesOutAForgottenAgent(t *testing.T) {
 	d := openDesk(t, Config{})
-	slow := events.Presence{Agent: events.AgentKey{Group: "edge", Instance: "1"}, Name: "slow", Liveness: events.Live, Behind: 3, LagMS: 1500}
+	live := events.Presence{Agent: events.AgentKey{Group: "edge", Instance: "1"}, Name: "live", Liveness: events.Live}
 	forgotten := events.Presence{Agent: events.AgentKey{Group: "edge", Instance: "2"}, Liveness: events.Gone, Unlisted: true}
-	for _, agent := range []events.Presence{slow, forgotten} {
+	for _, agent := range []events.Presence{live, forgotten} {
 		if _, err := d.store.Join(t.Context(), agent); err != nil {
 			t.Fatal(err)
 		}
 	}
 	groups := api.Must[dashboard.GroupList](d.Client, http.MethodGet, "/ui/data/groups", nil).Groups
-	if len(groups) != 1 || len(groups[0].Agents) != 1 || groups[0].Agents[0].Behind != 3 || groups[0].Agents[0].LagMS != 1500 {
+	if len(groups) != 1 || len(groups[0].Agents) != 1 || groups[0].Agents[0].Name != "live" {
 		t.Errorf("the groups are %+v", groups)
 	}
 }

@@ -11,6 +11,8 @@ import (
 
 // Board answers the dashboard's questions from one session's store. It is safe for concurrent use.
 type Board struct {
+	// ctx ends with the session.
+	ctx    context.Context
 	store  *store.Store
 	trends *Trends
 
@@ -22,7 +24,7 @@ type Board struct {
 // NewBoard returns a board that lasts until ctx ends. It reads nothing until it is asked.
 func NewBoard(ctx context.Context, s *store.Store, trends *Trends) *Board {
 	return &Board{
-		store: s, trends: trends,
+		ctx: ctx, store: s, trends: trends,
 		catalog: newMirror(ctx, newCatalog, s.FollowServices),
 		journal: newMirror(ctx, newJournal, func(ctx context.Context) (*store.Feed[store.Activity], error) {
 			// A request writes itself, its result and at most a checkpoint.

@@ -26,9 +26,11 @@ type journal struct {
 	pasts map[string]*past
 }
 
+// past is read in the background, since a hundred requests can be very large.
 type past struct {
+	// loaded is closed once rows is set.
+	loaded chan struct{}
 	rows   []*requestRow
-	loaded bool
 }
 
 // requestRow never changes once it is in a journal.
@@ -127,13 +129,14 @@ func (j *journal) rows(serviceID string) (rows []*requestRow) {
 	return rows
 }
 
-// pastOf returns the place for a service's older requests, which may be yet to load.
-func (j *journal) pastOf(serviceID string) *past {
-	if j.pasts[serviceID] == nil {
-		if len(j.pasts) >= mostPasts {
-			clear(j.pasts)
-		}
-		j.pasts[serviceID] = &past{}
+// pastOf returns the place for a service's older requests, and whether the caller must load it.
+func (j *journal) pastOf(serviceID string) (p *past, fresh bool) {
+	if p = j.pasts[serviceID]; p != nil {
+		return p, false
 	}
-	return j.pasts[serviceID]
+	if len(j.pasts) >= mostPasts {
+		clear(j.pasts)
+	}
+	j.pasts[serviceID] = &past{loaded: make(chan struct{})}
+	return j.pasts[serviceID], true
 }

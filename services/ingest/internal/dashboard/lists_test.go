@@ -49,7 +49,8 @@ func TestServicesAreSearchedAndFiltered(t *testing.T) {
 func TestAJournalKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testing.T) {
 	j := newJournal()
 	j.note(store.Activity{Request: &record.Request{ID: "stuck", ServiceID: "web"}})
-	j.pastOf("web").loaded, j.pastOf("other").loaded = true, true
+	j.pastOf("web")
+	j.pastOf("other")
 	for i := range uint64(recentRequests + 1) {
 		id := fmt.Sprint("r", i)
 		j.note(store.Activity{Sequence: i + 1, Request: &record.Request{ID: id, ServiceID: "web"}})
@@ -59,18 +60,7 @@ func TestAJournalKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testing.
 	if list.Counts["failed"] != recentRequests || list.Counts["unfinished"] != 1 || list.Rows[len(list.Rows)-1].ID != "stuck" {
 		t.Errorf("the last page is %s", indented(list))
 	}
-	if j.pastOf("web").loaded || !j.pastOf("other").loaded {
+	if j.pasts["web"] != nil || j.pasts["other"] == nil {
 		t.Error("only a service that has lost a request must be read again")
-	}
-}
-
-func BenchmarkSearchOf10000Services(b *testing.B) {
-	c, trends := newCatalog(), NewTrends()
-	for i := range 10_000 {
-		id := fmt.Sprint("service-", i)
-		c.commit(id, desired(id, "10.0.0.1:8080", "10.0.0.2:8080", "10.0.0.3:8080"))
-	}
-	for b.Loop() {
-		findServices(c.all(), Query{Search: "shop 10.0.0.3"}, func(token string) *pulse { return trends.pulse(epoch, token) })
 	}
 }

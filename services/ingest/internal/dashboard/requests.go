@@ -20,25 +20,39 @@ type RequestList struct {
 
 // Requests lists requests, newest first. Its filters are "unfinished" and "failed".
 func (b *Board) Requests(ctx context.Context, query Query) (RequestList, error) {
-	var rows, older []*requestRow
-	var place *past
-	var loaded bool
+	// After this long the recent requests are listed alone, and a later call has the rest.
+	const patience = time.Second
+	var rows []*requestRow
+	var older *past
+	var fresh bool
 	err := b.journal.read(ctx, func(j *journal) {
 		if rows = j.rows(query.Service); intake.CheckID(query.Service) == nil {
-			place = j.pastOf(query.Service)
-			older, loaded = place.rows, place.loaded
+			older, fresh = j.pastOf(query.Service)
 		}
 	})
-	if err == nil && place != nil && !loaded {
-		replay := newJournal()
-		if err = b.store.ReplayActivity(ctx, query.Service, requestsOfService, replay.note); err == nil {
-			older = replay.finished
-			err = b.journal.read(ctx, func(*journal) { *place = past{older, true} })
+	if fresh {
+		go b.load(query.Service, older)
+	}
+	if older != nil {
+		select {
+		case <-older.loaded:
+			rows = append(rows, older.rows...)
+		case <-time.After(patience):
 		}
 	}
-	list := findRequests(append(rows, older...), query)
+	list := findRequests(rows, query)
 	list.Now = time.Now().UnixMilli()
 	return list, err
+}
+
+func (b *Board) load(serviceID string, into *past) {
+	defer close(into.loaded)
+	replay := newJournal()
+	if b.store.ReplayActivity(b.ctx, serviceID, requestsOfService, replay.note) != nil {
+		// The next call tries again. A journal that cannot be read has no past to drop.
+		_ = b.journal.read(b.ctx, func(j *journal) { delete(j.pasts, serviceID) })
+	}
+	into.rows = replay.finished
 }
 
 // findRequests takes rows in any order, and lists a request that has two by the later.

@@ -15,7 +15,7 @@ function search() {
 
 function moveRow(by) {
   const links = rowLinks();
-  const at = links.findIndex((link) => link.closest("tr").contains(document.activeElement));
+  const at = links.findIndex((link) => (link.closest("tr") ?? link).contains(document.activeElement));
   (links[at + by] ?? (by < 0 ? searchBox() : null))?.focus();
 }
 

@@ -43,7 +43,7 @@ export function requestTable({ rows, now }, { brief = false } = {}) {
 
 export function view(list, params) {
   return [
-    params.service ? heading(["Requests for ", serviceLink(params.service)], { under: "Requests" }) : heading("Requests"),
+    params.service ? heading(["For ", serviceLink(params.service)], { under: "Requests" }) : heading("Requests"),
     toolbar(params, "Search request and service ids", { unfinished: "Unfinished", failed: "Failed or refused" }, list?.counts),
     list && h("section.card", null, rows(list, params), pager(list)),
     list?.total > 0 && h("p.footnote", null, params.service
