@@ -66,8 +66,8 @@ func (c *console) watchWeights(ctx context.Context, path string) error {
 				return c.out.err == nil
 			})
 		})
-		switch {
-		case ctx.Err() != nil || c.out.err != nil:
+		switch stopped := ctx.Err() != nil || c.out.err != nil; {
+		case stopped:
 			return nil
 		case err != nil && (!connected || !passing(err)):
 			return err

@@ -17,31 +17,35 @@ func TestAPlanForetellsWhatTheRequestDoes(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := newShaker(t)
 		for range 12 {
-			request, before := s.anyRequest(), maps.Clone(s.services)
-			preview := s.machine.Preview(s.now, request)
-			s.post(request)
-			s.model.observe()
-			s.wait(s.config.Timeout)
-
-			result := s.results[request.ID]
-			if preview.Outcome == plan.Refuse {
-				if result.State == lbr.Success || !strings.HasPrefix(result.Message, preview.Reason) {
-					t.Fatalf("the plan was refused with %q, and the request is %s: %s", preview.Reason, result.State, result.Message)
-				}
-				continue
-			}
-			if preview.Outcome != plan.Apply || (result.State != lbr.Success && len(result.AgentResponses.Apply) == 0) {
-				t.Fatalf("the plan was %+v, and with no agent asked the request is %s: %s", preview, result.State, result.Message)
-			}
-			var changes []plan.Change
-			for _, id := range slices.Compact([]string{request.ServiceID, request.Body.ReplaceServiceID}) {
-				if change, differs := plan.Diff(id, before[id].State, s.services[id].State); differs {
-					changes = append(changes, change)
-				}
-			}
-			if diff := cmp.Diff(preview.Changes, changes); diff != "" && result.State == lbr.Success {
-				t.Fatalf("(-planned +done)\n%s", diff)
-			}
+			s.planAndPost()
 		}
 	})
+}
+
+func (s *shaker) planAndPost() {
+	request, before := s.anyRequest(), maps.Clone(s.services)
+	preview := s.machine.Preview(s.now, request)
+	s.post(request)
+	s.model.observe()
+	s.wait(s.config.Timeout)
+
+	result := s.results[request.ID]
+	if preview.Outcome == plan.Refuse {
+		if result.State == lbr.Success || !strings.HasPrefix(result.Message, preview.Reason) {
+			s.t.Fatalf("the plan was refused with %q, and the request is %s: %s", preview.Reason, result.State, result.Message)
+		}
+		return
+	}
+	if preview.Outcome != plan.Apply || (result.State != lbr.Success && len(result.AgentResponses.Apply) == 0) {
+		s.t.Fatalf("the plan was %+v, and with no agent asked the request is %s: %s", preview, result.State, result.Message)
+	}
+	var changes []plan.Change
+	for _, id := range slices.Compact([]string{request.ServiceID, request.Body.ReplaceServiceID}) {
+		if change, differs := plan.Diff(id, before[id].State, s.services[id].State); differs {
+			changes = append(changes, change)
+		}
+	}
+	if diff := cmp.Diff(preview.Changes, changes); diff != "" && result.State == lbr.Success {
+		s.t.Fatalf("(-planned +done)\n%s", diff)
+	}
 }
