@@ -17,9 +17,10 @@ test:
 	scripts/fetch-chromium
 	go test -race -count=1 -timeout 15m $(TESTFLAGS) work
 
+# With -race, these share each compiled package with the tests.
 lint: $(GOLANGCI_LINT)
-	go vet work
-	$(GOLANGCI_LINT) run ./... ./bench/...
+	go vet -race -tags bench work
+	GOFLAGS="$$(go env GOFLAGS) -race" $(GOLANGCI_LINT) run --build-tags bench ./... ./bench/...
 
 simulate:
 	go run ./internal/sim/cmd/balancesim -plots docs/img $(SIMFLAGS)
