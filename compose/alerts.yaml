@@ -96,6 +96,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} hears no commands, and serves an old state. Its log says why."
+      - alert: BallastProxyDown
+        expr: ballast_agent_proxy_down == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The proxy of {{ $labels.instance }} does not run. The agent's log says why."
       - alert: BallastAgentLags
         expr: ballast_agent_lag_seconds > 60
         labels: {severity: critical}
@@ -135,6 +141,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} sick nodes get almost no traffic. Mend or replace them."
+      - alert: BallastServiceFails
+        expr: avg_over_time(ballast_services_failing[5m]) > 0.5
+        labels: {severity: critical}
+        annotations:
+          summary: Most calls to a service fail, on all of its nodes. The dashboard shows which.
+      - alert: BallastCallsGoUnanswered
+        expr: sum(rate(ballast_proxy_calls_total{outcome=~"failed|timeout|no_nodes"}[5m])) > 0.01 * sum(rate(ballast_proxy_calls_total[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 1% of calls find no upstream that answers.
       - alert: BallastProxyShedsLoad
         expr: sum(rate(ballast_proxy_calls_total{outcome="overloaded"}[5m])) > 0.01 * sum(rate(ballast_proxy_calls_total[5m]))
         for: 5m

@@ -201,6 +201,14 @@ func TestAttachingToASystemProxy(t *testing.T) {
 
 			serve.stop()
 			serve.expect("/later", "new")
+
+			serve.start()
+			serve.shows(`agent_proxy_down = 0`)
+			if err := syscall.Kill(-system.pid, syscall.SIGKILL); err != nil {
+				t.Fatal(err)
+			}
+			serve.shows(`agent_proxy_down = 1`)
+			serve.Expect(http.StatusServiceUnavailable, "the proxy is down", get, "/readyz", nil)
 		})
 	}
 }

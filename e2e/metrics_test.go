@@ -120,6 +120,15 @@ func TestMetricsFollowCallsAndFailures(t *testing.T) {
 	})
 	stats.shows(`leader{component="health-stats"} = 1`, `nodes_shed = 1`, `services_active > 0`, `outcome_reports_pooled_total > 0`, `weights_published_total > 0`)
 	agent.shows(`proxy_calls_total{outcome="answered"} > 0`, `proxy_calls_total{outcome="upstream_5xx"} > 0`)
+	stats.shows(`services_failing = 0`)
+	stopFailing := testenv.Run(t, func(ctx context.Context) error {
+		for ; ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
+			_, _ = backend.Call(agent.url("/dead"))
+		}
+		return nil
+	})
+	stats.shows(`services_failing = 1`)
+	stopFailing()
 	stats.signal(syscall.SIGSTOP)
 	agent.shows(`agent_weights_age_seconds > 2`)
 	stats.signal(syscall.SIGCONT)

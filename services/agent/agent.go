@@ -3,6 +3,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -116,7 +117,16 @@ func (a *Agent) leave(ctx context.Context) error {
 
 // Ready returns nil while the load balancer should be given traffic. Losing
 // NATS does not change that, or one outage would take a whole fleet out of service.
-func (a *Agent) Ready() error { return a.applier.ready() }
+func (a *Agent) Ready() error { return cmp.Or(a.proxyAbsence(), a.applier.ready()) }
+
+func (a *Agent) proxyAbsence() error {
+	if watched, ok := a.driver.(driver.Watched); ok {
+		if err := watched.Absence(); err != nil {
+			return fmt.Errorf("the proxy is down: %w", err)
+		}
+	}
+	return nil
+}
 
 // Joined returns nil while the agent hears the worker's commands.
 func (a *Agent) Joined() error {

@@ -45,6 +45,7 @@ func newMeters() *meters {
 
 func (m *meters) watch(a *Agent) {
 	m.set.Flag("agent_joined", "1 while the agent hears the worker's commands.", a.joined.Load)
+	m.set.Flag("agent_proxy_down", "1 while the agent's nginx or HAProxy does not run.", func() bool { return a.proxyAbsence() != nil })
 	m.set.Reading("agent_services_behind", "Services that the agent does not yet serve as told.", func() float64 {
 		behind, _ := a.applier.lag.measure(time.Now())
 		return float64(behind)

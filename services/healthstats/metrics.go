@@ -28,9 +28,9 @@ type meters struct {
 	set        metrics.Set
 	leadership metrics.Leadership
 
-	pooled, published    prometheus.Counter
-	dropped              map[dropCause]prometheus.Counter
-	active, capped, shed prometheus.Gauge
+	pooled, published             prometheus.Counter
+	dropped                       map[dropCause]prometheus.Counter
+	active, capped, failing, shed prometheus.Gauge
 }
 
 func newMeters() *meters {
@@ -43,6 +43,7 @@ func newMeters() *meters {
 		published: set.Counter("weights_published_total", "Publications of a service's weights."),
 		active:    set.Gauge("services_active", "Services whose calls were reported in the last 30 s."),
 		capped:    set.Gauge("services_capped", "Services whose clients are told to refuse some calls."),
+		failing:   set.Gauge("services_failing", "Services where most recent calls failed."),
 		shed:      set.Gauge("nodes_shed", "Nodes with under a tenth of an even share."),
 	}
 }
@@ -67,11 +68,12 @@ func (m *meters) countReport(err error) {
 func (m *meters) show(c census) {
 	m.active.Set(float64(c.active))
 	m.capped.Set(float64(c.capped))
+	m.failing.Set(float64(c.failing))
 	m.shed.Set(float64(c.shed))
 }
 
 // census sums up the weights that were last published.
-type census struct{ active, capped, shed int }
+type census struct{ active, capped, failing, shed int }
 
 func (ps *pools) census() census {
 	const shedBelow = 0.1
@@ -82,10 +84,18 @@ func (ps *pools) census() census {
 		if p.published.Cap != nil {
 			c.capped++
 		}
+		// Weights are relative, so they look sound when every node fails.
+		successesOverFailures := 0.0
 		for _, node := range p.published.Nodes {
+			if node.SuccessRate != nil {
+				successesOverFailures += node.CallsPerSecond * (2**node.SuccessRate - 1)
+			}
 			if node.Weight*float64(len(p.published.Nodes)) < shedBelow {
 				c.shed++
 			}
+		}
+		if successesOverFailures < 0 {
+			c.failing++
 		}
 	}
 	return c

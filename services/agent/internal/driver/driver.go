@@ -35,6 +35,12 @@ type Driver interface {
 	Stop(ctx context.Context) error
 }
 
+// Watched is a [Driver] whose proxy is a process of its own, which it can see.
+type Watched interface {
+	// Absence says why the proxy does not run, or returns nil. It never waits for an Apply.
+	Absence() error
+}
+
 // Service is one service as this load balancer must serve it.
 type Service struct {
 	Definition lbr.Service

@@ -19,6 +19,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
@@ -84,6 +85,7 @@ type Driver struct {
 
 	stopLoops context.CancelFunc
 	loops     sync.WaitGroup
+	pulse     supervise.Pulse
 
 	// mu keeps upkeep, weights and changes apart.
 	mu    sync.Mutex

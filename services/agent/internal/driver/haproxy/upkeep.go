@@ -12,15 +12,21 @@ import (
 
 const (
 	upkeepInterval  = 200 * time.Millisecond
+	pulseInterval   = time.Second
 	maxRestartPause = 10 * time.Second
 )
 
 // keepUp brings back an HAProxy that has died, and tidies up after changes, until ctx ends.
 func (d *Driver) keepUp(ctx context.Context) {
 	repairInterval := cmp.Or(d.cfg.RepairInterval, fileset.RepairInterval)
-	pause, tidied := upkeepInterval, time.Now()
+	pause, tidied, felt := upkeepInterval, time.Now(), time.Now()
 	for rest(ctx, pause, nil); ctx.Err() == nil; rest(ctx, pause, nil) {
-		if err := d.revive(ctx); err != nil && ctx.Err() == nil {
+		err := d.revive(ctx)
+		if time.Since(felt) > pulseInterval {
+			d.feelPulse(ctx)
+			felt = time.Now()
+		}
+		if err != nil && ctx.Err() == nil {
 			pause = min(2*pause, maxRestartPause)
 			d.log.ErrorContext(ctx, "cannot bring haproxy back", "cause", err, "retry_in", pause)
 			continue
@@ -35,6 +41,22 @@ func (d *Driver) keepUp(ctx context.Context) {
 			d.log.DebugContext(ctx, "could not delete removed servers", "cause", err)
 		}
 		tidied = time.Now()
+	}
+}
+
+// Absence implements [driver.Watched].
+func (d *Driver) Absence() error { return d.pulse.Absence() }
+
+func (d *Driver) feelPulse(ctx context.Context) {
+	_, err := d.workers.master.processes(ctx)
+	if err != nil && d.pulse.Absence() == nil {
+		// The master does not answer during a reload, be it ours or someone else's.
+		d.mu.Lock()
+		_, err = d.workers.master.reach(ctx, masterPatience, neverGone)
+		d.mu.Unlock()
+	}
+	if ctx.Err() == nil {
+		d.pulse.Note(d.log, err)
 	}
 }
 

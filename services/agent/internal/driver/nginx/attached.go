@@ -49,7 +49,9 @@ func (a *attached) master() (int, error) {
 	return pid, nil
 }
 
-func (a *attached) open() error {
+func (a *attached) open() error { return a.absence() }
+
+func (a *attached) absence() error {
 	_, err := a.master()
 	return err
 }

@@ -229,11 +229,18 @@ func (m *managed) retiredWorkers() ([]int, error) {
 }
 
 func (m *managed) needsStart() bool {
-	if m.Process == nil || !m.Process.Running() {
+	if m.absence() != nil {
 		return true
 	}
 	dir, err := os.Stat(m.Dir)
 	return errors.Is(err, os.ErrNotExist) || err == nil && !os.SameFile(dir, m.workDir)
+}
+
+func (m *managed) absence() error {
+	if m.Process == nil || !m.Process.Running() {
+		return errors.New("nginx has died, and has not started again")
+	}
+	return nil
 }
 
 // survivesBadFiles is false for an adopted nginx, which is replaced if its first reload fails.

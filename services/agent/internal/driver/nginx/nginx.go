@@ -65,6 +65,8 @@ type server interface {
 	retiredWorkers() ([]int, error)
 	// needsStart reports whether nginx is down, and is the driver's to start.
 	needsStart() bool
+	// absence says why nginx does not run, or returns nil.
+	absence() error
 	// survivesBadFiles reports whether a reload that nginx refuses is noticed, and leaves it serving.
 	survivesBadFiles() bool
 	RotateLog() error
@@ -84,6 +86,7 @@ type Driver struct {
 	recorder *recorder
 	// stops ends the work in the background.
 	stops []func()
+	pulse supervise.Pulse
 
 	// mu keeps upkeep and changes apart.
 	mu    sync.Mutex

@@ -38,7 +38,11 @@ func (d *Driver) keepUp(ctx context.Context) {
 		d.reweigh(ctx)
 	}
 	d.settleDrains()
+	d.pulse.Note(d.log, d.server.absence())
 }
+
+// Absence implements [driver.Watched].
+func (d *Driver) Absence() error { return d.pulse.Absence() }
 
 func (d *Driver) repair(ctx context.Context) error {
 	err := d.files.Repair(ctx)
