@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
@@ -22,6 +23,7 @@ import (
 //	load PATH, crash NAME  calls keep coming; a backend dies
 //	await FILE PATTERN     waits until a file matches
 //	abandon GROUP          an agent joins the group, and leaves
+//	agent pause|resume     a second agent of the default group stands still, and goes on
 //	serve stop|start
 func TestCommandLine(t *testing.T) {
 	t.Parallel()
@@ -32,7 +34,7 @@ func TestCommandLine(t *testing.T) {
 	for _, script := range scripts {
 		t.Run(strings.TrimSuffix(filepath.Base(script), ".txtar"), func(t *testing.T) {
 			t.Parallel()
-			s := &stage{t: t, serve: start(t, "serve", "BALLAST_AUTH_KEY=secret", "BALLAST_AGENT_ID=lb-1"), backends: map[string]*backend.Backend{}}
+			s := &stage{t: t, serve: start(t, "serve", "BALLAST_AUTH_KEY=secret", "BALLAST_AGENT_ID=lb-1", "BALLAST_AGENT_TIMEOUT=5m"), backends: map[string]*backend.Backend{}}
 			testscript.Run(t, testscript.Params{Files: []string{script}, Setup: s.setUp, Cmds: s.commands(), RequireExplicitExec: true})
 		})
 	}
@@ -40,10 +42,10 @@ func TestCommandLine(t *testing.T) {
 
 // stage is what a script acts on.
 type stage struct {
-	t        *testing.T
-	serve    *process
-	backends map[string]*backend.Backend
-	held     *backend.HeldCall
+	t            *testing.T
+	serve, agent *process
+	backends     map[string]*backend.Backend
+	held         *backend.HeldCall
 }
 
 func (s *stage) setUp(env *testscript.Env) error {
@@ -83,6 +85,12 @@ func (s *stage) commands() map[string]func(*testscript.TestScript, bool, []strin
 		},
 		"abandon": func(_ *testscript.TestScript, _ bool, args []string) {
 			s.serve.join("agent", "BALLAST_GROUP="+args[0]).stop()
+		},
+		"agent": func(_ *testscript.TestScript, _ bool, args []string) {
+			if s.agent == nil {
+				s.agent = s.serve.join("agent")
+			}
+			s.agent.signal(map[string]syscall.Signal{"pause": syscall.SIGSTOP, "resume": syscall.SIGCONT}[args[0]])
 		},
 		"serve": func(_ *testscript.TestScript, _ bool, args []string) {
 			map[string]func(){"stop": s.serve.stop, "start": s.serve.start}[args[0]]()

@@ -16,6 +16,10 @@ paths:
       operationId: postRequest
       summary: Store a request
       parameters:
+        - name: ifDefinition
+          in: query
+          description: Refuses the request unless, at its turn, the service exists (any), does not (none), or has the definition with this tag
+          schema: {type: string}
         - $ref: '#/components/parameters/wait'
       requestBody: {required: true, content: {application/json: {schema: {$ref: 'ballast.schema.json#/$defs/Request'}}}}
       responses:
@@ -128,7 +132,10 @@ paths:
       operationId: getState
       summary: Read a service
       responses:
-        '200': {description: OK, content: {application/json: {schema: {$ref: 'ballast.schema.json#/$defs/ServiceState'}}}}
+        '200':
+          description: OK
+          headers: {Ballast-Definition: {description: 'The tag of the definition, for ifDefinition', schema: {type: string}}}
+          content: {application/json: {schema: {$ref: 'ballast.schema.json#/$defs/ServiceState'}}}
         '404': {$ref: '#/components/responses/Problem'}
         default: {$ref: '#/components/responses/Problem'}
     delete:

@@ -8,7 +8,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-const cutOff = "agent default/lb is cut off and unconfirmed: it may be serving an older state"
+const cutOff = "agent default/lb is cut off and unconfirmed: it may be serving another state"
 
 // sound is a history in which web swaps a for b and cancels c, and x beats y to a path and gives it up.
 func sound() History {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -30,9 +31,9 @@ type Reading struct {
 	// Warnings lists what was ignored.
 	Warnings []string
 
-	// Only Ballast's own routes set these two, which the stored request explains.
+	// These two come from the route and not from the body. The stored request explains them.
 	Routes       []events.Route
-	NeedsService bool
+	IfDefinition plan.Condition
 }
 
 // Refusal is why a request must not be carried out.

@@ -20,7 +20,7 @@ const (
 	Apply Outcome = "apply"
 	// Wait means that it would wait for something, and then be judged again.
 	Wait Outcome = "wait"
-	// Refuse means that it would end FAILED or INVALID_REQUEST_NOOP.
+	// Refuse means that it would not succeed, as things stand.
 	Refuse Outcome = "refuse"
 	// Repeat means that it has been posted before, and would get its first answer again.
 	Repeat Outcome = "repeat"

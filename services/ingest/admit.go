@@ -93,7 +93,7 @@ func recordOf(reading intake.Reading) record.Request {
 		stored.Digest = refusal.Digest
 	} else {
 		stored.Body, stored.Warnings = &reading.Request, reading.Warnings
-		stored.Routes, stored.NeedsService = reading.Routes, reading.NeedsService
+		stored.Routes, stored.IfDefinition = reading.Routes, reading.IfDefinition
 	}
 	return stored
 }

@@ -10,6 +10,8 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -41,7 +43,7 @@ func (s *session) preview(ctx context.Context, reading intake.Reading) (plan.Pla
 	case kinshipOf(reading, holder) == different:
 		return refuse(alreadyEnqueued(holder.ID))
 	case reading.Refusal == nil:
-		return plan.Plan{Outcome: plan.Repeat, Reason: fmt.Sprintf("The id %s has been used, so this would get that request's response", holder.ID)}, nil
+		return s.previewRepeat(ctx, holder)
 	}
 	if reading.Refusal != nil {
 		return refuse(reading.Refusal.Reason)
@@ -60,4 +62,18 @@ func (s *session) preview(ctx context.Context, reading intake.Reading) (plan.Pla
 	default:
 		return preview, err
 	}
+}
+
+func (s *session) previewRepeat(ctx context.Context, holder record.Request) (preview plan.Plan, err error) {
+	var result lbr.Response
+	if holder.Settled != nil {
+		result = *holder.Settled
+	} else if result, err = s.Result(ctx, holder); errors.Is(err, store.ErrNotFound) {
+		result.State, err = lbr.Waiting, nil
+	}
+	preview.Reason = fmt.Sprintf("The id %s has been used, so this would get that request's response, which is %s", holder.ID, result.State)
+	if preview.Outcome = plan.Repeat; result.State.Final() && result.State != lbr.Success {
+		preview.Outcome = plan.Refuse
+	}
+	return preview, err
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
@@ -26,6 +27,11 @@ func (in *Ingest) postRequest(w http.ResponseWriter, r *http.Request) error {
 	reading, err := intake.Read(body)
 	if err != nil {
 		return refusal(http.StatusBadRequest, err)
+	}
+	if query := r.URL.Query(); query.Has(plan.ConditionParameter) {
+		if reading.IfDefinition, err = plan.ParseCondition(query.Get(plan.ConditionParameter)); err != nil {
+			return refusal(http.StatusBadRequest, err)
+		}
 	}
 	return in.postReading(w, r, reading, len(body))
 }

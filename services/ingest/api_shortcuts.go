@@ -16,6 +16,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -39,7 +40,7 @@ func (in *Ingest) shortcut(fill func(http.ResponseWriter, *http.Request, *lbr.Re
 		if err != nil {
 			return err
 		}
-		reading.NeedsService = true
+		reading.IfDefinition = plan.Exists
 		return in.postReading(w, r, reading, int(r.ContentLength))
 	}
 }

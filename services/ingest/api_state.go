@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -50,6 +51,7 @@ func (in *Ingest) readState(r *http.Request) (state lbr.ServiceState, err error)
 func (in *Ingest) getState(w http.ResponseWriter, r *http.Request) error {
 	state, err := in.readState(r)
 	if err == nil {
+		w.Header().Set(plan.TagHeader, string(plan.Tag(state.Service)))
 		reply(w, http.StatusOK, state)
 	}
 	return err

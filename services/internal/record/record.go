@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -21,9 +22,9 @@ type Request struct {
 	Received *lbr.Request `json:"received,omitempty"`
 	// Routes is set when the request restores a backup. It then needs no agent and no known group.
 	Routes []events.Route `json:"routes,omitempty"`
-	// NeedsService is set when the definition was copied from the stored one. The
-	// request must then not bring back a service that has been deleted since.
-	NeedsService bool `json:"needsService,omitempty"`
+	// IfDefinition is what the service must be when the request's turn comes. A request
+	// that was made from the stored definition must not undo a change that came between.
+	IfDefinition plan.Condition `json:"ifDefinition,omitempty"`
 	// Warnings lists what ingest ignored.
 	Warnings []string `json:"warnings,omitempty"`
 

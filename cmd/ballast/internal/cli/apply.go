@@ -20,18 +20,23 @@ func (c *console) applyCommand() *cobra.Command {
   ballast apply - < request.json`,
 	}
 	draft, waiter := c.newDraft(command), c.newWaiter(command)
-	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
-		request, ownID, err := draft.request(cmd, args)
-		if err != nil {
+	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
+		o, earlier, err := draft.order(cmd, args)
+		switch {
+		case err != nil:
 			return err
-		}
-		if ownID {
+		case earlier.State.Final():
 			// An old SUCCESS must not pass for proof that this is what is served now.
-			if earlier, err := c.api.request(cmd.Context(), request.ID); err == nil && earlier.State.Final() {
-				c.aside.warn([]string{fmt.Sprintf("the id %s has been used, so nothing is applied now; leave it out to get a new one", request.ID)})
+			c.aside.warn([]string{fmt.Sprintf("the id %s has been used, so nothing is applied now; leave it out to get a new one", o.ID)})
+		case earlier.State == "" && len(o.RemoveUpstreams) > 0:
+			// A file may be a scheduler's, which removes what is gone already.
+			if state, err := c.api.service(cmd.Context(), o.Service.ID); err == nil {
+				if _, err := served(state, addressesOf(o.RemoveUpstreams)); err != nil {
+					c.aside.warn([]string{err.Error()})
+				}
 			}
 		}
-		return waiter.submit(cmd.Context(), request)
+		return waiter.submit(cmd.Context(), o)
 	})
 	return command
 }
@@ -46,12 +51,12 @@ func (c *console) deleteCommand() *cobra.Command {
 		ValidArgsFunction: first(c.completeServices),
 	}
 	waiter := c.newWaiter(command)
-	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		state, err := c.api.service(cmd.Context(), args[0])
 		if err != nil {
 			return err
 		}
-		return waiter.submit(cmd.Context(), lbr.Request{ID: newID("delete"), Action: lbr.Delete, Service: state.Service})
+		return waiter.submit(cmd.Context(), order{Request: lbr.Request{ID: newID("delete"), Action: lbr.Delete, Service: state.Service}})
 	})
 	return command
 }

@@ -9,19 +9,24 @@ import (
 	"net/http"
 
 	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
 // ask makes a call, and decodes its answer.
 func ask[Answer any](ctx context.Context, api *remote, method, path string, body []byte) (answer Answer, err error) {
-	data, err := api.call(ctx, method, path, body)
-	if err != nil {
-		return answer, err
+	answer, _, err = askWithHeader[Answer](ctx, api, method, path, body)
+	return answer, err
+}
+
+func askWithHeader[Answer any](ctx context.Context, api *remote, method, path string, body []byte) (answer Answer, header http.Header, err error) {
+	data, header, err := api.whole(ctx, exchange{method, api.url + path, api.key, jsonType, body})
+	if err == nil {
+		if err = json.Unmarshal(data, &answer); err != nil {
+			err = fmt.Errorf("%w: %w", errNotTheAPI, err)
+		}
 	}
-	if err := json.Unmarshal(data, &answer); err != nil {
-		return answer, fmt.Errorf("%w: %w", errNotTheAPI, err)
-	}
-	return answer, nil
+	return answer, header, err
 }
 
 var errNotTheAPI = errors.New("BALLAST_URL must be the address of `ballast serve` or `ballast ingest`, and this answer is not the API's")
@@ -47,11 +52,17 @@ func noService(id string) error {
 }
 
 func (r *remote) service(ctx context.Context, id string) (lbr.ServiceState, error) {
-	state, err := get[lbr.ServiceState](ctx, r, "/state/"+migrate.Segment(id))
-	if notFound(err) {
-		err = noService(id)
-	}
+	state, _, err := r.taggedService(ctx, id)
 	return state, err
+}
+
+// taggedService also returns the condition that the service's definition is still the same.
+func (r *remote) taggedService(ctx context.Context, id string) (lbr.ServiceState, plan.Condition, error) {
+	state, header, err := askWithHeader[lbr.ServiceState](ctx, r, http.MethodGet, "/state/"+migrate.Segment(id), nil)
+	if notFound(err) {
+		return state, plan.Absent, noService(id)
+	}
+	return state, plan.Condition(header.Get(plan.TagHeader)), err
 }
 
 func requestPath(id string) string { return "/request/" + migrate.Segment(id) }

@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"net/http"
+	"net/url"
 
 	"github.com/spf13/cobra"
 
@@ -20,14 +21,14 @@ func (c *console) cancelCommand() *cobra.Command {
 	}
 	unseen := command.Flags().Bool("unseen", false, "cancel an id that Ballast does not have, so that no request can come under it")
 	waiter := c.newWaiter(command)
-	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		// The API would answer CANCELED to a mistyped id, while the real request went on.
 		if _, err := c.api.request(cmd.Context(), args[0]); isAbsent(err) && !*unseen {
 			return fmt.Errorf("there is no request %q; `ballast status` lists the unfinished ones, and --unseen cancels one that may be on its way", args[0])
 		} else if err != nil && !*unseen {
 			return err
 		}
-		response, err := waiter.await(cmd.Context(), args[0], http.MethodDelete, requestPath(args[0]), nil)
+		response, err := waiter.await(cmd.Context(), args[0], http.MethodDelete, requestPath(args[0]), url.Values{}, nil)
 		if err != nil {
 			return err
 		}
@@ -37,7 +38,7 @@ func (c *console) cancelCommand() *cobra.Command {
 		case lbr.Success:
 			return fmt.Errorf("it is too late, and request %s has taken effect; undo it with `ballast upstream` or `ballast rollback`", args[0])
 		default:
-			return unlessSuccess(response)
+			return fmt.Errorf("request %s has ended %s, and not CANCELED; `ballast status %[1]s` tells more", args[0], response.State)
 		}
 	})
 	return command

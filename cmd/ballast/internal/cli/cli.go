@@ -13,6 +13,7 @@ import (
 	"slices"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 // Config says where the API is, and how to call it.
@@ -65,9 +66,8 @@ type console struct {
 // run makes a command's RunE.
 func (c *console) run(verb func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		// In a script, that is a variable that was never set.
-		if i := slices.Index(args, ""); i >= 0 {
-			return fmt.Errorf("argument %d is empty", i+1)
+		if err := refuseEmpty(cmd.Flags(), args); err != nil {
+			return err
 		}
 		if err := c.open(cmd); err != nil {
 			return err
@@ -79,6 +79,23 @@ func (c *console) run(verb func(cmd *cobra.Command, args []string) error) func(*
 	}
 }
 
+// refuseEmpty catches a script's variable that was never set. Only a list of domains may be empty.
+func refuseEmpty(flags *pflag.FlagSet, args []string) (err error) {
+	if i := slices.Index(args, ""); i >= 0 {
+		return fmt.Errorf("argument %d is empty", i+1)
+	}
+	flags.Visit(func(flag *pflag.Flag) {
+		values := []string{flag.Value.String()}
+		if list, isList := flag.Value.(pflag.SliceValue); isList {
+			values = list.GetSlice()
+		}
+		if slices.Contains(values, "") && flag.Name != "domain" {
+			err = fmt.Errorf("--%s is empty", flag.Name)
+		}
+	})
+	return err
+}
+
 func (c *console) open(cmd *cobra.Command) error {
 	config, err := c.load()
 	if err != nil {
@@ -86,7 +103,11 @@ func (c *console) open(cmd *cobra.Command) error {
 	}
 	config.URL = cmp.Or(c.url, config.URL)
 	c.out, c.aside = newScreen(cmd.OutOrStdout()), newScreen(cmd.ErrOrStderr())
-	c.api, err = newRemote(config)
+	if c.api, err = newRemote(config); errors.Is(err, errBadURL) && c.url != "" {
+		return fmt.Errorf("--url %w", err)
+	} else if errors.Is(err, errBadURL) {
+		return fmt.Errorf("BALLAST_URL %w", err)
+	}
 	return err
 }
 

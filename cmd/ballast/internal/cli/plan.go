@@ -24,30 +24,37 @@ func (c *console) planCommand() *cobra.Command {
 	}
 	draft := c.newDraft(command)
 	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
-		request, _, err := draft.request(cmd, args)
+		o, _, err := draft.order(cmd, args)
 		if err != nil {
 			return err
 		}
-		return c.plan(cmd.Context(), request)
+		return c.plan(cmd.Context(), o.Request)
 	})
 	return c.offerJSON(command)
 }
 
 var errWouldBeRefused = errors.New("the request would be refused")
 
-func (c *console) plan(ctx context.Context, request lbr.Request) error {
+func (r *remote) plan(ctx context.Context, request lbr.Request) (preview plan.Plan, err error) {
 	body, err := encode(request)
-	if err != nil {
-		return err
+	if err == nil {
+		preview, err = ask[plan.Plan](ctx, r, http.MethodPost, "/plan", body)
 	}
-	preview, err := ask[plan.Plan](ctx, c.api, http.MethodPost, "/plan", body)
+	if err == nil && preview.Outcome == "" {
+		err = errNotTheAPI
+	}
+	return preview, err
+}
+
+func (c *console) plan(ctx context.Context, request lbr.Request) error {
+	preview, err := c.api.plan(ctx, request)
 	switch {
 	case err != nil:
 		return err
-	case preview.Outcome == "":
-		return errNotTheAPI
 	case c.json:
 		printJSON(c.out, preview, "  ")
+	case request.Action == lbr.Reload && preview.Outcome == plan.Apply:
+		c.out.say("The proxies would check and reload their configuration, as it is.")
 	default:
 		c.out.plan(preview)
 	}

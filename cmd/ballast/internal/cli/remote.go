@@ -24,17 +24,21 @@ const (
 	jsonType      = "application/json"
 )
 
+var errBadURL = errors.New("must be a URL with no query, such as http://127.0.0.1:8080")
+
 // remote is the HTTP API of a running Ballast.
 type remote struct {
 	url, key string
 	client   *http.Client
 	// received counts the bytes of all answers.
 	received atomic.Int64
+	// again, if set, is asked whether to repeat a call that has failed.
+	again func(context.Context, error) bool
 }
 
 func newRemote(config Config) (*remote, error) {
 	if base, err := url.Parse(config.URL); err != nil || !isURL(config.URL) || base.Host == "" || base.RawQuery != "" {
-		return nil, errors.New("BALLAST_URL must be a URL with no query, such as http://127.0.0.1:8080")
+		return nil, errBadURL
 	}
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.MaxIdleConns, transport.MaxIdleConnsPerHost = parallelCalls, parallelCalls
@@ -108,18 +112,27 @@ func (r *remote) call(ctx context.Context, method, path string, body []byte) ([]
 
 // fetch returns the body of a 200.
 func (r *remote) fetch(ctx context.Context, method, target, key string, body []byte) (answer []byte, err error) {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	err = r.stream(ctx, exchange{method, target, key, jsonType, body}, func(from io.Reader) (err error) {
-		answer, err = io.ReadAll(from)
-		return err
-	})
+	answer, _, err = r.whole(ctx, exchange{method, target, key, jsonType, body})
 	return answer, err
+}
+
+func (r *remote) whole(ctx context.Context, e exchange) (answer []byte, header http.Header, err error) {
+	for {
+		once, cancel := context.WithTimeout(ctx, callTimeout)
+		err = r.stream(once, e, func(response *http.Response) (err error) {
+			header = response.Header
+			answer, err = io.ReadAll(countedReader{response.Body, &r.received})
+			return err
+		})
+		if cancel(); err == nil || r.again == nil || !r.again(ctx, err) {
+			return answer, header, err
+		}
+	}
 }
 
 // follow hands read the body of a 200 as it arrives, for as long as that takes.
 func (r *remote) follow(ctx context.Context, path, accept string, read func(io.Reader) error) error {
-	return r.stream(ctx, exchange{http.MethodGet, r.url + path, r.key, accept, nil}, read)
+	return r.stream(ctx, exchange{http.MethodGet, r.url + path, r.key, accept, nil}, func(response *http.Response) error { return read(response.Body) })
 }
 
 // exchange is one call.
@@ -128,7 +141,7 @@ type exchange struct {
 	body                        []byte
 }
 
-func (r *remote) stream(ctx context.Context, e exchange, read func(io.Reader) error) error {
+func (r *remote) stream(ctx context.Context, e exchange, read func(*http.Response) error) error {
 	request, err := http.NewRequestWithContext(ctx, e.method, e.target, bytes.NewReader(e.body))
 	if err != nil {
 		return errors.Unwrap(err)
@@ -144,7 +157,7 @@ func (r *remote) stream(ctx context.Context, e exchange, read func(io.Reader) er
 	return nil
 }
 
-func (r *remote) send(request *http.Request, ours bool, read func(io.Reader) error) error {
+func (r *remote) send(request *http.Request, ours bool, read func(*http.Response) error) error {
 	response, err := r.client.Do(request)
 	if _, untrusted := errors.AsType[x509.UnknownAuthorityError](err); untrusted {
 		return fmt.Errorf("%w; name its authority in BALLAST_TLS_CA", errors.Unwrap(err))
@@ -153,7 +166,7 @@ func (r *remote) send(request *http.Request, ours bool, read func(io.Reader) err
 	}
 	defer response.Body.Close()
 	if response.StatusCode == http.StatusOK {
-		return read(countedReader{response.Body, &r.received})
+		return read(response)
 	}
 	var problem struct{ Message string }
 	_ = json.NewDecoder(response.Body).Decode(&problem) // The status alone tells of an answer that is not the API's.

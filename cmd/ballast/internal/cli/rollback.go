@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -26,12 +25,9 @@ func (c *console) rollbackCommand() *cobra.Command {
 	to := command.Flags().String("to", "", "the `REQUEST` whose definition to return to; see ballast history")
 	onlyPlan := command.Flags().Bool("plan", false, "show what would change, and change nothing")
 	waiter := c.newWaiter(command)
-	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
-		if *to == "" && cmd.Flags().Changed("to") {
-			return errors.New("--to is empty")
-		}
+	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		ctx := cmd.Context()
-		today, err := c.api.service(ctx, args[0])
+		today, tag, err := c.api.taggedService(ctx, args[0])
 		if err != nil {
 			return err
 		}
@@ -44,26 +40,21 @@ func (c *console) rollbackCommand() *cobra.Command {
 		if *onlyPlan {
 			return c.plan(ctx, request)
 		}
-		c.aside.change(plan.Change{ServiceID: args[0], Kind: plan.Update, Definition: plan.DiffDefinitions(today.Service, earlier.Service)})
-		return waiter.submit(ctx, request)
+		preview, err := c.api.plan(ctx, request)
+		if err != nil {
+			return err
+		}
+		c.aside.plan(plan.Plan{Changes: preview.Changes})
+		return waiter.submit(ctx, order{request, tag})
 	})
 	return command
 }
 
 // earlierDefinition returns the request with this id or, for "", the last that set another definition than today's.
-func (c *console) earlierDefinition(ctx context.Context, today lbr.Service, id string) (found *lbr.Request, err error) {
+func (c *console) earlierDefinition(ctx context.Context, today lbr.Service, id string) (*lbr.Request, error) {
 	advice := fmt.Sprintf("`ballast history %s` lists its requests", today.ID)
 	if id == "" {
-		err = c.api.history(ctx, today.ID, func(response lbr.Response) bool {
-			if setsDefinition(response) && len(plan.DiffDefinitions(today, response.Request.Service)) > 0 {
-				found = response.Request
-			}
-			return found == nil
-		})
-		if err == nil && found == nil {
-			err = fmt.Errorf("service %s has had no other definition as far as its history goes; %s", today.ID, advice)
-		}
-		return found, err
+		return c.lastOtherDefinition(ctx, today, advice)
 	}
 	switch response, err := c.api.request(ctx, id); {
 	case err != nil:
@@ -77,6 +68,30 @@ func (c *console) earlierDefinition(ctx context.Context, today lbr.Service, id s
 	default:
 		return response.Request, nil
 	}
+}
+
+func (c *console) lastOtherDefinition(ctx context.Context, today lbr.Service, advice string) (found *lbr.Request, err error) {
+	failure := fmt.Errorf("service %s has had no other definition since it was made, as far as its history goes; %s", today.ID, advice)
+	err = c.api.history(ctx, today.ID, func(response lbr.Response) (more bool) {
+		switch request := response.Request; {
+		case request == nil:
+		case response.State == lbr.Success && request.Action == lbr.Delete:
+			// What came before was another service of the same name.
+			return false
+		case len(plan.DiffDefinitions(today, request.Service)) == 0:
+		case setsDefinition(response):
+			found = request
+			return false
+		case !response.State.Final() && request.Action == lbr.Update && !request.OnlyRemoves() && !request.UpstreamUpdateOnly:
+			failure = fmt.Errorf("request %s is changing the definition just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", request.ID)
+			return false
+		}
+		return true
+	})
+	if err == nil && found == nil {
+		err = failure
+	}
+	return found, err
 }
 
 // setsDefinition reports whether the service had the request's definition afterwards.

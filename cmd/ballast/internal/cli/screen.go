@@ -110,11 +110,20 @@ func (s *screen) table(heading []string, rows [][]span) (lines int) {
 	return len(rows)
 }
 
-// erase takes back the last lines on a terminal.
-func (s *screen) erase(lines int) {
-	if lines > 0 {
-		s.write(fmt.Sprintf("\x1b[%dF\x1b[J", lines))
+// redraw replaces a terminal's last lines by those that draw prints, which must fit in the given number.
+// It returns how many that were. A line that is too long is cut, since one that wrapped would upset the count.
+func (s *screen) redraw(last int, draw func(room int) (lines int)) int {
+	const noWrap, wrap = "\x1b[?7l", "\x1b[?7h"
+	_, height, err := term.GetSize(int(s.w.(*os.File).Fd()))
+	if err != nil || height == 0 {
+		height = 24
 	}
+	if last > 0 {
+		s.write(fmt.Sprintf("\x1b[%dF\x1b[J", last))
+	}
+	s.write(noWrap)
+	defer s.write(wrap)
+	return draw(height - 1)
 }
 
 func printJSON[Answer any](s *screen, answer Answer, indent string) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
 	"strconv"
 	"time"
 
@@ -24,16 +25,20 @@ func (c *console) statusCommand() *cobra.Command {
 	}
 	wait := command.Flags().BoolP("wait", "w", false, "wait for the request's end, and exit 0 only on SUCCESS")
 	waiter := c.newWaiter(command)
-	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
+		if !*wait {
+			c.api.again = nil
+		}
 		switch {
 		case len(args) == 0 && *wait:
 			return errors.New("--wait needs a request's id")
 		case len(args) == 0:
 			return c.overview(cmd.Context())
 		}
+		waiter.expected = *wait
 		response, err := c.api.request(cmd.Context(), args[0])
 		if err == nil && *wait {
-			response, err = waiter.await(cmd.Context(), args[0], http.MethodGet, requestPath(args[0]), nil)
+			response, err = waiter.await(cmd.Context(), args[0], http.MethodGet, requestPath(args[0]), url.Values{}, nil)
 		}
 		switch {
 		case err != nil:

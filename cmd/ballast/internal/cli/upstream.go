@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -37,7 +38,7 @@ func (c *console) addUpstreamCommand() *cobra.Command {
 	rack := command.Flags().String("rack", "", "the `RACK` that they are in")
 	group := command.Flags().String("upstream-group", "", "their upstream `GROUP`, for templates")
 	waiter := c.newWaiter(command)
-	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		state, err := c.api.service(cmd.Context(), args[0])
 		if err != nil {
 			return err
@@ -50,7 +51,7 @@ func (c *console) addUpstreamCommand() *cobra.Command {
 		if err := check(request); err != nil {
 			return err
 		}
-		return waiter.submit(cmd.Context(), request)
+		return waiter.submit(cmd.Context(), order{request, plan.Exists})
 	})
 	return command
 }
@@ -67,7 +68,7 @@ func (c *console) removeUpstreamCommand() *cobra.Command {
 	}
 	lenient := command.Flags().Bool("ignore-missing", false, "go on if the service does not have an address")
 	waiter := c.newWaiter(command)
-	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		state, err := c.api.service(cmd.Context(), args[0])
 		if err != nil {
 			return err
@@ -76,7 +77,7 @@ func (c *console) removeUpstreamCommand() *cobra.Command {
 			return fmt.Errorf("%w\nIf it is meant to be gone already, add --ignore-missing", err)
 		}
 		// A missing one is sent all the same: it may still be draining, or about to be added.
-		return waiter.submit(cmd.Context(), lbr.Request{ID: newID("remove"), Service: state.Service, RemoveUpstreams: asServed(state, args[1:])})
+		return waiter.submit(cmd.Context(), order{Request: lbr.Request{ID: newID("remove"), Service: state.Service, RemoveUpstreams: asServed(state, args[1:])}})
 	})
 	return command
 }

@@ -2,11 +2,13 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -31,7 +33,7 @@ func (c *console) weightsCommand() *cobra.Command {
 		if *watch {
 			err = c.watchWeights(cmd.Context(), path)
 		} else if weights, err = get[events.Weights](cmd.Context(), c.api, path); err == nil {
-			return show(c, weights, nil, func(weights events.Weights) { c.out.weights(weights) })
+			return show(c, weights, nil, func(weights events.Weights) { c.out.weights(weights, math.MaxInt) })
 		}
 		if notFound(err) {
 			return noService(args[0])
@@ -50,11 +52,10 @@ func (c *console) watchWeights(ctx context.Context, path string) error {
 		case c.json:
 			printJSON(c.out, weights, "")
 		case c.out.terminal:
-			c.out.erase(drawn)
-			drawn = c.out.weights(weights)
+			drawn = c.out.redraw(drawn, func(room int) int { return c.out.weights(weights, room) })
 		default:
 			c.out.say(time.Now().Format(time.TimeOnly))
-			c.out.weights(weights)
+			c.out.weights(weights, math.MaxInt)
 			c.out.line()
 		}
 	}
@@ -95,8 +96,8 @@ func readEvents(stream io.Reader, visit func(events.Weights) (more bool)) error 
 	}
 }
 
-// weights returns how many lines it printed.
-func (s *screen) weights(weights events.Weights) (lines int) {
+// weights returns how many lines it printed. Short of room, it shows the lightest nodes.
+func (s *screen) weights(weights events.Weights, room int) (lines int) {
 	if len(weights.Nodes) == 0 {
 		s.say("The service has no upstreams.")
 		return 1
@@ -105,11 +106,20 @@ func (s *screen) weights(weights events.Weights) (lines int) {
 	for _, node := range weights.Nodes {
 		highest = max(highest, node.Weight)
 	}
+	const otherLines = 3
+	shown := weights.Nodes
+	if most := max(room-otherLines, 1); len(shown) > most {
+		shown = slices.SortedStableFunc(slices.Values(shown), func(a, b events.NodeWeight) int { return cmp.Compare(a.Weight, b.Weight) })[:most]
+	}
 	var rows [][]span
-	for _, node := range weights.Nodes {
+	for _, node := range shown {
 		rows = append(rows, s.nodeRow(node, node.Weight/highest))
 	}
 	lines = s.table([]string{"UPSTREAM", "WEIGHT", "CALLS/S", "SUCCESS", "LATENCY"}, rows)
+	if hidden := len(weights.Nodes) - len(shown); hidden > 0 {
+		s.line(faint.of(fmt.Sprintf("and %d more, none lighter", hidden)))
+		lines++
+	}
 	if weights.Cap != nil {
 		s.line(red.of(fmt.Sprintf("The nodes are overloaded, and clients refuse %.0f%% of calls.", 100*(1-weights.Cap.Admit))))
 		lines++

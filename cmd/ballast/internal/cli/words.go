@@ -102,6 +102,7 @@ func addressesOf(upstreams []lbr.Upstream) (addresses []string) {
 	for _, upstream := range upstreams {
 		addresses = append(addresses, upstream.Address)
 	}
+	slices.Sort(addresses)
 	return slices.Compact(addresses)
 }
 

@@ -43,15 +43,15 @@ func (r ruling) passed() bool { return r.fault == nil && r.wait == "" }
 // check judges a request that would follow the draft. It changes nothing.
 func (m *Machine) check(r *request, d *draft) ruling {
 	var ruling ruling
-	switch {
+	switch breach := r.IfDefinition.Breach(d.definition.stored()); {
+	case r.Body.OnlyRemoves():
+		ruling = m.checkRemoval(r, d)
+	case breach != "":
+		ruling = invalid("Invalid request due to its service: Service " + r.ServiceID + " " + breach)
 	case r.Body.Action == lbr.Delete:
 		ruling.needs = d.definition.groups()
 	case r.Body.Action == lbr.Reload:
 		ruling = m.checkReload(r, d)
-	case r.Body.OnlyRemoves():
-		ruling = m.checkRemoval(r, d)
-	case r.NeedsService && d.definition == nil:
-		ruling = invalid("Invalid request due to its service: Service " + r.ServiceID + " not found")
 	default:
 		ruling = m.checkUpdate(r, d)
 	}
@@ -79,6 +79,13 @@ func (d *definition) groups() []string {
 		return nil
 	}
 	return d.service.Groups
+}
+
+func (d *definition) stored() *lbr.Service {
+	if d == nil {
+		return nil
+	}
+	return &d.service
 }
 
 func (d *definition) equals(service lbr.Service) bool {

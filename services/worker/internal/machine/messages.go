@@ -119,7 +119,7 @@ func pathConflicts(conflicts []conflict) string {
 }
 
 func unconfirmed(agent events.Presence) string {
-	return "agent " + nameOf(agent) + " is cut off and unconfirmed: it may be serving an older state"
+	return "agent " + nameOf(agent) + " is cut off and unconfirmed: it may be serving another state"
 }
 
 func namesOf(agents []events.Presence) (names []string) {

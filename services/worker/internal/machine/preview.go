@@ -36,13 +36,13 @@ func (m *Machine) Preview(now time.Time, stored record.Request) plan.Plan {
 	preview.Warnings = ruling.warnings
 
 	switch behind := r.unfinishedAhead(); {
-	case behind != "":
-		preview.Outcome, preview.Reason = plan.Wait, behind
-		if ruling.fault != nil {
-			preview.Warnings = append(preview.Warnings, "as things stand it would be refused: "+ruling.fault.reason)
-		}
 	case ruling.fault != nil:
 		preview.Outcome, preview.Reason = plan.Refuse, ruling.fault.reason
+		if behind != "" {
+			preview.Warnings = append(preview.Warnings, "it would come after "+behind)
+		}
+	case behind != "":
+		preview.Outcome, preview.Reason = plan.Wait, "Waiting for "+behind
 	case ruling.wait != "":
 		preview.Outcome, preview.Reason = plan.Wait, ruling.wait
 	default:
@@ -73,7 +73,7 @@ func changesOf(r *request, target *events.Desired) (changes []plan.Change) {
 func (r *request) unfinishedAhead() string {
 	for _, l := range r.lanes {
 		if len(l.queue) > 0 {
-			return fmt.Sprintf("Waiting for request %s of service %s, which this plan leaves out", l.queue[len(l.queue)-1].ID, l.id)
+			return fmt.Sprintf("request %s of service %s, which this plan leaves out", l.queue[len(l.queue)-1].ID, l.id)
 		}
 	}
 	return ""

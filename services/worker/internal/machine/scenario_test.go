@@ -13,6 +13,7 @@ import (
 	"github.com/cockroachdb/datadriven"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
@@ -180,7 +181,6 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 	body := &lbr.Request{ID: id, Action: lbr.Update, Service: lbr.Service{ID: serviceID, BasePath: "/" + serviceID, Groups: []string{"a"}}}
 	request := record.Request{ID: id, ServiceID: serviceID, Body: body}
 	flags := map[string]*bool{
-		"needsService":         &request.NeedsService,
 		"noValidate":           &body.NoValidate,
 		"noReload":             &body.NoReload,
 		"upstreamUpdateOnly":   &body.UpstreamUpdateOnly,
@@ -200,6 +200,10 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 			body.Action = lbr.Action(key)
 		case key == "option":
 			body.Service.Options = lbr.Options{value: true}
+		case key == "if" && strings.HasPrefix(value, "/"):
+			request.IfDefinition = plan.Tag(lbr.Service{ID: serviceID, BasePath: value, Groups: []string{"a"}})
+		case key == "if":
+			request.IfDefinition = plan.Condition(value)
 		case key == "warning":
 			request.Warnings = []string{value}
 		case key == "restores":

@@ -1,0 +1,117 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// heartbeat is how long the API holds an answer, and so how soon progress shows.
+const heartbeat = 500 * time.Millisecond
+
+// waiter runs a verb that sees a request through to its end.
+type waiter struct {
+	*console
+	timeout time.Duration
+	// expected is set once a refused connection means an outage, and not that no Ballast is there.
+	expected bool
+	// problem is the last that was told of.
+	problem error
+}
+
+func (c *console) newWaiter(command *cobra.Command) *waiter {
+	w := &waiter{console: c}
+	command.Flags().DurationVar(&w.timeout, "timeout", 5*time.Minute, "how long to wait for the end, through any outage; the request itself goes on")
+	c.offerJSON(command)
+	return w
+}
+
+// run bounds the whole verb, and has each call repeated through an outage. That is safe, since the request's id is ours.
+func (w *waiter) run(verb func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
+	return w.console.run(func(cmd *cobra.Command, args []string) error {
+		if w.timeout <= 0 {
+			return errors.New("--timeout must be above zero")
+		}
+		ctx, cancel := context.WithTimeoutCause(cmd.Context(), w.timeout, fmt.Errorf("no end within %v", w.timeout))
+		defer cancel()
+		cmd.SetContext(ctx)
+		w.api.again = w.again
+		return verb(cmd, args)
+	})
+}
+
+func (w *waiter) again(ctx context.Context, err error) bool {
+	w.expected = w.expected || w.api.received.Load() > 0 || !neverSent(err)
+	if ctx.Err() != nil || !passing(err) || !w.expected {
+		return false
+	}
+	if w.problem == nil || w.problem.Error() != err.Error() {
+		w.problem = err
+		w.aside.warn([]string{err.Error() + "; trying again"})
+	}
+	pause(ctx, heartbeat)
+	return true
+}
+
+// await makes a call, and then follows its request to the end.
+func (w *waiter) await(ctx context.Context, id, method, path string, query url.Values, body []byte) (lbr.Response, error) {
+	query.Set("wait", heartbeat.String())
+	for progress := (progress{screen: w.aside, id: id}); ; {
+		response, err := ask[lbr.Response](ctx, w.api, method, path+"?"+query.Encode(), body)
+		switch {
+		case err == nil && response.State == "":
+			return response, errNotTheAPI
+		case err == nil && response.State.Final():
+			return response, nil
+		case ctx.Err() != nil:
+			return response, fmt.Errorf("%w, and request %[2]s may yet take effect; follow it with `ballast status --wait %[2]s`", context.Cause(ctx), id)
+		case err != nil:
+			return response, err
+		}
+		progress.show(response.Timeline)
+		method, path, body = http.MethodGet, requestPath(id), nil
+	}
+}
+
+// passing reports whether a failed call may work the next time.
+func passing(err error) bool {
+	if status, answered := errors.AsType[statusError](err); answered {
+		return status.code >= http.StatusInternalServerError
+	}
+	return lostOnTheWay(err)
+}
+
+func pause(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+}
+
+// progress tells of a request that takes a while, each thing once.
+type progress struct {
+	*screen
+	id string
+	// shown is the steps so far. Another worker may start the timeline afresh.
+	shown []lbr.Step
+}
+
+func (p *progress) show(steps []lbr.Step) {
+	for _, step := range steps {
+		if len(p.shown) == 0 {
+			p.say("Waiting for request " + p.id)
+		}
+		if !slices.Contains(p.shown, step) {
+			p.shown = append(p.shown, step)
+			p.step(steps[0].At, step)
+		}
+	}
+}
