@@ -6,7 +6,6 @@ package balance
 
 import (
 	"errors"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -135,8 +134,8 @@ func (b *Balancer) nextPoint() float64 {
 		return point
 	}
 	b.turn++
-	parts := float64(len(b.nodes))
-	return (math.Mod(float64(b.turn), parts) + point) / parts
+	parts := uint32(len(b.nodes))
+	return (float64(b.turn%parts) + point) / float64(parts)
 }
 
 // take begins a call on the first node of a weighted shuffle that is under its

@@ -88,7 +88,7 @@ func (p *picking) sample(ctx context.Context, callers int) error {
 	took, picks := time.Since(began), uint64(callers)*picksEach
 	runtime.ReadMemStats(&after)
 	p.time.Add(float64(took) / float64(picks))
-	// Two decimals leave out the few that starting the goroutines takes.
+	// Two decimals leave out the few made only once, for each goroutine and each node.
 	p.allocations.Add(float64(100*(after.Mallocs-before.Mallocs)/picks) / 100)
 	return err
 }
