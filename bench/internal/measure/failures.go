@@ -117,6 +117,7 @@ func play(ctx context.Context, call caller, sick *node, f fault) (history, error
 			err = sick.suffer(f)
 		case f.end:
 			err = sick.suffer(fault{})
+		default:
 		}
 		if err != nil {
 			return calls, err

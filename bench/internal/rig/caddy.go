@@ -16,8 +16,9 @@ func (l *Lab) Caddy(ctx context.Context, setup Setup) (Proxy, error) {
 		return Proxy{}, err
 	}
 	proxy := Proxy{Addr: config.Addr}
-	home := []string{"XDG_CONFIG_HOME=" + config.dir, "XDG_DATA_HOME=" + config.dir}
-	if proxy.Process, err = l.start(config.dir, home, "caddy", "run", "--config", config.file); err != nil {
+	// Ballast lets a small heap grow further than Go does by default, so Caddy may too.
+	env := []string{"GOGC=400", "XDG_CONFIG_HOME=" + config.dir, "XDG_DATA_HOME=" + config.dir}
+	if proxy.Process, err = l.start(config.dir, env, "caddy", "run", "--config", config.file); err != nil {
 		return Proxy{}, err
 	}
 	// Each change restarts the admin server, so a connection cannot be kept.

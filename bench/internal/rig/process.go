@@ -28,7 +28,7 @@ func (l *Lab) start(dir string, env []string, program string, args ...string) (*
 	defer output.Close()
 	p := &Process{command: exec.Command(program, args...), exited: make(chan struct{})}
 	inherited := slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "BALLAST_") })
-	p.command.Dir, p.command.Env, p.command.Stdout, p.command.Stderr = dir, append(inherited, env...), output, output
+	p.command.Dir, p.command.Env, p.command.Stdout, p.command.Stderr = dir, slices.Concat(inherited, env), output, output
 	if err := p.command.Start(); err != nil {
 		return nil, err
 	}
@@ -87,13 +87,13 @@ func (p *Process) CPU() (used time.Duration, err error) {
 	const tick = 10 * time.Millisecond
 	for _, pid := range append(p.children(), p.pid()) {
 		_, stat, _ := strings.Cut(readProc(pid, "stat"), ") ")
-		var user, system time.Duration
+		var user, system int64
 		if fields := strings.Fields(stat); len(fields) < 13 {
 			return 0, fmt.Errorf("%s: process %s has ended", p.command, pid)
 		} else if _, err := fmt.Sscan(fields[11]+" "+fields[12], &user, &system); err != nil {
 			return 0, err
 		}
-		used += (user + system) * tick
+		used += time.Duration(user+system) * tick
 	}
 	return used, nil
 }
