@@ -77,6 +77,7 @@ const greeting = `
 Ballast is ready.
 
   API      %[8]s
+  Web UI   %[8]s/ui/
   Traffic  http://%[2]s (%[3]s)
   NATS     %[4]s
   Data     %[5]s

@@ -1,4 +1,4 @@
-// Balancesim prints the tables of docs/balancing.md and draws its plots.
+// Balancesim prints the tables of docs/simulation.md and draws its plots.
 package main
 
 import (
