@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/aggregate"
 	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -49,7 +50,7 @@ func (t *term) run(ctx context.Context, ready func()) error {
 	if err != nil {
 		return err
 	}
-	services, err := t.store.FollowServices(ctx)
+	services, err := t.store.FollowAddresses(ctx)
 	if err != nil {
 		return err
 	}
@@ -69,17 +70,15 @@ func (t *term) run(ctx context.Context, ready func()) error {
 	return group.Wait()
 }
 
-func (t *term) setNodes(entry store.ServiceEntry) {
-	var nodes []string
-	if entry.State != nil {
-		for _, upstream := range entry.State.Upstreams {
-			nodes = append(nodes, upstream.Address)
-		}
+func (t *term) setNodes(entry record.Addresses) {
+	nodes := make([]string, len(entry.State.Upstreams))
+	for i, upstream := range entry.State.Upstreams {
+		nodes[i] = upstream.Address
 	}
 	t.pools.setNodes(entry.ID, nodes)
 }
 
-func (t *term) commit(entry store.ServiceEntry) {
+func (t *term) commit(entry record.Addresses) {
 	t.setNodes(entry)
 	select {
 	case t.committed <- struct{}{}:

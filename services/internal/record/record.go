@@ -87,6 +87,19 @@ func (s *Service) Target() events.Target {
 	return events.Target{ServiceID: s.ID, Revision: events.Revision{Generation: s.Generation}, State: s.State}
 }
 
+// Addresses is the part of a [Service] that names its upstreams, which is much quicker to read than the whole.
+type Addresses struct {
+	ID    string `json:"id"`
+	State struct {
+		Upstreams []struct {
+			Address string `json:"upstream"`
+		} `json:"upstreams"`
+	} `json:"state"`
+}
+
+// EventType implements [events.Payload].
+func (Addresses) EventType() string { return Service{}.EventType() }
+
 // Verdict is how one run of requests ended.
 type Verdict struct {
 	Outcomes []Outcome `json:"outcomes"`

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"strings"
@@ -87,11 +88,12 @@ func (s *Store) ReplayActivity(ctx context.Context, serviceID string, most int, 
 }
 
 // SampleWeights is [Store.WatchWeights] for every service at once. It decodes only
-// the weights that are wanted, by the token of their service's id.
-func (s *Store) SampleWeights(ctx context.Context, wanted func(token string) bool, handle func(events.Weights)) error {
+// the weights that are wanted, by the token of their service's id and whether they may tell of calls.
+func (s *Store) SampleWeights(ctx context.Context, wanted func(token string, called bool) bool, handle func(events.Weights)) error {
 	subscription, err := s.conn.Subscribe(events.WeightsPrefix+"*", func(msg *nats.Msg) {
 		var weights events.Weights
-		if wanted(strings.TrimPrefix(msg.Subject, events.WeightsPrefix)) && events.Decode(msg.Data, &weights) == nil {
+		called := bytes.Contains(msg.Data, []byte(`"callsPerSecond"`))
+		if wanted(strings.TrimPrefix(msg.Subject, events.WeightsPrefix), called) && events.Decode(msg.Data, &weights) == nil {
 			handle(weights)
 		}
 	})

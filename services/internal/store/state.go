@@ -73,11 +73,26 @@ func (s *Store) FollowServices(ctx context.Context) (*Feed[ServiceEntry], error)
 }
 
 func parseService(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
-	if isMarker(msg.Headers()) || !strings.HasPrefix(msg.Subject(), bucketPrefix(stateBucket)+serviceKeys) {
+	if !holdsService(msg) {
 		return nil, nil
 	}
 	entry := &ServiceEntry{Sequence: sequence}
 	return entry, decode(msg.Subject(), msg.Data(), &entry.Service)
+}
+
+func holdsService(msg jetstream.Msg) bool {
+	return strings.HasPrefix(msg.Subject(), bucketPrefix(stateBucket)+serviceKeys) && !isMarker(msg.Headers())
+}
+
+// FollowAddresses is [Store.FollowServices] for a reader that needs only the upstreams' addresses.
+func (s *Store) FollowAddresses(ctx context.Context) (*Feed[record.Addresses], error) {
+	return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, func(msg jetstream.Msg, _ uint64) (*record.Addresses, error) {
+		if !holdsService(msg) {
+			return nil, nil
+		}
+		addresses := &record.Addresses{}
+		return addresses, decode(msg.Subject(), msg.Data(), addresses)
+	})
 }
 
 // Services reads every service's record, by id, as they all stood at one moment.

@@ -68,7 +68,7 @@ func NewTrends() *Trends {
 
 // Follow samples the weights that are published until ctx ends.
 func (t *Trends) Follow(ctx context.Context, s *store.Store) error {
-	wanted := func(token string) bool { return t.hear(time.Now(), token) }
+	wanted := func(token string, called bool) bool { return (called || t.has(token)) && t.hear(time.Now(), token) }
 	if err := s.SampleWeights(ctx, wanted, func(weights events.Weights) { t.add(time.Now(), weights) }); err != nil {
 		return err
 	}
@@ -80,6 +80,12 @@ func (t *Trends) Follow(ctx context.Context, s *store.Store) error {
 			return ctx.Err()
 		}
 	}
+}
+
+func (t *Trends) has(token string) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.series[token] != nil
 }
 
 // hear notes that a service's weights have come, and reports whether a sample is due.
