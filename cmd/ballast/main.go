@@ -12,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/cmd/ballast/internal/cli"
-	"github.com/ballast-lb/ballast/internal/settings"
 )
 
 func main() {
@@ -48,7 +47,7 @@ func rootCommand() *cobra.Command {
 		command.GroupID = running
 		root.AddCommand(command)
 	}
-	cli.AddCommands(root, describe(settings.Of[cli.Config]()), loadWithSecrets[cli.Config])
+	cli.AddCommands(root)
 	root.AddCommand(renderCommand(), versionCommand())
 	root.SetFlagErrorFunc(withUsage)
 	explainArguments(root)

@@ -13,6 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/broker"
 	"github.com/ballast-lb/ballast/internal/datadir"
 	"github.com/ballast-lb/ballast/internal/natsconn"
+	"github.com/ballast-lb/ballast/internal/settings"
 )
 
 type brokerConfig struct {
@@ -88,7 +89,7 @@ func checkPort(setting, address string, closed bool, passwordSetting string) err
 
 // addBroker starts a NATS server, which outlasts the process's services.
 func (p *process) addBroker() error {
-	config, err := loadWithSecrets[brokerConfig]()
+	config, err := settings.Load[brokerConfig]()
 	if err != nil {
 		return err
 	}

@@ -55,7 +55,7 @@ func loadServeConfig() (config serveConfig, err error) {
 	if config.Client, err = settings.Load[natsconn.Config](); err != nil {
 		return config, err
 	}
-	if config.Ingest, err = loadWithSecrets[ingest.Config](); err != nil {
+	if config.Ingest, err = settings.Load[ingest.Config](); err != nil {
 		return config, err
 	}
 	config.Agent, err = settings.Load[agent.Config]()

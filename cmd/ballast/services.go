@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/ballast-lb/ballast/internal/natsconn"
+	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/healthstats"
 	"github.com/ballast-lb/ballast/services/ingest"
@@ -25,7 +26,7 @@ type service interface {
 // add makes a service part of the process, with a connection of its own. Adjust
 // has the last word on its settings.
 func add[Config any, Service service](p *process, name string, create func(Config, *nats.Conn, *slog.Logger) (Service, error), adjust func(*Config) error) (s Service, err error) {
-	config, err := loadWithSecrets[Config]()
+	config, err := settings.Load[Config]()
 	if err != nil {
 		return s, err
 	}
@@ -60,7 +61,7 @@ func (p *process) natsAccess(name string) (urls string, options []nats.Option, e
 	if p.natsURL != "" {
 		return "", p.natsOptions, nil
 	}
-	config, err := loadWithSecrets[natsconn.Config]()
+	config, err := settings.Load[natsconn.Config]()
 	if err != nil {
 		return "", nil, err
 	}

@@ -46,12 +46,12 @@ func TestTheSettingsPageMatchesTheCode(t *testing.T) {
 		if len(readers) == len(verbs[1:]) {
 			readers = []string{"all"}
 		}
-		fmt.Fprintf(&page, "| `%s` | %s | %s | %s |\n", setting.Name, asCode(setting.Default), strings.Join(readers, ", "), setting.Description)
+		fmt.Fprintf(&page, "| `%s` | %s | %s | %s |\n", setting.Name, asCode(setting.Default), strings.Join(readers, ", "), setting.Help())
 	}
 	page.WriteString("\n## The operator's commands\n\n[These commands](cli.md) call the API, and read only the following.\n\n" +
 		"| Setting | Default | Meaning |\n|---|---|---|\n")
 	for _, setting := range settings.Of[cli.Config]() {
-		fmt.Fprintf(&page, "| `%s` | %s | %s |\n", setting.Name, asCode(setting.Default), setting.Description)
+		fmt.Fprintf(&page, "| `%s` | %s | %s |\n", setting.Name, asCode(setting.Default), setting.Help())
 	}
 
 	path := filepath.Join(testenv.Root(), "docs", "settings.md")

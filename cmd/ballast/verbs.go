@@ -1,8 +1,6 @@
 package main
 
 import (
-	"cmp"
-	"fmt"
 	"slices"
 	"strings"
 
@@ -49,7 +47,7 @@ func (v verb) command() *cobra.Command {
 	return &cobra.Command{
 		Use:   v.name,
 		Short: v.summary,
-		Long:  v.summary + ".\n\nSettings come from the environment:\n\n" + describe(v.allSettings()),
+		Long:  v.summary + ".\n\nSettings come from the environment:\n\n" + settings.Describe(v.allSettings()),
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			paceCollector()
@@ -73,9 +71,6 @@ func (v verb) allSettings() []settings.Setting {
 		if setting.Name == "BALLAST_HTTP_ADDR" {
 			setting.Default = v.httpAddr
 		}
-		if isSecret(setting.Name) {
-			setting.Description += "; or name a file in " + setting.Name + fileSuffix
-		}
 		if !slices.ContainsFunc(all, func(s settings.Setting) bool { return s.Name == setting.Name }) {
 			all = append(all, setting)
 		}
@@ -83,23 +78,12 @@ func (v verb) allSettings() []settings.Setting {
 	return all
 }
 
-func describe(all []settings.Setting) string {
-	var lines []string
-	for _, setting := range all {
-		lines = append(lines, fmt.Sprintf("  %s (%s)\n      %s", setting.Name, cmp.Or(setting.Default, "unset"), setting.Description))
-	}
-	return strings.Join(lines, "\n")
-}
-
 // unknownSettings returns the variables that look like Ballast's and that no verb reads.
 func unknownSettings(environment []string) []string {
 	known := map[string]bool{}
 	for _, verb := range serviceVerbs() {
 		for _, setting := range verb.allSettings() {
-			known[setting.Name] = true
-			if isSecret(setting.Name) {
-				known[setting.Name+fileSuffix] = true
-			}
+			known[setting.Name], known[setting.FileName()] = true, true
 		}
 	}
 	for _, setting := range settings.Of[cli.Config]() {

@@ -5,11 +5,13 @@
 package settings
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"reflect"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/kelseyhightower/envconfig"
@@ -47,7 +49,24 @@ func Load[Config any]() (Config, error) {
 			return config, fmt.Errorf("%s is %q: it must be above zero", field.Name, os.Getenv(field.Name))
 		}
 	}
-	return config, err
+	return config, cmp.Or(err, readSecrets(fields(&config)))
+}
+
+// Describe lists settings for a command's help.
+func Describe(all []Setting) string {
+	var lines []string
+	for _, setting := range all {
+		lines = append(lines, fmt.Sprintf("  %s (%s)\n      %s", setting.Name, cmp.Or(setting.Default, "unset"), setting.Help()))
+	}
+	return strings.Join(lines, "\n")
+}
+
+// Help is the description, with how to keep a secret out of the environment.
+func (s Setting) Help() string {
+	if name := s.FileName(); name != "" {
+		return s.Description + "; or name a file in " + name
+	}
+	return s.Description
 }
 
 func advice(bad *envconfig.ParseError) string {

@@ -14,12 +14,14 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/ballast-lb/ballast/internal/settings"
 )
 
 // Config says where the API is, and how to call it.
 type Config struct {
 	URL     string `envconfig:"BALLAST_URL" default:"http://127.0.0.1:8080" desc:"where the API is"`
-	AuthKey string `envconfig:"BALLAST_AUTH_KEY" desc:"is sent to the API as a bearer token; or name a file in BALLAST_AUTH_KEY_FILE"`
+	AuthKey string `envconfig:"BALLAST_AUTH_KEY" desc:"is sent to the API as a bearer token"`
 	CA      string `envconfig:"BALLAST_TLS_CA" desc:"a PEM file of certificate authorities to trust for HTTPS, besides the system's"`
 }
 
@@ -30,14 +32,14 @@ const (
 	moving   = "move"
 )
 
-// AddCommands gives root the verbs. Settings is the help for [Config], and load reads it.
-func AddCommands(root *cobra.Command, settings string, load func() (Config, error)) {
+// AddCommands gives root the verbs.
+func AddCommands(root *cobra.Command) {
 	root.AddGroup(
 		&cobra.Group{ID: changing, Title: "Change what is served:"},
 		&cobra.Group{ID: looking, Title: "See what is going on:"},
 		&cobra.Group{ID: moving, Title: "Back up and migrate:"},
 	)
-	c := &console{load: load}
+	c := &console{}
 	for group, commands := range map[string][]*cobra.Command{
 		changing: {c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(), c.cancelCommand()},
 		looking:  {c.statusCommand(), c.servicesCommand(), c.historyCommand(), c.agentsCommand(), c.weightsCommand()},
@@ -46,7 +48,7 @@ func AddCommands(root *cobra.Command, settings string, load func() (Config, erro
 		for _, command := range commands {
 			command.GroupID = group
 			command.PersistentFlags().StringVar(&c.url, "url", "", "where the API is, in place of BALLAST_URL")
-			command.SetUsageTemplate(root.UsageTemplate() + "\nSettings come from the environment:\n" + settings + "\n")
+			command.SetUsageTemplate(root.UsageTemplate() + "\nSettings come from the environment:\n" + settings.Describe(settings.Of[Config]()) + "\n")
 			root.AddCommand(command)
 		}
 	}
@@ -54,7 +56,6 @@ func AddCommands(root *cobra.Command, settings string, load func() (Config, erro
 
 // console is what a verb works with. Only one verb runs in a process.
 type console struct {
-	load func() (Config, error)
 	url  string
 	json bool
 
@@ -97,7 +98,7 @@ func refuseEmpty(flags *pflag.FlagSet, args []string) (err error) {
 }
 
 func (c *console) open(cmd *cobra.Command) error {
-	config, err := c.load()
+	config, err := settings.Load[Config]()
 	if err != nil {
 		return err
 	}
