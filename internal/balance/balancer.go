@@ -141,6 +141,9 @@ func (b *Balancer) nextPoint() float64 {
 // take begins a call on the first node of a weighted shuffle that is under its
 // limit and not to be avoided. It shuffles only as far as it has to walk.
 func (b *Balancer) take(now time.Duration, avoid []*node) *node {
+	if len(b.nodes) == 0 {
+		return nil
+	}
 	for point := b.nextPoint(); b.weights.total() > 0; point = b.random.Float64() {
 		n := b.nodes[b.weights.draw(point)]
 		if b.admits(n) && !slices.Contains(avoid, n) {

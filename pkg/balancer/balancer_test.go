@@ -101,3 +101,11 @@ func BenchmarkPickAndDone(b *testing.B) {
 		}
 	}
 }
+
+func TestARetryEndsOnceNoNodeIsLeft(t *testing.T) {
+	b := New([]string{"a"}, Config{})
+	call, err := b.Pick()
+	if b.SetNodes(nil); err != nil || call.Retry() {
+		t.Errorf("the call moved to %q (%v)", call.Node(), err)
+	}
+}

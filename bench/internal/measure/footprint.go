@@ -67,11 +67,12 @@ func (r *run) footprint(ctx context.Context) error {
 	for i := 0; err == nil && i < services; i++ {
 		err = f.confirm(ctx, i)
 	}
+	called := r.Figure("peak resident once every service has had calls", "MB")
 	if err == nil {
-		err = sampleMemory(r.Figure("peak resident once every service has had calls", "MB"), b.Process)
+		err = sampleMemory(called, b.Process)
 	}
 	r.AtMost("MB resident, empty", empty.Highest(), 60)
-	r.AtMost("MB resident, 10000 services", max(filled.Highest(), restarted.Highest()), 400)
+	r.AtMost("MB resident, 10000 services", max(filled.Highest(), restarted.Highest(), called.Highest()), 400)
 	r.AtMost("seconds until ready", max(stopped.Median(), killed.Median()), 5)
 	r.AtMost("% of a core when idle", idle.Median(), 2)
 	return err

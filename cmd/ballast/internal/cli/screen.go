@@ -37,6 +37,8 @@ func (c colour) of(text string) span { return span{c, text} }
 type screen struct {
 	w                  io.Writer
 	terminal, coloured bool
+	// lineStart goes before each line.
+	lineStart string
 	// err is the first failure to write.
 	err error
 }
@@ -59,7 +61,7 @@ func (s *screen) line(spans ...span) {
 	for _, span := range spans {
 		line.WriteString(s.paint(span))
 	}
-	s.write(strings.TrimRight(line.String(), " ") + "\n")
+	s.write(s.lineStart + strings.TrimRight(line.String(), " ") + "\n")
 }
 
 // say prints a line. It indents the lines of a proxy's output, so that they cannot pass for Ballast's own.
@@ -113,17 +115,21 @@ func (s *screen) table(heading []string, rows [][]span) (lines int) {
 // redraw replaces a terminal's last lines by those that draw prints, which must fit in the given number.
 // It returns how many that were. A line that is too long is cut, since one that wrapped would upset the count.
 func (s *screen) redraw(last int, draw func(room int) (lines int)) int {
-	const noWrap, wrap = "\x1b[?7l", "\x1b[?7h"
+	const noWrap, wrap, clearLine, clearBelow = "\x1b[?7l", "\x1b[?7h", "\x1b[2K", "\x1b[J"
 	_, height, err := term.GetSize(int(s.w.(*os.File).Fd()))
 	if err != nil || height == 0 {
 		height = 24
 	}
 	if last > 0 {
-		s.write(fmt.Sprintf("\x1b[%dF\x1b[J", last))
+		s.write(fmt.Sprintf("\x1b[%dF", last))
 	}
+	// Clearing it all first would flicker, and some terminals would keep each frame.
 	s.write(noWrap)
-	defer s.write(wrap)
-	return draw(height - 1)
+	s.lineStart = clearLine
+	lines := draw(height - 1)
+	s.lineStart = ""
+	s.write(clearBelow + wrap)
+	return lines
 }
 
 func printJSON[Answer any](s *screen, answer Answer, indent string) {

@@ -3,6 +3,7 @@ package dashboard
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
@@ -19,6 +20,8 @@ type Board struct {
 	catalog *mirror[*catalog, store.ServiceEntry]
 	journal *mirror[*journal, store.Activity]
 	fleet   *mirror[fleet, store.PresenceEntry]
+	// replaying lets one service's past be read at a time.
+	replaying sync.Mutex
 }
 
 // NewBoard returns a board that lasts until ctx ends. It reads nothing until it is asked.

@@ -47,6 +47,13 @@ func (b *Board) Requests(ctx context.Context, query Query) (RequestList, error) 
 
 func (b *Board) load(serviceID string, into *past) {
 	defer close(into.loaded)
+	b.replaying.Lock()
+	defer b.replaying.Unlock()
+	// A busy service's past is dropped about as often as it is asked for.
+	wanted := false
+	if b.journal.read(b.ctx, func(j *journal) { wanted = j.pasts[serviceID] == into }) != nil || !wanted {
+		return
+	}
 	replay := newJournal()
 	if b.store.ReplayActivity(b.ctx, serviceID, requestsOfService, replay.note) != nil {
 		// The next call tries again. A journal that cannot be read has no past to drop.

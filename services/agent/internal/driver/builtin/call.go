@@ -44,13 +44,16 @@ func (c *call) forward(request *http.Request) (*http.Response, error) {
 		response, err := c.try.send(request)
 		if err == nil {
 			c.pick.end(health.Outcome(balancer.Classify(response, nil)))
-			c.prepareAnswer()
+			// Go's server would guess a type for an answer that has none.
+			c.client.Header()["Content-Type"] = nil
+			c.answerDespiteUpload()
 			if c.try.arrived(response) {
 				// Nothing is held back by sending the header and the body in one write.
 				c.forwarder.FlushInterval = 0
 			}
 			return response, nil
 		}
+		c.answerDespiteUpload()
 		c.endTry()
 		c.proxy.logFailure(request.Context(), node, err)
 		switch _, unsent := errors.AsType[*connectError](err); {
@@ -68,13 +71,9 @@ func (c *call) forward(request *http.Request) (*http.Response, error) {
 	}
 }
 
-// prepareAnswer turns off two habits of Go's server that do not suit a proxy.
-func (c *call) prepareAnswer() {
-	// It would guess a type for an answer that has none.
-	c.client.Header()["Content-Type"] = nil
-
-	// It would discard the rest of an upload once the answer begins. What it
-	// leaves unread instead makes the connection unfit for another call.
+// answerDespiteUpload keeps Go's server from first reading the rest of an upload, to discard
+// it. What it leaves unread instead makes the connection unfit for another call.
+func (c *call) answerDespiteUpload() {
 	if c.try.uploading.Load() {
 		_ = http.NewResponseController(c.client).EnableFullDuplex() // Go's server always can
 		c.client.Header().Set("Connection", "close")

@@ -133,3 +133,22 @@ func TestTheNodeDecidesWhetherAnUploadContinues(t *testing.T) {
 		}
 	}
 }
+
+func TestASwitchOfProtocolsThatNobodyAskedForIsABadGateway(t *testing.T) {
+	c := dial(t, start(t, scripted(t, func(conn net.Conn, _ *bufio.ReadWriter) {
+		_, _ = io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\n\r\n")
+	})))
+	c.send("GET / HTTP/1.1", "Host: a", "")
+	if line, err := c.answers.ReadString('\n'); !strings.Contains(line, " 502 ") {
+		t.Errorf("got %q, %v", line, err)
+	}
+}
+
+func TestAStalledUploadLearnsThatItsNodeHasHungUp(t *testing.T) {
+	c := dial(t, start(t, scripted(t, func(net.Conn, *bufio.ReadWriter) {})))
+	defer c.conn.Close()
+	c.send("POST / HTTP/1.1", "Host: a", "Content-Length: 1000", "", "ab")
+	if line, err := c.answers.ReadString('\n'); !strings.Contains(line, " 502 ") {
+		t.Errorf("got %q, %v", line, err)
+	}
+}

@@ -28,6 +28,7 @@ const (
 var (
 	errSilent     = errors.New("the upstream was silent for longer than the read timeout")
 	errHungUp     = errors.New("the upstream closed the connection without answering")
+	errUnasked    = errors.New("the upstream switched protocols without being asked to")
 	errLongHeader = errors.New("the header of the upstream's answer is too long")
 )
 
@@ -122,6 +123,8 @@ func (t *try) readHeader(request *http.Request) (*http.Response, error) {
 			return nil, errHungUp
 		case err != nil:
 			return nil, err
+		case response.StatusCode == http.StatusSwitchingProtocols && request.Header.Get("Upgrade") == "":
+			return nil, errUnasked
 		case response.StatusCode/100 != 1 || response.StatusCode == http.StatusSwitchingProtocols:
 			t.conn.allowance.N = math.MaxInt64
 			return response, nil

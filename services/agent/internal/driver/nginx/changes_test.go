@@ -15,6 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
 )
 
 func TestBrokenSnippetNamesItsService(t *testing.T) {
@@ -260,4 +261,16 @@ func TestManyServicesShareAReload(t *testing.T) {
 	}
 	r.Put(services...)
 	r.expectReloads(1)
+}
+
+func TestUpstreamsThatOverflowTheirZoneFailTheCheck(t *testing.T) {
+	r := newRig(t, Config{})
+	app := withSnippet(service("app", "/app", backend.Start(t, "a")), upstreamSnippetOption, "zone app 32k;")
+	r.Start(app)
+	for i := range 200 {
+		app.Upstreams = append(app.Upstreams, drivertest.Upstream(fmt.Sprintf("127.0.0.1:%d", i+1)))
+	}
+	if refusal := r.Refused(driver.Change{Put: all(app)}); refusal.Step != driver.StepCheck {
+		t.Errorf("got %v", refusal)
+	}
 }

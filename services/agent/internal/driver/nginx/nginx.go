@@ -244,7 +244,8 @@ func (d *Driver) load(ctx context.Context, changed map[string]*site, flags drive
 // serversAlone reports whether a change alters nothing but server lines of the stock templates.
 func (d *Driver) serversAlone(changed map[string]*site) bool {
 	for id, s := range changed {
-		if !s.definedAs(d.sites[id]) {
+		// A snippet can limit the servers, as a zone does, and nginx would give up on that reload with no clear word.
+		if !s.definedAs(d.sites[id]) || s.service.Definition.Options[upstreamSnippetOption] != nil {
 			return false
 		}
 	}
