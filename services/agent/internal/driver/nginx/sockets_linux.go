@@ -15,7 +15,7 @@ import (
 	"syscall"
 )
 
-// openSockets returns the inodes of a process's sockets.
+// openSockets returns the inodes of those of a process's sockets that may be TCP connections.
 func openSockets(pid int) (map[uint64]bool, error) {
 	inodes, err := listSockets(pid)
 	if errors.Is(err, fs.ErrPermission) && os.Geteuid() == 0 {
@@ -52,7 +52,7 @@ func listSockets(pid int) (map[uint64]bool, error) {
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
 		}
-		if digits, ok := strings.CutPrefix(link, "socket:["); ok {
+		if digits, ok := strings.CutPrefix(link, "socket:["); ok && !isUnixSocket(dir+entry.Name()) {
 			inode, err := strconv.ParseUint(strings.TrimSuffix(digits, "]"), 10, 64)
 			if err != nil {
 				return nil, fmt.Errorf("%s%s: %w", dir, entry.Name(), err)
@@ -61,6 +61,13 @@ func listSockets(pid int) (map[uint64]bool, error) {
 		}
 	}
 	return inodes, nil
+}
+
+// isUnixSocket spares a search of the TCP table, which is slow, for the channels that every worker has.
+func isUnixSocket(path string) bool {
+	protocol := make([]byte, 32)
+	length, err := syscall.Getxattr(path, "system.sockprotoname", protocol)
+	return err == nil && strings.HasPrefix(string(protocol[:length]), "UNIX")
 }
 
 // tcpTable returns the connections in a process's network namespace, by inode.
