@@ -50,10 +50,12 @@ func (b *lentBody) broken() bool  { return b != nil && b.failed.Load() }
 // loan is one attempt's hold on the body.
 type loan struct {
 	*lentBody
+	used     atomic.Bool
 	returned sync.Once
 }
 
 func (l *loan) Read(p []byte) (int, error) {
+	l.used.Store(true)
 	l.read.Store(true)
 	n, err := l.body.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) && !l.closed.Load() {
@@ -63,7 +65,7 @@ func (l *loan) Read(p []byte) (int, error) {
 }
 
 func (l *loan) Close() error {
-	if l.touched() {
+	if l.used.Load() {
 		// No attempt can follow, and closing may be what ends a blocked read.
 		l.close()
 	}

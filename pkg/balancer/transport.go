@@ -1,6 +1,7 @@
 package balancer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -17,7 +19,7 @@ import (
 //
 // A request goes to a second node only if no connection to the first could be
 // made, within the limits of [Call.Retry]. A call ends, for the balancer, when
-// the response's header arrives.
+// the response's header arrives. The URL of the response's Request names the node.
 type Transport struct {
 	// Service is the host name that stands for the service in URLs. Requests for
 	// other hosts pass straight to Base. If it is empty, all requests are
@@ -25,12 +27,14 @@ type Transport struct {
 	Service string
 	// Balancer picks the nodes. It must be set.
 	Balancer *Balancer
-	// Base makes the calls; nil means [http.DefaultTransport]. The URL that it
-	// sees names the node, and the Host header is left as it was.
+	// Base makes the calls. The URL that it sees names the node, and the Host
+	// header is left as it was. So it must use no forward proxy, which goes by that
+	// header, and for HTTPS it needs a TLS ServerName unless certificates name the nodes.
+	// Nil means [http.DefaultTransport], and for the nodes a copy of it with no proxy.
 	Base http.RoundTripper
 	// Classify judges a round trip; nil means [Classify]. It must leave the body
-	// readable. It is not asked about a node that could not be reached, or a
-	// request whose own body could not be read.
+	// readable. It is not asked about a node that could not be reached, a request
+	// whose own body could not be read, or one that an [http.Transport] finds invalid.
 	Classify func(*http.Response, error) Outcome
 }
 
@@ -38,7 +42,7 @@ type Transport struct {
 // error that matches [ErrNoNodes] or [ErrOverloaded].
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if t.Service != "" && !strings.EqualFold(req.URL.Hostname(), t.Service) {
-		return t.base().RoundTrip(req)
+		return cmp.Or(t.Base, http.DefaultTransport).RoundTrip(req)
 	}
 	body := lend(req.Body)
 	defer body.release()
@@ -53,23 +57,32 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	defer call.Done(Ignored)
 
 	for {
-		resp, unreachable, err := t.send(req, call.Node(), body)
+		resp, end, err := t.send(req, call.Node(), body)
 		switch {
-		case unreachable && call.Retry():
+		case end == unreachable && call.Retry():
 			continue
-		case !unreachable && !body.broken():
+		case end == attempted:
 			call.Done(t.classify(req.Context(), resp, err))
 		}
 		return resp, err
 	}
 }
 
-// send makes one attempt, and reports whether it failed with nothing sent.
-func (t *Transport) send(req *http.Request, node string, body *lentBody) (resp *http.Response, unreachable bool, err error) {
-	// A dial error alone proves nothing: net/http dials anew when a kept
-	// connection breaks, and by then the node may have the request.
-	var connected atomic.Bool
-	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }}
+// ending is how far one attempt got.
+type ending int
+
+const (
+	attempted   ending = iota // far enough to judge the node by
+	unreachable               // no connection could be made, so nothing was sent
+	badRequest                // the request was at fault, whatever its node
+)
+
+func (t *Transport) send(req *http.Request, node string, body *lentBody) (*http.Response, ending, error) {
+	var conn struct{ wanted, got atomic.Bool }
+	trace := &httptrace.ClientTrace{
+		GetConn: func(string) { conn.wanted.Store(true) },
+		GotConn: func(httptrace.GotConnInfo) { conn.got.Store(true) },
+	}
 	out := req.WithContext(httptrace.WithClientTrace(req.Context(), trace))
 	target := *req.URL
 	target.Host, out.URL = node, &target
@@ -80,9 +93,20 @@ func (t *Transport) send(req *http.Request, node string, body *lentBody) (resp *
 		out.Body = body.borrow()
 	}
 
-	resp, err = t.base().RoundTrip(out)
-	unreachable = isDialError(err) && !connected.Load() && !body.touched() && req.Context().Err() == nil
-	return resp, unreachable, err
+	base := t.nodeBase()
+	resp, err := base.RoundTrip(out)
+	// Another kind of base may never tell of its connections.
+	_, traced := base.(*http.Transport)
+	// A dial error alone proves nothing: net/http dials anew when a kept
+	// connection breaks, and by then the node may have the request.
+	switch unsent := err != nil && !conn.got.Load() && !body.touched(); {
+	case unsent && isDialError(err) && req.Context().Err() == nil:
+		return resp, unreachable, err
+	case unsent && traced && !conn.wanted.Load(), body.broken():
+		return resp, badRequest, err
+	default:
+		return resp, attempted, err
+	}
 }
 
 func isDialError(err error) bool {
@@ -107,14 +131,28 @@ func (t *Transport) classify(ctx context.Context, resp *http.Response, err error
 
 // CloseIdleConnections closes Base's idle connections, for [http.Client.CloseIdleConnections].
 func (t *Transport) CloseIdleConnections() {
-	if base, ok := t.base().(interface{ CloseIdleConnections() }); ok {
-		base.CloseIdleConnections()
+	for _, base := range []http.RoundTripper{cmp.Or(t.Base, http.DefaultTransport), t.nodeBase()} {
+		if base, ok := base.(interface{ CloseIdleConnections() }); ok {
+			base.CloseIdleConnections()
+		}
 	}
 }
 
-func (t *Transport) base() http.RoundTripper {
+func (t *Transport) nodeBase() http.RoundTripper {
 	if t.Base != nil {
 		return t.Base
 	}
-	return http.DefaultTransport
+	return direct()
 }
+
+// direct returns the default transport without its proxy, which would be asked
+// for the service's name and never hear of the node.
+var direct = sync.OnceValue(func() http.RoundTripper {
+	standard, ok := http.DefaultTransport.(*http.Transport)
+	if !ok {
+		return http.DefaultTransport
+	}
+	standard = standard.Clone()
+	standard.Proxy = nil
+	return standard
+})

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
+	"net/url"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -44,12 +45,12 @@ func newTransport(t *testing.T, nodes ...string) *Transport {
 }
 
 // fetch returns a response's status and body. With a body of its own the request is a POST.
-func fetch(ctx context.Context, client *http.Client, url string, body io.Reader) (int, string, error) {
+func fetch(ctx context.Context, client *http.Client, target string, body io.Reader) (int, string, error) {
 	method := http.MethodGet
 	if body != nil {
 		method = http.MethodPost
 	}
-	req, err := http.NewRequestWithContext(ctx, method, url, body)
+	req, err := http.NewRequestWithContext(ctx, method, target, body)
 	if err != nil {
 		return 0, "", err
 	}
@@ -252,10 +253,69 @@ func TestServesAReverseProxy(t *testing.T) {
 	transport := newTransport(t, testenv.FreeAddr(t), serve(t, echo))
 	transport.Service = ""
 	proxy := &httputil.ReverseProxy{Transport: transport, Rewrite: func(r *httputil.ProxyRequest) { r.Out.URL.Scheme = "http" }}
-	url := "http://" + serve(t, proxy.ServeHTTP)
+	front := "http://" + serve(t, proxy.ServeHTTP)
 	for range 20 {
-		if _, got, err := fetch(t.Context(), &http.Client{Transport: transport.Base}, url, strings.NewReader("payload")); got != "payload" {
+		if _, got, err := fetch(t.Context(), &http.Client{Transport: transport.Base}, front, strings.NewReader("payload")); got != "payload" {
 			t.Fatalf("got %q, error %v", got, err)
+		}
+	}
+}
+
+func TestAnInvalidRequestIsNotHeldAgainstItsNode(t *testing.T) {
+	transport := newTransport(t, serve(t, status(200)))
+	req, _ := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://svc/", nil)
+	req.Header.Set("Authorization", "Bearer token\n")
+	if resp, err := transport.RoundTrip(req); err == nil {
+		resp.Body.Close()
+		t.Fatal("the request was sent")
+	}
+	wantOutcome(t, transport, Ignored)
+}
+
+type roundTripper func(*http.Request) (*http.Response, error)
+
+func (f roundTripper) RoundTrip(req *http.Request) (*http.Response, error) { return f(req) }
+
+func TestAnErrorOfAnyOtherBaseIsAFailure(t *testing.T) {
+	transport := newTransport(t, "a:1")
+	transport.Base = roundTripper(func(*http.Request) (*http.Response, error) { return nil, io.ErrUnexpectedEOF })
+	_, _, _ = call(t, transport, nil)
+	wantOutcome(t, transport, Failure)
+}
+
+// A round tripper may close a body after it has returned.
+func TestALateCloseLeavesTheNextAttemptItsBody(t *testing.T) {
+	transport, body := newTransport(t, "a:1", "b:1"), &stream{Reader: strings.NewReader("payload")}
+	var first io.Closer
+	transport.Base = roundTripper(func(req *http.Request) (*http.Response, error) {
+		if first == nil {
+			first = req.Body
+			return nil, &net.OpError{Op: "dial", Err: io.EOF}
+		}
+		defer req.Body.Close()
+		_, _ = req.Body.Read(make([]byte, 1))
+		if _ = first.Close(); body.closes.Load() > 0 {
+			t.Error("the body was closed while it was being sent")
+		}
+		return &http.Response{StatusCode: http.StatusOK, Body: http.NoBody}, nil
+	})
+	if _, _, err := call(t, transport, body); err != nil {
+		t.Error(err)
+	}
+	body.wantClosedOnce(t)
+}
+
+func TestOnlyOtherHostsGoThroughTheDefaultProxy(t *testing.T) {
+	standard := http.DefaultTransport.(*http.Transport)
+	before := standard.Proxy
+	defer func() { standard.Proxy = before }()
+	standard.Proxy = http.ProxyURL(&url.URL{Scheme: "http", Host: serve(t, status(502))})
+
+	transport := newTransport(t, serve(t, status(200)))
+	transport.Base = nil
+	for target, want := range map[string]int{"http://svc/": 200, "http://" + serve(t, status(200)): 502} {
+		if code, _, err := fetch(t.Context(), &http.Client{Transport: transport}, target, nil); code != want {
+			t.Errorf("%s gave %d, error %v; want %d", target, code, err, want)
 		}
 	}
 }
