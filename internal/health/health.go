@@ -29,7 +29,7 @@ const (
 // Outcome is how a call ended.
 type Outcome uint8
 
-// The outcomes. Ignored says nothing about the node.
+// The outcomes, numbered as in the public package. Ignored says nothing about the node.
 const (
 	Ignored Outcome = iota
 	Success
@@ -47,7 +47,7 @@ func (o Outcome) String() string { return nameOf("outcome", outcomeNames, o) }
 // Policy is a way to judge nodes.
 type Policy uint8
 
-// The policies, which docs/balancing.md describes.
+// The policies, numbered as in the public package. docs/balancing.md describes them.
 const (
 	Adaptive Policy = iota
 	Essay

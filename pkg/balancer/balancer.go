@@ -34,15 +34,18 @@ type Config struct {
 // Balancer picks among the nodes of one service. Make one with [New].
 //
 // It is safe for concurrent use, starts no goroutine and needs no closing.
-type Balancer balance.Balancer
+type Balancer struct{ handle }
+
+type handle = balance.Handle
 
 // New returns a balancer over the given nodes. For a [Transport] each is a
 // host:port. Otherwise any string will do.
 func New(nodes []string, cfg Config) *Balancer {
-	return (*Balancer)(balance.New(nodes, balance.Config{Policy: health.Policy(cfg.Policy), Timeout: cfg.Timeout}))
+	engine := balance.New(nodes, balance.Config{Policy: health.Policy(cfg.Policy), Timeout: cfg.Timeout})
+	return &Balancer{balance.NewHandle(engine)}
 }
 
-func (b *Balancer) engine() *balance.Balancer { return (*balance.Balancer)(b) }
+func (b *Balancer) engine() *balance.Balancer { return balance.Open(b.handle) }
 
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
 // and one that is repeated counts once. A removed node is not picked again, and

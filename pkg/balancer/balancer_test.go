@@ -19,6 +19,14 @@ func numbered(count int) []string {
 	return nodes
 }
 
+// The names come from the engine, so this holds its numbers to the public ones.
+func TestEachConstantHasItsName(t *testing.T) {
+	const want = "adaptive essay essay2019 ignored success failure timeout"
+	if got := fmt.Sprint(Adaptive, Essay, Essay2019, Ignored, Success, Failure, Timeout); got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestPolicyAsText(t *testing.T) {
 	for _, want := range policies {
 		var got Policy

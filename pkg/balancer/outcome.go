@@ -14,13 +14,13 @@ type Outcome uint8
 
 const (
 	// Ignored says nothing about the node: the caller asked amiss, or hung up.
-	Ignored = Outcome(health.Ignored)
+	Ignored Outcome = iota
 	// Success means that the node did its job.
-	Success = Outcome(health.Success)
+	Success
 	// Failure means that the node could not be reached, or answered with a fault of its own.
-	Failure = Outcome(health.Failure)
+	Failure
 	// Timeout means that the node did not answer in time.
-	Timeout = Outcome(health.Timeout)
+	Timeout
 )
 
 // String returns "ignored", "success", "failure" or "timeout".

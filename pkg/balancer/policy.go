@@ -8,13 +8,13 @@ type Policy uint8
 const (
 	// Adaptive compares the nodes' failures, latency and open calls, and limits a
 	// node while calls queue at it. It is the default.
-	Adaptive = Policy(health.Adaptive)
+	Adaptive Policy = iota
 	// Essay is the algorithm of the essay "Adaptive load balancing": a cubed
 	// success rate over 30 s, and a cascade over a concurrency limit for each node.
-	Essay = Policy(health.Essay)
+	Essay
 	// Essay2019 is that essay's update: one decaying success rate and one
 	// weighted pick, with no limit.
-	Essay2019 = Policy(health.Essay2019)
+	Essay2019
 )
 
 // String returns the policy's name.

@@ -50,7 +50,7 @@ func Join(conn *nats.Conn, serviceID string, b *balancer.Balancer) (*Member, err
 	if serviceID == "" || len(serviceID) > limit.IDBytes {
 		return nil, fmt.Errorf("fleet: a service id has 1 to %d bytes, not %d", limit.IDBytes, len(serviceID))
 	}
-	engine := (*balance.Balancer)(b)
+	engine := balance.Open(b)
 	w, err := watch(conn, serviceID, engine)
 	if err != nil {
 		return nil, fmt.Errorf("fleet: subscribe to the weights of %q: %w", serviceID, err)
