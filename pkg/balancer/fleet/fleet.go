@@ -34,8 +34,9 @@ type Member struct {
 	source  string
 	watcher *watcher
 
-	leave   context.CancelFunc
-	left    <-chan struct{}
+	// linked ends when the member leaves or its connection is closed, and has that as its cause.
+	linked  context.Context
+	unlink  context.CancelCauseFunc
 	running sync.WaitGroup
 }
 
@@ -55,25 +56,23 @@ func Join(conn *nats.Conn, serviceID string, b *balancer.Balancer) (*Member, err
 	if err != nil {
 		return nil, fmt.Errorf("fleet: subscribe to the weights of %q: %w", serviceID, err)
 	}
-	ctx, leave := context.WithCancel(context.Background())
-	m := &Member{
-		conn: conn, serviceID: serviceID, balancer: engine, source: "/ballast/client/" + rand.Text(),
-		watcher: w, leave: leave, left: ctx.Done(),
-	}
+	m := &Member{conn: conn, serviceID: serviceID, balancer: engine, source: "/ballast/client/" + rand.Text(), watcher: w}
+	m.linked, m.unlink = context.WithCancelCause(context.Background())
 	// Calls from before now would pass for one period's.
 	engine.Summarize()
 	m.running.Go(m.run)
 	return m, nil
 }
 
-// Wait returns nil once Ballast has given the balancer a node, or an error if
-// ctx ends first. The member goes on trying either way.
+// Wait returns nil once Ballast has given the balancer a node. It fails if the
+// member leaves or the connection is closed before that. It also fails if ctx
+// ends, and then the member goes on trying.
 func (m *Member) Wait(ctx context.Context) error {
 	var err error
 	select {
 	case <-m.watcher.informed:
-	case <-m.left:
-		err = errors.New("the member has left")
+	case <-m.linked.Done():
+		err = context.Cause(m.linked)
 	case <-ctx.Done():
 		err = ctx.Err()
 	}
@@ -99,7 +98,7 @@ func (m *Member) obstacle() string {
 // Leave ends the link. The balancer keeps its nodes and goes on working, and
 // the connection stays open. Leaving again does nothing.
 func (m *Member) Leave() {
-	m.leave()
+	m.unlink(errors.New("the member has left"))
 	m.running.Wait()
 	m.watcher.stop()
 }
@@ -110,12 +109,13 @@ func (m *Member) run() {
 	for !m.conn.IsClosed() {
 		m.watcher.readIfDue(time.Now())
 		select {
-		case <-m.left:
+		case <-m.linked.Done():
 			return
 		case <-period.C:
 			m.report()
 		}
 	}
+	m.unlink(nats.ErrConnectionClosed)
 }
 
 // report drops what it cannot send at once: a late summary is of no use, and

@@ -132,6 +132,18 @@ func TestWaitNamesWhatIsInTheWay(t *testing.T) {
 	}
 }
 
+func TestWaitEndsWithTheConnection(t *testing.T) {
+	t.Parallel()
+	conn := natstest.Start(t).Connect()
+	_, member := join(t, conn)
+	conn.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	defer cancel()
+	if err := member.Wait(ctx); !errors.Is(err, nats.ErrConnectionClosed) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestJoinRefusesWhatCannotWork(t *testing.T) {
 	t.Parallel()
 	conn, b := natstest.Start(t).Connect(), balancer.New(nil, balancer.Config{})
