@@ -15,9 +15,8 @@ const (
 	// maxAge is how far a report's time may be from now. An older one tells of
 	// a state that has passed.
 	maxAge = 2 * time.Second
-	// maxCount and maxDuration are beyond what a client can honestly report.
-	maxCount    = 1_000_000
-	maxDuration = 24 * time.Hour
+	// maxCount is beyond what a client can honestly report.
+	maxCount = 1_000_000
 	// unendedOffers is how many offered calls a summary is believed beyond what
 	// its ended calls account for. A made-up demand would tighten the cap for all.
 	unendedOffers = 100
@@ -96,7 +95,7 @@ func validate(summary events.Outcomes) error {
 		return fmt.Errorf("offered is not between 0 and %d", maxCount)
 	}
 	if !validDuration(summary.TimeoutMS) {
-		return fmt.Errorf("timeoutMs is not between 0 and %v", maxDuration)
+		return fmt.Errorf("timeoutMs is not between 0 and %v", health.MaxDuration)
 	}
 	for i, n := range summary.Nodes {
 		counts := []int{n.Successes, n.Failures, n.Timeouts, n.Ignored, n.Stalled}
@@ -104,11 +103,11 @@ func validate(summary events.Outcomes) error {
 			return fmt.Errorf("a count of node %d is not between 0 and %d", i, maxCount)
 		}
 		if !validDuration(n.LatencyMS) {
-			return fmt.Errorf("latencyMs of node %d is not between 0 and %v", i, maxDuration)
+			return fmt.Errorf("latencyMs of node %d is not between 0 and %v", i, health.MaxDuration)
 		}
 	}
 	return nil
 }
 
 func validCount(n int) bool         { return n >= 0 && n <= maxCount }
-func validDuration(ms float64) bool { return ms >= 0 && ms <= health.Milliseconds(maxDuration) }
+func validDuration(ms float64) bool { return ms >= 0 && ms <= health.Milliseconds(health.MaxDuration) }

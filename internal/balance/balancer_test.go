@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/aggregate"
 	"github.com/ballast-lb/ballast/internal/health"
 )
 
@@ -212,6 +213,20 @@ func TestSummariesTellEachOutcomeOnce(t *testing.T) {
 	}
 }
 
+func TestAClientThatNeverTimesOutIsStillHeard(t *testing.T) {
+	b := New([]string{"a"}, Config{Timeout: math.MaxInt64})
+	call, _ := b.Pick()
+	call.Done(health.Success)
+	summary, _ := b.Summarize()
+
+	now := time.Now()
+	pool := aggregate.New(now, health.Adaptive)
+	pool.SetNodes([]string{"a"})
+	if err := pool.AddSummary(now, aggregate.Origin{Time: now}, summary); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestAQuickCallAmongSlowOnesIsToldApart(t *testing.T) {
 	r := newRig(t, health.Adaptive)
 	r.SetNodes([]string{"a"})
@@ -253,7 +268,7 @@ func TestWeightsAndTheCapHoldUntilTheyGoStale(t *testing.T) {
 	r.wantBetween("calls refused by a stale cap", counts[""], 0, 0)
 	r.wantBetween("calls to the shunned node", counts["a"], 0, 0)
 
-	r.now = WeightsLifetime
+	r.now = health.WeightsLifetime
 	r.wantBetween("calls to it under stale weights", r.call(1000)["a"], 280, 390)
 }
 
@@ -276,7 +291,7 @@ func TestSenselessWeightsArePassedOver(t *testing.T) {
 		age     time.Duration
 	}{
 		"empty":         {},
-		"old":           {events.Weights{Nodes: split(0, 1, 0)}, WeightsLifetime},
+		"old":           {events.Weights{Nodes: split(0, 1, 0)}, health.WeightsLifetime},
 		"all zero":      {weights: events.Weights{Nodes: split(0, 0, 0)}},
 		"negative":      {weights: events.Weights{Nodes: split(-1, 1, 1)}},
 		"not a number":  {weights: events.Weights{Nodes: split(0, math.NaN(), 1)}},

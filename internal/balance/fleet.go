@@ -8,10 +8,7 @@ import (
 )
 
 const (
-	// WeightsLifetime is how long weights are followed. A publisher repeats them
-	// well within it, even if they have not changed.
-	WeightsLifetime = 3 * time.Second
-	// capLifetime is shorter, as an outdated cap refuses calls that could succeed.
+	// capLifetime is shorter than that of weights, as an outdated cap refuses calls that could succeed.
 	capLifetime = 6 * health.Period
 
 	// stallTolerance is how many latencies of silence make a node's calls stalled.
@@ -50,7 +47,7 @@ func (b *Balancer) Summarize() (events.Outcomes, bool) {
 		usual = max(usual, b.fleet.latency)
 	}
 
-	summary := events.Outcomes{Offered: b.fleet.offered, TimeoutMS: health.Milliseconds(b.timeout)}
+	summary := events.Outcomes{Offered: b.fleet.offered, TimeoutMS: health.Milliseconds(min(b.timeout, health.MaxDuration))}
 	b.fleet.offered = 0
 	for _, n := range b.nodes {
 		stalled := 0
@@ -80,7 +77,7 @@ func (b *Balancer) Summarize() (events.Outcomes, bool) {
 }
 
 // Follow takes in weights that were published age ago. They hold until they are
-// replaced or [WeightsLifetime] old, and never change which nodes there are.
+// replaced or [health.WeightsLifetime] old, and never change which nodes there are.
 // Weights that make no sense are passed over.
 func (b *Balancer) Follow(weights events.Weights, age time.Duration) {
 	split := weights.Nodes
@@ -89,14 +86,14 @@ func (b *Balancer) Follow(weights events.Weights, age time.Duration) {
 		split = weights.Cap.Nodes
 	}
 	highest := highestWeight(split)
-	if highest == 0 || age >= WeightsLifetime {
+	if highest == 0 || age >= health.WeightsLifetime {
 		return
 	}
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	published := b.clock() - max(age, 0)
-	b.fleet.weightsExpire, b.fleet.capExpires = published+WeightsLifetime, 0
+	b.fleet.weightsExpire, b.fleet.capExpires = published+health.WeightsLifetime, 0
 	if capped {
 		b.fleet.capExpires, b.fleet.admit = published+capLifetime, weights.Cap.Admit
 	}

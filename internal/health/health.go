@@ -17,6 +17,10 @@ const (
 	// published. It has to be well below the time that an overloaded node lasts.
 	Period = 250 * time.Millisecond
 
+	// WeightsLifetime is how long weights are followed. They are repeated well
+	// within it, even if they have not changed.
+	WeightsLifetime = 3 * time.Second
+
 	// Jitter is latency that a busy machine's scheduler adds to any call. No node
 	// is slow or silent for so little, however quick its peers are.
 	Jitter = 10 * time.Millisecond
@@ -24,6 +28,9 @@ const (
 	// DefaultTimeout stands in for a timeout that callers did not state. It errs
 	// on the long side, where the balancer refuses too little and not too much.
 	DefaultTimeout = 5 * time.Second
+
+	// MaxDuration is the longest latency or timeout that a report may state.
+	MaxDuration = 24 * time.Hour
 )
 
 // Outcome is how a call ended.

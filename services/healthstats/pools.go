@@ -9,7 +9,6 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/aggregate"
-	"github.com/ballast-lb/ballast/internal/balance"
 	"github.com/ballast-lb/ballast/internal/health"
 )
 
@@ -18,7 +17,7 @@ const (
 	// the longest memory of any policy, the essay's.
 	linger = 30 * time.Second
 	// repeatAfter lets a client miss two publications before its weights go stale.
-	repeatAfter = balance.WeightsLifetime/3 - health.Period/2
+	repeatAfter = health.WeightsLifetime/3 - health.Period/2
 	// notableShift is the relative change of a weight that is published at once.
 	notableShift = 0.02
 )

@@ -12,7 +12,6 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/aggregate"
-	"github.com/ballast-lb/ballast/internal/balance"
 	"github.com/ballast-lb/ballast/internal/health"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -73,7 +72,7 @@ func TestAVerdictIsRepeatedUntilItsServiceIsIdle(t *testing.T) {
 	lastAt, shed := c.now, true
 	for c.now.Sub(heard) < 2*linger {
 		for _, last = range c.step() {
-			if gap := c.now.Sub(lastAt); last.ServiceID != "app" || shed && gap > balance.WeightsLifetime/3 {
+			if gap := c.now.Sub(lastAt); last.ServiceID != "app" || shed && gap > health.WeightsLifetime/3 {
 				t.Fatalf("%s was published after a gap of %v", last.ServiceID, gap)
 			}
 			lastAt, shed = c.now, last.Nodes[0].Weight < 0.45

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/balance"
+	"github.com/ballast-lb/ballast/internal/health"
 	"github.com/ballast-lb/ballast/internal/hostport"
 )
 
@@ -31,14 +31,14 @@ func (e *Exchange) Follow(serviceID string, weights events.Weights, age time.Dur
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	s := e.services[serviceID]
-	if s == nil || age >= balance.WeightsLifetime {
+	if s == nil || age >= health.WeightsLifetime {
 		return
 	}
 	split, ok := splitOf(weights.Nodes, s.spellings)
 	if !ok {
 		return
 	}
-	s.split, s.expires = split, time.Now().Add(balance.WeightsLifetime-max(age, 0))
+	s.split, s.expires = split, time.Now().Add(health.WeightsLifetime-max(age, 0))
 	if e.uneven[serviceID] = s; split == nil {
 		delete(e.uneven, serviceID)
 	}

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/balance"
 	"github.com/ballast-lb/ballast/internal/health"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
@@ -77,7 +76,7 @@ func TestSplits(t *testing.T) {
 		"no nodes":                   {want: earlier},
 		"negative":                   {published: shares(-0.5, 1, 0.5), want: earlier},
 		"not a number":               {published: shares(math.NaN(), 0.5, 0.5), want: earlier},
-		"too old":                    {published: shares(0.1, 0.3, 0.6), age: balance.WeightsLifetime, want: earlier},
+		"too old":                    {published: shares(0.1, 0.3, 0.6), age: health.WeightsLifetime, want: earlier},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -98,7 +97,7 @@ func TestWeightsExpireFromTheirPublication(t *testing.T) {
 		e := NewExchange()
 		e.Put(app("a:80", "b:80"), 0)
 		e.Follow("app", shares(0.2, 0.8), time.Second)
-		time.Sleep(balance.WeightsLifetime - time.Second - time.Nanosecond)
+		time.Sleep(health.WeightsLifetime - time.Second - time.Nanosecond)
 		if split := e.Splits()["app"]; split.Of("a:80") != 25 || split.Of("b:80") != Full {
 			t.Errorf("just before they expire, the weights are %v", split)
 		}
