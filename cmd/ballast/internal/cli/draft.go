@@ -18,7 +18,7 @@ import (
 // draft is a request as apply and plan take it: in a file, or as flags.
 type draft struct {
 	*console
-	file, id, service      string
+	id, service            string
 	paths, groups, domains []string
 	add, remove            []string
 	only                   bool
@@ -29,7 +29,6 @@ var simpleFlags = []string{"service", "path", "group", "domain", "upstream", "re
 func (c *console) newDraft(command *cobra.Command) *draft {
 	d, flags := &draft{console: c}, command.Flags()
 	flags.SortFlags = false
-	flags.StringVarP(&d.file, "file", "f", "", "a `FILE` with the request in JSON or YAML, or - for standard input")
 	flags.StringVar(&d.id, "id", "", "the request's `ID`, which makes it safe to repeat; by default the file's, or a new one")
 	flags.StringVar(&d.service, "service", "", "the `SERVICE` to create or change, in place of a file")
 	flags.StringArrayVar(&d.paths, "path", nil, "a `PATH` prefix that reaches it; repeat for more")
@@ -46,13 +45,8 @@ func (c *console) newDraft(command *cobra.Command) *draft {
 // order returns the request and, if its id has been used, where that earlier one stands.
 func (d *draft) order(cmd *cobra.Command, args []string) (o order, earlier lbr.Response, err error) {
 	flagged := slices.IndexFunc(simpleFlags, cmd.Flags().Changed)
-	if d.file != "" {
-		args = append(args, d.file)
-	}
 	madeUp := newID("apply")
 	switch {
-	case len(args) > 1:
-		err = errors.New("give one file, with or without --file")
 	case len(args) == 1 && flagged >= 0:
 		err = fmt.Errorf("--%s cannot go with a file; put it in the file", simpleFlags[flagged])
 	case len(args) == 1:

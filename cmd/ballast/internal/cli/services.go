@@ -14,7 +14,6 @@ import (
 func (c *console) servicesCommand() *cobra.Command {
 	return c.offerJSON(&cobra.Command{
 		Use:               "services [SERVICE]",
-		Aliases:           []string{"service"},
 		Short:             "List the services, or show one",
 		Example:           "  ballast services\n  ballast services web\n  ballast services --json | jq -r '.[].upstreams[].upstream'",
 		Args:              cobra.MaximumNArgs(1),

@@ -100,12 +100,16 @@ func answerRows(all lbr.AgentResponses) (rows [][]span) {
 type overview struct {
 	Leader bool `json:"leader"`
 	// OldestMS is the age of the first of the unfinished requests.
-	OldestMS   int64    `json:"oldestPendingRequest"`
+	OldestMS   int64    `json:"oldestMs"`
 	Unfinished []queued `json:"unfinished"`
 }
 
 func (c *console) overview(ctx context.Context) error {
-	status, err := get[overview](ctx, c.api, "/status")
+	worker, err := get[struct {
+		Leader               bool
+		OldestPendingRequest int64
+	}](ctx, c.api, "/status")
+	status := overview{Leader: worker.Leader, OldestMS: worker.OldestPendingRequest}
 	if err == nil {
 		status.Unfinished, err = get[[]queued](ctx, c.api, "/request")
 	}
