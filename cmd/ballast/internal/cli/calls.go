@@ -20,7 +20,7 @@ func ask[Answer any](ctx context.Context, api *remote, method, path string, body
 }
 
 func askWithHeader[Answer any](ctx context.Context, api *remote, method, path string, body []byte) (answer Answer, header http.Header, err error) {
-	data, header, err := api.whole(ctx, exchange{method, api.url + path, api.key, jsonType, body})
+	data, header, err := api.call(ctx, method, path, body)
 	if err == nil {
 		if err = json.Unmarshal(data, &answer); err != nil {
 			err = fmt.Errorf("%w: %w", errNotTheAPI, err)
@@ -85,8 +85,11 @@ type queued struct {
 func (r *remote) history(ctx context.Context, serviceID string, visit func(lbr.Response) (more bool)) error {
 	return r.follow(ctx, "/request/history/"+migrate.Segment(serviceID), jsonType, func(from io.Reader) error {
 		list := json.NewDecoder(from)
-		if opening, err := list.Token(); err != nil || opening != json.Delim('[') {
+		opening, err := list.Token()
+		if _, garbled := errors.AsType[*json.SyntaxError](err); garbled || err == nil && opening != json.Delim('[') {
 			return errNotTheAPI
+		} else if err != nil {
+			return err
 		}
 		for list.More() {
 			var response lbr.Response
@@ -94,7 +97,7 @@ func (r *remote) history(ctx context.Context, serviceID string, visit func(lbr.R
 				return err
 			}
 		}
-		_, err := list.Token()
+		_, err = list.Token()
 		return err
 	})
 }

@@ -4,11 +4,8 @@ package cli
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"slices"
 
@@ -133,18 +130,6 @@ func (c *console) advise(err error) error {
 	default:
 		return err
 	}
-}
-
-// lostOnTheWay reports whether a call failed for a connection that could not be made, or broke.
-func lostOnTheWay(err error) bool {
-	_, network := errors.AsType[*net.OpError](err)
-	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.DeadlineExceeded)
-}
-
-// neverSent reports whether a call failed before any server could have seen it.
-func neverSent(err error) bool {
-	network, ok := errors.AsType[*net.OpError](err)
-	return ok && network.Op == "dial"
 }
 
 // show prints the answer to a call, as JSON or for a person.

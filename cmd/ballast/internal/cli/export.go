@@ -50,7 +50,7 @@ func (c *console) export(cmd *cobra.Command, args []string) error {
 
 // backup returns what Ballast has, and its JSON.
 func (r *remote) backup(ctx context.Context) (migrate.Backup, []byte, error) {
-	data, err := r.call(ctx, http.MethodGet, "/backup", nil)
+	data, _, err := r.call(ctx, http.MethodGet, "/backup", nil)
 	if err != nil {
 		return migrate.Backup{}, nil, err
 	}

@@ -103,7 +103,7 @@ func (im *importer) readSource(cmd *cobra.Command, name string) (source migrate.
 	case isURL(name):
 		// Ballast's key is not for whoever is at this URL.
 		stop := showProgress(cmd.ErrOrStderr(), im.api.progress)
-		data, err = im.api.fetch(cmd.Context(), http.MethodGet, name, "", nil)
+		data, _, err = im.api.whole(cmd.Context(), exchange{method: http.MethodGet, target: name, accept: jsonType})
 		stop()
 		name = "the URL's answer"
 	default:
@@ -135,11 +135,7 @@ func (im *importer) survey(ctx context.Context, groups []string) (target migrate
 		return target, err
 	}
 	for _, group := range groups {
-		var agents []struct{}
-		answer, err := im.api.call(ctx, http.MethodGet, "/load-balancer/"+migrate.Segment(group)+"/agents", nil)
-		if err == nil {
-			err = json.Unmarshal(answer, &agents)
-		}
+		agents, err := get[[]struct{}](ctx, im.api, "/load-balancer/"+migrate.Segment(group)+"/agents")
 		if err != nil {
 			return target, err
 		}
@@ -208,7 +204,7 @@ func (im *importer) persist(ctx context.Context, call migrate.Call) (lbr.Respons
 	latest := "no answer"
 	for {
 		var response lbr.Response
-		answer, err := im.api.call(ctx, http.MethodPost, call.Path, call.Body)
+		answer, _, err := im.api.call(ctx, http.MethodPost, call.Path, call.Body)
 		if err == nil && call.Queued {
 			err = json.Unmarshal(answer, &response)
 		}

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"os"
@@ -30,6 +31,8 @@ var errBadURL = errors.New("must be a URL with no query, such as http://127.0.0.
 type remote struct {
 	url, key string
 	client   *http.Client
+	// reached is set by the first 200.
+	reached atomic.Bool
 	// received counts the bytes of all answers.
 	received atomic.Int64
 	// again, if set, is asked whether to repeat a call that has failed.
@@ -94,6 +97,24 @@ func notFound(err error) bool {
 	return answered && status.code == http.StatusNotFound && status.message != "" && !strings.Contains(status.message, "no such route")
 }
 
+// passing reports whether a failed call may work the next time.
+func (r *remote) passing(err error) bool {
+	if status, answered := errors.AsType[statusError](err); answered {
+		return status.code >= http.StatusInternalServerError
+	}
+	_, network := errors.AsType[*net.OpError](err)
+	lost := network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.DeadlineExceeded)
+	// Some ways to lose a call, such as HTTP/2's, have no exported error. Before the
+	// first answer, an unknown error more likely means a wrong address.
+	return lost || r.reached.Load() && !errors.Is(err, errNotTheAPI)
+}
+
+// neverSent reports whether a call failed before any server could have seen it.
+func neverSent(err error) bool {
+	network, ok := errors.AsType[*net.OpError](err)
+	return ok && network.Op == "dial"
+}
+
 // callError names the call that failed, without the URL's query and password, which may be secret.
 type callError struct {
 	call string
@@ -106,26 +127,30 @@ func (e callError) Error() string { return e.call + ": " + e.cause.Error() }
 
 func (e callError) Unwrap() error { return e.cause }
 
-func (r *remote) call(ctx context.Context, method, path string, body []byte) ([]byte, error) {
-	return r.fetch(ctx, method, r.url+path, r.key, body)
+// call is [remote.whole] for a path of the API.
+func (r *remote) call(ctx context.Context, method, path string, body []byte) ([]byte, http.Header, error) {
+	return r.whole(ctx, exchange{method, r.url + path, r.key, jsonType, body})
 }
 
-// fetch returns the body of a 200.
-func (r *remote) fetch(ctx context.Context, method, target, key string, body []byte) (answer []byte, err error) {
-	answer, _, err = r.whole(ctx, exchange{method, target, key, jsonType, body})
-	return answer, err
-}
-
+// whole returns the body and the header of a 200.
 func (r *remote) whole(ctx context.Context, e exchange) (answer []byte, header http.Header, err error) {
-	for {
-		once, cancel := context.WithTimeout(ctx, callTimeout)
-		err = r.stream(once, e, func(response *http.Response) (err error) {
+	err = r.repeat(ctx, func() error {
+		ctx, cancel := context.WithTimeout(ctx, callTimeout)
+		defer cancel()
+		return r.stream(ctx, e, func(response *http.Response) (err error) {
 			header = response.Header
 			answer, err = io.ReadAll(countedReader{response.Body, &r.received})
 			return err
 		})
-		if cancel(); err == nil || r.again == nil || !r.again(ctx, err) {
-			return answer, header, err
+	})
+	return answer, header, err
+}
+
+// repeat makes a call until it works, or again says to stop.
+func (r *remote) repeat(ctx context.Context, call func() error) error {
+	for {
+		if err := call(); err == nil || r.again == nil || !r.again(ctx, err) {
+			return err
 		}
 	}
 }
@@ -166,6 +191,7 @@ func (r *remote) send(request *http.Request, ours bool, read func(*http.Response
 	}
 	defer response.Body.Close()
 	if response.StatusCode == http.StatusOK {
+		r.reached.Store(true)
 		return read(response)
 	}
 	var problem struct{ Message string }

@@ -72,7 +72,7 @@ func (c *console) earlierDefinition(ctx context.Context, today lbr.Service, id s
 
 func (c *console) lastOtherDefinition(ctx context.Context, today lbr.Service, advice string) (found *lbr.Request, err error) {
 	failure := fmt.Errorf("service %s has had no other definition since it was made, as far as its history goes; %s", today.ID, advice)
-	err = c.api.history(ctx, today.ID, func(response lbr.Response) (more bool) {
+	visit := func(response lbr.Response) (more bool) {
 		switch request := response.Request; {
 		case request == nil:
 		case response.State == lbr.Success && request.Action == lbr.Delete:
@@ -87,7 +87,8 @@ func (c *console) lastOtherDefinition(ctx context.Context, today lbr.Service, ad
 			return false
 		}
 		return true
-	})
+	}
+	err = c.api.repeat(ctx, func() error { return c.api.history(ctx, today.ID, visit) })
 	if err == nil && found == nil {
 		err = failure
 	}

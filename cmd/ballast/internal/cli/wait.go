@@ -49,8 +49,8 @@ func (w *waiter) run(verb func(cmd *cobra.Command, args []string) error) func(*c
 }
 
 func (w *waiter) again(ctx context.Context, err error) bool {
-	w.expected = w.expected || w.api.received.Load() > 0 || !neverSent(err)
-	if ctx.Err() != nil || !passing(err) || !w.expected {
+	w.expected = w.expected || w.api.reached.Load() || !neverSent(err)
+	if ctx.Err() != nil || !w.api.passing(err) || !w.expected {
 		return false
 	}
 	if w.problem == nil || w.problem.Error() != err.Error() {
@@ -79,14 +79,6 @@ func (w *waiter) await(ctx context.Context, id, method, path string, query url.V
 		progress.show(response.Timeline)
 		method, path, body = http.MethodGet, requestPath(id), nil
 	}
-}
-
-// passing reports whether a failed call may work the next time.
-func passing(err error) bool {
-	if status, answered := errors.AsType[statusError](err); answered {
-		return status.code >= http.StatusInternalServerError
-	}
-	return lostOnTheWay(err)
 }
 
 func pause(ctx context.Context, d time.Duration) {

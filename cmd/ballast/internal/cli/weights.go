@@ -70,7 +70,7 @@ func (c *console) watchWeights(ctx context.Context, path string) error {
 		switch stopped := ctx.Err() != nil || c.out.err != nil; {
 		case stopped:
 			return nil
-		case err != nil && (!connected || !passing(err)):
+		case err != nil && (!connected || !c.api.passing(err)):
 			return err
 		case !away:
 			c.aside.warn([]string{"the connection is lost, so these weights are old; trying again"})
