@@ -27,12 +27,12 @@ func (c *console) applyCommand() *cobra.Command {
 			return err
 		case earlier.State.Final():
 			// An old SUCCESS must not pass for proof that this is what is served now.
-			c.aside.warn([]string{fmt.Sprintf("the id %s has been used, so nothing is applied now; leave it out to get a new one", o.ID)})
+			c.aside.warn(fmt.Sprintf("the id %s has been used, so nothing is applied now; leave it out to get a new one", o.ID))
 		case earlier.State == "" && len(o.RemoveUpstreams) > 0:
 			// A file may be a scheduler's, which removes what is gone already.
 			if state, err := c.api.service(cmd.Context(), o.Service.ID); err == nil {
 				if _, err := served(state, addressesOf(o.RemoveUpstreams)); err != nil {
-					c.aside.warn([]string{err.Error()})
+					c.aside.warn(err.Error())
 				}
 			}
 		}

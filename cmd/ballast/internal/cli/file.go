@@ -38,7 +38,7 @@ func ReadRequest(cmd *cobra.Command, name, defaultID string) (request lbr.Reques
 		return request, fmt.Errorf("%s: %w", name, err)
 	}
 	for _, warning := range reading.Warnings {
-		newScreen(cmd.ErrOrStderr()).warn([]string{name + ": " + warning})
+		newScreen(cmd.ErrOrStderr()).warn(name + ": " + warning)
 	}
 	if reading.Refusal != nil {
 		return request, fmt.Errorf("%s: %s", name, reading.Refusal.Reason)

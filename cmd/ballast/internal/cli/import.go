@@ -30,7 +30,7 @@ func (c *console) importCommand() *cobra.Command {
 		Example: "  ballast import http://baragon.example.com:8080/baragon/v2/state\n  ballast import backup.json",
 		Args:    cobra.ExactArgs(1),
 		RunE: c.run(func(cmd *cobra.Command, args []string) error {
-			run.api = c.api
+			run.console = c
 			return run.run(cmd, args)
 		}),
 	}
@@ -41,10 +41,10 @@ func (c *console) importCommand() *cobra.Command {
 
 // importer is one run of import.
 type importer struct {
+	*console
 	overwrite bool
 	timeout   time.Duration
 
-	api *remote
 	// tried counts the changes that have ended, well or not.
 	tried atomic.Int64
 }
@@ -57,10 +57,8 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	cmd.PrintErrf("read %s\n", contents(source.Backup))
-	for _, warning := range source.Warnings {
-		cmd.PrintErrln("warning:", warning)
-	}
+	im.aside.say("read " + contents(source.Backup))
+	im.aside.warn(source.Warnings...)
 	target, err := im.survey(cmd.Context(), source.Groups())
 	if err != nil {
 		return err
@@ -75,7 +73,7 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 	failures, imported := plan.Failures, 0
 	for i, outcome := range outcomes {
 		for _, warning := range outcome.warnings {
-			cmd.PrintErrf("warning: %s: %s\n", changes[i].Subject, warning)
+			im.aside.warn(changes[i].Subject + ": " + warning)
 		}
 		if outcome.err != nil {
 			failures = append(failures, migrate.Failure{Subject: changes[i].Subject, Reason: outcome.err.Error()})
@@ -84,13 +82,13 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 		}
 	}
 	for _, failure := range failures {
-		cmd.PrintErrf("not done: %s: %s\n", failure.Subject, failure.Reason)
+		im.aside.say("not done: " + failure.Subject + ": " + failure.Reason)
 	}
 	summary := fmt.Sprintf("%d imported, %d already there, %d not done", imported, plan.Equal, len(failures))
 	if len(failures) > 0 {
 		return errors.New(summary)
 	}
-	cmd.PrintErrln(summary)
+	im.aside.say(summary)
 	return nil
 }
 

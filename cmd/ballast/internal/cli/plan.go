@@ -75,7 +75,7 @@ func (s *screen) plan(preview plan.Plan) {
 	for _, conflict := range preview.Conflicts {
 		s.line(red.of("! "), plain.of("route "+routeName(conflict.Route)+" belongs to service "), bold.of(conflict.Owner))
 	}
-	s.warn(preview.Warnings)
+	s.warn(preview.Warnings...)
 	switch {
 	case len(preview.Conflicts) > 0:
 	case preview.Reason != "":

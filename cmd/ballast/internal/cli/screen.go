@@ -74,7 +74,7 @@ func (s *screen) say(text string) {
 	}
 }
 
-func (s *screen) warn(warnings []string) {
+func (s *screen) warn(warnings ...string) {
 	for _, warning := range warnings {
 		s.line(yellow.of("warning: "), plain.of(warning))
 	}

@@ -67,7 +67,7 @@ func (s *screen) response(response lbr.Response) {
 	s.table(nil, rows)
 	s.line()
 	s.say(bare(response))
-	s.warn(response.Warnings)
+	s.warn(response.Warnings...)
 	if len(response.Timeline) > 1 {
 		s.line()
 		for _, step := range response.Timeline {

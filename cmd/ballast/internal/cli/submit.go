@@ -78,7 +78,7 @@ func (c *console) printEnd(response lbr.Response) {
 	if response.State != lbr.Success {
 		c.out.say(bare(response))
 	}
-	c.out.warn(response.Warnings)
+	c.out.warn(response.Warnings...)
 }
 
 func errIDTaken(id string) error {

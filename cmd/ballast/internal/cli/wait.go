@@ -55,7 +55,7 @@ func (w *waiter) again(ctx context.Context, err error) bool {
 	}
 	if w.problem == nil || w.problem.Error() != err.Error() {
 		w.problem = err
-		w.aside.warn([]string{err.Error() + "; trying again"})
+		w.aside.warn(err.Error() + "; trying again")
 	}
 	pause(ctx, heartbeat)
 	return true

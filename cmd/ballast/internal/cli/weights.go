@@ -73,7 +73,7 @@ func (c *console) watchWeights(ctx context.Context, path string) error {
 		case err != nil && (!connected || !c.api.passing(err)):
 			return err
 		case !away:
-			c.aside.warn([]string{"the connection is lost, so these weights are old; trying again"})
+			c.aside.warn("the connection is lost, so these weights are old; trying again")
 			away, drawn = true, 0
 		}
 		pause(ctx, time.Second)
