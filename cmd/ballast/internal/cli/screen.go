@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -112,24 +113,30 @@ func (s *screen) table(heading []string, rows [][]span) (lines int) {
 	return len(rows)
 }
 
-// redraw replaces a terminal's last lines by those that draw prints, which must fit in the given number.
-// It returns how many that were. A line that is too long is cut, since one that wrapped would upset the count.
-func (s *screen) redraw(last int, draw func(room int) (lines int)) int {
-	const noWrap, wrap, clearLine, clearBelow = "\x1b[?7l", "\x1b[?7h", "\x1b[2K", "\x1b[J"
-	_, height, err := term.GetSize(int(s.w.(*os.File).Fd()))
-	if err != nil || height == 0 {
-		height = 24
-	}
-	if last > 0 {
-		s.write(fmt.Sprintf("\x1b[%dF", last))
+// frame is what was last drawn on a terminal, and the size that the terminal had.
+type frame struct{ lines, width, height int }
+
+// redraw replaces the last frame by the lines that draw prints, which must fit in the given number.
+// A line that is too long is cut, since one that wrapped would upset the count.
+func (s *screen) redraw(last frame, draw func(room int) (lines int)) (next frame) {
+	const noWrap, wrap, top, clearLine, clearBelow = "\x1b[?7l", "\x1b[?7h", "\x1b[H", "\x1b[2K", "\x1b[J"
+	next.width, next.height, _ = term.GetSize(int(s.w.(*os.File).Fd()))
+	next.height = cmp.Or(max(next.height, 0), 24)
+	switch {
+	case last.lines == 0:
+	case last.width != next.width || last.height != next.height:
+		// The terminal may have wrapped the last frame anew, so there is no telling where it starts.
+		s.write(top)
+	default:
+		s.write(fmt.Sprintf("\x1b[%dF", last.lines))
 	}
 	// Clearing it all first would flicker, and some terminals would keep each frame.
 	s.write(noWrap)
 	s.lineStart = clearLine
-	lines := draw(height - 1)
+	next.lines = draw(next.height - 1)
 	s.lineStart = ""
 	s.write(clearBelow + wrap)
-	return lines
+	return next
 }
 
 func printJSON[Answer any](s *screen, answer Answer, indent string) {

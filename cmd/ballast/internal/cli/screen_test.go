@@ -2,6 +2,7 @@ package cli
 
 import (
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -30,6 +31,23 @@ func TestColourLeavesATableAligned(t *testing.T) {
 	(&screen{w: &out, coloured: true}).table(nil, [][]span{{red.of("a"), plain.of("1")}, {plain.of("bcd"), plain.of("2")}})
 	if want := "\x1b[31ma\x1b[0m    1\nbcd  2\n"; out.String() != want {
 		t.Errorf("got %q, want %q", out.String(), want)
+	}
+}
+
+func TestARedrawStartsAtTheTopAfterAResize(t *testing.T) {
+	file, err := os.Create(filepath.Join(t.TempDir(), "screen"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer file.Close()
+	s, twoLines := &screen{w: file}, func(int) int { return 2 }
+	drawn := s.redraw(s.redraw(frame{}, twoLines), twoLines)
+	drawn.width++
+	s.redraw(drawn, twoLines)
+
+	const draw, up, top = "\x1b[?7l\x1b[J\x1b[?7h", "\x1b[2F", "\x1b[H"
+	if got, _ := os.ReadFile(file.Name()); string(got) != draw+up+draw+top+draw {
+		t.Errorf("got %q", got)
 	}
 }
 

@@ -8,8 +8,11 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"os"
+	"os/signal"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -43,45 +46,84 @@ func (c *console) weightsCommand() *cobra.Command {
 	return c.offerJSON(command)
 }
 
-// watchWeights outlasts an outage, once it has been connected. It ends with ctx, or with whoever reads the output.
+// watchWeights ends with ctx, or with whoever reads the output.
 func (c *console) watchWeights(ctx context.Context, path string) error {
-	var connected, away bool
-	var drawn int
-	draw := func(weights events.Weights) {
-		switch {
-		case c.json:
-			printJSON(c.out, weights, "")
-		case c.out.terminal:
-			drawn = c.out.redraw(drawn, func(room int) int { return c.out.weights(weights, room) })
-		default:
-			c.out.say(time.Now().Format(time.TimeOnly))
-			c.out.weights(weights, math.MaxInt)
-			c.out.line()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	updates, losses, ended := make(chan events.Weights), make(chan struct{}), make(chan error, 1)
+	go func() {
+		ended <- c.api.followWeights(ctx, path,
+			func(weights events.Weights) { deliver(ctx, updates, weights) },
+			func() { deliver(ctx, losses, struct{}{}) })
+	}()
+	resizes := make(chan os.Signal, 1)
+	signal.Notify(resizes, syscall.SIGWINCH)
+	defer signal.Stop(resizes)
+
+	var weights events.Weights
+	var drawn frame
+	for c.out.err == nil {
+		select {
+		case weights = <-updates:
+			drawn = c.showUpdate(weights, drawn)
+		case <-resizes:
+			if drawn.lines > 0 {
+				drawn = c.showUpdate(weights, drawn)
+			}
+		case <-losses:
+			c.aside.warn("the connection is lost, so these weights are old; trying again")
+			drawn = frame{}
+		case err := <-ended:
+			return err
 		}
 	}
-	for {
-		err := c.api.follow(ctx, path, "text/event-stream", func(stream io.Reader) error {
-			connected, away = true, false
-			return readEvents(stream, func(weights events.Weights) bool {
-				draw(weights)
-				return c.out.err == nil
-			})
-		})
-		switch stopped := ctx.Err() != nil || c.out.err != nil; {
-		case stopped:
-			return nil
-		case err != nil && (!connected || !c.api.passing(err)):
-			return err
-		case !away:
-			c.aside.warn("the connection is lost, so these weights are old; trying again")
-			away, drawn = true, 0
-		}
-		pause(ctx, time.Second)
+	return nil
+}
+
+func deliver[T any](ctx context.Context, to chan<- T, value T) {
+	select {
+	case to <- value:
+	case <-ctx.Done():
 	}
 }
 
-// readEvents reads server-sent events whose data is one line, for as long as more are wanted.
-func readEvents(stream io.Reader, visit func(events.Weights) (more bool)) error {
+// showUpdate draws over the last frame on a terminal, and otherwise adds to the output.
+func (c *console) showUpdate(weights events.Weights, last frame) frame {
+	switch {
+	case c.json:
+		printJSON(c.out, weights, "")
+	case c.out.terminal:
+		return c.out.redraw(last, func(room int) int { return c.out.weights(weights, room) })
+	default:
+		c.out.say(time.Now().Format(time.TimeOnly))
+		c.out.weights(weights, math.MaxInt)
+		c.out.line()
+	}
+	return frame{}
+}
+
+// followWeights returns nil when ctx ends. Once it has been connected it outlasts any outage, and tells of each once.
+func (r *remote) followWeights(ctx context.Context, path string, update func(events.Weights), lost func()) error {
+	for ctx.Err() == nil {
+		connected := false
+		err := r.follow(ctx, path, "text/event-stream", func(stream io.Reader) error {
+			connected = true
+			return readEvents(stream, update)
+		})
+		switch {
+		case ctx.Err() != nil:
+		case !r.reached.Load() || !r.passing(err):
+			return err
+		case connected:
+			lost()
+		}
+		pause(ctx, time.Second)
+	}
+	return nil
+}
+
+// readEvents reads server-sent events whose data is one line, until the stream fails or ends.
+func readEvents(stream io.Reader, visit func(events.Weights)) error {
 	for lines := bufio.NewReader(stream); ; {
 		line, err := lines.ReadString('\n')
 		if err != nil {
@@ -89,9 +131,10 @@ func readEvents(stream io.Reader, visit func(events.Weights) (more bool)) error 
 		}
 		if data, isData := strings.CutPrefix(line, "data:"); isData {
 			var weights events.Weights
-			if err := json.Unmarshal([]byte(data), &weights); err != nil || !visit(weights) {
-				return err
+			if err := json.Unmarshal([]byte(data), &weights); err != nil {
+				return fmt.Errorf("%w: %w", errNotTheAPI, err)
 			}
+			visit(weights)
 		}
 	}
 }
