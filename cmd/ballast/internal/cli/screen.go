@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -38,8 +37,9 @@ func (c colour) of(text string) span { return span{c, text} }
 type screen struct {
 	w                  io.Writer
 	terminal, coloured bool
-	// lineStart goes before each line.
+	// While a frame is drawn, lineStart goes before each line, and width cuts it if positive.
 	lineStart string
+	width     int
 	// err is the first failure to write.
 	err error
 }
@@ -59,7 +59,12 @@ func (s *screen) write(text string) {
 // line prints the spans with nothing between them.
 func (s *screen) line(spans ...span) {
 	var line strings.Builder
+	left := s.width
 	for _, span := range spans {
+		if s.width > 0 {
+			span.text = cut(span.text, left)
+			left -= columns(span.text)
+		}
 		line.WriteString(s.paint(span))
 	}
 	s.write(s.lineStart + strings.TrimRight(line.String(), " ") + "\n")
@@ -119,9 +124,11 @@ type frame struct{ lines, width, height int }
 // redraw replaces the last frame by the lines that draw prints, which must fit in the given number.
 // A line that is too long is cut, since one that wrapped would upset the count.
 func (s *screen) redraw(last frame, draw func(room int) (lines int)) (next frame) {
-	const noWrap, wrap, top, clearLine, clearBelow = "\x1b[?7l", "\x1b[?7h", "\x1b[H", "\x1b[2K", "\x1b[J"
-	next.width, next.height, _ = term.GetSize(int(s.w.(*os.File).Fd()))
-	next.height = cmp.Or(max(next.height, 0), 24)
+	const top, clearLine, clearBelow = "\x1b[H", "\x1b[2K", "\x1b[J"
+	var err error
+	if next.width, next.height, err = term.GetSize(int(s.w.(*os.File).Fd())); err != nil || next.height == 0 {
+		next.width, next.height = 80, 24
+	}
 	switch {
 	case last.lines == 0:
 	case last.width != next.width || last.height != next.height:
@@ -131,11 +138,10 @@ func (s *screen) redraw(last frame, draw func(room int) (lines int)) (next frame
 		s.write(fmt.Sprintf("\x1b[%dF", last.lines))
 	}
 	// Clearing it all first would flicker, and some terminals would keep each frame.
-	s.write(noWrap)
-	s.lineStart = clearLine
+	s.lineStart, s.width = clearLine, next.width
 	next.lines = draw(next.height - 1)
-	s.lineStart = ""
-	s.write(clearBelow + wrap)
+	s.lineStart, s.width = "", 0
+	s.write(clearBelow)
 	return next
 }
 
@@ -159,6 +165,16 @@ func Printable(text string) string {
 		}
 	}
 	return shown.String()
+}
+
+// cut returns as much of a text as fits in so many columns.
+func cut(text string, room int) string {
+	for i, r := range text {
+		if room -= columns(string(r)); room < 0 {
+			return text[:i]
+		}
+	}
+	return text
 }
 
 // columns is how wide a text is on a terminal.

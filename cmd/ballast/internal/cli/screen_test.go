@@ -45,9 +45,17 @@ func TestARedrawStartsAtTheTopAfterAResize(t *testing.T) {
 	drawn.width++
 	s.redraw(drawn, twoLines)
 
-	const draw, up, top = "\x1b[?7l\x1b[J\x1b[?7h", "\x1b[2F", "\x1b[H"
+	const draw, up, top = "\x1b[J", "\x1b[2F", "\x1b[H"
 	if got, _ := os.ReadFile(file.Name()); string(got) != draw+up+draw+top+draw {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestALineIsCutToTheWidth(t *testing.T) {
+	var out strings.Builder
+	(&screen{w: &out, width: 7}).line(plain.of("店 "), plain.of("21.9ms"), plain.of("██"))
+	if want := "店 21.9\n"; out.String() != want {
+		t.Errorf("got %q, want %q", out.String(), want)
 	}
 }
 
