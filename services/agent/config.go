@@ -14,6 +14,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 const defaultGroup = "default"
@@ -93,6 +94,15 @@ func (c *Config) check() error {
 		}
 	}
 	return errors.Join(errs...)
+}
+
+// templateSettings returns what the file, which may be nil, says about rendering, with the agent's own settings.
+func (c *Config) templateSettings(file *baragon.Config) (s template.Settings) {
+	if file != nil {
+		s = file.Settings
+	}
+	s.NoSnippets, s.Rack, s.AgentID, s.DefaultDomain = c.NoSnippets, c.Rack, c.ID, c.DefaultDomain
+	return s
 }
 
 // proxyOutlivesAgent reports whether the load balancer is someone else's to stop.

@@ -22,7 +22,7 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 	case c.ProxySocket != "" && c.Driver != "haproxy":
 		return nil, errors.New("BALLAST_PROXY_SOCKET is only for BALLAST_DRIVER=haproxy")
 	}
-	dir := filepath.Join(agentDir, c.Driver)
+	dir, settings := filepath.Join(agentDir, c.Driver), c.templateSettings(file)
 	switch c.Driver {
 	case "builtin":
 		if file != nil && file.HasTemplates() {
@@ -32,16 +32,16 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 	case "nginx":
 		return nginx.New(nginx.Config{
 			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, PIDFile: c.ProxyPIDFile, Weights: c.ProxyWeights,
-			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID, OnReload: meters.countReload,
+			Baragon: file, Settings: settings, OnReload: meters.countReload,
 		}, log)
 	case "haproxy":
 		return haproxy.New(haproxy.Config{
 			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, Socket: c.ProxySocket, Weights: c.ProxyWeights,
-			Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID, OnReload: meters.countReload,
+			Baragon: file, Settings: settings, OnReload: meters.countReload,
 		}, log)
 	case "command":
 		return command.New(command.Config{
-			Dir: dir, Baragon: file, NoSnippets: c.NoSnippets, Rack: c.Rack, AgentID: c.ID, OnReload: meters.countReload,
+			Dir: dir, Baragon: file, Settings: settings, OnReload: meters.countReload,
 		}, log)
 	default:
 		return nil, fmt.Errorf("BALLAST_DRIVER is %q: it must be builtin, nginx, haproxy or command", c.Driver)

@@ -5,7 +5,6 @@ import (
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
-	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 // Render returns what the template in a file gives, on an agent with these
@@ -15,6 +14,5 @@ func Render(ctx context.Context, config Config, templatePath string, request lbr
 	if err != nil {
 		return "", err
 	}
-	settings := file.SettingsWith(template.Settings{NoSnippets: config.NoSnippets, Rack: config.Rack, AgentID: config.ID})
-	return baragon.RenderRequest(ctx, templatePath, settings, request)
+	return baragon.RenderRequest(ctx, templatePath, config.templateSettings(file), request)
 }

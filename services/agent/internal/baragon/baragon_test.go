@@ -93,7 +93,7 @@ func TestLoad(t *testing.T) {
 		"plain": agentFile, "Windows": "\ufeff" + strings.ReplaceAll(agentFile, "\n", "\r\n"), "UTF-16": string(utf16),
 	} {
 		got := load(t, content)
-		if err := got.CheckCanDrive(); err != nil {
+		if _, err := got.Commands(); err != nil {
 			t.Errorf("%s: %v", name, err)
 		}
 		if got.files = nil; !reflect.DeepEqual(*got, want) {
@@ -139,9 +139,9 @@ func TestLoadNamesFileAndLine(t *testing.T) {
 	}
 }
 
-func TestCheckCanDriveNamesWhatIsMissing(t *testing.T) {
+func TestCommandsNamesWhatIsMissing(t *testing.T) {
 	for _, key := range []string{"rootPath", "checkConfigCommand", "reloadConfigCommand", "templates"} {
-		err := load(t, strings.Replace(agentFile, key+":", "other:", 1)).CheckCanDrive()
+		_, err := load(t, strings.Replace(agentFile, key+":", "other:", 1)).Commands()
 		if err == nil || !strings.Contains(err.Error(), key+" is missing") {
 			t.Errorf("without %s: %v", key, err)
 		}
@@ -174,7 +174,7 @@ func TestRender(t *testing.T) {
 		}
 	}
 
-	c.DefaultDomain = ""
+	c.Settings.DefaultDomain = ""
 	for step, s := range map[driver.Step]driver.Service{driver.StepTemplate: service("app", "unknown", "a.test"), driver.StepRender: service("app", "", "")} {
 		_, err := c.Render(t.Context(), c.Settings, s, nil, time.Time{})
 		if refusal, ok := errors.AsType[*driver.Error](err); !ok || refusal.Step != step || refusal.ServiceID != "app" {

@@ -1,12 +1,10 @@
-// Package baragon reads the YAML file of a Baragon agent, and renders the files
-// that its templates define.
+// Package baragon reads the YAML file of a Baragon agent, renders the files
+// that its templates define, and runs its commands.
 package baragon
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"time"
@@ -79,36 +77,6 @@ func parse(path string, data []byte) (*Config, error) {
 
 // HasTemplates reports whether there is a file, and it defines any template.
 func (c *Config) HasTemplates() bool { return c != nil && len(c.files) > 0 }
-
-// SettingsWith returns the file's settings, if there is a file, with those that are the agent's own.
-func (c *Config) SettingsWith(own template.Settings) template.Settings {
-	var s template.Settings
-	if c != nil {
-		s = c.Settings
-	}
-	s.NoSnippets, s.Rack, s.AgentID = own.NoSnippets, own.Rack, own.AgentID
-	s.Resolver = cmp.Or[template.Resolver](own.Resolver, net.DefaultResolver)
-	return s
-}
-
-// CheckCanDrive returns an error unless the file says all that it takes to
-// drive a proxy that someone else runs.
-func (c *Config) CheckCanDrive() error {
-	var missing string
-	switch {
-	case c.RootPath == "":
-		missing = "loadBalancerConfig.rootPath"
-	case len(c.CheckCommand) == 0:
-		missing = "loadBalancerConfig.checkConfigCommand"
-	case len(c.ReloadCommand) == 0:
-		missing = "loadBalancerConfig.reloadConfigCommand"
-	case !c.HasTemplates():
-		missing = "templates"
-	default:
-		return nil
-	}
-	return fmt.Errorf("%s: %s is missing", c.path, missing)
-}
 
 func (c *Config) readLoadBalancer(r *reader, section entry) {
 	var olderDomain string

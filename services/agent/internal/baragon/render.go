@@ -64,7 +64,7 @@ func (c *Config) Render(ctx context.Context, settings template.Settings, service
 		}
 		output := Output{Pattern: string(file.pattern)}
 		var err error
-		if output.Names, err = file.pattern.names(service, c.DefaultDomain); err == nil {
+		if output.Names, err = file.pattern.names(service, settings.DefaultDomain); err == nil {
 			output.Text, err = t.Render(ctx, settings, input)
 		}
 		if err != nil {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
-	"net"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -41,6 +40,7 @@ type Settings struct {
 	CacheOff    bool
 	CacheOffFor []string
 
+	// Resolver looks up host names. Nil means the system's.
 	Resolver Resolver
 }
 
@@ -48,9 +48,6 @@ func (s Settings) withDefaults() Settings {
 	s.DateFormat = cmp.Or(s.DateFormat, "yyyy-MM-dd hh:mm a")
 	s.ZeroWeight = cmp.Or(s.ZeroWeight, "backup")
 	s.WeightFormat = cmp.Or(s.WeightFormat, "weight=%s")
-	if s.Resolver == nil {
-		s.Resolver = net.DefaultResolver
-	}
 	return s
 }
 

@@ -1,6 +1,7 @@
 package template
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -116,7 +117,7 @@ func Lookup(ctx context.Context, resolver Resolver, host string) ([]netip.Addr, 
 	}
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
-	found, err := resolver.LookupNetIP(ctx, "ip", host)
+	found, err := cmp.Or[Resolver](resolver, net.DefaultResolver).LookupNetIP(ctx, "ip", host)
 	if err != nil {
 		return nil, err
 	}

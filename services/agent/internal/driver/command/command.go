@@ -28,12 +28,8 @@ type Config struct {
 	Baragon *baragon.Config
 	// Dir is the driver's own folder, where it notes which files it wrote.
 	Dir string
-
-	// NoSnippets refuses services that carry raw proxy configuration.
-	NoSnippets bool
-	// Rack and AgentID are for templates to read.
-	Rack    string
-	AgentID string
+	// Settings is for every rendering, and every look-up of a host name.
+	Settings template.Settings
 
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
@@ -45,7 +41,7 @@ type Config struct {
 type Driver struct {
 	cfg        Config
 	log        *slog.Logger
-	settings   template.Settings
+	commands   baragon.Commands
 	stopRepair func()
 
 	// mu keeps repairs and changes apart.
@@ -59,23 +55,20 @@ var _ driver.Driver = (*Driver)(nil)
 
 // New checks the settings. It starts nothing.
 func New(cfg Config, log *slog.Logger) (*Driver, error) {
-	if cfg.Baragon == nil {
-		return nil, errors.New("the command driver needs BALLAST_BARAGON_CONFIG, a file that gives its templates, folder and commands")
-	}
 	if cfg.Dir == "" {
 		return nil, errors.New("the command driver needs a folder of its own")
 	}
-	if err := cfg.Baragon.CheckCanDrive(); err != nil {
+	commands, err := cfg.Baragon.Commands()
+	if err != nil {
 		return nil, err
 	}
-	settings := cfg.Baragon.SettingsWith(template.Settings{NoSnippets: cfg.NoSnippets, Rack: cfg.Rack, AgentID: cfg.AgentID})
-	return &Driver{cfg: cfg, log: log, settings: settings, stopRepair: func() {}, rendered: map[string]baragon.Rendering{}}, nil
+	return &Driver{cfg: cfg, log: log, commands: commands, stopRepair: func() {}, rendered: map[string]baragon.Rendering{}}, nil
 }
 
 // Start implements [driver.Driver].
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused map[string]error, err error) {
 	folder := fileset.Config{Dir: d.cfg.Dir, Root: d.cfg.Baragon.RootPath, OnReload: d.cfg.OnReload}
-	if d.files, err = fileset.Open(folder, commands{d.cfg.Baragon}, d.log); err != nil {
+	if d.files, err = fileset.Open(folder, d.commands, d.log); err != nil {
 		return nil, err
 	}
 	refused = map[string]error{}
@@ -157,7 +150,7 @@ func (d *Driver) Stop(context.Context) error {
 }
 
 func (d *Driver) render(ctx context.Context, service driver.Service) (baragon.Rendering, error) {
-	return d.cfg.Baragon.Renew(ctx, d.settings, service, nil, d.rendered[service.Definition.ID])
+	return d.cfg.Baragon.Renew(ctx, d.cfg.Settings, service, nil, d.rendered[service.Definition.ID])
 }
 
 func (d *Driver) repair(ctx context.Context) {

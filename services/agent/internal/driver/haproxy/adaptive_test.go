@@ -65,7 +65,7 @@ func TestWeightsCostNoReloadAndOutliveHAProxy(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			var dns zone
-			cfg.Resolver = &dns
+			cfg.Settings.Resolver = &dns
 			r, a, b, c := newRig(t, cfg), backend.Start(t, "a"), backend.Start(t, "b"), backend.Start(t, "c")
 			app, named := drivertest.Service(id, "/app"), dns.add(a)
 			r.Start(withUpstreams(app, named, b.Addr))

@@ -20,6 +20,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 // unused returns a loopback address that no test calls.
@@ -212,7 +213,7 @@ func (z *zone) add(b *backend.Backend) string {
 func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
 	t.Parallel()
 	var dns zone
-	r, a, b := newRig(t, Config{Resolver: &dns}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "a"), backend.Start(t, "b")
 	named, nameless := withUpstreams(drivertest.Service("named", "/named"), dns.add(a)), withUpstreams(drivertest.Service("nameless", "/nameless"), "absent.test:80")
 	if refused := r.TryStart(named, nameless); len(refused) != 1 || refused["nameless"] == nil {
 		t.Fatalf("Start refused %v, want only nameless", refused)

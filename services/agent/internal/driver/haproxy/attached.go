@@ -9,7 +9,6 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 )
 
 // masterPatience allows for a master that is busy with someone else's reload.
@@ -17,16 +16,14 @@ const masterPatience = 5 * time.Second
 
 // attached is an HAProxy that the system runs. The user's commands check and reload it.
 type attached struct {
+	baragon.Commands
 	log    *slog.Logger
 	master master
-	cfg    *baragon.Config
 }
 
-func newAttached(cfg *baragon.Config, master master, log *slog.Logger) (*attached, error) {
-	if cfg == nil {
-		return nil, errors.New("to attach to HAProxy, set BALLAST_BARAGON_CONFIG to a file that gives its templates, folder and commands")
-	}
-	return &attached{log: log, master: master, cfg: cfg}, cfg.CheckCanDrive()
+func newAttached(file *baragon.Config, master master, log *slog.Logger) (*attached, error) {
+	commands, err := file.Commands()
+	return &attached{Commands: commands, log: log, master: master}, err
 }
 
 func (a *attached) open(ctx context.Context, _ *outcomeLog) error {
@@ -34,16 +31,16 @@ func (a *attached) open(ctx context.Context, _ *outcomeLog) error {
 	return err
 }
 
-func (a *attached) Check(ctx context.Context) error { return a.run(ctx, a.cfg.CheckCommand) }
-
 // Reload does not trust the command's exit status, which says only that a signal was sent.
 func (a *attached) Reload(ctx context.Context) error {
 	before, err := a.master.reach(ctx, masterPatience, neverGone)
 	if err != nil {
 		return err
 	}
-	trigger := func() error { return a.run(context.WithoutCancel(ctx), a.cfg.ReloadCommand) }
-	err = a.master.reload(ctx, a.log, before, a.cfg.CommandTimeout, trigger, neverGone)
+	if err := a.Commands.Reload(ctx); err != nil {
+		return err
+	}
+	err = a.master.awaitReload(ctx, a.log, before, a.Timeout(), neverGone)
 	if errors.Is(err, errNotLoaded) {
 		return fmt.Errorf("the reload command succeeded, but %w: see its log", err)
 	}
@@ -52,10 +49,6 @@ func (a *attached) Reload(ctx context.Context) error {
 
 // neverGone lets a wait go on while the master is away, since the system may be restarting it.
 func neverGone() error { return nil }
-
-func (a *attached) run(ctx context.Context, argv []string) error {
-	return supervise.Command{Argv: argv, Timeout: a.cfg.CommandTimeout}.Run(ctx)
-}
 
 // The user's own files route the calls, and the system looks after the process.
 

@@ -18,6 +18,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 // connect returns a connection that the current worker has accepted. It must be the only one.
@@ -150,7 +151,7 @@ func TestDrainIgnoresTheSameNodeInAnotherService(t *testing.T) {
 func TestDrainByName(t *testing.T) {
 	t.Parallel()
 	var dns zone
-	r, old := newRig(t, Config{Resolver: &dns}), backend.Start(t, "old")
+	r, old := newRig(t, Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "old")
 	app, name := drivertest.Service("app", "/app"), dns.add(old)
 	r.Start(withUpstreams(app, name))
 	call := old.Hold(t, r.URL("/app"))

@@ -33,11 +33,8 @@ type Config struct {
 	// Dir is the driver's own folder.
 	Dir string
 
-	// NoSnippets keeps raw configuration in a service's options from the user's templates.
-	NoSnippets bool
-	// Rack and AgentID are for templates to read.
-	Rack    string
-	AgentID string
+	// Settings is for every rendering, and every look-up of a host name.
+	Settings template.Settings
 
 	// Baragon, if it has templates, puts them in place of the shipped ones.
 	Baragon *baragon.Config
@@ -49,8 +46,6 @@ type Config struct {
 	// Weights makes the driver tell how calls ended, and follow published weights.
 	Weights bool
 
-	// Resolver looks up host names. Nil means the system's.
-	Resolver template.Resolver
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
 	// OnReload, if set, is told how each reload ended.
@@ -203,6 +198,18 @@ func (d *Driver) open(ctx context.Context) (err error) {
 // Drained implements [driver.Driver].
 func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
 	return d.drains.watch(ctx, address)
+}
+
+// Files implements [driver.Driver]. In the driver's own folder a service shares
+// its file with others, and only its own lines are returned.
+func (d *Driver) Files(serviceID string) map[string]string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	files := d.files.Files(serviceID)
+	if s := d.sites[serviceID]; s != nil && len(files) == 0 {
+		files[d.files.Path(shelfOf(serviceID).file())] = s.text
+	}
+	return files
 }
 
 // Stop implements [driver.Driver]. It leaves an attached HAProxy running.

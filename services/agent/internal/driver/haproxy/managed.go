@@ -83,7 +83,10 @@ func (m *managed) Reload(ctx context.Context) error {
 		return m.launch(ctx)
 	}
 	m.Process.Log.Skip()
-	err = m.master.reload(ctx, m.log, before, loadTimeout, signal, m.exited)
+	if err := signal(); err != nil {
+		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+	}
+	err = m.master.awaitReload(ctx, m.log, before, loadTimeout, m.exited)
 	if errors.Is(err, errNotLoaded) {
 		return m.explain(err)
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 func TestDeadProxyComesBackWithItsRuntimeChanges(t *testing.T) {
@@ -53,7 +54,7 @@ func TestChangeStartsADeadProxy(t *testing.T) {
 func TestProxyOfAKilledAgentIsAdopted(t *testing.T) {
 	t.Parallel()
 	var dns zone
-	r, old, fresh := newRig(t, Config{Resolver: &dns}), backend.Start(t, "old"), backend.Start(t, "new")
+	r, old, fresh := newRig(t, Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "old"), backend.Start(t, "new")
 	app, oldName := drivertest.Service("app", "/app", fresh), dns.add(old)
 	r.Start(withUpstreams(app, oldName))
 	call := old.Hold(t, r.URL("/app"))

@@ -37,13 +37,10 @@ func (m master) reach(ctx context.Context, patience time.Duration, gone func() e
 	return running, nil
 }
 
-// reload calls trigger, and returns once a new worker alone takes connections.
+// awaitReload returns once a new worker alone takes connections.
 // HAProxy's own answer to a reload says nothing, so the outcome is read from its processes.
-func (m master) reload(ctx context.Context, log *slog.Logger, before processes, timeout time.Duration, trigger, gone func() error) error {
-	if err := trigger(); err != nil {
-		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
-	}
-	// HAProxy cannot be called back, so from here only its outcome counts.
+func (m master) awaitReload(ctx context.Context, log *slog.Logger, before processes, timeout time.Duration, gone func() error) error {
+	// HAProxy cannot be called back, so only its outcome counts.
 	began := time.Now()
 	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), timeout,
 		fmt.Errorf("%w: HAProxy was told to reload, but after %v it had not replaced its worker", fileset.ErrUnsettled, timeout))

@@ -84,8 +84,7 @@ type renderer struct {
 }
 
 func newRenderer(cfg Config) renderer {
-	own := template.Settings{NoSnippets: cfg.NoSnippets, Rack: cfg.Rack, AgentID: cfg.AgentID, Resolver: cfg.Resolver}
-	r := renderer{settings: cfg.Baragon.SettingsWith(own), attached: cfg.Socket != ""}
+	r := renderer{settings: cfg.Settings, attached: cfg.Socket != ""}
 	if cfg.Baragon.HasTemplates() {
 		r.custom = cfg.Baragon
 	}

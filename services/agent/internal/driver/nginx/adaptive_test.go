@@ -18,6 +18,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 const weightsLine = "changed nginx's weights"
@@ -65,7 +66,7 @@ func (r *rig) awaitOutcomes(want map[string]events.NodeOutcomes) {
 func TestOutcomesNameTheServiceAndItsSpelling(t *testing.T) {
 	dns := &nameServer{}
 	dns.names.Store("node.invalid", true)
-	r := newRig(t, Config{Weights: true, Resolver: dns})
+	r := newRig(t, Config{Weights: true, Settings: template.Settings{Resolver: dns}})
 	shared, slow, dead := backend.Start(t, "shared"), backend.Start(t, "slow"), testenv.FreeAddr(t)
 	slow.SetDelay(time.Hour)
 	named, broken := withHost(service("odd id;", "/named"), "Node.invalid", shared), service("broken", "/broken")

@@ -2,7 +2,6 @@ package nginx
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -10,30 +9,21 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
 )
 
 // attached is an nginx that the system runs. The user's commands check and reload it.
 type attached struct {
-	log           *slog.Logger
-	pidFile       string
-	check, reload supervise.Command
+	baragon.Commands
+	log     *slog.Logger
+	pidFile string
 }
 
 func newAttached(cfg Config, log *slog.Logger) (*attached, error) {
-	if cfg.Baragon == nil {
-		return nil, errors.New("to attach to nginx, set BALLAST_BARAGON_CONFIG to a file that gives its templates, folder and commands")
-	}
-	if err := cfg.Baragon.CheckCanDrive(); err != nil {
-		return nil, err
-	}
-	return &attached{
-		log:     log,
-		pidFile: cfg.PIDFile,
-		check:   supervise.Command{Argv: cfg.Baragon.CheckCommand, Timeout: cfg.Baragon.CommandTimeout},
-		reload:  supervise.Command{Argv: cfg.Baragon.ReloadCommand, Timeout: cfg.Baragon.CommandTimeout},
-	}, nil
+	commands, err := cfg.Baragon.Commands()
+	return &attached{Commands: commands, log: log, pidFile: cfg.PIDFile}, err
 }
 
 // master reads the file each time, since the system may have restarted nginx.
@@ -56,8 +46,6 @@ func (a *attached) absence() error {
 	return err
 }
 
-func (a *attached) Check(ctx context.Context) error { return a.check.Run(ctx) }
-
 // Reload does not trust the command's exit status, which says only that a signal was sent.
 func (a *attached) Reload(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
@@ -72,11 +60,10 @@ func (a *attached) Reload(ctx context.Context) error {
 		return err
 	}
 	began := time.Now()
-	ctx = context.WithoutCancel(ctx)
-	if err := a.reload.Run(ctx); err != nil {
-		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+	if err := a.Commands.Reload(ctx); err != nil {
+		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, a.reload.Timeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), a.Timeout())
 	defer cancel()
 	err = supervise.Await(ctx, func() (bool, error) {
 		// The command may restart nginx, which leaves it without a master for a moment.
@@ -88,7 +75,7 @@ func (a *attached) Reload(ctx context.Context) error {
 	})
 	if err != nil {
 		return fmt.Errorf("%w: the reload command succeeded, but after %v nginx had not replaced its workers: see its error log",
-			fileset.ErrUnsettled, a.reload.Timeout)
+			fileset.ErrUnsettled, a.Timeout())
 	}
 	logReload(a.log, began)
 	return nil

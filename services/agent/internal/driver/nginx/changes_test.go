@@ -16,6 +16,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 func TestBrokenSnippetNamesItsService(t *testing.T) {
@@ -136,7 +137,7 @@ func TestRemovalWithNoReloadDrainsOnlyOnceLoaded(t *testing.T) {
 
 func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
 	dns := &nameServer{}
-	r := newRig(t, Config{Resolver: dns})
+	r := newRig(t, Config{Settings: template.Settings{Resolver: dns}})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	dns.names.Store("fading.invalid", true)
 	fading, unknown := withHost(service("fading", "/fading"), "fading.invalid", a), withHost(service("unknown", "/unknown"), "unknown.invalid", a)
@@ -163,7 +164,7 @@ var unresolvable = strings.Repeat("x", 64) + ".invalid"
 
 func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 	dns := &nameServer{}
-	r := newRig(t, Config{Resolver: dns, RepairInterval: testRepairInterval})
+	r := newRig(t, Config{Settings: template.Settings{Resolver: dns}, RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	_, port, _ := net.SplitHostPort(a.Addr)
 	fading := withOptions(service("fading", "/fading"), lbr.Options{

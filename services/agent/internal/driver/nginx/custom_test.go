@@ -14,6 +14,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 // userTemplates is the templates of a Baragon agent's file. The one named fussy is valid only with even weights.
@@ -60,7 +61,7 @@ func loadUserFile(t *testing.T, lines ...string) *baragon.Config {
 func TestUserTemplates(t *testing.T) {
 	dns := &nameServer{}
 	dns.names.Store("node.invalid", true)
-	r := newRig(t, Config{Baragon: loadUserFile(t), Rack: "east", AgentID: "lb-1", Resolver: dns})
+	r := newRig(t, Config{Baragon: loadUserFile(t), Settings: template.Settings{Rack: "east", AgentID: "lb-1", Resolver: dns}})
 	a, b, ownPort := backend.Start(t, "a"), backend.Start(t, "b"), testenv.FreeAddr(t)
 	app := withOptions(withHost(service("app", "/app"), "node.invalid", a), lbr.Options{"label": "blue"})
 	r.Start(app, withDomain(service("shop", "/app", b), "shop.test"), withTemplate(service("teapot", "/teapot"), "teapot"),
@@ -170,12 +171,15 @@ func TestReloadCommandThatOnlyExitsZeroIsAnError(t *testing.T) {
 	r.Start(service("app", "/app", a))
 
 	// The timeout must be long for a command that works, and short for a wait that fails.
-	idle := r.Driver.(*Driver).server.(*attached)
-	working := idle.reload
-	idle.reload = supervise.Command{Argv: []string{"true"}, Timeout: time.Second}
-	r.expectRefusal(all(service("app", "/app", b)), driver.StepReload, "", "had not replaced its workers")
+	file := r.cfg.Baragon
+	command, timeout := file.ReloadCommand, file.CommandTimeout
+	file.ReloadCommand, file.CommandTimeout = []string{"true"}, time.Second
+	refusal := r.Refused(driver.Change{Put: all(service("app", "/app", b)), SkipCheck: true})
+	if refusal.Step != driver.StepReload || !strings.Contains(refusal.Error(), "had not replaced its workers") {
+		t.Errorf("got %v", refusal)
+	}
 
-	idle.reload = working
+	file.ReloadCommand, file.CommandTimeout = command, timeout
 	r.Put(service("later", "/later", b))
 	r.Expect("/app", "a")
 }

@@ -37,6 +37,14 @@ type renderer struct {
 	attached bool
 }
 
+func newRenderer(cfg Config) renderer {
+	r := renderer{settings: cfg.Settings, attached: cfg.PIDFile != ""}
+	if cfg.Baragon.HasTemplates() {
+		r.custom = cfg.Baragon
+	}
+	return r
+}
+
 // nameFor returns a new service's name. taken reports whether one, in lower case,
 // is in use: nginx, like some file systems, does not tell names apart by case.
 func nameFor(id string, taken func(lowerName string) bool) string {

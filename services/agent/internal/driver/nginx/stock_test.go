@@ -10,6 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 func TestStockOptions(t *testing.T) {
@@ -102,7 +103,7 @@ func TestTextStaysText(t *testing.T) {
 }
 
 func TestNoSnippets(t *testing.T) {
-	r := newRig(t, Config{NoSnippets: true})
+	r := newRig(t, Config{Settings: template.Settings{NoSnippets: true}})
 	a := backend.Start(t, "a")
 	app := service("app", "/app", a)
 	r.Start(withOptions(app, lbr.Options{readTimeoutOption: 5, serverSnippetOption: []any{}}))
