@@ -117,16 +117,13 @@ func (t *table) apply(put []driver.Service, remove []string) error {
 // build makes the next version of a service, and changes nothing.
 func (t *table) build(spec driver.Service) (*service, error) {
 	id := spec.Definition.ID
-	if err := portable.CheckTemplateName(spec.Definition.TemplateName, driverName); err != nil {
-		return nil, &driver.Error{Step: driver.StepTemplate, ServiceID: id, Err: err}
-	}
-	timeouts, err := portable.ReadTimeouts(spec.Definition.Options)
+	timeouts, err := portable.ReadTimeouts(spec.Definition, driverName)
 	if err != nil {
-		return nil, &driver.Error{Step: driver.StepCheck, ServiceID: id, Err: err}
+		return nil, err
 	}
 	wanted, err := portable.Nodes(spec.Upstreams)
 	if err != nil {
-		return nil, &driver.Error{Step: driver.StepCheck, ServiceID: id, Err: err}
+		return nil, driver.RenderError(id, err)
 	}
 
 	before := t.services[id]

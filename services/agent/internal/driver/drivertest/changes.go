@@ -97,7 +97,7 @@ func testRefusedChange(t *testing.T, p *Proxy) {
 	if step := refuse(withTemplate(Service("bad", "/bad", b), "no-such-template"), "no-such-template"); step != driver.StepTemplate {
 		t.Errorf("an unknown template failed the %s step", step)
 	}
-	if step := refuse(withReadTimeout(Service("bad", "/bad", b), "soon"), "imeout"); step != driver.StepRender && step != driver.StepCheck {
+	if step := refuse(withReadTimeout(Service("bad", "/bad", b), "soon"), "imeout"); step != driver.StepRender {
 		t.Errorf("a timeout that is no time failed the %s step", step)
 	}
 	p.Await(p.Drained(a), "an address that was never removed to count as drained")

@@ -158,7 +158,6 @@ func TestTextStaysText(t *testing.T) {
 	for cause, route := range map[string]driver.Route{
 		"no space":          {Path: "/a ballast_other"},
 		"control character": {Path: "/a\n/b"},
-		"longer than":       {Path: "/" + strings.Repeat("x", maxRoute)},
 		"not a host name":   {Host: "#a b", Path: "/"},
 	} {
 		bad := drivertest.Service("bad", "/bad", a)

@@ -126,10 +126,7 @@ func (r *renderer) reweigh(ctx context.Context, previous *site, split weights.Sp
 // read checks a site's service, and finds its timeouts and endpoints.
 func (r *renderer) read(s *site, answers pin.Answers, earlier pin.Pins) (err error) {
 	if definition := s.service.Definition; r.custom == nil {
-		if err := portable.CheckTemplateName(definition.TemplateName, "haproxy"); err != nil {
-			return &driver.Error{Step: driver.StepTemplate, ServiceID: s.id(), Err: err}
-		}
-		if s.timeouts, err = stockTimeouts(definition); err != nil {
+		if s.timeouts, err = portable.ReadTimeouts(definition, "haproxy"); err != nil {
 			return err
 		}
 		s.warnings = portable.IgnoredOptions(definition.Options, "haproxy")

@@ -10,12 +10,10 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -26,8 +24,6 @@ const (
 
 	// maxClimb is how many levels of ".." in a row a call's path may have.
 	maxClimb = 8
-	// maxRoute keeps a line of the map within the 16 KiB that HAProxy reads at a time.
-	maxRoute = 8 << 10
 	// noBackend is where the routes lead of a service whose templates give it none. They answer 503.
 	noBackend = "ballast:none"
 	// successorSocket is where an old worker reaches the current one.
@@ -96,8 +92,6 @@ func checkRoutes(routes []driver.Route) error {
 			return fmt.Errorf("the domain %q is not a host name that can be served", route.Host)
 		case !mapPath.MatchString(route.Path):
 			return fmt.Errorf("the path %.100q must start with a slash, and have no space or control character", route.Path)
-		case len(route.Host)+len(route.Path) > maxRoute:
-			return fmt.Errorf("the path %.100q and its domain are longer than %d bytes", route.Path, maxRoute)
 		}
 	}
 	return nil
@@ -113,16 +107,6 @@ func backendName(id string) string {
 	}
 	hash := sha256.Sum256([]byte(id))
 	return fmt.Sprintf("ballast_%s:%x", plain, hash[:12])
-}
-
-// stockTimeouts returns the timeouts of a service that uses the shipped templates.
-func stockTimeouts(definition lbr.Service) (portable.Timeouts, error) {
-	// Four seconds allow for two lost packets, and leave time to try another node.
-	defaults := portable.Timeouts{Connect: 4 * time.Second, Read: time.Minute}
-	if definition.TemplateName == "streaming" {
-		defaults.Read = time.Hour
-	}
-	return defaults.With(definition.Options)
 }
 
 // stockBackend returns a site's section.

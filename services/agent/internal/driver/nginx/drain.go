@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
 )
 
 const drainPollInterval = 25 * time.Millisecond
@@ -194,7 +195,7 @@ func guessTarget(address string) target {
 	return target{
 		node:        endpointSet{}.add(endpoint),
 		siblings:    endpointSet{}.add(netip.AddrPort{}),
-		retryWindow: defaultConnectTimeout + retryMargin,
+		retryWindow: portable.DefaultConnectTimeout + retryMargin,
 	}
 }
 

@@ -16,40 +16,35 @@ import (
 const (
 	modifierOption        = "nginxLocationModifier"
 	overrideOption        = "nginxProxyPassOverride"
-	connectTimeoutOption  = "nginxProxyConnectTimeout"
-	readTimeoutOption     = "nginxProxyReadTimeout"
+	connectTimeoutOption  = portable.ConnectTimeoutOption
+	readTimeoutOption     = portable.ReadTimeoutOption
 	serverSnippetOption   = "nginxExtraConfigs"
 	locationSnippetOption = "nginxExtraLocationConfigs"
 	upstreamSnippetOption = "nginxExtraUpstreamConfigs"
 )
 
-const (
-	// defaultConnectTimeout allows for two lost packets. It is short because it
-	// sets the retry window, which a drain may have to wait out.
-	defaultConnectTimeout = 4 * time.Second
-	retryMargin           = time.Second
-)
+// retryMargin leaves time for a retry after a connect timeout.
+const retryMargin = time.Second
 
 // options is a service's options, checked.
 type options struct {
-	modifier       string
-	connectTimeout time.Duration
-	// readTimeout is zero if it is left to the template.
-	readTimeout                    time.Duration
+	modifier                       string
+	timeouts                       portable.Timeouts
 	serverSnippet, locationSnippet string
 	// locationSets and upstreamSets hold the [directiveKey] of each directive in the snippets.
 	locationSets, upstreamSets map[string]bool
 }
 
 // retryWindow is how long after a call's start nginx may still send it to another node.
-func (o options) retryWindow() time.Duration { return o.connectTimeout + retryMargin }
+func (o options) retryWindow() time.Duration { return o.timeouts.Connect + retryMargin }
 
-func readOptions(given lbr.Options) (options, error) {
-	timeouts, err := portable.Timeouts{Connect: defaultConnectTimeout}.With(given)
+func readOptions(service lbr.Service) (options, error) {
+	timeouts, err := portable.ReadTimeouts(service, "nginx")
 	if err != nil {
 		return options{}, err
 	}
-	o := options{modifier: optionText(given, modifierOption), connectTimeout: timeouts.Connect, readTimeout: timeouts.Read}
+	given := service.Options
+	o := options{modifier: optionText(given, modifierOption), timeouts: timeouts}
 	if !slices.Contains([]string{"", "=", "^~", "~", "~*"}, o.modifier) {
 		return options{}, fmt.Errorf("option %s is %q: want one of =, ^~, ~ and ~*", modifierOption, o.modifier)
 	}

@@ -4,14 +4,11 @@ import (
 	"cmp"
 	"context"
 	"embed"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -25,19 +22,10 @@ var (
 	locationTemplate = mustParse("location")
 	// commonTemplate and a named template together list a location's directives.
 	commonTemplate = mustParse("common")
-	namedTemplates = map[string]namedTemplate{
-		"default":   {mustParse("default"), time.Minute},
-		"streaming": {mustParse("streaming"), time.Hour},
-	}
+	namedTemplates = map[string]*template.Template{"default": mustParse("default"), "streaming": mustParse("streaming")}
 	// ordinaryDirectives are those of a location with no options.
-	ordinaryDirectives = must(namedTemplates["default"].directivesFor(options{connectTimeout: defaultConnectTimeout}))
+	ordinaryDirectives = must(directivesFor("default", must(readOptions(lbr.Service{}))))
 )
-
-type namedTemplate struct {
-	directives *template.Template
-	// readTimeout holds unless an option sets another.
-	readTimeout time.Duration
-}
 
 func mustParse(name string) *template.Template {
 	text := must(templateFiles.ReadFile("templates/" + name + ".hbs"))
@@ -45,7 +33,7 @@ func mustParse(name string) *template.Template {
 }
 
 // must is for what depends only on the embedded templates.
-func must[T *template.Template | []byte | []string](value T, err error) T {
+func must[T *template.Template | []byte | []string | options](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
@@ -55,12 +43,7 @@ func must[T *template.Template | []byte | []string](value T, err error) T {
 // renderStock fills in a site from Ballast's own templates.
 func (s *site) renderStock(ctx context.Context, settings template.Settings, target string) error {
 	definition := s.service.Definition
-	named, ok := namedTemplates[cmp.Or(definition.TemplateName, "default")]
-	if !ok {
-		err := fmt.Errorf("the nginx driver has no template named %q, only default and streaming", definition.TemplateName)
-		return &driver.Error{Step: driver.StepTemplate, ServiceID: definition.ID, Err: err}
-	}
-	opts, err := readOptions(definition.Options)
+	opts, err := readOptions(definition)
 	if err != nil {
 		return err
 	}
@@ -69,7 +52,7 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 	if opts.locationSets["proxy_next_upstream_timeout"] {
 		s.retryWindow = unbounded
 	}
-	s.readTimeout = cmp.Or(opts.readTimeout, named.readTimeout)
+	s.readTimeout = opts.timeouts.Read
 	// Weights would move the clients that a hash keeps on one node, and starve a snippet's own servers.
 	if opts.upstreamSets["hash"] || opts.upstreamSets["ip_hash"] || opts.upstreamSets["server"] {
 		s.split, s.keepEven = nil, true
@@ -98,7 +81,7 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 		hidesPaths := strings.Contains(opts.serverSnippet, "location") || strings.Contains(opts.serverSnippet, "include")
 		s.addServer(render(serverTemplate, nil), part{hosts: hostsOf(s.service.Routes), paths: paths, hidesPaths: hidesPaths})
 	}
-	directives, directivesErr := named.directivesFor(opts)
+	directives, directivesErr := directivesFor(cmp.Or(definition.TemplateName, "default"), opts)
 	ordinary := len(s.nodes) > 0 && target == s.name && opts.modifier == "" && opts.locationSnippet == "" && slices.Equal(directives, ordinaryDirectives)
 	for _, path := range paths {
 		p := part{hosts: hostsByPath[path], paths: []string{path}}
@@ -116,13 +99,13 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 }
 
 // directivesFor returns a location's stock directives, less those that its snippet sets.
-func (n namedTemplate) directivesFor(opts options) (directives []string, err error) {
+func directivesFor(templateName string, opts options) (directives []string, err error) {
 	input := template.Input{Extra: lbr.Options{
-		"connectTimeout": nginxTime(opts.connectTimeout),
-		"readTimeout":    nginxTime(cmp.Or(opts.readTimeout, n.readTimeout)),
+		"connectTimeout": nginxTime(opts.timeouts.Connect),
+		"readTimeout":    nginxTime(opts.timeouts.Read),
 		"retryWindow":    nginxTime(opts.retryWindow()),
 	}}
-	for _, t := range []*template.Template{commonTemplate, n.directives} {
+	for _, t := range []*template.Template{commonTemplate, namedTemplates[templateName]} {
 		text, err := t.Render(context.Background(), template.Settings{}, input)
 		if err != nil {
 			return nil, err

@@ -1,5 +1,5 @@
-// Package portable reads a service that was written for nginx on behalf of a
-// load balancer that is not nginx, so that all such drivers read it alike.
+// Package portable reads a service's upstreams, timeouts and template name, which
+// are spelled for nginx, so that every driver reads them alike.
 package portable
 
 import (
@@ -11,12 +11,20 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
+// The options that every driver honours.
 const (
-	connectTimeoutOption = "nginxProxyConnectTimeout"
-	readTimeoutOption    = "nginxProxyReadTimeout"
+	ConnectTimeoutOption = "nginxProxyConnectTimeout"
+	ReadTimeoutOption    = "nginxProxyReadTimeout"
+)
 
+// DefaultConnectTimeout allows for two lost packets. It is short so that there is
+// time to try another node, and because a drain may have to wait it out.
+const DefaultConnectTimeout = 4 * time.Second
+
+const (
 	day = 24 * time.Hour
 	// longestTimeout is about the most that HAProxy's 31 bits of milliseconds hold.
 	longestTimeout = 24 * day
@@ -30,22 +38,21 @@ type Timeouts struct {
 	Read time.Duration
 }
 
-// ReadTimeouts returns the timeouts that the options set, or their defaults.
-func ReadTimeouts(options lbr.Options) (Timeouts, error) {
-	return Timeouts{Connect: 55 * time.Second, Read: 60 * time.Second}.With(options)
-}
-
-// With returns t, but for the timeouts that the options set.
-func (t Timeouts) With(options lbr.Options) (Timeouts, error) {
-	connect, err := readTimeout(options, connectTimeoutOption, t.Connect)
-	if err != nil {
-		return Timeouts{}, err
+// ReadTimeouts returns the timeouts of a service that uses a stock template. Its error is a [*driver.Error].
+func ReadTimeouts(service lbr.Service, driverName string) (t Timeouts, err error) {
+	switch service.TemplateName {
+	case "", "default":
+		t.Read = time.Minute
+	case "streaming":
+		t.Read = time.Hour
+	default:
+		err := fmt.Errorf("the %s driver has no template named %q, only default and streaming", driverName, service.TemplateName)
+		return Timeouts{}, &driver.Error{Step: driver.StepTemplate, ServiceID: service.ID, Err: err}
 	}
-	read, err := readTimeout(options, readTimeoutOption, t.Read)
-	if err != nil {
-		return Timeouts{}, err
+	if t.Connect, err = readTimeout(service.Options, ConnectTimeoutOption, DefaultConnectTimeout); err == nil {
+		t.Read, err = readTimeout(service.Options, ReadTimeoutOption, t.Read)
 	}
-	return Timeouts{Connect: connect, Read: read}, nil
+	return t, driver.RenderError(service.ID, err)
 }
 
 var (
@@ -91,20 +98,10 @@ func readTimeout(options lbr.Options, name string, fallback time.Duration) (time
 func IgnoredOptions(options lbr.Options, driverName string) []string {
 	var warnings []string
 	for name := range options {
-		if strings.HasPrefix(name, "nginx") && name != connectTimeoutOption && name != readTimeoutOption {
+		if strings.HasPrefix(name, "nginx") && name != ConnectTimeoutOption && name != ReadTimeoutOption {
 			warnings = append(warnings, fmt.Sprintf("option %q has no effect on the %s driver", name, driverName))
 		}
 	}
 	slices.Sort(warnings)
 	return warnings
-}
-
-// CheckTemplateName accepts the names of the stock nginx templates. They differ
-// only in buffering, so a proxy that never buffers serves both alike.
-func CheckTemplateName(name, driverName string) error {
-	switch name {
-	case "", "default", "streaming":
-		return nil
-	}
-	return fmt.Errorf("the %s driver has no template named %q, only default and streaming", driverName, name)
 }

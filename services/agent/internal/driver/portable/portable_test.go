@@ -31,14 +31,20 @@ func TestReadTimeouts(t *testing.T) {
 		if err := json.Unmarshal([]byte(`{"nginxProxyReadTimeout":`+value+`}`), &options); err != nil {
 			t.Fatal(err)
 		}
-		got, err := portable.ReadTimeouts(options)
+		got, err := portable.ReadTimeouts(lbr.Service{Options: options}, "builtin")
 		if want == refused {
 			if err == nil || !strings.Contains(err.Error(), "nginxProxyReadTimeout") {
 				t.Errorf("%s: got %v and error %v, want an error that names the option", value, got, err)
 			}
-		} else if err != nil || got != (portable.Timeouts{Connect: 55 * time.Second, Read: want}) {
+		} else if err != nil || got != (portable.Timeouts{Connect: 4 * time.Second, Read: want}) {
 			t.Errorf("%s: got %v and error %v, want a read timeout of %v", value, got, err, want)
 		}
+	}
+}
+
+func TestAStreamMayBeSilentForAnHour(t *testing.T) {
+	if got, err := portable.ReadTimeouts(lbr.Service{TemplateName: "streaming"}, "builtin"); err != nil || got.Read != time.Hour {
+		t.Errorf("got %v and error %v", got, err)
 	}
 }
 
