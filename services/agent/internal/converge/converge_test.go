@@ -193,16 +193,20 @@ func TestARefusedCommandIsTriedAgainAloneAndOnlyForANewAttempt(t *testing.T) {
 
 func TestAFlagHoldsOnlyIfEveryoneInTheBatchAsks(t *testing.T) {
 	r := newRig(t)
-	skipping := func(id string) events.Command {
+	skipping := func(id string, reloadToo bool) events.Command {
 		command := r.command(id, state(id, "/"+id, "a:1"))
-		command.SkipCheck, command.SkipReload = true, true
+		command.SkipCheck, command.SkipReload = true, reloadToo
 		return command
 	}
-	if r.run(skipping("a"), skipping("b")); !r.applies[0].SkipCheck || !r.applies[0].SkipReload {
+	if r.run(skipping("a", true), skipping("b", false)); !r.applies[0].SkipCheck || r.applies[0].SkipReload {
+		t.Errorf("got %+v", r.applies)
+	}
+	// What is not loaded is checked, or it could fail another service's change.
+	if r.run(skipping("a", true), skipping("b", true)); r.applies[0].SkipCheck || !r.applies[0].SkipReload {
 		t.Errorf("got %+v", r.applies)
 	}
 	r.Commit(committed("c", 1, state("c", "/c")))
-	if r.run(skipping("a")); r.applies[0].SkipCheck || r.applies[0].SkipReload {
+	if r.run(skipping("a", true)); r.applies[0].SkipCheck || r.applies[0].SkipReload {
 		t.Errorf("got %+v", r.applies)
 	}
 }

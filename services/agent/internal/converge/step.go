@@ -43,6 +43,8 @@ func (s *State) Next() *Step {
 		step.SkipReload = step.SkipReload && asked.SkipReload
 		step.ForceReload = step.ForceReload || asked.ForceReload
 	}
+	// A file that was neither checked nor loaded could fail every later change.
+	step.SkipCheck = step.SkipCheck && !step.SkipReload
 	return step
 }
 

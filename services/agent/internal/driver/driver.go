@@ -71,7 +71,7 @@ type Change struct {
 	// Remove lists service ids. An unknown id is no error.
 	Remove []string
 
-	// SkipCheck leaves out the configuration check.
+	// SkipCheck leaves out the configuration check. The agent never sets it with SkipReload.
 	SkipCheck bool
 	// SkipReload stores the change and leaves it to the next reload.
 	SkipReload bool

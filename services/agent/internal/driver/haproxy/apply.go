@@ -45,8 +45,6 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 
 // carryOut takes the runtime API where that will do, and reloads where it will not.
 func (d *Driver) carryOut(ctx context.Context, changed sites, flags driver.Change) error {
-	// A file that was neither checked nor loaded could fail every later change.
-	flags.SkipCheck = flags.SkipCheck && !flags.SkipReload
 	flags.ForceReload = flags.ForceReload || d.diverged || d.proxy.needsReload()
 	if flags.ForceReload || d.files.Stale() || !d.serversAlone(changed) {
 		return d.reload(ctx, changed, flags)

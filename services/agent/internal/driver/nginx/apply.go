@@ -20,8 +20,6 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 	d.mu.Lock()
 	defer d.mu.Unlock()
 
-	// A file that was neither checked nor loaded could fail every later change.
-	change.SkipCheck = change.SkipCheck && !change.SkipReload
 	change.ForceReload = change.ForceReload || d.server.needsStart() && !change.SkipReload
 	changed, err := d.apply(ctx, change, answers, d.splits)
 	weighted := func(s driver.Service) bool { return d.splits[s.Definition.ID] != nil }

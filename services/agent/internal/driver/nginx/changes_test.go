@@ -37,11 +37,6 @@ func TestBrokenSnippetNamesItsService(t *testing.T) {
 	if refusal.Step != driver.StepReload || refusal.ServiceID != "bad" {
 		t.Errorf("the %s step blames %q: %v", refusal.Step, refusal.ServiceID, refusal)
 	}
-	// With no reload either, it is checked all the same, or it would fail another service's change.
-	refusal = r.Refused(driver.Change{Put: put(locationSnippetOption, "no_such_thing on;"), SkipCheck: true, SkipReload: true})
-	if refusal.Step != driver.StepCheck {
-		t.Errorf("the %s step refused: %v", refusal.Step, refusal)
-	}
 
 	r.Put(service("later", "/later", a))
 	for path, want := range map[string]string{"/kept": "a", "/later": "a", "/before": "404", "/bad": "404"} {
