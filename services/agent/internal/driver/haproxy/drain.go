@@ -36,8 +36,10 @@ type drains struct {
 
 	mu      sync.Mutex
 	pending endpointSet
-	// unloaded is the part of pending that has left only the files, and inherited the part that an earlier agent removed.
-	unloaded, inherited endpointSet
+	// unloaded is the part of pending that has left only the files.
+	unloaded endpointSet
+	// inherited is the part that an earlier agent removed. It is nil until HAProxy has first answered.
+	inherited endpointSet
 	// former holds the pending endpoints of each address.
 	former pin.Endpoints
 	// watchers holds the address that each channel waits for.
@@ -49,14 +51,6 @@ func newDrains(ask func(context.Context) (endpointSet, error), log *slog.Logger)
 		ask: ask, log: log, wake: make(chan struct{}, 1),
 		pending: endpointSet{}, unloaded: endpointSet{}, former: pin.Endpoints{}, watchers: map[chan struct{}]string{},
 	}
-}
-
-// inherit finds what is still draining in an HAProxy that was running before the agent started.
-func (d *drains) inherit(ctx context.Context) {
-	d.refresh(ctx)
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.inherited = maps.Clone(d.pending)
 }
 
 // changed takes note of the endpoints that a change removed, and of whether all changes so far are live.
@@ -95,7 +89,9 @@ func (d *drains) survey(ctx context.Context) {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.pending = undrained
+	if d.pending = undrained; d.inherited == nil {
+		d.inherited = maps.Clone(undrained)
+	}
 	maps.Copy(d.pending, d.unloaded)
 	drained := func(endpoint netip.AddrPort) bool { return !d.pending[endpoint] }
 	maps.DeleteFunc(d.inherited, func(endpoint netip.AddrPort, _ bool) bool { return drained(endpoint) })
@@ -113,7 +109,7 @@ func (d *drains) survey(ctx context.Context) {
 }
 
 func (d *drains) draining(address string) bool {
-	if len(d.former[address]) > 0 {
+	if d.inherited == nil || len(d.former[address]) > 0 {
 		return true
 	}
 	if endpoint, err := netip.ParseAddrPort(address); err == nil {
@@ -152,7 +148,7 @@ func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
 func (d *drains) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		d.mu.Lock()
-		anyPending, watched := len(d.pending) > 0, len(d.watchers) > 0
+		anyPending, watched := len(d.pending) > 0 || d.inherited == nil, len(d.watchers) > 0
 		d.mu.Unlock()
 
 		began := time.Now()

@@ -2,6 +2,7 @@ package haproxy
 
 import (
 	"bufio"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -177,6 +178,33 @@ func TestOldWorkerMayRetryOnARemovedNode(t *testing.T) {
 		found.addOld(old, info{stopping: true, connections: 1}, open)
 		if got := slices.Collect(maps.Keys(found.undrained)); !slices.Equal(got, want) {
 			t.Errorf("with a call in state %d, %v are undrained, want %v", state, got, want)
+		}
+	}
+}
+
+func TestNothingHasDrainedUntilHAProxyHasAnswered(t *testing.T) {
+	t.Parallel()
+	failure := errors.New("no answer")
+	d := newDrains(func(context.Context) (endpointSet, error) { return endpointSet{}, failure }, testenv.Log(t))
+	d.refresh(t.Context())
+	if !d.draining("127.0.0.1:1") {
+		t.Error("an address has drained, though an earlier agent may have left calls to it")
+	}
+	failure = nil
+	if d.refresh(t.Context()); d.draining("127.0.0.1:1") {
+		t.Error("an address with no calls has not drained")
+	}
+}
+
+func TestAFullListOfWorkersMayBeCutShort(t *testing.T) {
+	t.Parallel()
+	line := func(pid int) string {
+		return fmt.Sprintf("%-15d %-15s %-15d %-15s %-15s\n", pid, "worker", 1, "0d00h00m01s", "2.6.12")
+	}
+	for old, want := range map[int]bool{150: false, 201: true} {
+		p, err := parseProcesses("# workers\n" + line(1) + "# old workers\n" + strings.Repeat(line(2), old))
+		if err != nil || p.cutShort != want {
+			t.Errorf("with %d old workers, cutShort is %v (%v)", old, p.cutShort, err)
 		}
 	}
 }

@@ -138,7 +138,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 		_ = d.Stop(stopCtx)
 		return nil, err
 	}
-	d.drains.inherit(ctx)
+	d.drains.refresh(ctx)
 
 	ctx, d.stopLoops = context.WithCancel(context.WithoutCancel(ctx))
 	d.loops.Go(func() { d.drains.run(ctx) })

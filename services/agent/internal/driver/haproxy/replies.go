@@ -17,11 +17,16 @@ type processes struct {
 	// current takes new connections. The old ones only finish what they have.
 	current int
 	old     []int
+	// cutShort is set if there may be more old ones.
+	cutShort bool
 }
+
+// fullReply is nearly the 16 KiB buffer. HAProxy leaves out, with no word, the processes that do not fit in it.
+const fullReply = 16<<10 - 256
 
 // parseProcesses reads the reply to `show proc`.
 func parseProcesses(reply string) (processes, error) {
-	var p processes
+	p := processes{cutShort: len(reply) > fullReply}
 	var section string
 	for line := range strings.Lines(reply) {
 		fields := strings.Fields(line)

@@ -15,6 +15,8 @@ type workers struct {
 
 	mu    sync.Mutex
 	byPID map[int]*worker
+	// cutShort is set while some old workers may be missing from byPID.
+	cutShort bool
 }
 
 // worker is what is known of one worker process.
@@ -39,6 +41,7 @@ func (ws *workers) visit(ctx context.Context, use func(current *worker, old []*w
 	if err != nil {
 		return err
 	}
+	ws.cutShort = running.cutShort
 	pids := append([]int{running.current}, running.old...)
 	maps.DeleteFunc(ws.byPID, func(pid int, _ *worker) bool { return !slices.Contains(pids, pid) })
 	listed := make([]*worker, len(pids))
@@ -123,6 +126,9 @@ func (ws *workers) confirm(ctx context.Context, check func(serverTable) error) e
 // undrained returns the endpoints that have, or may yet get, a call from a backend that no longer lists them.
 func (ws *workers) undrained(ctx context.Context) (undrained endpointSet, err error) {
 	err = ws.visit(ctx, func(current *worker, old []*worker) error {
+		if ws.cutShort {
+			return fmt.Errorf("HAProxy has more old workers than the %d that it can list", len(old))
+		}
 		if err := current.load(ctx); err != nil {
 			return err
 		}

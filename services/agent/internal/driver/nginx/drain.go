@@ -37,7 +37,9 @@ type drains struct {
 	// pasts is by service id.
 	pasts map[string]*past
 	// inherited are retired workers from before the driver's start, which may reach any address.
-	inherited []int
+	// They are not known until the first call of settle.
+	inherited      []int
+	knowsInherited bool
 	// hasUnsettled is set if a service has changed since the last call of settle.
 	hasUnsettled bool
 	views        map[int]*workerView
@@ -54,12 +56,6 @@ type past struct {
 
 func newDrains(log *slog.Logger) *drains {
 	return &drains{log: log, removals: map[string][]*removal{}, pasts: map[string]*past{}, views: map[int]*workerView{}}
-}
-
-func (d *drains) inherit(workers []int) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.inherited = workers
 }
 
 // change notes that a service's files have changed. Either site may be nil.
@@ -109,7 +105,7 @@ func (d *drains) setUndone(address, serviceID string, undone bool) {
 func (d *drains) unsettled() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.hasUnsettled
+	return d.hasUnsettled || !d.knowsInherited
 }
 
 // settle notes that nginx has loaded every change so far, and has these retired
@@ -117,6 +113,9 @@ func (d *drains) unsettled() bool {
 func (d *drains) settle(retired []int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if !d.knowsInherited {
+		d.inherited, d.knowsInherited = slices.Clone(retired), true
+	}
 	exited := func(pid int) bool { return !slices.Contains(retired, pid) }
 	// remaining gives a record its workers, or takes away those that have exited.
 	remaining := func(settled bool, workers []int) []int {
@@ -179,7 +178,7 @@ func (d *drains) drained(address string) bool {
 		}
 	}
 	d.forgetFinished(address)
-	if slices.ContainsFunc(d.removals[address], func(r *removal) bool { return !r.undone }) {
+	if !d.knowsInherited || slices.ContainsFunc(d.removals[address], func(r *removal) bool { return !r.undone }) {
 		return false
 	}
 	return !slices.ContainsFunc(d.inherited, func(pid int) bool { return d.reaches(pid, guessTarget(address)) })

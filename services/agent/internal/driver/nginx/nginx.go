@@ -151,12 +151,6 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 	}
 	maps.DeleteFunc(sites, func(id string, _ *site) bool { return refused[id] != nil })
 	d.commit(sites)
-	// No one knows what the workers of an earlier agent's nginx were serving.
-	inherited, err := d.server.retiredWorkers()
-	if err != nil {
-		d.log.Warn("cannot list nginx's old workers", "cause", err)
-	}
-	d.drains.inherit(inherited)
 	if d.recorder != nil {
 		d.recorder.collect(ctx)
 		d.stops = append(d.stops, supervise.Every(accessLogInterval, d.recorder.collect), d.recorder.file.close)

@@ -48,7 +48,8 @@ func anyHost(port uint16) netip.AddrPort { return netip.AddrPortFrom(netip.Addr{
 // Such a worker takes no new connection, and closes each one after its current
 // call. So it is harmless when every client is being served by some other node,
 // with no retry left that could lead here. A client with no upstream has not
-// sent its request yet, for all that can be seen.
+// sent its request yet, for all that can be seen. More upstreams than clients, as
+// with HTTP/2 or a port that has been closed, could hide such a client.
 func (t target) reachedBy(connections []connection) bool {
 	unserved := 0
 	for _, c := range connections {
@@ -61,5 +62,5 @@ func (t target) reachedBy(connections []connection) bool {
 			unserved--
 		}
 	}
-	return unserved > 0
+	return unserved != 0
 }

@@ -1,0 +1,50 @@
+package nginx
+
+import (
+	"bufio"
+	"fmt"
+	"net"
+	"net/http"
+	"testing"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+)
+
+func TestDrainWaitsForASilentClientOfAPortThatWasClosed(t *testing.T) {
+	r := newRig(t, Config{})
+	old, ownPort := backend.Start(t, "old"), testenv.FreeAddr(t)
+	r.Start(withSnippet(service("app", "/app", old), serverSnippetOption, "listen "+ownPort+";"))
+	silent, err := net.Dial("tcp", ownPort)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer silent.Close()
+	// Connections are accepted in order.
+	backend.Expect(t, "http://"+ownPort+"/other", "404")
+
+	r.Put(service("app", "/app"))
+	drained := r.Drained(old)
+	r.ExpectPending(drained, "the drain of a node that an old worker may yet call")
+	fmt.Fprint(silent, "GET /app HTTP/1.0\r\n\r\n")
+	response, err := http.ReadResponse(bufio.NewReader(silent), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, _ = response.Body.Close(), silent.Close()
+	if old.Calls() != 1 {
+		t.Errorf("the old worker sent %d calls to the removed node, want 1", old.Calls())
+	}
+	r.Await(drained, "the drain")
+}
+
+func TestNothingHasDrainedUntilTheOldWorkersAreKnown(t *testing.T) {
+	t.Parallel()
+	d := newDrains(testenv.Log(t))
+	if d.drained("127.0.0.1:1") || !d.unsettled() {
+		t.Error("an address has drained before any look at nginx")
+	}
+	if d.settle(nil); !d.drained("127.0.0.1:1") {
+		t.Error("an address has not drained, with no old worker")
+	}
+}
