@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -55,7 +56,7 @@ func (a *attached) Reload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	earlier, err := childrenThat(isActive, master)
+	earlier, err := awaitRoom(ctx, master, maxChildren)
 	if err != nil {
 		return err
 	}
@@ -68,10 +69,12 @@ func (a *attached) Reload(ctx context.Context) error {
 	err = supervise.Await(ctx, func() (bool, error) {
 		// The command may restart nginx, which leaves it without a master for a moment.
 		master, err := a.master()
-		if err != nil {
+		if err != nil || slices.ContainsFunc(earlier, isActive) {
 			return false, nil //nolint:nilerr // The timeout reports a master that stays away.
 		}
-		return replaced(master, earlier)
+		// nginx starts new workers only once it has loaded its files.
+		workers, err := childrenThat(isWorker, master)
+		return len(workers) > 0, err
 	})
 	if err != nil {
 		return fmt.Errorf("%w: the reload command succeeded, but after %v nginx had not replaced its workers: see its error log",

@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -31,6 +32,9 @@ const (
 	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
 	loadTimeout  = 30 * time.Second
 	probeTimeout = time.Second
+
+	// The master keeps some files open for itself, and both ends of a channel for each child.
+	masterFiles, filesPerChild = 32, 2
 )
 
 // managed is an nginx that the driver runs.
@@ -40,7 +44,9 @@ type managed struct {
 	binary  string
 	addr    netip.AddrPort
 	workers int
-	main    string
+	// room is how many children the master can have.
+	room int
+	main string
 
 	// workDir is the folder that nginx runs in. If that is removed, a new one at the same path is no use to it.
 	workDir os.FileInfo
@@ -59,6 +65,11 @@ func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
 		return nil, fmt.Errorf("read the limit on open files: %w", err)
 	}
+	// Unless the limit is set, Go hands a child the lower one that the agent was started with.
+	if err := syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
+		return nil, fmt.Errorf("pass on the limit on open files: %w", err)
+	}
+	m.room = int(min(maxChildren, (limit.Cur-masterFiles)/filesPerChild))
 	vars := lbr.Options{
 		"listen":      m.addr.String(),
 		"workers":     m.workers,
@@ -125,11 +136,11 @@ func (m *managed) Reload(ctx context.Context) error {
 
 func (m *managed) newVersion() (string, error) {
 	version := rand.Text()
-	return version, os.WriteFile(filepath.Join(m.Dir, versionFile), fmt.Appendf(nil, "return 200 %s;\n", version), 0o644)
+	return version, os.WriteFile(filepath.Join(m.Dir, versionFile), fmt.Appendf(nil, "return 200 \"%s $pid\";\n", version), 0o644)
 }
 
 func (m *managed) hangUp(ctx context.Context, version string) error {
-	earlier, err := childrenThat(isActive, m.Process.PID())
+	earlier, err := awaitRoom(ctx, m.Process.PID(), m.room)
 	if err != nil {
 		return err
 	}
@@ -138,7 +149,7 @@ func (m *managed) hangUp(ctx context.Context, version string) error {
 	if err := m.Process.Signal(syscall.SIGHUP); err != nil {
 		return fmt.Errorf("signal nginx: %w", err)
 	}
-	err = m.await(ctx, version, func() (bool, error) { return replaced(m.Process.PID(), earlier) })
+	err = m.await(ctx, version, earlier)
 	switch {
 	case err == nil:
 		logReload(m.log, began)
@@ -157,12 +168,7 @@ func (m *managed) launch(version string) (err error) {
 	}
 	ctx, cancel := context.WithTimeoutCause(context.Background(), loadTimeout, fmt.Errorf("nginx did not start within %v", loadTimeout))
 	defer cancel()
-	// The next reload must find every worker, or it would not wait for the last to retire.
-	err = m.await(ctx, version, func() (bool, error) {
-		active, err := childrenThat(isActive, m.Process.PID())
-		return len(active) >= m.workers, err
-	})
-	if err != nil {
+	if err := m.await(ctx, version, nil); err != nil {
 		m.Kill()
 		return err
 	}
@@ -170,8 +176,8 @@ func (m *managed) launch(version string) (err error) {
 	return nil
 }
 
-// await waits until the workers are ready and answer with the version, or nginx gives up.
-func (m *managed) await(ctx context.Context, version string, workersReady func() (bool, error)) error {
+// await waits until workers with the version have taken over from the earlier ones, or nginx gives up.
+func (m *managed) await(ctx context.Context, version string, earlier []int) error {
 	var output strings.Builder
 	return supervise.Await(ctx, func() (bool, error) {
 		running := m.Process.Running()
@@ -182,10 +188,22 @@ func (m *managed) await(ctx context.Context, version string, workersReady func()
 			return false, fmt.Errorf("nginx exited: %.4096s", cmp.Or(complaints, strings.TrimSpace(output.String()), "it gave no reason"))
 		case final:
 			return false, errors.New("nginx did not load its files: " + complaints)
+		case slices.ContainsFunc(earlier, isActive):
+			return false, nil
 		}
-		ready, err := workersReady()
-		return ready && m.servedVersion(ctx) == version, err
+		return m.servesOnly(ctx, version)
 	})
+}
+
+// servesOnly reports whether there is one set of workers, and it has the version.
+// For a moment two take connections, and the older may come from someone else's reload.
+func (m *managed) servesOnly(ctx context.Context, version string) (bool, error) {
+	workers, err := childrenThat(isWorker, m.Process.PID())
+	if len(workers) != m.workers {
+		return false, err
+	}
+	served := m.servedVersion(ctx)
+	return slices.ContainsFunc(workers, func(pid int) bool { return served == fmt.Sprintf("%s %d", version, pid) }), nil
 }
 
 // emergencies returns the distinct [emerg] messages of a process, and whether it has given up.
@@ -202,7 +220,7 @@ func emergencies(output string, pid int) (messages string, final bool) {
 	return strings.TrimSpace(messages), final
 }
 
-// servedVersion asks nginx over a new connection. It returns "" if there is no answer.
+// servedVersion asks nginx over a new connection. It returns the version and the worker's process id, or "".
 func (m *managed) servedVersion(ctx context.Context) string {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()

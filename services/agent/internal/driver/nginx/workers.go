@@ -1,12 +1,20 @@
 package nginx
 
 import (
+	"context"
+	"fmt"
 	"log/slog"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+)
+
+const (
+	// maxChildren is the size of the master's table of processes.
+	maxChildren  = 1024
+	roomPatience = 10 * time.Second
 )
 
 // isRetired reports whether a worker has stopped taking connections, which it says in its title.
@@ -22,14 +30,23 @@ func childrenThat(is func(pid int) bool, master int) ([]int, error) {
 	return slices.DeleteFunc(children, func(pid int) bool { return !is(pid) }), err
 }
 
-// replaced reports whether new workers have taken over from all the earlier ones.
-// nginx starts them only once it has loaded its files, and for a moment both take connections.
-func replaced(master int, earlier []int) (bool, error) {
-	if slices.ContainsFunc(earlier, isActive) {
-		return false, nil
-	}
-	active, err := childrenThat(isActive, master)
-	return len(active) > 0, err
+// isWorker tells an active worker from the processes that look after a cache.
+func isWorker(pid int) bool {
+	return isActive(pid) && !strings.HasPrefix(supervise.Title(pid), "nginx: cache")
+}
+
+// awaitRoom returns the children that a reload will replace, once there is room for as many more.
+// With none, nginx would start no workers and retire the old ones all the same.
+func awaitRoom(ctx context.Context, master, room int) (active []int, err error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, roomPatience,
+		fmt.Errorf("nginx can have %d processes, and too many are old workers with calls still open", room))
+	defer cancel()
+	err = supervise.Await(ctx, func() (bool, error) {
+		children, err := supervise.Children(master)
+		active = slices.DeleteFunc(slices.Clone(children), func(pid int) bool { return !isActive(pid) })
+		return len(children)+len(active) <= room || len(children) == len(active), err
+	})
+	return active, err
 }
 
 // logReload writes the line by which operators count reloads.
