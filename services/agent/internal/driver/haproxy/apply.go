@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
@@ -106,6 +107,11 @@ func (d *Driver) setServers(ctx context.Context, changed sites) error {
 }
 
 func (d *Driver) reload(ctx context.Context, changed sites, flags driver.Change) error {
+	if !flags.SkipReload {
+		if err := d.checkRoom(ctx); err != nil {
+			return err
+		}
+	}
 	// While changes wait for a reload, the files do not tell which ports HAProxy holds.
 	if !d.files.Stale() {
 		if err := checkPorts(d.sites, changed); err != nil {
@@ -120,6 +126,15 @@ func (d *Driver) reload(ctx context.Context, changed sites, flags driver.Change)
 		d.diverged = false
 	}
 	return err
+}
+
+// checkRoom leaves a master that does not answer to the reload, which may have to start one.
+func (d *Driver) checkRoom(ctx context.Context) error {
+	if running, _ := d.workers.master.processes(ctx); len(running.old) >= d.room {
+		err := fmt.Errorf("HAProxy has %d old workers with calls still open, and its master cannot list many more", len(running.old))
+		return &driver.Error{Step: driver.StepReload, Err: err}
+	}
+	return nil
 }
 
 // prepareReload returns the files that a change alters, and tells the loader what to look for afterwards.

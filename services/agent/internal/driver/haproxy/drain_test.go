@@ -195,16 +195,3 @@ func TestNothingHasDrainedUntilHAProxyHasAnswered(t *testing.T) {
 		t.Error("an address with no calls has not drained")
 	}
 }
-
-func TestAFullListOfWorkersMayBeCutShort(t *testing.T) {
-	t.Parallel()
-	line := func(pid int) string {
-		return fmt.Sprintf("%-15d %-15s %-15d %-15s %-15s\n", pid, "worker", 1, "0d00h00m01s", "2.6.12")
-	}
-	for old, want := range map[int]bool{150: false, 201: true} {
-		p, err := parseProcesses("# workers\n" + line(1) + "# old workers\n" + strings.Repeat(line(2), old))
-		if err != nil || p.cutShort != want {
-			t.Errorf("with %d old workers, cutShort is %v (%v)", old, p.cutShort, err)
-		}
-	}
-}

@@ -92,6 +92,8 @@ type Driver struct {
 	shelves shelves
 	// diverged is set while the worker may have part of a change that failed.
 	diverged bool
+	// room is how many old workers a change may bring HAProxy to.
+	room int
 }
 
 var _ driver.Driver = (*Driver)(nil)
@@ -118,6 +120,7 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 		proxy:      loader{workers: workers},
 		sites:      sites{},
 		shelves:    shelves{},
+		room:       maxOldWorkers,
 	}
 	if cfg.Socket == "" {
 		d.proxy.host, err = newManaged(cfg, workers.master, log)

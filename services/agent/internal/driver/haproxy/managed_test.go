@@ -190,3 +190,18 @@ func TestFailedReloadIsAnError(t *testing.T) {
 		t.Errorf("the log tells of %d reloads", logged)
 	}
 }
+
+func TestTooManyOldWorkersRefuseOnlyAReload(t *testing.T) {
+	t.Parallel()
+	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r.Start(drivertest.Service("app", "/app", a))
+	r.driver().room = 1
+	call := a.Hold(t, r.URL("/app"))
+	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
+
+	refusal := r.Refused(driver.Change{Put: []driver.Service{drivertest.Service("app", "/moved", a)}})
+	expectRefusal(t, refusal, driver.StepReload, "", "old workers")
+	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
+	r.Expect("/app", "b")
+	finish(t, call)
+}

@@ -84,7 +84,7 @@ func (m master) processes(ctx context.Context) (processes, error) {
 // lists reports whether a worker may still be running.
 func (m master) lists(ctx context.Context, pid int) bool {
 	running, err := m.processes(ctx)
-	return err != nil || running.cutShort || running.current == pid || slices.Contains(running.old, pid)
+	return err != nil || running.current == pid || slices.Contains(running.old, pid)
 }
 
 func (m master) info(ctx context.Context, pid int) (info, error) {

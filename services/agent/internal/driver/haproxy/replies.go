@@ -17,16 +17,20 @@ type processes struct {
 	// current takes new connections. The old ones only finish what they have.
 	current int
 	old     []int
-	// cutShort is set if there may be more old ones.
-	cutShort bool
 }
 
-// fullReply is nearly the 16 KiB buffer. HAProxy leaves out, with no word, the processes that do not fit in it.
-const fullReply = 16<<10 - 256
+// The master lists its processes in one buffer of 16 KiB. Past that, some versions
+// leave out the rest with no word, and 2.6 gives no answer at all.
+const (
+	// listableOldWorkers surely fit.
+	listableOldWorkers = 170
+	// maxOldWorkers leaves room for the reloads that cannot be refused: a start, a repair and an undoing.
+	maxOldWorkers = 150
+)
 
 // parseProcesses reads the reply to `show proc`.
 func parseProcesses(reply string) (processes, error) {
-	p := processes{cutShort: len(reply) > fullReply}
+	var p processes
 	var section string
 	for line := range strings.Lines(reply) {
 		fields := strings.Fields(line)

@@ -15,8 +15,6 @@ type workers struct {
 
 	mu    sync.Mutex
 	byPID map[int]*worker
-	// cutShort is set while some old workers may be missing from byPID.
-	cutShort bool
 }
 
 // worker is what is known of one worker process.
@@ -41,7 +39,6 @@ func (ws *workers) visit(ctx context.Context, use func(current *worker, old []*w
 	if err != nil {
 		return err
 	}
-	ws.cutShort = running.cutShort
 	pids := append([]int{running.current}, running.old...)
 	maps.DeleteFunc(ws.byPID, func(pid int, _ *worker) bool { return !slices.Contains(pids, pid) })
 	listed := make([]*worker, len(pids))
@@ -126,8 +123,8 @@ func (ws *workers) confirm(ctx context.Context, check func(serverTable) error) e
 // undrained returns the endpoints that have, or may yet get, a call from a backend that no longer lists them.
 func (ws *workers) undrained(ctx context.Context) (undrained endpointSet, err error) {
 	err = ws.visit(ctx, func(current *worker, old []*worker) error {
-		if ws.cutShort {
-			return fmt.Errorf("HAProxy has more old workers than the %d that it can list", len(old))
+		if len(old) > listableOldWorkers {
+			return fmt.Errorf("HAProxy may have more old workers than the %d that it lists", len(old))
 		}
 		if err := current.load(ctx); err != nil {
 			return err
