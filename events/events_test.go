@@ -38,10 +38,10 @@ func TestDecodeNamesWhatIsWrong(t *testing.T) {
 	for data, want := range map[string]string{
 		"[]":              "not a CloudEvent",
 		string(rejection): `the event's type is "ballast.request.rejected.v1"`,
-		`{"specversion":"2.0","id":"1","source":"s","type":"ballast.request.status.v1"}`: `specversion is "2.0"`,
+		`{"specversion":"2.0","id":"1","source":"s","type":"ballast.request.status.v1"}`:                 `specversion is "2.0"`,
 		`{"specversion":"1.0","id":"1","source":"s","type":"ballast.request.status.v1","data_base64":1}`: "data of ballast.request.status.v1",
-		`{"specversion":"1.0","source":"s","type":"ballast.request.status.v1"}`:                    "not a valid CloudEvent",
-		`{"specversion":"1.0","id":"1","source":"s","type":"ballast.request.status.v1","data":[]}`: "data of ballast.request.status.v1",
+		`{"specversion":"1.0","source":"s","type":"ballast.request.status.v1"}`:                          "not a valid CloudEvent",
+		`{"specversion":"1.0","id":"1","source":"s","type":"ballast.request.status.v1","data":[]}`:       "data of ballast.request.status.v1",
 	} {
 		if err := events.Decode([]byte(data), &events.Status{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s gave %v", data, err)

@@ -13,11 +13,14 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
+
+	"github.com/ballast-lb/ballast/internal/limit"
 )
 
 const (
-	// maxPayload holds the largest request and the largest service, with room to spare.
-	maxPayload = 16 << 20
+	// maxConsumers is raised from 1,000 a stream. Each agent has one on the state, which
+	// lasts a minute beyond a lost connection, and the worker must still get its own.
+	maxConsumers = 20_000
 	// startTimeout is generous, because the server reads its whole store first.
 	startTimeout = 5 * time.Minute
 	// handshakeSeconds is raised from 2, which a whole fleet that reconnects at once can outlast.
@@ -46,9 +49,10 @@ func (c Config) options(ownerPassword string) (*server.Options, error) {
 	options := &server.Options{
 		ServerName: c.Name, Host: host, Port: port,
 		JetStream: true, StoreDir: c.Dir,
+		JetStreamLimits: server.JSLimitOpts{DefaultMaxConsumers: maxConsumers},
 		// An acknowledged write must outlive a power cut.
 		SyncAlways:  true,
-		MaxPayload:  maxPayload,
+		MaxPayload:  limit.PayloadBytes,
 		NoSigs:      true,
 		AuthTimeout: handshakeSeconds, TLSTimeout: handshakeSeconds,
 	}

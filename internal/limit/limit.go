@@ -23,6 +23,8 @@ const (
 	// Routes keeps a hand-over, which touches three sets of locks, inside the
 	// 1,000 messages of one atomic batch.
 	Routes = 300
+	// PayloadBytes is the max_payload that holds the largest request and the largest service, with room to spare.
+	PayloadBytes = 16 << 20
 )
 
 // CheckGroupName returns an error, which reads well after the name's owner, unless the text can name a group.

@@ -45,7 +45,9 @@ type Ingest struct {
 	stopping chan struct{}
 }
 
-// New returns an ingest that has not started.
+// New returns an ingest that has not started. The connection stays the caller's
+// to close. Give it nats.MaxReconnects(-1) to outlast any outage, and
+// nats.ReconnectBufSize(-1) so that no write is sent after it has been given up.
 func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 	if err := settings.Complete(&config); err != nil {
 		return nil, err
@@ -69,8 +71,8 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 	return in, nil
 }
 
-// Run works until ctx ends, and may be called once. It outlasts any outage of
-// NATS, and returns an error only for a server or stored data that it cannot use.
+// Run works until ctx ends, and may be called once. It returns an error only
+// for a connection that is closed, or a server or stored data that it cannot use.
 func (in *Ingest) Run(ctx context.Context) error {
 	// The store stays open beyond ctx, for the writes whose callers now only poll.
 	open, closeStore := context.WithCancel(context.WithoutCancel(ctx))
@@ -111,4 +113,5 @@ func (in *Ingest) serve(ctx context.Context, s *store.Store) error {
 // Ready returns nil while requests can be stored.
 func (in *Ingest) Ready() error { return in.link.up() }
 
+// ServeHTTP answers the API and the dashboard, at both / and /baragon/v2.
 func (in *Ingest) ServeHTTP(w http.ResponseWriter, r *http.Request) { in.api.ServeHTTP(w, r) }

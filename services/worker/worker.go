@@ -40,7 +40,9 @@ type Worker struct {
 	ready   atomic.Bool
 }
 
-// New returns a worker that has not started.
+// New returns a worker that has not started. The connection stays the caller's
+// to close. Give it nats.MaxReconnects(-1) to outlast any outage, and
+// nats.ReconnectBufSize(-1) so that no write is sent after it has been given up.
 func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 	if err := settings.Complete(&config); err != nil {
 		return nil, err
@@ -51,8 +53,8 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 	return &Worker{config: config, options: options, log: log, meters: newMeters()}, nil
 }
 
-// Run works until ctx ends. It outlasts any outage of NATS, and returns an
-// error only for a server or stored data that it cannot use.
+// Run works until ctx ends. It returns an error only for a connection that is
+// closed, or a server or stored data that it cannot use.
 func (w *Worker) Run(ctx context.Context) error {
 	role := store.Role{Name: store.WorkerRole, Holder: w.config.ID, Lease: w.config.Lease}
 	return store.Sessions(ctx, w.options, func(ctx context.Context, s *store.Store) error {

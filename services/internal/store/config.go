@@ -79,7 +79,7 @@ func (s *Store) SaveAlias(ctx context.Context, alias record.Alias) error {
 
 // DeleteAlias removes an alias, if there is one.
 func (s *Store) DeleteAlias(ctx context.Context, name string) error {
-	_, err := s.write(ctx, s.config.marker(aliasKeys+hash(name)))
+	_, err := s.deliver(ctx, s.config.marker(aliasKeys+hash(name)))
 	return err
 }
 

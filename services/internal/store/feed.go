@@ -9,8 +9,12 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// feedHeartbeat reveals, when two are missed, a consumer that died with its server.
-const feedHeartbeat = time.Second
+const (
+	// feedHeartbeat reveals, when two are missed, a consumer that died with its server.
+	feedHeartbeat = time.Second
+	// pullMessages is how many messages a feed asks for at a time.
+	pullMessages = 500
+)
 
 // Feed reads a stream in order, and skips nothing that the stream still holds.
 //
@@ -130,7 +134,10 @@ func (s *Store) openTap(ctx context.Context, stream string, config jetstream.Con
 		return nil, err
 	}
 	deletion := jetstream.DefaultAPIPrefix + "CONSUMER.DELETE." + stream + "." + consumer.CachedInfo().Name
-	messages, err := consumer.Messages(jetstream.PullHeartbeat(feedHeartbeat))
+	// A server sends all that is asked for at once, and drops a client that is 64 MiB behind.
+	// So one pull is open at a time, and its size is bounded.
+	messages, err := consumer.Messages(jetstream.PullHeartbeat(feedHeartbeat), jetstream.PullThresholdMessages(1),
+		jetstream.PullMaxMessagesWithBytesLimit(pullMessages, s.pullBytes))
 	if err != nil {
 		return nil, err
 	}

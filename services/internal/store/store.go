@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/limit"
 )
 
 var (
@@ -48,6 +49,8 @@ type Store struct {
 	source   string
 	replicas int
 	log      *slog.Logger
+	// pullBytes is how much a feed asks for at a time. A larger message would stall it.
+	pullBytes int
 
 	id                     string
 	requests, state, fleet bucket
@@ -83,6 +86,9 @@ func connect(opts Options) (*Store, error) {
 	js, err := jetstream.New(opts.Conn, jetstream.WithDefaultTimeout(callTimeout),
 		jetstream.WithPublishAsyncTimeout(callTimeout))
 	s := &Store{conn: opts.Conn, js: js, source: "/ballast/" + opts.Service, replicas: opts.Replicas, log: opts.Log}
+	// A message counts with its subjects, and may have been stored before max_payload was lowered.
+	const subjectRoom = 8 << 10
+	s.pullBytes = max(s.MaxPayload(), limit.PayloadBytes) + subjectRoom
 	s.aliasReads = newConvoy(func(string) float64 { return 0 }, s.readAliases)
 	return s, err
 }
@@ -93,8 +99,8 @@ func (s *Store) ID() string { return s.id }
 // MaxPayload is the size of the largest message that the server takes.
 func (s *Store) MaxPayload() int { return int(s.conn.MaxPayload()) }
 
-// Sessions runs work on a freshly opened store, again and again, until ctx ends
-// or the error is [ErrIncompatible].
+// Sessions runs work on a freshly opened store, again and again, until ctx ends,
+// the connection is closed for good, or the error is [ErrIncompatible].
 //
 // A lost connection cancels work's context: messages may have been missed and
 // memory streams may be gone, so work starts over from what is stored. That
@@ -110,6 +116,9 @@ func Sessions(ctx context.Context, opts Options, work func(context.Context, *Sto
 		}
 		if errors.Is(err, ErrIncompatible) {
 			return err
+		}
+		if opts.Conn.IsClosed() {
+			return errors.Join(nats.ErrConnectionClosed, opts.Conn.LastError())
 		}
 		if time.Since(started) > callTimeout {
 			pause, lastError = shortestPause, ""

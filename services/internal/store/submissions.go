@@ -76,6 +76,6 @@ func (s *Store) Reject(ctx context.Context, rejection events.Rejection) error {
 		return err
 	}
 	msg.Header.Set(jetstream.MsgIDHeader, fmt.Sprint(s.id, rejection.Sequence))
-	_, err = s.write(ctx, msg)
+	_, err = s.deliver(ctx, msg)
 	return err
 }
