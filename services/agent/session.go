@@ -34,7 +34,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		if err != nil {
 			return err
 		}
-		onCommand := func(entry store.CommandEntry) { a.applier.command(ctx, entry.Command) }
+		onCommand := func(command events.Command) { a.applier.command(ctx, command) }
 		if err := commands.CatchUp(ctx, onCommand); err != nil {
 			return err
 		}

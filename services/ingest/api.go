@@ -16,6 +16,9 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
+// parallelCalls bounds how many calls to the store one API call has in flight.
+const parallelCalls = 16
+
 // handler answers a call, or returns the error to answer it with.
 type handler func(http.ResponseWriter, *http.Request) error
 

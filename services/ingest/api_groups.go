@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -146,10 +145,4 @@ func clearBasePath(ctx context.Context, s *session, r *http.Request) error {
 	default:
 		return refusal(http.StatusConflict, fmt.Errorf("the route is live for service %s; delete that, move it or remove its upstreams", owner))
 	}
-}
-
-func union(lists ...[]string) []string {
-	all := append([]string{}, slices.Concat(lists...)...)
-	slices.Sort(all)
-	return slices.Compact(all)
 }

@@ -6,36 +6,15 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-const (
-	historyLength = 1000
-	// parallelCalls bounds how many calls to the store one API call has in flight.
-	parallelCalls = 16
-	// leaderSilence is when a lease stops counting as a sign of a live worker.
-	leaderSilence = 15 * time.Second
-)
-
-type queuedView struct {
-	ServiceID string `json:"serviceId"`
-	RequestID string `json:"requestId"`
-	Index     uint64 `json:"index"`
-}
-
-func getQueue(ctx context.Context, s *session, _ *http.Request) ([]queuedView, error) {
-	unfinished, err := s.Unfinished(ctx)
-	return each(unfinished, func(r store.Stored[record.Request]) queuedView {
-		return queuedView{r.Value.ServiceID, r.Value.ID, r.Sequence}
-	}), err
-}
+const historyLength = 1000
 
 // getHistory gives a service's unfinished requests and then its latest finished ones, newest first.
 // A thousand requests can be gigabytes, so it reads and sends a few at a time.
@@ -111,39 +90,4 @@ func (in *Ingest) fillIn(ctx context.Context, s *session, responses []lbr.Respon
 		})
 	}
 	return reads.Wait()
-}
-
-// statusView keeps Baragon's names, though there is no ZooKeeper and no ELB worker.
-type statusView struct {
-	Leader               bool   `json:"leader"`
-	PendingRequestCount  int    `json:"pendingRequestCount"`
-	WorkerLagMS          int64  `json:"workerLagMs"`
-	ELBWorkerLagMS       int64  `json:"elbWorkerLagMs"`
-	ZooKeeperState       string `json:"zookeeperState"`
-	OldestPendingRequest int64  `json:"oldestPendingRequest"`
-}
-
-func getStatus(ctx context.Context, s *session, _ *http.Request) (statusView, error) {
-	holder, renewed, err := s.Leader(ctx, store.WorkerRole)
-	if err != nil {
-		return statusView{}, err
-	}
-	unfinished, err := s.Unfinished(ctx)
-	status := statusView{Leader: holder != "" && time.Since(renewed) < leaderSilence, PendingRequestCount: len(unfinished), ZooKeeperState: "CONNECTED"}
-	if !renewed.IsZero() {
-		status.WorkerLagMS = max(time.Since(renewed).Milliseconds(), 0)
-	}
-	if len(unfinished) > 0 {
-		status.OldestPendingRequest = max(time.Since(unfinished[0].Time).Milliseconds(), 0)
-	}
-	return status, err
-}
-
-// each never returns nil, since Baragon's clients expect a list.
-func each[In, Out any](items []In, view func(In) Out) []Out {
-	views := make([]Out, len(items))
-	for i, item := range items {
-		views[i] = view(item)
-	}
-	return views
 }

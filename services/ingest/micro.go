@@ -43,7 +43,7 @@ func (in *Ingest) openMicro(ctx context.Context) (micro.Service, error) {
 		events.CancelCall: byID(in.answerCancel),
 		events.StateCall:  byID(in.answerState),
 	} {
-		name := strings.TrimPrefix(subject, events.CallsPrefix)
+		name := subject[strings.LastIndexByte(subject, '.')+1:]
 		err = errors.Join(err, service.AddEndpoint(name, in.endpoint(ctx, handle), micro.WithEndpointSubject(subject)))
 	}
 	// Ingest must not be ready before the server knows of its endpoints.

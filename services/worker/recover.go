@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
@@ -60,7 +61,7 @@ func (t *term) recover(ctx context.Context, number uint64) error {
 		return reports.Run(ctx, func(entry store.ReportEntry) { t.post(ctx, func() { t.onReportEntry(entry) }) })
 	})
 	t.tasks.Go(func() error {
-		return agents.Run(ctx, func(entry store.PresenceEntry) { t.post(ctx, func() { t.onPresence(entry.Presence) }) })
+		return agents.Run(ctx, func(presence events.Presence) { t.post(ctx, func() { t.onPresence(presence) }) })
 	})
 	t.tasks.Go(func() error { return t.followRequests(ctx, requests, scout) })
 	return t.store.ServePlans(ctx, t.preview)
@@ -102,15 +103,15 @@ func (t *term) followRequests(ctx context.Context, requests *store.Feed[store.Re
 	}
 }
 
-func (t *term) readAgents(ctx context.Context, snapshot *machine.Snapshot) (*store.Feed[store.PresenceEntry], error) {
+func (t *term) readAgents(ctx context.Context, snapshot *machine.Snapshot) (*store.Feed[events.Presence], error) {
 	feed, err := t.store.FollowAgents(ctx)
 	if err != nil {
 		return nil, err
 	}
 	t.watchdog = newWatchdog(t.config.AgentTimeout)
-	return feed, feed.CatchUp(ctx, func(entry store.PresenceEntry) {
-		t.watchdog.see(t.store.FleetTime(), entry.Presence)
-		snapshot.Agents = append(snapshot.Agents, entry.Presence)
+	return feed, feed.CatchUp(ctx, func(presence events.Presence) {
+		t.watchdog.see(t.store.FleetTime(), presence)
+		snapshot.Agents = append(snapshot.Agents, presence)
 	})
 }
 

@@ -1,13 +1,11 @@
 package store
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"strings"
 	"time"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
@@ -85,20 +83,4 @@ func (s *Store) ReplayActivity(ctx context.Context, serviceID string, most int, 
 		handle(Activity{Sequence: result.Sequence, Time: result.Time, Result: &result.Value})
 	}
 	return nil
-}
-
-// SampleWeights is [Store.WatchWeights] for every service at once. It decodes only
-// the weights that are wanted, by the token of their service's id and whether they may tell of calls.
-func (s *Store) SampleWeights(ctx context.Context, wanted func(token string, called bool) bool, handle func(events.Weights)) error {
-	subscription, err := s.conn.Subscribe(events.WeightsPrefix+"*", func(msg *nats.Msg) {
-		var weights events.Weights
-		called := bytes.Contains(msg.Data, []byte(`"callsPerSecond"`))
-		if wanted(strings.TrimPrefix(msg.Subject, events.WeightsPrefix), called) && events.Decode(msg.Data, &weights) == nil {
-			handle(weights)
-		}
-	})
-	if err == nil {
-		context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	}
-	return err
 }

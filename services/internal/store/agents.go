@@ -81,24 +81,16 @@ func (s *Store) Agents(ctx context.Context, group string) ([]events.Presence, er
 	return latest(all, func(p events.Presence) string { return p.Agent.Group + "\x00" + p.Name + "\x00" + p.Agent.Instance }), err
 }
 
-// PresenceEntry is an agent's presence, with its Sequence filled in.
-type PresenceEntry struct {
-	events.Presence
-}
-
-// FollowAgents reads each agent's presence, and then each renewal.
-func (s *Store) FollowAgents(ctx context.Context) (*Feed[PresenceEntry], error) {
+// FollowAgents reads each agent's presence, and then each renewal, with its Sequence filled in.
+func (s *Store) FollowAgents(ctx context.Context) (*Feed[events.Presence], error) {
 	config := jetstream.OrderedConsumerConfig{FilterSubjects: []string{s.fleet.prefix + agentKeys + ">"}}
-	return follow(ctx, s, s.fleet, config, func(msg jetstream.Msg, sequence uint64) (*PresenceEntry, error) {
-		if isMarker(msg.Headers()) {
+	return follow(ctx, s, s.fleet, config, func(msg jetstream.Msg, sequence uint64) (*events.Presence, error) {
+		presence := &events.Presence{}
+		if isMarker(msg.Headers()) || !s.readable(msg, presence) {
 			return nil, nil
 		}
-		entry := &PresenceEntry{}
-		if !s.readable(msg, &entry.Presence) {
-			return nil, nil
-		}
-		entry.Sequence = sequence
-		return entry, nil
+		presence.Sequence = sequence
+		return presence, nil
 	})
 }
 
@@ -107,17 +99,12 @@ func (s *Store) SendCommand(group string, command events.Command) error {
 	return s.send(events.CommandSubject(group, command.ServiceID), command)
 }
 
-// CommandEntry is one command.
-type CommandEntry struct {
-	events.Command
-}
-
 // FollowCommands reads a group's recent commands, and then each new one.
-func (s *Store) FollowCommands(ctx context.Context, group string) (*Feed[CommandEntry], error) {
+func (s *Store) FollowCommands(ctx context.Context, group string) (*Feed[events.Command], error) {
 	config := jetstream.OrderedConsumerConfig{FilterSubjects: []string{events.CommandsPrefix + events.Token(group) + ".*"}}
-	return follow(ctx, s, s.commands, config, func(msg jetstream.Msg, _ uint64) (*CommandEntry, error) {
-		if entry := (&CommandEntry{}); s.readable(msg, &entry.Command) {
-			return entry, nil
+	return follow(ctx, s, s.commands, config, func(msg jetstream.Msg, _ uint64) (*events.Command, error) {
+		if command := (&events.Command{}); s.readable(msg, command) {
+			return command, nil
 		}
 		return nil, nil
 	})

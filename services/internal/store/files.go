@@ -30,7 +30,7 @@ func (s *Store) Files(ctx context.Context, group, serviceID string) ([]events.Fi
 
 // ServeFiles answers a group's queries for files, until ctx ends.
 func (s *Store) ServeFiles(ctx context.Context, group string, files func(serviceID string) []events.File) error {
-	subscription, err := s.conn.QueueSubscribe(events.FilesSubject(group), "agents", func(msg *nats.Msg) {
+	return s.subscribe(ctx, events.FilesSubject(group), "agents", func(msg *nats.Msg) {
 		var query events.FilesQuery
 		err := events.Decode(msg.Data, &query)
 		if err == nil {
@@ -40,9 +40,4 @@ func (s *Store) ServeFiles(ctx context.Context, group string, files func(service
 			_ = s.send(msg.Reply, events.Files{Files: []events.File{}, Error: err.Error()}) // Failing that, the query times out.
 		}
 	})
-	if err != nil {
-		return err
-	}
-	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	return nil
 }

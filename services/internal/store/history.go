@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -36,7 +37,7 @@ func (s *Store) Unfinished(ctx context.Context) ([]Stored[record.Request], error
 		}
 		delete(open, entry.Finished)
 	})
-	return slices.SortedFunc(maps.Values(open), func(a, b Stored[record.Request]) int { return int(a.Sequence - b.Sequence) }), err
+	return slices.SortedFunc(maps.Values(open), func(a, b Stored[record.Request]) int { return cmp.Compare(a.Sequence, b.Sequence) }), err
 }
 
 // Results reads a service's latest results, newest first.

@@ -32,7 +32,7 @@ func (s *Store) Plan(ctx context.Context, request record.Request) (answer plan.P
 
 // ServePlans answers each call of [Store.Plan], one at a time, until ctx ends.
 func (s *Store) ServePlans(ctx context.Context, preview func(context.Context, record.Request) (plan.Plan, error)) error {
-	subscription, err := s.conn.Subscribe(plansSubject, func(msg *nats.Msg) {
+	return s.subscribe(ctx, plansSubject, "", func(msg *nats.Msg) {
 		var request record.Request
 		if events.Decode(msg.Data, &request) != nil || request.Body == nil {
 			return
@@ -50,9 +50,4 @@ func (s *Store) ServePlans(ctx context.Context, preview func(context.Context, re
 			s.log.Warn("cannot answer a plan", "request", request.ID, "service", request.ServiceID, "cause", err)
 		}
 	})
-	if err != nil {
-		return err
-	}
-	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	return nil
 }

@@ -141,17 +141,12 @@ func (s *Store) Announce(serviceID string, response lbr.Response) error {
 
 // WatchStatuses hands every status event to handle, one at a time, until ctx ends.
 func (s *Store) WatchStatuses(ctx context.Context, handle func(lbr.Response)) error {
-	subscription, err := s.conn.Subscribe(events.StatusPrefix+"*", func(msg *nats.Msg) {
+	return s.subscribe(ctx, events.StatusPrefix+"*", "", func(msg *nats.Msg) {
 		var status events.Status
 		if events.Decode(msg.Data, &status) == nil {
 			handle(status.Response)
 		}
 	})
-	if err != nil {
-		return err
-	}
-	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	return nil
 }
 
 // Checkpoint reads the worker's progress, which is zero at first.

@@ -192,3 +192,14 @@ func (s *Store) send(subject string, payload events.Payload) error {
 	}
 	return s.conn.PublishMsg(msg)
 }
+
+// subscribe hands over a subject's messages, one at a time, until ctx ends. With a
+// queue, each message goes to only one of the subscribers that name it.
+func (s *Store) subscribe(ctx context.Context, subject, queue string, handle nats.MsgHandler) error {
+	subscription, err := s.conn.QueueSubscribe(subject, queue, handle)
+	if err != nil {
+		return fmt.Errorf("subscribe to %s: %w", subject, err)
+	}
+	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
+	return nil
+}

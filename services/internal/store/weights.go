@@ -1,10 +1,12 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -37,7 +39,7 @@ func (s *Store) Weights(ctx context.Context, serviceID string) (weights events.W
 // WatchWeights has handle called, one call at a time, with the weights that are
 // published on a subject from now until ctx ends. It drops what handle is too slow for.
 func (s *Store) WatchWeights(ctx context.Context, subject string, handle func(events.Weights)) error {
-	subscription, err := s.conn.Subscribe(subject, func(msg *nats.Msg) {
+	return s.subscribe(ctx, subject, "", func(msg *nats.Msg) {
 		var weights events.Weights
 		if err := decode(msg.Subject, msg.Data, &weights); err != nil {
 			s.log.Warn("skipping a message", "cause", err)
@@ -45,11 +47,18 @@ func (s *Store) WatchWeights(ctx context.Context, subject string, handle func(ev
 		}
 		handle(weights)
 	})
-	if err != nil {
-		return fmt.Errorf("subscribe to %s: %w", subject, err)
-	}
-	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
-	return nil
+}
+
+// SampleWeights is [Store.WatchWeights] for every service at once. It decodes only
+// the weights that are wanted, by the token of their service's id and whether they may tell of calls.
+func (s *Store) SampleWeights(ctx context.Context, wanted func(token string, called bool) bool, handle func(events.Weights)) error {
+	return s.subscribe(ctx, events.WeightsPrefix+"*", "", func(msg *nats.Msg) {
+		var weights events.Weights
+		called := bytes.Contains(msg.Data, []byte(`"callsPerSecond"`))
+		if wanted(strings.TrimPrefix(msg.Subject, events.WeightsPrefix), called) && events.Decode(msg.Data, &weights) == nil {
+			handle(weights)
+		}
+	})
 }
 
 // WeightsWriter writes the weights bucket. Each write is conditional on the

@@ -19,7 +19,7 @@ type Board struct {
 
 	catalog *mirror[*catalog, store.ServiceEntry]
 	journal *mirror[*journal, store.Activity]
-	fleet   *mirror[fleet, store.PresenceEntry]
+	fleet   *mirror[fleet, events.Presence]
 	// replaying lets one service's past be read at a time.
 	replaying sync.Mutex
 }

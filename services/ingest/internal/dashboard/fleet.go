@@ -16,9 +16,9 @@ import (
 // fleet holds each agent's latest presence, unless an operator has had it forgotten.
 type fleet map[events.AgentKey]events.Presence
 
-func (f fleet) note(entry store.PresenceEntry) {
-	if f[entry.Agent] = entry.Presence; entry.Unlisted && entry.Liveness != events.Live {
-		delete(f, entry.Agent)
+func (f fleet) note(presence events.Presence) {
+	if f[presence.Agent] = presence; presence.Unlisted && presence.Liveness != events.Live {
+		delete(f, presence.Agent)
 	}
 }
 
