@@ -155,7 +155,7 @@ func (s *guardedStack) deployAsScheduler(t *testing.T, service *moodyService) {
 	answered(rejections.NextMsg(testenv.Patience))
 	b.submit(api.JSON(api.Add("app-1", api.Service("app"), service.addresses...)))
 	api.Check(t, b.await("app-1"), lbr.Success)
-	if status := answered(b.Request(events.CallsPrefix+"status", []byte("app-1"), testenv.Patience)); !strings.Contains(string(status.Data), `"SUCCESS"`) {
+	if status := answered(b.Request(events.StatusCall, []byte("app-1"), testenv.Patience)); !strings.Contains(string(status.Data), `"SUCCESS"`) {
 		t.Errorf("the status call gave %s", status.Data)
 	}
 	// This is the one call that goes to an agent, and it fails without an answer.
@@ -191,7 +191,7 @@ func (s *guardedStack) misdirectAnswers(t *testing.T) {
 	}
 	for role, question := range map[natsconn.Role]string{
 		natsconn.Agent:     "$JS.API.STREAM.INFO.KV_BALLAST_STATE",
-		natsconn.Scheduler: events.CallsPrefix + "status",
+		natsconn.Scheduler: events.StatusCall,
 		natsconn.Balancer:  "$JS.API.DIRECT.GET.KV_BALLAST_WEIGHTS.$KV.BALLAST_WEIGHTS.app",
 	} {
 		conn := s.as(t, role)

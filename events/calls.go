@@ -2,20 +2,19 @@ package events
 
 import "github.com/ballast-lb/ballast/pkg/lbr"
 
-// CallsPrefix begins the subjects that answer by request and reply.
-const CallsPrefix = "ballast.calls."
+const callsPrefix = "ballast.calls."
 
-// The calls. An id is sent as plain text. An error comes in the headers of NATS's
-// service protocol, under an HTTP status code.
+// The subjects that answer by request and reply. An id is sent as plain text. An error
+// comes in the headers of NATS's service protocol, under an HTTP status code.
 const (
 	// SubmitCall takes a request, as a [Submit] event or as bare JSON, and answers with a [Status].
-	SubmitCall = CallsPrefix + "submit"
+	SubmitCall = callsPrefix + "submit"
 	// StatusCall takes a request's id, and answers with a [Status].
-	StatusCall = CallsPrefix + "status"
+	StatusCall = callsPrefix + "status"
 	// CancelCall takes a request's id, and answers with a [Status].
-	CancelCall = CallsPrefix + "cancel"
+	CancelCall = callsPrefix + "cancel"
 	// StateCall takes a service's id, and answers with a [State].
-	StateCall = CallsPrefix + "state"
+	StateCall = callsPrefix + "state"
 )
 
 // StatusSubjectHeader comes with a call's answer that is not final. It holds the

@@ -15,7 +15,6 @@ const (
 	StatusPrefix   = "ballast.requests.status."
 	CommandsPrefix = "ballast.commands."
 	ReportsPrefix  = "ballast.reports."
-	FilesPrefix    = "ballast.files."
 )
 
 // StatusSubject carries a [Status] for each state change of a service's requests.
@@ -34,7 +33,7 @@ func ReportSubject(agent AgentKey) string {
 }
 
 // FilesSubject takes each [FilesQuery] for a group.
-func FilesSubject(group string) string { return FilesPrefix + Token(group) }
+func FilesSubject(group string) string { return "ballast.files." + Token(group) }
 
 // Token turns an id into one token of a subject or a key. Letters, digits, '-'
 // and '_' stand as they are; any other byte becomes '=' and two hex digits.

@@ -1,5 +1,7 @@
 // Package lbr is the model of a load balancer request (LBR) and its response.
 // Its JSON form is the one that Singularity and Baragon speak.
+//
+// Later releases may add fields to any struct here, so name the fields in a literal.
 package lbr
 
 // Action says what a request does to its service.

@@ -51,7 +51,7 @@ type Upstream struct {
 	RequestID string `json:"requestId,omitempty"`
 	RackID    string `json:"rackId,omitempty"`
 	Group     string `json:"group,omitempty"`
-	// ResolvedAddress is the ip:port of Address, where the caller has looked it up.
+	// ResolvedAddress is the ip:port of Address, if the caller or PreResolveUpstreamDNS has had it looked up.
 	ResolvedAddress string `json:"resolvedUpstream,omitempty"`
 }
 
