@@ -26,7 +26,9 @@ import (
 func (in *Ingest) shortcut(fill func(http.ResponseWriter, *http.Request, *lbr.Request) error) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		request := lbr.Request{ID: rand.Text(), UpstreamUpdateOnly: true}
-		if err := fill(w, r, &request); err != nil {
+		if err := fill(w, r, &request); hasStatus(err, http.StatusRequestEntityTooLarge) {
+			return err
+		} else if err != nil {
 			return refusal(http.StatusBadRequest, err)
 		}
 		state, err := in.readState(r)

@@ -133,6 +133,7 @@ func TestWhatCannotBeStoredUnderAnIDIsAnHTTPError(t *testing.T) {
 	d.Expect(http.StatusBadRequest, "line 2, column 3", http.MethodPost, "/request", []byte("{\n  oops}"))
 	d.Expect(http.StatusBadRequest, "no loadBalancerRequestId", http.MethodPost, "/request", []byte("{}"))
 	d.Expect(http.StatusRequestEntityTooLarge, "4 MiB", http.MethodPost, "/request", make([]byte, limit.BodyBytes+1))
+	d.Expect(http.StatusRequestEntityTooLarge, "4 MiB", http.MethodPost, "/request/upstreams/web", make([]byte, limit.BodyBytes+1))
 	d.Expect(http.StatusBadRequest, "limit is 512", http.MethodDelete, "/request/"+strings.Repeat("x", 5000), nil)
 	d.Expect(http.StatusNotFound, "", http.MethodGet, "/request/"+strings.Repeat("x", 5000), nil)
 	d.Expect(http.StatusBadRequest, "must be a duration", http.MethodPost, "/request?wait=10", api.JSON(api.Add("r", web, "a:1")))

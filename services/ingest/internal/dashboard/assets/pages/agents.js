@@ -34,7 +34,7 @@ function group({ name, target, services, domains, agents }) {
   const live = agents.filter((agent) => agent.liveness === "live").length;
   const about = [
     h("span.name", null, `${plural(services, "service")} on ${domains?.length ? domains.join(", ") : "any host"}`),
-    live < target ? pill("bad", `${count(live)} live, ${count(target)} needed`, "Requests for this group wait") : pill("good", `${count(live)} live`),
+    live < target ? pill("bad", `${count(live)} live, ${count(target)} needed`, live === 0 ? "Requests for this group wait" : "Its requests wait if BALLAST_ENFORCE_TARGET_COUNT is on") : pill("good", `${count(live)} live`),
   ];
   return card(name, about, h("div.even", null, table(columns, agents, (agent) => ({ key: agent.agent.instance }))));
 }
