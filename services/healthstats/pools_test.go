@@ -206,6 +206,7 @@ func TestBadReportsAreExplainedAndWakeNothing(t *testing.T) {
 		`{"upstream":"z:1","outcome":"failure"}`: "no known node",
 		`{"offered":-1}`:                         "offered is not between",
 		`{"specversion":"7"}`:                    "not a valid CloudEvent",
+		`{"specversion":"1.0","data_base64":1}`:  "not a valid CloudEvent",
 		`{"upstream":"a:1","outcome":"success","latencyMs":1e300}`:               "latencyMs",
 		cloudEvent("call", `"subject":"no id"`, failedCall):                      "id",
 		cloudEvent("gossip", `"id":"1"`, failedCall):                             "gossip",

@@ -34,14 +34,24 @@ func (r *report) addTo(evidence *aggregate.Service, now time.Time) error {
 // origin, the stream supplies.
 func readReport(entry store.OutcomeEntry) (report, error) {
 	r := report{from: aggregate.Origin{ID: strconv.FormatUint(entry.Sequence, 10), Time: entry.Stored}}
-	var e event.Event
 	var err error
-	if notEvent := e.UnmarshalJSON(entry.Data); notEvent == nil {
+	if e, notEvent := parseEvent(entry.Data); notEvent == nil {
 		err = r.readEvent(e)
 	} else {
 		err = r.readBare(entry.Data, notEvent)
 	}
 	return r, err
+}
+
+// parseEvent turns into an error the SDK's panic on some malformed events, such as a data_base64 of 1.
+func parseEvent(data []byte) (e event.Event, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("it is malformed: %v", cause)
+		}
+	}()
+	err = e.UnmarshalJSON(data)
+	return e, err
 }
 
 func (r *report) readEvent(e event.Event) error {
