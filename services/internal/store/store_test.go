@@ -10,6 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
 )
@@ -64,5 +65,31 @@ func TestSessionsEndWithAConnectionThatIsClosedForGood(t *testing.T) {
 	})
 	if !errors.Is(err, nats.ErrConnectionClosed) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestASubmissionThatLooksLikeAServersNoticeHoldsUpNoOther(t *testing.T) {
+	t.Parallel()
+	s, err := Open(t.Context(), Options{Conn: natstest.Start(t).Connect(), Service: "test", Log: testenv.Log(t)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, msg := range []*nats.Msg{{Header: nats.Header{"Status": {"503"}}}, {Data: []byte("{}")}} {
+		msg.Subject = events.SubmitSubject
+		if _, err := s.write(t.Context(), msg); err != nil {
+			t.Fatal(err)
+		}
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	defer cancel()
+	taken := make(chan uint64, 2)
+	_ = s.TakeSubmissions(ctx, func(_ context.Context, submission Submission) error {
+		if taken <- submission.Sequence; len(taken) == cap(taken) {
+			cancel()
+		}
+		return nil
+	})
+	if len(taken) != 2 || <-taken != 1 || <-taken != 2 {
+		t.Error("the submissions were not both taken, in order")
 	}
 }

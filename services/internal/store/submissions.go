@@ -43,6 +43,14 @@ func (s *Store) TakeSubmissions(ctx context.Context, handle func(context.Context
 		return fmt.Errorf("read submissions: %w", err)
 	}
 	defer messages.Stop()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		for ctx.Err() == nil {
+			s.takeLookalike(ctx, handle)
+			_ = sleep(ctx, redeliverAfter)
+		}
+	}()
 	for {
 		msg, err := messages.Next(jetstream.NextContext(ctx))
 		if errors.Is(err, jetstream.ErrNoHeartbeat) {
@@ -66,6 +74,20 @@ func (s *Store) TakeSubmissions(ctx context.Context, handle func(context.Context
 		if err := msg.Ack(); err != nil {
 			return err
 		}
+	}
+}
+
+// takeLookalike takes the first submission if it is empty and has a Status header. The
+// client mistakes such a message for a notice from the server, and never hands it over,
+// so it would hold up all others for good. After an error the next call tries again.
+func (s *Store) takeLookalike(ctx context.Context, handle func(context.Context, Submission) error) {
+	info, err := s.submissions.info(ctx)
+	if err != nil || info.State.Msgs == 0 {
+		return
+	}
+	first, err := s.submissions.GetMsg(ctx, info.State.FirstSeq)
+	if err == nil && len(first.Data) == 0 && first.Header.Get("Status") != "" && handle(ctx, Submission{Sequence: first.Sequence}) == nil {
+		_ = s.submissions.DeleteMsg(ctx, first.Sequence)
 	}
 }
 
