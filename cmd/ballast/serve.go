@@ -2,8 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
-	"fmt"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/datadir"
@@ -71,42 +69,4 @@ func (p *process) awaitReady(ctx context.Context) bool {
 		}
 	}
 	return true
-}
-
-const greeting = `
-Ballast is ready.
-
-  API      %[8]s
-  Web UI   %[8]s/ui/
-  Traffic  http://%[2]s (%[3]s)
-  NATS     %[4]s
-  Data     %[5]s
-
-`
-
-const invitation = `Try it. This routes /healthz to Ballast's own API, and calls it through the load balancer:
-
-  curl '%[8]s/request?wait=10s'%[7]s -d '{
-    "loadBalancerRequestId": "hello-1",
-    "loadBalancerService": {"serviceId": "hello", "serviceBasePath": "/healthz", "loadBalancerGroups": [%[6]s]},
-    "addUpstreams": ["%[1]s"]}'
-  curl http://%[2]s/healthz
-
-`
-
-func (p *process) greet(config serveConfig, dataDir string) {
-	natsURL, key := p.natsURL, ""
-	if natsURL == "" {
-		natsURL = "at BALLAST_NATS_URL" // It may hold a password.
-	}
-	if config.Ingest.AuthKey != "" {
-		key = ` -H "Authorization: Bearer $BALLAST_AUTH_KEY"`
-	}
-	group, _ := json.Marshal(p.agent.Group())
-	text := greeting
-	// A load balancer speaks plain HTTP to its upstreams.
-	if p.scheme == "http" {
-		text += invitation
-	}
-	fmt.Fprintf(p.out, text, p.listener.Addr(), config.Agent.ProxyAddr, config.Agent.Driver, natsURL, dataDir, group, key, p.url())
 }

@@ -32,6 +32,7 @@ func (r *run) change(ctx context.Context) error {
 		{bareHAProxy, 1000},
 		{nginxDriver, 1000},
 		{bareNginx, 1000},
+		{bareReload, 1000},
 		{caddy, 10},
 		{caddy, 1000},
 	} {

@@ -32,6 +32,7 @@ var (
 	nginxDriver   = side{name: "nginx", start: rig.Serve("nginx")}
 	bareHAProxy   = side{name: "bare HAProxy", start: (*rig.Lab).HAProxy}
 	bareNginx     = side{name: "bare nginx", start: (*rig.Lab).Nginx}
+	bareReload    = side{name: "bare nginx, with no check", start: (*rig.Lab).UncheckedNginx}
 	caddy         = side{name: "Caddy", start: (*rig.Lab).Caddy, lenient: true}
 )
 

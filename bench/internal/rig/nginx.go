@@ -14,6 +14,15 @@ import (
 // Nginx starts a bare nginx. A change is the least that is safe: it writes one file, has
 // it checked, signals the master, and waits until no earlier worker takes connections.
 func (l *Lab) Nginx(ctx context.Context, setup Setup) (Proxy, error) {
+	return l.nginx(ctx, setup, checkNginx)
+}
+
+// UncheckedNginx leaves out the check, as Ballast does for a change of upstreams alone.
+func (l *Lab) UncheckedNginx(ctx context.Context, setup Setup) (Proxy, error) {
+	return l.nginx(ctx, setup, func(context.Context, *peer) error { return nil })
+}
+
+func (l *Lab) nginx(ctx context.Context, setup Setup, check func(context.Context, *peer) error) (Proxy, error) {
 	setup.Services = slices.Clone(setup.Services)
 	config, err := l.newPeer("nginx.conf", setup)
 	if err != nil {
@@ -28,8 +37,8 @@ func (l *Lab) Nginx(ctx context.Context, setup Setup) (Proxy, error) {
 		if err := config.write(); err != nil {
 			return err
 		}
-		if output, err := exec.CommandContext(ctx, "nginx", append(nginxArgs(config), "-t", "-q")...).CombinedOutput(); err != nil {
-			return fmt.Errorf("nginx -t: %w: %s", err, output)
+		if err := check(ctx, config); err != nil {
+			return err
 		}
 		return reloadNginx(ctx, proxy.Process)
 	}
@@ -38,6 +47,13 @@ func (l *Lab) Nginx(ctx context.Context, setup Setup) (Proxy, error) {
 
 func nginxArgs(config *peer) []string {
 	return []string{"-e", "stderr", "-p", config.dir, "-c", config.path()}
+}
+
+func checkNginx(ctx context.Context, config *peer) error {
+	if output, err := exec.CommandContext(ctx, "nginx", append(nginxArgs(config), "-t", "-q")...).CombinedOutput(); err != nil {
+		return fmt.Errorf("nginx -t: %w: %s", err, output)
+	}
+	return nil
 }
 
 func reloadNginx(ctx context.Context, master *Process) error {
