@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
@@ -32,8 +33,10 @@ func TestABadStartGetsOneClearLine(t *testing.T) {
 	running, taken := start(t, "serve"), backend.Start(t, "squatter").Addr
 	for _, c := range []struct{ verb, settings, want string }{
 		{"serve", "BALLAST_HTTP_ADDR=" + taken, "BALLAST_HTTP_ADDR: listen tcp " + taken + ": bind: address already in use"},
-		{"serve", "BALLAST_NATS_ADDR=" + taken, "address already in use"},
-		{"serve", "BALLAST_PROXY_ADDR=" + taken, "address already in use"},
+		{"serve", "BALLAST_NATS_ADDR=" + taken, "ballast: BALLAST_NATS_ADDR: start NATS: Error listening on port: " + taken},
+		{"nats", "BALLAST_NATS_CLUSTER_ADDR=" + taken + " BALLAST_NATS_ROUTES=" + taken, "ballast: BALLAST_NATS_CLUSTER_ADDR: start NATS"},
+		{"serve", "BALLAST_PROXY_ADDR=" + taken, "ballast: BALLAST_PROXY_ADDR: start the load balancer: listening for traffic: listen tcp " + taken},
+		{"worker", "BALLAST_LOG_LEVEL=loud", "it must be debug, info, warn or error"},
 		{"serve", "BALLAST_DATA_DIR=" + running.dir, "another process is using"},
 		{"agent", "BALLAST_DATA_DIR=" + running.dir, "another process is using"},
 		{"nats", "BALLAST_DATA_DIR=" + running.dir, "another process is using"},
@@ -46,6 +49,18 @@ func TestABadStartGetsOneClearLine(t *testing.T) {
 	} {
 		t.Run(c.verb+" "+strings.Split(c.settings, "=")[0], func(t *testing.T) {
 			prepare(t, c.verb, strings.Fields(c.settings)...).refuses(c.want)
+		})
+	}
+}
+
+func TestAProxysPortInUseGetsOneClearLine(t *testing.T) {
+	t.Parallel()
+	taken := backend.Start(t, "squatter").Addr
+	for _, driver := range []string{"nginx", "haproxy"} {
+		t.Run(driver, func(t *testing.T) {
+			agent := prepare(t, "agent", "BALLAST_DRIVER="+driver, "BALLAST_PROXY_BINARY="+testenv.Program(t, driver),
+				"BALLAST_PROXY_ADDR="+taken, "BALLAST_NATS_URL=nats://"+testenv.FreeAddr(t))
+			agent.refuses("ballast: BALLAST_PROXY_ADDR: ", "Address already in use")
 		})
 	}
 }

@@ -110,7 +110,8 @@ func (p *process) addBroker() error {
 		TLS:       broker.TLS{Cert: config.TLSCert, Key: config.TLSKey, PeerCA: config.CA, ClientCA: config.ClientCA},
 	}, p.log)
 	if err != nil {
-		return err
+		err = settings.Blame(err, "BALLAST_NATS_CLUSTER_ADDR", config.ClusterAddr)
+		return settings.Blame(err, "BALLAST_NATS_ADDR", config.Addr)
 	}
 	p.closers, p.checks = append(p.closers, b.Stop), append(p.checks, b.Ready)
 	p.natsURL, p.natsOptions = b.URL(), b.InProcess()

@@ -69,12 +69,22 @@ func (s Setting) Help() string {
 	return s.Description
 }
 
+// Blame names the setting in an error that mentions its value, on one line. It leaves any other error as it is.
+func Blame(err error, name, value string) error {
+	if value == "" || !strings.Contains(err.Error(), value) {
+		return err
+	}
+	return fmt.Errorf("%s: %s", name, strings.ReplaceAll(err.Error(), "\n", "; "))
+}
+
 func advice(bad *envconfig.ParseError) string {
 	switch bad.TypeName {
 	case "time.Duration":
 		return "it must be a duration, such as 500ms, 30s or 2h"
 	case "int":
 		return "it must be a whole number"
+	case "slog.Level":
+		return "it must be debug, info, warn or error"
 	case "bool":
 		return "it must be true or false"
 	default:

@@ -16,6 +16,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/datadir"
+	"github.com/ballast-lb/ballast/internal/settings"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -71,7 +72,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	}
 	defer dir.Close()
 	if err := a.applier.start(ctx, dir.Path, a.config.Group); err != nil {
-		return err
+		return settings.Blame(err, "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
 	}
 	a.presence = newPresence(a.config, dir.ID, a.applier.lag)
 
