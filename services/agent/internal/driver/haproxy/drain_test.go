@@ -43,11 +43,10 @@ func (r *rig) connect() net.Conn {
 // connectSilently is connect for a client that HAProxy waits for longer than any test does.
 func (r *rig) connectSilently() net.Conn {
 	r.t.Helper()
-	d := r.driver()
-	d.mu.Lock()
-	m := d.proxy.host.(*managed)
-	m.main = strings.ReplaceAll(m.main, "timeout http-request 10s", "timeout http-request 1h")
-	d.mu.Unlock()
+	r.locked(func(d *Driver) {
+		m := d.proxy.host.(*managed)
+		m.main = strings.ReplaceAll(m.main, "timeout http-request 10s", "timeout http-request 1h")
+	})
 	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
 	return r.connect()
 }

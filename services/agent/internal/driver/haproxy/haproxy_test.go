@@ -114,11 +114,17 @@ func (r *rig) killProxy() {
 	}
 }
 
-func (r *rig) masterPID() int {
+// locked runs f while the driver's upkeep is kept out.
+func (r *rig) locked(f func(*Driver)) {
 	d := r.driver()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.proxy.host.(*managed).Process.PID()
+	f(d)
+}
+
+func (r *rig) masterPID() (pid int) {
+	r.locked(func(d *Driver) { pid = d.proxy.host.(*managed).Process.PID() })
+	return pid
 }
 
 // abandon leaves HAProxy as a killed agent would.

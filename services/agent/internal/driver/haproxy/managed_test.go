@@ -195,7 +195,7 @@ func TestTooManyOldWorkersRefuseOnlyAReload(t *testing.T) {
 	t.Parallel()
 	r, a := newRig(t, Config{}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
-	r.driver().room = 1
+	r.locked(func(d *Driver) { d.room = 1 })
 	call := a.Hold(t, r.URL("/app"))
 	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
 

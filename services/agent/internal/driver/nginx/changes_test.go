@@ -171,16 +171,15 @@ func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 
 	// fade leaves the files as they would be had nginx accepted the name earlier.
 	fade := func(then func()) {
-		d := r.Driver.(*Driver)
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		dns.names.Store(unresolvable, true)
-		defer dns.names.Clear()
-		change := driver.Change{Put: all(fading), SkipCheck: true, SkipReload: true}
-		if _, err := d.apply(t.Context(), change, d.renderer.lookUp(t.Context(), change.Put), nil); err != nil {
-			t.Fatal(err)
-		}
-		then()
+		r.locked(func(d *Driver) {
+			dns.names.Store(unresolvable, true)
+			defer dns.names.Clear()
+			change := driver.Change{Put: all(fading), SkipCheck: true, SkipReload: true}
+			if _, err := d.apply(t.Context(), change, d.renderer.lookUp(t.Context(), change.Put), nil); err != nil {
+				t.Fatal(err)
+			}
+			then()
+		})
 	}
 	fade(func() {})
 	r.Put(service("other", "/other", b))

@@ -173,13 +173,13 @@ func TestReloadCommandThatOnlyExitsZeroIsAnError(t *testing.T) {
 	// The timeout must be long for a command that works, and short for a wait that fails.
 	file := r.cfg.Baragon
 	command, timeout := file.ReloadCommand, file.CommandTimeout
-	file.ReloadCommand, file.CommandTimeout = []string{"true"}, time.Second
+	r.locked(func(*Driver) { file.ReloadCommand, file.CommandTimeout = []string{"true"}, time.Second })
 	refusal := r.Refused(driver.Change{Put: all(service("app", "/app", b)), SkipCheck: true})
 	if refusal.Step != driver.StepReload || !strings.Contains(refusal.Error(), "had not replaced its workers") {
 		t.Errorf("got %v", refusal)
 	}
 
-	file.ReloadCommand, file.CommandTimeout = command, timeout
+	r.locked(func(*Driver) { file.ReloadCommand, file.CommandTimeout = command, timeout })
 	r.Put(service("later", "/later", b))
 	r.Expect("/app", "a")
 }

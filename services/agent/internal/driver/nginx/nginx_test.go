@@ -95,6 +95,14 @@ func (r *rig) expectReloads(want int) {
 	}
 }
 
+// locked runs f while the driver's upkeep is kept out.
+func (r *rig) locked(f func(*Driver)) {
+	d := r.Driver.(*Driver)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	f(d)
+}
+
 // master returns the process id of the nginx that the driver runs.
 func (r *rig) master() int {
 	r.t.Helper()

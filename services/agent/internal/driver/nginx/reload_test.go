@@ -27,8 +27,10 @@ func TestReloadWaitsForRoomForItsWorkers(t *testing.T) {
 	r := newRig(t, Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
-	m := r.Driver.(*Driver).server.(*managed)
-	m.room = 2 * m.workers
+	r.locked(func(d *Driver) {
+		m := d.server.(*managed)
+		m.room = 2 * m.workers
+	})
 	call := a.Hold(t, r.URL("/app"))
 	r.Put(service("app", "/app", b))
 

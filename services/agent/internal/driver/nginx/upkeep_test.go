@@ -49,14 +49,11 @@ func TestEditsByHandAreUndone(t *testing.T) {
 	writeFile(t, foreign, "no_such_thing on;")
 
 	// The edit goes live before the driver can see it.
-	func() {
-		d := r.Driver.(*Driver)
-		d.mu.Lock()
-		defer d.mu.Unlock()
+	r.locked(func(*Driver) {
 		writeFile(t, upstream, strings.Replace(original, a.Addr, b.Addr, 1)+"\n")
 		signal(t, r.master(), syscall.SIGHUP)
 		r.awaitAnswers("/app", "b")
-	}()
+	})
 	r.awaitAnswers("/app", "a")
 
 	for _, path := range []string{upstream, filepath.Join(r.Dir, "live", "nginx.conf"), filepath.Join(r.Dir, "staged", "services.conf")} {
@@ -113,13 +110,10 @@ func TestDeadNginxIsRestarted(t *testing.T) {
 
 	// While the port is taken the restart fails, and is tried again.
 	var squatter *backend.Backend
-	func() {
-		d := r.Driver.(*Driver)
-		d.mu.Lock()
-		defer d.mu.Unlock()
+	r.locked(func(d *Driver) {
 		d.server.(*managed).Kill()
 		squatter = backend.StartAt(t, "squatter", r.Addr)
-	}()
+	})
 	r.awaitLogged("cannot start nginx", 1)
 	squatter.Kill()
 	r.awaitLogged("started nginx", 3)
