@@ -215,7 +215,10 @@ func TestAttachingToASystemProxy(t *testing.T) {
 
 func TestAProxyIsKeptAliveInOrderAndAwayFromASickNode(t *testing.T) {
 	t.Parallel()
-	for driver, file := range map[string]string{"nginx": "services.conf", "haproxy": "routes.map"} {
+	for driver, files := range map[string]struct{ lock, routes string }{
+		"nginx":   {"process.lock", "live/services.conf"},
+		"haproxy": {"run/process.lock", "live/routes.map"},
+	} {
 		t.Run(driver, func(t *testing.T) {
 			t.Parallel()
 			service, serve := startMoodyService(t), start(t, "serve", append(useDriver(t, driver), "BALLAST_PROXY_WEIGHTS=true")...)
@@ -234,7 +237,7 @@ func TestAProxyIsKeptAliveInOrderAndAwayFromASickNode(t *testing.T) {
 			}
 
 			dir := filepath.Join(serve.dir, "agent", driver)
-			pid, err := strconv.Atoi(contentOf(t, filepath.Join(dir, "process.lock")))
+			pid, err := strconv.Atoi(contentOf(t, filepath.Join(dir, files.lock)))
 			if err != nil || pid <= 1 {
 				t.Fatalf("the proxy is process %d: %v", pid, err)
 			}
@@ -243,7 +246,7 @@ func TestAProxyIsKeptAliveInOrderAndAwayFromASickNode(t *testing.T) {
 			}
 			serve.awaitLog(driver + " has died")
 			awaitShare(0.2, 0.5)
-			expectRepair(t, filepath.Join(dir, "live", file))
+			expectRepair(t, filepath.Join(dir, files.routes))
 
 			service.bad.Store(true)
 			keepCalling(t, share)

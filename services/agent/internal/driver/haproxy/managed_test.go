@@ -14,6 +14,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -122,12 +123,50 @@ func TestFilesAreRepaired(t *testing.T) {
 	})
 }
 
+// A file that HAProxy cannot parse leaves its master in that file's folder.
+func TestReloadsWorkAfterAFileThatDoesNotParse(t *testing.T) {
+	t.Parallel()
+	r, a, b := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
+	r.Start(drivertest.Service("app", "/app", a))
+	call := a.Hold(t, r.URL("/app"))
+
+	for _, line := range []string{
+		"no-such-keyword",
+		"http-request set-var(txn.x) path,map(missing.map)",
+		`description "unclosed`,
+		`"parsing [a]: failed to apply default-path: Impossible to retrieve startup directory"`,
+	} {
+		bad := withSnippet(drivertest.Service("bad", "/bad", a), line)
+		refusal := r.Refused(driver.Change{Put: []driver.Service{bad}, SkipCheck: true})
+		expectRefusal(t, refusal, driver.StepReload, "bad", "did not load its files")
+	}
+	r.Put(drivertest.Service("other", "/other", b))
+	r.Expect("/other", "b")
+	finish(t, call)
+}
+
+func TestMasterThatLostItsWorkingFolderIsReplaced(t *testing.T) {
+	t.Parallel()
+	r, a := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a")
+	r.Start(drivertest.Service("app", "/app", a))
+	r.abandon() // so that upkeep writes nothing while the folder goes
+	bad := withSnippet(drivertest.Service("bad", "/bad", a), "http-request set-var(txn.x) path,map(missing.map)")
+	refusal := r.Refused(driver.Change{Put: []driver.Service{bad}, SkipCheck: true})
+	expectRefusal(t, refusal, driver.StepReload, "bad", "did not load its files")
+	if err := os.RemoveAll(filepath.Join(r.Dir, fileset.LiveDir)); err != nil {
+		t.Fatal(err)
+	}
+	r.Put(drivertest.Service("other", "/other", backend.Start(t, "b")))
+	r.Expect("/app", "a")
+	r.Expect("/other", "b")
+}
+
 func TestRemovedSocketIsMadeAgain(t *testing.T) {
 	t.Parallel()
 	r, a := newRig(t, Config{}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
 	call := a.Hold(t, r.URL("/app"))
-	if err := os.Remove(filepath.Join(r.Dir, socketName)); err != nil {
+	if err := os.Remove(filepath.Join(r.Dir, runDir, socketName)); err != nil {
 		t.Fatal(err)
 	}
 	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))

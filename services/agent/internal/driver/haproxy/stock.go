@@ -27,7 +27,7 @@ const (
 	// noBackend is where the routes lead of a service whose templates give it none. They answer 503.
 	noBackend = "ballast:none"
 	// successorSocket is where an old worker reaches the current one.
-	successorSocket = "successor.sock"
+	successorSocket = "../" + runDir + "/successor.sock"
 )
 
 // successor is the server that stands for the current worker in an old one.
