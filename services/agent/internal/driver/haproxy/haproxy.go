@@ -103,7 +103,7 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 	if cfg.Dir == "" {
 		return nil, errors.New("the haproxy driver needs a folder of its own")
 	}
-	socket, err := filepath.Abs(cmp.Or(cfg.Socket, filepath.Join(cfg.Dir, runDir, socketName)))
+	socket, err := filepath.Abs(cmp.Or(cfg.Socket, filepath.Join(cfg.Dir, socketFile)))
 	if err != nil {
 		return nil, err
 	}

@@ -22,7 +22,7 @@ const (
 	// runDir is the folder that HAProxy runs in. A file that it cannot parse leaves its master in
 	// the live folder instead, so the two are siblings, and HAProxy's paths lead through their parent.
 	runDir     = "run"
-	socketName = "master.sock"
+	socketFile = runDir + "/master.sock"
 	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
 	loadTimeout = 30 * time.Second
 	// socketPatience is how long HAProxy has to replace a socket that was removed.
@@ -36,8 +36,6 @@ type managed struct {
 	supervise.Keeper
 	log    *slog.Logger
 	binary string
-	// home is the driver's folder.
-	home   string
 	addr   netip.AddrPort
 	master master
 	main   string
@@ -48,7 +46,7 @@ type managed struct {
 func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err error) {
 	m = &managed{
 		Keeper: supervise.Keeper{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir)},
-		home:   cfg.Dir, log: log, master: master, stock: !cfg.Baragon.HasTemplates(),
+		log:    log, master: master, stock: !cfg.Baragon.HasTemplates(),
 	}
 	if m.binary, err = supervise.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
@@ -67,7 +65,7 @@ func (m *managed) open(_ context.Context, outcomes *outcomeLog) (err error) {
 func (m *managed) sharedFiles(sites []*site) fileset.Files { return stockFiles(m.main, sites) }
 
 func (m *managed) Check(ctx context.Context) error {
-	return supervise.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: m.home, Timeout: loadTimeout}.Run(ctx)
+	return supervise.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: filepath.Dir(m.Dir), Timeout: loadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection meets the live files. It starts HAProxy if need be.
@@ -111,7 +109,7 @@ func (m *managed) launch(ctx context.Context) error {
 		return err
 	}
 	// Every path is relative, since a socket's may not be long.
-	argv := []string{m.binary, "-W", "-S", "unix@../" + runDir + "/" + socketName + ",mode,600", "-f", "../" + fileset.LiveDir}
+	argv := []string{m.binary, "-W", "-S", "unix@../" + socketFile + ",mode,600", "-f", "../" + fileset.LiveDir}
 	if err := m.Replace(argv); err != nil {
 		return err
 	}
@@ -153,16 +151,8 @@ func (m *managed) explain(err error) error {
 	return fmt.Errorf("%w: %.4096s", err, cmp.Or(alerts(output), strings.TrimSpace(output), "it gave no reason"))
 }
 
-// lostItsFolder reports whether the master failed because the folder that it is in has been removed.
-// It reads only how the first alert begins, since the rest may quote a service's own text.
-func lostItsFolder(alerts string) bool {
-	_, place, _ := strings.Cut(alerts, "parsing [")
-	_, reason, _ := strings.Cut(place, "]")
-	return strings.HasPrefix(reason, ": failed to apply default-path: Impossible to retrieve startup directory")
-}
-
 func (m *managed) lostSocket() bool {
-	_, err := os.Stat(filepath.Join(m.Dir, socketName))
+	_, err := os.Stat(m.master.path)
 	return errors.Is(err, fs.ErrNotExist)
 }
 

@@ -166,7 +166,7 @@ func TestRemovedSocketIsMadeAgain(t *testing.T) {
 	r, a := newRig(t, Config{}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
 	call := a.Hold(t, r.URL("/app"))
-	if err := os.Remove(filepath.Join(r.Dir, runDir, socketName)); err != nil {
+	if err := os.Remove(filepath.Join(r.Dir, socketFile)); err != nil {
 		t.Fatal(err)
 	}
 	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))

@@ -241,3 +241,11 @@ func alerts(output string) string {
 	}
 	return strings.Join(lines, "\n")
 }
+
+// lostItsFolder reports whether the master failed because the folder that it is in has been removed.
+// It reads only how the first alert begins, since the rest may quote a service's own text.
+func lostItsFolder(failure string) bool {
+	_, place, _ := strings.Cut(failure, "parsing [")
+	_, reason, _ := strings.Cut(place, "]")
+	return strings.HasPrefix(reason, ": failed to apply default-path: Impossible to retrieve startup directory")
+}
