@@ -9,16 +9,16 @@ package balancer
 import (
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/balance"
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
 
 var (
 	// ErrNoNodes means that the balancer has no node to pick. Nothing was sent.
-	ErrNoNodes = balance.ErrNoNodes
+	ErrNoNodes = picker.ErrNoNodes
 	// ErrOverloaded means that every node is at its limit, or that the fleet as
 	// a whole is. Nothing was sent, and trying again at once only adds to the load.
-	ErrOverloaded = balance.ErrOverloaded
+	ErrOverloaded = picker.ErrOverloaded
 )
 
 // Config sets up a [Balancer]. The zero value is ready to use.
@@ -36,16 +36,16 @@ type Config struct {
 // It is safe for concurrent use, starts no goroutine and needs no closing.
 type Balancer struct{ handle }
 
-type handle = balance.Handle
+type handle = picker.Handle
 
 // New returns a balancer over the given nodes. For a [Transport] each is a
 // host:port. Otherwise any string will do.
 func New(nodes []string, cfg Config) *Balancer {
-	engine := balance.New(nodes, balance.Config{Policy: health.Policy(cfg.Policy), Timeout: cfg.Timeout})
-	return &Balancer{balance.NewHandle(engine)}
+	engine := picker.New(nodes, picker.Config{Policy: health.Policy(cfg.Policy), Timeout: cfg.Timeout})
+	return &Balancer{picker.NewHandle(engine)}
 }
 
-func (b *Balancer) engine() *balance.Balancer { return balance.Open(b.handle) }
+func (b *Balancer) engine() *picker.Balancer { return picker.Open(b.handle) }
 
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
 // and one that is repeated counts once. A removed node is not picked again, and
@@ -61,7 +61,7 @@ func (b *Balancer) Pick() (Call, error) {
 
 // Call is one call to a node. It must not be copied once in use, nor used by
 // two goroutines at once.
-type Call struct{ call balance.Call }
+type Call struct{ call picker.Call }
 
 // Node returns the node to call.
 func (c *Call) Node() string { return c.call.Node() }

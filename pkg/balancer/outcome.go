@@ -6,7 +6,7 @@ import (
 	"net"
 	"net/http"
 
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
 // Outcome is how a call ended, as far as its node is concerned.

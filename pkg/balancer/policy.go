@@ -1,6 +1,6 @@
 package balancer
 
-import "github.com/ballast-lb/ballast/internal/health"
+import "github.com/ballast-lb/ballast/internal/lb/health"
 
 // Policy is a way to judge nodes. In text it is "adaptive", "essay" or "essay2019".
 type Policy uint8

@@ -5,7 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ballast-lb/ballast/internal/aggregate"
+	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/services/internal/metrics"
 )
 

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/aggregate"
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/aggregate"
+	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/time/rate"
 
-	"github.com/ballast-lb/ballast/internal/aggregate"
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/aggregate"
+	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )

@@ -19,8 +19,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/balance"
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/lb/picker"
 	"github.com/ballast-lb/ballast/internal/limit"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 )
@@ -29,7 +29,7 @@ import (
 type Member struct {
 	conn      *nats.Conn
 	serviceID string
-	balancer  *balance.Balancer
+	balancer  *picker.Balancer
 	// source is the member's name in its reports.
 	source  string
 	watcher *watcher
@@ -51,7 +51,7 @@ func Join(conn *nats.Conn, serviceID string, b *balancer.Balancer) (*Member, err
 	if serviceID == "" || len(serviceID) > limit.IDBytes {
 		return nil, fmt.Errorf("fleet: a service id has 1 to %d bytes, not %d", limit.IDBytes, len(serviceID))
 	}
-	engine := balance.Open(b)
+	engine := picker.Open(b)
 	w, err := watch(conn, serviceID, engine)
 	if err != nil {
 		return nil, fmt.Errorf("fleet: subscribe to the weights of %q: %w", serviceID, err)

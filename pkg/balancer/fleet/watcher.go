@@ -8,8 +8,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/balance"
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
 
 // longestReadPause bounds how long a lost message can hide a change of nodes.
@@ -23,7 +23,7 @@ const longestReadPause = 30 * time.Second
 type watcher struct {
 	conn      *nats.Conn
 	serviceID string
-	balancer  *balance.Balancer
+	balancer  *picker.Balancer
 	// A request on readSubject is answered on the subject of answers.
 	readSubject      string
 	updates, answers *nats.Subscription
@@ -41,7 +41,7 @@ type watcher struct {
 	store   string    // the one that last named a node; empty until then
 }
 
-func watch(conn *nats.Conn, serviceID string, b *balance.Balancer) (*watcher, error) {
+func watch(conn *nats.Conn, serviceID string, b *picker.Balancer) (*watcher, error) {
 	const directGet = jetstream.DefaultAPIPrefix + "DIRECT.GET.KV_" + events.WeightsBucket + ".$KV." + events.WeightsBucket + "."
 	w := &watcher{conn: conn, serviceID: serviceID, balancer: b, readSubject: directGet + events.Token(serviceID), informed: make(chan struct{})}
 	var err error

@@ -7,8 +7,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/balance"
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
 
 func message(t *testing.T, stored time.Time, weights events.Weights) *nats.Msg {
@@ -21,7 +21,7 @@ func message(t *testing.T, stored time.Time, weights events.Weights) *nats.Msg {
 }
 
 func TestWhatChangesTheNodes(t *testing.T) {
-	w := &watcher{balancer: balance.New([]string{"seed"}, balance.Config{}), informed: make(chan struct{})}
+	w := &watcher{balancer: picker.New([]string{"seed"}, picker.Config{}), informed: make(chan struct{})}
 	start := time.Now()
 	says := func(second int, store string, nodes ...string) *nats.Msg {
 		weights := events.Weights{Store: store}
@@ -63,7 +63,7 @@ func TestStaleWeightsGiveOnlyTheirNodes(t *testing.T) {
 	skewed := events.Weights{Store: "first", Nodes: []events.NodeWeight{{Upstream: "shunned"}, {Upstream: "favored", Weight: 1}}}
 	callsToShunned := func(age time.Duration) (calls int) {
 		stopped := func() time.Duration { return 0 }
-		w := &watcher{balancer: balance.New(nil, balance.Config{Clock: stopped}), informed: make(chan struct{})}
+		w := &watcher{balancer: picker.New(nil, picker.Config{Clock: stopped}), informed: make(chan struct{})}
 		w.takeAnswer(message(t, time.Now().Add(-age), skewed))
 		for range 1000 {
 			call, _ := w.balancer.Pick()

@@ -7,7 +7,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
 // upload is a request's body on its way to the node.

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/balance"
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
 
 var errNoRetry = errors.New("the call may try no other node")
@@ -18,10 +18,10 @@ var errNoRetry = errors.New("the call may try no other node")
 // does what it has learned.
 type chooser struct {
 	serviceID string
-	config    balance.Config
+	config    picker.Config
 
 	// engine is nil until it is first needed, since it takes more memory than all else that is kept of a service.
-	engine atomic.Pointer[balance.Balancer]
+	engine atomic.Pointer[picker.Balancer]
 	// mu guards names, and the making of engine.
 	mu    sync.Mutex
 	names []string
@@ -34,7 +34,7 @@ type chooser struct {
 
 // newChooser returns a chooser with no nodes yet.
 func newChooser(serviceID string, policy health.Policy, readTimeout time.Duration) *chooser {
-	return &chooser{serviceID: serviceID, config: balance.Config{Policy: policy, Timeout: readTimeout}}
+	return &chooser{serviceID: serviceID, config: picker.Config{Policy: policy, Timeout: readTimeout}}
 }
 
 func (c *chooser) setNodes(names []string) {
@@ -46,14 +46,14 @@ func (c *chooser) setNodes(names []string) {
 	}
 }
 
-func (c *chooser) balancer() *balance.Balancer {
+func (c *chooser) balancer() *picker.Balancer {
 	if engine := c.engine.Load(); engine != nil {
 		return engine
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.engine.Load() == nil {
-		c.engine.Store(balance.New(c.names, c.config))
+		c.engine.Store(picker.New(c.names, c.config))
 	}
 	return c.engine.Load()
 }
@@ -114,7 +114,7 @@ func (cs *callees) summarize() map[string]events.Outcomes {
 type pick struct {
 	mu      sync.Mutex
 	chooser *chooser // nil unless the pick is open
-	call    balance.Call
+	call    picker.Call
 }
 
 // next chooses a node and returns its name. If the pick is open, its present

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/health"
+	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
 )
 
