@@ -10,7 +10,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/platform/settings"
 )
 
 type exposureConfig struct {

@@ -11,9 +11,9 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/internal/broker"
-	"github.com/ballast-lb/ballast/internal/datadir"
-	"github.com/ballast-lb/ballast/internal/natsconn"
-	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/platform/datadir"
+	"github.com/ballast-lb/ballast/internal/platform/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/settings"
 )
 
 type brokerConfig struct {

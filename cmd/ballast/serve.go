@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/datadir"
-	"github.com/ballast-lb/ballast/internal/natsconn"
-	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/platform/datadir"
+	"github.com/ballast-lb/ballast/internal/platform/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/ingest"
 )

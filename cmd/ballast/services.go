@@ -9,8 +9,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ballast-lb/ballast/internal/natsconn"
-	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/platform/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/healthstats"
 	"github.com/ballast-lb/ballast/services/ingest"

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/ballast-lb/ballast/cmd/ballast/internal/cli"
-	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
 

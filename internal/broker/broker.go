@@ -14,7 +14,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 
-	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 )
 
 const (

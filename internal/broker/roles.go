@@ -8,7 +8,7 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 
-	"github.com/ballast-lb/ballast/internal/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/natsconn"
 )
 
 //go:embed accounts.conf

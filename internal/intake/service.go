@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
-	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/internal/broker"
-	"github.com/ballast-lb/ballast/internal/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/natsconn"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/ingest"
 	"github.com/ballast-lb/ballast/services/worker"

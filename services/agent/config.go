@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
-	"github.com/ballast-lb/ballast/internal/limit"
-	"github.com/ballast-lb/ballast/internal/settings"
+	"github.com/ballast-lb/ballast/internal/platform/settings"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"

@@ -23,7 +23,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/migrate"
-	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/schemas"
@@ -164,7 +164,7 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 		}
 		return &jsonschema.Schema{Type: "string", Enum: enums[t]}
 	}
-	for _, dir := range []string{"events", "pkg/lbr", "internal/migrate", "internal/plan", "services/internal/record"} {
+	for _, dir := range []string{"events", "pkg/lbr", "internal/migrate", "internal/request/plan", "services/internal/record"} {
 		if err := g.AddGoComments("github.com/ballast-lb/ballast", dir); err != nil {
 			t.Fatal(err)
 		}

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/ballast-lb/ballast/internal/limit"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 

@@ -9,7 +9,7 @@ import (
 	"net/http"
 
 	"github.com/ballast-lb/ballast/internal/migrate"
-	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 

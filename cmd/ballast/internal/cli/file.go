@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/internal/intake"
-	"github.com/ballast-lb/ballast/internal/textfile"
+	"github.com/ballast-lb/ballast/internal/platform/textfile"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 

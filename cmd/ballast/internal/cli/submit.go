@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/limit"
-	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/internal/request/limit"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 

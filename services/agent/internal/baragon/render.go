@@ -8,7 +8,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/textfile"
+	"github.com/ballast-lb/ballast/internal/platform/textfile"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
-	"github.com/ballast-lb/ballast/internal/limit"
-	"github.com/ballast-lb/ballast/internal/plan"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
+	"github.com/ballast-lb/ballast/internal/request/limit"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 

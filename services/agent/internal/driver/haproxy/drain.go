@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
 )
 

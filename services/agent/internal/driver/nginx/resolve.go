@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"

@@ -3,7 +3,7 @@ package portable
 import (
 	"fmt"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/hostport"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 )
 
 // Full is the weight of a service's best node, and of every node when the split is even.

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ballast-lb/ballast/internal/hostport"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 )
 
 const refused = ""

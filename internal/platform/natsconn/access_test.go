@@ -12,7 +12,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nkeys"
 
-	"github.com/ballast-lb/ballast/internal/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/natsconn"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
 )
