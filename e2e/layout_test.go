@@ -13,15 +13,15 @@ func TestImportsRunOneWay(t *testing.T) {
 	const module = "github.com/ballast-lb/ballast/"
 	const server, client = "github.com/nats-io/nats-server/", "github.com/nats-io/nats.go"
 	forbidden := map[string][]string{
-		"pkg/":                             {server, "services/"},
-		"events":                           {server, client, "services/"},
-		"services/":                        {server, "internal/testenv"},
-		"services/ingest":                  {"services/worker", "services/agent", "services/healthstats"},
-		"services/worker":                  {"services/ingest", "services/agent", "services/healthstats"},
-		"services/agent":                   {"services/ingest", "services/worker", "services/healthstats"},
-		"services/healthstats":             {"services/ingest", "services/worker", "services/agent"},
-		"services/worker/internal/machine": {client},
-		"services/agent/internal/converge": {client},
+		"pkg/":                              {server, "services/"},
+		"events":                            {server, client, "services/"},
+		"services/":                         {server, "internal/testenv"},
+		"services/ingest":                   {"services/worker", "services/agent", "services/healthstats"},
+		"services/worker":                   {"services/ingest", "services/agent", "services/healthstats"},
+		"services/agent":                    {"services/ingest", "services/worker", "services/healthstats"},
+		"services/healthstats":              {"services/ingest", "services/worker", "services/agent"},
+		"services/worker/internal/machine":  {client},
+		"services/agent/internal/reconcile": {client},
 	}
 	list := exec.CommandContext(t.Context(), "go", "list", "-f", `{{.ImportPath}} {{join .Deps " "}}`, "./...")
 	list.Dir = testenv.Root()

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/services/agent/internal/converge"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/journal"
+	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
 )
 
 const (
@@ -27,7 +27,7 @@ var (
 	errStopping    = errors.New("the agent is stopping")
 )
 
-// applier carries out what package converge decides. One goroutine does it all,
+// applier carries out what package reconcile decides. One goroutine does it all,
 // so whatever comes in during an apply shares the next one.
 type applier struct {
 	driver driver.Driver
@@ -37,8 +37,8 @@ type applier struct {
 	lag    *lag
 
 	// inbox brings work to the goroutine that may touch the fields below it.
-	inbox   chan func(*converge.State)
-	state   *converge.State
+	inbox   chan func(*reconcile.State)
+	state   *reconcile.State
 	journal *journal.Journal
 	store   string
 	send    func(events.Report)
@@ -53,7 +53,7 @@ type applier struct {
 }
 
 func newApplier(d driver.Driver, log *slog.Logger, meters *meters) *applier {
-	a := &applier{driver: d, log: log, meters: meters, lag: newLag(), inbox: make(chan func(*converge.State), inboxSize), send: func(events.Report) {}}
+	a := &applier{driver: d, log: log, meters: meters, lag: newLag(), inbox: make(chan func(*reconcile.State), inboxSize), send: func(events.Report) {}}
 	a.unfit.Store(&errNeverSynced)
 	return a
 }
@@ -67,7 +67,7 @@ func (a *applier) start(ctx context.Context, dir, group string) error {
 	if a.journal, kept, err = journal.Open(dir); err != nil {
 		return err
 	}
-	a.state, a.store, a.synced = converge.New(group, kept.Services), kept.Store, kept.Store != ""
+	a.state, a.store, a.synced = reconcile.New(group, kept.Services), kept.Store, kept.Store != ""
 	refused, err := a.driver.Start(ctx, a.state.Services())
 	if err != nil {
 		return fmt.Errorf("start the load balancer: %w", err)
@@ -140,7 +140,7 @@ func (a *applier) advance(ctx context.Context) {
 	a.judgeFitness()
 }
 
-func (a *applier) watch(ctx context.Context, drain converge.Drain) {
+func (a *applier) watch(ctx context.Context, drain reconcile.Drain) {
 	drained := a.driver.Drained(ctx, drain.Address)
 	select {
 	case <-drained:
@@ -151,7 +151,7 @@ func (a *applier) watch(ctx context.Context, drain converge.Drain) {
 	a.watchers.Go(func() {
 		select {
 		case <-drained:
-			a.post(ctx, func(state *converge.State) { state.Drained(drain) })
+			a.post(ctx, func(state *reconcile.State) { state.Drained(drain) })
 		case <-ctx.Done():
 		}
 	})
@@ -185,7 +185,7 @@ func (a *applier) judgeFitness() {
 }
 
 // post hands work to the applier, unless ctx ends first.
-func (a *applier) post(ctx context.Context, work func(*converge.State)) {
+func (a *applier) post(ctx context.Context, work func(*reconcile.State)) {
 	select {
 	case a.inbox <- work:
 	case <-ctx.Done():
@@ -195,7 +195,7 @@ func (a *applier) post(ctx context.Context, work func(*converge.State)) {
 // command hands the applier a command, unless ctx ends first.
 func (a *applier) command(ctx context.Context, command events.Command) {
 	a.lag.hear(time.Now(), command.ServiceID)
-	a.post(ctx, func(state *converge.State) {
+	a.post(ctx, func(state *reconcile.State) {
 		a.lag.read(command.ServiceID)
 		state.Command(command)
 	})
@@ -207,7 +207,7 @@ func (a *applier) command(ctx context.Context, command events.Command) {
 // settle returns once the driver has had every change that was posted.
 func (a *applier) settle(ctx context.Context) error {
 	done := make(chan struct{})
-	a.post(ctx, func(*converge.State) { a.settling = append(a.settling, done) })
+	a.post(ctx, func(*reconcile.State) { a.settling = append(a.settling, done) })
 	select {
 	case <-done:
 		return nil

@@ -9,9 +9,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/services/agent/internal/adapt"
-	"github.com/ballast-lb/ballast/services/agent/internal/converge"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
+	"github.com/ballast-lb/ballast/services/agent/internal/weightsync"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -49,11 +49,13 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 
 		tasks.Go(func() error {
 			return commits.Run(ctx, func(entry store.ServiceEntry) {
-				a.applier.post(ctx, func(state *converge.State) { state.Commit(entry.Target()) })
+				a.applier.post(ctx, func(state *reconcile.State) { state.Commit(entry.Target()) })
 			})
 		})
 		if adaptive, ok := a.driver.(driver.Adaptive); ok && (a.config.Driver == "builtin" || a.config.ProxyWeights) {
-			tasks.Go(func() error { return adapt.Run(ctx, s, a.presence.key.Instance, adaptive, a.meters.weightsAge.Set) })
+			tasks.Go(func() error {
+				return weightsync.Run(ctx, s, a.presence.key.Instance, adaptive, a.meters.weightsAge.Set)
+			})
 		}
 		return commands.Run(ctx, onCommand)
 	})

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/services/agent/internal/converge"
+	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
 )
 
 // snapshot is a store's committed states, as they stood when a session began.
@@ -20,7 +20,7 @@ type snapshot struct {
 // connect has the applier follow a store, unless that could drop what it serves by accident.
 func (a *applier) connect(ctx context.Context, from snapshot) error {
 	verdict := make(chan error, 1)
-	a.post(ctx, func(*converge.State) { verdict <- a.take(from) })
+	a.post(ctx, func(*reconcile.State) { verdict <- a.take(from) })
 	select {
 	case err := <-verdict:
 		return err

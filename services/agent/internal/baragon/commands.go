@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 // Commands is a proxy that someone else runs, known only by the file's two commands. It is a [fileset.Proxy].
@@ -38,12 +38,12 @@ func (c Commands) Timeout() time.Duration { return c.file.CommandTimeout }
 
 // Check runs the check command.
 func (c Commands) Check(ctx context.Context) error {
-	return supervise.Command{Argv: c.file.CheckCommand, Timeout: c.Timeout()}.Run(ctx)
+	return process.Command{Argv: c.file.CheckCommand, Timeout: c.Timeout()}.Run(ctx)
 }
 
 // Reload lets the command finish even if ctx ends. One that fails may still have reached the proxy.
 func (c Commands) Reload(ctx context.Context) error {
-	reload := supervise.Command{Argv: c.file.ReloadCommand, Timeout: c.Timeout()}
+	reload := process.Command{Argv: c.file.ReloadCommand, Timeout: c.Timeout()}
 	if err := reload.Run(context.WithoutCancel(ctx)); err != nil {
 		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/platform/textfile"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 

@@ -20,7 +20,7 @@ import (
 
 	"github.com/google/renameio/v2"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/converge"
+	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
 )
 
 const (
@@ -30,16 +30,16 @@ const (
 )
 
 type line struct {
-	Format   int               `json:"format,omitempty"`
-	Store    string            `json:"store,omitempty"`
-	Services []converge.Served `json:"services,omitempty"`
+	Format   int                `json:"format,omitempty"`
+	Store    string             `json:"store,omitempty"`
+	Services []reconcile.Served `json:"services,omitempty"`
 }
 
 // Contents is all that a journal holds.
 type Contents struct {
 	// Store is the id of the store that the services came from. It is empty before the first sync.
 	Store    string
-	Services []converge.Served
+	Services []reconcile.Served
 }
 
 // Journal is a journal file. It is not safe for concurrent use.
@@ -70,7 +70,7 @@ func Open(dir string) (*Journal, Contents, error) {
 func parse(data []byte) (contents Contents, err error) {
 	const remedy = "move the file away, and the agent fills it again from the store"
 	lines := slices.Collect(bytes.Lines(data))
-	services := map[string]converge.Served{}
+	services := map[string]reconcile.Served{}
 	for i, text := range lines {
 		var l line
 		switch err := json.Unmarshal(text, &l); {
@@ -100,7 +100,7 @@ func parse(data []byte) (contents Contents, err error) {
 }
 
 // Append returns once the services are on disk. It calls all if it rewrites the file instead.
-func (j *Journal) Append(services []converge.Served, all func() Contents) error {
+func (j *Journal) Append(services []reconcile.Served, all func() Contents) error {
 	if j.file == nil || j.size > j.limit {
 		return j.Rewrite(all())
 	}

@@ -10,26 +10,26 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/converge"
+	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
 )
 
-func served(id, note string) converge.Served {
+func served(id, note string) reconcile.Served {
 	state := &events.Desired{ServiceState: lbr.ServiceState{Service: lbr.Service{ID: id, Owners: []string{note}}}}
-	return converge.Served{Target: events.Target{ServiceID: id, State: state}}
+	return reconcile.Served{Target: events.Target{ServiceID: id, State: state}}
 }
 
-func gone(id string, leaving ...string) converge.Served {
-	return converge.Served{Target: events.Target{ServiceID: id}, Leaving: leaving}
+func gone(id string, leaving ...string) reconcile.Served {
+	return reconcile.Served{Target: events.Target{ServiceID: id}, Leaving: leaving}
 }
 
 // written returns a journal that holds a and b, and then has had these changes.
-func written(t *testing.T, changes ...[]converge.Served) (dir string, j *Journal) {
+func written(t *testing.T, changes ...[]reconcile.Served) (dir string, j *Journal) {
 	t.Helper()
 	dir = t.TempDir()
 	j, _, err := Open(dir)
 	if err == nil {
 		t.Cleanup(j.Close)
-		err = j.Rewrite(Contents{Store: "store", Services: []converge.Served{served("a", "1"), served("b", "1")}})
+		err = j.Rewrite(Contents{Store: "store", Services: []reconcile.Served{served("a", "1"), served("b", "1")}})
 	}
 	for _, change := range changes {
 		if err == nil {
@@ -42,7 +42,7 @@ func written(t *testing.T, changes ...[]converge.Served) (dir string, j *Journal
 	return dir, j
 }
 
-func expect(t *testing.T, dir string, services ...converge.Served) {
+func expect(t *testing.T, dir string, services ...reconcile.Served) {
 	t.Helper()
 	_, got, err := Open(dir)
 	if diff := cmp.Diff(Contents{Store: "store", Services: services}, got); err != nil || diff != "" {
@@ -51,12 +51,12 @@ func expect(t *testing.T, dir string, services ...converge.Served) {
 }
 
 func TestLaterLinesWin(t *testing.T) {
-	dir, _ := written(t, []converge.Served{served("c", "1"), gone("a")}, []converge.Served{served("c", "2"), gone("b", "x:1")})
+	dir, _ := written(t, []reconcile.Served{served("c", "1"), gone("a")}, []reconcile.Served{served("c", "2"), gone("b", "x:1")})
 	expect(t, dir, gone("b", "x:1"), served("c", "2"))
 }
 
 func TestATornLastLineIsDroppedWhole(t *testing.T) {
-	dir, j := written(t, []converge.Served{served("c", "1"), gone("a")})
+	dir, j := written(t, []reconcile.Served{served("c", "1"), gone("a")})
 	data, _ := os.ReadFile(j.path)
 	for end := strings.IndexByte(string(data), '\n') + 1; end < len(data)-1; end += 7 {
 		_ = os.WriteFile(j.path, data[:end], 0o600)
@@ -66,7 +66,7 @@ func TestATornLastLineIsDroppedWhole(t *testing.T) {
 	// The next write must not land behind the torn part.
 	j, _, _ = Open(dir)
 	defer j.Close()
-	all := func() Contents { return Contents{Store: "store", Services: []converge.Served{served("d", "1")}} }
+	all := func() Contents { return Contents{Store: "store", Services: []reconcile.Served{served("d", "1")}} }
 	if err := j.Append(all().Services, all); err != nil {
 		t.Fatal(err)
 	}
@@ -92,7 +92,7 @@ func TestTheFileStaysBounded(t *testing.T) {
 	dir, j := written(t)
 	large := served("a", strings.Repeat("x", slack/10))
 	for range 50 {
-		if err := j.Append([]converge.Served{large}, func() Contents { return Contents{"store", []converge.Served{large}} }); err != nil {
+		if err := j.Append([]reconcile.Served{large}, func() Contents { return Contents{"store", []reconcile.Served{large}} }); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 // Resolver looks up host names, as [net.Resolver] does.

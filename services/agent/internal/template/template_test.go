@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 type nameServer map[string][]string

@@ -16,7 +16,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 const driverName = "builtin"
@@ -113,7 +113,7 @@ func warningsFor(change driver.Change) driver.Warnings {
 	const reloadNotSkipped = "noReload has no effect on the builtin driver, so the change is live"
 	warnings := driver.Warnings{}
 	for _, service := range change.Put {
-		clauses := portable.IgnoredOptions(service.Definition.Options, driverName)
+		clauses := options.IgnoredOptions(service.Definition.Options, driverName)
 		if change.SkipReload {
 			clauses = append(clauses, reloadNotSkipped)
 		}

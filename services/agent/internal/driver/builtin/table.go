@@ -11,7 +11,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 var errNoRoute = errors.New("no service has this route")
@@ -35,7 +35,7 @@ type table struct {
 type service struct {
 	id       string
 	routes   []driver.Route
-	timeouts portable.Timeouts
+	timeouts options.Timeouts
 	nodes    map[string]*node // by address
 	// named holds the same nodes as the balancer and health-stats know them: by
 	// the address as the service first lists it.
@@ -117,11 +117,11 @@ func (t *table) apply(put []driver.Service, remove []string) error {
 // build makes the next version of a service, and changes nothing.
 func (t *table) build(spec driver.Service) (*service, error) {
 	id := spec.Definition.ID
-	timeouts, err := portable.ReadTimeouts(spec.Definition, driverName)
+	timeouts, err := options.ReadTimeouts(spec.Definition, driverName)
 	if err != nil {
 		return nil, err
 	}
-	wanted, err := portable.Nodes(spec.Upstreams)
+	wanted, err := options.Nodes(spec.Upstreams)
 	if err != nil {
 		return nil, driver.RenderError(id, err)
 	}

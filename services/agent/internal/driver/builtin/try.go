@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 const (
@@ -37,7 +37,7 @@ type try struct {
 	node     *node
 	pick     *pick
 	pool     *pool
-	timeouts portable.Timeouts
+	timeouts options.Timeouts
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
 
@@ -57,7 +57,7 @@ type try struct {
 	received bool
 }
 
-func newTry(ctx context.Context, node *node, timeouts portable.Timeouts, p *pick, pool *pool) *try {
+func newTry(ctx context.Context, node *node, timeouts options.Timeouts, p *pick, pool *pool) *try {
 	t := &try{node: node, pick: p, pool: pool, timeouts: timeouts}
 	t.ctx, t.cancel = context.WithCancelCause(ctx)
 	return t

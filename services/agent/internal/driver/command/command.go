@@ -14,8 +14,8 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -90,7 +90,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 		return nil, err
 	}
 	maps.DeleteFunc(d.rendered, func(id string, _ baragon.Rendering) bool { return refused[id] != nil })
-	d.stopRepair = supervise.Every(cmp.Or(d.cfg.RepairInterval, fileset.RepairInterval), d.repair)
+	d.stopRepair = process.Every(cmp.Or(d.cfg.RepairInterval, fileset.RepairInterval), d.repair)
 	return refused, nil
 }
 

@@ -16,7 +16,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 // proxyScript plays a proxy. Its check refuses a file that says "invalid". Its
@@ -176,7 +176,7 @@ func TestCommandIsKilledAtItsTimeout(t *testing.T) {
 		t.Fatal(err)
 	}
 	testenv.Eventually(t, func() error {
-		if title := supervise.Title(child); title != "" {
+		if title := process.Title(child); title != "" {
 			return fmt.Errorf("the command's child %q lives on", title)
 		}
 		return nil

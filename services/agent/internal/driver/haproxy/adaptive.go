@@ -8,7 +8,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 // weightsInterval is how soon expired weights are noticed, and failed ones are tried again.

@@ -8,8 +8,8 @@ import (
 	"maps"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 )
 
 // Apply implements [driver.Driver].
@@ -165,7 +165,7 @@ func (d *Driver) keep(id string, s *site) {
 
 // commit takes note of a change that the files now hold.
 func (d *Driver) commit(ctx context.Context, changed sites) {
-	lost := pin.Endpoints{}
+	lost := resolve.Endpoints{}
 	for id, s := range changed {
 		d.sites[id].addLost(lost, s)
 		if d.keep(id, s); s == nil {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
 
 // masterPatience allows for a master that is busy with someone else's reload.

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/request/hostport"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 )
 
 // HAProxy gives no notice of a call's end, so it is asked: often while someone waits, and otherwise now and then.
@@ -41,7 +41,7 @@ type drains struct {
 	// inherited is the part that an earlier agent removed. It is nil until HAProxy has first answered.
 	inherited endpointSet
 	// former holds the pending endpoints of each address.
-	former pin.Endpoints
+	former resolve.Endpoints
 	// watchers holds the address that each channel waits for.
 	watchers map[chan struct{}]string
 }
@@ -49,12 +49,12 @@ type drains struct {
 func newDrains(ask func(context.Context) (endpointSet, error), log *slog.Logger) *drains {
 	return &drains{
 		ask: ask, log: log, wake: make(chan struct{}, 1),
-		pending: endpointSet{}, unloaded: endpointSet{}, former: pin.Endpoints{}, watchers: map[chan struct{}]string{},
+		pending: endpointSet{}, unloaded: endpointSet{}, former: resolve.Endpoints{}, watchers: map[chan struct{}]string{},
 	}
 }
 
 // changed takes note of the endpoints that a change removed, and of whether all changes so far are live.
-func (d *drains) changed(ctx context.Context, removed pin.Endpoints, live bool) {
+func (d *drains) changed(ctx context.Context, removed resolve.Endpoints, live bool) {
 	d.surveying.Lock()
 	defer d.surveying.Unlock()
 	d.mu.Lock()

@@ -17,10 +17,10 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -80,7 +80,7 @@ type Driver struct {
 
 	stopLoops context.CancelFunc
 	loops     sync.WaitGroup
-	pulse     supervise.Pulse
+	pulse     process.Pulse
 
 	// mu keeps upkeep, weights and changes apart.
 	mu    sync.Mutex
@@ -226,7 +226,7 @@ func (d *Driver) Stop(ctx context.Context) error {
 }
 
 // renderAll returns the sites of the services that can be rendered, and the errors of the rest.
-func (d *Driver) renderAll(ctx context.Context, services []driver.Service, answers pin.Answers) (rendered sites, refused map[string]error) {
+func (d *Driver) renderAll(ctx context.Context, services []driver.Service, answers resolve.Answers) (rendered sites, refused map[string]error) {
 	rendered, refused = sites{}, map[string]error{}
 	for _, service := range services {
 		id := service.Definition.ID

@@ -17,7 +17,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
 
 func TestMain(m *testing.M) { drivertest.Main(m, 4) }

@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 const (
@@ -33,7 +33,7 @@ const (
 
 // managed is an HAProxy that the driver runs.
 type managed struct {
-	supervise.Keeper
+	process.Keeper
 	log    *slog.Logger
 	binary string
 	addr   netip.AddrPort
@@ -45,13 +45,13 @@ type managed struct {
 
 func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err error) {
 	m = &managed{
-		Keeper: supervise.Keeper{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir)},
+		Keeper: process.Keeper{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir)},
 		log:    log, master: master, stock: !cfg.Baragon.HasTemplates(),
 	}
-	if m.binary, err = supervise.FindProgram("haproxy", cfg.Binary); err != nil {
+	if m.binary, err = process.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
 	}
-	m.addr, err = supervise.ListenAddr("haproxy", cfg.Addr)
+	m.addr, err = process.ListenAddr("haproxy", cfg.Addr)
 	return m, err
 }
 
@@ -65,7 +65,7 @@ func (m *managed) open(_ context.Context, outcomes *outcomeLog) (err error) {
 func (m *managed) sharedFiles(sites []*site) fileset.Files { return stockFiles(m.main, sites) }
 
 func (m *managed) Check(ctx context.Context) error {
-	return supervise.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: filepath.Dir(m.Dir), Timeout: loadTimeout}.Run(ctx)
+	return process.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: filepath.Dir(m.Dir), Timeout: loadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection meets the live files. It starts HAProxy if need be.
@@ -115,7 +115,7 @@ func (m *managed) launch(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, loadTimeout, fmt.Errorf("HAProxy did not start within %v", loadTimeout))
 	defer cancel()
-	err := supervise.Await(ctx, func() (bool, error) {
+	err := process.Await(ctx, func() (bool, error) {
 		if running, err := m.master.processes(ctx); err == nil {
 			return m.master.handedOver(ctx, running, 0), nil
 		}
@@ -135,7 +135,7 @@ func (m *managed) running() bool {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), execPatience)
 	defer cancel()
-	return supervise.Await(ctx, func() (bool, error) { return m.Process.Running(), nil }) == nil
+	return process.Await(ctx, func() (bool, error) { return m.Process.Running(), nil }) == nil
 }
 
 func (m *managed) exited() error {

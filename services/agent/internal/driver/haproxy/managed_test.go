@@ -14,7 +14,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 var errNotLoaded = errors.New("HAProxy did not load its files")
@@ -21,7 +21,7 @@ func (m master) reach(ctx context.Context, patience time.Duration, gone func() e
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	var failure error
-	err = supervise.Await(ctx, func() (bool, error) {
+	err = process.Await(ctx, func() (bool, error) {
 		if running, err = m.processes(ctx); err == nil {
 			return true, nil
 		}
@@ -45,7 +45,7 @@ func (m master) awaitReload(ctx context.Context, log *slog.Logger, before proces
 	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), timeout,
 		fmt.Errorf("%w: HAProxy was told to reload, but after %v it had not replaced its worker", fileset.ErrUnsettled, timeout))
 	defer cancel()
-	err := supervise.Await(ctx, func() (bool, error) {
+	err := process.Await(ctx, func() (bool, error) {
 		now, err := m.processes(ctx)
 		switch {
 		case err != nil:

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
 
 // shelves spreads the sites over 256 files, by a hash of their ids.

@@ -10,10 +10,10 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -22,10 +22,10 @@ type site struct {
 	service  driver.Service
 	warnings []string
 	// timeouts is zero under a user's templates.
-	timeouts portable.Timeouts
+	timeouts options.Timeouts
 
-	pins  pin.Pins
-	nodes pin.Endpoints
+	pins  resolve.Pins
+	nodes resolve.Endpoints
 	// nodeAt gives the canonical address of the first node that has each endpoint.
 	nodeAt map[netip.AddrPort]string
 
@@ -61,7 +61,7 @@ func (s *site) placements() (all []placement) {
 }
 
 // addLost adds to lost the endpoints that a site has and the next lacks. Either may be nil.
-func (s *site) addLost(lost pin.Endpoints, next *site) {
+func (s *site) addLost(lost resolve.Endpoints, next *site) {
 	if s == nil {
 		return
 	}
@@ -92,12 +92,12 @@ func newRenderer(cfg Config) renderer {
 }
 
 // lookUp is needed because HAProxy accepts a host name at run time, and then never looks it up.
-func (r *renderer) lookUp(ctx context.Context, services []driver.Service) pin.Answers {
-	return pin.LookUp(ctx, r.settings.Resolver, services)
+func (r *renderer) lookUp(ctx context.Context, services []driver.Service) resolve.Answers {
+	return resolve.LookUp(ctx, r.settings.Resolver, services)
 }
 
 // render returns a service's site, given its previous one or nil. Its error is a [*driver.Error].
-func (r *renderer) render(ctx context.Context, service driver.Service, previous *site, answers pin.Answers) (*site, error) {
+func (r *renderer) render(ctx context.Context, service driver.Service, previous *site, answers resolve.Answers) (*site, error) {
 	previous = cmp.Or(previous, &site{})
 	s := &site{service: service, split: previous.split}
 	err := r.read(s, answers, previous.pins)
@@ -124,23 +124,23 @@ func (r *renderer) reweigh(ctx context.Context, previous *site, split weights.Sp
 }
 
 // read checks a site's service, and finds its timeouts and endpoints.
-func (r *renderer) read(s *site, answers pin.Answers, earlier pin.Pins) (err error) {
+func (r *renderer) read(s *site, answers resolve.Answers, earlier resolve.Pins) (err error) {
 	if definition := s.service.Definition; r.custom == nil {
-		if s.timeouts, err = portable.ReadTimeouts(definition, "haproxy"); err != nil {
+		if s.timeouts, err = options.ReadTimeouts(definition, "haproxy"); err != nil {
 			return err
 		}
-		s.warnings = portable.IgnoredOptions(definition.Options, "haproxy")
+		s.warnings = options.IgnoredOptions(definition.Options, "haproxy")
 	}
 	if !r.attached {
 		if err := checkRoutes(s.service.Routes); err != nil {
 			return err
 		}
 	}
-	nodes, err := portable.Nodes(s.service.Upstreams)
+	nodes, err := options.Nodes(s.service.Upstreams)
 	if err != nil {
 		return err
 	}
-	s.pins, s.nodeAt = pin.Pins{}, make(map[netip.AddrPort]string, len(nodes))
+	s.pins, s.nodeAt = resolve.Pins{}, make(map[netip.AddrPort]string, len(nodes))
 	if s.nodes, err = s.pins.PinNodes(nodes, answers, earlier); err != nil {
 		return err
 	}

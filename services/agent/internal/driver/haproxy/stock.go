@@ -13,7 +13,7 @@ import (
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 const userTemplates = `
@@ -210,7 +210,7 @@ frontend main
   bind `+s.Addr+`
   use_backend %[path,word(1,/)]
 `)
-	process, err := supervise.Start(dir, []string{binary, "-W", "-S", "unix@master.sock", "-f", "haproxy.cfg", "-f", "conf.d"})
+	process, err := process.Start(dir, []string{binary, "-W", "-S", "unix@master.sock", "-f", "haproxy.cfg", "-f", "conf.d"})
 	if err != nil {
 		t.Fatal(err)
 	}

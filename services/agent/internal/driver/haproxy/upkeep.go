@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 // attached is an nginx that the system runs. The user's commands check and reload it.
@@ -34,7 +34,7 @@ func (a *attached) master() (int, error) {
 		return 0, fmt.Errorf("nginx does not seem to be running: %w", err)
 	}
 	pid, err := strconv.Atoi(strings.TrimSpace(string(content)))
-	if err != nil || !strings.HasPrefix(supervise.Title(pid), "nginx: master process") {
+	if err != nil || !strings.HasPrefix(process.Title(pid), "nginx: master process") {
 		return 0, fmt.Errorf("%s does not hold the id of an nginx master process that the agent can see", a.pidFile)
 	}
 	return pid, nil
@@ -66,7 +66,7 @@ func (a *attached) Reload(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), a.Timeout())
 	defer cancel()
-	err = supervise.Await(ctx, func() (bool, error) {
+	err = process.Await(ctx, func() (bool, error) {
 		// The command may restart nginx, which leaves it without a master for a moment.
 		master, err := a.master()
 		if err != nil || slices.ContainsFunc(earlier, isActive) {

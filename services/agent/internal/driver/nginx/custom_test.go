@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -103,7 +103,7 @@ func startSystemNginx(t *testing.T, httpLines string) systemNginx {
 			include conf.d/upstreams/*.conf;
 			server { listen %s; include conf.d/proxy/*.conf; location / { return 404; } }
 		}`, httpLines, s.addr))
-	process, err := supervise.Start(s.dir, argv)
+	process, err := process.Start(s.dir, argv)
 	if err != nil {
 		t.Fatal(err)
 	}

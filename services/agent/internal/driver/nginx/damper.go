@@ -3,7 +3,7 @@ package nginx
 import (
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 const (

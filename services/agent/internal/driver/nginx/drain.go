@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/request/hostport"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 )
 
 const drainPollInterval = 25 * time.Millisecond
@@ -62,7 +62,7 @@ func newDrains(log *slog.Logger) *drains {
 func (d *drains) change(serviceID string, before, after *site) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	var kept pin.Endpoints
+	var kept resolve.Endpoints
 	if after != nil {
 		kept = after.nodes
 	}
@@ -188,13 +188,13 @@ func (d *drains) drained(address string) bool {
 func guessTarget(address string) target {
 	endpoint, err := netip.ParseAddrPort(address)
 	if err != nil {
-		_, port := pin.Split(address)
+		_, port := resolve.Split(address)
 		endpoint = anyHost(port)
 	}
 	return target{
 		node:        endpointSet{}.add(endpoint),
 		siblings:    endpointSet{}.add(netip.AddrPort{}),
-		retryWindow: portable.DefaultConnectTimeout + retryMargin,
+		retryWindow: options.DefaultConnectTimeout + retryMargin,
 	}
 }
 

@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -39,7 +39,7 @@ const (
 
 // managed is an nginx that the driver runs.
 type managed struct {
-	supervise.Keeper
+	process.Keeper
 	log     *slog.Logger
 	binary  string
 	addr    netip.AddrPort
@@ -53,12 +53,12 @@ type managed struct {
 }
 
 func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
-	m := &managed{Keeper: supervise.Keeper{Name: "nginx", Dir: cfg.Dir}, log: log, workers: runtime.GOMAXPROCS(0)}
+	m := &managed{Keeper: process.Keeper{Name: "nginx", Dir: cfg.Dir}, log: log, workers: runtime.GOMAXPROCS(0)}
 	var err error
-	if m.binary, err = supervise.FindProgram("nginx", cfg.Binary); err != nil {
+	if m.binary, err = process.FindProgram("nginx", cfg.Binary); err != nil {
 		return nil, err
 	}
-	if m.addr, err = supervise.ListenAddr("nginx", cfg.Addr); err != nil {
+	if m.addr, err = process.ListenAddr("nginx", cfg.Addr); err != nil {
 		return nil, err
 	}
 	var limit syscall.Rlimit
@@ -106,7 +106,7 @@ func (m *managed) Check(ctx context.Context) error {
 	if _, err := m.newVersion(); err != nil {
 		return err
 	}
-	return supervise.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.Dir, Timeout: loadTimeout}.Run(ctx)
+	return process.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.Dir, Timeout: loadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection meets the live files. It starts nginx if need be.
@@ -179,7 +179,7 @@ func (m *managed) launch(version string) (err error) {
 // await waits until workers with the version have taken over from the earlier ones, or nginx gives up.
 func (m *managed) await(ctx context.Context, version string, earlier []int) error {
 	var output strings.Builder
-	return supervise.Await(ctx, func() (bool, error) {
+	return process.Await(ctx, func() (bool, error) {
 		running := m.Process.Running()
 		output.WriteString(m.Process.Log.Next())
 		complaints, final := emergencies(output.String(), m.Process.PID())

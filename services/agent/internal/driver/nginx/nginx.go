@@ -14,9 +14,9 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -79,7 +79,7 @@ type Driver struct {
 	recorder *recorder
 	// stops ends the work in the background.
 	stops []func()
-	pulse supervise.Pulse
+	pulse process.Pulse
 
 	// mu keeps upkeep and changes apart.
 	mu    sync.Mutex
@@ -153,9 +153,9 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (refused 
 	d.commit(sites)
 	if d.recorder != nil {
 		d.recorder.collect(ctx)
-		d.stops = append(d.stops, supervise.Every(accessLogInterval, d.recorder.collect), d.recorder.file.close)
+		d.stops = append(d.stops, process.Every(accessLogInterval, d.recorder.collect), d.recorder.file.close)
 	}
-	d.stops = append(d.stops, supervise.Every(min(upkeepInterval, d.repairInterval), d.keepUp))
+	d.stops = append(d.stops, process.Every(min(upkeepInterval, d.repairInterval), d.keepUp))
 	return refused, nil
 }
 

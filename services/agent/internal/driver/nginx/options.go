@@ -9,15 +9,15 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 // The options that the stock templates read.
 const (
 	modifierOption        = "nginxLocationModifier"
 	overrideOption        = "nginxProxyPassOverride"
-	connectTimeoutOption  = portable.ConnectTimeoutOption
-	readTimeoutOption     = portable.ReadTimeoutOption
+	connectTimeoutOption  = options.ConnectTimeoutOption
+	readTimeoutOption     = options.ReadTimeoutOption
 	serverSnippetOption   = "nginxExtraConfigs"
 	locationSnippetOption = "nginxExtraLocationConfigs"
 	upstreamSnippetOption = "nginxExtraUpstreamConfigs"
@@ -26,32 +26,32 @@ const (
 // retryMargin leaves time for a retry after a connect timeout.
 const retryMargin = time.Second
 
-// options is a service's options, checked.
-type options struct {
+// serviceOptions is a service's options, checked.
+type serviceOptions struct {
 	modifier                       string
-	timeouts                       portable.Timeouts
+	timeouts                       options.Timeouts
 	serverSnippet, locationSnippet string
 	// locationSets and upstreamSets hold the [directiveKey] of each directive in the snippets.
 	locationSets, upstreamSets map[string]bool
 }
 
 // retryWindow is how long after a call's start nginx may still send it to another node.
-func (o options) retryWindow() time.Duration { return o.timeouts.Connect + retryMargin }
+func (o serviceOptions) retryWindow() time.Duration { return o.timeouts.Connect + retryMargin }
 
-func readOptions(service lbr.Service) (options, error) {
-	timeouts, err := portable.ReadTimeouts(service, "nginx")
+func readOptions(service lbr.Service) (serviceOptions, error) {
+	timeouts, err := options.ReadTimeouts(service, "nginx")
 	if err != nil {
-		return options{}, err
+		return serviceOptions{}, err
 	}
 	given := service.Options
-	o := options{modifier: optionText(given, modifierOption), timeouts: timeouts}
+	o := serviceOptions{modifier: optionText(given, modifierOption), timeouts: timeouts}
 	if !slices.Contains([]string{"", "=", "^~", "~", "~*"}, o.modifier) {
-		return options{}, fmt.Errorf("option %s is %q: want one of =, ^~, ~ and ~*", modifierOption, o.modifier)
+		return serviceOptions{}, fmt.Errorf("option %s is %q: want one of =, ^~, ~ and ~*", modifierOption, o.modifier)
 	}
 	snippets := map[string]string{}
 	for _, name := range []string{serverSnippetOption, locationSnippetOption, upstreamSnippetOption} {
 		if snippets[name], err = readSnippet(given, name); err != nil {
-			return options{}, err
+			return serviceOptions{}, err
 		}
 	}
 	o.serverSnippet, o.locationSnippet = snippets[serverSnippetOption], snippets[locationSnippetOption]

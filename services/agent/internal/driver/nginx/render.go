@@ -11,10 +11,10 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -57,7 +57,7 @@ func nameFor(id string, taken func(lowerName string) bool) string {
 
 // render completes a site that has only its service, name and split, given the
 // previous one or nil. Its error is a [*driver.Error].
-func (r *renderer) render(ctx context.Context, blank site, previous *site, answers pin.Answers) (*site, error) {
+func (r *renderer) render(ctx context.Context, blank site, previous *site, answers resolve.Answers) (*site, error) {
 	s := &blank
 	return s, driver.RenderError(s.service.Definition.ID, r.fill(ctx, s, cmp.Or(previous, &site{}), answers))
 }
@@ -67,14 +67,14 @@ func (r *renderer) reweigh(ctx context.Context, s *site, split weights.Split) (*
 	return r.render(ctx, site{service: s.service, name: s.name, split: split}, s, nil)
 }
 
-func (r *renderer) fill(ctx context.Context, s, previous *site, answers pin.Answers) error {
-	s.pins, s.files = pin.Pins{}, fileset.Files{}
+func (r *renderer) fill(ctx context.Context, s, previous *site, answers resolve.Answers) error {
+	s.pins, s.files = resolve.Pins{}, fileset.Files{}
 	for _, route := range s.service.Routes {
 		if !r.attached && (!plainHost.MatchString(route.Host) || route.Host == versionHost) {
 			return fmt.Errorf("the domain %q is not a host name that can be served", route.Host)
 		}
 	}
-	nodes, err := portable.Nodes(s.service.Upstreams)
+	nodes, err := options.Nodes(s.service.Upstreams)
 	if err != nil {
 		return err
 	}

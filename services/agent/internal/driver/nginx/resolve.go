@@ -11,18 +11,18 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 // lookUp is needed because nginx looks up every name at each reload, and one that fails stops all changes.
-func (r *renderer) lookUp(ctx context.Context, services []driver.Service) pin.Answers {
+func (r *renderer) lookUp(ctx context.Context, services []driver.Service) resolve.Answers {
 	var hosts []string
 	for _, service := range services {
 		hosts = append(hosts, rawHosts(service.Definition.Options)...)
 	}
-	return pin.LookUp(ctx, r.settings.Resolver, services, hosts...)
+	return resolve.LookUp(ctx, r.settings.Resolver, services, hosts...)
 }
 
 var (

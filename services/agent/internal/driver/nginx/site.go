@@ -11,9 +11,9 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/pin"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/weights"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 // unbounded is the retry window of a service whose configuration Ballast did not write.
@@ -26,8 +26,8 @@ type site struct {
 	name     string
 	warnings []string
 
-	pins        pin.Pins
-	nodes       pin.Endpoints
+	pins        resolve.Pins
+	nodes       resolve.Endpoints
 	retryWindow time.Duration
 	// readTimeout is zero if it is not known.
 	readTimeout time.Duration

@@ -33,7 +33,7 @@ func mustParse(name string) *template.Template {
 }
 
 // must is for what depends only on the embedded templates.
-func must[T *template.Template | []byte | []string | options](value T, err error) T {
+func must[T *template.Template | []byte | []string | serviceOptions](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
@@ -99,7 +99,7 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 }
 
 // directivesFor returns a location's stock directives, less those that its snippet sets.
-func directivesFor(templateName string, opts options) (directives []string, err error) {
+func directivesFor(templateName string, opts serviceOptions) (directives []string, err error) {
 	input := template.Input{Extra: lbr.Options{
 		"connectTimeout": nginxTime(opts.timeouts.Connect),
 		"readTimeout":    nginxTime(opts.timeouts.Read),

@@ -11,7 +11,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/supervise"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 func signal(t *testing.T, pid int, sig syscall.Signal) {
@@ -150,7 +150,7 @@ func TestNginxOfAKilledAgentIsAdopted(t *testing.T) {
 	r.Await(drained, "the drain")
 
 	r.Stop()
-	if title := supervise.Title(master); title != "" {
+	if title := process.Title(master); title != "" {
 		t.Errorf("%q outlives Stop", title)
 	}
 }

@@ -1,6 +1,6 @@
-// Package supervise runs a proxy's processes: the proxy itself, which outlives
+// Package process runs a proxy's processes: the proxy itself, which outlives
 // an agent that is killed, and short commands such as its configuration check.
-package supervise
+package process
 
 import (
 	"context"

@@ -1,6 +1,6 @@
-// Package portable reads a service's upstreams, timeouts and template name, which
+// Package options reads a service's upstreams, timeouts and template name, which
 // are spelled for nginx, so that every driver reads them alike.
-package portable
+package options
 
 import (
 	"fmt"

@@ -1,5 +1,5 @@
-// Package adapt connects a driver to health-stats: outcomes go out, and weights come in.
-package adapt
+// Package weightsync connects a driver to health-stats: outcomes go out, and weights come in.
+package weightsync
 
 import (
 	"context"

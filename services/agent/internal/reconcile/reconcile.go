@@ -1,9 +1,9 @@
-// Package converge decides what an agent hands its driver next, and what it
+// Package reconcile decides what an agent hands its driver next, and what it
 // tells the worker. It does no I/O.
 //
 // The caller feeds it commands and committed states, takes a [Step], applies it,
 // says how that went, and carries out the [Effects].
-package converge
+package reconcile
 
 import (
 	"fmt"

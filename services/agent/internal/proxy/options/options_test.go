@@ -1,4 +1,4 @@
-package portable_test
+package options_test
 
 import (
 	"encoding/json"
@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/portable"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 func TestReadTimeouts(t *testing.T) {
@@ -27,34 +27,34 @@ func TestReadTimeouts(t *testing.T) {
 		`"24d 1ms"`: refused, `"9999999999w"`: refused, `0`: refused, `-1`: refused, `1.5`: refused,
 		`"soon"`: refused, `"5; x"`: refused, `"5 5"`: refused, `true`: refused, `[5]`: refused,
 	} {
-		var options lbr.Options
-		if err := json.Unmarshal([]byte(`{"nginxProxyReadTimeout":`+value+`}`), &options); err != nil {
+		var given lbr.Options
+		if err := json.Unmarshal([]byte(`{"nginxProxyReadTimeout":`+value+`}`), &given); err != nil {
 			t.Fatal(err)
 		}
-		got, err := portable.ReadTimeouts(lbr.Service{Options: options}, "builtin")
+		got, err := options.ReadTimeouts(lbr.Service{Options: given}, "builtin")
 		if want == refused {
 			if err == nil || !strings.Contains(err.Error(), "nginxProxyReadTimeout") {
 				t.Errorf("%s: got %v and error %v, want an error that names the option", value, got, err)
 			}
-		} else if err != nil || got != (portable.Timeouts{Connect: 4 * time.Second, Read: want}) {
+		} else if err != nil || got != (options.Timeouts{Connect: 4 * time.Second, Read: want}) {
 			t.Errorf("%s: got %v and error %v, want a read timeout of %v", value, got, err, want)
 		}
 	}
 }
 
 func TestAStreamMayBeSilentForAnHour(t *testing.T) {
-	if got, err := portable.ReadTimeouts(lbr.Service{TemplateName: "streaming"}, "builtin"); err != nil || got.Read != time.Hour {
+	if got, err := options.ReadTimeouts(lbr.Service{TemplateName: "streaming"}, "builtin"); err != nil || got.Read != time.Hour {
 		t.Errorf("got %v and error %v", got, err)
 	}
 }
 
 func TestNodesMergesGroupsAndPrefersResolvedAddresses(t *testing.T) {
-	got, err := portable.Nodes([]lbr.Upstream{
+	got, err := options.Nodes([]lbr.Upstream{
 		{Address: "web"},
 		{Address: "10.0.0.2:81"},
 		{Address: "WEB:80", Group: "canary", ResolvedAddress: "10.0.0.1:80"},
 	})
-	want := []portable.Node{{Address: "web:80", Target: "10.0.0.1:80"}, {Address: "10.0.0.2:81", Target: "10.0.0.2:81"}}
+	want := []options.Node{{Address: "web:80", Target: "10.0.0.1:80"}, {Address: "10.0.0.2:81", Target: "10.0.0.2:81"}}
 	if err != nil || !slices.Equal(got, want) {
 		t.Errorf("got %v and error %v, want %v", got, err, want)
 	}

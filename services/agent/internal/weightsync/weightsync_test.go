@@ -1,4 +1,4 @@
-package adapt_test
+package weightsync_test
 
 import (
 	"context"
@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
-	"github.com/ballast-lb/ballast/services/agent/internal/adapt"
+	"github.com/ballast-lb/ballast/services/agent/internal/weightsync"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -61,7 +61,7 @@ func TestOutcomesGoOutAndWeightsComeInAcrossARestart(t *testing.T) {
 	d := &busyDriver{followed: map[string]events.Weights{}}
 	testenv.Run(t, func(ctx context.Context) error {
 		return store.Sessions(ctx, options, func(ctx context.Context, s *store.Store) error {
-			return adapt.Run(ctx, s, "edge 1", d, func(float64) {})
+			return weightsync.Run(ctx, s, "edge 1", d, func(float64) {})
 		})
 	})
 

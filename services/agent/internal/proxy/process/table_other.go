@@ -1,6 +1,6 @@
 //go:build !linux
 
-package supervise
+package process
 
 import (
 	"fmt"
