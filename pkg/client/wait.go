@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -21,7 +22,7 @@ const recheckEvery = time.Second
 // Its errors include [*UnsuccessfulError], [ErrUnreadable] and [ErrIDReused].
 // After the error of ctx the request may still take effect.
 func (c *Client) Apply(ctx context.Context, request lbr.Request) (lbr.Response, error) {
-	first, err := insist(ctx, func() (status, error) { return c.submit(ctx, request) })
+	first, err := retry(ctx, func() (status, error) { return c.submit(ctx, request) })
 	if err != nil {
 		return lbr.Response{}, err
 	}
@@ -89,21 +90,19 @@ func verdict(final lbr.Response) error {
 }
 
 func (c *Client) recheck(ctx context.Context, requestID string) (status, error) {
-	return insist(ctx, func() (status, error) { return c.askStatus(ctx, events.StatusCall, []byte(requestID)) })
+	return retry(ctx, func() (status, error) { return c.askStatus(ctx, events.StatusCall, []byte(requestID)) })
 }
 
-// insist repeats a call while Ballast is unavailable. If ctx ends first, the error tells of both.
-func insist(ctx context.Context, call func() (status, error)) (status, error) {
+// retry repeats a call while Ballast is unavailable. If ctx ends first, the error wraps both causes.
+func retry(ctx context.Context, call func() (status, error)) (status, error) {
 	var outage error
-	for pause := 20 * time.Millisecond; ; pause = min(2*pause, recheckEvery) {
+	delays := backoff.New(20*time.Millisecond, recheckEvery)
+	for {
 		answer, err := call()
 		if errors.Is(err, ErrUnavailable) {
 			outage = err
-			select {
-			case <-time.After(pause):
+			if err = delays.Wait(ctx); err == nil {
 				continue
-			case <-ctx.Done():
-				err = ctx.Err()
 			}
 		}
 		if outage != nil && err != nil && errors.Is(err, ctx.Err()) {
