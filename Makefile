@@ -45,5 +45,5 @@ test-compose:
 
 .PHONY: demo
 demo: build
-	@CGO_ENABLED=0 go build -o bin/demo ./internal/demo
+	@CGO_ENABLED=0 go build -o bin/demo ./tools/demo
 	@bin/demo $(DEMOFLAGS)

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
@@ -36,8 +36,8 @@ func liveOneLife(t *testing.T, driver string, serve *process, send func(id strin
 			t.Fatal(err)
 		}
 		body := []byte(strings.NewReplacer(renames...).Replace(string(file)))
-		reading, _ := intake.Read(body)
-		response := send(reading.Request.ID, body)
+		parsed, _ := parse.Request(body)
+		response := send(parsed.Request.ID, body)
 		api.Check(t, response, lbr.Success)
 		serve.expect("/orders", strings.Fields(step.answers)...)
 

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ballast-lb/ballast/internal/broker"
 	"github.com/ballast-lb/ballast/internal/platform/datadir"
 	"github.com/ballast-lb/ballast/internal/platform/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 )
 
@@ -38,8 +38,8 @@ type brokerConfig struct {
 	ClientCA string `envconfig:"BALLAST_NATS_CLIENT_CA" desc:"a PEM file of authorities; the NATS server then takes only clients with a certificate from one"`
 }
 
-func (c brokerConfig) passwords() broker.Passwords {
-	passwords := broker.Passwords{
+func (c brokerConfig) passwords() natsserver.Passwords {
+	passwords := natsserver.Passwords{
 		natsconn.Control: c.ControlPassword, natsconn.Agent: c.AgentPassword,
 		natsconn.Scheduler: c.SchedulerPassword, natsconn.Balancer: c.BalancerPassword,
 	}
@@ -101,13 +101,13 @@ func (p *process) addBroker() error {
 		return err
 	}
 	p.closers = append(p.closers, dir.Close)
-	b, err := broker.Start(broker.Config{
+	b, err := natsserver.Start(natsserver.Config{
 		Addr: config.Addr, Advertise: config.Advertise, Dir: dir.Path, Name: cmp.Or(config.Name, dir.ID),
-		Cluster: broker.Cluster{
+		Cluster: natsserver.Cluster{
 			Addr: config.ClusterAddr, Routes: config.routes(), Advertise: config.ClusterAdvertise, Password: config.ClusterPassword,
 		},
 		Passwords: config.passwords(),
-		TLS:       broker.TLS{Cert: config.TLSCert, Key: config.TLSKey, PeerCA: config.CA, ClientCA: config.ClientCA},
+		TLS:       natsserver.TLS{Cert: config.TLSCert, Key: config.TLSKey, PeerCA: config.CA, ClientCA: config.ClientCA},
 	}, p.log)
 	if err != nil {
 		err = settings.Blame(err, "BALLAST_NATS_CLUSTER_ADDR", config.ClusterAddr)

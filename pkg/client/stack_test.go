@@ -10,8 +10,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/ballast-lb/ballast/internal/broker"
 	"github.com/ballast-lb/ballast/internal/platform/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 	"github.com/ballast-lb/ballast/services/agent"
 	"github.com/ballast-lb/ballast/services/ingest"
 	"github.com/ballast-lb/ballast/services/worker"
@@ -29,7 +29,7 @@ func must[T any](value T, err error) T {
 // startBallast runs a whole Ballast with one load balancer, in the group "default".
 func startBallast() (conn *nats.Conn, stop func()) {
 	dir := must(os.MkdirTemp("", "ballast-example"))
-	server := must(broker.Start(broker.Config{Addr: "127.0.0.1:0", Dir: filepath.Join(dir, "nats")}, quiet))
+	server := must(natsserver.Start(natsserver.Config{Addr: "127.0.0.1:0", Dir: filepath.Join(dir, "nats")}, quiet))
 	var conns []*nats.Conn
 	connect := func() *nats.Conn {
 		conns = append(conns, must(natsconn.Dial(server.URL(), "example", quiet)))

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
@@ -33,24 +33,24 @@ type receipt struct {
 }
 
 // admit stores a request unless its id is taken. Both HTTP and NATS come this way.
-func (s *session) admit(ctx context.Context, reading intake.Reading) (receipt, error) {
-	request := recordOf(reading)
+func (s *session) admit(ctx context.Context, parsed parse.Parsed) (receipt, error) {
+	request := recordOf(parsed)
 	if err := s.complete(ctx, &request); err != nil {
 		return receipt{}, err
 	}
 	holder, fresh, err := s.enqueue(ctx, request)
-	if errors.Is(err, store.ErrTooLarge) && reading.Refusal == nil {
-		reading.Refuse("its size: it is " + err.Error())
-		holder, fresh, err = s.enqueue(ctx, recordOf(reading))
+	if errors.Is(err, store.ErrTooLarge) && parsed.Refusal == nil {
+		parsed.Refuse("its size: it is " + err.Error())
+		holder, fresh, err = s.enqueue(ctx, recordOf(parsed))
 	}
 	if err != nil {
 		return receipt{}, err
 	}
 	got := receipt{holder, first}
 	if !fresh {
-		got.kinship = kinshipOf(reading, holder)
+		got.kinship = kinshipOf(parsed, holder)
 	}
-	s.note(ctx, &reading.Request, got)
+	s.note(ctx, &parsed.Request, got)
 	return got, nil
 }
 
@@ -86,29 +86,29 @@ func (s *session) enqueue(ctx context.Context, request record.Request) (holder r
 	return holder, fresh, err
 }
 
-func recordOf(reading intake.Reading) record.Request {
-	stored := record.Request{ID: reading.Request.ID, ServiceID: reading.Request.Service.ID}
-	if refusal := reading.Refusal; refusal != nil {
-		stored.Settled = record.Settle(time.Now(), stored.ID, refusal.Phase, refusal.Reason, reading.Warnings)
+func recordOf(parsed parse.Parsed) record.Request {
+	stored := record.Request{ID: parsed.Request.ID, ServiceID: parsed.Request.Service.ID}
+	if refusal := parsed.Refusal; refusal != nil {
+		stored.Settled = record.Settle(time.Now(), stored.ID, refusal.Phase, refusal.Reason, parsed.Warnings)
 		stored.Digest = refusal.Digest
 	} else {
-		stored.Body, stored.Warnings = &reading.Request, reading.Warnings
-		stored.Routes, stored.IfDefinition = reading.Routes, reading.IfDefinition
+		stored.Body, stored.Warnings = &parsed.Request, parsed.Warnings
+		stored.Routes, stored.IfDefinition = parsed.Routes, parsed.IfDefinition
 	}
 	return stored
 }
 
-func kinshipOf(reading intake.Reading, holder record.Request) kinship {
+func kinshipOf(parsed parse.Parsed, holder record.Request) kinship {
 	original := cmp.Or(holder.Received, holder.Body)
-	refused, queued := reading.Refusal != nil, original != nil
+	refused, queued := parsed.Refusal != nil, original != nil
 	switch {
-	case queued && !slices.Equal(holder.Routes, reading.Routes):
+	case queued && !slices.Equal(holder.Routes, parsed.Routes):
 		return different
 	case !queued && holder.Settled.State == lbr.Canceled,
-		!queued && refused && holder.Digest == reading.Refusal.Digest,
-		queued && !refused && intake.Same(original, &reading.Request):
+		!queued && refused && holder.Digest == parsed.Refusal.Digest,
+		queued && !refused && parse.Same(original, &parsed.Request):
 		return repeat
-	case queued && !refused && intake.SameButForRemovals(original, &reading.Request):
+	case queued && !refused && parse.SameButForRemovals(original, &parsed.Request):
 		return repeatWithOtherRemovals
 	default:
 		return different

@@ -11,8 +11,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/internal/request/limit"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -64,7 +64,7 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	case err != nil:
 		return nil, refusal(http.StatusBadRequest, fmt.Errorf("cannot read the body: %w", err))
 	case len(body) > limit.BodyBytes:
-		return nil, refusal(http.StatusRequestEntityTooLarge, intake.ErrTooLarge)
+		return nil, refusal(http.StatusRequestEntityTooLarge, parse.ErrTooLarge)
 	}
 	// Left in place, the deadline would cut an answer that is being held.
 	_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
@@ -76,7 +76,7 @@ func decodeBody[Body any](w http.ResponseWriter, r *http.Request) (decoded Body,
 	if err != nil {
 		return decoded, err
 	}
-	if body, err = intake.Standardize(body, limit.Values); err == nil {
+	if body, err = parse.Standardize(body, limit.Values); err == nil {
 		// These answers have no place for a warning, and a misspelt expiry must not make a key last for good.
 		decoder := json.NewDecoder(bytes.NewReader(body))
 		decoder.DisallowUnknownFields()

@@ -10,36 +10,36 @@ import (
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/intake"
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-func getBackup(ctx context.Context, s *session, _ *http.Request) (migrate.Backup, error) {
-	backup := migrate.Backup{Format: migrate.Format, Services: []events.Desired{}}
+func getBackup(ctx context.Context, s *session, _ *http.Request) (backup.Backup, error) {
+	all := backup.Backup{Format: backup.Format, Services: []events.Desired{}}
 	services, err := s.Services(ctx)
 	if err != nil {
-		return backup, err
+		return all, err
 	}
 	for _, id := range slices.Sorted(maps.Keys(services)) {
 		if state := services[id].State; state != nil {
-			backup.Services = append(backup.Services, *state)
+			all.Services = append(all.Services, *state)
 		}
 	}
 	aliases, err := s.Aliases(ctx)
 	if err != nil {
-		return backup, err
+		return all, err
 	}
-	backup.Aliases = each(aliases, func(alias record.Alias) migrate.Alias { return migrate.Alias(alias) })
+	all.Aliases = each(aliases, func(alias record.Alias) backup.Alias { return backup.Alias(alias) })
 	groups, err := s.Groups(ctx)
-	backup.TargetCounts = each(groups, func(group record.Group) migrate.TargetCount {
-		return migrate.TargetCount{Group: group.Name, Count: group.TargetCount}
+	all.TargetCounts = each(groups, func(group record.Group) backup.TargetCount {
+		return backup.TargetCount{Group: group.Name, Count: group.TargetCount}
 	})
-	return backup, err
+	return all, err
 }
 
-// postRestore takes a [migrate.Restore], and answers as for any request.
+// postRestore takes a [backup.Restore], and answers as for any request.
 func (in *Ingest) postRestore(w http.ResponseWriter, r *http.Request) error {
 	fields, err := decodeBody[map[string]json.RawMessage](w, r)
 	if err != nil {
@@ -49,16 +49,16 @@ func (in *Ingest) postRestore(w http.ResponseWriter, r *http.Request) error {
 	delete(fields, "routes")
 	var request bytes.Buffer
 	encode(&request, fields)
-	reading, err := intake.Read(request.Bytes())
+	parsed, err := parse.Request(request.Bytes())
 	if err != nil {
 		return refusal(http.StatusBadRequest, err)
 	}
-	if reading.Refusal == nil {
-		if reading.Routes, err = readRoutes(reading.Request, listed); err != nil {
-			reading.Refuse(err.Error())
+	if parsed.Refusal == nil {
+		if parsed.Routes, err = readRoutes(parsed.Request, listed); err != nil {
+			parsed.Refuse(err.Error())
 		}
 	}
-	return in.postReading(w, r, reading, request.Len()+len(listed))
+	return in.postReading(w, r, parsed, request.Len()+len(listed))
 }
 
 // readRoutes returns an error that reads well after "due to".
@@ -69,7 +69,7 @@ func readRoutes(request lbr.Request, listed json.RawMessage) (routes []events.Ro
 	if json.Unmarshal(listed, &routes) != nil {
 		return nil, errors.New("its routes: they must be a list of objects, each with a group, a path and perhaps a domain")
 	}
-	if err := migrate.CheckRoutes(request.Service, routes); err != nil {
+	if err := backup.CheckRoutes(request.Service, routes); err != nil {
 		return nil, errors.New("its routes: " + err.Error())
 	}
 	return routes, nil

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -17,7 +17,7 @@ var webRoutes = []events.Route{{Group: "default", Path: "/web"}}
 
 func (d desk) restore(request lbr.Request, routes []events.Route) lbr.Response {
 	d.T.Helper()
-	body, _ := json.Marshal(migrate.Restore{Request: request, Routes: routes})
+	body, _ := json.Marshal(backup.Restore{Request: request, Routes: routes})
 	return api.Must[lbr.Response](d.Client, http.MethodPost, "/restore", body)
 }
 

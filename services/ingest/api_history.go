@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -48,7 +48,7 @@ func (in *Ingest) getHistory(w http.ResponseWriter, r *http.Request) error {
 
 // history leaves the responses for fillIn to complete.
 func (s *session) history(ctx context.Context, serviceID string) ([]lbr.Response, error) {
-	if intake.CheckID(serviceID) != nil {
+	if parse.CheckID(serviceID) != nil {
 		return []lbr.Response{}, nil //nolint:nilerr // No service has such an id, so it has no history.
 	}
 	// A request that ends between these two reads is in both, and never in neither.

@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -22,34 +22,34 @@ func (in *Ingest) postPlan(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	reading, err := intake.ReadAs(body, "plan-"+rand.Text())
+	parsed, err := parse.RequestWithDefaultID(body, "plan-"+rand.Text())
 	if err != nil {
 		return refusal(http.StatusBadRequest, err)
 	}
 	return ask(in, func(ctx context.Context, s *session, _ *http.Request) (plan.Plan, error) {
-		preview, err := s.preview(ctx, reading)
-		preview.Warnings = slices.Concat(preview.Warnings, reading.Warnings)
+		preview, err := s.preview(ctx, parsed)
+		preview.Warnings = slices.Concat(preview.Warnings, parsed.Warnings)
 		return preview, err
 	})(w, r)
 }
 
 // preview takes the steps of admit, but asks the worker where that would store.
-func (s *session) preview(ctx context.Context, reading intake.Reading) (plan.Plan, error) {
+func (s *session) preview(ctx context.Context, parsed parse.Parsed) (plan.Plan, error) {
 	refuse := func(reason string) (plan.Plan, error) { return plan.Plan{Outcome: plan.Refuse, Reason: reason}, nil }
-	switch holder, err := s.Request(ctx, reading.Request.ID); {
+	switch holder, err := s.Request(ctx, parsed.Request.ID); {
 	case errors.Is(err, store.ErrNotFound):
 	case err != nil:
 		return plan.Plan{}, err
-	case kinshipOf(reading, holder) == different:
+	case kinshipOf(parsed, holder) == different:
 		return refuse(alreadyEnqueued(holder.ID))
-	case reading.Refusal == nil:
+	case parsed.Refusal == nil:
 		return s.previewRepeat(ctx, holder)
 	}
-	if reading.Refusal != nil {
-		return refuse(reading.Refusal.Reason)
+	if parsed.Refusal != nil {
+		return refuse(parsed.Refusal.Reason)
 	}
 
-	request := recordOf(reading)
+	request := recordOf(parsed)
 	if err := s.complete(ctx, &request); err != nil {
 		return plan.Plan{}, err
 	}
@@ -57,8 +57,8 @@ func (s *session) preview(ctx context.Context, reading intake.Reading) (plan.Pla
 	case errors.Is(err, store.ErrNotFound):
 		return preview, errNoWorker
 	case errors.Is(err, store.ErrTooLarge):
-		reading.Refuse("its size: it is " + err.Error())
-		return refuse(reading.Refusal.Reason)
+		parsed.Refuse("its size: it is " + err.Error())
+		return refuse(parsed.Refusal.Reason)
 	default:
 		return preview, err
 	}

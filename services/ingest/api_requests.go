@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -24,20 +24,20 @@ func (in *Ingest) postRequest(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	reading, err := intake.Read(body)
+	parsed, err := parse.Request(body)
 	if err != nil {
 		return refusal(http.StatusBadRequest, err)
 	}
 	if query := r.URL.Query(); query.Has(plan.ConditionParameter) {
-		if reading.IfDefinition, err = plan.ParseCondition(query.Get(plan.ConditionParameter)); err != nil {
+		if parsed.IfDefinition, err = plan.ParseCondition(query.Get(plan.ConditionParameter)); err != nil {
 			return refusal(http.StatusBadRequest, err)
 		}
 	}
-	return in.postReading(w, r, reading, len(body))
+	return in.postReading(w, r, parsed, len(body))
 }
 
-func (in *Ingest) postReading(w http.ResponseWriter, r *http.Request, reading intake.Reading, bytes int) error {
-	return in.answer(w, r, reading.Request.ID, func() (lbr.Response, error) { return in.post(reading, bytes) })
+func (in *Ingest) postReading(w http.ResponseWriter, r *http.Request, parsed parse.Parsed, bytes int) error {
+	return in.answer(w, r, parsed.Request.ID, func() (lbr.Response, error) { return in.post(parsed, bytes) })
 }
 
 func (in *Ingest) getRequest(w http.ResponseWriter, r *http.Request) error {

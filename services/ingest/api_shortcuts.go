@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/internal/request/limit"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -38,12 +38,12 @@ func (in *Ingest) shortcut(fill func(http.ResponseWriter, *http.Request, *lbr.Re
 			return err
 		}
 		request.Service = state.Service
-		reading, err := intake.Reread(request)
+		parsed, err := parse.Validate(request)
 		if err != nil {
 			return err
 		}
-		reading.IfDefinition = plan.Exists
-		return in.postReading(w, r, reading, int(r.ContentLength))
+		parsed.IfDefinition = plan.Exists
+		return in.postReading(w, r, parsed, int(r.ContentLength))
 	}
 }
 
@@ -62,14 +62,14 @@ func upstreamIn(r *http.Request) ([]lbr.Upstream, error) {
 	if err != nil {
 		return nil, err
 	}
-	upstream, err := intake.ReadUpstream(text)
+	upstream, err := parse.Upstream(text)
 	return []lbr.Upstream{upstream}, err
 }
 
 func replaceUpstreams(w http.ResponseWriter, r *http.Request, request *lbr.Request) error {
 	body, err := readBody(w, r)
 	if err == nil {
-		request.ReplaceUpstreams, err = intake.ReadUpstreams(body)
+		request.ReplaceUpstreams, err = parse.Upstreams(body)
 	}
 	if err == nil && len(request.ReplaceUpstreams) == 0 {
 		err = errors.New("an empty list would replace nothing; remove the upstreams instead")
@@ -97,9 +97,9 @@ func (in *Ingest) removeHost(w http.ResponseWriter, r *http.Request) error {
 	posting.SetLimit(parallelCalls)
 	for i, removal := range removals {
 		posting.Go(func() error {
-			reading, err := intake.Reread(removal)
+			parsed, err := parse.Validate(removal)
 			if err == nil {
-				responses[i], err = in.post(reading, 0)
+				responses[i], err = in.post(parsed, 0)
 			}
 			return err
 		})
@@ -132,7 +132,7 @@ func (in *Ingest) reloadService(w http.ResponseWriter, r *http.Request) error {
 
 func (in *Ingest) actOnService(w http.ResponseWriter, r *http.Request, action lbr.Action) error {
 	serviceID := r.PathValue("serviceId")
-	if err := intake.CheckID(serviceID); err != nil {
+	if err := parse.CheckID(serviceID); err != nil {
 		return refusal(http.StatusBadRequest, fmt.Errorf("the service's id %w", err))
 	}
 	state, err := in.readState(r)
@@ -149,12 +149,12 @@ func (in *Ingest) actOnService(w http.ResponseWriter, r *http.Request, action lb
 		request.NoValidate, _ = strconv.ParseBool(r.URL.Query().Get("noValidate"))
 		request.NoReload, _ = strconv.ParseBool(r.URL.Query().Get("noReload"))
 	}
-	reading, err := intake.Reread(request)
+	parsed, err := parse.Validate(request)
 	if err != nil {
 		return err
 	}
 	if missing {
-		reading.Refuse("its service: Service " + serviceID + " not found")
+		parsed.Refuse("its service: Service " + serviceID + " not found")
 	}
-	return in.postReading(w, r, reading, 0)
+	return in.postReading(w, r, parsed, 0)
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/nats-io/nats.go/micro"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -75,15 +75,15 @@ func (in *Ingest) endpoint(ctx context.Context, handle callHandler) micro.Handle
 }
 
 func (in *Ingest) answerSubmit(_ context.Context, body []byte) (*nats.Msg, error) {
-	reading, err := intake.Read(body)
+	parsed, err := parse.Request(body)
 	if err != nil {
 		in.meters.refused[unreadable].Inc()
-		if errors.Is(err, intake.ErrTooLarge) {
+		if errors.Is(err, parse.ErrTooLarge) {
 			return nil, refusal(http.StatusRequestEntityTooLarge, err)
 		}
 		return nil, refusal(http.StatusBadRequest, err)
 	}
-	response, err := in.post(reading, len(body))
+	response, err := in.post(parsed, len(body))
 	if response.Message == alreadyEnqueued(response.RequestID) {
 		// A FAILED status would pass for the end of the original.
 		return nil, problem{http.StatusConflict, response.Message}
@@ -115,7 +115,7 @@ func (in *Ingest) answerState(ctx context.Context, id string) (*nats.Msg, error)
 func byID(answer func(ctx context.Context, id string) (*nats.Msg, error)) callHandler {
 	return func(ctx context.Context, data []byte) (*nats.Msg, error) {
 		id := string(bytes.TrimSpace(data))
-		if err := intake.CheckID(id); err != nil {
+		if err := parse.CheckID(id); err != nil {
 			return nil, refusal(http.StatusBadRequest, fmt.Errorf("the id %w", err))
 		}
 		return answer(ctx, id)

@@ -7,22 +7,22 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // post stores a request, whose body had this many bytes, and returns its first response.
-func (in *Ingest) post(reading intake.Reading, bytes int) (lbr.Response, error) {
+func (in *Ingest) post(parsed parse.Parsed, bytes int) (lbr.Response, error) {
 	return in.writer.do(write{
-		requestID: reading.Request.ID, line: reading.Request.Service.ID, bytes: bytes,
-		try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.submit(ctx, s, reading) },
+		requestID: parsed.Request.ID, line: parsed.Request.Service.ID, bytes: bytes,
+		try: func(ctx context.Context, s *session) (lbr.Response, error) { return in.submit(ctx, s, parsed) },
 	})
 }
 
-func (in *Ingest) submit(ctx context.Context, s *session, reading intake.Reading) (lbr.Response, error) {
-	receipt, err := s.admit(ctx, reading)
+func (in *Ingest) submit(ctx context.Context, s *session, parsed parse.Parsed) (lbr.Response, error) {
+	receipt, err := s.admit(ctx, parsed)
 	switch holder := receipt.holder; {
 	case err != nil:
 		return lbr.Response{}, err
@@ -52,7 +52,7 @@ func (in *Ingest) lookUp(ctx context.Context, id string) (response lbr.Response,
 
 // withdraw asks for a request to be canceled, and returns where it stands.
 func (in *Ingest) withdraw(id string) (lbr.Response, error) {
-	if err := intake.CheckID(id); err != nil {
+	if err := parse.CheckID(id); err != nil {
 		return lbr.Response{}, refusal(http.StatusBadRequest, fmt.Errorf("the request's id %w", err))
 	}
 	return in.writer.do(write{

@@ -22,7 +22,7 @@ import (
 	"github.com/invopop/jsonschema"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -67,9 +67,9 @@ var views = map[reflect.Type]string{
 	reflect.TypeFor[aliasView]():        "Alias",
 	reflect.TypeFor[keyView]():          "Key",
 	reflect.TypeFor[lbr.ServiceState](): "ServiceState",
-	reflect.TypeFor[migrate.Backup]():   "Backup",
-	reflect.TypeFor[migrate.Restore]():  "Restore",
-	reflect.TypeFor[migrate.Alias]():    "NamedAlias",
+	reflect.TypeFor[backup.Backup]():    "Backup",
+	reflect.TypeFor[backup.Restore]():   "Restore",
+	reflect.TypeFor[backup.Alias]():     "NamedAlias",
 	reflect.TypeFor[lbr.Response]():     "Response",
 }
 
@@ -164,7 +164,7 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 		}
 		return &jsonschema.Schema{Type: "string", Enum: enums[t]}
 	}
-	for _, dir := range []string{"events", "pkg/lbr", "internal/migrate", "internal/request/plan", "services/internal/record"} {
+	for _, dir := range []string{"events", "pkg/lbr", "internal/request/backup", "internal/request/plan", "services/internal/record"} {
 		if err := g.AddGoComments("github.com/ballast-lb/ballast", dir); err != nil {
 			t.Fatal(err)
 		}

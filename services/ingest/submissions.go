@@ -7,27 +7,27 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // takeSubmission returns nil once a published message has been stored or rejected.
 func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission store.Submission) error {
-	reading, err := intake.Read(submission.Data)
+	parsed, err := parse.Request(submission.Data)
 	if err != nil {
 		in.meters.refused[unreadable].Inc()
 		in.log.Warn("rejected a submission", "sequence", submission.Sequence, "cause", err)
 		return s.reject(ctx, submission, "", err.Error())
 	}
-	receipt, err := s.admit(ctx, reading)
+	receipt, err := s.admit(ctx, parsed)
 	// The stream keeps this message, and those behind it, until there is room.
 	for errors.Is(err, errFull) || errors.Is(err, store.ErrFull) {
 		select {
 		case <-time.After(time.Second):
 		case <-ctx.Done():
 		}
-		receipt, err = s.admit(ctx, reading)
+		receipt, err = s.admit(ctx, parsed)
 	}
 	switch {
 	case err != nil || receipt.kinship == first:
@@ -36,7 +36,7 @@ func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission sto
 		// A FAILED status would pass for the end of the original.
 		return s.reject(ctx, submission, receipt.holder.ID, alreadyEnqueued(receipt.holder.ID))
 	default:
-		return in.announceAgain(ctx, s, reading.Request.Service.ID, receipt)
+		return in.announceAgain(ctx, s, parsed.Request.Service.ID, receipt)
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/bench/internal/rig"
-	"github.com/ballast-lb/ballast/internal/broker"
+	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 )
 
 // floor makes a request's three synced writes and nothing else: no HTTP, no JSON, no reader and no agent.
@@ -27,7 +27,7 @@ func floorOnOne(ctx context.Context, lab *rig.Lab) (*floor, error) {
 	if err != nil {
 		return nil, err
 	}
-	b, err := broker.Start(broker.Config{Addr: "127.0.0.1:0", Dir: dir}, slog.New(slog.DiscardHandler))
+	b, err := natsserver.Start(natsserver.Config{Addr: "127.0.0.1:0", Dir: dir}, slog.New(slog.DiscardHandler))
 	if err != nil {
 		return nil, err
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/ballast-lb/ballast/internal/broker"
+	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
 
@@ -23,9 +23,9 @@ func StartCluster(t testing.TB) *Cluster {
 	c := &Cluster{t: t}
 	routes := []string{testenv.FreeAddr(t), testenv.FreeAddr(t), testenv.FreeAddr(t)}
 	for i, addr := range routes {
-		s := &Server{t: t, config: broker.Config{
+		s := &Server{t: t, config: natsserver.Config{
 			Addr: testenv.FreeAddr(t), Dir: t.TempDir(),
-			Name: fmt.Sprint("nats-", i+1), Cluster: broker.Cluster{Addr: addr, Routes: routes},
+			Name: fmt.Sprint("nats-", i+1), Cluster: natsserver.Cluster{Addr: addr, Routes: routes},
 		}}
 		t.Cleanup(s.Stop)
 		s.Restart()

@@ -7,22 +7,22 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/ballast-lb/ballast/internal/broker"
 	"github.com/ballast-lb/ballast/internal/platform/natsconn"
+	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
 
 // Server is a broker that keeps its address and its data across restarts.
 type Server struct {
 	t      testing.TB
-	config broker.Config
-	broker *broker.Broker
+	config natsserver.Config
+	broker *natsserver.Server
 }
 
 // Start runs a broker until the test ends.
 func Start(t testing.TB) *Server {
 	t.Helper()
-	s := &Server{t: t, config: broker.Config{Addr: testenv.FreeAddr(t), Dir: t.TempDir()}}
+	s := &Server{t: t, config: natsserver.Config{Addr: testenv.FreeAddr(t), Dir: t.TempDir()}}
 	t.Cleanup(s.Stop)
 	s.Restart()
 	return s
@@ -63,7 +63,7 @@ func (s *Server) Restart() {
 	s.t.Helper()
 	s.Stop()
 	var err error
-	if s.broker, err = broker.Start(s.config, testenv.Log(s.t)); err != nil {
+	if s.broker, err = natsserver.Start(s.config, testenv.Log(s.t)); err != nil {
 		s.t.Fatal(err)
 	}
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/broker"
+	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 )
 
 // The tests here play the part of health-stats, to say things that it seldom
@@ -50,7 +50,7 @@ func startBallast(serviceID string) (natsURL string, stop func()) {
 		fmt.Fprintf(w, "%s has %s", r.Host, r.URL.Path)
 	}))
 	dir := must(os.MkdirTemp("", "ballast-example"))
-	server := must(broker.Start(broker.Config{Addr: "127.0.0.1:0", Dir: dir}, slog.New(slog.DiscardHandler)))
+	server := must(natsserver.Start(natsserver.Config{Addr: "127.0.0.1:0", Dir: dir}, slog.New(slog.DiscardHandler)))
 	conn := must(nats.Connect(server.URL()))
 	defer conn.Close()
 	storeQuietly(conn, serviceID, weightsOf(serviceID, "example", node.Listener.Addr().String()))

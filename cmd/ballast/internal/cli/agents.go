@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
 )
 
 // agent is a row of the list, and an element of its JSON.
@@ -69,7 +69,7 @@ func (r *remote) agents(ctx context.Context, wanted []string) ([]agent, error) {
 			Behind                int
 			LagMS, LastSeenAt     int64
 			ExtraAgentData        struct{ Driver, Liveness string }
-		}](ctx, r, "/load-balancer/"+migrate.Segment(group)+"/known-agents")
+		}](ctx, r, "/load-balancer/"+backup.Segment(group)+"/known-agents")
 		if err != nil {
 			return nil, err
 		}

@@ -8,7 +8,7 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -58,14 +58,14 @@ func (r *remote) service(ctx context.Context, id string) (lbr.ServiceState, erro
 
 // taggedService also returns the condition that the service's definition is still the same.
 func (r *remote) taggedService(ctx context.Context, id string) (lbr.ServiceState, plan.Condition, error) {
-	state, header, err := askWithHeader[lbr.ServiceState](ctx, r, http.MethodGet, "/state/"+migrate.Segment(id), nil)
+	state, header, err := askWithHeader[lbr.ServiceState](ctx, r, http.MethodGet, "/state/"+backup.Segment(id), nil)
 	if notFound(err) {
 		return state, plan.Absent, noService(id)
 	}
 	return state, plan.Condition(header.Get(plan.TagHeader)), err
 }
 
-func requestPath(id string) string { return "/request/" + migrate.Segment(id) }
+func requestPath(id string) string { return "/request/" + backup.Segment(id) }
 
 func (r *remote) request(ctx context.Context, id string) (lbr.Response, error) {
 	response, err := get[lbr.Response](ctx, r, requestPath(id))
@@ -83,7 +83,7 @@ type queued struct {
 
 // history hands over a service's requests, newest first, for as long as more are wanted. All of them can be gigabytes.
 func (r *remote) history(ctx context.Context, serviceID string, visit func(lbr.Response) (more bool)) error {
-	return r.follow(ctx, "/request/history/"+migrate.Segment(serviceID), jsonType, func(from io.Reader) error {
+	return r.follow(ctx, "/request/history/"+backup.Segment(serviceID), jsonType, func(from io.Reader) error {
 		list := json.NewDecoder(from)
 		opening, err := list.Token()
 		if _, garbled := errors.AsType[*json.SyntaxError](err); garbled || err == nil && opening != json.Delim('[') {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -55,7 +55,7 @@ func (d *draft) order(cmd *cobra.Command, args []string) (o order, earlier lbr.R
 		err = fmt.Errorf("name a file, - for standard input, or a --service; `%s --help` has examples", cmd.CommandPath())
 	}
 	id := cmp.Or(d.id, o.ID, madeUp)
-	if bad := intake.CheckID(id); err == nil && bad != nil {
+	if bad := parse.CheckID(id); err == nil && bad != nil {
 		err = fmt.Errorf("the request's id %w", bad)
 	}
 	if err == nil && id != madeUp {
@@ -131,9 +131,9 @@ func items(values []string) (all []string) {
 
 // check refuses what the API would, so that a slip leaves no request in the history.
 func check(request lbr.Request) error {
-	reading, err := intake.Reread(request)
-	if err == nil && reading.Refusal != nil {
-		err = errors.New(reading.Refusal.Reason)
+	parsed, err := parse.Validate(request)
+	if err == nil && parsed.Refusal != nil {
+		err = errors.New(parsed.Refusal.Reason)
 	}
 	return err
 }

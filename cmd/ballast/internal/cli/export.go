@@ -12,7 +12,7 @@ import (
 	"github.com/google/renameio/v2"
 	"github.com/spf13/cobra"
 
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
 )
 
 func (c *console) exportCommand() *cobra.Command {
@@ -29,7 +29,7 @@ func (c *console) exportCommand() *cobra.Command {
 
 func (c *console) export(cmd *cobra.Command, args []string) error {
 	stop := showProgress(cmd.ErrOrStderr(), c.api.progress)
-	backup, data, err := c.api.backup(cmd.Context())
+	exported, data, err := c.api.backup(cmd.Context())
 	if stop(); err != nil {
 		return err
 	}
@@ -39,37 +39,37 @@ func (c *console) export(cmd *cobra.Command, args []string) error {
 	}
 	if len(args) == 0 || args[0] == "-" {
 		_, err = text.WriteTo(cmd.OutOrStdout())
-	} else if err = checkNotEmptied(args[0], backup); err == nil {
+	} else if err = checkNotEmptied(args[0], exported); err == nil {
 		err = replaceFile(args[0], text.Bytes())
 	}
 	if err == nil {
-		cmd.PrintErrf("exported %s\n", contents(backup))
+		cmd.PrintErrf("exported %s\n", contents(exported))
 	}
 	return err
 }
 
 // backup returns what Ballast has, and its JSON.
-func (r *remote) backup(ctx context.Context) (migrate.Backup, []byte, error) {
+func (r *remote) backup(ctx context.Context) (backup.Backup, []byte, error) {
 	data, _, err := r.call(ctx, http.MethodGet, "/backup", nil)
 	if err != nil {
-		return migrate.Backup{}, nil, err
+		return backup.Backup{}, nil, err
 	}
-	backup, err := migrate.Decode(data)
+	b, err := backup.Decode(data)
 	if err != nil {
-		return backup, nil, fmt.Errorf("the answer from BALLAST_URL: %w", err)
+		return b, nil, fmt.Errorf("the answer from BALLAST_URL: %w", err)
 	}
-	return backup, data, nil
+	return b, data, nil
 }
 
-func contents(backup migrate.Backup) string {
-	return fmt.Sprintf("services: %d, aliases: %d, target counts: %d", len(backup.Services), len(backup.Aliases), len(backup.TargetCounts))
+func contents(b backup.Backup) string {
+	return fmt.Sprintf("services: %d, aliases: %d, target counts: %d", len(b.Services), len(b.Aliases), len(b.TargetCounts))
 }
 
 // checkNotEmptied keeps a scheduled export from wiping out the backup just when the store has been lost.
-func checkNotEmptied(path string, backup migrate.Backup) error {
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && len(backup.Services) == 0 {
+func checkNotEmptied(path string, b backup.Backup) error {
+	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && len(b.Services) == 0 {
 		data, _ := os.ReadFile(path)
-		if older, _ := migrate.Read(data); len(older.Services) > 0 {
+		if older, _ := backup.Read(data); len(older.Services) > 0 {
 			return fmt.Errorf("there are no services to export, and %s has %d; remove it if it is no longer wanted", path, len(older.Services))
 		}
 	}

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/internal/platform/textfile"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -31,19 +31,19 @@ func ReadRequest(cmd *cobra.Command, name, defaultID string) (request lbr.Reques
 	if err != nil {
 		return request, err
 	}
-	reading, err := intake.ReadAs(data, defaultID)
+	parsed, err := parse.RequestWithDefaultID(data, defaultID)
 	if err != nil && converted {
 		return request, fmt.Errorf("%s: %s", name, position.ReplaceAllString(err.Error(), ""))
 	} else if err != nil {
 		return request, fmt.Errorf("%s: %w", name, err)
 	}
-	for _, warning := range reading.Warnings {
+	for _, warning := range parsed.Warnings {
 		newScreen(cmd.ErrOrStderr()).warn(name + ": " + warning)
 	}
-	if reading.Refusal != nil {
-		return request, fmt.Errorf("%s: %s", name, reading.Refusal.Reason)
+	if parsed.Refusal != nil {
+		return request, fmt.Errorf("%s: %s", name, parsed.Refusal.Reason)
 	}
-	return reading.Request, nil
+	return parsed.Request, nil
 }
 
 // position is a place in JSON, which would mislead in a YAML file.

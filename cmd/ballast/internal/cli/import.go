@@ -16,7 +16,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -63,7 +63,7 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	plan := migrate.NewPlan(source, target, im.overwrite, "import-"+rand.Text())
+	plan := backup.NewPlan(source, target, im.overwrite, "import-"+rand.Text())
 
 	changes := slices.Concat(plan.Stages[:]...)
 	stop := showProgress(cmd.ErrOrStderr(), func() string { return fmt.Sprintf("tried %d of %d", im.tried.Load(), len(changes)) })
@@ -76,7 +76,7 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 			im.aside.warn(changes[i].Subject + ": " + warning)
 		}
 		if outcome.err != nil {
-			failures = append(failures, migrate.Failure{Subject: changes[i].Subject, Reason: outcome.err.Error()})
+			failures = append(failures, backup.Failure{Subject: changes[i].Subject, Reason: outcome.err.Error()})
 		} else {
 			imported++
 		}
@@ -92,7 +92,7 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-func (im *importer) readSource(cmd *cobra.Command, name string) (source migrate.Source, err error) {
+func (im *importer) readSource(cmd *cobra.Command, name string) (source backup.Source, err error) {
 	var data []byte
 	switch {
 	case name == "-":
@@ -110,7 +110,7 @@ func (im *importer) readSource(cmd *cobra.Command, name string) (source migrate.
 	if err != nil {
 		return source, err
 	}
-	if source, err = migrate.Read(data); err != nil {
+	if source, err = backup.Read(data); err != nil {
 		return source, fmt.Errorf("%s: %w", name, err)
 	}
 	return source, nil
@@ -128,12 +128,12 @@ func readUntilDone(ctx context.Context, from io.Reader) ([]byte, error) {
 }
 
 // survey asks what Ballast has, and which of the groups have a live agent.
-func (im *importer) survey(ctx context.Context, groups []string) (target migrate.Target, err error) {
+func (im *importer) survey(ctx context.Context, groups []string) (target backup.Target, err error) {
 	if target.Backup, _, err = im.api.backup(ctx); err != nil {
 		return target, err
 	}
 	for _, group := range groups {
-		agents, err := get[[]struct{}](ctx, im.api, "/load-balancer/"+migrate.Segment(group)+"/agents")
+		agents, err := get[[]struct{}](ctx, im.api, "/load-balancer/"+backup.Segment(group)+"/agents")
 		if err != nil {
 			return target, err
 		}
@@ -153,7 +153,7 @@ var errStopped = errors.New("the import stopped before its turn")
 
 // carryOut returns an outcome for each change, in order. One that times out stops the
 // rest, which would each wait as long.
-func (im *importer) carryOut(ctx context.Context, plan migrate.Plan) (all []outcome) {
+func (im *importer) carryOut(ctx context.Context, plan backup.Plan) (all []outcome) {
 	var stalled atomic.Bool
 	for _, stage := range plan.Stages {
 		outcomes := make([]outcome, len(stage))
@@ -179,7 +179,7 @@ func (im *importer) carryOut(ctx context.Context, plan migrate.Plan) (all []outc
 	return all
 }
 
-func (im *importer) apply(ctx context.Context, change migrate.Change) (result outcome) {
+func (im *importer) apply(ctx context.Context, change backup.Change) (result outcome) {
 	for _, call := range change.Calls {
 		response, err := im.persist(ctx, call)
 		if err == nil && call.Queued && response.State != lbr.Success {
@@ -194,7 +194,7 @@ func (im *importer) apply(ctx context.Context, change migrate.Change) (result ou
 }
 
 // persist repeats a call until it is refused or has its final answer.
-func (im *importer) persist(ctx context.Context, call migrate.Call) (lbr.Response, error) {
+func (im *importer) persist(ctx context.Context, call backup.Call) (lbr.Response, error) {
 	const pause = 250 * time.Millisecond
 	if call.Queued {
 		call.Path += "?wait=" + min(10*time.Second, im.timeout/2).String()

@@ -18,7 +18,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/migrate"
+	"github.com/ballast-lb/ballast/internal/request/backup"
 )
 
 func (c *console) weightsCommand() *cobra.Command {
@@ -31,7 +31,7 @@ func (c *console) weightsCommand() *cobra.Command {
 	}
 	watch := command.Flags().BoolP("watch", "w", false, "keep showing them as they change; with --json, one line each time")
 	command.RunE = c.run(func(cmd *cobra.Command, args []string) (err error) {
-		path := "/weights/" + migrate.Segment(args[0])
+		path := "/weights/" + backup.Segment(args[0])
 		var weights events.Weights
 		if *watch {
 			err = c.watchWeights(cmd.Context(), path)

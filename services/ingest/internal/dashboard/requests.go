@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -26,7 +26,7 @@ func (b *Board) Requests(ctx context.Context, query Query) (RequestList, error) 
 	var older *past
 	var fresh bool
 	err := b.journal.read(ctx, func(j *journal) {
-		if rows = j.rows(query.Service); intake.CheckID(query.Service) == nil {
+		if rows = j.rows(query.Service); parse.CheckID(query.Service) == nil {
 			older, fresh = j.pastOf(query.Service)
 		}
 	})

@@ -1,4 +1,4 @@
-package intake
+package parse
 
 import (
 	"fmt"
@@ -10,7 +10,7 @@ import (
 // revert is an action that Baragon has and refuses.
 const revert lbr.Action = "REVERT"
 
-func readRequest(id string, top *object) Reading {
+func readRequest(id string, top *object) Parsed {
 	request := lbr.Request{
 		ID:                   id,
 		Action:               readAction(top.field("action")),
@@ -41,7 +41,7 @@ func readRequest(id string, top *object) Reading {
 		doc.faults = faults
 	}
 	top.warnOfUnknown()
-	return Reading{Request: request, Refusal: judge(&request, doc.faults), Warnings: firstFew(doc.warnings, "more were ignored")}
+	return Parsed{Request: request, Refusal: judge(&request, doc.faults), Warnings: firstFew(doc.warnings, "more were ignored")}
 }
 
 func readAction(v value) lbr.Action {

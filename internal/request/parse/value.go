@@ -1,4 +1,4 @@
-package intake
+package parse
 
 import (
 	"bytes"
@@ -33,7 +33,7 @@ type fault struct{ field, problem string }
 
 func (f fault) String() string { return f.field + " " + f.problem }
 
-// value is a place in a document. Reading it as the wrong type records a fault and gives zero.
+// value is a place in a document. Parsed it as the wrong type records a fault and gives zero.
 type value struct {
 	doc  *document
 	path string

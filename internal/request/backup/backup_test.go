@@ -1,4 +1,4 @@
-package migrate
+package backup
 
 import (
 	"cmp"
@@ -12,8 +12,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/intake"
 	"github.com/ballast-lb/ballast/internal/request/limit"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -214,15 +214,15 @@ func TestAServiceLargerThanARequestGoesInParts(t *testing.T) {
 	calls := NewPlan(source, Target{LiveGroups: []string{"g"}}, false, "run").Stages[lastStage][0].Calls
 	var got []lbr.Upstream
 	for _, call := range calls {
-		reading, err := intake.Read(call.Body)
-		if err != nil || reading.Refusal != nil {
-			t.Fatal(err, reading.Refusal)
+		parsed, err := parse.Request(call.Body)
+		if err != nil || parsed.Refusal != nil {
+			t.Fatal(err, parsed.Refusal)
 		}
-		if len(reading.Request.ReplaceUpstreams) > 0 {
-			got = reading.Request.ReplaceUpstreams
+		if len(parsed.Request.ReplaceUpstreams) > 0 {
+			got = parsed.Request.ReplaceUpstreams
 		}
-		for _, added := range reading.Request.AddUpstreams {
-			added.RequestID = cmp.Or(added.RequestID, reading.Request.ID)
+		for _, added := range parsed.Request.AddUpstreams {
+			added.RequestID = cmp.Or(added.RequestID, parsed.Request.ID)
 			got = append(got, added)
 		}
 	}

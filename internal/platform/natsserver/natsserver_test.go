@@ -1,4 +1,4 @@
-package broker
+package natsserver
 
 import (
 	"log/slog"
@@ -9,12 +9,12 @@ import (
 
 func TestAStreamTakesAConsumerForEachAgentOfALargeFleet(t *testing.T) {
 	t.Parallel()
-	b, err := Start(Config{Addr: "127.0.0.1:0", Dir: t.TempDir()}, slog.New(slog.DiscardHandler))
+	s, err := Start(Config{Addr: "127.0.0.1:0", Dir: t.TempDir()}, slog.New(slog.DiscardHandler))
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer b.Stop()
-	info, err := b.server.Jsz(nil)
+	defer s.Stop()
+	info, err := s.server.Jsz(nil)
 	if err != nil {
 		t.Fatal(err)
 	}

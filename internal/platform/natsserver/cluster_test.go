@@ -1,4 +1,4 @@
-package broker_test
+package natsserver_test
 
 import (
 	"errors"
@@ -6,7 +6,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ballast-lb/ballast/internal/broker"
+	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
 )
@@ -23,10 +23,10 @@ func TestThreeBrokersReplicateAStream(t *testing.T) {
 func TestABrokerWithoutItsPeersIsNotReady(t *testing.T) {
 	t.Parallel()
 	routes := []string{testenv.FreeAddr(t), testenv.FreeAddr(t), testenv.FreeAddr(t)}
-	start := func(addr string) *broker.Broker {
-		b, err := broker.Start(broker.Config{
-			Addr: testenv.FreeAddr(t), Advertise: broker.Unadvertised, Dir: t.TempDir(), Name: addr,
-			Cluster: broker.Cluster{Addr: addr, Routes: routes, Advertise: broker.Unadvertised},
+	start := func(addr string) *natsserver.Server {
+		b, err := natsserver.Start(natsserver.Config{
+			Addr: testenv.FreeAddr(t), Advertise: natsserver.Unadvertised, Dir: t.TempDir(), Name: addr,
+			Cluster: natsserver.Cluster{Addr: addr, Routes: routes, Advertise: natsserver.Unadvertised},
 		}, testenv.Log(t))
 		if err != nil {
 			t.Fatal(err)
@@ -39,7 +39,7 @@ func TestABrokerWithoutItsPeersIsNotReady(t *testing.T) {
 		t.Error("one broker of three is ready")
 	}
 	second, third := start(routes[1]), start(routes[2])
-	for _, b := range []*broker.Broker{first, second, third} {
+	for _, b := range []*natsserver.Server{first, second, third} {
 		testenv.Eventually(t, b.Ready)
 	}
 	second.Stop()

@@ -1,4 +1,4 @@
-package migrate
+package backup
 
 import (
 	"bytes"
@@ -11,7 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/intake"
+	"github.com/ballast-lb/ballast/internal/request/parse"
 )
 
 // Source is what there is to import. Baragon's state has only services, and they have no routes.
@@ -32,7 +32,7 @@ type Failure struct {
 	Subject, Reason string
 }
 
-// document is a backup or one service's state, with the parts that [intake] judges still unread.
+// document is a backup or one service's state, with the parts that [parse] judges still unread.
 type document struct {
 	Backup
 	Services []json.RawMessage `json:"services"`
@@ -44,7 +44,7 @@ type document struct {
 func Read(data []byte) (source Source, err error) {
 	// Plain JSON, as programs write it, is spared the slower reader and its limit on depth.
 	if !json.Valid(data) || !utf8.Valid(data) {
-		if data, err = intake.Standardize(data, math.MaxInt); err != nil {
+		if data, err = parse.Standardize(data, math.MaxInt); err != nil {
 			return source, err
 		}
 	}
@@ -146,22 +146,22 @@ func readService(data []byte, withRoutes bool) (service events.Desired, warnings
 		Routes             []events.Route
 	}
 	mistyped := decode(data, &entry)
-	reading, err := intake.Read(fmt.Appendf(nil, `{"loadBalancerRequestId":"-","loadBalancerService":%s}`, compact(entry.Service)))
-	if service.Service = reading.Request.Service; cmp.Or(mistyped, err) != nil {
+	parsed, err := parse.Request(fmt.Appendf(nil, `{"loadBalancerRequestId":"-","loadBalancerService":%s}`, compact(entry.Service)))
+	if service.Service = parsed.Request.Service; cmp.Or(mistyped, err) != nil {
 		return service, nil, cmp.Or(mistyped, err)
 	}
 	asInFile := strings.NewReplacer("Invalid request due to its content: ", "", "loadBalancerService", "service", "the body", "upstreams")
-	for _, warning := range reading.Warnings {
+	for _, warning := range parsed.Warnings {
 		warnings = append(warnings, asInFile.Replace(warning))
 	}
 	switch {
-	case reading.Refusal != nil:
-		return service, warnings, errors.New(asInFile.Replace(reading.Refusal.Reason))
+	case parsed.Refusal != nil:
+		return service, warnings, errors.New(asInFile.Replace(parsed.Refusal.Reason))
 	case entry.Upstreams == nil:
 		// A misspelled list must not pass for an empty one.
 		return service, warnings, errors.New("upstreams is missing")
 	}
-	if service.Upstreams, err = intake.ReadUpstreams(entry.Upstreams); err != nil {
+	if service.Upstreams, err = parse.Upstreams(entry.Upstreams); err != nil {
 		return service, warnings, errors.New(asInFile.Replace(err.Error()))
 	}
 	if withRoutes {

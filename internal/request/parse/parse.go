@@ -1,6 +1,6 @@
-// Package intake reads a request as people and schedulers write it, and gives it
+// Package parse reads a request as people and schedulers write it, and gives it
 // the one form that the rest of Ballast works with. It does no I/O.
-package intake
+package parse
 
 import (
 	"encoding/base64"
@@ -23,8 +23,8 @@ import (
 // ErrTooLarge is the error for a body that is over the limit.
 var ErrTooLarge = fmt.Errorf("the body is over the limit of %d MiB", limit.BodyBytes>>20)
 
-// Reading is a request that has a usable id.
-type Reading struct {
+// Parsed is a request that has a usable id.
+type Parsed struct {
 	// Request is complete unless there is a Refusal. Its service id is usable or empty.
 	Request lbr.Request
 	Refusal *Refusal
@@ -46,40 +46,40 @@ type Refusal struct {
 }
 
 // Refuse marks a request as invalid, for a cause that reads well after "due to".
-func (r *Reading) Refuse(cause string) { r.Refusal = refuse(&r.Request, lbr.PhaseInvalid, cause, nil) }
+func (r *Parsed) Refuse(cause string) { r.Refusal = refuse(&r.Request, lbr.PhaseInvalid, cause, nil) }
 
-// Read reads a request, bare or as the data of a CloudEvent. It returns an
+// Request reads a request, bare or as the data of a CloudEvent. It returns an
 // error only if there is no id under which a refusal could be kept.
-func Read(body []byte) (Reading, error) { return ReadAs(body, "") }
+func Request(body []byte) (Parsed, error) { return RequestWithDefaultID(body, "") }
 
-// ReadAs is [Read] for a request that may leave out its id, and then has this one.
-func ReadAs(body []byte, defaultID string) (Reading, error) {
+// RequestWithDefaultID is [Request] for a request that may leave out its id, and then has this one.
+func RequestWithDefaultID(body []byte, defaultID string) (Parsed, error) {
 	if len(body) > limit.BodyBytes {
-		return Reading{}, ErrTooLarge
+		return Parsed{}, ErrTooLarge
 	}
 	return read(body, limit.Values, defaultID)
 }
 
-// Reread checks a request that was made up from a stored service, and so may be larger than a body.
-func Reread(request lbr.Request) (Reading, error) {
+// Validate checks a request that was made up from a stored service, and so may be larger than a body.
+func Validate(request lbr.Request) (Parsed, error) {
 	body, err := json.Marshal(request)
 	if err != nil {
-		return Reading{}, err
+		return Parsed{}, err
 	}
 	return read(body, math.MaxInt, "")
 }
 
-func read(body []byte, mostValues int, defaultID string) (Reading, error) {
+func read(body []byte, mostValues int, defaultID string) (Parsed, error) {
 	top, err := parseObject(body, mostValues)
 	if err == nil && top.has("specversion") {
 		top, err = unwrapEvent(top)
 	}
 	if err != nil {
-		return Reading{}, err
+		return Parsed{}, err
 	}
 	id, err := readID(top, defaultID)
 	if err != nil {
-		return Reading{}, err
+		return Parsed{}, err
 	}
 	return readRequest(id, top), nil
 }
@@ -123,9 +123,9 @@ func readID(top *object, defaultID string) (string, error) {
 	return id, nil
 }
 
-// ReadUpstreams reads a body that is a list of upstreams to serve.
-func ReadUpstreams(body []byte) ([]lbr.Upstream, error) {
-	top, err := parse(body, limit.Values)
+// Upstreams reads a body that is a list of upstreams to serve.
+func Upstreams(body []byte) ([]lbr.Upstream, error) {
+	top, err := parseJSON(body, limit.Values)
 	if err != nil {
 		return nil, err
 	}
@@ -134,8 +134,8 @@ func ReadUpstreams(body []byte) ([]lbr.Upstream, error) {
 	return upstreams, top.doc.err()
 }
 
-// ReadUpstream reads an upstream's text form. It leaves the address for [Read] to judge.
-func ReadUpstream(text string) (lbr.Upstream, error) {
+// Upstream reads an upstream's text form. It leaves the address for [Request] to judge.
+func Upstream(text string) (lbr.Upstream, error) {
 	v := value{&document{}, "upstream", &hujson.Value{Value: hujson.String(text)}}
 	upstream := readUpstream(v, func(value, string) {})
 	return upstream, v.doc.err()
@@ -143,7 +143,7 @@ func ReadUpstream(text string) (lbr.Upstream, error) {
 
 // Standardize turns a body that people may have written into plain JSON.
 func Standardize(body []byte, mostValues int) ([]byte, error) {
-	top, err := parse(body, mostValues)
+	top, err := parseJSON(body, mostValues)
 	if err != nil {
 		return nil, err
 	}

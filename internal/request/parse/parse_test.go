@@ -1,4 +1,4 @@
-package intake
+package parse
 
 import (
 	"encoding/base64"
@@ -58,22 +58,22 @@ func withServiceField(field string) string {
 
 func withUpstream(upstream string) string { return edit(`{"upstream":"10.0.0.1:80"}`, upstream) }
 
-func readBody(t *testing.T, body string) Reading {
+func readBody(t *testing.T, body string) Parsed {
 	t.Helper()
-	reading, err := Read([]byte(body))
+	parsed, err := Request([]byte(body))
 	if err != nil {
 		t.Fatal(err)
 	}
-	return reading
+	return parsed
 }
 
 func accepted(t *testing.T, body string) *lbr.Request {
 	t.Helper()
-	reading := readBody(t, body)
-	if reading.Refusal != nil {
-		t.Fatal(reading.Refusal.Reason)
+	parsed := readBody(t, body)
+	if parsed.Refusal != nil {
+		t.Fatal(parsed.Refusal.Reason)
 	}
-	return &reading.Request
+	return &parsed.Request
 }
 
 func encode(e encoding.Encoding) string {
@@ -110,7 +110,7 @@ func TestEverySpellingReadsAlike(t *testing.T) {
 		"space around an address": withUpstream(`" 10.0.0.1:80 "`),
 	} {
 		t.Run(name, func(t *testing.T) {
-			if diff := cmp.Diff(Reading{Request: plainRequest()}, readBody(t, body)); diff != "" {
+			if diff := cmp.Diff(Parsed{Request: plainRequest()}, readBody(t, body)); diff != "" {
 				t.Error(diff)
 			}
 		})
@@ -131,7 +131,7 @@ func TestSingularitysRequestsReadAsTheyDecode(t *testing.T) {
 		if len(want.Service.Options) == 0 {
 			want.Service.Options = nil
 		}
-		if diff := cmp.Diff(Reading{Request: want}, readBody(t, string(body))); diff != "" {
+		if diff := cmp.Diff(Parsed{Request: want}, readBody(t, string(body))); diff != "" {
 			t.Errorf("%s: %s", file, diff)
 		}
 	}
@@ -187,11 +187,11 @@ func TestABodyWithNoUsableIDIsAnErrorWithItsPlace(t *testing.T) {
 		`{"specversion":"1.0"}`:                "the CloudEvent has no request as its data",
 		`{"specversion":"1.0","data":"{"}`:     "in the CloudEvent's data, line 1, column 2",
 	} {
-		if _, err := Read([]byte(body)); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := Request([]byte(body)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.60q gave %v, want %q", body, err, want)
 		}
 	}
-	if _, err := Read(make([]byte, limit.BodyBytes+1)); !errors.Is(err, ErrTooLarge) {
+	if _, err := Request(make([]byte, limit.BodyBytes+1)); !errors.Is(err, ErrTooLarge) {
 		t.Errorf("a body over the limit gave %v", err)
 	}
 }
@@ -263,16 +263,16 @@ func TestARemovalIsNeverRefusedOverItsDefinition(t *testing.T) {
 	const service = `"loadBalancerRequestId":"r1","loadBalancerService":{"serviceId":"web","serviceBasePath":"no slash","domains":7}`
 	accepted(t, `{`+service+`,"removeUpstreams":["a:1"]}`)
 	accepted(t, `{`+service+`,"action":"DELETE"}`)
-	reading := readBody(t, `{`+service+`,"removeUpstreams":["http://a:1"]}`)
-	if reading.Refusal != nil || len(reading.Warnings) != 1 || !strings.Contains(reading.Warnings[0], "not an address") {
-		t.Errorf("got %+v", reading)
+	parsed := readBody(t, `{`+service+`,"removeUpstreams":["http://a:1"]}`)
+	if parsed.Refusal != nil || len(parsed.Warnings) != 1 || !strings.Contains(parsed.Warnings[0], "not an address") {
+		t.Errorf("got %+v", parsed)
 	}
 }
 
 func TestAnUnknownFieldGetsAWarning(t *testing.T) {
 	want := []string{`loadBalancerService."domain" is not a field, and was ignored`}
-	if reading := readBody(t, withServiceField(`"domain":"a.com"`)); reading.Refusal != nil || !cmp.Equal(reading.Warnings, want) {
-		t.Errorf("got %+v", reading)
+	if parsed := readBody(t, withServiceField(`"domain":"a.com"`)); parsed.Refusal != nil || !cmp.Equal(parsed.Warnings, want) {
+		t.Errorf("got %+v", parsed)
 	}
 }
 
@@ -286,8 +286,8 @@ func TestAStoredServiceMayBeLargerThanABody(t *testing.T) {
 	request := plainRequest()
 	// Each of these takes six bytes in JSON.
 	request.Service.Options = lbr.Options{"note": strings.Repeat("<", limit.BodyBytes/5)}
-	if reading, err := Reread(request); err != nil || reading.Refusal != nil || !Same(&request, &reading.Request) {
-		t.Errorf("got %v, %v", reading.Refusal, err)
+	if parsed, err := Validate(request); err != nil || parsed.Refusal != nil || !Same(&request, &parsed.Request) {
+		t.Errorf("got %v, %v", parsed.Refusal, err)
 	}
 }
 
@@ -332,13 +332,13 @@ func FuzzRead(f *testing.F) {
 	f.Add([]byte(withServiceField(`"options":{"a":[1,{"b":null}]}/* c */`)))
 	f.Add([]byte(`{"specversion":"1.0","data":` + withUpstream(`"YS5iOjE|a|b"`) + `}`))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		reading, err := Read(body)
-		if err != nil || reading.Refusal != nil {
+		parsed, err := Request(body)
+		if err != nil || parsed.Refusal != nil {
 			return
 		}
 		var stored lbr.Request
-		encoded, _ := json.Marshal(reading.Request)
-		if err := json.Unmarshal(encoded, &stored); err != nil || !Same(&reading.Request, &stored) {
+		encoded, _ := json.Marshal(parsed.Request)
+		if err := json.Unmarshal(encoded, &stored); err != nil || !Same(&parsed.Request, &stored) {
 			t.Errorf("%s came back as %+v, %v", encoded, stored, err)
 		}
 	})
@@ -348,13 +348,13 @@ func FuzzUpstreams(f *testing.F) {
 	f.Add(`YS5iOjE=|r0|rack|blue|10.0.0.2:1`)
 	f.Add(`["a:1",{"upstream":"[::1]:2"},] // end`)
 	f.Fuzz(func(t *testing.T, text string) {
-		if upstream, err := ReadUpstream(text); err == nil && (upstream.Address == "" || upstream.Group == "") {
+		if upstream, err := Upstream(text); err == nil && (upstream.Address == "" || upstream.Group == "") {
 			t.Errorf("%q gave %+v", text, upstream)
 		}
 		if plain, err := Standardize([]byte(text), limit.Values); err == nil && !json.Valid(plain) {
 			t.Errorf("%q gave %q", text, plain)
 		}
-		upstreams, err := ReadUpstreams([]byte(text))
+		upstreams, err := Upstreams([]byte(text))
 		for _, upstream := range upstreams {
 			if _, bad := hostport.Canonical(upstream.Address); err == nil && bad != nil {
 				t.Errorf("%q gave %+v", text, upstream)

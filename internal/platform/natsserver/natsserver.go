@@ -1,6 +1,6 @@
-// Package broker runs a NATS server inside the process, with the settings that
+// Package natsserver runs a NATS server inside the process, with the settings that
 // Ballast's promises rest on.
-package broker
+package natsserver
 
 import (
 	"crypto/rand"
@@ -70,14 +70,14 @@ func (c Config) options(ownerPassword string) (*server.Options, error) {
 	return options, c.Passwords.apply(options, ownerPassword)
 }
 
-// Broker is a running NATS server.
-type Broker struct {
+// Server is a running NATS server.
+type Server struct {
 	server        *server.Server
 	ownerPassword string
 }
 
 // Start returns once the broker takes connections.
-func Start(config Config, log *slog.Logger) (*Broker, error) {
+func Start(config Config, log *slog.Logger) (*Server, error) {
 	ownerPassword := rand.Text()
 	options, err := config.options(ownerPassword)
 	if err != nil {
@@ -100,7 +100,7 @@ func Start(config Config, log *slog.Logger) (*Broker, error) {
 			return nil, fmt.Errorf("start NATS: %w", err)
 		}
 	}
-	return &Broker{server: s, ownerPassword: ownerPassword}, nil
+	return &Server{server: s, ownerPassword: ownerPassword}, nil
 }
 
 func splitAddr(addr string) (host string, port int, err error) {
@@ -118,27 +118,27 @@ func splitAddr(addr string) (host string, port int, err error) {
 }
 
 // URL is where clients reach the broker.
-func (b *Broker) URL() string { return b.server.ClientURL() }
+func (s *Server) URL() string { return s.server.ClientURL() }
 
 // Ready returns nil while JetStream has a leader and this broker has caught up with it.
-func (b *Broker) Ready() error {
+func (s *Server) Ready() error {
 	// A leader takes up to 20 s to see for itself that it is alone.
-	if b.server.JetStreamIsClustered() && b.server.NumRemotes() == 0 {
+	if s.server.JetStreamIsClustered() && s.server.NumRemotes() == 0 {
 		return errors.New("NATS has no leader: this server reaches none of its peers")
 	}
-	if status := b.server.Healthz(nil); status.Error != "" {
+	if status := s.server.Healthz(nil); status.Error != "" {
 		return fmt.Errorf("NATS has no leader, or this server is behind: %s", status.Error)
 	}
 	return nil
 }
 
 // InProcess makes a client in this process connect with no socket, and with every permission. It needs no URL.
-func (b *Broker) InProcess() []nats.Option {
-	return []nats.Option{nats.InProcessServer(b.server), nats.UserInfo(owner, b.ownerPassword)}
+func (s *Server) InProcess() []nats.Option {
+	return []nats.Option{nats.InProcessServer(s.server), nats.UserInfo(owner, s.ownerPassword)}
 }
 
 // Stop returns once the broker's files are closed.
-func (b *Broker) Stop() {
-	b.server.Shutdown()
-	b.server.WaitForShutdown()
+func (s *Server) Stop() {
+	s.server.Shutdown()
+	s.server.WaitForShutdown()
 }

@@ -1,4 +1,4 @@
-package intake
+package parse
 
 import (
 	"bytes"
@@ -17,8 +17,8 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/limit"
 )
 
-// parse reads JSON, which may have comments and trailing commas.
-func parse(body []byte, mostValues int) (value, error) {
+// parseJSON reads JSON, which may have comments and trailing commas.
+func parseJSON(body []byte, mostValues int) (value, error) {
 	text, err := toUTF8(body)
 	if err != nil {
 		return value{}, err
@@ -38,7 +38,7 @@ func parse(body []byte, mostValues int) (value, error) {
 }
 
 func parseObject(body []byte, mostValues int) (*object, error) {
-	top, err := parse(body, mostValues)
+	top, err := parseJSON(body, mostValues)
 	if err != nil {
 		return nil, err
 	}

@@ -1,6 +1,6 @@
-// Package migrate reads Baragon's state and Ballast's backups, and works out the
+// Package backup reads Baragon's state and Ballast's backups, and works out the
 // API calls that bring one into a Ballast. It does no I/O.
-package migrate
+package backup
 
 import (
 	"errors"
