@@ -101,7 +101,7 @@ func (a *Agent) Run(ctx context.Context) error {
 func (a *Agent) leave(ctx context.Context) error {
 	// A proxy that stays up still routes. Silence makes requests wait for the
 	// agent's return, and then name it as unconfirmed.
-	if !a.config.proxyOutlivesAgent() {
+	if !a.driver.Capabilities().OutlivesAgent {
 		a.presence.become(ctx, events.Leaving)
 		defer a.presence.become(ctx, events.Gone)
 	}
@@ -121,8 +121,8 @@ func (a *Agent) leave(ctx context.Context) error {
 func (a *Agent) Ready() error { return cmp.Or(a.proxyAbsence(), a.applier.ready()) }
 
 func (a *Agent) proxyAbsence() error {
-	if watched, ok := a.driver.(driver.Watched); ok {
-		if err := watched.Absence(); err != nil {
+	if checker, ok := a.driver.(driver.Checker); ok {
+		if err := checker.CheckAlive(); err != nil {
 			return fmt.Errorf("the proxy is down: %w", err)
 		}
 	}

@@ -104,8 +104,3 @@ func (c *Config) templateSettings(file *baragon.Config) (s template.Settings) {
 	s.NoSnippets, s.Rack, s.AgentID, s.DefaultDomain = c.NoSnippets, c.Rack, c.ID, c.DefaultDomain
 	return s
 }
-
-// proxyOutlivesAgent reports whether the load balancer is someone else's to stop.
-func (c *Config) proxyOutlivesAgent() bool {
-	return c.Driver == "command" || c.ProxyPIDFile != "" || c.ProxySocket != ""
-}

@@ -52,7 +52,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 				a.applier.post(ctx, func(state *reconcile.State) { state.Commit(entry.Target()) })
 			})
 		})
-		if adaptive, ok := a.driver.(driver.Adaptive); ok && (a.config.Driver == "builtin" || a.config.ProxyWeights) {
+		if adaptive, ok := a.driver.(driver.Adaptive); ok && a.driver.Capabilities().FollowsWeights {
 			tasks.Go(func() error {
 				return weightsync.Run(ctx, s, a.presence.key.Instance, adaptive, a.meters.weightsAge.Set)
 			})

@@ -159,7 +159,7 @@ func service(id, templateName string, hosts ...string) driver.Service {
 func TestRender(t *testing.T) {
 	c := load(t, agentFile)
 	yielded := service("app", "", "")
-	yielded.Yielded = true
+	yielded.LostRoutes = true
 	for name, test := range map[string]struct {
 		service driver.Service
 		want    map[string]string

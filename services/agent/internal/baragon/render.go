@@ -37,7 +37,7 @@ type Rendering struct {
 
 // Renew renders a service now, unless only the time would differ from the previous
 // rendering, which may be zero. A template that prints the time must not make every repeat a change.
-func (c *Config) Renew(ctx context.Context, settings template.Settings, service driver.Service, split weights.Split, previous Rendering) (Rendering, error) {
+func (c *Config) Renew(ctx context.Context, settings template.Settings, service driver.Service, split weights.Weights, previous Rendering) (Rendering, error) {
 	if !previous.At.IsZero() {
 		repeat, err := c.Render(ctx, settings, service, split, previous.At)
 		if err != nil || maps.Equal(repeat.Files(), previous.Files()) {
@@ -51,7 +51,7 @@ func (c *Config) Renew(ctx context.Context, settings template.Settings, service 
 //
 // A service that has yielded a route gets none: the templates know only its
 // definition, and would claim the route again.
-func (c *Config) Render(ctx context.Context, settings template.Settings, service driver.Service, split weights.Split, now time.Time) (Rendering, error) {
+func (c *Config) Render(ctx context.Context, settings template.Settings, service driver.Service, split weights.Weights, now time.Time) (Rendering, error) {
 	name := cmp.Or(service.Definition.TemplateName, defaultTemplate)
 	input := template.Input{Service: service.Definition, Upstreams: service.Upstreams, Weights: split, Time: now}
 	var outputs []Output
@@ -59,7 +59,7 @@ func (c *Config) Render(ctx context.Context, settings template.Settings, service
 	for _, file := range c.files {
 		t, ok := file.byName[name]
 		known = known || ok
-		if !ok || service.Yielded {
+		if !ok || service.LostRoutes {
 			continue
 		}
 		output := Output{Pattern: string(file.pattern)}

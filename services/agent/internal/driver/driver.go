@@ -7,38 +7,50 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Driver makes one load balancer serve what it is given.
+// Driver makes one load balancer serve the services that it is given.
 //
-// The agent calls Start, then Apply any number of times, then Stop, one call at
-// a time. Drained may be called at any moment after Start. Neither side changes
-// a [Service] once it has been handed over.
+// The agent calls Start, then Apply any number of times, then Stop, one call at a time. Neither side modifies a
+// [Service] after it has been passed.
 type Driver interface {
-	// Start begins to serve exactly these services. One that cannot be served
-	// is left out and listed, by id, so that it keeps no other from starting.
+	// Capabilities may be called at any time, and its result never changes.
+	Capabilities() Capabilities
+
+	// Start begins to serve exactly these services. It skips a service that cannot be served, and returns its error
+	// in refused, by id, so that the others still start.
 	Start(ctx context.Context, services []Service) (refused map[string]error, err error)
 
-	// Apply makes all of the change or, with an error, none of it. When it
-	// returns nil, new connections are served by the new state, unless a
-	// warning says otherwise. A change that alters nothing costs nothing.
+	// Apply makes all of the change or, with an error, none of it. When it returns nil, new connections are served
+	// by the new state, unless a warning says otherwise. A change that alters nothing causes no reload.
 	Apply(ctx context.Context, change Change) (Warnings, error)
 
-	// Drained returns a channel that is closed once the address has no call
-	// left, and can get no new one, from any service that it was removed from.
-	// If that holds now, the channel is closed already. Watching ends with ctx.
+	// Drained returns a channel that is closed once the address has no open call, and can get no new one, from any
+	// service that it was removed from. If that is true now, the channel is closed already. Watching ends with ctx.
+	// Drained may be called at any time after Start.
 	Drained(ctx context.Context, address string) <-chan struct{}
 
-	// Files returns a service's part of the proxy's configuration, by the path
-	// of each file. Like Drained, it may be called at any moment after Start.
+	// Files returns a service's part of the proxy's configuration, by file path. It may be called at any time after
+	// Start.
 	Files(serviceID string) map[string]string
 
 	// Stop takes no more connections and lets open calls finish until ctx ends.
 	Stop(ctx context.Context) error
 }
 
-// Watched is a [Driver] whose proxy is a process of its own, which it can see.
-type Watched interface {
-	// Absence says why the proxy does not run, or returns nil. It never waits for an Apply.
-	Absence() error
+// Capabilities says what a driver can do with its settings. Callers use it in place of the driver's name.
+type Capabilities struct {
+	// OutlivesAgent is set if the system runs the proxy, so that it still routes calls after Stop.
+	OutlivesAgent bool
+	// FollowsWeights is set if the driver is [Adaptive], and that is turned on.
+	FollowsWeights bool
+	// Confirms is set if the driver sees the running proxy: Apply confirms that a change is live, and Drained
+	// waits for open calls.
+	Confirms bool
+}
+
+// Checker is a [Driver] whose proxy is a separate process, which can die.
+type Checker interface {
+	// CheckAlive returns why the proxy is down, or nil. It never waits for an Apply.
+	CheckAlive() error
 }
 
 // Service is one service as this load balancer must serve it.
@@ -49,9 +61,8 @@ type Service struct {
 	Upstreams []lbr.Upstream
 	// Routes are the routes that reach the service here. No two services share one.
 	Routes []Route
-	// Yielded is set when Routes lacks some of the definition's routes,
-	// because another service has taken them.
-	Yielded bool
+	// LostRoutes is set when Routes lacks some of the definition's routes, because another service owns them.
+	LostRoutes bool
 }
 
 // Route is a host and a path prefix.
@@ -78,10 +89,3 @@ type Change struct {
 	// ForceReload checks and reloads even if nothing changed.
 	ForceReload bool
 }
-
-// Warnings lists, by service id, what a driver ignored or could not confirm.
-// Each is a clause that reads well after the agent's name and a colon.
-type Warnings map[string][]string
-
-// NotReloaded is the warning for a change that was stored and, because of SkipReload, not loaded.
-const NotReloaded = "the change is stored but not live, because of noReload: it takes effect at the next reload"

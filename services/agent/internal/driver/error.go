@@ -26,7 +26,7 @@ type Error struct {
 	Err error
 }
 
-// Error leads with the name that Baragon gives the fault, which scripts match on.
+// Error starts with the name of Baragon's exception for the step, because users' scripts match on it.
 func (e *Error) Error() string {
 	exception := "LbAdapterExecuteException"
 	switch e.Step {
@@ -41,7 +41,8 @@ func (e *Error) Error() string {
 
 func (e *Error) Unwrap() error { return e.Err }
 
-// RenderError blames a service's rendering for an error that names no step yet. Nil stays nil.
+// RenderError wraps err as a failure to render the service. It returns nil, or an error that already has a step,
+// unchanged.
 func RenderError(serviceID string, err error) error {
 	if _, labelled := errors.AsType[*Error](err); err == nil || labelled {
 		return err

@@ -63,7 +63,7 @@ type service struct {
 	// command is the one to answer. Its states have been dropped.
 	command  *events.Command
 	refusal  *events.Refusal
-	warnings []string
+	warnings []driver.Warning
 	leaving  map[string]*departure
 
 	// A hand-over's two services go to the driver together: the replaced one follows.
@@ -268,8 +268,12 @@ func (svc *service) kept() Served {
 }
 
 func (svc *service) report() events.Report {
+	var warnings []string
+	for _, warning := range svc.warnings {
+		warnings = append(warnings, warning.Text)
+	}
 	return events.Report{
 		ServiceID: svc.id, Revision: svc.command.Revision, Attempt: svc.command.Attempt,
-		Refusal: svc.refusal, Warnings: svc.warnings, Draining: svc.draining(),
+		Refusal: svc.refusal, Warnings: warnings, Draining: svc.draining(),
 	}
 }

@@ -67,7 +67,7 @@ func (r *rig) apply(change driver.Change) (driver.Warnings, error) {
 			return nil, fault
 		}
 		if next[id] = service; change.SkipReload {
-			warnings[id] = []string{driver.NotReloaded}
+			warnings[id] = []driver.Warning{driver.NotReloaded}
 		}
 	}
 	for _, id := range change.Remove {
@@ -111,8 +111,8 @@ func (r *rig) expect(want ...string) {
 		for _, upstream := range service.Upstreams {
 			words = append(words, upstream.Address)
 		}
-		if got = append(got, strings.Join(words, " ")); service.Yielded != (len(service.Routes) == 0) {
-			r.t.Errorf("%s has Yielded wrong", id)
+		if got = append(got, strings.Join(words, " ")); service.LostRoutes != (len(service.Routes) == 0) {
+			r.t.Errorf("%s has LostRoutes wrong", id)
 		}
 	}
 	if slices.Sort(got); !slices.Equal(got, want) {
@@ -271,6 +271,26 @@ func TestARemovalWithNoReloadDrainsOnlyOnceItIsLoaded(t *testing.T) {
 	}
 	if report := r.report(r.command("web", unloaded.State)); !slices.Equal(report.Draining, []string{"a:1", "b:1"}) {
 		t.Errorf("got %+v", report)
+	}
+}
+
+func TestAWarningActsByItsCodeAndIsReportedAsInTheFirstRelease(t *testing.T) {
+	const firstRelease = "the change is stored but not live, because of noReload: it takes effect at the next reload"
+	for _, c := range []struct {
+		warning  driver.Warning
+		text     string
+		draining []string
+	}{
+		{driver.NotReloaded, firstRelease, nil},
+		{driver.Warning{Code: driver.WarnNotReloaded, Text: "reworded"}, "reworded", nil},
+		{driver.Warning{Code: driver.WarnIgnored, Text: firstRelease}, firstRelease, []string{"a:1"}},
+	} {
+		r := newRig(t, Served{Target: committed("web", 1, state("web", "/web", "a:1"))})
+		r.Command(r.command("web", state("web", "/web", "b:1")))
+		r.Done(r.Next(), driver.Warnings{"web": {c.warning}}, nil)
+		if report := r.report(); !slices.Equal(report.Warnings, []string{c.text}) || !slices.Equal(report.Draining, c.draining) {
+			t.Errorf("%v gave the report %+v", c.warning, report)
+		}
 	}
 }
 

@@ -131,7 +131,7 @@ func (t *routeTable) stage(targets []events.Target) (change driver.Change, undo 
 func (t *routeTable) service(id string) driver.Service {
 	c := t.claims[id]
 	routes := slices.DeleteFunc(slices.Clone(c.routes), func(route driver.Route) bool { return t.owner(route) != id })
-	return driver.Service{Definition: c.state.Service, Upstreams: c.state.Upstreams, Routes: routes, Yielded: len(routes) < len(c.routes)}
+	return driver.Service{Definition: c.state.Service, Upstreams: c.state.Upstreams, Routes: routes, LostRoutes: len(routes) < len(c.routes)}
 }
 
 func (t *routeTable) all() []driver.Service {

@@ -85,7 +85,7 @@ func (s *State) split(batch []*service, err error) {
 }
 
 func (s *State) serve(leader *service, warnings driver.Warnings) {
-	unloaded := slices.Contains(warnings[leader.id], driver.NotReloaded)
+	unloaded := slices.ContainsFunc(warnings[leader.id], func(w driver.Warning) bool { return w.Code == driver.WarnNotReloaded })
 	for _, svc := range leader.unit() {
 		s.depart(svc, left(svc.served.State, svc.wanted.State), unloaded)
 	}

@@ -56,7 +56,7 @@ type Input struct {
 	Service   lbr.Service
 	Upstreams []lbr.Upstream
 	// Weights gives each upstream its weight. Nil makes them even.
-	Weights weights.Split
+	Weights weights.Weights
 	Time    time.Time
 	// Extra adds names to the context. Its text is printed as it is, so the
 	// caller must have quoted it for the proxy.
@@ -116,7 +116,7 @@ func optionsValue(options lbr.Options) value {
 	return result
 }
 
-func upstreamValues(upstreams []lbr.Upstream, split weights.Split) (all list, byGroup object) {
+func upstreamValues(upstreams []lbr.Upstream, split weights.Weights) (all list, byGroup object) {
 	byGroup = object{}
 	for _, u := range upstreams {
 		group := cmp.Or(u.Group, lbr.DefaultUpstreamGroup)

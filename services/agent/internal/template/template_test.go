@@ -50,7 +50,7 @@ func testInput(t *testing.T) Input {
 			{Address: "Node-A:80", RequestID: "r1", RackID: "East"},
 			{Address: "node-b:81", Group: "canary", ResolvedAddress: "192.0.2.2:81"},
 		},
-		Weights: weights.Split{"node-a:80": 7},
+		Weights: weights.Weights{"node-a:80": 7},
 		Time:    time.Date(2024, time.March, 3, 0, 5, 9, 42e6, time.Local),
 	}
 }

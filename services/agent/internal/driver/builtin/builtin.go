@@ -78,6 +78,11 @@ func New(cfg Config, log *slog.Logger) *Driver {
 	return d
 }
 
+// Capabilities implements [driver.Driver].
+func (*Driver) Capabilities() driver.Capabilities {
+	return driver.Capabilities{FollowsWeights: true, Confirms: true}
+}
+
 // Start fills the table before it listens, so that no early call meets a 404.
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
 	if d.server.Addr == "" {
@@ -110,7 +115,7 @@ func (d *Driver) Apply(_ context.Context, change driver.Change) (driver.Warnings
 }
 
 func warningsFor(change driver.Change) driver.Warnings {
-	const reloadNotSkipped = "noReload has no effect on the builtin driver, so the change is live"
+	reloadNotSkipped := driver.Warning{Code: driver.WarnIgnored, Text: "noReload has no effect on the builtin driver, so the change is live"}
 	warnings := driver.Warnings{}
 	for _, service := range change.Put {
 		clauses := options.IgnoredOptions(service.Definition.Options, driverName)
@@ -123,7 +128,7 @@ func warningsFor(change driver.Change) driver.Warnings {
 	}
 	if change.SkipReload {
 		for _, id := range change.Remove {
-			warnings[id] = []string{reloadNotSkipped}
+			warnings[id] = []driver.Warning{reloadNotSkipped}
 		}
 	}
 	return warnings

@@ -44,14 +44,14 @@ func TestWarnsOfWhatHasNoEffect(t *testing.T) {
 	p := start(t)
 	service := drivertest.Service("app", "/app")
 	service.Definition.Options = lbr.Options{"nginxExtraConfigs": []string{"gzip on;"}, "nginxProxyReadTimeout": 5, "team": "shop"}
-	ignored := `option "nginxExtraConfigs" has no effect on the builtin driver`
+	ignored := driver.Warning{Code: driver.WarnIgnored, Text: `option "nginxExtraConfigs" has no effect on the builtin driver`}
 	for range 2 {
 		if diff := cmp.Diff(driver.Warnings{"app": {ignored}}, p.Put(service)); diff != "" {
 			t.Errorf("warnings (-want +got):\n%s", diff)
 		}
 	}
 
-	live := "noReload has no effect on the builtin driver, so the change is live"
+	live := driver.Warning{Code: driver.WarnIgnored, Text: "noReload has no effect on the builtin driver, so the change is live"}
 	got := p.Apply(driver.Change{Put: []driver.Service{service}, Remove: []string{"gone"}, SkipReload: true})
 	if diff := cmp.Diff(driver.Warnings{"app": {ignored, live}, "gone": {live}}, got); diff != "" {
 		t.Errorf("warnings with SkipReload (-want +got):\n%s", diff)

@@ -121,7 +121,7 @@ func (t *table) build(spec driver.Service) (*service, error) {
 	if err != nil {
 		return nil, err
 	}
-	wanted, err := options.Nodes(spec.Upstreams)
+	wanted, err := spec.Nodes()
 	if err != nil {
 		return nil, driver.RenderError(id, err)
 	}

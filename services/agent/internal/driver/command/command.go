@@ -118,13 +118,13 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 	}
 	maps.Copy(d.rendered, rendered)
 
-	warning := unconfirmed
+	warning := driver.Warning{Code: driver.WarnUnconfirmed, Text: unconfirmed}
 	if d.files.Stale() {
 		warning = driver.NotReloaded
 	}
 	warnings := driver.Warnings{}
 	for id := range edit {
-		warnings[id] = []string{warning}
+		warnings[id] = []driver.Warning{warning}
 	}
 	return warnings, nil
 }
@@ -160,3 +160,6 @@ func (d *Driver) repair(ctx context.Context) {
 		d.log.Error("cannot keep the proxy's files in order", "cause", err)
 	}
 }
+
+// Capabilities implements [driver.Driver].
+func (*Driver) Capabilities() driver.Capabilities { return driver.Capabilities{OutlivesAgent: true} }

@@ -123,8 +123,8 @@ func TestChangesRunTheCommandsThatTheyNeed(t *testing.T) {
 	r.expect("check reload", "/a", "a.conf")
 
 	warnings := r.Apply(driver.Change{Put: []driver.Service{service("a", "/moved")}, SkipReload: true})
-	if !slices.Equal(warnings["a"], []string{driver.NotReloaded}) {
-		t.Errorf("with no reload, the warnings are %q", warnings)
+	if !slices.Equal(warnings["a"], []driver.Warning{driver.NotReloaded}) {
+		t.Errorf("with no reload, the warnings are %v", warnings)
 	}
 	r.expect("check", "/a", "a.conf")
 	r.Put(service("a", "/moved"))
@@ -136,8 +136,8 @@ func TestSaysWhatItCannotConfirm(t *testing.T) {
 	r.Start(service("gone", "/gone"))
 	warnings := r.Apply(driver.Change{Put: []driver.Service{service("a", "/a")}, Remove: []string{"gone"}})
 	for _, id := range []string{"a", "gone"} {
-		if len(warnings[id]) != 1 || !strings.Contains(warnings[id][0], "cannot confirm that the change is live") {
-			t.Errorf("the warnings for %s are %q", id, warnings[id])
+		if len(warnings[id]) != 1 || !strings.Contains(warnings[id][0].Text, "cannot confirm that the change is live") {
+			t.Errorf("the warnings for %s are %v", id, warnings[id])
 		}
 	}
 	r.Await(r.Driver.Drained(t.Context(), "node:80"), "a drain that cannot be seen")

@@ -49,7 +49,7 @@ func testYieldedRoute(t *testing.T, p *Proxy) {
 	p.Expect("/app", "503")
 
 	yielded := idle
-	yielded.Routes, yielded.Yielded = []driver.Route{{Path: "/kept"}}, true
+	yielded.Routes, yielded.LostRoutes = []driver.Route{{Path: "/kept"}}, true
 	p.Put(Service("heir", "/app", backend.Start(t, "heir")), yielded)
 	p.Expect("/app", "heir")
 	p.Expect("/kept", "503")

@@ -29,12 +29,12 @@ func (d *Driver) Follow(serviceID string, published events.Weights, age time.Dur
 
 // followWeights keeps the sites' splits the same as the exchange's until ctx ends.
 func (d *Driver) followWeights(ctx context.Context) {
-	var previous map[string]weights.Split
+	var previous map[string]weights.Weights
 	// failed holds the services whose weights in the worker are not known.
 	failed := map[string]bool{}
 	for ; ctx.Err() == nil; rest(ctx, weightsInterval, d.newWeights) {
-		wanted := d.exchange.Splits()
-		due := map[string]weights.Split{}
+		wanted := d.exchange.Uneven()
+		due := map[string]weights.Weights{}
 		for id := range previous {
 			due[id] = nil
 		}
@@ -56,7 +56,7 @@ func (d *Driver) followWeights(ctx context.Context) {
 }
 
 // reweigh gives a service a split, in the files and in the worker. It never reloads.
-func (d *Driver) reweigh(ctx context.Context, id string, split weights.Split, force bool) error {
+func (d *Driver) reweigh(ctx context.Context, id string, split weights.Weights, force bool) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	previous := d.sites[id]

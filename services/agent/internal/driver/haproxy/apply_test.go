@@ -143,9 +143,9 @@ func TestNginxOptionsGetAWarning(t *testing.T) {
 	r, app := newRig(t, Config{}), drivertest.Service("app", "/app", backend.Start(t, "a"))
 	app.Definition.Options = lbr.Options{"nginxExtraConfigs": []string{"return 418;"}, "nginxProxyReadTimeout": "5", "team": "shop"}
 	r.Start()
-	want := []string{`option "nginxExtraConfigs" has no effect on the haproxy driver`}
+	want := []driver.Warning{{Code: driver.WarnIgnored, Text: `option "nginxExtraConfigs" has no effect on the haproxy driver`}}
 	if got := r.Put(app)["app"]; !slices.Equal(got, want) {
-		t.Errorf("got the warnings %q, want %q", got, want)
+		t.Errorf("got the warnings %v, want %v", got, want)
 	}
 	r.Expect("/app", "a")
 }

@@ -72,7 +72,7 @@ type Driver struct {
 	renderer renderer
 	workers  *workers
 	drains   *drains
-	exchange *weights.Exchange
+	exchange *weights.Tracker
 	// outcomes is nil if calls are not logged.
 	outcomes *outcomeLog
 	// newWeights wakes the loop that applies them.
@@ -114,7 +114,7 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 		renderer:   newRenderer(cfg),
 		workers:    workers,
 		drains:     newDrains(workers.undrained, log),
-		exchange:   weights.NewExchange(),
+		exchange:   weights.NewTracker(),
 		newWeights: make(chan struct{}, 1),
 		stopLoops:  func() {},
 		proxy:      loader{workers: workers},
@@ -237,4 +237,9 @@ func (d *Driver) renderAll(ctx context.Context, services []driver.Service, answe
 		}
 	}
 	return rendered, refused
+}
+
+// Capabilities implements [driver.Driver].
+func (d *Driver) Capabilities() driver.Capabilities {
+	return driver.Capabilities{OutlivesAgent: d.renderer.attached, FollowsWeights: d.cfg.Weights, Confirms: true}
 }

@@ -30,7 +30,7 @@ const (
 // in the servers' counters, which are read only for a backend that had a retry.
 type outcomeLog struct {
 	master   master
-	exchange *weights.Exchange
+	exchange *weights.Tracker
 	conn     *net.UDPConn
 	// token begins each record, so that forging one takes more than finding the port.
 	token string
@@ -49,7 +49,7 @@ type loggedBackend struct {
 	pid     int
 }
 
-func listenForOutcomes(master master, exchange *weights.Exchange) (*outcomeLog, error) {
+func listenForOutcomes(master master, exchange *weights.Tracker) (*outcomeLog, error) {
 	conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	if err != nil {
 		return nil, fmt.Errorf("listen for HAProxy's log: %w", err)

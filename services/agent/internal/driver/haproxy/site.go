@@ -20,7 +20,7 @@ import (
 // site is one service, rendered. It does not change once it is complete.
 type site struct {
 	service  driver.Service
-	warnings []string
+	warnings []driver.Warning
 	// timeouts is zero under a user's templates.
 	timeouts options.Timeouts
 
@@ -29,7 +29,7 @@ type site struct {
 	// nodeAt gives the canonical address of the first node that has each endpoint.
 	nodeAt map[netip.AddrPort]string
 
-	split weights.Split
+	split weights.Weights
 	// rendering is zero under the shipped templates.
 	rendering baragon.Rendering
 	// text is the site's configuration, in whole lines. files has it under the user's names, for an attached HAProxy.
@@ -112,7 +112,7 @@ func (r *renderer) render(ctx context.Context, service driver.Service, previous 
 }
 
 // reweigh returns a site with another split, and the same nodes and time.
-func (r *renderer) reweigh(ctx context.Context, previous *site, split weights.Split) (s *site, err error) {
+func (r *renderer) reweigh(ctx context.Context, previous *site, split weights.Weights) (s *site, err error) {
 	s = new(*previous)
 	if s.split = split; r.custom != nil {
 		if s.rendering, err = r.custom.Render(ctx, r.settings, s.pinned(), s.endpointSplit(), s.rendering.At); err != nil {
@@ -136,7 +136,7 @@ func (r *renderer) read(s *site, answers resolve.Answers, earlier resolve.Pins) 
 			return err
 		}
 	}
-	nodes, err := options.Nodes(s.service.Upstreams)
+	nodes, err := s.service.Nodes()
 	if err != nil {
 		return err
 	}
@@ -178,8 +178,8 @@ func (s *site) pinned() driver.Service {
 }
 
 // endpointSplit returns the split by the addresses that stand in the files.
-func (s *site) endpointSplit() weights.Split {
-	split := weights.Split{}
+func (s *site) endpointSplit() weights.Weights {
+	split := weights.Weights{}
 	for endpoint, address := range s.nodeAt {
 		split[endpoint.String()] = s.split.Of(address)
 	}

@@ -44,8 +44,8 @@ func (d *Driver) keepUp(ctx context.Context) {
 	}
 }
 
-// Absence implements [driver.Watched].
-func (d *Driver) Absence() error { return d.pulse.Absence() }
+// CheckAlive implements [driver.Checker].
+func (d *Driver) CheckAlive() error { return d.pulse.Absence() }
 
 func (d *Driver) feelPulse(ctx context.Context) {
 	_, err := d.workers.master.processes(ctx)

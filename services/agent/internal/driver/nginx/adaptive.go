@@ -23,8 +23,8 @@ func (d *Driver) Follow(serviceID string, published events.Weights, age time.Dur
 
 // reweigh loads the weights that are worth a reload.
 func (d *Driver) reweigh(ctx context.Context) {
-	wanted := d.exchange.Splits()
-	maps.DeleteFunc(wanted, func(id string, _ weights.Split) bool { return d.sites[id].keepEven })
+	wanted := d.exchange.Uneven()
+	maps.DeleteFunc(wanted, func(id string, _ weights.Weights) bool { return d.sites[id].keepEven })
 	began := time.Now()
 	changed := map[string]*site{}
 	for id, split := range d.damper.due(began, d.splits, wanted) {

@@ -159,7 +159,7 @@ func TestWeightsAreOffUnlessAskedFor(t *testing.T) {
 	r.Start(service("app", "/app", a, b))
 	r.Expect("/app", "a", "b")
 	r.Adaptive().Follow("app", events.Weights{Nodes: []events.NodeWeight{{Upstream: a.Addr}, {Upstream: b.Addr, Weight: 1}}}, 0)
-	if splits := r.Driver.(*Driver).exchange.Splits(); len(splits) > 0 {
+	if splits := r.Driver.(*Driver).exchange.Uneven(); len(splits) > 0 {
 		t.Errorf("the driver follows %v", splits)
 	}
 	if _, err := os.Stat(filepath.Join(r.Dir, accessLogName)); !errors.Is(err, os.ErrNotExist) {

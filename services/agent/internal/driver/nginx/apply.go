@@ -41,7 +41,7 @@ func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnin
 }
 
 // apply makes a change, giving its services these splits. It returns their sites, where nil stands for a removed one.
-func (d *Driver) apply(ctx context.Context, change driver.Change, answers resolve.Answers, splits map[string]weights.Split) (map[string]*site, error) {
+func (d *Driver) apply(ctx context.Context, change driver.Change, answers resolve.Answers, splits map[string]weights.Weights) (map[string]*site, error) {
 	changed, refused := d.renderAll(ctx, change.Put, answers, splits)
 	for _, service := range change.Put {
 		if err := refused[service.Definition.ID]; err != nil {
@@ -83,7 +83,7 @@ func (d *Driver) serversAlone(changed map[string]*site) bool {
 }
 
 // renderAll returns, by service id, the sites of the services that can be rendered and the errors of the rest.
-func (d *Driver) renderAll(ctx context.Context, services []driver.Service, answers resolve.Answers, splits map[string]weights.Split) (sites map[string]*site, refused map[string]error) {
+func (d *Driver) renderAll(ctx context.Context, services []driver.Service, answers resolve.Answers, splits map[string]weights.Weights) (sites map[string]*site, refused map[string]error) {
 	sites, refused = map[string]*site{}, map[string]error{}
 	newNames := map[string]bool{}
 	for _, service := range services {

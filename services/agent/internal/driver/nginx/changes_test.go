@@ -118,8 +118,8 @@ func TestRemovalWithNoReloadDrainsOnlyOnceLoaded(t *testing.T) {
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 	warnings := r.Apply(driver.Change{Put: all(service("app", "/app", b)), SkipReload: true})
-	if !slices.Equal(warnings["app"], []string{driver.NotReloaded}) {
-		t.Errorf("the warnings are %q", warnings)
+	if !slices.Equal(warnings["app"], []driver.Warning{driver.NotReloaded}) {
+		t.Errorf("the warnings are %v", warnings)
 	}
 	drained := r.Drained(a)
 	r.ExpectPending(drained, "the drain of a node that nginx still serves")
@@ -187,8 +187,8 @@ func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 	r.Expect("/side", "a")
 
 	fading.Upstreams = []lbr.Upstream{{Address: b.Addr}}
-	if warnings := r.Put(fading)["fading"]; len(warnings) != 1 || !strings.Contains(warnings[0], "its last address, 127.0.0.1,") {
-		t.Errorf("the warnings are %q", warnings)
+	if warnings := r.Put(fading)["fading"]; len(warnings) != 1 || !strings.Contains(warnings[0].Text, "its last address, 127.0.0.1,") {
+		t.Errorf("the warnings are %v", warnings)
 	}
 	r.Expect("/fading", "a", "b")
 

@@ -32,9 +32,9 @@ type damper struct {
 }
 
 // due returns the splits to load now. The given and returned splits are by service id, and a missing one is even.
-func (d *damper) due(now time.Time, loaded, wanted map[string]weights.Split) map[string]weights.Split {
-	since, due := map[string]time.Time{}, map[string]weights.Split{}
-	for _, splits := range []map[string]weights.Split{loaded, wanted} {
+func (d *damper) due(now time.Time, loaded, wanted map[string]weights.Weights) map[string]weights.Weights {
+	since, due := map[string]time.Time{}, map[string]weights.Weights{}
+	for _, splits := range []map[string]weights.Weights{loaded, wanted} {
 		for id := range splits {
 			split := denoise(wanted[id])
 			if !farApart(loaded[id], split) {
@@ -59,11 +59,11 @@ func (d *damper) rest(began, ended time.Time, oldWorkers int) {
 	d.notBefore = ended.Add(pause * time.Duration(1+oldWorkers/oldWorkersPerPause))
 }
 
-func denoise(split weights.Split) (kept weights.Split) {
+func denoise(split weights.Weights) (kept weights.Weights) {
 	for address, weight := range split {
 		if weight < nearlyFull {
 			if kept == nil {
-				kept = weights.Split{}
+				kept = weights.Weights{}
 			}
 			kept[address] = weight
 		}
@@ -71,7 +71,7 @@ func denoise(split weights.Split) (kept weights.Split) {
 	return kept
 }
 
-func farApart(loaded, wanted weights.Split) bool {
+func farApart(loaded, wanted weights.Weights) bool {
 	for address := range loaded {
 		if wanted.Of(address) == weights.Full {
 			return true

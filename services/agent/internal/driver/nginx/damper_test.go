@@ -17,11 +17,11 @@ type load struct {
 // damp offers a damper one node's weight at each upkeep of a minute, and returns what it loads.
 func damp(weightAt func(time.Duration) int, reloadTakes time.Duration, oldWorkers int) (loads []load) {
 	var d damper
-	start, loaded := time.Unix(0, 0), map[string]weights.Split{}
+	start, loaded := time.Unix(0, 0), map[string]weights.Weights{}
 	for at := time.Duration(0); at < time.Minute; at += upkeepInterval {
-		wanted := map[string]weights.Split{}
+		wanted := map[string]weights.Weights{}
 		if weight := weightAt(at); weight < weights.Full {
-			wanted["app"] = weights.Split{"node": weight}
+			wanted["app"] = weights.Weights{"node": weight}
 		}
 		if split, ok := d.due(start.Add(at), loaded, wanted)["app"]; ok {
 			loaded["app"], loads = split, append(loads, load{at, split.Of("node")})

@@ -75,7 +75,7 @@ type Driver struct {
 	repairInterval time.Duration
 	drains         *drains
 	// exchange knows no service while recorder is nil, which it is without [Config.Weights].
-	exchange *weights.Exchange
+	exchange *weights.Tracker
 	recorder *recorder
 	// stops ends the work in the background.
 	stops []func()
@@ -88,7 +88,7 @@ type Driver struct {
 	sites map[string]*site
 	names map[string]bool
 	// splits holds the sites' splits that are not even.
-	splits map[string]weights.Split
+	splits map[string]weights.Weights
 	damper damper
 	upkeep upkeep
 }
@@ -106,8 +106,8 @@ func New(cfg Config, log *slog.Logger) (*Driver, error) {
 		folder:         fileset.Config{Dir: cfg.Dir, OnReload: cfg.OnReload},
 		repairInterval: cmp.Or(cfg.RepairInterval, fileset.RepairInterval),
 		drains:         newDrains(log),
-		exchange:       weights.NewExchange(),
-		splits:         map[string]weights.Split{},
+		exchange:       weights.NewTracker(),
+		splits:         map[string]weights.Weights{},
 		sites:          map[string]*site{},
 		names:          map[string]bool{},
 	}
@@ -177,4 +177,9 @@ func (d *Driver) Stop(ctx context.Context) error {
 		stop()
 	}
 	return d.server.stop(ctx)
+}
+
+// Capabilities implements [driver.Driver].
+func (d *Driver) Capabilities() driver.Capabilities {
+	return driver.Capabilities{OutlivesAgent: d.renderer.attached, FollowsWeights: d.recorder != nil, Confirms: true}
 }

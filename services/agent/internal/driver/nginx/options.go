@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
@@ -113,14 +114,14 @@ func directiveKey(directive string) string {
 }
 
 // ignoredOptions warns of each option that seems meant for nginx, but that the stock templates do not read.
-func ignoredOptions(given lbr.Options) (warnings []string) {
+func ignoredOptions(given lbr.Options) (warnings []driver.Warning) {
 	for _, name := range slices.Sorted(maps.Keys(given)) {
 		switch name {
 		case modifierOption, overrideOption, connectTimeoutOption, readTimeoutOption,
 			serverSnippetOption, locationSnippetOption, upstreamSnippetOption:
 		default:
 			if strings.HasPrefix(name, "nginx") || name == "proxyConfig" || name == "upstreamConfig" {
-				warnings = append(warnings, fmt.Sprintf("option %q has no effect on the stock nginx templates", name))
+				warnings = append(warnings, options.Ignored(name, "stock nginx templates"))
 			}
 		}
 	}

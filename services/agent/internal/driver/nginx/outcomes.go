@@ -24,7 +24,7 @@ const (
 // recorder turns nginx's access log into outcomes.
 type recorder struct {
 	log      *slog.Logger
-	exchange *weights.Exchange
+	exchange *weights.Tracker
 	file     accessLog
 	warnOnce sync.Once
 
@@ -36,7 +36,7 @@ type recorder struct {
 // owner is a service's node.
 type owner struct{ serviceID, block, address string }
 
-func newRecorder(path string, exchange *weights.Exchange, log *slog.Logger) *recorder {
+func newRecorder(path string, exchange *weights.Tracker, log *slog.Logger) *recorder {
 	return &recorder{log: log, exchange: exchange, file: accessLog{path: path}, owners: map[string][]owner{}}
 }
 

@@ -12,7 +12,6 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
@@ -63,7 +62,7 @@ func (r *renderer) render(ctx context.Context, blank site, previous *site, answe
 }
 
 // reweigh returns a site with another split. Its host names keep their addresses, so no node comes or goes.
-func (r *renderer) reweigh(ctx context.Context, s *site, split weights.Split) (*site, error) {
+func (r *renderer) reweigh(ctx context.Context, s *site, split weights.Weights) (*site, error) {
 	return r.render(ctx, site{service: s.service, name: s.name, split: split}, s, nil)
 }
 
@@ -74,7 +73,7 @@ func (r *renderer) fill(ctx context.Context, s, previous *site, answers resolve.
 			return fmt.Errorf("the domain %q is not a host name that can be served", route.Host)
 		}
 	}
-	nodes, err := options.Nodes(s.service.Upstreams)
+	nodes, err := s.service.Nodes()
 	if err != nil {
 		return err
 	}

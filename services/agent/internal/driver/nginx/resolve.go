@@ -75,7 +75,8 @@ func (s *site) withLastAddress(host string) *site {
 	if maps.Equal(next.files, s.files) {
 		return nil
 	}
-	next.warnings = append(slices.Clip(s.warnings), fmt.Sprintf("%s does not resolve, so its last address, %s, stands in the snippet", host, address))
+	text := fmt.Sprintf("%s does not resolve, so its last address, %s, stands in the snippet", host, address)
+	next.warnings = append(slices.Clip(s.warnings), driver.Warning{Code: driver.WarnStaleAddress, Text: text})
 	return &next
 }
 

@@ -24,7 +24,7 @@ type site struct {
 	service driver.Service
 	// name names its upstream block and its files.
 	name     string
-	warnings []string
+	warnings []driver.Warning
 
 	pins        resolve.Pins
 	nodes       resolve.Endpoints
@@ -32,7 +32,7 @@ type site struct {
 	// readTimeout is zero if it is not known.
 	readTimeout time.Duration
 
-	split weights.Split
+	split weights.Weights
 	// keepEven is set where weights would do harm.
 	keepEven bool
 
@@ -85,8 +85,8 @@ func (s *site) endpoints() []netip.AddrPort {
 }
 
 // endpointSplit returns the split by the addresses that stand in the files.
-func (s *site) endpointSplit() weights.Split {
-	split := weights.Split{}
+func (s *site) endpointSplit() weights.Weights {
+	split := weights.Weights{}
 	for address, weight := range s.split {
 		for _, endpoint := range s.nodes[address] {
 			split[endpoint.String()] = min(weight, split.Of(endpoint.String()))

@@ -68,8 +68,8 @@ func TestOptionWithoutEffectGivesAWarning(t *testing.T) {
 	r := newRig(t, Config{})
 	r.Start()
 	warnings := r.Put(withOptions(service("app", "/app"), lbr.Options{"nginxCache": true, readTimeoutOption: 5, "team": "a"}))
-	if want := []string{`option "nginxCache" has no effect on the stock nginx templates`}; !slices.Equal(warnings["app"], want) {
-		t.Errorf("the warnings are %q, want %q", warnings, want)
+	if want := []driver.Warning{{Code: driver.WarnIgnored, Text: `option "nginxCache" has no effect on the stock nginx templates`}}; !slices.Equal(warnings["app"], want) {
+		t.Errorf("the warnings are %v, want %v", warnings, want)
 	}
 }
 

@@ -41,8 +41,8 @@ func (d *Driver) keepUp(ctx context.Context) {
 	d.pulse.Note(d.log, d.server.absence())
 }
 
-// Absence implements [driver.Watched].
-func (d *Driver) Absence() error { return d.pulse.Absence() }
+// CheckAlive implements [driver.Checker].
+func (d *Driver) CheckAlive() error { return d.pulse.Absence() }
 
 func (d *Driver) repair(ctx context.Context) error {
 	err := d.files.Repair(ctx)

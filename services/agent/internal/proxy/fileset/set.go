@@ -92,7 +92,7 @@ func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
 func (s *Set) Stale() bool { return s.stale }
 
 // Warnings returns a changed service's own warnings, with one more if the change is not live.
-func (s *Set) Warnings(own []string) []string {
+func (s *Set) Warnings(own []driver.Warning) []driver.Warning {
 	if s.stale {
 		return append(slices.Clone(own), driver.NotReloaded)
 	}

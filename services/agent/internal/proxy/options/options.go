@@ -4,6 +4,7 @@ package options
 
 import (
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strconv"
@@ -95,13 +96,16 @@ func readTimeout(options lbr.Options, name string, fallback time.Duration) (time
 }
 
 // IgnoredOptions returns a warning for each nginx option but the timeouts, sorted.
-func IgnoredOptions(options lbr.Options, driverName string) []string {
-	var warnings []string
-	for name := range options {
+func IgnoredOptions(options lbr.Options, driverName string) (warnings []driver.Warning) {
+	for _, name := range slices.Sorted(maps.Keys(options)) {
 		if strings.HasPrefix(name, "nginx") && name != ConnectTimeoutOption && name != ReadTimeoutOption {
-			warnings = append(warnings, fmt.Sprintf("option %q has no effect on the %s driver", name, driverName))
+			warnings = append(warnings, Ignored(name, driverName+" driver"))
 		}
 	}
-	slices.Sort(warnings)
 	return warnings
+}
+
+// Ignored returns the warning for an option that has no effect on the named driver or templates.
+func Ignored(option, by string) driver.Warning {
+	return driver.Warning{Code: driver.WarnIgnored, Text: fmt.Sprintf("option %q has no effect on the %s", option, by)}
 }

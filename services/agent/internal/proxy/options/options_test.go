@@ -2,7 +2,6 @@ package options_test
 
 import (
 	"encoding/json"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -45,17 +44,5 @@ func TestReadTimeouts(t *testing.T) {
 func TestAStreamMayBeSilentForAnHour(t *testing.T) {
 	if got, err := options.ReadTimeouts(lbr.Service{TemplateName: "streaming"}, "builtin"); err != nil || got.Read != time.Hour {
 		t.Errorf("got %v and error %v", got, err)
-	}
-}
-
-func TestNodesMergesGroupsAndPrefersResolvedAddresses(t *testing.T) {
-	got, err := options.Nodes([]lbr.Upstream{
-		{Address: "web"},
-		{Address: "10.0.0.2:81"},
-		{Address: "WEB:80", Group: "canary", ResolvedAddress: "10.0.0.1:80"},
-	})
-	want := []options.Node{{Address: "web:80", Target: "10.0.0.1:80"}, {Address: "10.0.0.2:81", Target: "10.0.0.2:81"}}
-	if err != nil || !slices.Equal(got, want) {
-		t.Errorf("got %v and error %v, want %v", got, err, want)
 	}
 }

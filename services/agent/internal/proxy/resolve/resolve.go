@@ -15,7 +15,6 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -35,7 +34,7 @@ func LookUp(ctx context.Context, resolver template.Resolver, services []driver.S
 	hosts := slices.Clone(others)
 	for _, service := range services {
 		// An address that cannot be read is reported when its service is rendered.
-		nodes, _ := options.Nodes(service.Upstreams)
+		nodes, _ := service.Nodes()
 		for _, node := range nodes {
 			host, _ := Split(node.Target)
 			hosts = append(hosts, host)
@@ -97,7 +96,7 @@ func (p Pins) Pin(address string, answers Answers, earlier Pins) ([]netip.AddrPo
 }
 
 // PinNodes is [Pins.Pin] for each of a service's nodes.
-func (p Pins) PinNodes(nodes []options.Node, answers Answers, earlier Pins) (all Endpoints, err error) {
+func (p Pins) PinNodes(nodes []driver.Node, answers Answers, earlier Pins) (all Endpoints, err error) {
 	all = make(Endpoints, len(nodes))
 	for _, node := range nodes {
 		if all[node.Address], err = p.Pin(node.Target, answers, earlier); err != nil {

@@ -53,14 +53,14 @@ type tally struct {
 }
 
 // Count notes a try. One on a service or node that is not known is passed over.
-func (e *Exchange) Count(serviceID string, try Try) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	s := e.services[serviceID]
+func (tr *Tracker) Count(serviceID string, try Try) {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	s := tr.services[serviceID]
 	if s == nil || s.spellings[try.Address] == "" {
 		return
 	}
-	e.called[serviceID] = s
+	tr.called[serviceID] = s
 	if !try.Extra {
 		s.offered++
 	}
@@ -79,11 +79,11 @@ func (e *Exchange) Count(serviceID string, try Try) {
 }
 
 // Outcomes implements [driver.Adaptive].
-func (e *Exchange) Outcomes() map[string]events.Outcomes {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	all := make(map[string]events.Outcomes, len(e.called))
-	for id, s := range e.called {
+func (tr *Tracker) Outcomes() map[string]events.Outcomes {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	all := make(map[string]events.Outcomes, len(tr.called))
+	for id, s := range tr.called {
 		summary := events.Outcomes{Offered: s.offered, TimeoutMS: health.Milliseconds(s.timeout)}
 		for _, address := range slices.Sorted(maps.Keys(s.tallies)) {
 			summary.Nodes = append(summary.Nodes, s.tallies[address].summary(s.spellings[address]))
@@ -91,7 +91,7 @@ func (e *Exchange) Outcomes() map[string]events.Outcomes {
 		all[id], s.offered = summary, 0
 		clear(s.tallies)
 	}
-	clear(e.called)
+	clear(tr.called)
 	return all
 }
 

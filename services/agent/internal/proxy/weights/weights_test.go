@@ -30,8 +30,8 @@ func shares(weights ...float64) (published events.Weights) {
 }
 
 func TestOutcomesCountEachTryOnce(t *testing.T) {
-	e := NewExchange()
-	e.Put(app("Node-A", "b:80", "idle:80", "leaving:80"), time.Minute)
+	tr := NewTracker()
+	tr.Put(app("Node-A", "b:80", "idle:80", "leaving:80"), time.Minute)
 	for _, try := range []Try{
 		{Address: "b:80", Outcome: health.Timeout, Extra: true},
 		{Address: "node-a:80", Outcome: OutcomeOf(200), Latency: 0},
@@ -43,35 +43,35 @@ func TestOutcomesCountEachTryOnce(t *testing.T) {
 		{Address: "leaving:80", Outcome: health.Failure, Extra: true},
 		{Address: "stranger:80", Outcome: health.Failure},
 	} {
-		e.Count("app", try)
-		e.Count("unknown", try)
+		tr.Count("app", try)
+		tr.Count("unknown", try)
 	}
-	e.Put(app("Node-A", "b:80", "idle:80"), time.Minute)
+	tr.Put(app("Node-A", "b:80", "idle:80"), time.Minute)
 
 	want := map[string]events.Outcomes{"app": {Offered: 6, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{
 		{Upstream: "b:80", Failures: 1, Timeouts: 1, Ignored: 2, Stalled: 1},
 		{Upstream: "Node-A", Successes: 2, Ignored: 1, LatencyMS: 2},
 	}}}
-	if got := e.Outcomes(); !reflect.DeepEqual(got, want) {
+	if got := tr.Outcomes(); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
-	if got := e.Outcomes(); len(got) > 0 {
+	if got := tr.Outcomes(); len(got) > 0 {
 		t.Errorf("told again: %+v", got)
 	}
 }
 
-func TestSplits(t *testing.T) {
-	earlier := Split{"a:80": 50}
+func TestScaling(t *testing.T) {
+	earlier := Weights{"a:80": 50}
 	for name, c := range map[string]struct {
 		published events.Weights
 		age       time.Duration
-		want      Split
+		want      Weights
 	}{
 		"even":                       {published: shares(0.3333, 0.3333, 0.3334)},
-		"scaled to the best node":    {published: shares(0.1, 0.3, 0.6), want: Split{"a:80": 17, "b:80": 50}},
-		"zero keeps a node in use":   {published: shares(0, 1, 1e-9), want: Split{"a:80": 1, "c:80": 1}},
-		"a node that is not listed":  {published: shares(0.8, 0.2), want: Split{"b:80": 25}},
-		"a node that is not known":   {published: shares(0.01, 0.02, 0.02, 0.95), want: Split{"a:80": 50}},
+		"scaled to the best node":    {published: shares(0.1, 0.3, 0.6), want: Weights{"a:80": 17, "b:80": 50}},
+		"zero keeps a node in use":   {published: shares(0, 1, 1e-9), want: Weights{"a:80": 1, "c:80": 1}},
+		"a node that is not listed":  {published: shares(0.8, 0.2), want: Weights{"b:80": 25}},
+		"a node that is not known":   {published: shares(0.01, 0.02, 0.02, 0.95), want: Weights{"a:80": 50}},
 		"all weight on unknown node": {published: shares(0, 0, 0, 1), want: earlier},
 		"no nodes":                   {want: earlier},
 		"negative":                   {published: shares(-0.5, 1, 0.5), want: earlier},
@@ -80,11 +80,11 @@ func TestSplits(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				e := NewExchange()
-				e.Put(app("a:80", "b:80", "c:80"), 0)
-				e.Follow("app", shares(0.2, 0.4, 0.4), 0)
-				e.Follow("app", c.published, c.age)
-				if got := e.Splits()["app"]; !reflect.DeepEqual(got, c.want) {
+				tr := NewTracker()
+				tr.Put(app("a:80", "b:80", "c:80"), 0)
+				tr.Follow("app", shares(0.2, 0.4, 0.4), 0)
+				tr.Follow("app", c.published, c.age)
+				if got := tr.Uneven()["app"]; !reflect.DeepEqual(got, c.want) {
 					t.Errorf("got %v, want %v", got, c.want)
 				}
 			})
@@ -94,28 +94,28 @@ func TestSplits(t *testing.T) {
 
 func TestWeightsExpireFromTheirPublication(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		e := NewExchange()
-		e.Put(app("a:80", "b:80"), 0)
-		e.Follow("app", shares(0.2, 0.8), time.Second)
+		tr := NewTracker()
+		tr.Put(app("a:80", "b:80"), 0)
+		tr.Follow("app", shares(0.2, 0.8), time.Second)
 		time.Sleep(health.WeightsLifetime - time.Second - time.Nanosecond)
-		if split := e.Splits()["app"]; split.Of("a:80") != 25 || split.Of("b:80") != Full {
+		if split := tr.Uneven()["app"]; split.Of("a:80") != 25 || split.Of("b:80") != Full {
 			t.Errorf("just before they expire, the weights are %v", split)
 		}
 		time.Sleep(time.Nanosecond)
-		if splits := e.Splits(); len(splits) > 0 {
+		if splits := tr.Uneven(); len(splits) > 0 {
 			t.Errorf("expired weights still hold: %v", splits)
 		}
 	})
 }
 
 func TestRemovedServiceIsForgotten(t *testing.T) {
-	e := NewExchange()
-	e.Put(app("a:80", "b:80"), 0)
-	e.Follow("app", shares(0.2, 0.8), 0)
-	e.Count("app", Try{Address: "a:80"})
-	e.Remove("app")
-	e.Follow("app", shares(0.2, 0.8), 0)
-	if splits, outcomes := e.Splits(), e.Outcomes(); len(splits)+len(outcomes) > 0 {
+	tr := NewTracker()
+	tr.Put(app("a:80", "b:80"), 0)
+	tr.Follow("app", shares(0.2, 0.8), 0)
+	tr.Count("app", Try{Address: "a:80"})
+	tr.Remove("app")
+	tr.Follow("app", shares(0.2, 0.8), 0)
+	if splits, outcomes := tr.Uneven(), tr.Outcomes(); len(splits)+len(outcomes) > 0 {
 		t.Errorf("left are %v and %v", splits, outcomes)
 	}
 }

@@ -12,13 +12,13 @@ import (
 // Full is the weight of a service's best node, and of every node when the split is even.
 const Full = 100
 
-// Split holds the weights below [Full], by canonical address. Nil is the even split.
+// Weights holds the weights below [Full], by canonical address. Nil is the even split.
 // No weight is below 1, so a sick node still gets the calls that show its
 // recovery, and no service is left without a node.
-type Split map[string]int
+type Weights map[string]int
 
 // Of returns a node's weight.
-func (s Split) Of(address string) int {
+func (s Weights) Of(address string) int {
 	if weight, ok := s[address]; ok {
 		return weight
 	}
@@ -27,42 +27,42 @@ func (s Split) Of(address string) int {
 
 // Follow implements [driver.Adaptive]. Weights that make no sense are passed
 // over, and so is the fleet cap, since a proxy refuses no call.
-func (e *Exchange) Follow(serviceID string, weights events.Weights, age time.Duration) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	s := e.services[serviceID]
+func (tr *Tracker) Follow(serviceID string, weights events.Weights, age time.Duration) {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	s := tr.services[serviceID]
 	if s == nil || age >= health.WeightsLifetime {
 		return
 	}
-	split, ok := splitOf(weights.Nodes, s.spellings)
+	split, ok := scale(weights.Nodes, s.spellings)
 	if !ok {
 		return
 	}
 	s.split, s.expires = split, time.Now().Add(health.WeightsLifetime-max(age, 0))
-	if e.uneven[serviceID] = s; split == nil {
-		delete(e.uneven, serviceID)
+	if tr.uneven[serviceID] = s; split == nil {
+		delete(tr.uneven, serviceID)
 	}
 }
 
-// Splits returns, by service id, the splits that are fresh and not even. Every
+// Uneven returns, by service id, the splits that are fresh and not even. Every
 // other service should be even. The caller must not change a split.
-func (e *Exchange) Splits() map[string]Split {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	now, splits := time.Now(), make(map[string]Split, len(e.uneven))
-	for id, s := range e.uneven {
+func (tr *Tracker) Uneven() map[string]Weights {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	now, splits := time.Now(), make(map[string]Weights, len(tr.uneven))
+	for id, s := range tr.uneven {
 		if now.Before(s.expires) {
 			splits[id] = s.split
 		} else {
 			s.split = nil
-			delete(e.uneven, id)
+			delete(tr.uneven, id)
 		}
 	}
 	return splits
 }
 
-// splitOf scales the weights of the known nodes so that the highest is [Full].
-func splitOf(nodes []events.NodeWeight, known map[string]string) (split Split, ok bool) {
+// scale scales the weights of the known nodes so that the highest is [Full].
+func scale(nodes []events.NodeWeight, known map[string]string) (split Weights, ok bool) {
 	shares, highest := make(map[string]float64, len(nodes)), 0.0
 	for _, node := range nodes {
 		if valid := node.Weight >= 0 && node.Weight <= 1; !valid {
@@ -80,7 +80,7 @@ func splitOf(nodes []events.NodeWeight, known map[string]string) (split Split, o
 	for address, share := range shares {
 		if weight := max(int(math.Round(Full*share/highest)), 1); weight < Full {
 			if split == nil {
-				split = Split{}
+				split = Weights{}
 			}
 			split[address] = weight
 		}

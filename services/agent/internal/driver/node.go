@@ -1,25 +1,30 @@
-package options
+package driver
 
 import (
 	"fmt"
+	"net/netip"
 
 	"github.com/ballast-lb/ballast/internal/request/hostport"
-	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Node is one address of a service, however many upstream groups list it.
+// Node is one distinct upstream address of a service, however many upstream groups list it.
+// A field of an upstream that drivers act on belongs here, and is read in [Service.Nodes].
 type Node struct {
 	// Address identifies the node. It is in the form that [hostport.Canonical] gives.
 	Address string
+	// Name is the address as the service first spells it. Outcomes and weights use this spelling.
+	Name string
 	// Target is the host:port to connect to.
 	Target string
+	// Endpoints holds the IP addresses of Target, once package resolve has looked them up.
+	Endpoints []netip.AddrPort
 }
 
-// Nodes returns the distinct nodes among upstreams, in order of first mention.
-func Nodes(upstreams []lbr.Upstream) ([]Node, error) {
-	nodes := make([]Node, 0, len(upstreams))
-	position := make(map[string]int, len(upstreams))
-	for _, upstream := range upstreams {
+// Nodes returns the service's nodes, in the order of its upstreams.
+func (s Service) Nodes() ([]Node, error) {
+	nodes := make([]Node, 0, len(s.Upstreams))
+	position := make(map[string]int, len(s.Upstreams))
+	for _, upstream := range s.Upstreams {
 		address, err := canonical(upstream.Address)
 		if err != nil {
 			return nil, err
@@ -27,7 +32,7 @@ func Nodes(upstreams []lbr.Upstream) ([]Node, error) {
 		i, seen := position[address]
 		if !seen {
 			i, position[address] = len(nodes), len(nodes)
-			nodes = append(nodes, Node{Address: address, Target: address})
+			nodes = append(nodes, Node{Address: address, Name: upstream.Address, Target: address})
 		}
 		if upstream.ResolvedAddress != "" {
 			if nodes[i].Target, err = canonical(upstream.ResolvedAddress); err != nil {
