@@ -28,6 +28,13 @@ simulate:
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 
+# Records the public interface of the tag or commit RELEASE, which `make test` then holds the code to.
+.PHONY: record-release
+record-release:
+	@test -n "$(RELEASE)" || { echo "usage: make record-release RELEASE=v1.2.0" >&2; exit 1; }
+	source=$$(mktemp -d) && trap 'rm -r "$$source"' EXIT && git archive "$(RELEASE)" | tar -x -C "$$source" && \
+		go test ./e2e -count=1 -run '^TestCompatibleWithEveryRelease$$' -source "$$source" -compat.record "$(RELEASE)"
+
 .PHONY: chaos
 chaos:
 	scripts/fetch-proxies

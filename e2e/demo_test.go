@@ -52,7 +52,7 @@ func TestTheDemo(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	demo, hasty, broken := filepath.Join(dir, "demo"), filepath.Join(dir, "hasty"), filepath.Join(dir, "broken")
-	if err := buildTo(demo, "../tools/demo"); err != nil {
+	if err := buildTo(demo, "./tools/demo"); err != nil {
 		t.Fatal(err)
 	}
 	for path, script := range map[string]string{

@@ -10,7 +10,6 @@ import (
 
 func TestImportsRunOneWay(t *testing.T) {
 	t.Parallel()
-	const module = "github.com/ballast-lb/ballast/"
 	const server, client = "github.com/nats-io/nats-server/", "github.com/nats-io/nats.go"
 	forbidden := map[string][]string{
 		"pkg/":                              {server, "services/"},

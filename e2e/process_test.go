@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"net/http"
 	"os"
@@ -18,14 +19,20 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 )
 
-var binary string
+const module = "github.com/ballast-lb/ballast/"
+
+var (
+	source = flag.String("source", "..", "the checkout whose binary is tested")
+	binary string
+)
 
 func TestMain(m *testing.M) {
+	flag.Parse()
 	dir, err := os.MkdirTemp("", "ballast-e2e")
 	if err == nil {
 		defer os.RemoveAll(dir)
 		binary = filepath.Join(dir, "ballast")
-		err = buildTo(binary, "../cmd/ballast")
+		err = buildTo(binary, "./cmd/ballast")
 	}
 	if err != nil {
 		panic(err)
@@ -33,15 +40,29 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// buildTo gives a program the race detector if the tests have it.
-func buildTo(path, pkg string) error {
+// raceFlag gives a build the race detector if the tests have it, so that both share compiled packages.
+func raceFlag() string {
 	info, _ := debug.ReadBuildInfo()
-	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	output, err := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", path, pkg).CombinedOutput()
+	return fmt.Sprint("-race=", slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}))
+}
+
+func buildTo(path, pkg string) error {
+	output, err := exec.Command("go", "build", "-C", *source, raceFlag(), "-o", path, pkg).CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("%w: %s", err, output)
 	}
 	return nil
+}
+
+func goList(t *testing.T, dir string, args ...string) string {
+	t.Helper()
+	list := exec.CommandContext(t.Context(), "go", append([]string{"list", "-C", dir}, args...)...)
+	list.Stderr = t.Output()
+	output, err := list.Output()
+	if err != nil {
+		t.Fatalf("go list: %v", err)
+	}
+	return string(output)
 }
 
 // process is one run of the binary. It keeps its addresses and its data across restarts.
