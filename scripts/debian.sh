@@ -4,13 +4,14 @@
 tools=$(cd "$(dirname "$0")/.." && pwd)/.tools
 PATH=$tools/bin:$PATH:/usr/sbin
 
-# apt keeps its lists and cache under .tools, and leaves the system's alone.
+# apt keeps its state under .tools, and is told that no package is installed. Otherwise it would leave out
+# those that are, and a program such as Chromium looks for their files beside its own binary.
 private_apt() {
-	apt-get -qq -o Dir::State::Lists="$tools/apt/lists" -o Dir::Cache="$tools/apt/cache" \
+	apt-get -qq -o Dir::State="$tools/apt" -o Dir::State::status=/dev/null -o Dir::Cache="$tools/apt/cache" \
 		-o Debug::NoLocking=1 -o APT::Sandbox::User="$(id -un)" "$@"
 }
 
-# unpack ROOT PACKAGE... puts packages under ROOT, with the libraries that the machine lacks.
+# unpack ROOT PACKAGE... puts packages under ROOT, with all their dependencies.
 unpack() {
 	root=$1
 	shift
@@ -19,6 +20,8 @@ unpack() {
 	rm -f "$tools"/apt/cache/archives/*.deb
 	private_apt update || return 1
 	private_apt install --yes --download-only --no-install-recommends "$@" || return 1
+	# The C library must match the machine's dynamic loader.
+	rm -f "$tools"/apt/cache/archives/libc6_*.deb
 	for package in "$tools"/apt/cache/archives/*.deb; do
 		dpkg-deb --extract "$package" "$root" && rm "$package" || return 1
 	done
@@ -31,14 +34,12 @@ wrap() {
 	chmod +x "$tools/bin/$1"
 }
 
-# verify NAME ARGUMENT... removes .tools/bin/NAME unless it runs with one of the arguments.
-verify() {
-	wrapper=$tools/bin/$1
-	shift
-	for argument; do
-		"$wrapper" "$argument" >/dev/null 2>&1 && return
-	done
-	rm "$wrapper"
+# provide NAME fetches a program unless it already works, and keeps no copy that does not work.
+# The calling script defines works and fetch.
+provide() {
+	works "$1" >/dev/null 2>&1 && return
+	fetch "$1" && hash -r && works "$1" >/dev/null 2>&1 && return
+	rm -f "$tools/bin/$1"
 	return 1
 }
 
