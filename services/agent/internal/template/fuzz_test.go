@@ -24,7 +24,7 @@ func FuzzTemplate(f *testing.F) {
 	f.Fuzz(func(t *testing.T, source string) {
 		// Each level of nested loops multiplies the output.
 		if strings.Count(source, "{{#") > 4 {
-			t.Skip()
+			t.Skip("the template has too many blocks")
 		}
 		got, err := render(t, source, testSettings, testInput(t))
 		if again, againErr := render(t, source, testSettings, testInput(t)); again != got || fmt.Sprint(againErr) != fmt.Sprint(err) {

@@ -30,7 +30,7 @@ func FuzzTCPTable(f *testing.F) {
 	f.Fuzz(func(t *testing.T, others string, address []byte, port uint16) {
 		ip, ok := netip.AddrFromSlice(address)
 		if !ok {
-			t.Skip()
+			t.Skip("the bytes are not an IP address")
 		}
 		const inode = math.MaxUint64
 		local, client := netip.MustParseAddrPort("127.0.0.1:8000"), netip.AddrPortFrom(ip, port)

@@ -35,12 +35,11 @@ func TestWithTheRightsItHas(t *testing.T) {
 	}
 }
 
-// TestWithFewerRights adds nothing unless the tests run as root.
 func TestWithFewerRights(t *testing.T) {
 	t.Parallel()
 	nginx := testenv.Program(t, "nginx")
 	if os.Geteuid() != 0 {
-		return
+		t.Skip("only root can run the test with fewer rights")
 	}
 	t.Run("RootInAContainer", func(t *testing.T) {
 		const dropFromBoundingSet, capSysPtrace = 24, 19
