@@ -55,7 +55,8 @@ func TestChaos(t *testing.T) {
 	history := load.Finish()
 	shown := map[chaos.Rule]int{}
 	for _, violation := range chaos.Check(history) {
-		if shown[violation.Rule]++; shown[violation.Rule] <= 10 {
+		shown[violation.Rule]++
+		if shown[violation.Rule] <= 10 {
 			t.Errorf("broken: %s: %s", violation.Rule, violation.Detail)
 		}
 	}

@@ -121,12 +121,14 @@ func (p *process) comesToSucceed(method, path string, body []byte) {
 	p.t.Helper()
 	var response lbr.Response
 	testenv.Eventually(p.t, func() (err error) {
-		if response, err = api.Fetch[lbr.Response](p.Client, method, path, body); err == nil && !response.State.Final() {
+		response, err = api.Fetch[lbr.Response](p.Client, method, path, body)
+		if err == nil && !response.State.Final() {
 			err = fmt.Errorf("the request is %s", response.State)
 		}
 		return err
 	})
-	if api.Check(p.t, response, lbr.Success); len(response.Warnings) > 0 {
+	api.Check(p.t, response, lbr.Success)
+	if len(response.Warnings) > 0 {
 		p.t.Errorf("request %s has warnings: %v", response.RequestID, response.Warnings)
 	}
 }

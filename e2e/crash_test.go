@@ -88,7 +88,8 @@ func TestOneOfManyRacersGetsARoute(t *testing.T) {
 		})
 	}
 	racers.Wait()
-	if slices.Sort(states); states[15] != lbr.Success || states[0] != lbr.Invalid || states[14] != lbr.Invalid {
+	slices.Sort(states)
+	if states[15] != lbr.Success || states[0] != lbr.Invalid || states[14] != lbr.Invalid {
 		t.Errorf("the racers ended %v", states)
 	}
 }
@@ -101,7 +102,8 @@ func TestAStandbyWorkerFinishesWhatTheLeaderBegan(t *testing.T) {
 	standby.awaitLog("standing by")
 	s := scheduler{service: api.Service("web")}
 	for n := range 20 {
-		if plane.Post(s.request(n)); n == 10 {
+		plane.Post(s.request(n))
+		if n == 10 {
 			plane.worker.kill()
 		}
 	}

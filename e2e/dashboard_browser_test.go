@@ -131,7 +131,8 @@ func (b *browser) until(expression, want string, passes func(string) bool) (text
 	testenv.Eventually(b.t, func() (err error) {
 		ctx, cancel := context.WithTimeout(b.ctx, testenv.Patience)
 		defer cancel()
-		if text, err = chromedp.Run(ctx, chromedp.Evaluate[string]("String("+expression+")")); err == nil && !passes(text) {
+		text, err = chromedp.Run(ctx, chromedp.Evaluate[string]("String("+expression+")"))
+		if err == nil && !passes(text) {
 			err = fmt.Errorf("%s is %q, want %s", expression, text, want)
 		}
 		return err

@@ -21,7 +21,8 @@ func playDemo(t *testing.T, demo, ballast, interruptAt string) (output string, e
 	// The demo must keep such a setting from its own Ballast, or its requests would be refused.
 	cmd.Env = append(os.Environ(), "TMPDIR="+temp, "GORACE=atexit_sleep_ms=0", "BALLAST_AUTH_KEY=of-another-ballast")
 	pipe, err := cmd.StdoutPipe()
-	if cmd.Stderr = cmd.Stdout; err == nil {
+	cmd.Stderr = cmd.Stdout
+	if err == nil {
 		err = cmd.Start()
 	}
 	if err != nil {
@@ -29,7 +30,8 @@ func playDemo(t *testing.T, demo, ballast, interruptAt string) (output string, e
 	}
 	var text strings.Builder
 	for lines := bufio.NewScanner(pipe); lines.Scan(); {
-		if fmt.Fprintln(&text, lines.Text()); interruptAt != "" && strings.Contains(lines.Text(), interruptAt) {
+		fmt.Fprintln(&text, lines.Text())
+		if interruptAt != "" && strings.Contains(lines.Text(), interruptAt) {
 			_ = cmd.Process.Signal(os.Interrupt)
 		}
 	}

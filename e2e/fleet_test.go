@@ -169,7 +169,8 @@ func TestAStoreThatLostDataIsAdoptedOnlyOnAnOperatorsWord(t *testing.T) {
 			t.Parallel()
 			plane, node := startControlPlane(t), backend.Start(t, "node")
 			agent, backup := plane.agent("lb"), filepath.Join(t.TempDir(), "data")
-			if plane.broker.stop(); restore {
+			plane.broker.stop()
+			if restore {
 				if err := os.CopyFS(backup, os.DirFS(plane.broker.dir)); err != nil {
 					t.Fatal(err)
 				}

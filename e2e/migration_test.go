@@ -170,7 +170,8 @@ func TestManyServicesExportAndImportToTheSameState(t *testing.T) {
 	for n := range services {
 		id, addresses := fmt.Sprint("service-", n), []string{fmt.Sprint("127.0.0.1:", 1+n%9), "127.0.0.1:10", "127.0.0.1:11"}
 		// Every tenth has no upstreams, and the path of the one before it.
-		if services[n] = baragonService(id, "/"+id, "default", addresses...); n%10 == 9 {
+		services[n] = baragonService(id, "/"+id, "default", addresses...)
+		if n%10 == 9 {
 			services[n] = baragonService(id, fmt.Sprint("/service-", n-1), "default")
 		}
 		if n%3 == 0 {

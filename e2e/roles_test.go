@@ -102,7 +102,8 @@ func checkReach(t *testing.T, url string) {
 	}
 	for subject, allowed := range reach {
 		want := slices.Sorted(slices.Values(append([]string{"control to control"}, allowed...)))
-		if slices.Sort(got[subject]); !slices.Equal(got[subject], want) {
+		slices.Sort(got[subject])
+		if !slices.Equal(got[subject], want) {
 			t.Errorf("%s goes from %q, want %q", subject, got[subject], want)
 		}
 	}

@@ -176,7 +176,8 @@ func TestEveryEventFitsItsSchema(t *testing.T) {
 		eventType, err := c.checkEvent(msg.Subject, msg.Data)
 		mu.Lock()
 		defer mu.Unlock()
-		if delete(unseen, eventType); err != nil && unseen != nil {
+		delete(unseen, eventType)
+		if err != nil && unseen != nil {
 			t.Errorf("%s carried %s: %v", msg.Subject, msg.Data, err)
 		}
 	})

@@ -78,7 +78,8 @@ func checkManual(t *testing.T, fresh scrape) {
 	types, series := map[string]string{}, []string{}
 	for _, cells := range row.FindAllStringSubmatch(contentOf(t, filepath.Join(testenv.Root(), "docs", "monitoring.md")), -1) {
 		name, label := cells[1], quoted.FindAllStringSubmatch(cells[3], -1)
-		if types[name] = cells[2]; cells[2] == "histogram" {
+		types[name] = cells[2]
+		if cells[2] == "histogram" {
 			name += "_count"
 		}
 		if len(label) == 0 {
@@ -118,7 +119,8 @@ func checkAlerts(t *testing.T, fresh scrape) {
 					if label != "" {
 						series = fmt.Sprintf("\n%s\\{%s=%q", name, label, value)
 					}
-					if checked++; unread != "" || !regexp.MustCompile(series).MatchString(all) {
+					checked++
+					if unread != "" || !regexp.MustCompile(series).MatchString(all) {
 						t.Errorf("%s selects %s, which matches no series with %q", rule.Alert, parts[0], value)
 					}
 				}

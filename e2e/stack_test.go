@@ -106,7 +106,8 @@ func (b *bus) until(id string, reached func(lbr.Response) bool) (statuses []lbr.
 	testenv.Eventually(b.t, func() error {
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		if statuses = b.statuses[id]; len(statuses) == 0 || !reached(statuses[len(statuses)-1]) {
+		statuses = b.statuses[id]
+		if len(statuses) == 0 || !reached(statuses[len(statuses)-1]) {
 			return fmt.Errorf("request %s has come only as far as %+v", id, statuses)
 		}
 		return nil

@@ -34,7 +34,8 @@ func (p *process) listen(config processConfig) (err error) {
 	if p.listener, err = net.Listen("tcp", config.HTTPAddr); err != nil {
 		return fmt.Errorf("BALLAST_HTTP_ADDR: %w", err)
 	}
-	if p.scheme = "http"; config.TLSCert == "" && config.TLSKey == "" {
+	p.scheme = "http"
+	if config.TLSCert == "" && config.TLSKey == "" {
 		return nil
 	}
 	certificate, err := tls.LoadX509KeyPair(config.TLSCert, config.TLSKey)

@@ -76,7 +76,8 @@ func (p *process) natsAccess(name string) (urls string, options []nats.Option, e
 
 func (p *process) addIngest() error {
 	in, err := add(p, "ingest", ingest.New, func(config *ingest.Config) error {
-		if config.URL = cmp.Or(config.URL, p.url()); config.AuthKey != "" {
+		config.URL = cmp.Or(config.URL, p.url())
+		if config.AuthKey != "" {
 			return nil
 		}
 		return checkExposure("BALLAST_HTTP_ADDR", p.listener.Addr().(*net.TCPAddr), "set BALLAST_AUTH_KEY")

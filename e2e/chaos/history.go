@@ -115,7 +115,8 @@ func (h History) Summary() string {
 	endings, warned, failed := map[lbr.State]int{}, 0, 0
 	for _, r := range h.Requests {
 		ending, _ := r.ending()
-		if endings[ending.State]++; len(ending.Warnings) > 0 {
+		endings[ending.State]++
+		if len(ending.Warnings) > 0 {
 			warned++
 		}
 	}

@@ -150,7 +150,8 @@ func (l *Load) callAny(ctx context.Context, agent string) {
 func (l *Load) call(ctx context.Context, agent, path string) Call {
 	call := Call{Agent: agent, Span: Span{From: l.Now()}}
 	status, body, err := fetch(ctx, l.caller, http.MethodGet, l.proxies[agent]+path, nil)
-	if call.Until = l.Now(); err == nil && status == http.StatusOK {
+	call.Until = l.Now()
+	if err == nil && status == http.StatusOK {
 		_, err = fmt.Sscan(string(body), &call.Upstream, &call.Served)
 	}
 	if err != nil || status != http.StatusOK {
@@ -187,7 +188,8 @@ func (l *Load) Finish() History {
 		}
 	})
 	go func() { asking.Wait(); cancel() }()
-	if <-ctx.Done(); errors.Is(ctx.Err(), context.DeadlineExceeded) {
+	<-ctx.Done()
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		l.t.Fatal("the clients did not finish")
 	}
 	l.history.End = l.readEnd(l.t.Context())

@@ -69,7 +69,7 @@ func upstreamIn(r *http.Request) ([]lbr.Upstream, error) {
 func replaceUpstreams(w http.ResponseWriter, r *http.Request, request *lbr.Request) error {
 	body, err := readBody(w, r)
 	if err == nil {
-		request.ReplaceUpstreams, err = parse.Upstreams(body)
+		request.ReplaceUpstreams, err = parse.Upstreams("the body", body)
 	}
 	if err == nil && len(request.ReplaceUpstreams) == 0 {
 		err = errors.New("an empty list would replace nothing; remove the upstreams instead")

@@ -42,7 +42,8 @@ func startBallast(ctx context.Context, binary string) (b *ballast, err error) {
 			return b, nil
 		}
 		err = b.explain(err)
-		if b.stop(); !errors.Is(err, errExited) {
+		b.stop()
+		if !errors.Is(err, errExited) {
 			break
 		}
 	}

@@ -129,7 +129,8 @@ func (d *demo) swap(ctx context.Context, old, next *node) error {
 		return err
 	}
 	left := old.open.Load()
-	if old.kill(); left > 0 {
+	old.kill()
+	if left > 0 {
 		return fmt.Errorf("at SUCCESS, %s had not finished %d of its calls", old.name, left)
 	}
 	d.row("%s → %s   %s in %-6s   open calls %d → %d   %s", old.name, next.name,

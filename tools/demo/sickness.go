@@ -119,7 +119,8 @@ func (d *demo) weights(ctx context.Context) ([]float64, error) {
 	}
 	for i, n := range d.nodes {
 		var listed bool
-		if weights[i], listed = byAddress[n.addr]; !listed {
+		weights[i], listed = byAddress[n.addr]
+		if !listed {
 			return nil, fmt.Errorf("the weights leave out %s", n.name)
 		}
 	}

@@ -60,7 +60,8 @@ func (t *traffic) start(ctx context.Context) {
 		defer ticker.Stop()
 		for i := 0; ctx.Err() == nil; i++ {
 			url := t.url
-			if <-ticker.C; i%downloadEvery == 0 {
+			<-ticker.C
+			if i%downloadEvery == 0 {
 				url += downloadPath
 			}
 			t.running.Go(func() { t.record(t.call(ctx, url)) })

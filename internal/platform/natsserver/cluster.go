@@ -35,7 +35,8 @@ func (c Cluster) apply(options *server.Options) (err error) {
 	if options.Cluster.Host, options.Cluster.Port, err = splitAddr(c.Addr); err != nil {
 		return err
 	}
-	if options.Cluster.Advertise = c.Advertise; c.Advertise == Unadvertised {
+	options.Cluster.Advertise = c.Advertise
+	if c.Advertise == Unadvertised {
 		options.Cluster.Advertise = nowhere
 	}
 	options.Cluster.AuthTimeout, options.Cluster.TLSTimeout = handshakeSeconds, handshakeSeconds

@@ -34,7 +34,8 @@ func (p Passwords) apply(options *server.Options, ownerPassword string) error {
 	self := &server.User{Username: owner, Password: ownerPassword}
 	for _, user := range options.Users {
 		role := natsconn.Role(user.Username)
-		if user.Password = p[role]; role == natsconn.Control {
+		user.Password = p[role]
+		if role == natsconn.Control {
 			self.Account = user.Account
 		}
 	}

@@ -69,7 +69,8 @@ func CheckRoutes(service lbr.Service, routes []events.Route) error {
 	}
 	for _, route := range routes {
 		for _, path := range paths {
-			if route.Path = path; !slices.Contains(routes, route) {
+			route.Path = path
+			if !slices.Contains(routes, route) {
 				return fmt.Errorf("group %q has no route for %.80q", route.Group, route.Domain+path)
 			}
 		}

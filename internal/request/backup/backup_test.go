@@ -140,7 +140,8 @@ func tell(plan Plan) string {
 		for _, change := range stage {
 			for _, call := range change.Calls {
 				var request lbr.Request
-				if _ = json.Unmarshal(call.Body, &request); call.Queued {
+				_ = json.Unmarshal(call.Body, &request)
+				if call.Queued {
 					call.Path += fmt.Sprintf("(%s %s =%d -%d)", request.ID, request.Service.ID, len(request.ReplaceUpstreams), len(request.RemoveUpstreams))
 				}
 				words = append(words, call.Path)

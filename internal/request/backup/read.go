@@ -61,7 +61,8 @@ func Read(data []byte) (source Source, err error) {
 		for _, warning := range warnings {
 			source.Warnings = append(source.Warnings, subject+": "+warning)
 		}
-		if mentions[service.Service.ID]++; err != nil {
+		mentions[service.Service.ID]++
+		if err != nil {
 			source.Unreadable = append(source.Unreadable, Failure{subject, err.Error()})
 		} else {
 			services = append(services, service)
@@ -147,22 +148,23 @@ func readService(data []byte, withRoutes bool) (service events.Desired, warnings
 	}
 	mistyped := decode(data, &entry)
 	parsed, err := parse.Request(fmt.Appendf(nil, `{"loadBalancerRequestId":"-","loadBalancerService":%s}`, compact(entry.Service)))
-	if service.Service = parsed.Request.Service; cmp.Or(mistyped, err) != nil {
+	service.Service = parsed.Request.Service
+	if cmp.Or(mistyped, err) != nil {
 		return service, nil, cmp.Or(mistyped, err)
 	}
-	asInFile := strings.NewReplacer("Invalid request due to its content: ", "", "loadBalancerService", "service", "the body", "upstreams")
+	asInFile := strings.NewReplacer("loadBalancerService", "service")
 	for _, warning := range parsed.Warnings {
 		warnings = append(warnings, asInFile.Replace(warning))
 	}
 	switch {
 	case parsed.Refusal != nil:
-		return service, warnings, errors.New(asInFile.Replace(parsed.Refusal.Reason))
+		return service, warnings, errors.New(asInFile.Replace(parsed.Refusal.Faults))
 	case entry.Upstreams == nil:
 		// A misspelled list must not pass for an empty one.
 		return service, warnings, errors.New("upstreams is missing")
 	}
-	if service.Upstreams, err = parse.Upstreams(entry.Upstreams); err != nil {
-		return service, warnings, errors.New(asInFile.Replace(err.Error()))
+	if service.Upstreams, err = parse.Upstreams("upstreams", entry.Upstreams); err != nil {
+		return service, warnings, err
 	}
 	if withRoutes {
 		if err := CheckRoutes(service.Service, entry.Routes); err != nil {

@@ -41,6 +41,8 @@ type Refusal struct {
 	// Phase is final.
 	Phase  lbr.Phase
 	Reason string
+	// Faults is the part of Reason that lists the invalid fields, if there are any.
+	Faults string
 	// Digest is the same for a repeat of the request, and differs for any other.
 	Digest string
 }
@@ -96,14 +98,15 @@ func unwrapEvent(event *object) (*object, error) {
 	case encoded.kind() == '"':
 		var err error
 		if inner, err = base64.StdEncoding.DecodeString(encoded.text()); err != nil {
-			return nil, fmt.Errorf("%s: the CloudEvent's data_base64 is not base64", encoded.position())
+			return nil, encoded.errorAt("the CloudEvent's data_base64 is not base64")
 		}
 	default:
-		return nil, fmt.Errorf("%s: the CloudEvent has no request as its data", event.position())
+		return nil, event.errorAt("the CloudEvent has no request as its data")
 	}
 	request, err := parseObject(inner, limit.Values)
 	if err != nil {
-		return nil, fmt.Errorf("in the CloudEvent's data, %w", err)
+		// Not wrapped, because its position is in the data and not in the body.
+		return nil, errors.New("in the CloudEvent's data, " + err.Error())
 	}
 	return request, nil
 }
@@ -114,22 +117,22 @@ func readID(top *object, defaultID string) (string, error) {
 		return defaultID, nil
 	}
 	if field.absent() {
-		return "", fmt.Errorf("%s: the request has no loadBalancerRequestId", top.position())
+		return "", top.errorAt("the request has no loadBalancerRequestId")
 	}
 	id := field.id()
 	if err := top.doc.err(); err != nil {
-		return "", fmt.Errorf("%s: %w", field.position(), err)
+		return "", field.errorAt(err.Error())
 	}
 	return id, nil
 }
 
-// Upstreams reads a body that is a list of upstreams to serve.
-func Upstreams(body []byte) ([]lbr.Upstream, error) {
+// Upstreams parses a list of upstreams to serve. Errors call the list by the given name.
+func Upstreams(name string, body []byte) ([]lbr.Upstream, error) {
 	top, err := parseJSON(body, limit.Values)
 	if err != nil {
 		return nil, err
 	}
-	top.path = "the body"
+	top.path = name
 	upstreams := readUpstreams(top)
 	return upstreams, top.doc.err()
 }

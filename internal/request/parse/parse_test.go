@@ -354,7 +354,7 @@ func FuzzUpstreams(f *testing.F) {
 		if plain, err := Standardize([]byte(text), limit.Values); err == nil && !json.Valid(plain) {
 			t.Errorf("%q gave %q", text, plain)
 		}
-		upstreams, err := Upstreams([]byte(text))
+		upstreams, err := Upstreams("the body", []byte(text))
 		for _, upstream := range upstreams {
 			if _, bad := hostport.Canonical(upstream.Address); err == nil && bad != nil {
 				t.Errorf("%q gave %+v", text, upstream)

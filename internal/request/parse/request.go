@@ -75,7 +75,10 @@ func judge(request *lbr.Request, faults []fault) *Refusal {
 		for i, fault := range faults {
 			texts[i] = fault.String()
 		}
-		return refuse(request, lbr.PhaseInvalid, "its content: "+strings.Join(firstFew(texts, "more are broken"), "; "), faults)
+		list := strings.Join(firstFew(texts, "more are broken"), "; ")
+		refusal := refuse(request, lbr.PhaseInvalid, "its content: "+list, faults)
+		refusal.Faults = list
+		return refusal
 	case request.Action == revert:
 		return refuse(request, lbr.PhaseReverted, "its action: REVERT is only for Ballast's own use", nil)
 	case request.Action == lbr.Reload && request.NoReload:

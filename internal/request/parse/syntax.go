@@ -24,7 +24,7 @@ func parseJSON(body []byte, mostValues int) (value, error) {
 		return value{}, err
 	}
 	if len(bytes.TrimSpace(text)) == 0 {
-		return value{}, errors.New("line 1, column 1: the body is empty, where JSON should be")
+		return value{}, errorAt(text, 0, "the body is empty, where JSON should be")
 	}
 	if err := checkBulk(text, mostValues); err != nil {
 		return value{}, err
@@ -43,14 +43,14 @@ func parseObject(body []byte, mostValues int) (*object, error) {
 		return nil, err
 	}
 	if top.kind() != '{' {
-		return nil, fmt.Errorf("%s: the body is %s, where a JSON object should be", top.position(), top.describe())
+		return nil, top.errorAt("the body is " + top.describe() + ", where a JSON object should be")
 	}
 	return top.object(), nil
 }
 
 func explain(err error, text []byte) error {
 	if errors.Is(err, io.ErrUnexpectedEOF) {
-		return fmt.Errorf("%s: the body ends before its JSON does", position(text, len(text)))
+		return errorAt(text, len(text), "the body ends before its JSON does")
 	}
 	const longest = 200
 	message := strings.TrimPrefix(err.Error(), "hujson: ")
@@ -69,7 +69,7 @@ func toUTF8(body []byte) ([]byte, error) {
 	for offset := 0; offset < len(body); {
 		r, size := utf8.DecodeRune(body[offset:])
 		if r == utf8.RuneError && size == 1 {
-			return nil, fmt.Errorf("%s: byte 0x%02X is not UTF-8; save the request as UTF-8", position(body, offset), body[offset])
+			return nil, errorAt(body, offset, fmt.Sprintf("byte 0x%02X is not UTF-8; save the request as UTF-8", body[offset]))
 		}
 		offset += size
 	}
@@ -101,12 +101,14 @@ func checkBulk(text []byte, mostValues int) error {
 	for i := 0; i < len(text); i++ {
 		switch text[i] {
 		case '{', '[':
-			if depth, values = depth+1, values+1; depth > limit.Nesting {
-				return fmt.Errorf("%s: nested more than %d levels deep", position(text, i), limit.Nesting)
+			depth, values = depth+1, values+1
+			if depth > limit.Nesting {
+				return errorAt(text, i, fmt.Sprintf("nested more than %d levels deep", limit.Nesting))
 			}
 		case ',':
-			if values++; values > mostValues {
-				return fmt.Errorf("%s: the body has more than %d values", position(text, i), mostValues)
+			values++
+			if values > mostValues {
+				return errorAt(text, i, fmt.Sprintf("the body has more than %d values", mostValues))
 			}
 		case '}', ']':
 			depth--
@@ -135,7 +137,17 @@ func commentLength(text []byte) int {
 	return 2 + len(inside) + len(end)
 }
 
-func position(text []byte, offset int) string {
+// PositionError is a problem at a line and a column of a body.
+type PositionError struct {
+	line, column int
+	Problem      string
+}
+
+func (e PositionError) Error() string {
+	return fmt.Sprintf("line %d, column %d: %s", e.line, e.column, e.Problem)
+}
+
+func errorAt(text []byte, offset int, problem string) error {
 	before := text[:offset]
-	return fmt.Sprintf("line %d, column %d", 1+bytes.Count(before, []byte("\n")), len(before)-bytes.LastIndexByte(before, '\n'))
+	return PositionError{1 + bytes.Count(before, []byte("\n")), len(before) - bytes.LastIndexByte(before, '\n'), problem}
 }

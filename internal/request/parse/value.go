@@ -51,7 +51,7 @@ func (v value) kind() hujson.Kind {
 // absent is also true of null.
 func (v value) absent() bool { return v.kind() == 'n' }
 
-func (v value) position() string { return position(v.doc.text, v.StartOffset) }
+func (v value) errorAt(problem string) error { return errorAt(v.doc.text, v.StartOffset, problem) }
 
 func (v value) refuse(problem string) { v.doc.faults = append(v.doc.faults, fault{v.path, problem}) }
 

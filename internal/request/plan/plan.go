@@ -8,9 +8,6 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// DefinitionIgnored is the warning of a request that carries a definition and does not set it.
-const DefinitionIgnored = "the request's service definition differs from the stored one, which stays"
-
 // Outcome is what would come of posting a request now.
 type Outcome string
 

@@ -44,7 +44,8 @@ func (c Client) Try(method, path string, body []byte, headers ...string) (status
 		return 0, nil, err
 	}
 	defer response.Body.Close()
-	if answer, err = io.ReadAll(response.Body); err == nil && c.Observe != nil {
+	answer, err = io.ReadAll(response.Body)
+	if err == nil && c.Observe != nil {
 		c.Observe(method, path, response.StatusCode, answer)
 	}
 	return response.StatusCode, answer, err
@@ -53,7 +54,8 @@ func (c Client) Try(method, path string, body []byte, headers ...string) (status
 // Insist repeats a call while it gets 504, as a scheduler does. A busy machine can cause that at any time.
 func (c Client) Insist(method, path string, body []byte, headers ...string) (status int, answer []byte, err error) {
 	for deadline := time.Now().Add(testenv.Patience); ; time.Sleep(20 * time.Millisecond) {
-		if status, answer, err = c.Try(method, path, body, headers...); status != http.StatusGatewayTimeout || time.Now().After(deadline) {
+		status, answer, err = c.Try(method, path, body, headers...)
+		if status != http.StatusGatewayTimeout || time.Now().After(deadline) {
 			return status, answer, err
 		}
 	}

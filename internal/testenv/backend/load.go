@@ -52,7 +52,8 @@ func (l *Load) record(answer Answer, err error) {
 		l.answered[answer.Backend]++
 		return
 	}
-	if l.failures++; l.failures == 1 {
+	l.failures++
+	if l.failures == 1 {
 		l.firstFailure = err
 	}
 }

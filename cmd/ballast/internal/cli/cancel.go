@@ -32,7 +32,8 @@ func (c *console) cancelCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		switch c.printEnd(response); response.State {
+		c.printEnd(response)
+		switch response.State {
 		case lbr.Canceled:
 			return nil
 		case lbr.Success:

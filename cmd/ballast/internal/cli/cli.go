@@ -101,7 +101,8 @@ func (c *console) open(cmd *cobra.Command) error {
 	}
 	config.URL = cmp.Or(c.url, config.URL)
 	c.out, c.aside = newScreen(cmd.OutOrStdout()), newScreen(cmd.ErrOrStderr())
-	if c.api, err = newRemote(config); errors.Is(err, errBadURL) && c.url != "" {
+	c.api, err = newRemote(config)
+	if errors.Is(err, errBadURL) && c.url != "" {
 		return fmt.Errorf("--url %w", err)
 	} else if errors.Is(err, errBadURL) {
 		return fmt.Errorf("BALLAST_URL %w", err)

@@ -59,14 +59,16 @@ func (d *draft) order(cmd *cobra.Command, args []string) (o order, earlier lbr.R
 		err = fmt.Errorf("the request's id %w", bad)
 	}
 	if err == nil && id != madeUp {
-		if earlier, err = d.api.request(cmd.Context(), id); isAbsent(err) {
+		earlier, err = d.api.request(cmd.Context(), id)
+		if isAbsent(err) {
 			err = nil
 		}
 	}
 	if err == nil && len(args) == 0 {
 		o, err = d.fromFlags(cmd.Context(), earlier.Request)
 	}
-	if o.ID = id; err == nil {
+	o.ID = id
+	if err == nil {
 		err = check(o.Request)
 	}
 	return o, earlier, err
@@ -77,7 +79,8 @@ func (d *draft) base(ctx context.Context, earlier *lbr.Request) (state lbr.Servi
 	if earlier != nil && earlier.Service.ID == d.service {
 		return lbr.ServiceState{Service: earlier.Service, Upstreams: slices.Concat(earlier.AddUpstreams, earlier.RemoveUpstreams, earlier.ReplaceUpstreams)}, "", nil
 	}
-	switch state, tag, err = d.api.taggedService(ctx, d.service); {
+	state, tag, err = d.api.taggedService(ctx, d.service)
+	switch {
 	case isAbsent(err) && len(d.paths) == 0:
 		err = fmt.Errorf("there is no service %q yet, so it needs a --path, such as --path /%[1]s", d.service)
 	case isAbsent(err):
@@ -112,7 +115,8 @@ func (d *draft) fromFlags(ctx context.Context, earlier *lbr.Request) (o order, e
 	if o.RemoveUpstreams, err = served(state, items(d.remove)); err != nil {
 		return o, err
 	}
-	if o.AddUpstreams = asServed(state, items(d.add)); d.only {
+	o.AddUpstreams = asServed(state, items(d.add))
+	if d.only {
 		o.AddUpstreams, o.ReplaceUpstreams = nil, o.AddUpstreams
 	}
 	if o.OnlyRemoves() && !o.UpstreamUpdateOnly {

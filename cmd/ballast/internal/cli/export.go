@@ -30,7 +30,8 @@ func (c *console) exportCommand() *cobra.Command {
 func (c *console) export(cmd *cobra.Command, args []string) error {
 	stop := showProgress(cmd.ErrOrStderr(), c.api.progress)
 	exported, data, err := c.api.backup(cmd.Context())
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		return err
 	}
 	var text bytes.Buffer

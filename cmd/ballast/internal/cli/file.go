@@ -1,10 +1,10 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -32,8 +32,9 @@ func ReadRequest(cmd *cobra.Command, name, defaultID string) (request lbr.Reques
 		return request, err
 	}
 	parsed, err := parse.RequestWithDefaultID(data, defaultID)
-	if err != nil && converted {
-		return request, fmt.Errorf("%s: %s", name, position.ReplaceAllString(err.Error(), ""))
+	if located, ok := errors.AsType[parse.PositionError](err); ok && converted {
+		// The position is in the converted JSON, and not in the user's YAML.
+		return request, fmt.Errorf("%s: %s", name, located.Problem)
 	} else if err != nil {
 		return request, fmt.Errorf("%s: %w", name, err)
 	}
@@ -45,9 +46,6 @@ func ReadRequest(cmd *cobra.Command, name, defaultID string) (request lbr.Reques
 	}
 	return parsed.Request, nil
 }
-
-// position is a place in JSON, which would mislead in a YAML file.
-var position = regexp.MustCompile(`^line \d+, column \d+: `)
 
 // isYAML goes by the name or else by the first character, in any encoding.
 func isYAML(name string, data []byte) bool {

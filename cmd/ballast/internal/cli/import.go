@@ -161,12 +161,14 @@ func (im *importer) carryOut(ctx context.Context, plan backup.Plan) (all []outco
 		changes.SetLimit(parallelCalls)
 		for i, change := range stage {
 			changes.Go(func() error {
-				if outcomes[i].err = errStopped; ctx.Err() != nil || stalled.Load() {
+				outcomes[i].err = errStopped
+				if ctx.Err() != nil || stalled.Load() {
 					return nil
 				}
 				ctx, cancel := context.WithTimeoutCause(ctx, im.timeout, fmt.Errorf("no end within %v", im.timeout))
 				defer cancel()
-				if outcomes[i] = im.apply(ctx, change); ctx.Err() != nil {
+				outcomes[i] = im.apply(ctx, change)
+				if ctx.Err() != nil {
 					stalled.Store(true)
 				}
 				im.tried.Add(1)
@@ -185,7 +187,8 @@ func (im *importer) apply(ctx context.Context, change backup.Change) (result out
 		if err == nil && call.Queued && response.State != lbr.Success {
 			err = fmt.Errorf("%s: %s", response.State, response.Message)
 		}
-		if result.err = err; err != nil {
+		result.err = err
+		if err != nil {
 			break
 		}
 		result.warnings = append(result.warnings, response.Warnings...)

@@ -16,6 +16,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/ballast-lb/ballast/internal/request/code"
 )
 
 const (
@@ -94,7 +96,7 @@ func (e statusError) Error() string {
 // notFound reports whether the API itself has said that a thing does not exist.
 func notFound(err error) bool {
 	status, answered := errors.AsType[statusError](err)
-	return answered && status.code == http.StatusNotFound && status.message != "" && !strings.Contains(status.message, "no such route")
+	return answered && status.code == http.StatusNotFound && status.message != "" && !code.UnknownRoute.In(status.message)
 }
 
 // passing reports whether a failed call may work the next time.

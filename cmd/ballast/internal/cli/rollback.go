@@ -3,10 +3,10 @@ package cli
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/request/code"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -99,5 +99,5 @@ func (c *console) lastOtherDefinition(ctx context.Context, today lbr.Service, ad
 func setsDefinition(response lbr.Response) bool {
 	request := response.Request
 	return response.State == lbr.Success && request != nil && request.Action == lbr.Update &&
-		!request.OnlyRemoves() && !slices.Contains(response.Warnings, plan.DefinitionIgnored)
+		!request.OnlyRemoves() && !code.DefinitionIgnored.In(response.Warnings...)
 }

@@ -126,7 +126,8 @@ type frame struct{ lines, width, height int }
 func (s *screen) redraw(last frame, draw func(room int) (lines int)) (next frame) {
 	const top, clearLine, clearBelow = "\x1b[H", "\x1b[2K", "\x1b[J"
 	var err error
-	if next.width, next.height, err = term.GetSize(int(s.w.(*os.File).Fd())); err != nil || next.height == 0 {
+	next.width, next.height, err = term.GetSize(int(s.w.(*os.File).Fd()))
+	if err != nil || next.height == 0 {
 		next.width, next.height = 80, 24
 	}
 	switch {
@@ -170,7 +171,8 @@ func Printable(text string) string {
 // cut returns as much of a text as fits in so many columns.
 func cut(text string, room int) string {
 	for i, r := range text {
-		if room -= columns(string(r)); room < 0 {
+		room -= columns(string(r))
+		if room < 0 {
 			return text[:i]
 		}
 	}

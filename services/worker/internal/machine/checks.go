@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/request/code"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/limit"
-	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -123,7 +123,7 @@ func ignoredDefinition(r *request, d *draft) []string {
 	if d.definition == nil || d.definition.equals(r.Body.Service) {
 		return nil
 	}
-	return []string{plan.DefinitionIgnored}
+	return []string{string(code.DefinitionIgnored)}
 }
 
 // nearMisses warns of a removal that matches nothing, while its node is served under
