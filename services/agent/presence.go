@@ -36,7 +36,7 @@ func (p *presence) join(ctx context.Context, s *store.Store) (err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.current.Session, p.store = rand.Text(), s
-	p.revision, err = s.Join(ctx, p.stamped())
+	p.revision, err = s.Agents.Join(ctx, p.stamped())
 	return err
 }
 
@@ -70,7 +70,7 @@ func (p *presence) renew(ctx context.Context) error {
 }
 
 func (p *presence) save(ctx context.Context) error {
-	revision, err := p.store.SavePresence(ctx, p.stamped(), p.revision)
+	revision, err := p.store.Agents.SavePresence(ctx, p.stamped(), p.revision)
 	if err == nil {
 		p.revision = revision
 	}

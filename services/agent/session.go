@@ -12,6 +12,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
 	"github.com/ballast-lb/ballast/services/agent/internal/weightsync"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -30,7 +31,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		tasks.Go(func() error { return a.presence.beat(ctx, a.config.Heartbeat) })
 
 		// What was sent before the join is in this backlog. What comes after it waits for us.
-		commands, err := s.FollowCommands(ctx, a.config.Group)
+		commands, err := s.Bus.WatchCommands(ctx, a.config.Group)
 		if err != nil {
 			return err
 		}
@@ -41,7 +42,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		if err := a.applier.settle(ctx); err != nil {
 			return err
 		}
-		if err := s.ServeFiles(ctx, a.config.Group, a.files); err != nil {
+		if err := s.Bus.ServeFiles(ctx, a.config.Group, a.files); err != nil {
 			return err
 		}
 		a.joined.Store(true)
@@ -72,8 +73,8 @@ func (a *Agent) files(serviceID string) []events.File {
 }
 
 // catchUp hands the applier every committed state, and returns the feed of later commits.
-func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*store.Feed[store.ServiceEntry], error) {
-	commits, err := s.FollowServices(ctx)
+func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[store.ServiceEntry], error) {
+	commits, err := s.State.WatchServices(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +86,7 @@ func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*store.Feed[store.
 	snapshot.send = func(report events.Report) {
 		report.Agent = a.presence.key
 		// The worker asks again for what it does not hear.
-		if err := s.SendReport(report); err != nil && ctx.Err() == nil {
+		if err := s.Bus.SendReport(report); err != nil && ctx.Err() == nil {
 			a.meters.unsent.Inc()
 			a.log.Warn("cannot send a report", "service", report.ServiceID, "cause", err)
 		}

@@ -16,6 +16,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/pkg/balancer"
+	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -50,19 +51,10 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*HealthStats, error)
 // Run works until ctx ends. It outlasts any outage of NATS, and returns an
 // error only for a server or stored data that it cannot use.
 func (h *HealthStats) Run(ctx context.Context) error {
-	role := store.Role{Name: "health-stats", Holder: h.config.ID, Lease: h.config.Lease}
-	return store.Sessions(ctx, h.options, func(ctx context.Context, s *store.Store) error {
-		defer h.ready.Store(false)
-		standBy := func(leader string) {
-			if !h.ready.Swap(true) {
-				h.log.Info("standing by", "leader", leader)
-			}
-		}
-		return s.Lead(ctx, role, standBy, func(ctx context.Context, _ uint64) error {
-			defer h.meters.leadership.Begin()()
-			defer h.meters.show(census{})
-			return newTerm(s, health.Policy(h.config.Policy), h.log, h.meters).run(ctx, func() { h.ready.Store(true) })
-		})
+	candidate := leader.Config{Store: h.options, Role: "health-stats", Holder: h.config.ID, TTL: h.config.Lease, Metrics: h.meters.leadership, Ready: &h.ready}
+	return leader.Run(ctx, candidate, func(ctx context.Context, s *store.Store, _ *leader.Lease) error {
+		defer h.meters.show(census{})
+		return newTerm(s, health.Policy(h.config.Policy), h.log, h.meters).run(ctx, func() { h.ready.Store(true) })
 	})
 }
 

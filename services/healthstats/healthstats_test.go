@@ -15,7 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/healthstats"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
 const (
@@ -106,7 +106,7 @@ func TestBadReportsStopNothing(t *testing.T) {
 	if got, err := r.stored("app")(); err != nil || !even(got, "a:1", "b:1") {
 		t.Errorf("the weights are %+v, with error %v; want them even", got, err)
 	}
-	if got, err := r.stored("unknown")(); !errors.Is(err, store.ErrNotFound) {
+	if got, err := r.stored("unknown")(); !errors.Is(err, jskv.ErrNotFound) {
 		t.Errorf("an unknown service has the weights %+v, with error %v", got, err)
 	}
 }
@@ -156,7 +156,7 @@ func TestAnOvertakenLeaderCannotBringBackANode(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	r.commit(service("app", "new:1"))
-	paused, err := r.store().OpenWeights(t.Context())
+	paused, err := r.store().Weights.OpenWriter(t.Context())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -165,7 +165,7 @@ func TestAnOvertakenLeaderCannotBringBackANode(t *testing.T) {
 	r.awaitEven(stored, "new:1")
 
 	stale := events.Weights{ServiceID: "app", Nodes: []events.NodeWeight{{Upstream: "old:1", Weight: 1}}}
-	if err := paused.Publish(t.Context(), []events.Weights{stale}); !errors.Is(err, store.ErrConflict) {
+	if err := paused.Publish(t.Context(), []events.Weights{stale}); !errors.Is(err, jskv.ErrConflict) {
 		t.Errorf("the old leader's write gave %v, want a conflict", err)
 	}
 	if got, err := stored(); err != nil || !even(got, "new:1") {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/testenv"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/bus"
 )
 
 func TestAGapInTheStreamCountsAsExpiredReports(t *testing.T) {
@@ -17,7 +17,7 @@ func TestAGapInTheStreamCountsAsExpiredReports(t *testing.T) {
 	leader.pools.setNodes("app", []string{"a:1"})
 	// What came before the first was the last leader's.
 	for _, sequence := range []uint64{100, 101, 105} {
-		leader.report(store.OutcomeEntry{Service: "app", Data: []byte(failedCall), Sequence: sequence, Stored: time.Now()})
+		leader.report(bus.OutcomeEntry{Service: "app", Data: []byte(failedCall), Sequence: sequence, Stored: time.Now()})
 	}
 	if got := testutil.ToFloat64(m.dropped[expired]); got != 3 {
 		t.Errorf("%v reports expired, want 3", got)

@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/internal/lb/health"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/bus"
 )
 
 // clockwork drives pools through made-up time. It starts with the services "app" and "idle".
@@ -39,7 +39,7 @@ func (c *clockwork) step() []events.Weights {
 
 func (c *clockwork) hear(service, data string) error {
 	c.sequence++
-	r, err := readReport(store.OutcomeEntry{Data: []byte(data), Sequence: c.sequence, Stored: c.now})
+	r, err := readReport(bus.OutcomeEntry{Data: []byte(data), Sequence: c.sequence, Stored: c.now})
 	if err != nil {
 		return err
 	}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/bus"
 )
 
 // report is what a client told, in whichever form.
@@ -32,7 +32,7 @@ func (r *report) addTo(evidence *aggregate.Service, now time.Time) error {
 
 // readReport takes an event or bare JSON. What a client leaves out of a report's
 // origin, the stream supplies.
-func readReport(entry store.OutcomeEntry) (report, error) {
+func readReport(entry bus.OutcomeEntry) (report, error) {
 	r := report{from: aggregate.Origin{ID: strconv.FormatUint(entry.Sequence, 10), Time: entry.Stored}}
 	var err error
 	if e, notEvent := parseEvent(entry.Data); notEvent == nil {

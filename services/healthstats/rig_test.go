@@ -66,7 +66,7 @@ func service(id string, nodes ...string) record.Service {
 
 func (r *rig) commit(services ...record.Service) {
 	r.t.Helper()
-	ledger, _, err := r.store().OpenLedger(r.t.Context())
+	ledger, _, err := r.store().State.OpenWriter(r.t.Context())
 	if err != nil {
 		r.t.Fatal(err)
 	}
@@ -109,7 +109,7 @@ func (r *rig) subscribe(serviceID string) (latest func() (events.Weights, error)
 // stored reads the bucket as a late joiner would.
 func (r *rig) stored(serviceID string) func() (events.Weights, error) {
 	s := r.store()
-	return func() (events.Weights, error) { return s.Weights(r.t.Context(), serviceID) }
+	return func() (events.Weights, error) { return s.Weights.Get(r.t.Context(), serviceID) }
 }
 
 // awaitEven waits for equal weights on exactly these nodes.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -46,18 +47,18 @@ func (t *term) run(ctx context.Context, ready func()) error {
 	group, ctx := errgroup.WithContext(ctx)
 
 	// The writer comes first, so that it can replace no weights newer than the nodes read here.
-	writer, err := t.store.OpenWeights(ctx)
+	writer, err := t.store.Weights.OpenWriter(ctx)
 	if err != nil {
 		return err
 	}
-	services, err := t.store.FollowAddresses(ctx)
+	services, err := t.store.State.WatchAddresses(ctx)
 	if err != nil {
 		return err
 	}
 	if err := services.CatchUp(ctx, t.setNodes); err != nil {
 		return err
 	}
-	outcomes, err := t.store.FollowOutcomes(ctx)
+	outcomes, err := t.store.Bus.WatchOutcomes(ctx)
 	if err != nil {
 		return err
 	}
@@ -86,7 +87,7 @@ func (t *term) commit(entry record.Addresses) {
 	}
 }
 
-func (t *term) report(entry store.OutcomeEntry) {
+func (t *term) report(entry bus.OutcomeEntry) {
 	if t.lastReport > 0 && entry.Sequence > t.lastReport+1 {
 		t.meters.dropped[expired].Add(float64(entry.Sequence - t.lastReport - 1))
 	}

@@ -11,8 +11,8 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // kinship is how a request stands to the one that holds its id.
@@ -39,7 +39,7 @@ func (s *session) admit(ctx context.Context, parsed parse.Parsed) (receipt, erro
 		return receipt{}, err
 	}
 	holder, fresh, err := s.enqueue(ctx, request)
-	if errors.Is(err, store.ErrTooLarge) && parsed.Refusal == nil {
+	if errors.Is(err, jskv.ErrTooLarge) && parsed.Refusal == nil {
 		parsed.Refuse("its size: it is " + err.Error())
 		holder, fresh, err = s.enqueue(ctx, recordOf(parsed))
 	}
@@ -71,15 +71,15 @@ func (s *session) note(ctx context.Context, request *lbr.Request, got receipt) {
 }
 
 func (s *session) enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {
-	full, err := s.backlog.full(ctx, s.Checkpoint)
+	full, err := s.backlog.full(ctx, s.Requests.Checkpoint)
 	switch {
 	case err != nil:
 	case full:
-		if holder, err = s.Request(ctx, request.ID); errors.Is(err, store.ErrNotFound) {
+		if holder, err = s.Requests.Get(ctx, request.ID); errors.Is(err, jskv.ErrNotFound) {
 			err = errFull
 		}
 	default:
-		if holder, fresh, err = s.Enqueue(ctx, request); err == nil {
+		if holder, fresh, err = s.Requests.Enqueue(ctx, request); err == nil {
 			s.backlog.saw(holder.Sequence)
 		}
 	}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/internal/request/parse"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
 // parallelCalls bounds how many calls to the store one API call has in flight.
@@ -34,7 +34,7 @@ func refusal(code int, cause error) error { return problem{code, cause.Error()} 
 
 // orNotFound says what was not found, if that is the error.
 func orNotFound(err error, kind, id string) error {
-	if errors.Is(err, store.ErrNotFound) {
+	if errors.Is(err, jskv.ErrNotFound) {
 		return refusal(http.StatusNotFound, fmt.Errorf("there is no %s %q", kind, id))
 	}
 	return err

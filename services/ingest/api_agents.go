@@ -33,7 +33,7 @@ func viewOfAgent(agent events.Presence) agentView {
 }
 
 func getLiveAgents(ctx context.Context, s *session, r *http.Request) ([]agentView, error) {
-	agents, err := s.Agents(ctx, r.PathValue("group"))
+	agents, err := s.Agents.List(ctx, r.PathValue("group"))
 	return each(slices.DeleteFunc(agents, func(agent events.Presence) bool { return agent.Liveness != events.Live }), viewOfAgent), err
 }
 
@@ -43,7 +43,7 @@ func getHosts(ctx context.Context, s *session, r *http.Request) ([]string, error
 }
 
 func getKnownAgents(ctx context.Context, s *session, r *http.Request) ([]agentView, error) {
-	agents, err := s.Agents(ctx, r.PathValue("group"))
+	agents, err := s.Agents.List(ctx, r.PathValue("group"))
 	return each(slices.DeleteFunc(agents, func(agent events.Presence) bool { return agent.Unlisted }), func(agent events.Presence) agentView {
 		view := viewOfAgent(agent)
 		view.LastSeenAt = agent.SeenAt.UnixMilli()
@@ -53,7 +53,7 @@ func getKnownAgents(ctx context.Context, s *session, r *http.Request) ([]agentVi
 
 // forgetAgent also ends the warnings about an agent that is lost. A live one stays live, since it still serves.
 func forgetAgent(ctx context.Context, s *session, r *http.Request) error {
-	agents, err := s.Agents(ctx, r.PathValue("group"))
+	agents, err := s.Agents.List(ctx, r.PathValue("group"))
 	for _, agent := range agents {
 		if err != nil || agent.Name != r.PathValue("agentId") {
 			continue
@@ -61,7 +61,7 @@ func forgetAgent(ctx context.Context, s *session, r *http.Request) error {
 		if agent.Unlisted = true; agent.Liveness == events.Lost {
 			agent.Liveness = events.Gone
 		}
-		err = s.Amend(ctx, agent)
+		err = s.Agents.UpdatePresence(ctx, agent)
 	}
 	return err
 }

@@ -31,7 +31,7 @@ func (in *Ingest) postAlias(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	return ask(in, func(ctx context.Context, s *session, _ *http.Request) (aliasView, error) {
-		return viewOfAlias(alias), s.SaveAlias(ctx, alias)
+		return viewOfAlias(alias), s.Config.SaveAlias(ctx, alias)
 	})(w, r)
 }
 
@@ -55,10 +55,10 @@ func checkAlias(alias record.Alias) error {
 }
 
 func getAlias(ctx context.Context, s *session, r *http.Request) (aliasView, error) {
-	alias, err := s.Alias(ctx, r.PathValue("name"))
+	alias, err := s.Config.Alias(ctx, r.PathValue("name"))
 	return viewOfAlias(alias), orNotFound(err, "alias", r.PathValue("name"))
 }
 
 func deleteAlias(ctx context.Context, s *session, r *http.Request) error {
-	return s.DeleteAlias(ctx, r.PathValue("name"))
+	return s.Config.DeleteAlias(ctx, r.PathValue("name"))
 }

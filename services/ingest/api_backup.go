@@ -18,7 +18,7 @@ import (
 
 func getBackup(ctx context.Context, s *session, _ *http.Request) (backup.Backup, error) {
 	all := backup.Backup{Format: backup.Format, Services: []events.Desired{}}
-	services, err := s.Services(ctx)
+	services, err := s.State.Services(ctx)
 	if err != nil {
 		return all, err
 	}
@@ -27,12 +27,12 @@ func getBackup(ctx context.Context, s *session, _ *http.Request) (backup.Backup,
 			all.Services = append(all.Services, *state)
 		}
 	}
-	aliases, err := s.Aliases(ctx)
+	aliases, err := s.Config.Aliases(ctx)
 	if err != nil {
 		return all, err
 	}
 	all.Aliases = each(aliases, func(alias record.Alias) backup.Alias { return backup.Alias(alias) })
-	groups, err := s.Groups(ctx)
+	groups, err := s.Config.Groups(ctx)
 	all.TargetCounts = each(groups, func(group record.Group) backup.TargetCount {
 		return backup.TargetCount{Group: group.Name, Count: group.TargetCount}
 	})

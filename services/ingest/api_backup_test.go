@@ -47,7 +47,7 @@ func TestARestoreExpandsNoAliasAndResolvesNoName(t *testing.T) {
 	if response := d.restore(request, webRoutes); response.State != lbr.Waiting || len(response.Warnings) > 0 {
 		t.Fatalf("got %+v", response)
 	}
-	stored, err := d.store.Request(t.Context(), "r")
+	stored, err := d.store.Requests.Get(t.Context(), "r")
 	if err != nil {
 		t.Fatal(err)
 	}

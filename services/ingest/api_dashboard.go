@@ -104,7 +104,7 @@ func listRequests(ctx context.Context, s *session, r *http.Request) (dashboard.R
 
 func (in *Ingest) showRequest(ctx context.Context, s *session, r *http.Request) (dashboard.RequestView, error) {
 	id := r.URL.Query().Get("id")
-	stored, err := s.Request(ctx, id)
+	stored, err := s.Requests.Get(ctx, id)
 	if err != nil {
 		return dashboard.RequestView{}, orNotFound(err, "request", id)
 	}

@@ -51,10 +51,10 @@ func TestTheDashboardFindsRequestsFromLongBeforeItWasOpened(t *testing.T) {
 	d.Post(api.Add("old", web, "a:1"))
 	d.finish("old", lbr.PhaseReverted)
 	d.Post(api.Add("stuck", api.Service("other"), "a:1"))
-	stuck, err := d.store.Request(t.Context(), "stuck")
+	stuck, err := d.store.Requests.Get(t.Context(), "stuck")
 	// Each write moves the end of the bucket on.
 	for i := 0; i < 1600 && err == nil; i++ {
-		err = d.store.SaveCheckpoint(t.Context(), record.Checkpoint{Resume: stuck.Sequence})
+		err = d.store.Requests.SaveCheckpoint(t.Context(), record.Checkpoint{Resume: stuck.Sequence})
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -87,7 +87,7 @@ func TestTheDashboardLeavesOutAForgottenAgent(t *testing.T) {
 	live := events.Presence{Agent: events.AgentKey{Group: "edge", Instance: "1"}, Name: "live", Liveness: events.Live}
 	forgotten := events.Presence{Agent: events.AgentKey{Group: "edge", Instance: "2"}, Liveness: events.Gone, Unlisted: true}
 	for _, agent := range []events.Presence{live, forgotten} {
-		if _, err := d.store.Join(t.Context(), agent); err != nil {
+		if _, err := d.store.Agents.Join(t.Context(), agent); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // groupView is a group in Baragon's shape. Its cloud fields are always empty.
@@ -44,7 +44,7 @@ func orNull(text string) *string {
 }
 
 func getGroups(ctx context.Context, s *session, _ *http.Request) ([]groupView, error) {
-	agents, err := s.Agents(ctx, "")
+	agents, err := s.Agents.List(ctx, "")
 	groups := []groupView{}
 	for len(agents) > 0 {
 		end := 1
@@ -57,9 +57,9 @@ func getGroups(ctx context.Context, s *session, _ *http.Request) ([]groupView, e
 }
 
 func getGroup(ctx context.Context, s *session, r *http.Request) (groupView, error) {
-	agents, err := s.Agents(ctx, r.PathValue("group"))
+	agents, err := s.Agents.List(ctx, r.PathValue("group"))
 	if err == nil && len(agents) == 0 {
-		err = store.ErrNotFound
+		err = jskv.ErrNotFound
 	}
 	if err != nil {
 		return groupView{}, orNotFound(err, "group", r.PathValue("group"))
@@ -73,13 +73,13 @@ func getGroupNames(ctx context.Context, s *session, r *http.Request) ([]string, 
 	if err != nil {
 		return nil, err
 	}
-	aliases, err := s.Aliases(ctx)
+	aliases, err := s.Config.Aliases(ctx)
 	return union(each(groups, func(g groupView) string { return g.Name }), each(aliases, func(a record.Alias) string { return a.Name })), err
 }
 
 func getTargetCount(ctx context.Context, s *session, r *http.Request) (int, error) {
-	group, err := s.Group(ctx, r.PathValue("group"))
-	if errors.Is(err, store.ErrNotFound) {
+	group, err := s.Config.Group(ctx, r.PathValue("group"))
+	if errors.Is(err, jskv.ErrNotFound) {
 		return 1, nil
 	}
 	return group.TargetCount, err
@@ -94,7 +94,7 @@ func setTargetCount(ctx context.Context, s *session, r *http.Request) (int, erro
 	if err != nil {
 		return 0, refusal(http.StatusBadRequest, errors.New("this call needs ?count=, a whole number from 0 to 65535"))
 	}
-	return int(count), s.SaveGroup(ctx, record.Group{Name: name, TargetCount: int(count)})
+	return int(count), s.Config.SaveGroup(ctx, record.Group{Name: name, TargetCount: int(count)})
 }
 
 func checkGroupName(what, name string) error {
@@ -105,7 +105,7 @@ func checkGroupName(what, name string) error {
 }
 
 func getBasePaths(ctx context.Context, s *session, r *http.Request) ([]string, error) {
-	locks, err := s.Locks(ctx, r.PathValue("group"))
+	locks, err := s.State.Locks(ctx, r.PathValue("group"))
 	return each(locks, func(lock record.Lock) string { return lock.Route.Domain + lock.Route.Path }), err
 }
 
@@ -117,12 +117,12 @@ func lockOwner(ctx context.Context, s *session, r *http.Request) (serviceID stri
 	}
 	domain, path, _ := strings.Cut(key, "/")
 	route := events.Route{Group: r.PathValue("group"), Domain: strings.ToLower(domain), Path: "/" + path}
-	if agents, err := s.Agents(ctx, route.Group); err != nil {
+	if agents, err := s.Agents.List(ctx, route.Group); err != nil {
 		return "", err
 	} else if len(agents) > 0 && record.Spokesman(agents).DefaultDomain == route.Domain {
 		route.Domain = ""
 	}
-	serviceID, err = s.LockOwner(ctx, route)
+	serviceID, err = s.State.LockOwner(ctx, route)
 	return serviceID, orNotFound(err, "lock on", key)
 }
 

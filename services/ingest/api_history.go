@@ -11,7 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
 const historyLength = 1000
@@ -52,11 +52,11 @@ func (s *session) history(ctx context.Context, serviceID string) ([]lbr.Response
 		return []lbr.Response{}, nil //nolint:nilerr // No service has such an id, so it has no history.
 	}
 	// A request that ends between these two reads is in both, and never in neither.
-	unfinished, err := s.Unfinished(ctx)
+	unfinished, err := s.Requests.Unfinished(ctx)
 	if err != nil {
 		return nil, err
 	}
-	results, err := s.Results(ctx, serviceID, historyLength)
+	results, err := s.History.Results(ctx, serviceID, historyLength)
 	if err != nil {
 		return nil, err
 	}
@@ -75,9 +75,9 @@ func (in *Ingest) fillIn(ctx context.Context, s *session, responses []lbr.Respon
 	reads, ctx := errgroup.WithContext(ctx)
 	for i, response := range responses {
 		reads.Go(func() error {
-			stored, err := s.Request(ctx, response.RequestID)
+			stored, err := s.Requests.Get(ctx, response.RequestID)
 			switch {
-			case errors.Is(err, store.ErrNotFound):
+			case errors.Is(err, jskv.ErrNotFound):
 				// Retention has just taken it.
 				return nil
 			case err != nil:

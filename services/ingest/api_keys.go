@@ -37,7 +37,7 @@ func verifyKey(w http.ResponseWriter, _ *http.Request) error {
 }
 
 func getKeys(ctx context.Context, s *session, _ *http.Request) ([]keyView, error) {
-	keys, err := s.Keys(ctx)
+	keys, err := s.Config.Keys(ctx)
 	return each(keys, viewOfKey), err
 }
 
@@ -57,20 +57,20 @@ func (in *Ingest) postKey(w http.ResponseWriter, r *http.Request) error {
 		// To Baragon zero is long ago, and to the record it is never.
 		key.ExpiredAt = max(*view.ExpiredAt, 1)
 	}
-	return in.do(func(ctx context.Context, s *session, _ *http.Request) error { return s.SaveKey(ctx, key) })(w, r)
+	return in.do(func(ctx context.Context, s *session, _ *http.Request) error { return s.Config.SaveKey(ctx, key) })(w, r)
 }
 
 // expireKey takes the key or its fingerprint.
 func expireKey(ctx context.Context, s *session, r *http.Request) (keyView, error) {
 	named := r.PathValue("key")
-	keys, err := s.Keys(ctx)
+	keys, err := s.Config.Keys(ctx)
 	if err != nil {
 		return keyView{}, err
 	}
 	for _, key := range keys {
 		if key.Hash == hashOf(named) || fingerprint(key) == named {
 			key.ExpiredAt, key.Revoked = time.Now().UnixMilli(), true
-			return viewOfKey(key), s.SaveKey(ctx, key)
+			return viewOfKey(key), s.Config.SaveKey(ctx, key)
 		}
 	}
 	return keyView{}, refusal(http.StatusNotFound, errors.New("there is no such stored key"))

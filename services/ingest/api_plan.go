@@ -11,8 +11,9 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/bus"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 var errNoWorker = errors.New("no worker leads, so there is none to make a plan")
@@ -36,8 +37,8 @@ func (in *Ingest) postPlan(w http.ResponseWriter, r *http.Request) error {
 // preview takes the steps of admit, but asks the worker where that would store.
 func (s *session) preview(ctx context.Context, parsed parse.Parsed) (plan.Plan, error) {
 	refuse := func(reason string) (plan.Plan, error) { return plan.Plan{Outcome: plan.Refuse, Reason: reason}, nil }
-	switch holder, err := s.Request(ctx, parsed.Request.ID); {
-	case errors.Is(err, store.ErrNotFound):
+	switch holder, err := s.Requests.Get(ctx, parsed.Request.ID); {
+	case errors.Is(err, jskv.ErrNotFound):
 	case err != nil:
 		return plan.Plan{}, err
 	case kinshipOf(parsed, holder) == different:
@@ -53,10 +54,10 @@ func (s *session) preview(ctx context.Context, parsed parse.Parsed) (plan.Plan, 
 	if err := s.complete(ctx, &request); err != nil {
 		return plan.Plan{}, err
 	}
-	switch preview, err := s.Plan(ctx, request); {
-	case errors.Is(err, store.ErrNotFound):
+	switch preview, err := s.Bus.Plan(ctx, request); {
+	case errors.Is(err, bus.ErrNoResponders):
 		return preview, errNoWorker
-	case errors.Is(err, store.ErrTooLarge):
+	case errors.Is(err, jskv.ErrTooLarge):
 		parsed.Refuse("its size: it is " + err.Error())
 		return refuse(parsed.Refusal.Reason)
 	default:
@@ -68,7 +69,7 @@ func (s *session) previewRepeat(ctx context.Context, holder record.Request) (pre
 	var result lbr.Response
 	if holder.Settled != nil {
 		result = *holder.Settled
-	} else if result, err = s.Result(ctx, holder); errors.Is(err, store.ErrNotFound) {
+	} else if result, err = s.Requests.Result(ctx, holder); errors.Is(err, jskv.ErrNotFound) {
 		result.State, err = lbr.Waiting, nil
 	}
 	preview.Reason = fmt.Sprintf("The id %s has been used, so this would get that request's response, which is %s", holder.ID, result.State)

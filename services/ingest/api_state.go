@@ -13,14 +13,15 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/bus"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
 // state returns a service's committed state, or a 404.
 func (s *session) state(ctx context.Context, serviceID string) (lbr.ServiceState, error) {
-	service, err := s.Service(ctx, serviceID)
+	service, err := s.State.Service(ctx, serviceID)
 	if err == nil && service.State == nil {
-		err = store.ErrNotFound
+		err = jskv.ErrNotFound
 	}
 	if err != nil {
 		return lbr.ServiceState{}, orNotFound(err, "service", serviceID)
@@ -30,7 +31,7 @@ func (s *session) state(ctx context.Context, serviceID string) (lbr.ServiceState
 
 // states returns every service's committed state, by id.
 func (s *session) states(ctx context.Context) ([]lbr.ServiceState, error) {
-	services, err := s.Services(ctx)
+	services, err := s.State.Services(ctx)
 	states := []lbr.ServiceState{}
 	for _, id := range slices.Sorted(maps.Keys(services)) {
 		if state := services[id].State; state != nil {
@@ -62,7 +63,7 @@ func (in *Ingest) getStates(w http.ResponseWriter, r *http.Request) error {
 	var states []lbr.ServiceState
 	err := in.survey(r.Context(), func(ctx context.Context, s *session) error {
 		// The version is read first: one that is too old costs only a second fetch.
-		version, err := s.StateVersion(ctx)
+		version, err := s.State.Version(ctx)
 		if tag = strconv.FormatUint(version, 10); err == nil && tag != strings.Trim(r.Header.Get("If-None-Match"), `"`) {
 			states, err = s.states(ctx)
 		}
@@ -106,7 +107,7 @@ func getRenderedConfigs(ctx context.Context, s *session, r *http.Request) ([]eve
 		return nil, err
 	}
 	for _, group := range state.Service.Groups {
-		if files, err := s.Files(ctx, group, state.Service.ID); !errors.Is(err, store.ErrNotFound) {
+		if files, err := s.Bus.Files(ctx, group, state.Service.ID); !errors.Is(err, bus.ErrNoResponders) {
 			return files, err
 		}
 	}

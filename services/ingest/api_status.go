@@ -9,8 +9,9 @@ import (
 	"github.com/nats-io/nats.go/micro"
 	"github.com/synadia-io/orbit.go/natsext"
 
+	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // leaderSilence is when a lease stops counting as a sign of a live worker.
@@ -27,11 +28,11 @@ type statusView struct {
 }
 
 func getStatus(ctx context.Context, s *session, _ *http.Request) (statusView, error) {
-	holder, renewed, err := s.Leader(ctx, store.WorkerRole)
+	holder, renewed, err := leader.Current(ctx, s.Store, leader.WorkerRole)
 	if err != nil {
 		return statusView{}, err
 	}
-	unfinished, err := s.Unfinished(ctx)
+	unfinished, err := s.Requests.Unfinished(ctx)
 	status := statusView{Leader: holder != "" && time.Since(renewed) < leaderSilence, PendingRequestCount: len(unfinished), ZooKeeperState: "CONNECTED"}
 	if !renewed.IsZero() {
 		status.WorkerLagMS = max(time.Since(renewed).Milliseconds(), 0)
@@ -49,8 +50,8 @@ type queuedView struct {
 }
 
 func getQueue(ctx context.Context, s *session, _ *http.Request) ([]queuedView, error) {
-	unfinished, err := s.Unfinished(ctx)
-	return each(unfinished, func(r store.Stored[record.Request]) queuedView {
+	unfinished, err := s.Requests.Unfinished(ctx)
+	return each(unfinished, func(r jskv.Entry[record.Request]) queuedView {
 		return queuedView{r.Value.ServiceID, r.Value.ID, r.Sequence}
 	}), err
 }

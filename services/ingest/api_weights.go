@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
 const (
@@ -31,11 +31,11 @@ func (in *Ingest) getWeights(w http.ResponseWriter, r *http.Request) error {
 	var weights events.Weights
 	err := in.read(r.Context(), func(ctx context.Context, s *session) (err error) {
 		if _, err = s.state(ctx, id); err == nil {
-			weights, err = s.Weights(ctx, id)
+			weights, err = s.Weights.Get(ctx, id)
 		}
 		return err
 	})
-	if errors.Is(err, store.ErrNotFound) {
+	if errors.Is(err, jskv.ErrNotFound) {
 		return errNoWeights
 	}
 	if err == nil {
@@ -57,13 +57,13 @@ func (in *Ingest) streamWeights(w http.ResponseWriter, r *http.Request, serviceI
 			return err
 		}
 		lost = s.ctx.Done()
-		err := s.WatchWeights(listening, events.WeightsSubject(serviceID), keepLatest(updates))
+		err := s.Bus.SubscribeWeights(listening, events.WeightsSubject(serviceID), keepLatest(updates))
 		if err == nil {
-			stored, err = s.Weights(ctx, serviceID)
+			stored, err = s.Weights.Get(ctx, serviceID)
 		}
 		return err
 	})
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
+	if err != nil && !errors.Is(err, jskv.ErrNotFound) {
 		return err
 	}
 

@@ -43,10 +43,10 @@ func startWeightsAPI(t *testing.T) *weightsAPI {
 	broker := natstest.Start(t)
 	s, err := store.Open(t.Context(), store.Options{Conn: broker.Connect(), Service: "test", Log: testenv.Log(t)})
 	check(err)
-	ledger, _, err := s.OpenLedger(t.Context())
+	ledger, _, err := s.State.OpenWriter(t.Context())
 	check(err)
 	check(ledger.Commit(t.Context(), record.Commit{Services: []record.Service{{ID: weighedService, State: &events.Desired{}}, {ID: "deleted"}}}))
-	writer, err := s.OpenWeights(t.Context())
+	writer, err := s.Weights.OpenWriter(t.Context())
 	check(err)
 
 	in, err := ingest.New(ingest.Config{}, broker.Connect(), testenv.Log(t))

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -92,12 +93,12 @@ func matches(key, secret string) bool {
 func (in *Ingest) checkStoredKey(ctx context.Context, hash string) error {
 	var key record.Key
 	err := in.link.useFor(ctx, keyPatience, func(ctx context.Context, s *session) (err error) {
-		key, err = s.Key(ctx, hash)
+		key, err = s.Config.Key(ctx, hash)
 		return err
 	})
 	known := true
 	switch {
-	case errors.Is(err, store.ErrNotFound):
+	case errors.Is(err, jskv.ErrNotFound):
 		return errNeedsKey
 	case err == nil:
 		in.keys.note(key)
@@ -122,11 +123,11 @@ type keyring struct {
 
 // follow notes every stored key and each change, until ctx ends or the feed fails.
 func (k *keyring) follow(ctx context.Context, s *store.Store) error {
-	feed, err := s.FollowKeys(ctx)
+	feed, err := s.Config.WatchKeys(ctx)
 	if err != nil {
 		return err
 	}
-	return feed.Run(ctx, func(stored store.Stored[record.Key]) { k.note(stored.Value) })
+	return feed.Run(ctx, func(stored jskv.Entry[record.Key]) { k.note(stored.Value) })
 }
 
 func (k *keyring) note(key record.Key) {

@@ -81,7 +81,7 @@ func TestAStoredKeyIsKeptHashedAndExpiresEverywhereAtOnce(t *testing.T) {
 		d.Expect(http.StatusOK, `"expiredAt":1`, del, "/auth/keys/"+named+"?authkey=master", nil)
 		other.Expect(http.StatusForbidden, "", get, "/auth/key/verify?authkey="+value, nil)
 	}
-	if keys, err := d.store.Keys(t.Context()); len(keys) != 2 || strings.Contains(fmt.Sprint(keys), "secret") {
+	if keys, err := d.store.Config.Keys(t.Context()); len(keys) != 2 || strings.Contains(fmt.Sprint(keys), "secret") {
 		t.Errorf("the store has %v, %v", keys, err)
 	}
 	d.Expect(http.StatusNotFound, "", del, "/auth/keys/unknown?authkey=master", nil)

@@ -12,8 +12,8 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // lookUpPatience bounds all of a request's name look-ups, inside the time for an answer.
@@ -50,8 +50,8 @@ func (s *session) complete(ctx context.Context, stored *record.Request) error {
 func (s *session) expandAliases(ctx context.Context, service *lbr.Service) (found bool, err error) {
 	var groups []string
 	for _, name := range service.Groups {
-		switch alias, err := s.Alias(ctx, name); {
-		case errors.Is(err, store.ErrNotFound):
+		switch alias, err := s.Config.Alias(ctx, name); {
+		case errors.Is(err, jskv.ErrNotFound):
 			groups = append(groups, name)
 		case err != nil:
 			return false, err

@@ -14,6 +14,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/ingest/internal/dashboard"
+	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -88,7 +89,7 @@ func (in *Ingest) Run(ctx context.Context) error {
 
 func (in *Ingest) serve(ctx context.Context, s *store.Store) error {
 	in.statuses.forget()
-	if err := s.WatchStatuses(ctx, in.statuses.note); err != nil {
+	if err := s.Bus.SubscribeStatuses(ctx, in.statuses.note); err != nil {
 		return err
 	}
 	service, err := in.openMicro(ctx)
@@ -103,7 +104,7 @@ func (in *Ingest) serve(ctx context.Context, s *store.Store) error {
 	tasks.Go(func() error { return in.keys.follow(ctx, s) })
 	tasks.Go(func() error { return in.trends.Follow(ctx, s) })
 	tasks.Go(func() error {
-		return s.TakeSubmissions(ctx, func(ctx context.Context, submission store.Submission) error {
+		return s.Bus.TakeSubmissions(ctx, func(ctx context.Context, submission bus.Submission) error {
 			return in.takeSubmission(ctx, current, submission)
 		})
 	})

@@ -54,7 +54,7 @@ func openDeskOn(t *testing.T, config Config, connect func() *nats.Conn) desk {
 
 func (d desk) finish(id string, phase lbr.Phase) {
 	d.T.Helper()
-	stored, err := d.store.Finish("web", record.Respond(id, phase, "done", nil))
+	stored, err := d.store.Requests.Finish("web", record.Respond(id, phase, "done", nil))
 	if err == nil {
 		err = stored(d.T.Context())
 	}
@@ -188,7 +188,7 @@ func TestWaitEndsWithTheRequestOrTheTimeOrTheProcess(t *testing.T) {
 	// A POST's write outlives the stop, so it has an answer to give whenever that comes.
 	held = d.hold("unfinished", http.MethodPost, "/request", api.JSON(api.Add("unfinished", web, "a:1")))
 	testenv.Eventually(t, func() error {
-		_, err := d.store.Request(t.Context(), "unfinished")
+		_, err := d.store.Requests.Get(t.Context(), "unfinished")
 		return err
 	})
 	d.stop()
@@ -198,7 +198,7 @@ func TestWaitEndsWithTheRequestOrTheTimeOrTheProcess(t *testing.T) {
 func TestAnAnswerTellsTheInternalState(t *testing.T) {
 	d := openDesk(t, Config{})
 	d.Post(api.Add("r", web, "a:1"))
-	if err := d.store.Announce("web", record.Respond("r", lbr.PhaseCheckRevert, "reverting", nil)); err != nil {
+	if err := d.store.Bus.SendStatus("web", record.Respond("r", lbr.PhaseCheckRevert, "reverting", nil)); err != nil {
 		t.Fatal(err)
 	}
 	testenv.Eventually(t, func() error {
@@ -229,7 +229,7 @@ func TestWithoutTheStoreTheAnswerIs504AndTheWritesLandInOrder(t *testing.T) {
 		testenv.Eventually(t, func() (err error) {
 			ctx, cancel := context.WithTimeout(t.Context(), answerWithin)
 			defer cancel()
-			stored, err = d.store.Request(ctx, id)
+			stored, err = d.store.Requests.Get(ctx, id)
 			return err
 		})
 		if stored.Sequence <= last {
@@ -244,7 +244,7 @@ func TestAFullQueueRefusesOnlyNewWork(t *testing.T) {
 	known := api.Add("known", web, "a:1")
 	d.Post(known)
 	save := func(checkpoint record.Checkpoint) {
-		if err := d.store.SaveCheckpoint(t.Context(), checkpoint); err != nil {
+		if err := d.store.Requests.SaveCheckpoint(t.Context(), checkpoint); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/ballast-lb/ballast/services/internal/metrics"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/quota"
 )
 
 // Metrics returns the ingest's own metrics.
@@ -91,7 +91,7 @@ func (m *meters) countUnstored(err error) {
 	case err == nil:
 	case errors.Is(err, errFull):
 		m.refused[queueFull].Inc()
-	case errors.Is(err, store.ErrFull):
+	case errors.Is(err, quota.ErrFull):
 		m.refused[storeFull].Inc()
 	case errors.Is(err, errTooMany):
 		m.refused[overloaded].Inc()

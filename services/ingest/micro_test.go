@@ -59,7 +59,7 @@ func (c caller) expectStatus(subject string, data []byte, state lbr.State, statu
 // commit stores services, as a worker would.
 func (d desk) commit(services ...record.Service) {
 	d.T.Helper()
-	ledger, _, err := d.store.OpenLedger(d.T.Context())
+	ledger, _, err := d.store.State.OpenWriter(d.T.Context())
 	if err == nil {
 		err = ledger.Commit(d.T.Context(), record.Commit{Services: services})
 	}

@@ -9,8 +9,8 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // post stores a request, whose body had this many bytes, and returns its first response.
@@ -41,7 +41,7 @@ func (in *Ingest) submit(ctx context.Context, s *session, parsed parse.Parsed) (
 // lookUp returns where a request stands.
 func (in *Ingest) lookUp(ctx context.Context, id string) (response lbr.Response, err error) {
 	err = in.read(ctx, func(ctx context.Context, s *session) error {
-		stored, err := s.Request(ctx, id)
+		stored, err := s.Requests.Get(ctx, id)
 		if err == nil {
 			response, err = in.standing(ctx, s, stored)
 		}
@@ -73,7 +73,7 @@ func (in *Ingest) cancel(ctx context.Context, s *session, id string) (lbr.Respon
 	if err != nil || response.State != lbr.Waiting {
 		return response, err
 	}
-	return canceling(holder, response), s.Cancel(ctx, id)
+	return canceling(holder, response), s.Requests.Cancel(ctx, id)
 }
 
 // standing returns where a stored request stands.
@@ -86,10 +86,10 @@ func (in *Ingest) standing(ctx context.Context, s *session, stored record.Reques
 	if !heard {
 		response = queued(stored)
 	}
-	if result, err := s.Result(ctx, stored); !errors.Is(err, store.ErrNotFound) {
+	if result, err := s.Requests.Result(ctx, stored); !errors.Is(err, jskv.ErrNotFound) {
 		return echo(result, stored), err
 	}
-	canceled, err := s.Canceled(ctx, stored)
+	canceled, err := s.Requests.Canceled(ctx, stored)
 	if canceled && response.State == lbr.Waiting {
 		response = canceling(stored, response)
 	}

@@ -8,12 +8,13 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/parse"
+	"github.com/ballast-lb/ballast/services/internal/bus"
+	"github.com/ballast-lb/ballast/services/internal/quota"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // takeSubmission returns nil once a published message has been stored or rejected.
-func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission store.Submission) error {
+func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission bus.Submission) error {
 	parsed, err := parse.Request(submission.Data)
 	if err != nil {
 		in.meters.refused[unreadable].Inc()
@@ -22,7 +23,7 @@ func (in *Ingest) takeSubmission(ctx context.Context, s *session, submission sto
 	}
 	receipt, err := s.admit(ctx, parsed)
 	// The stream keeps this message, and those behind it, until there is room.
-	for errors.Is(err, errFull) || errors.Is(err, store.ErrFull) {
+	for errors.Is(err, errFull) || errors.Is(err, quota.ErrFull) {
 		select {
 		case <-time.After(time.Second):
 		case <-ctx.Done():
@@ -49,12 +50,12 @@ func (in *Ingest) announceAgain(ctx context.Context, s *session, serviceID strin
 	if response.Request = nil; receipt.kinship == repeatWithOtherRemovals {
 		response = record.Warn(response, otherRemovals)
 	}
-	return s.Announce(serviceID, response)
+	return s.Bus.SendStatus(serviceID, response)
 }
 
-func (s *session) reject(ctx context.Context, submission store.Submission, requestID, reason string) error {
+func (s *session) reject(ctx context.Context, submission bus.Submission, requestID, reason string) error {
 	const excerptBytes = 200
-	return s.Reject(ctx, events.Rejection{
+	return s.Bus.Reject(ctx, events.Rejection{
 		Sequence:  submission.Sequence,
 		RequestID: requestID,
 		Reason:    reason,

@@ -43,7 +43,7 @@ func (j *janitor) run(ctx context.Context, log *slog.Logger) {
 func (j *janitor) sweep(ctx context.Context, now time.Time) error {
 	ctx, cancel := context.WithTimeout(ctx, sweepEvery)
 	defer cancel()
-	checkpoint, err := j.store.Checkpoint(ctx)
+	checkpoint, err := j.store.Requests.Checkpoint(ctx)
 	if err != nil {
 		return err
 	}
@@ -52,14 +52,14 @@ func (j *janitor) sweep(ctx context.Context, now time.Time) error {
 		return nil
 	}
 
-	expiredBelow, err := j.store.SequenceAt(ctx, now.Add(-j.keepFor))
+	expiredBelow, err := j.store.History.SequenceAt(ctx, now.Add(-j.keepFor))
 	if err == nil {
-		err = j.store.ForgetBefore(ctx, min(expiredBelow, finishedBelow))
+		err = j.store.History.DeleteBefore(ctx, min(expiredBelow, finishedBelow))
 	}
 	if err != nil {
 		return err
 	}
-	oldBelow, err := j.store.SequenceAt(ctx, now.Add(-sparedFor))
+	oldBelow, err := j.store.History.SequenceAt(ctx, now.Add(-sparedFor))
 	if err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func (j *janitor) sweep(ctx context.Context, now time.Time) error {
 func (j *janitor) trim(ctx context.Context, before uint64) error {
 	services := map[string]bool{}
 	next := j.countedBelow
-	err := j.store.WalkResults(ctx, "", j.countedBelow, before, func(result store.ResultRef, _ uint64) (bool, error) {
+	err := j.store.History.WalkResults(ctx, "", j.countedBelow, before, func(result store.ResultRef, _ uint64) (bool, error) {
 		services[result.Service], next = true, result.Sequence+1
 		return true, nil
 	})
@@ -79,11 +79,11 @@ func (j *janitor) trim(ctx context.Context, before uint64) error {
 		if err != nil {
 			break
 		}
-		err = j.store.WalkResults(ctx, service, 1, before, func(result store.ResultRef, later uint64) (bool, error) {
+		err = j.store.History.WalkResults(ctx, service, 1, before, func(result store.ResultRef, later uint64) (bool, error) {
 			if later < uint64(j.perService) {
 				return false, nil
 			}
-			return true, j.store.Forget(ctx, result)
+			return true, j.store.History.Delete(ctx, result)
 		})
 	}
 	if err == nil {

@@ -10,6 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -39,14 +40,14 @@ func (a *archive) check(err error) {
 }
 
 func (a *archive) post(id string) record.Request {
-	stored, _, err := a.Enqueue(a.t.Context(), record.Request{ID: id, ServiceID: id[:1], Body: &lbr.Request{}})
+	stored, _, err := a.Requests.Enqueue(a.t.Context(), record.Request{ID: id, ServiceID: id[:1], Body: &lbr.Request{}})
 	a.check(err)
 	a.ids = append(a.ids, id)
 	return stored
 }
 
 func (a *archive) finish(id string) {
-	stored, err := a.Finish(id[:1], record.Respond(id, lbr.PhaseCompleted, "", nil))
+	stored, err := a.Requests.Finish(id[:1], record.Respond(id, lbr.PhaseCompleted, "", nil))
 	a.check(err)
 	a.check(stored(a.t.Context()))
 }
@@ -59,7 +60,7 @@ func (a *archive) run(ids ...string) {
 }
 
 func (a *archive) resumeAt(request record.Request) {
-	a.check(a.SaveCheckpoint(a.t.Context(), record.Checkpoint{Resume: request.Sequence}))
+	a.check(a.Requests.SaveCheckpoint(a.t.Context(), record.Checkpoint{Resume: request.Sequence}))
 }
 
 // expect sweeps as if this much time had passed, and checks which requests are left.
@@ -68,7 +69,7 @@ func (a *archive) expect(after time.Duration, want string) {
 	a.check(a.janitor.sweep(a.t.Context(), time.Now().Add(after)))
 	var left []string
 	for _, id := range a.ids {
-		if _, err := a.Request(a.t.Context(), id); !errors.Is(err, store.ErrNotFound) {
+		if _, err := a.Requests.Get(a.t.Context(), id); !errors.Is(err, jskv.ErrNotFound) {
 			left = append(left, id)
 		}
 	}
@@ -86,7 +87,7 @@ func TestRetentionRemovesTheOldestAndNeverTheUnfinished(t *testing.T) {
 	a.expect(0, "a1 b1 a2 a3 a4 c1 a5")
 	a.expect(day-time.Minute, "a1 b1 a2 a3 a4 c1 a5")
 	a.expect(day+time.Minute, "b1 a4 c1 a5")
-	if results, err := a.Results(t.Context(), "a", 10); len(results) != 2 {
+	if results, err := a.History.Results(t.Context(), "a", 10); len(results) != 2 {
 		t.Errorf("the results are %v, %v", results, err)
 	}
 	a.expect(31*day, "c1 a5")
@@ -102,12 +103,12 @@ func TestAnIDThatComesAgainInheritsNoResult(t *testing.T) {
 	t.Parallel()
 	a := newArchive(t)
 	first := a.post("a1")
-	a.check(a.Cancel(t.Context(), "a1"))
+	a.check(a.Requests.Cancel(t.Context(), "a1"))
 	a.finish("a1")
-	a.check(a.ForgetBefore(t.Context(), first.Sequence+1))
+	a.check(a.History.DeleteBefore(t.Context(), first.Sequence+1))
 	second := a.post("a1")
-	canceled, _ := a.Canceled(t.Context(), second)
-	if _, err := a.Result(t.Context(), second); canceled || !errors.Is(err, store.ErrNotFound) {
+	canceled, _ := a.Requests.Canceled(t.Context(), second)
+	if _, err := a.Requests.Result(t.Context(), second); canceled || !errors.Is(err, jskv.ErrNotFound) {
 		t.Errorf("canceled is %v, and the result gave %v", canceled, err)
 	}
 }
@@ -120,7 +121,7 @@ func TestHistoryIsTheNewestResults(t *testing.T) {
 		a.finish(fmt.Sprint("b", i))
 	}
 	for _, most := range []int{1, 7, 30, 60, 100} {
-		results, err := a.Results(t.Context(), "a", most)
+		results, err := a.History.Results(t.Context(), "a", most)
 		if want := min(most, 60); err != nil || len(results) != want || results[0].RequestID != "a59" || results[want-1].RequestID != fmt.Sprint("a", 60-want) {
 			t.Errorf("the newest %d are %v, %v", most, results, err)
 		}
@@ -137,13 +138,13 @@ func BenchmarkReadsBesideHistory(b *testing.B) {
 		a.resumeAt(a.post("b1"))
 		b.Run(fmt.Sprint("history/", size), func(b *testing.B) {
 			for b.Loop() {
-				_, err := a.Results(b.Context(), "a", 1000)
+				_, err := a.History.Results(b.Context(), "a", 1000)
 				a.check(err)
 			}
 		})
 		b.Run(fmt.Sprint("queue/", size), func(b *testing.B) {
 			for b.Loop() {
-				_, err := a.Unfinished(b.Context())
+				_, err := a.Requests.Unfinished(b.Context())
 				a.check(err)
 			}
 		})

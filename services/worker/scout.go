@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -29,8 +30,8 @@ func (s scout) agentsFor(ctx context.Context, request *record.Request) (found []
 		if s.known[group] {
 			continue
 		}
-		presence, err := s.store.LatestAgent(ctx, group)
-		if errors.Is(err, store.ErrNotFound) {
+		presence, err := s.store.Agents.Latest(ctx, group)
+		if errors.Is(err, jskv.ErrNotFound) {
 			// One unknown group is enough to refuse the request.
 			break
 		} else if err != nil {

@@ -10,6 +10,8 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/bus"
+	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/store"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
 )
@@ -26,12 +28,13 @@ const (
 // the term, and the next term starts from whatever the store really holds.
 type term struct {
 	store  *store.Store
+	lease  *leader.Lease
 	config Config
 	log    *slog.Logger
 	meters *meters
 
 	tasks  *errgroup.Group
-	ledger *store.Ledger
+	ledger *store.StateWriter
 	// inbox brings work to the one goroutine that may touch the fields below it.
 	inbox    chan func()
 	machine  *machine.Machine
@@ -39,16 +42,16 @@ type term struct {
 	watchdog watchdog
 }
 
-func (t *term) run(ctx context.Context, number uint64, ready func()) error {
+func (t *term) run(ctx context.Context, ready func()) error {
 	t.tasks, ctx = errgroup.WithContext(ctx)
 	t.inbox = make(chan func(), inboxSize)
 	t.tasks.Go(func() error {
-		if err := t.recover(ctx, number); err != nil {
+		if err := t.recover(ctx); err != nil {
 			return err
 		}
 		t.meters.takeStock(t.progress, t.watchdog)
 		ready()
-		t.tasks.Go(func() error { return t.store.Tend(ctx) })
+		t.tasks.Go(func() error { return t.store.Client.MaintainReplicas(ctx) })
 		t.tasks.Go(func() error {
 			(&janitor{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}).run(ctx, t.log)
 			return nil
@@ -77,7 +80,7 @@ func (t *term) loop(ctx context.Context) error {
 			t.doChores(ctx)
 		}
 		effects := t.machine.Advance(time.Now())
-		if err := t.store.CheckLease(); err != nil {
+		if err := t.lease.Check(); err != nil {
 			return err
 		}
 		if err := t.carryOut(ctx, effects); err != nil {
@@ -107,7 +110,7 @@ func (t *term) onRequestEntry(entry store.RequestEntry) {
 	}
 }
 
-func (t *term) onReportEntry(entry store.ReportEntry) {
+func (t *term) onReportEntry(entry bus.ReportEntry) {
 	if entry.Joined != nil {
 		t.onPresence(*entry.Joined)
 	} else {
@@ -116,7 +119,7 @@ func (t *term) onReportEntry(entry store.ReportEntry) {
 }
 
 func (t *term) onPresence(presence events.Presence) {
-	if t.watchdog.see(t.store.FleetTime(), presence) {
+	if t.watchdog.see(t.lease.LeaseTime(), presence) {
 		t.log.Info("agent is "+string(presence.Liveness), "group", presence.Agent.Group, "agent", presence.Name)
 	}
 	t.machine.See(time.Now(), presence)
@@ -125,13 +128,13 @@ func (t *term) onPresence(presence events.Presence) {
 func (t *term) carryOut(ctx context.Context, effects machine.Effects) error {
 	for _, dispatch := range effects.Commands {
 		for _, group := range dispatch.Groups {
-			if err := t.store.SendCommand(group, dispatch.Command); err != nil {
+			if err := t.store.Bus.SendCommand(group, dispatch.Command); err != nil {
 				return fmt.Errorf("command for service %q: %w", dispatch.ServiceID, err)
 			}
 		}
 	}
 	for _, status := range effects.Statuses {
-		if err := t.store.Announce(status.ServiceID, status.Response); err != nil {
+		if err := t.store.Bus.SendStatus(status.ServiceID, status.Response); err != nil {
 			return fmt.Errorf("status of request %q: %w", status.RequestID, err)
 		}
 	}
@@ -153,7 +156,7 @@ func (t *term) carryOut(ctx context.Context, effects machine.Effects) error {
 }
 
 func (t *term) finish(ctx context.Context, result machine.Notice) error {
-	stored, err := t.store.Finish(result.ServiceID, result.Response)
+	stored, err := t.store.Requests.Finish(result.ServiceID, result.Response)
 	if err != nil {
 		return fmt.Errorf("result of request %q: %w", result.RequestID, err)
 	}
@@ -186,9 +189,9 @@ func (t *term) logResult(ctx context.Context, result machine.Notice) {
 func (t *term) doChores(ctx context.Context) {
 	t.meters.takeStock(t.progress, t.watchdog)
 	if checkpoint, moved := t.progress.checkpoint(); moved {
-		t.tasks.Go(func() error { return t.store.SaveCheckpoint(ctx, checkpoint) })
+		t.tasks.Go(func() error { return t.store.Requests.SaveCheckpoint(ctx, checkpoint) })
 	}
-	for _, silent := range t.watchdog.overdue(t.store.FleetTime()) {
-		t.tasks.Go(func() error { return t.store.Amend(ctx, silent) })
+	for _, silent := range t.watchdog.overdue(t.lease.LeaseTime()) {
+		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, silent) })
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/internal/platform/settings"
+	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -56,20 +57,11 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 // Run works until ctx ends. It returns an error only for a connection that is
 // closed, or a server or stored data that it cannot use.
 func (w *Worker) Run(ctx context.Context) error {
-	role := store.Role{Name: store.WorkerRole, Holder: w.config.ID, Lease: w.config.Lease}
-	return store.Sessions(ctx, w.options, func(ctx context.Context, s *store.Store) error {
-		defer w.ready.Store(false)
-		standBy := func(leader string) {
-			if !w.ready.Swap(true) {
-				w.log.Info("standing by", "leader", leader)
-			}
-		}
-		return s.Lead(ctx, role, standBy, func(ctx context.Context, number uint64) error {
-			defer w.meters.leadership.Begin()()
-			defer w.meters.takeStock(progress{}, watchdog{})
-			t := &term{store: s, config: w.config, log: w.log, meters: w.meters}
-			return t.run(ctx, number, func() { w.ready.Store(true) })
-		})
+	candidate := leader.Config{Store: w.options, Role: leader.WorkerRole, Holder: w.config.ID, TTL: w.config.Lease, Metrics: w.meters.leadership, Ready: &w.ready}
+	return leader.Run(ctx, candidate, func(ctx context.Context, s *store.Store, lease *leader.Lease) error {
+		defer w.meters.takeStock(progress{}, watchdog{})
+		t := &term{store: s, lease: lease, config: w.config, log: w.log, meters: w.meters}
+		return t.run(ctx, func() { w.ready.Store(true) })
 	})
 }
 

@@ -6,9 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
@@ -21,62 +20,49 @@ type Activity struct {
 	Result   *events.Status
 }
 
-// FollowActivity reads the last writes to the requests bucket, as many as depth or
+// WatchActivity reads the last writes to the requests bucket, as many as depth or
 // back to the oldest unfinished request, and then each new one.
-func (s *Store) FollowActivity(ctx context.Context, depth uint64) (*Feed[Activity], error) {
-	checkpoint, err := s.Checkpoint(ctx)
+func (h *History) WatchActivity(ctx context.Context, depth uint64) (*jskv.Watcher[Activity], error) {
+	checkpoint, err := h.requests.Checkpoint(ctx)
 	if err != nil {
 		return nil, err
 	}
-	info, err := s.requests.info(ctx)
+	info, err := h.bucket.LeaderInfo(ctx)
 	if err != nil {
 		return nil, err
 	}
 	from := min(checkpoint.Resume, max(info.State.LastSeq, depth)-depth)
-	return follow(ctx, s, s.requests, startingAt(from), func(msg jetstream.Msg, sequence uint64) (*Activity, error) {
-		meta, err := msg.Metadata()
-		if err != nil || isMarker(msg.Headers()) {
-			return nil, err
-		}
-		entry := &Activity{Sequence: sequence, Time: meta.Timestamp}
-		switch kind, _, _ := strings.Cut(strings.TrimPrefix(msg.Subject(), s.requests.prefix), "."); kind + "." {
-		case requestKeys:
+	return jskv.Watch(ctx, h.bucket.Stream, jskv.Filter{From: from}, func(msg jskv.Message) (*Activity, error) {
+		entry := &Activity{Sequence: msg.Sequence, Time: msg.Time}
+		switch {
+		case msg.Deleted:
+		case strings.HasPrefix(msg.Key, requestKeys):
 			entry.Request = &record.Request{}
-			return entry, decode(msg.Subject(), msg.Data(), entry.Request)
-		case cancelKeys:
+			return entry, msg.Decode(entry.Request)
+		case strings.HasPrefix(msg.Key, cancelKeys):
 			entry.Cancel = &record.Cancel{}
-			return entry, decode(msg.Subject(), msg.Data(), entry.Cancel)
-		case resultKeys:
+			return entry, msg.Decode(entry.Cancel)
+		case strings.HasPrefix(msg.Key, resultKeys):
 			entry.Result = &events.Status{}
-			return entry, decode(msg.Subject(), msg.Data(), entry.Result)
+			return entry, msg.Decode(entry.Result)
 		}
 		return nil, nil
 	})
 }
 
-// ReplayActivity hands over a service's latest finished requests, oldest first, each followed by its result.
-func (s *Store) ReplayActivity(ctx context.Context, serviceID string, most int, handle func(Activity)) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	feed, err := s.followLatestResults(ctx, resultKeys+events.Token(serviceID)+".*", uint64(most))
+// ReplayActivity handles a service's latest finished requests, oldest first, each followed by its result.
+func (h *History) ReplayActivity(ctx context.Context, serviceID string, most int, handle func(Activity)) error {
+	results, err := h.latestResults(ctx, serviceID, most)
 	if err != nil {
 		return err
 	}
-	var results []Stored[events.Status]
-	if err := feed.CatchUp(ctx, func(result Stored[events.Status]) { results = append(results, result) }); err != nil {
-		return err
-	}
-	for _, result := range results[max(len(results)-most, 0):] {
-		msg, err := s.requests.last(ctx, requestKeys+hash(result.Value.RequestID))
-		if errors.Is(err, ErrNotFound) || (err == nil && msg.Sequence > result.Sequence) {
-			// Retention has taken it, and its id may be another request's by now.
-			continue
-		}
+	for _, result := range results {
 		var request record.Request
-		if err == nil {
-			err = decode(msg.Subject, msg.Data, &request)
-		}
-		if err != nil {
+		msg, err := h.bucket.Get(ctx, requestKeys+jskv.Hash(result.Value.RequestID), &request)
+		if errors.Is(err, jskv.ErrNotFound) || msg.Sequence > result.Sequence {
+			// Retention has deleted the request, and a later one may have its id.
+			continue
+		} else if err != nil {
 			return err
 		}
 		handle(Activity{Sequence: msg.Sequence, Time: msg.Time, Request: &request})

@@ -4,42 +4,56 @@ import (
 	"context"
 	"sync"
 
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-// The keys of the config bucket, which holds what operators set. Agents never read it.
+// The keys of the config bucket.
 const (
 	groupKeys = "group."
 	aliasKeys = "alias."
 	keyKeys   = "key."
 )
 
+// Config stores what operators set: groups' settings, aliases and API keys. Agents never read it.
+type Config struct {
+	bucket     jskv.Bucket
+	aliasReads *jskv.Batcher[string, map[string]*aliasRead]
+}
+
+func newConfig(client *jskv.Client) *Config {
+	c := &Config{bucket: client.DeclareBucket("BALLAST_CONFIG", jetstream.StreamConfig{})}
+	c.aliasReads = jskv.NewBatcher(func(string) float64 { return 0 }, c.readAliases)
+	return c
+}
+
 // Group reads a group's settings.
-func (s *Store) Group(ctx context.Context, name string) (group record.Group, err error) {
-	_, err = s.config.get(ctx, groupKeys+hash(name), &group)
+func (c *Config) Group(ctx context.Context, name string) (group record.Group, err error) {
+	_, err = c.bucket.Get(ctx, groupKeys+jskv.Hash(name), &group)
 	return group, err
 }
 
 // Groups reads the settings of every group that has some, by name.
-func (s *Store) Groups(ctx context.Context) ([]record.Group, error) {
-	all, err := list[record.Group](ctx, s, s.config, groupKeys+"*")
-	return latest(all, func(group record.Group) string { return group.Name }), err
+func (c *Config) Groups(ctx context.Context) ([]record.Group, error) {
+	return jskv.ListValues(ctx, c.bucket, groupKeys+"*", func(group record.Group) string { return group.Name })
 }
 
-// FollowGroups reads every group's settings, and then each change.
-func (s *Store) FollowGroups(ctx context.Context) (*Feed[Stored[record.Group]], error) {
-	return followKeys[record.Group](ctx, s, s.config, groupKeys+"*", 1)
+// WatchGroups reads every group's settings, and then each change.
+func (c *Config) WatchGroups(ctx context.Context) (*jskv.Watcher[jskv.Entry[record.Group]], error) {
+	return jskv.WatchEntries[record.Group](ctx, c.bucket, jskv.Filter{Match: groupKeys + "*"})
 }
 
 // SaveGroup writes a group's settings.
-func (s *Store) SaveGroup(ctx context.Context, group record.Group) error {
-	_, err := s.put(ctx, s.config, groupKeys+hash(group.Name), group)
+func (c *Config) SaveGroup(ctx context.Context, group record.Group) error {
+	_, err := c.bucket.Put(ctx, groupKeys+jskv.Hash(group.Name), group)
 	return err
 }
 
-// Alias reads an alias. Every request asks about its groups, so those that come together share their reads.
-func (s *Store) Alias(ctx context.Context, name string) (record.Alias, error) {
-	reads, _, err := s.aliasReads.send(ctx, name)
+// Alias reads an alias. Every request looks up its groups here, so concurrent calls share their reads.
+func (c *Config) Alias(ctx context.Context, name string) (record.Alias, error) {
+	reads, _, err := c.aliasReads.Do(ctx, name)
 	if err != nil {
 		return record.Alias{}, err
 	}
@@ -51,14 +65,14 @@ type aliasRead struct {
 	err   error
 }
 
-func (s *Store) readAliases(ctx context.Context, names []string) (map[string]*aliasRead, error) {
+func (c *Config) readAliases(ctx context.Context, names []string) (map[string]*aliasRead, error) {
 	reads := map[string]*aliasRead{}
 	var reading sync.WaitGroup
 	for _, name := range names {
 		if reads[name] == nil {
 			read := &aliasRead{}
 			reads[name] = read
-			reading.Go(func() { _, read.err = s.config.get(ctx, aliasKeys+hash(name), &read.alias) })
+			reading.Go(func() { _, read.err = c.bucket.Get(ctx, aliasKeys+jskv.Hash(name), &read.alias) })
 		}
 	}
 	reading.Wait()
@@ -66,42 +80,39 @@ func (s *Store) readAliases(ctx context.Context, names []string) (map[string]*al
 }
 
 // Aliases reads every alias, by name.
-func (s *Store) Aliases(ctx context.Context) ([]record.Alias, error) {
-	all, err := list[record.Alias](ctx, s, s.config, aliasKeys+"*")
-	return latest(all, func(alias record.Alias) string { return alias.Name }), err
+func (c *Config) Aliases(ctx context.Context) ([]record.Alias, error) {
+	return jskv.ListValues(ctx, c.bucket, aliasKeys+"*", func(alias record.Alias) string { return alias.Name })
 }
 
 // SaveAlias writes an alias.
-func (s *Store) SaveAlias(ctx context.Context, alias record.Alias) error {
-	_, err := s.put(ctx, s.config, aliasKeys+hash(alias.Name), alias)
+func (c *Config) SaveAlias(ctx context.Context, alias record.Alias) error {
+	_, err := c.bucket.Put(ctx, aliasKeys+jskv.Hash(alias.Name), alias)
 	return err
 }
 
 // DeleteAlias removes an alias, if there is one.
-func (s *Store) DeleteAlias(ctx context.Context, name string) error {
-	_, err := s.deliver(ctx, s.config.marker(aliasKeys+hash(name)))
-	return err
+func (c *Config) DeleteAlias(ctx context.Context, name string) error {
+	return c.bucket.Delete(ctx, aliasKeys+jskv.Hash(name))
 }
 
 // Key reads an API key by its hash.
-func (s *Store) Key(ctx context.Context, keyHash string) (key record.Key, err error) {
-	_, err = s.config.get(ctx, keyKeys+hash(keyHash), &key)
+func (c *Config) Key(ctx context.Context, keyHash string) (key record.Key, err error) {
+	_, err = c.bucket.Get(ctx, keyKeys+jskv.Hash(keyHash), &key)
 	return key, err
 }
 
 // Keys reads every API key.
-func (s *Store) Keys(ctx context.Context) ([]record.Key, error) {
-	all, err := list[record.Key](ctx, s, s.config, keyKeys+"*")
-	return latest(all, func(key record.Key) string { return key.Hash }), err
+func (c *Config) Keys(ctx context.Context) ([]record.Key, error) {
+	return jskv.ListValues(ctx, c.bucket, keyKeys+"*", func(key record.Key) string { return key.Hash })
 }
 
 // SaveKey writes an API key.
-func (s *Store) SaveKey(ctx context.Context, key record.Key) error {
-	_, err := s.put(ctx, s.config, keyKeys+hash(key.Hash), key)
+func (c *Config) SaveKey(ctx context.Context, key record.Key) error {
+	_, err := c.bucket.Put(ctx, keyKeys+jskv.Hash(key.Hash), key)
 	return err
 }
 
-// FollowKeys reads every API key, and then each change.
-func (s *Store) FollowKeys(ctx context.Context) (*Feed[Stored[record.Key]], error) {
-	return followKeys[record.Key](ctx, s, s.config, keyKeys+"*", 1)
+// WatchKeys reads every API key, and then each change.
+func (c *Config) WatchKeys(ctx context.Context) (*jskv.Watcher[jskv.Entry[record.Key]], error) {
+	return jskv.WatchEntries[record.Key](ctx, c.bucket, jskv.Filter{Match: keyKeys + "*"})
 }

@@ -1,18 +1,24 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/quota"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
+
+const requestsBucket = "BALLAST_REQUESTS"
 
 // The keys of the requests bucket. Its stream is also the queue.
 const (
@@ -22,83 +28,93 @@ const (
 	checkpointKey = "checkpoint"
 )
 
+// Requests stores requests, their cancels and results, and the worker's checkpoint.
+type Requests struct {
+	client *jskv.Client
+	bucket jskv.Bucket
+	quota  *quota.Quota
+}
+
+func newRequests(client *jskv.Client) *Requests {
+	// The server publishes each result as it stores it, so no crash can separate the two.
+	republish := &jetstream.RePublish{Source: jskv.Subject(requestsBucket, resultKeys+"*.*"), Destination: events.StatusPrefix + "{{wildcard(1)}}"}
+	return &Requests{client: client, bucket: client.DeclareBucket(requestsBucket, jetstream.StreamConfig{RePublish: republish})}
+}
+
 func resultKey(serviceID, requestID string) string {
-	return resultKeys + events.Token(serviceID) + "." + hash(requestID)
+	return resultKeys + events.Token(serviceID) + "." + jskv.Hash(requestID)
 }
 
 // Enqueue stores the request unless its id is taken. It returns whichever
-// request holds the id, and whether this call stored it. A full store still answers for those that it has.
-func (s *Store) Enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {
-	msg, err := s.message(s.requests.prefix+requestKeys+hash(request.ID), request)
+// request holds the id, and whether this call stored it. A full store still returns an existing request.
+func (r *Requests) Enqueue(ctx context.Context, request record.Request) (holder record.Request, fresh bool, err error) {
+	msg, err := r.bucket.Encode(requestKeys+jskv.Hash(request.ID), request)
 	if err != nil {
 		return request, false, err
 	}
-	expect(msg, 0)
-	if err = s.claimRoom(ctx, len(msg.Data)); err == nil {
-		request.Sequence, err = s.writeOnce(ctx, s.requests, msg)
+	jskv.Expect(msg, 0)
+	if err = r.quota.Claim(ctx, len(msg.Data)); err == nil {
+		request.Sequence, err = r.bucket.WriteOnce(ctx, msg)
 	}
-	if errors.Is(err, ErrConflict) || errors.Is(err, ErrFull) {
-		if holder, readErr := s.Request(ctx, request.ID); !errors.Is(readErr, ErrNotFound) {
+	if errors.Is(err, jskv.ErrConflict) || errors.Is(err, quota.ErrFull) {
+		if holder, readErr := r.Get(ctx, request.ID); !errors.Is(readErr, jskv.ErrNotFound) {
 			return holder, false, readErr
 		}
 	}
 	return request, err == nil, err
 }
 
-// Request reads a request.
-func (s *Store) Request(ctx context.Context, id string) (request record.Request, err error) {
-	msg, err := s.requests.last(ctx, requestKeys+hash(id))
-	if err != nil {
-		return request, err
-	}
+// Get reads a request.
+func (r *Requests) Get(ctx context.Context, id string) (request record.Request, err error) {
+	msg, err := r.bucket.Get(ctx, requestKeys+jskv.Hash(id), &request)
 	request.Sequence, request.Accepted = msg.Sequence, msg.Time
-	return request, decode(msg.Subject, msg.Data, &request)
+	return request, err
 }
 
 // Cancel asks the worker to withdraw a request.
-func (s *Store) Cancel(ctx context.Context, id string) error {
-	_, err := s.put(ctx, s.requests, cancelKeys+hash(id), record.Cancel{RequestID: id})
+func (r *Requests) Cancel(ctx context.Context, id string) error {
+	_, err := r.bucket.Put(ctx, cancelKeys+jskv.Hash(id), record.Cancel{RequestID: id})
 	return err
 }
 
-// Canceled reports whether [Store.Cancel] has been called for a request.
-func (s *Store) Canceled(ctx context.Context, request record.Request) (bool, error) {
-	err := s.readSequel(ctx, request, cancelKeys+hash(request.ID), &record.Cancel{})
-	if errors.Is(err, ErrNotFound) {
+// Canceled reports whether [Requests.Cancel] has been called for a request.
+func (r *Requests) Canceled(ctx context.Context, request record.Request) (bool, error) {
+	err := r.getAfter(ctx, request, cancelKeys+jskv.Hash(request.ID), &record.Cancel{})
+	if errors.Is(err, jskv.ErrNotFound) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
 // Result reads a request's final response.
-func (s *Store) Result(ctx context.Context, request record.Request) (lbr.Response, error) {
+func (r *Requests) Result(ctx context.Context, request record.Request) (lbr.Response, error) {
 	var status events.Status
-	err := s.readSequel(ctx, request, resultKey(request.ServiceID, request.ID), &status)
+	err := r.getAfter(ctx, request, resultKey(request.ServiceID, request.ID), &status)
 	return status.Response, err
 }
 
-// readSequel passes over what retention has left of an earlier request with the same id.
-func (s *Store) readSequel(ctx context.Context, request record.Request, key string, into events.Payload) error {
-	sequence, err := s.requests.get(ctx, key, into)
-	if err == nil && sequence < request.Sequence {
-		return ErrNotFound
+// getAfter ignores a value written before the request. It belongs to an expired request with the same id.
+func (r *Requests) getAfter(ctx context.Context, request record.Request, key string, into events.Payload) error {
+	msg, err := r.bucket.Get(ctx, key, into)
+	if err == nil && msg.Sequence < request.Sequence {
+		return jskv.ErrNotFound
 	}
 	return err
 }
 
-// Finish starts to write a final response, which the server also announces as a
-// status event. Results are stored in the order of the calls, unless one is lost
-// on the way. A request keeps the first that it gets, whichever worker wrote it.
-func (s *Store) Finish(serviceID string, response lbr.Response) (wait func(context.Context) error, err error) {
+// Finish starts to write a final response, which the server also publishes as a
+// status event. Results are stored in the order of the calls, unless a write is
+// lost. A request keeps its first result, whichever worker wrote it.
+func (r *Requests) Finish(serviceID string, response lbr.Response) (wait func(context.Context) error, err error) {
 	// A burst of results can queue for a while without any being lost.
 	const lostAfter = 3 * time.Second
 	key, status := resultKey(serviceID, response.RequestID), events.Status{Response: response}
-	msg, err := s.message(s.requests.prefix+key, status)
+	msg, err := r.bucket.Encode(key, status)
 	if err != nil {
 		return nil, err
 	}
-	expect(msg, 0)
-	future, err := s.js.PublishMsgAsync(msg, jetstream.WithStallWait(callTimeout))
+	jskv.Expect(msg, 0)
+	future, err := r.client.JS.PublishMsgAsync(msg, jetstream.WithStallWait(jskv.CallTimeout))
 	if err != nil {
 		return nil, err
 	}
@@ -106,60 +122,45 @@ func (s *Store) Finish(serviceID string, response lbr.Response) (wait func(conte
 		select {
 		case <-future.Ok():
 			return nil
-		case <-future.Err(): //nolint:errcheck // Whatever the cause, the stored result decides.
+		case <-future.Err(): //nolint:errcheck // ensureResult reads what was stored.
 		case <-time.After(lostAfter):
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		return s.ensureResult(ctx, key, status)
+		return r.ensureResult(ctx, key, status)
 	}, nil
 }
 
 // ensureResult writes a result unless its request has one. The key may hold that of an earlier request with the same id.
-func (s *Store) ensureResult(ctx context.Context, key string, status events.Status) error {
+func (r *Requests) ensureResult(ctx context.Context, key string, status events.Status) error {
 	var revision uint64
-	switch stored, err := s.requests.last(ctx, key); {
+	switch stored, err := r.bucket.Last(ctx, key); {
 	case err == nil:
-		request, err := s.requests.last(ctx, requestKeys+hash(status.RequestID))
+		request, err := r.bucket.Last(ctx, requestKeys+jskv.Hash(status.RequestID))
 		if err != nil || stored.Sequence > request.Sequence {
 			return err
 		}
 		revision = stored.Sequence
-	case !errors.Is(err, ErrNotFound):
+	case !errors.Is(err, jskv.ErrNotFound):
 		return err
 	}
-	if _, err := s.swap(ctx, s.requests, key, revision, status); !errors.Is(err, ErrConflict) {
+	if _, err := r.bucket.CompareAndSet(ctx, key, revision, status); !errors.Is(err, jskv.ErrConflict) {
 		return err
 	}
 	return nil
 }
 
-// Announce publishes a status event.
-func (s *Store) Announce(serviceID string, response lbr.Response) error {
-	return s.send(events.StatusSubject(serviceID), events.Status{Response: response})
-}
-
-// WatchStatuses hands every status event to handle, one at a time, until ctx ends.
-func (s *Store) WatchStatuses(ctx context.Context, handle func(lbr.Response)) error {
-	return s.subscribe(ctx, events.StatusPrefix+"*", "", func(msg *nats.Msg) {
-		var status events.Status
-		if events.Decode(msg.Data, &status) == nil {
-			handle(status.Response)
-		}
-	})
-}
-
 // Checkpoint reads the worker's progress, which is zero at first.
-func (s *Store) Checkpoint(ctx context.Context) (checkpoint record.Checkpoint, err error) {
-	if _, err = s.requests.get(ctx, checkpointKey, &checkpoint); errors.Is(err, ErrNotFound) {
+func (r *Requests) Checkpoint(ctx context.Context) (checkpoint record.Checkpoint, err error) {
+	if _, err = r.bucket.Get(ctx, checkpointKey, &checkpoint); errors.Is(err, jskv.ErrNotFound) {
 		err = nil
 	}
 	return checkpoint, err
 }
 
 // SaveCheckpoint writes the worker's progress.
-func (s *Store) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpoint) error {
-	_, err := s.put(ctx, s.requests, checkpointKey, checkpoint)
+func (r *Requests) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpoint) error {
+	_, err := r.bucket.Put(ctx, checkpointKey, checkpoint)
 	return err
 }
 
@@ -172,37 +173,57 @@ type RequestEntry struct {
 	Finished RequestKey
 }
 
-// RequestKey stands for a request's id in keys.
+// RequestKey is the hash of a request's id, as used in keys.
 type RequestKey string
 
 // KeyOf returns the key of a request's id.
-func KeyOf(requestID string) RequestKey { return RequestKey(hash(requestID)) }
+func KeyOf(requestID string) RequestKey { return RequestKey(jskv.Hash(requestID)) }
 
-// keyIn returns the key of the request that a result's key or subject is about.
+// keyIn returns the key of the request that a result's key belongs to.
 func keyIn(resultKey string) RequestKey {
 	return RequestKey(resultKey[strings.LastIndexByte(resultKey, '.')+1:])
 }
 
-// FollowRequests reads the requests bucket from a sequence on.
-func (s *Store) FollowRequests(ctx context.Context, from uint64) (*Feed[RequestEntry], error) {
-	return follow(ctx, s, s.requests, startingAt(from), func(msg jetstream.Msg, sequence uint64) (*RequestEntry, error) {
-		meta, err := msg.Metadata()
-		if err != nil {
-			return nil, err
-		}
-		entry := &RequestEntry{Sequence: sequence, Time: meta.Timestamp}
-		switch key := strings.TrimPrefix(msg.Subject(), s.requests.prefix); {
-		case isMarker(msg.Headers()):
-		case strings.HasPrefix(key, requestKeys):
-			entry.Request = &record.Request{Sequence: sequence, Accepted: meta.Timestamp}
-			return entry, decode(msg.Subject(), msg.Data(), entry.Request)
-		case strings.HasPrefix(key, cancelKeys):
+// Watch reads the requests bucket from a sequence on.
+func (r *Requests) Watch(ctx context.Context, from uint64) (*jskv.Watcher[RequestEntry], error) {
+	return jskv.Watch(ctx, r.bucket.Stream, jskv.Filter{From: from}, func(msg jskv.Message) (*RequestEntry, error) {
+		entry := &RequestEntry{Sequence: msg.Sequence, Time: msg.Time}
+		switch {
+		case msg.Deleted:
+		case strings.HasPrefix(msg.Key, requestKeys):
+			entry.Request = &record.Request{Sequence: msg.Sequence, Accepted: msg.Time}
+			return entry, msg.Decode(entry.Request)
+		case strings.HasPrefix(msg.Key, cancelKeys):
 			entry.Cancel = &record.Cancel{}
-			return entry, decode(msg.Subject(), msg.Data(), entry.Cancel)
-		case strings.HasPrefix(key, resultKeys):
-			entry.Finished = keyIn(key)
+			return entry, msg.Decode(entry.Cancel)
+		case strings.HasPrefix(msg.Key, resultKeys):
+			entry.Finished = keyIn(msg.Key)
 			return entry, nil
 		}
 		return nil, nil
 	})
+}
+
+// Unfinished reads the requests that wait for a result, oldest first and without
+// their bodies. It starts at the worker's checkpoint, so it does not read older history.
+func (r *Requests) Unfinished(ctx context.Context) ([]jskv.Entry[record.Request], error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	checkpoint, err := r.Checkpoint(ctx)
+	if err != nil {
+		return nil, err
+	}
+	watcher, err := r.Watch(ctx, checkpoint.Resume)
+	if err != nil {
+		return nil, err
+	}
+	open := map[RequestKey]jskv.Entry[record.Request]{}
+	err = watcher.CatchUp(ctx, func(entry RequestEntry) {
+		if entry.Request != nil && entry.Request.Settled == nil {
+			entry.Request.Body, entry.Request.Received = nil, nil
+			open[KeyOf(entry.Request.ID)] = jskv.Entry[record.Request]{Value: *entry.Request, Sequence: entry.Sequence, Time: entry.Time}
+		}
+		delete(open, entry.Finished)
+	})
+	return slices.SortedFunc(maps.Values(open), func(a, b jskv.Entry[record.Request]) int { return cmp.Compare(a.Sequence, b.Sequence) }), err
 }

@@ -2,58 +2,62 @@ package store
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"github.com/synadia-io/orbit.go/jetstreamext"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-// The keys of the state bucket. They share one so that they can change together.
 const (
-	serviceKeys = "svc."
-	lockKeys    = "lock."
-)
-
-const (
-	repeatBatchAfter = 3 * time.Second
+	// Services and locks share a bucket, so that they can change atomically.
+	serviceKeys, lockKeys = "svc.", "lock."
+	// idKey holds the store's id in the bucket's metadata.
+	idKey = "ballast.store"
 	// The server takes 1,000 messages in a batch. Commits share one only while it stays small.
 	batchMessages, batchBytes = 1000, 1 << 20
 )
 
+// State stores each service's committed state, and the locks on routes.
+type State struct{ bucket jskv.Bucket }
+
+func newState(client *jskv.Client) *State {
+	config := jetstream.StreamConfig{AllowAtomicPublish: true, Metadata: map[string]string{idKey: rand.Text()}}
+	return &State{client.DeclareBucket("BALLAST_STATE", config)}
+}
+
 func lockKey(route events.Route) string {
-	return lockKeys + hash(route.Group) + "." + hash(route.Domain, route.Path)
+	return lockKeys + jskv.Hash(route.Group) + "." + jskv.Hash(route.Domain, route.Path)
 }
 
 // Service reads a service's committed state.
-func (s *Store) Service(ctx context.Context, id string) (service record.Service, err error) {
-	_, err = s.state.get(ctx, serviceKeys+hash(id), &service)
+func (s *State) Service(ctx context.Context, id string) (service record.Service, err error) {
+	_, err = s.bucket.Get(ctx, serviceKeys+jskv.Hash(id), &service)
 	return service, err
 }
 
 // LockOwner returns the id of the service that owns a route.
-func (s *Store) LockOwner(ctx context.Context, route events.Route) (string, error) {
+func (s *State) LockOwner(ctx context.Context, route events.Route) (string, error) {
 	var lock record.Lock
-	_, err := s.state.get(ctx, lockKey(route), &lock)
+	_, err := s.bucket.Get(ctx, lockKey(route), &lock)
 	return lock.ServiceID, err
 }
 
 // Locks reads the locks of a group.
-func (s *Store) Locks(ctx context.Context, group string) ([]record.Lock, error) {
-	all, err := list[record.Lock](ctx, s, s.state, lockKeys+hash(group)+".*")
-	return latest(all, func(lock record.Lock) string { return lock.Route.Domain + lock.Route.Path }), err
+func (s *State) Locks(ctx context.Context, group string) ([]record.Lock, error) {
+	return jskv.ListValues(ctx, s.bucket, lockKeys+jskv.Hash(group)+".*", func(lock record.Lock) string { return lock.Route.Domain + lock.Route.Path })
 }
 
-// StateVersion rises with each commit.
-func (s *Store) StateVersion(ctx context.Context) (uint64, error) {
-	info, err := s.state.info(ctx)
+// Version rises with each commit.
+func (s *State) Version(ctx context.Context) (uint64, error) {
+	info, err := s.bucket.LeaderInfo(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -66,135 +70,134 @@ type ServiceEntry struct {
 	Sequence uint64
 }
 
-// FollowServices reads each service's record, and then each commit.
-func (s *Store) FollowServices(ctx context.Context) (*Feed[ServiceEntry], error) {
-	// With a filter, finding the feed's end would take a read that agents are not allowed.
-	return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, parseService)
+// WatchServices reads each service's record, and then each commit.
+func (s *State) WatchServices(ctx context.Context) (*jskv.Watcher[ServiceEntry], error) {
+	// With a filter, finding the end of the stream would need a read that agents are not allowed.
+	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, func(msg jskv.Message) (*ServiceEntry, error) {
+		if !holdsService(msg) {
+			return nil, nil
+		}
+		entry := &ServiceEntry{Sequence: msg.Sequence}
+		return entry, msg.Decode(&entry.Service)
+	})
 }
 
-func parseService(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
-	if !holdsService(msg) {
-		return nil, nil
-	}
-	entry := &ServiceEntry{Sequence: sequence}
-	return entry, decode(msg.Subject(), msg.Data(), &entry.Service)
+func holdsService(msg jskv.Message) bool {
+	return strings.HasPrefix(msg.Key, serviceKeys) && !msg.Deleted
 }
 
-func holdsService(msg jetstream.Msg) bool {
-	return strings.HasPrefix(msg.Subject(), bucketPrefix(stateBucket)+serviceKeys) && !isMarker(msg.Headers())
-}
-
-// FollowAddresses is [Store.FollowServices] for a reader that needs only the upstreams' addresses.
-func (s *Store) FollowAddresses(ctx context.Context) (*Feed[record.Addresses], error) {
-	return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, func(msg jetstream.Msg, _ uint64) (*record.Addresses, error) {
+// WatchAddresses is [State.WatchServices] for a reader that needs only the upstreams' addresses.
+func (s *State) WatchAddresses(ctx context.Context) (*jskv.Watcher[record.Addresses], error) {
+	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, func(msg jskv.Message) (*record.Addresses, error) {
 		if !holdsService(msg) {
 			return nil, nil
 		}
 		addresses := &record.Addresses{}
-		return addresses, decode(msg.Subject(), msg.Data(), addresses)
+		return addresses, msg.Decode(addresses)
 	})
 }
 
-// Services reads every service's record, by id, as they all stood at one moment.
-func (s *Store) Services(ctx context.Context) (map[string]record.Service, error) {
-	return snapshot(ctx, s.FollowServices)
+// Services reads a consistent snapshot of every service's record, by id.
+func (s *State) Services(ctx context.Context) (map[string]record.Service, error) {
+	return s.snapshot(ctx, func(jskv.Message) {})
 }
 
-func snapshot(ctx context.Context, open func(context.Context) (*Feed[ServiceEntry], error)) (map[string]record.Service, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	feed, err := open(ctx)
-	if err != nil {
-		return nil, err
-	}
+// snapshot is [State.Services] that also shows every message of the bucket to visit.
+func (s *State) snapshot(ctx context.Context, visit func(jskv.Message)) (map[string]record.Service, error) {
 	services := map[string]record.Service{}
-	return services, feed.CatchUp(ctx, func(entry ServiceEntry) { services[entry.ID] = entry.Service })
+	return services, s.bucket.Scan(ctx, jskv.Filter{}, func(msg jskv.Message) error {
+		visit(msg)
+		if !holdsService(msg) {
+			return nil
+		}
+		var service record.Service
+		if err := msg.Decode(&service); err != nil {
+			return err
+		}
+		services[service.ID] = service
+		return nil
+	})
 }
 
-// Ledger writes to the state bucket. Each write is conditional on the revisions
-// that the ledger has read or written, so a worker that has been overtaken can
-// change nothing.
-type Ledger struct {
-	store *Store
-	// batches gives each commit the sequence of its first message.
-	batches *convoy[[]*nats.Msg, []uint64]
+// StateWriter writes the state bucket. Each write is conditional on the revisions
+// that it has read or written, so a worker that has been replaced can change nothing.
+type StateWriter struct {
+	bucket jskv.Bucket
+	// batcher gives each commit the sequence of its first message.
+	batcher *jskv.Batcher[[]*nats.Msg, []uint64]
 
 	mu        sync.Mutex
 	revisions map[string]uint64 // by subject
 }
 
-// OpenLedger reads the whole state bucket, and returns the services in it by id.
-func (s *Store) OpenLedger(ctx context.Context) (*Ledger, map[string]record.Service, error) {
-	ledger := &Ledger{store: s, batches: newConvoy(shareOfBatch, s.writeBatch), revisions: map[string]uint64{}}
-	services, err := snapshot(ctx, func(ctx context.Context) (*Feed[ServiceEntry], error) {
-		return follow(ctx, s, s.state, jetstream.OrderedConsumerConfig{}, func(msg jetstream.Msg, sequence uint64) (*ServiceEntry, error) {
-			ledger.revisions[msg.Subject()] = sequence
-			return parseService(msg, sequence)
-		})
-	})
-	return ledger, services, err
+// OpenWriter reads the whole state bucket, and also returns the services in it by id.
+func (s *State) OpenWriter(ctx context.Context) (*StateWriter, map[string]record.Service, error) {
+	w := &StateWriter{bucket: s.bucket, revisions: map[string]uint64{}}
+	w.batcher = jskv.NewBatcher(fractionOfBatch, w.writeBatch)
+	services, err := s.snapshot(ctx, func(msg jskv.Message) { w.revisions[msg.Subject] = msg.Sequence })
+	return w, services, err
 }
 
 // Commit stores all of the change or none of it. Commits that run at the same
-// time must share no service and no route. After an error the ledger no longer
+// time must share no service and no route. After an error the writer no longer
 // knows what is stored, and must be opened again.
-func (l *Ledger) Commit(ctx context.Context, commit record.Commit) error {
-	messages, err := l.messages(commit)
+func (w *StateWriter) Commit(ctx context.Context, commit record.Commit) error {
+	messages, err := w.messages(commit)
 	if err != nil {
 		return err
 	}
-	l.mu.Lock()
+	w.mu.Lock()
 	for _, msg := range messages {
-		expect(msg, l.revisions[msg.Subject])
+		jskv.Expect(msg, w.revisions[msg.Subject])
 	}
-	l.mu.Unlock()
+	w.mu.Unlock()
 
-	first, err := l.write(ctx, messages)
+	first, err := w.write(ctx, messages)
 	if err != nil {
 		return err
 	}
 
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	for i, msg := range messages {
-		l.revisions[msg.Subject] = first + uint64(i)
+		w.revisions[msg.Subject] = first + uint64(i)
 	}
 	return nil
 }
 
-func (l *Ledger) messages(commit record.Commit) ([]*nats.Msg, error) {
+func (w *StateWriter) messages(commit record.Commit) ([]*nats.Msg, error) {
 	var messages []*nats.Msg
 	var errs []error
 	add := func(key string, value events.Payload) {
-		msg, err := l.store.message(l.store.state.prefix+key, value)
+		msg, err := w.bucket.Encode(key, value)
 		messages, errs = append(messages, msg), append(errs, err)
 	}
 	for _, service := range commit.Services {
-		add(serviceKeys+hash(service.ID), service)
+		add(serviceKeys+jskv.Hash(service.ID), service)
 	}
 	for _, lock := range commit.Lock {
 		add(lockKey(lock.Route), lock)
 	}
 	for _, route := range commit.Unlock {
-		messages = append(messages, l.store.state.marker(lockKey(route)))
+		messages = append(messages, w.bucket.Tombstone(lockKey(route)))
 	}
 	return messages, errors.Join(errs...)
 }
 
 // write returns the sequence of the first message.
-func (l *Ledger) write(ctx context.Context, messages []*nats.Msg) (uint64, error) {
-	// A batch costs a single server several more syncs, and most commits need none.
+func (w *StateWriter) write(ctx context.Context, messages []*nats.Msg) (uint64, error) {
+	// An atomic batch costs a single server several more disk syncs, and most commits are one message.
 	if len(messages) == 1 {
-		return l.store.writeOnce(ctx, l.store.state, messages[0])
+		return w.bucket.WriteOnce(ctx, messages[0])
 	}
-	firsts, place, err := l.batches.send(ctx, messages)
+	firsts, index, err := w.batcher.Do(ctx, messages)
 	if err != nil {
 		return 0, err
 	}
-	return firsts[place], nil
+	return firsts[index], nil
 }
 
-func shareOfBatch(messages []*nats.Msg) float64 {
+func fractionOfBatch(messages []*nats.Msg) float64 {
 	bytes := 0
 	for _, msg := range messages {
 		bytes += len(msg.Data)
@@ -202,16 +205,9 @@ func shareOfBatch(messages []*nats.Msg) float64 {
 	return max(float64(len(messages))/batchMessages, float64(bytes)/batchBytes)
 }
 
-// writeBatch stores all the commits or none. That fails no commit unfairly, since any error ends the ledger.
-func (s *Store) writeBatch(ctx context.Context, commits [][]*nats.Msg) (firsts []uint64, err error) {
-	messages := slices.Concat(commits...)
-	next, err := s.state.once(ctx, messages[0], repeatBatchAfter, func(ctx context.Context) (uint64, error) {
-		ack, err := jetstreamext.PublishMsgBatch(ctx, s.js, messages)
-		if err != nil {
-			return 0, err
-		}
-		return ack.Sequence + 1 - uint64(len(messages)), nil
-	})
+// writeBatch stores all the commits or none. They can share a failure, since any error ends the writer anyway.
+func (w *StateWriter) writeBatch(ctx context.Context, commits [][]*nats.Msg) (firsts []uint64, err error) {
+	next, err := w.bucket.WriteAtomic(ctx, slices.Concat(commits...))
 	for _, commit := range commits {
 		firsts, next = append(firsts, next), next+uint64(len(commit))
 	}

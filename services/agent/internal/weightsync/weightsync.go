@@ -10,6 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -23,7 +24,7 @@ func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adapti
 	defer showAge(0)
 	fresh := newFreshness()
 	// Stored weights are not worth a read: those of a service in use come again within a second.
-	err := s.WatchWeights(ctx, events.WeightsPrefix+"*", func(weights events.Weights) {
+	err := s.Bus.SubscribeWeights(ctx, events.WeightsPrefix+"*", func(weights events.Weights) {
 		d.Follow(weights.ServiceID, weights, 0)
 		fresh.weighed(time.Now(), weights.ServiceID)
 	})
@@ -48,7 +49,7 @@ func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adapti
 				fresh.called(now, serviceID)
 			}
 			// A summary that the server cannot take is no reason to end the agent's session.
-			if err := s.SendOutcomes(clientName, serviceID, summary); err != nil && !errors.Is(err, store.ErrTooLarge) {
+			if err := s.Bus.SendOutcomes(clientName, serviceID, summary); err != nil && !errors.Is(err, jskv.ErrTooLarge) {
 				return fmt.Errorf("publish outcomes: %w", err)
 			}
 		}

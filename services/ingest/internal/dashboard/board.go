@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -28,12 +30,12 @@ type Board struct {
 func NewBoard(ctx context.Context, s *store.Store, trends *Trends) *Board {
 	return &Board{
 		ctx: ctx, store: s, trends: trends,
-		catalog: newMirror(ctx, newCatalog, s.FollowServices),
-		journal: newMirror(ctx, newJournal, func(ctx context.Context) (*store.Feed[store.Activity], error) {
+		catalog: newMirror(ctx, newCatalog, s.State.WatchServices),
+		journal: newMirror(ctx, newJournal, func(ctx context.Context) (*jskv.Watcher[store.Activity], error) {
 			// A request writes itself, its result and at most a checkpoint.
-			return s.FollowActivity(ctx, 3*recentRequests)
+			return s.History.WatchActivity(ctx, 3*recentRequests)
 		}),
-		fleet: newMirror(ctx, func() fleet { return fleet{} }, s.FollowAgents),
+		fleet: newMirror(ctx, func() fleet { return fleet{} }, s.Agents.Watch),
 	}
 }
 
@@ -50,7 +52,7 @@ type Overview struct {
 // Overview takes a worker for gone once its lease is older than silence.
 func (b *Board) Overview(ctx context.Context, silence time.Duration) (Overview, error) {
 	// This also finds out a store that has stopped answering, which the mirrors would hide.
-	holder, renewed, err := b.store.Leader(ctx, store.WorkerRole)
+	holder, renewed, err := leader.Current(ctx, b.store, leader.WorkerRole)
 	view := Overview{HasWorker: holder != "" && time.Since(renewed) < silence}
 	if err == nil {
 		err = b.catalog.read(ctx, func(c *catalog) { view.Services = len(c.byID) })

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
-	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // fleet holds each agent's latest presence, unless an operator has had it forgotten.
@@ -78,9 +78,9 @@ func (b *Board) Groups(ctx context.Context) (GroupList, error) {
 	for i := range groups {
 		group := &groups[i]
 		group.Services, group.Domains = services[group.Name], record.Spokesman(group.Agents).Domains
-		if settings, err := b.store.Group(ctx, group.Name); err == nil {
+		if settings, err := b.store.Config.Group(ctx, group.Name); err == nil {
 			group.Target = settings.TargetCount
-		} else if !errors.Is(err, store.ErrNotFound) {
+		} else if !errors.Is(err, jskv.ErrNotFound) {
 			return GroupList{}, err
 		}
 	}

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
 // mirrorLinger is how long a mirror outlasts its last reader.
@@ -18,7 +18,7 @@ type model[Entry any] interface{ note(Entry) }
 type mirror[Model model[Entry], Entry any] struct {
 	ctx   context.Context
 	blank func() Model
-	open  func(context.Context) (*store.Feed[Entry], error)
+	open  func(context.Context) (*jskv.Watcher[Entry], error)
 
 	mu      sync.Mutex
 	current *reflection[Model] // nil while nobody reads
@@ -34,7 +34,7 @@ type reflection[Model any] struct {
 	expiry  *time.Timer
 }
 
-func newMirror[Model model[Entry], Entry any](ctx context.Context, blank func() Model, open func(context.Context) (*store.Feed[Entry], error)) *mirror[Model, Entry] {
+func newMirror[Model model[Entry], Entry any](ctx context.Context, blank func() Model, open func(context.Context) (*jskv.Watcher[Entry], error)) *mirror[Model, Entry] {
 	return &mirror[Model, Entry]{ctx: ctx, blank: blank, open: open}
 }
 

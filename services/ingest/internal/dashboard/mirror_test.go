@@ -7,6 +7,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -17,13 +18,13 @@ func TestAMirrorFollowsOnlyWhileItIsRead(t *testing.T) {
 	}
 	feeds, errAway := make(chan context.Context, 10), errors.New("away")
 	fault := errAway
-	m := newMirror(t.Context(), newCatalog, func(ctx context.Context) (*store.Feed[store.ServiceEntry], error) {
+	m := newMirror(t.Context(), newCatalog, func(ctx context.Context) (*jskv.Watcher[store.ServiceEntry], error) {
 		if err := fault; err != nil {
 			fault = nil
 			return nil, err
 		}
 		feeds <- ctx
-		return s.FollowServices(ctx)
+		return s.State.WatchServices(ctx)
 	})
 	read := func() error { return m.read(t.Context(), func(*catalog) {}) }
 	if err := read(); !errors.Is(err, errAway) {

@@ -55,7 +55,7 @@ func (b *Board) load(serviceID string, into *past) {
 		return
 	}
 	replay := newJournal()
-	if b.store.ReplayActivity(b.ctx, serviceID, requestsOfService, replay.note) != nil {
+	if b.store.History.ReplayActivity(b.ctx, serviceID, requestsOfService, replay.note) != nil {
 		// The next call tries again. A journal that cannot be read has no past to drop.
 		_ = b.journal.read(b.ctx, func(j *journal) { delete(j.pasts, serviceID) })
 	}

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/services/internal/store"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
 // nodesPerPage is how many lines of a plot can be told apart.
@@ -51,14 +51,14 @@ type nodeRow struct {
 
 // Service shows the service that the query names.
 func (b *Board) Service(ctx context.Context, query Query) (ServiceView, error) {
-	service, err := b.store.Service(ctx, query.Service)
-	if errors.Is(err, store.ErrNotFound) || (err == nil && service.State == nil) {
+	service, err := b.store.State.Service(ctx, query.Service)
+	if errors.Is(err, jskv.ErrNotFound) || (err == nil && service.State == nil) {
 		return ServiceView{Now: time.Now().UnixMilli()}, nil
 	} else if err != nil {
 		return ServiceView{}, err
 	}
-	weights, err := b.store.Weights(ctx, service.ID)
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
+	weights, err := b.store.Weights.Get(ctx, service.ID)
+	if err != nil && !errors.Is(err, jskv.ErrNotFound) {
 		return ServiceView{}, err
 	}
 	now, token := time.Now(), events.Token(service.ID)

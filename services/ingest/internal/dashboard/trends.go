@@ -69,7 +69,7 @@ func NewTrends() *Trends {
 // Follow samples the weights that are published until ctx ends.
 func (t *Trends) Follow(ctx context.Context, s *store.Store) error {
 	wanted := func(token string, called bool) bool { return (called || t.has(token)) && t.hear(time.Now(), token) }
-	if err := s.SampleWeights(ctx, wanted, func(weights events.Weights) { t.add(time.Now(), weights) }); err != nil {
+	if err := s.Bus.SampleWeights(ctx, wanted, func(weights events.Weights) { t.add(time.Now(), weights) }); err != nil {
 		return err
 	}
 	for sweeps := time.Tick(coarseStep); ; {

@@ -1,4 +1,4 @@
-package store
+package jskv
 
 import (
 	"context"
@@ -8,27 +8,27 @@ import (
 	"testing/synctest"
 )
 
-// heldConvoy takes three loads a call, and each call waits to be let through.
-func heldConvoy() (c *convoy[int, []int], calls *[][]int, gate chan struct{}) {
+// gatedBatcher takes three items a call, and each call waits for the gate.
+func gatedBatcher() (c *Batcher[int, []int], calls *[][]int, gate chan struct{}) {
 	calls, gate = new([][]int), make(chan struct{})
-	return newConvoy(func(int) float64 { return 0.3 }, func(ctx context.Context, loads []int) ([]int, error) {
-		*calls = append(*calls, loads)
+	return NewBatcher(func(int) float64 { return 0.3 }, func(ctx context.Context, items []int) ([]int, error) {
+		*calls = append(*calls, items)
 		select {
 		case <-gate:
-			return loads, nil
+			return items, nil
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
 	}), calls, gate
 }
 
-func TestThoseWhoComeDuringACallShareTheNext(t *testing.T) {
+func TestCallersThatArriveDuringACallShareTheNext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c, calls, gate := heldConvoy()
-		for load := range 6 {
+		c, calls, gate := gatedBatcher()
+		for item := range 6 {
 			go func() {
-				if result, place, err := c.send(t.Context(), load); err != nil || result[place] != load {
-					t.Errorf("load %d got place %d in %v (%v)", load, place, result, err)
+				if result, index, err := c.Do(t.Context(), item); err != nil || result[index] != item {
+					t.Errorf("item %d got index %d in %v (%v)", item, index, result, err)
 				}
 			}()
 			synctest.Wait()
@@ -43,12 +43,12 @@ func TestThoseWhoComeDuringACallShareTheNext(t *testing.T) {
 
 func TestACallerThatLeavesFailsNoOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c, _, gate := heldConvoy()
+		c, _, gate := gatedBatcher()
 		impatient, leave := context.WithCancel(t.Context())
 		var errs [3]error
-		for load, ctx := range []context.Context{t.Context(), impatient, t.Context()} {
-			errs[load] = errors.New("no answer")
-			go func() { _, _, errs[load] = c.send(ctx, load) }()
+		for item, ctx := range []context.Context{t.Context(), impatient, t.Context()} {
+			errs[item] = errors.New("no answer")
+			go func() { _, _, errs[item] = c.Do(ctx, item) }()
 			synctest.Wait()
 		}
 		gate <- struct{}{}

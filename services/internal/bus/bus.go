@@ -1,0 +1,88 @@
+// Package bus carries the messages between services: commands, reports, statuses,
+// outcomes, weights, submissions, and queries for plans and files.
+package bus
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
+)
+
+// Bus sends and receives typed messages.
+type Bus struct {
+	// Commands and Submissions are exported only to be opened and measured.
+	Commands, Submissions *jskv.Stream
+	reports, outcomes     *jskv.Stream
+
+	client  *jskv.Client
+	storeID func() string
+}
+
+// New declares the bus's streams.
+func New(client *jskv.Client, storeID func() string) *Bus {
+	client.DeclareStream(jetstream.StreamConfig{
+		Name: "BALLAST_REJECTED", Subjects: []string{events.RejectedSubject}, MaxMsgs: 10_000, MaxAge: 7 * 24 * time.Hour,
+	})
+	return &Bus{
+		client: client, storeID: storeID,
+		Submissions: client.DeclareStream(jetstream.StreamConfig{
+			Name: "BALLAST_SUBMIT", Subjects: []string{events.SubmitSubject}, Retention: jetstream.WorkQueuePolicy,
+		}),
+		// The worker resends unanswered commands, so these two need no disk.
+		Commands: client.DeclareStream(jetstream.StreamConfig{
+			Name: "BALLAST_COMMANDS", Subjects: []string{events.CommandsPrefix + ">"},
+			Storage: jetstream.MemoryStorage, MaxMsgsPerSubject: 1, MaxAge: 30 * time.Second,
+		}),
+		reports: client.DeclareStream(jetstream.StreamConfig{
+			Name: "BALLAST_REPORTS", Subjects: []string{events.ReportsPrefix + ">"},
+			Storage: jetstream.MemoryStorage, MaxMsgs: 20_000, MaxAge: 30 * time.Second,
+		}),
+		// Outcomes are useful only briefly, and must fit in bounded memory whatever clients send.
+		outcomes: client.DeclareStream(jetstream.StreamConfig{
+			Name: "BALLAST_OUTCOMES", Subjects: []string{events.OutcomesPrefix + "*"},
+			Storage: jetstream.MemoryStorage, MaxAge: 2 * time.Second, MaxBytes: 32 << 20, MaxMsgSize: 1 << 20,
+		}),
+	}
+}
+
+// send publishes without waiting for an acknowledgement. Use it for events that may be lost.
+func send(client *jskv.Client, subject string, payload events.Payload) error {
+	msg, err := client.Encode(subject, payload)
+	if err != nil {
+		return err
+	}
+	return client.Conn.PublishMsg(msg)
+}
+
+// subscribe handles a subject's messages, one at a time, until ctx ends. With a
+// queue group, each message goes to only one of its subscribers.
+func (b *Bus) subscribe(ctx context.Context, subject, queue string, handle nats.MsgHandler) error {
+	subscription, err := b.client.Conn.QueueSubscribe(subject, queue, handle)
+	if err != nil {
+		return fmt.Errorf("subscribe to %s: %w", subject, err)
+	}
+	context.AfterFunc(ctx, func() { _ = subscription.Unsubscribe() })
+	return nil
+}
+
+// SendStatus publishes a status event.
+func (b *Bus) SendStatus(serviceID string, response lbr.Response) error {
+	return send(b.client, events.StatusSubject(serviceID), events.Status{Response: response})
+}
+
+// SubscribeStatuses handles every status event, one at a time, until ctx ends.
+func (b *Bus) SubscribeStatuses(ctx context.Context, handle func(lbr.Response)) error {
+	return b.subscribe(ctx, events.StatusPrefix+"*", "", func(msg *nats.Msg) {
+		var status events.Status
+		if events.Decode(msg.Data, &status) == nil {
+			handle(status.Response)
+		}
+	})
+}
