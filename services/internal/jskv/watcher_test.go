@@ -36,7 +36,8 @@ func TestAWatcherReadsMoreThanAServerWillBuffer(t *testing.T) {
 	if err := client.OpenAll(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	client.pullBytes = 24 * payload
+	// The server may still count one pull as buffered when the next arrives, so two must fit.
+	client.pullBytes = 15 * payload
 	for i := range messages {
 		if _, err := client.JS.Publish(t.Context(), fmt.Sprint(bucket.keyPrefix, i), make([]byte, payload)); err != nil {
 			t.Fatal(err)
