@@ -207,7 +207,7 @@ func TestEveryEventFitsItsSchema(t *testing.T) {
 		{get, "/auth/keys?authkey=master"},
 		{del, "/auth/keys/k?authkey=master"},
 	} {
-		if _, _, err := serve.Insist(call[0], call[1], []byte(call[2])); err != nil {
+		if _, _, err := serve.Retry(call[0], call[1], []byte(call[2])); err != nil {
 			t.Error(err)
 		}
 	}

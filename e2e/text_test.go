@@ -45,7 +45,7 @@ func TestOddTextIsRefusedByNameOrStaysText(t *testing.T) {
 				name := fmt.Sprintf("f%dt%02d-", i, j)
 				request := api.Add(name, api.Service(name), node.Addr)
 				field.set(&request, text)
-				status, answer, err := serve.Insist(post, "/request", api.JSON(request))
+				status, answer, err := serve.Retry(post, "/request", api.JSON(request))
 				refused := status == http.StatusBadRequest || strings.Contains(string(answer), string(lbr.Invalid))
 				if err != nil || (refused && !strings.Contains(string(answer), field.name)) {
 					t.Errorf("%s %q gave %d %s, %v", field.name, text, status, answer, err)

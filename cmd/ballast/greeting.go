@@ -6,7 +6,7 @@ import (
 	"text/template"
 )
 
-// The invitation needs an API without TLS, since a load balancer speaks plain HTTP to its upstreams.
+// The sample request is shown only for an API without TLS, because a load balancer speaks plain HTTP to its upstreams.
 var greeting = template.Must(template.New("greeting").Parse(`
 Ballast is ready.
 

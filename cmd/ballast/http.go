@@ -17,7 +17,7 @@ type exposureConfig struct {
 	Allowed bool `envconfig:"BALLAST_ALLOW_UNAUTHENTICATED" default:"false" desc:"lets the API or the NATS server listen beyond loopback with no authentication"`
 }
 
-// checkExposure refuses to open a door to the network that anyone could change routes through.
+// checkExposure refuses to listen beyond loopback without authentication, unless that is explicitly allowed.
 func checkExposure(setting string, addr *net.TCPAddr, remedy string) error {
 	config, err := settings.Load[exposureConfig]()
 	if err != nil || config.Allowed || addr.IP.IsLoopback() {
@@ -80,7 +80,7 @@ func (p *process) serveHTTP(ctx context.Context) error {
 		return fmt.Errorf("serve HTTP: %w", err)
 	case <-ctx.Done():
 	}
-	// The services have stopped, so only their last answers are still on the way.
+	// The services have stopped, so only their last answers remain to be sent.
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
 	defer cancel()
 	_ = server.Shutdown(grace)

@@ -42,15 +42,15 @@ func rootCommand() *cobra.Command {
 	root.SetVersionTemplate("ballast {{.Version}}\n")
 	const running = "run"
 	root.AddGroup(&cobra.Group{ID: running, Title: "Run Ballast:"})
-	for _, verb := range serviceVerbs() {
-		command := verb.command()
+	for _, service := range serviceCommands() {
+		command := service.command()
 		command.GroupID = running
 		root.AddCommand(command)
 	}
 	cli.AddCommands(root)
 	root.AddCommand(renderCommand(), versionCommand())
 	root.SetFlagErrorFunc(withUsage)
-	explainArguments(root)
+	showUsageOnBadArguments(root)
 	return root
 }
 
@@ -58,8 +58,8 @@ func withUsage(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w\nUsage: %s\n`%s --help` tells more", err, cmd.UseLine(), cmd.CommandPath())
 }
 
-// explainArguments has every verb show its usage when it is given too many arguments, or too few.
-func explainArguments(parent *cobra.Command) {
+// showUsageOnBadArguments makes every command show its usage when it is given too many arguments, or too few.
+func showUsageOnBadArguments(parent *cobra.Command) {
 	for _, command := range parent.Commands() {
 		if check := command.Args; check != nil {
 			command.Args = func(cmd *cobra.Command, args []string) error {
@@ -69,6 +69,6 @@ func explainArguments(parent *cobra.Command) {
 				return nil
 			}
 		}
-		explainArguments(command)
+		showUsageOnBadArguments(command)
 	}
 }

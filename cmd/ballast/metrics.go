@@ -12,21 +12,21 @@ func newRegistry() *prometheus.Registry {
 	return registry
 }
 
-// measureReadiness comes last, once the process has all its checks.
-func (p *process) measureReadiness() {
+// addReadinessMetric must be called after all checks have been added.
+func (p *process) addReadinessMetric() {
 	p.metrics.MustRegister(prometheus.NewGaugeFunc(
 		prometheus.GaugeOpts{Name: "ballast_ready", Help: "1 while /readyz answers 200."},
 		func() float64 { return oneIf(p.ready() == nil) }))
 }
 
-func (p *process) measureConnection(component string, conn *nats.Conn) {
+func (p *process) addConnectionMetrics(component string, conn *nats.Conn) {
 	labels := prometheus.Labels{"component": component}
 	p.metrics.MustRegister(
 		prometheus.NewGaugeFunc(
 			prometheus.GaugeOpts{Name: "ballast_nats_connected", Help: "1 while the service is connected to NATS.", ConstLabels: labels},
 			func() float64 { return oneIf(conn.IsConnected()) }),
 		prometheus.NewCounterFunc(
-			prometheus.CounterOpts{Name: "ballast_nats_reconnects_total", Help: "How often the service has connected anew.", ConstLabels: labels},
+			prometheus.CounterOpts{Name: "ballast_nats_reconnects_total", Help: "How often the service has reconnected.", ConstLabels: labels},
 			func() float64 { return float64(conn.Stats().Reconnects) }),
 	)
 }

@@ -28,7 +28,7 @@ type processConfig struct {
 	LogLevel slog.Level `envconfig:"BALLAST_LOG_LEVEL" desc:"debug, info, warn or error; info by default"`
 }
 
-// process is the parts that one verb runs.
+// process holds the services and listeners that one command runs.
 type process struct {
 	log *slog.Logger
 	out io.Writer
@@ -45,10 +45,10 @@ type process struct {
 	parts   []func(context.Context) error
 	closers []func()
 
-	// natsURL and natsOptions are set where the broker is in this process.
+	// natsURL and natsOptions are set if the NATS server is in this process.
 	natsURL     string
 	natsOptions []nats.Option
-	// id outlives a restart, in a process that has a data folder.
+	// id stays the same across restarts, in a process that has a data folder.
 	id    string
 	agent *agent.Agent
 }
@@ -63,7 +63,7 @@ func newProcess(defaultHTTPAddr string, out io.Writer) (*process, error) {
 	mux.Handle("GET /metrics", promhttp.HandlerFor(p.metrics, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
 	p.api = mux
 	for _, name := range unknownSettings(os.Environ()) {
-		p.log.Warn("ignoring an unknown setting; --help lists those there are", "name", name)
+		p.log.Warn("ignoring an unknown setting; --help lists the settings", "name", name)
 	}
 	config.HTTPAddr = cmp.Or(config.HTTPAddr, defaultHTTPAddr)
 	return p, p.listen(config)
@@ -78,7 +78,7 @@ func newLogger(level slog.Level) *slog.Logger {
 
 // run returns once ctx has ended, or a part has failed, and every part has stopped.
 func (p *process) run(ctx context.Context) error {
-	p.measureReadiness()
+	p.addReadinessMetric()
 	parts := p.parts
 	if p.listener != nil {
 		parts = append(parts, p.serveHTTP)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/platform/datadir"
 	"github.com/ballast-lb/ballast/internal/platform/natsconn"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
@@ -18,7 +19,7 @@ type serveConfig struct {
 	Ingest ingest.Config
 }
 
-func (p *process) addEverything() error {
+func (p *process) addAllServices() error {
 	config, err := loadServeConfig()
 	if err != nil {
 		return err
@@ -32,7 +33,7 @@ func (p *process) addEverything() error {
 	// The worker stops last, so that it can finish what the agent has confirmed.
 	steps := []func() error{p.addIngest, p.addAgent, p.addHealthStats, p.addWorker}
 	if config.Client.URL == "" {
-		steps = append([]func() error{p.addBroker}, steps...)
+		steps = append([]func() error{p.addNATSServer}, steps...)
 	}
 	for _, step := range steps {
 		if err := step(); err != nil {
@@ -62,10 +63,8 @@ func loadServeConfig() (config serveConfig, err error) {
 
 func (p *process) awaitReady(ctx context.Context) bool {
 	for p.ready() != nil {
-		select {
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, 20*time.Millisecond) != nil {
 			return false
-		case <-time.After(20 * time.Millisecond):
 		}
 	}
 	return true

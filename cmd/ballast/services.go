@@ -24,7 +24,7 @@ type service interface {
 }
 
 // add makes a service part of the process, with a connection of its own. Adjust
-// has the last word on its settings.
+// changes its settings after they are loaded.
 func add[Config any, Service service](p *process, name string, create func(Config, *nats.Conn, *slog.Logger) (Service, error), adjust func(*Config) error) (s Service, err error) {
 	config, err := settings.Load[Config]()
 	if err != nil {
@@ -40,13 +40,13 @@ func add[Config any, Service service](p *process, name string, create func(Confi
 	if s, err = create(config, conn, p.log); err == nil {
 		p.parts, p.checks = append(p.parts, s.Run), append(p.checks, s.Ready)
 		p.metrics.MustRegister(s.Metrics())
-		p.measureConnection(name, conn)
+		p.addConnectionMetrics(name, conn)
 	}
 	return s, err
 }
 
 func (p *process) connect(name string) (*nats.Conn, error) {
-	urls, options, err := p.natsAccess(name)
+	urls, options, err := p.natsConnection(name)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +57,7 @@ func (p *process) connect(name string) (*nats.Conn, error) {
 	return conn, err
 }
 
-func (p *process) natsAccess(name string) (urls string, options []nats.Option, err error) {
+func (p *process) natsConnection(name string) (urls string, options []nats.Option, err error) {
 	if p.natsURL != "" {
 		return "", p.natsOptions, nil
 	}
@@ -66,7 +66,7 @@ func (p *process) natsAccess(name string) (urls string, options []nats.Option, e
 		return "", nil, err
 	}
 	role := natsconn.Control
-	// The parts of serve have one password between them.
+	// The services in serve share one password.
 	if inServe := p.id != ""; name == "agent" && !inServe {
 		role = natsconn.Agent
 	}

@@ -33,17 +33,17 @@ func asCode(text string) string {
 }
 
 func TestTheSettingsPageMatchesTheCode(t *testing.T) {
-	verbs := serviceVerbs()
+	commands := serviceCommands()
 	var page strings.Builder
 	page.WriteString(settingsHeading)
-	for _, setting := range verbs[0].allSettings() {
+	for _, setting := range commands[0].allSettings() {
 		var readers []string
-		for _, verb := range verbs[1:] {
-			if slices.ContainsFunc(verb.allSettings(), func(s settings.Setting) bool { return s.Name == setting.Name }) {
-				readers = append(readers, verb.name)
+		for _, command := range commands[1:] {
+			if slices.ContainsFunc(command.allSettings(), func(s settings.Setting) bool { return s.Name == setting.Name }) {
+				readers = append(readers, command.name)
 			}
 		}
-		if len(readers) == len(verbs[1:]) {
+		if len(readers) == len(commands[1:]) {
 			readers = []string{"all"}
 		}
 		fmt.Fprintf(&page, "| `%s` | %s | %s | %s |\n", setting.Name, asCode(setting.Default), strings.Join(readers, ", "), setting.Help())
@@ -66,7 +66,7 @@ func TestTheSettingsPageMatchesTheCode(t *testing.T) {
 // Each service spells out the settings that it shares, so that its Config stands alone.
 func TestASharedSettingIsTheSameEverywhere(t *testing.T) {
 	seen := map[string]settings.Setting{}
-	for _, setting := range serviceVerbs()[0].settings {
+	for _, setting := range serviceCommands()[0].settings {
 		if first, ok := seen[setting.Name]; ok && first != setting {
 			t.Errorf("%+v is also %+v", first, setting)
 		}

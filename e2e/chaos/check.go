@@ -54,7 +54,7 @@ func Check(history History) []Violation {
 	return c.violations
 }
 
-func (c *checker) breach(rule Rule, format string, args ...any) {
+func (c *checker) violate(rule Rule, format string, args ...any) {
 	c.violations = append(c.violations, Violation{rule, fmt.Sprintf(format, args...)})
 }
 
@@ -63,22 +63,22 @@ func (c *checker) checkAnswers(r *Request) {
 	for _, answer := range r.Answers {
 		switch {
 		case answer.State == "":
-			c.breach(Kept, "%s was not found at %v", r.ID, answer.At)
+			c.violate(Kept, "%s was not found at %v", r.ID, answer.At)
 		case ended && answer.At > ending.At && (answer.State != ending.State || answer.Message != ending.Message):
-			c.breach(OneEnding, "%s was %+v, and then %+v", r.ID, ending, answer)
+			c.violate(OneEnding, "%s was %+v, and then %+v", r.ID, ending, answer)
 		}
 	}
 	switch {
 	case !ended:
-		c.breach(OneEnding, "%s never ended: %+v", r.ID, r.Answers)
+		c.violate(OneEnding, "%s never ended: %+v", r.ID, r.Answers)
 	case ending.State == lbr.Success, ending.State == lbr.Canceled && r.Withdrawn, ending.State == lbr.Invalid && r.Contested:
 	default:
-		c.breach(Unharmed, "%s ended %+v", r.ID, ending)
+		c.violate(Unharmed, "%s ended %+v", r.ID, ending)
 	}
 }
 
-// excuses reports whether a final answer says that less is known of an agent.
-func excuses(ending Answer, agent string) bool {
+// warnsAbout reports whether a final answer warns that an agent did not confirm the change.
+func warnsAbout(ending Answer, agent string) bool {
 	return slices.ContainsFunc(ending.Warnings, func(warning string) bool {
 		words := strings.Fields(strings.ReplaceAll(warning, ",", " "))
 		return slices.Contains(words, "default/"+agent) &&
@@ -89,10 +89,10 @@ func excuses(ending Answer, agent string) bool {
 func (c *checker) checkWarnings(r *Request) {
 	ending, _ := r.ending()
 	for agent := range c.End.Served {
-		if excuses(ending, agent) && !slices.ContainsFunc(c.Outages, func(o Outage) bool {
+		if warnsAbout(ending, agent) && !slices.ContainsFunc(c.Outages, func(o Outage) bool {
 			return o.Agent == agent && o.overlaps(Span{r.Posted, ending.At})
 		}) {
-			c.breach(Trusted, "%s ended %+v, though nothing had been done to %s", r.ID, ending, agent)
+			c.violate(Trusted, "%s ended %+v, though nothing had been done to %s", r.ID, ending, agent)
 		}
 	}
 }
@@ -123,26 +123,26 @@ func (c *checker) checkOrder() {
 	}
 	for _, reading := range readings {
 		if want := states[reading.Service][reading.After]; !slices.Equal(sorted(reading.Upstreams), want) {
-			c.breach(Ordered, "after %d requests %s had %v, want %v", reading.After, reading.Service, reading.Upstreams, want)
+			c.violate(Ordered, "after %d requests %s had %v, want %v", reading.After, reading.Service, reading.Upstreams, want)
 		}
 	}
 }
 
-// tenancy is one service's hold on a contested path.
-type tenancy struct {
+// pathHold is one service's hold on a contested path.
+type pathHold struct {
 	claim *Request
-	// surely lies within the true hold, and perhaps around it.
+	// The true hold includes the span surely, and is included in the span perhaps.
 	surely, perhaps Span
 }
 
-func (c *checker) tenancies() (all []tenancy) {
+func (c *checker) pathHolds() (all []pathHold) {
 	for _, requests := range c.byService {
 		for i, claim := range requests {
 			if !claim.Contested || !claim.succeeded() {
 				continue
 			}
 			granted, _ := claim.ending()
-			t := tenancy{claim, Span{granted.At, math.MaxInt64}, Span{claim.Posted, math.MaxInt64}}
+			t := pathHold{claim, Span{granted.At, math.MaxInt64}, Span{claim.Posted, math.MaxInt64}}
 			if j := slices.IndexFunc(requests[i:], func(r *Request) bool { return r.Delete && r.succeeded() }); j >= 0 {
 				released, _ := requests[i+j].ending()
 				t.surely.Until, t.perhaps.Until = requests[i+j].Posted, released.At
@@ -154,20 +154,20 @@ func (c *checker) tenancies() (all []tenancy) {
 }
 
 func (c *checker) checkOwners() {
-	tenancies := c.tenancies()
-	for i, a := range tenancies {
-		for _, b := range tenancies[:i] {
+	pathHolds := c.pathHolds()
+	for i, a := range pathHolds {
+		for _, b := range pathHolds[:i] {
 			if a.claim.Path == b.claim.Path && a.surely.overlaps(b.surely) {
-				c.breach(OneOwner, "%s and %s both held %s", a.claim.ID, b.claim.ID, a.claim.Path)
+				c.violate(OneOwner, "%s and %s both held %s", a.claim.ID, b.claim.ID, a.claim.Path)
 			}
 		}
 	}
 	for _, r := range c.Requests {
 		ending, _ := r.ending()
-		if r.Contested && ending.State == lbr.Invalid && !slices.ContainsFunc(tenancies, func(t tenancy) bool {
+		if r.Contested && ending.State == lbr.Invalid && !slices.ContainsFunc(pathHolds, func(t pathHold) bool {
 			return t.claim.Path == r.Path && t.perhaps.overlaps(Span{r.Posted, ending.At})
 		}) {
-			c.breach(NoLeak, "%s was refused %s, which no one held: %+v", r.ID, r.Path, ending)
+			c.violate(NoLeak, "%s was refused %s, which no one held: %+v", r.ID, r.Path, ending)
 		}
 	}
 }
@@ -176,22 +176,22 @@ func (c *checker) checkEnd() {
 	routed := map[string][]string{}
 	for _, service := range c.End.Committed {
 		if routed[service.Path] != nil {
-			c.breach(OneOwner, "two services are committed on %s", service.Path)
+			c.violate(OneOwner, "two services are committed on %s", service.Path)
 		}
 		routed[service.Path] = sorted(service.Upstreams)
 	}
 	if want := slices.Sorted(maps.Keys(routed)); !slices.Equal(sorted(c.End.Locks), want) {
-		c.breach(NoLeak, "the locks are %v, and the routes %v", c.End.Locks, want)
+		c.violate(NoLeak, "the locks are %v, and the routes %v", c.End.Locks, want)
 	}
 	for agent, served := range c.End.Served {
 		if !maps.EqualFunc(served, routed, func(got, want []string) bool { return slices.Equal(sorted(got), want) }) {
-			c.breach(Converged, "%s serves %v, want %v", agent, served, routed)
+			c.violate(Converged, "%s serves %v, want %v", agent, served, routed)
 		}
 	}
 }
 
-// life is one stay of an upstream in a service.
-type life struct {
+// servingPeriod is one period in which an upstream belongs to a service.
+type servingPeriod struct {
 	posted Moment
 	// over is the answer on which a scheduler would kill the upstream, if there is one.
 	over *Answer
@@ -199,11 +199,11 @@ type life struct {
 
 type placement struct{ service, upstream string }
 
-func (c *checker) lives() map[placement][]life {
-	lives := map[placement][]life{}
+func (c *checker) servingPeriods() map[placement][]servingPeriod {
+	servingPeriods := map[placement][]servingPeriod{}
 	for service, requests := range c.byService {
 		for i, r := range requests {
-			l, last := life{posted: r.Posted}, r
+			l, last := servingPeriod{posted: r.Posted}, r
 			if r.succeeded() {
 				last = nil
 				if j := slices.IndexFunc(requests[i+1:], func(later *Request) bool {
@@ -217,14 +217,14 @@ func (c *checker) lives() map[placement][]life {
 					l.over = &ending
 				}
 			}
-			lives[placement{service, r.Add}] = append(lives[placement{service, r.Add}], l)
+			servingPeriods[placement{service, r.Add}] = append(servingPeriods[placement{service, r.Add}], l)
 		}
 	}
-	return lives
+	return servingPeriods
 }
 
 func (c *checker) checkCalls() {
-	lives := c.lives()
+	servingPeriods := c.servingPeriods()
 	for _, call := range c.Calls {
 		var outage *Outage
 		for i, o := range c.Outages {
@@ -232,16 +232,16 @@ func (c *checker) checkCalls() {
 				outage = &c.Outages[i]
 			}
 		}
-		allows := func(l life) bool {
+		allows := func(l servingPeriod) bool {
 			return l.posted <= call.Served && (l.over == nil || call.Served <= l.over.At ||
-				outage != nil && outage.From <= l.over.At && excuses(*l.over, call.Agent))
+				outage != nil && outage.From <= l.over.At && warnsAbout(*l.over, call.Agent))
 		}
 		switch {
 		case outage != nil && outage.Restarted:
 		case call.Upstream == "":
-			c.breach(Answered, "%+v", call)
-		case !slices.ContainsFunc(lives[placement{call.Service, call.Upstream}], allows):
-			c.breach(Drained, "%+v", call)
+			c.violate(Answered, "%+v", call)
+		case !slices.ContainsFunc(servingPeriods[placement{call.Service, call.Upstream}], allows):
+			c.violate(Drained, "%+v", call)
 		}
 	}
 }

@@ -45,7 +45,7 @@ func ask[Body any](ctx context.Context, c *client, method, path string, body []b
 	return decoded, false
 }
 
-func (c *client) hear(ctx context.Context, r *Request, method, path string, body []byte) {
+func (c *client) recordAnswer(ctx context.Context, r *Request, method, path string, body []byte) {
 	if response, _ := ask[lbr.Response](ctx, c, method, path, body); ctx.Err() == nil {
 		r.Answers = append(r.Answers, Answer{c.load.Now(), response.State, response.Message, response.Warnings})
 	}
@@ -63,12 +63,12 @@ func (c *client) post(ctx context.Context, r *Request) {
 	}
 	c.requests = append(c.requests, r)
 	c.load.note(func(h *History) { h.Requests = append(h.Requests, r) })
-	c.hear(ctx, r, http.MethodPost, "/request", api.JSON(body))
+	c.recordAnswer(ctx, r, http.MethodPost, "/request", api.JSON(body))
 }
 
 func (c *client) await(ctx context.Context, r *Request) {
 	for _, ended := r.ending(); !ended && ctx.Err() == nil; _, ended = r.ending() {
-		c.hear(ctx, r, http.MethodGet, "/request/"+r.ID+"?wait=1s", nil)
+		c.recordAnswer(ctx, r, http.MethodGet, "/request/"+r.ID+"?wait=1s", nil)
 	}
 }
 
@@ -79,7 +79,7 @@ func (c *client) deploy(ctx context.Context) {
 		r := &Request{Path: "/" + c.service, Remove: replaced, Withdrawn: len(c.live) > 0 && c.random.IntN(8) == 0}
 		c.post(ctx, r)
 		if r.Withdrawn {
-			c.hear(ctx, r, http.MethodDelete, "/request/"+r.ID, nil)
+			c.recordAnswer(ctx, r, http.MethodDelete, "/request/"+r.ID, nil)
 		}
 		batch, replaced = append(batch, r), []string{r.Add}
 	}
@@ -89,7 +89,7 @@ func (c *client) deploy(ctx context.Context) {
 	}
 	// An older answer would come from a copy that lags.
 	last := batch[len(batch)-1]
-	c.hear(ctx, last, http.MethodGet, "/request/"+last.ID, nil)
+	c.recordAnswer(ctx, last, http.MethodGet, "/request/"+last.ID, nil)
 	c.read(ctx)
 	c.steps.Add(1)
 }
@@ -128,6 +128,6 @@ func (c *client) race(ctx context.Context) {
 
 func (c *client) review(ctx context.Context) {
 	for _, r := range c.requests {
-		c.hear(ctx, r, http.MethodGet, "/request/"+r.ID, nil)
+		c.recordAnswer(ctx, r, http.MethodGet, "/request/"+r.ID, nil)
 	}
 }

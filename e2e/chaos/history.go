@@ -9,7 +9,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Moment is the time since a run began. One process takes every one, so they compare.
+// Moment is the time since a run began. One process measures all of them, so they are comparable.
 type Moment = time.Duration
 
 // Span is a stretch of a run.
@@ -27,7 +27,7 @@ type History struct {
 	End      End
 }
 
-// Request is a request, and what was said of it.
+// Request is a request, and the answers about it.
 type Request struct {
 	ID, Service, Path string
 	Add               string
@@ -94,7 +94,7 @@ type Outage struct {
 	Restarted bool
 }
 
-// End is how things stood once every fault was healed and every request had ended.
+// End is the state after every fault was healed and every request had ended.
 type End struct {
 	// Committed holds each service that exists, by id.
 	Committed map[string]Committed

@@ -174,7 +174,7 @@ func fetch(ctx context.Context, client *http.Client, method, url string, body io
 	return response.StatusCode, answer, err
 }
 
-// Finish lets open requests end, asks once more about every request, and reads how things stand.
+// Finish lets open requests end, asks once more about every request, and reads the final state.
 func (l *Load) Finish() History {
 	l.t.Helper()
 	ctx, cancel := context.WithTimeout(l.t.Context(), 5*testenv.Patience)

@@ -41,7 +41,7 @@ type Round struct {
 // Cast names the processes.
 type Cast struct {
 	Brokers []string
-	// Kinds holds the processes of each other kind. A round strikes at most one of a kind.
+	// Kinds holds the processes of each other kind. A round affects at most one of a kind.
 	Kinds [][]string
 }
 

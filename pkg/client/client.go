@@ -27,15 +27,15 @@ type Client struct {
 	conn *nats.Conn
 }
 
-// New returns a client on conn, which stays the caller's to close. Give conn
+// New returns a client on conn, which the caller must close. Give conn
 // nats.MaxReconnects(-1), or it gives up in a long outage.
 //
 // Its user must be allowed to publish to ballast.calls.*, and to subscribe to
 // ballast.requests.status.* and its own inbox.
 func New(conn *nats.Conn) *Client { return &Client{conn: conn} }
 
-// Submit stores a request and returns where it stands, which may be a refusal.
-// A repeat does nothing, and returns where the original stands.
+// Submit stores a request and returns its status, which may be a refusal.
+// A repeat does nothing, and returns the status of the original.
 //
 // Its errors include [ErrUnreadable], [ErrIDReused] and [ErrUnavailable].
 func (c *Client) Submit(ctx context.Context, request lbr.Request) (lbr.Response, error) {
@@ -43,21 +43,21 @@ func (c *Client) Submit(ctx context.Context, request lbr.Request) (lbr.Response,
 	return status.Response, err
 }
 
-// Status returns where a request stands.
+// Status returns a request's status.
 //
 // Its errors include [ErrNotFound] and [ErrUnavailable].
 func (c *Client) Status(ctx context.Context, requestID string) (lbr.Response, error) {
-	status, err := c.askStatus(ctx, events.StatusCall, []byte(requestID))
+	status, err := c.requestStatus(ctx, events.StatusCall, []byte(requestID))
 	return status.Response, err
 }
 
-// Cancel asks for a request to be withdrawn, and returns where it stands. One
+// Cancel asks for a request to be withdrawn, and returns its status. One
 // that is CANCELING may still end SUCCESS, so [Client.Wait] for it. An id that
-// Ballast has not seen is CANCELED for good.
+// Ballast has not seen is CANCELED permanently.
 //
 // Its errors include [ErrUnavailable].
 func (c *Client) Cancel(ctx context.Context, requestID string) (lbr.Response, error) {
-	status, err := c.askStatus(ctx, events.CancelCall, []byte(requestID))
+	status, err := c.requestStatus(ctx, events.CancelCall, []byte(requestID))
 	return status.Response, err
 }
 
@@ -66,7 +66,7 @@ func (c *Client) Cancel(ctx context.Context, requestID string) (lbr.Response, er
 // Its errors include [ErrNotFound] and [ErrUnavailable].
 func (c *Client) State(ctx context.Context, serviceID string) (lbr.ServiceState, error) {
 	var state events.State
-	_, err := c.ask(ctx, events.StateCall, []byte(serviceID), &state)
+	_, err := c.call(ctx, events.StateCall, []byte(serviceID), &state)
 	return state.ServiceState, err
 }
 
@@ -81,19 +81,19 @@ func (c *Client) submit(ctx context.Context, request lbr.Request) (status, error
 	if err != nil {
 		return status{}, fmt.Errorf("%w: %w", ErrUnreadable, err)
 	}
-	return c.askStatus(ctx, events.SubmitCall, data)
+	return c.requestStatus(ctx, events.SubmitCall, data)
 }
 
-func (c *Client) askStatus(ctx context.Context, call string, data []byte) (s status, err error) {
-	header, err := c.ask(ctx, call, data, &s.Status)
+func (c *Client) requestStatus(ctx context.Context, subject string, data []byte) (s status, err error) {
+	header, err := c.call(ctx, subject, data, &s.Status)
 	s.subject = header.Get(events.StatusSubjectHeader)
 	return s, err
 }
 
-func (c *Client) ask(ctx context.Context, call string, data []byte, answer events.Payload) (nats.Header, error) {
+func (c *Client) call(ctx context.Context, subject string, data []byte, answer events.Payload) (nats.Header, error) {
 	var reply *nats.Msg
-	err := c.attempt(ctx, func(ctx context.Context) (err error) {
-		reply, err = c.conn.RequestWithContext(ctx, call, data)
+	err := c.withTimeout(ctx, func(ctx context.Context) (err error) {
+		reply, err = c.conn.RequestWithContext(ctx, subject, data)
 		return err
 	})
 	if err == nil {
@@ -103,14 +103,14 @@ func (c *Client) ask(ctx context.Context, call string, data []byte, answer event
 		return nil, err
 	}
 	if err := events.Decode(reply.Data, answer); err != nil {
-		return nil, fmt.Errorf("ballast: the answer on %s: %w", call, err)
+		return nil, fmt.Errorf("ballast: the answer on %s: %w", subject, err)
 	}
 	return reply.Header, nil
 }
 
-// attempt bounds one exchange with NATS, and tells its timeout from the end of ctx.
-func (c *Client) attempt(ctx context.Context, exchange func(context.Context) error) error {
-	// The connection would keep the message, and send it long after we had given it up.
+// withTimeout limits one exchange with NATS, and distinguishes its timeout from the end of ctx.
+func (c *Client) withTimeout(ctx context.Context, exchange func(context.Context) error) error {
+	// The connection would keep the message, and send it long after the call has failed.
 	if c.conn.IsReconnecting() {
 		return fmt.Errorf("%w: %w", ErrUnavailable, nats.ErrConnectionReconnecting)
 	}

@@ -34,7 +34,7 @@ func (e *UnsuccessfulError) Error() string {
 	return fmt.Sprintf("ballast: request %s ended %s: %s", e.Response.RequestID, e.Response.State, e.Response.Message)
 }
 
-// errorIn returns the error that an answer's headers tell of, if any.
+// errorIn returns the error in an answer's headers, if any.
 func errorIn(header nats.Header) error {
 	var kind error
 	switch code := header.Get(micro.ErrorCodeHeader); code {

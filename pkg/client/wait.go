@@ -12,8 +12,8 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// recheckEvery bounds what a missed status event costs.
-const recheckEvery = time.Second
+// pollInterval limits the delay that a missed status event causes.
+const pollInterval = time.Second
 
 // Apply submits a request and waits for its end, through any outage, until ctx
 // ends. The error is nil only for SUCCESS. Read the response's warnings: they
@@ -41,7 +41,7 @@ func (c *Client) Apply(ctx context.Context, request lbr.Request) (lbr.Response, 
 //
 // Its errors include [*UnsuccessfulError] and [ErrNotFound].
 func (c *Client) Wait(ctx context.Context, requestID string) (lbr.Response, error) {
-	first, err := c.recheck(ctx, requestID)
+	first, err := c.pollStatus(ctx, requestID)
 	if err != nil {
 		return lbr.Response{}, err
 	}
@@ -52,7 +52,7 @@ func (c *Client) Wait(ctx context.Context, requestID string) (lbr.Response, erro
 func (c *Client) follow(ctx context.Context, first status) (lbr.Response, error) {
 	latest := first.Response
 	if latest.State.Final() {
-		return latest, verdict(latest)
+		return latest, unlessSuccess(latest)
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -60,43 +60,43 @@ func (c *Client) follow(ctx context.Context, first status) (lbr.Response, error)
 	if err != nil {
 		return latest, fmt.Errorf("ballast: %w", err)
 	}
-	heard := relay(ctx, subscription)
-	// The first look covers the time before the subscription.
-	for look := time.After(0); !latest.State.Final(); {
+	statuses := relay(ctx, subscription)
+	// The first poll covers the time before the subscription.
+	for poll := time.After(0); !latest.State.Final(); {
 		select {
-		case response, open := <-heard:
+		case response, open := <-statuses:
 			if !open {
-				// The look will tell why.
-				heard, look = nil, time.After(0)
+				// The poll will return the cause.
+				statuses, poll = nil, time.After(0)
 			} else if response.RequestID == first.RequestID {
 				latest = response
 			}
-		case <-look:
-			found, err := c.recheck(ctx, first.RequestID)
+		case <-poll:
+			found, err := c.pollStatus(ctx, first.RequestID)
 			if err != nil {
 				return latest, err
 			}
-			latest, look = found.Response, time.After(recheckEvery)
+			latest, poll = found.Response, time.After(pollInterval)
 		}
 	}
-	return latest, verdict(latest)
+	return latest, unlessSuccess(latest)
 }
 
-func verdict(final lbr.Response) error {
+func unlessSuccess(final lbr.Response) error {
 	if final.State != lbr.Success {
 		return &UnsuccessfulError{Response: final}
 	}
 	return nil
 }
 
-func (c *Client) recheck(ctx context.Context, requestID string) (status, error) {
-	return retry(ctx, func() (status, error) { return c.askStatus(ctx, events.StatusCall, []byte(requestID)) })
+func (c *Client) pollStatus(ctx context.Context, requestID string) (status, error) {
+	return retry(ctx, func() (status, error) { return c.requestStatus(ctx, events.StatusCall, []byte(requestID)) })
 }
 
 // retry repeats a call while Ballast is unavailable. If ctx ends first, the error wraps both causes.
 func retry(ctx context.Context, call func() (status, error)) (status, error) {
 	var outage error
-	delays := backoff.New(20*time.Millisecond, recheckEvery)
+	delays := backoff.New(20*time.Millisecond, pollInterval)
 	for {
 		answer, err := call()
 		if errors.Is(err, ErrUnavailable) {

@@ -15,12 +15,12 @@ import (
 // Watch gives each later change of state of a service's requests. The channel
 // is closed when ctx ends or the connection is closed.
 //
-// Events are not kept, so one may be missed while NATS is away or the reader is
+// Events are not kept, so one may be missed while NATS is unreachable or the reader is
 // far behind, and a final one may come twice. To act on a request's end, use [Client.Wait].
 //
 // Its errors include [ErrUnavailable].
 func (c *Client) Watch(ctx context.Context, serviceID string) (<-chan lbr.Response, error) {
-	// An overlong subject would close the caller's connection for good.
+	// An overlong subject would close the caller's connection permanently.
 	if serviceID == "" || len(serviceID) > limit.IDBytes {
 		return nil, fmt.Errorf("%w: a service id has 1 to %d bytes, not %d", ErrUnreadable, limit.IDBytes, len(serviceID))
 	}
@@ -28,8 +28,8 @@ func (c *Client) Watch(ctx context.Context, serviceID string) (<-chan lbr.Respon
 	if err != nil {
 		return nil, fmt.Errorf("ballast: %w", err)
 	}
-	// Only once the server has the subscription is every later event ours.
-	if err := c.attempt(ctx, c.conn.FlushWithContext); err != nil {
+	// Events are delivered only after the server has received the subscription.
+	if err := c.withTimeout(ctx, c.conn.FlushWithContext); err != nil {
 		_ = subscription.Unsubscribe()
 		return nil, err
 	}

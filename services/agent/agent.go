@@ -72,7 +72,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	}
 	defer dir.Close()
 	if err := a.applier.start(ctx, dir.Path, a.config.Group); err != nil {
-		return settings.Blame(err, "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
+		return settings.NameInError(err, "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
 	}
 	a.presence = newPresence(a.config, dir.ID, a.applier.lag)
 

@@ -17,6 +17,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -41,7 +42,7 @@ func startBallast(ctx context.Context, binary string) (b *ballast, err error) {
 		if err = b.awaitReady(ctx); err == nil {
 			return b, nil
 		}
-		err = b.explain(err)
+		err = b.withLog(err)
 		b.stop()
 		if !errors.Is(err, errExited) {
 			break
@@ -121,8 +122,8 @@ func (b *ballast) stop() {
 	_ = os.RemoveAll(b.dir)
 }
 
-// explain adds the end of the log, which is about to be removed.
-func (b *ballast) explain(err error) error {
+// withLog adds the end of the log, which is about to be removed.
+func (b *ballast) withLog(err error) error {
 	const most = 2 << 10
 	if b.alive.Err() != nil {
 		err = errExited
@@ -135,7 +136,7 @@ func (b *ballast) explain(err error) error {
 
 // call repeats itself after a 504, as a scheduler does.
 func (b *ballast) call(ctx context.Context, method, path string, body []byte) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	for {
 		request, err := http.NewRequestWithContext(ctx, method, b.apiURL+path, bytes.NewReader(body))
@@ -151,7 +152,7 @@ func (b *ballast) call(ctx context.Context, method, path string, body []byte) ([
 		if err != nil || response.StatusCode == http.StatusOK {
 			return answer, err
 		}
-		if response.StatusCode != http.StatusGatewayTimeout || sleep(ctx, 100*time.Millisecond) != nil {
+		if response.StatusCode != http.StatusGatewayTimeout || backoff.Sleep(ctx, 100*time.Millisecond) != nil {
 			return nil, fmt.Errorf("%s %s gave %s: %s", method, path, response.Status, bytes.TrimSpace(answer))
 		}
 	}
@@ -169,7 +170,7 @@ func fetch[Answer any](ctx context.Context, b *ballast, method, path string, bod
 func (b *ballast) submit(ctx context.Context, request lbr.Request, want lbr.State) (lbr.Response, time.Duration, error) {
 	body, _ := json.Marshal(request) // It holds only text.
 	began := time.Now()
-	response, err := fetch[lbr.Response](ctx, b, http.MethodPost, "/request?wait="+patience.String(), body)
+	response, err := fetch[lbr.Response](ctx, b, http.MethodPost, "/request?wait="+waitTimeout.String(), body)
 	if err == nil && response.State != want {
 		err = fmt.Errorf("request %s is %s and not %s: %s", request.ID, response.State, want, response.Message)
 	}

@@ -76,7 +76,7 @@ func (d *demo) route(ctx context.Context) (err error) {
 	}
 	d.traffic.start(ctx)
 	d.row("add v1-a, v1-b, v1-c   %s in %s\n", d.paint(green, string(response.State)), seconds(took))
-	seen, err := d.traffic.sample(ctx, tally{}, d.nodes)
+	seen, err := d.traffic.sample(ctx, callCounts{}, d.nodes)
 	if err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ func (d *demo) route(ctx context.Context) (err error) {
 		served := seen.served[n.name]
 		d.row("%s  %s  %s %d calls", n.name, d.paint(faint, n.addr), d.paint(green, bar(float64(served)/float64(seen.calls))), served)
 	}
-	d.verdict("SUCCESS means live: calls began at once, and all %d so far were served.", seen.calls)
+	d.conclude("SUCCESS means live: calls began at once, and all %d so far were served.", seen.calls)
 	d.note("A new service", "live in %s", seconds(took))
 	return nil
 }
@@ -99,7 +99,7 @@ func (d *demo) deploy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	before := d.traffic.tally()
+	before := d.traffic.counts()
 	for i, next := range successors {
 		if err := d.swap(ctx, d.nodes[i], next); err != nil {
 			return err
@@ -109,14 +109,14 @@ func (d *demo) deploy(ctx context.Context) error {
 		}
 	}
 	d.nodes = successors
-	if _, err := d.traffic.sample(ctx, d.traffic.tally(), d.nodes); err != nil {
+	if _, err := d.traffic.sample(ctx, d.traffic.counts(), d.nodes); err != nil {
 		return err
 	}
-	seen := d.traffic.tally().since(before)
+	seen := d.traffic.counts().since(before)
 	if seen.failed > 0 {
 		return fmt.Errorf("%d calls failed during the deploy", seen.failed)
 	}
-	d.verdict("Every node was replaced under load, and %d of %d calls failed.", seen.failed, seen.calls)
+	d.conclude("Every node was replaced under load, and %d of %d calls failed.", seen.failed, seen.calls)
 	d.note("A rolling deploy", "%d of %d calls failed", seen.failed, seen.calls)
 	return nil
 }
@@ -149,14 +149,14 @@ func (d *demo) refuse(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	intruder, err := startNode("blog")
+	blogNode, err := startNode("blog")
 	if err != nil {
 		return err
 	}
-	defer intruder.kill()
+	defer blogNode.kill()
 
-	before, blog := d.traffic.tally(), lbr.Service{ID: "blog", BasePath: shopPath, Groups: shop.Groups}
-	response, took, err := d.ballast.submit(ctx, lbr.Request{ID: "launch-blog", Service: blog, AddUpstreams: upstreams(intruder)}, lbr.Invalid)
+	before, blog := d.traffic.counts(), lbr.Service{ID: "blog", BasePath: shopPath, Groups: shop.Groups}
+	response, took, err := d.ballast.submit(ctx, lbr.Request{ID: "launch-blog", Service: blog, AddUpstreams: upstreams(blogNode)}, lbr.Invalid)
 	if err != nil {
 		return err
 	}
@@ -174,18 +174,18 @@ func (d *demo) refuse(ctx context.Context) error {
 		return err
 	case !strings.Contains(strings.ReplaceAll(response.Message, shopPath, ""), shop.ID):
 		return fmt.Errorf("the refusal does not name the route's owner: %s", response.Message)
-	case seen.failed > 0 || seen.served[intruder.name] > 0 || !reflect.DeepEqual(stateBefore, stateAfter):
+	case seen.failed > 0 || seen.served[blogNode.name] > 0 || !reflect.DeepEqual(stateBefore, stateAfter):
 		return fmt.Errorf("the refused request had an effect: the shop is now %+v, and its calls ended %+v", stateAfter, seen)
 	}
-	d.verdict("Refused, with the owner named. The shop served all of the next %d calls.", seen.calls)
+	d.conclude("Refused, with the owner named. The shop served all of the next %d calls.", seen.calls)
 	d.note("A bad request", "refused in %s, and nothing changed", seconds(took))
 	return nil
 }
 
-func (d *demo) sumUp(context.Context) error {
-	total := d.traffic.tally()
-	if total.stray != nil {
-		return fmt.Errorf("a call failed: %w", total.stray)
+func (d *demo) summarize(context.Context) error {
+	total := d.traffic.counts()
+	if total.unexpected != nil {
+		return fmt.Errorf("a call failed: %w", total.unexpected)
 	}
 	d.line("\n%s\n", d.paint(bold, fmt.Sprintf("What you saw, in %d calls", total.calls)))
 	for _, figure := range d.figures {

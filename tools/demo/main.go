@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/term"
+
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 )
 
 func main() {
@@ -28,7 +30,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	// A reader that leaves must not end the demo before it has cleaned up.
 	signal.Ignore(syscall.SIGPIPE)
-	s := &screen{out: os.Stdout, coloured: onTerminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb", pace: *pace, gone: stop}
+	s := &screen{out: os.Stdout, coloured: onTerminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb", pace: *pace, onClosed: stop}
 
 	if err := run(ctx, s, *binary, stay); err != nil && ctx.Err() == nil {
 		fmt.Fprintln(os.Stderr, "\nThe demo failed:", err)
@@ -49,12 +51,12 @@ func run(ctx context.Context, s *screen, binary string, stay time.Duration) erro
 	defer d.stop()
 
 	d.welcome(time.Since(began))
-	for _, scene := range []func(context.Context) error{d.route, d.deploy, d.sicken, d.heal, d.refuse, d.sumUp} {
+	for _, scene := range []func(context.Context) error{d.route, d.deploy, d.breakNode, d.heal, d.refuse, d.summarize} {
 		if err := s.pause(ctx, 3*time.Second); err != nil {
 			return err
 		}
 		if err := scene(ctx); err != nil {
-			return b.explain(err)
+			return b.withLog(err)
 		}
 	}
 	if stay > 0 {
@@ -74,25 +76,17 @@ func awaitEnter(ctx context.Context, limit time.Duration) {
 			cancel()
 		}
 	}()
-	_ = sleep(ctx, limit)
+	_ = backoff.Sleep(ctx, limit)
 }
 
-func sleep(ctx context.Context, duration time.Duration) error {
-	select {
-	case <-time.After(duration):
-	case <-ctx.Done():
-	}
-	return ctx.Err()
-}
+// waitTimeout bounds every wait. Only a failing demo waits this long.
+const waitTimeout = time.Minute
 
-// patience bounds every wait. Only a failing demo waits this long.
-const patience = time.Minute
-
-// await returns once check finds nothing amiss, or with its last complaint.
+// await polls until check returns nil. After the timeout it returns check's last error.
 func await(ctx context.Context, check func() error) error {
-	for deadline := time.Now().Add(patience); ; {
+	for deadline := time.Now().Add(waitTimeout); ; {
 		err := check()
-		if err == nil || time.Now().After(deadline) || sleep(ctx, 20*time.Millisecond) != nil {
+		if err == nil || time.Now().After(deadline) || backoff.Sleep(ctx, 20*time.Millisecond) != nil {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -34,7 +35,7 @@ func startNode(name string) (*node, error) {
 		return nil, fmt.Errorf("start the node %s: %w", name, err)
 	}
 	n := &node{name: name, addr: listener.Addr().String()}
-	n.server = &http.Server{Handler: n, ReadHeaderTimeout: patience}
+	n.server = &http.Server{Handler: n, ReadHeaderTimeout: waitTimeout}
 	go func() { _ = n.server.Serve(listener) }()
 	return n, nil
 }
@@ -47,11 +48,11 @@ func (n *node) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, n.name+" is sick", http.StatusInternalServerError)
 		return
 	}
-	_ = sleep(r.Context(), 15*time.Millisecond+rand.N(10*time.Millisecond))
+	_ = backoff.Sleep(r.Context(), 15*time.Millisecond+rand.N(10*time.Millisecond))
 	fmt.Fprintln(w, "Hello from", n.name)
 	if strings.HasSuffix(r.URL.Path, downloadPath) {
 		_ = http.NewResponseController(w).Flush()
-		_ = sleep(r.Context(), downloadTime)
+		_ = backoff.Sleep(r.Context(), downloadTime)
 		fmt.Fprintln(w, "Goodbye")
 	}
 }

@@ -7,6 +7,8 @@ import (
 	"math"
 	"strings"
 	"time"
+
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 )
 
 // colour is a terminal's code for a style.
@@ -31,9 +33,9 @@ type screen struct {
 	out      io.Writer
 	coloured bool
 	pace     float64
-	// gone is called when nobody reads any more.
-	gone   func()
-	scenes int
+	// onClosed is called when nobody reads any more.
+	onClosed func()
+	scenes   int
 }
 
 func (s *screen) paint(c colour, text string) string {
@@ -45,7 +47,7 @@ func (s *screen) paint(c colour, text string) string {
 
 func (s *screen) line(format string, args ...any) {
 	if _, err := fmt.Fprintf(s.out, format+"\n", args...); err != nil {
-		s.gone()
+		s.onClosed()
 	}
 }
 
@@ -56,7 +58,7 @@ func (s *screen) paced(duration time.Duration) time.Duration {
 }
 
 func (s *screen) pause(ctx context.Context, duration time.Duration) error {
-	return sleep(ctx, s.paced(duration))
+	return backoff.Sleep(ctx, s.paced(duration))
 }
 
 // scene opens a part of the story, and leaves time to read its introduction.
@@ -71,8 +73,8 @@ func (s *screen) scene(ctx context.Context, title, introduction string) error {
 	return s.pause(ctx, time.Duration(len(introduction))*readingTime)
 }
 
-// verdict states what a scene has shown.
-func (s *screen) verdict(format string, args ...any) {
+// conclude states what a scene has shown.
+func (s *screen) conclude(format string, args ...any) {
 	s.line("")
 	mark := "✓ "
 	for _, text := range wrap(fmt.Sprintf(format, args...), width-len(indent)-2) {

@@ -17,17 +17,17 @@ const (
 	downloadEvery = 8
 )
 
-// tally is how calls ended, as their client saw it.
-type tally struct {
+// callCounts is how calls ended, as their client saw it.
+type callCounts struct {
 	calls, failed int
 	// served counts the successes by node.
 	served map[string]int
-	// stray is the first failure that no sick node accounts for.
-	stray error
+	// unexpected is the first failure that no sick node accounts for.
+	unexpected error
 }
 
-// since leaves out the calls of an earlier tally.
-func (t tally) since(earlier tally) tally {
+// since leaves out the calls of earlier counts.
+func (t callCounts) since(earlier callCounts) callCounts {
 	t.calls, t.failed, t.served = t.calls-earlier.calls, t.failed-earlier.failed, maps.Clone(t.served)
 	for name, count := range earlier.served {
 		t.served[name] -= count
@@ -43,13 +43,13 @@ type traffic struct {
 	running sync.WaitGroup
 
 	mu    sync.Mutex
-	total tally
+	total callCounts
 }
 
 func newTraffic(url string) *traffic {
 	return &traffic{
-		url: url, cancel: func() {}, total: tally{served: map[string]int{}},
-		client: &http.Client{Timeout: patience, Transport: &http.Transport{MaxIdleConnsPerHost: callsPerSecond}},
+		url: url, cancel: func() {}, total: callCounts{served: map[string]int{}},
+		client: &http.Client{Timeout: waitTimeout, Transport: &http.Transport{MaxIdleConnsPerHost: callsPerSecond}},
 	}
 }
 
@@ -101,29 +101,29 @@ func (t *traffic) record(node string, status int, err error) {
 		return
 	}
 	t.total.failed++
-	t.total.stray = cmp.Or(t.total.stray, err)
+	t.total.unexpected = cmp.Or(t.total.unexpected, err)
 }
 
-func (t *traffic) tally() tally {
+func (t *traffic) counts() callCounts {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.total.since(tally{})
+	return t.total.since(callCounts{})
 }
 
-// sample waits until there have been a second's worth of calls since a tally,
+// sample waits until there have been a second's worth of calls since the earlier counts,
 // and each of the nodes has served some. It returns those calls.
-func (t *traffic) sample(ctx context.Context, earlier tally, nodes []*node) (seen tally, err error) {
+func (t *traffic) sample(ctx context.Context, earlier callCounts, nodes []*node) (seen callCounts, err error) {
 	err = await(ctx, func() error {
-		seen = t.tally().since(earlier)
+		seen = t.counts().since(earlier)
 		for _, n := range nodes {
-			if seen.stray == nil && (seen.calls < callsPerSecond || seen.served[n.name] == 0) {
+			if seen.unexpected == nil && (seen.calls < callsPerSecond || seen.served[n.name] == 0) {
 				return fmt.Errorf("%s served %d of %d calls", n.name, seen.served[n.name], seen.calls)
 			}
 		}
 		return nil
 	})
-	if seen.stray != nil {
-		err = fmt.Errorf("a call failed: %w", seen.stray)
+	if seen.unexpected != nil {
+		err = fmt.Errorf("a call failed: %w", seen.unexpected)
 	}
 	return seen, err
 }

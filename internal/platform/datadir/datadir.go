@@ -1,4 +1,4 @@
-// Package datadir gives a process a folder of its own, and a name that lasts as long as the folder.
+// Package datadir gives a process a locked data folder, and an id that is stored in it.
 package datadir
 
 import (
@@ -56,5 +56,5 @@ func readOrMakeID(path string) (string, error) {
 	return id, renameio.WriteFile(path, []byte(id+"\n"), 0o600)
 }
 
-// Close lets another process have the folder.
+// Close releases the folder's lock.
 func (d *Dir) Close() { _ = d.lock.Close() }

@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// Role is the name of a NATS user, and stands for what that user may do.
+// Role is the name of a NATS user, which has a fixed set of permissions.
 type Role string
 
 // The roles of Ballast's services and of their clients.
@@ -37,7 +37,7 @@ type Config struct {
 	Password   string `envconfig:"BALLAST_NATS_PASSWORD" desc:"that user's password"`
 	Token      string `envconfig:"BALLAST_NATS_TOKEN" desc:"a NATS token, in place of a password"`
 	Creds      string `envconfig:"BALLAST_NATS_CREDS" desc:"a NATS credentials file, in place of a password"`
-	CA         string `envconfig:"BALLAST_NATS_CA" desc:"a PEM file of the authorities that sign NATS servers' certificates; with it, a client insists on TLS"`
+	CA         string `envconfig:"BALLAST_NATS_CA" desc:"a PEM file of the authorities that sign NATS servers' certificates; with it, a client requires TLS"`
 	ClientCert string `envconfig:"BALLAST_NATS_CLIENT_CERT" desc:"a PEM file of certificates to show the NATS server"`
 	ClientKey  string `envconfig:"BALLAST_NATS_CLIENT_KEY" desc:"the PEM file of that certificate's key"`
 }
@@ -57,18 +57,18 @@ func (c Config) Options(role Role) ([]nats.Option, error) {
 		options = append(options, nats.UserCredentials(c.Creds))
 	}
 	if c.CA != "" {
-		options = append(options, blame("BALLAST_NATS_CA", nats.RootCAs(c.CA)))
+		options = append(options, namedOption("BALLAST_NATS_CA", nats.RootCAs(c.CA)))
 	}
 	if c.ClientCert != "" {
-		options = append(options, blame("BALLAST_NATS_CLIENT_CERT and BALLAST_NATS_CLIENT_KEY", nats.ClientCert(c.ClientCert, c.ClientKey)))
+		options = append(options, namedOption("BALLAST_NATS_CLIENT_CERT and BALLAST_NATS_CLIENT_KEY", nats.ClientCert(c.ClientCert, c.ClientKey)))
 	}
 	return options, nil
 }
 
 func (c Config) check() error {
-	ways := slices.DeleteFunc([]string{c.Password, c.Token, c.Creds}, func(way string) bool { return way == "" })
+	credentials := slices.DeleteFunc([]string{c.Password, c.Token, c.Creds}, func(credential string) bool { return credential == "" })
 	switch {
-	case len(ways) > 1:
+	case len(credentials) > 1:
 		return errors.New("set only one of BALLAST_NATS_PASSWORD, BALLAST_NATS_TOKEN and BALLAST_NATS_CREDS")
 	case c.User != "" && c.Password == "":
 		return errors.New("BALLAST_NATS_USER needs BALLAST_NATS_PASSWORD")
@@ -82,7 +82,7 @@ func (c Config) check() error {
 	return nil
 }
 
-func blame(setting string, option nats.Option) nats.Option {
+func namedOption(setting string, option nats.Option) nats.Option {
 	return func(options *nats.Options) error {
 		if err := option(options); err != nil {
 			return fmt.Errorf("%s: %w", setting, err)

@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// Dial returns a connection that never gives up, even if no server is there yet.
+// Dial returns a connection that reconnects without limit, even if no server is running yet.
 func Dial(urls, name string, log *slog.Logger, extra ...nats.Option) (*nats.Conn, error) {
 	options := []nats.Option{
 		nats.Name(name),
@@ -19,15 +19,15 @@ func Dial(urls, name string, log *slog.Logger, extra ...nats.Option) (*nats.Conn
 		nats.MaxReconnects(-1),
 		nats.IgnoreAuthErrorAbort(),
 		nats.ReconnectWait(200 * time.Millisecond),
-		// A buffered write could land long after its sender has given it up.
+		// A buffered write could be sent long after its caller has abandoned it.
 		nats.ReconnectBufSize(-1),
-		// A server that vanished without a word is noticed within 6 s.
+		// A server that stops without closing the connection is detected within 6 s.
 		nats.PingInterval(2 * time.Second),
 		nats.MaxPingsOutstanding(2),
 		nats.NoCallbacksAfterClientClose(),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("lost the connection to NATS", "cause", err) }),
 		nats.ReconnectHandler(func(conn *nats.Conn) { log.Info("connected to NATS again", "server", conn.ConnectedUrlRedacted()) }),
-		// A denied publish looks like a timeout. Its cause comes only this way.
+		// A denied publish looks like a timeout. Only this handler gets its cause.
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warn("NATS reports an error", "cause", err) }),
 	}
 	conn, err := nats.Connect(urls, append(options, extra...)...)

@@ -7,21 +7,21 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 )
 
-// Unadvertised stands in place of an address, and keeps a broker from telling others where it is.
+// Unadvertised, in place of an address, stops a server from advertising one.
 const Unadvertised = "none"
 
-// The server always tells its peers of some address, so this is one that cannot be dialled.
-const nowhere = "127.0.0.1:65536"
+// undialable is advertised in place of no address, because the server always advertises one to its peers.
+const undialable = "127.0.0.1:65536"
 
 const peerUser = "peer"
 
-// Cluster joins a broker to its peers.
+// Cluster joins a server to its peers.
 type Cluster struct {
-	// Addr is the host:port where the broker listens for its peers. Without it the broker stands alone.
+	// Addr is the host:port where the server listens for its peers. Without it there is no cluster.
 	Addr string
-	// Routes is the host:port of each peer, and may include the broker's own.
+	// Routes is the host:port of each peer, and may include the server's own.
 	Routes []string
-	// Advertise is where peers are told to find the broker, if not at Addr.
+	// Advertise is where peers are told to find the server, if not at Addr.
 	Advertise string
 	// Password, if set, is the same on every peer.
 	Password string
@@ -37,7 +37,7 @@ func (c Cluster) apply(options *server.Options) (err error) {
 	}
 	options.Cluster.Advertise = c.Advertise
 	if c.Advertise == Unadvertised {
-		options.Cluster.Advertise = nowhere
+		options.Cluster.Advertise = undialable
 	}
 	options.Cluster.AuthTimeout, options.Cluster.TLSTimeout = handshakeSeconds, handshakeSeconds
 	var login *url.Userinfo

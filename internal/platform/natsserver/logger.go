@@ -7,24 +7,24 @@ import (
 	"sync/atomic"
 )
 
-// logger passes the server's log on, and keeps its first fatal error: the server
+// logger forwards the server's log, and keeps its first fatal error: the server
 // has no other way to say why it did not start. Its signatures are the server's.
 type logger struct {
-	log   *slog.Logger
-	death atomic.Pointer[error]
+	log        *slog.Logger
+	firstFatal atomic.Pointer[error]
 }
 
 func newLogger(log *slog.Logger) *logger { return &logger{log: log.With("component", "nats")} }
 
 func (l *logger) fatal() error {
-	if err := l.death.Load(); err != nil {
+	if err := l.firstFatal.Load(); err != nil {
 		return *err
 	}
 	return nil
 }
 
 func (l *logger) Fatalf(format string, v ...any) {
-	l.death.CompareAndSwap(nil, new(fmt.Errorf(format, v...)))
+	l.firstFatal.CompareAndSwap(nil, new(fmt.Errorf(format, v...)))
 }
 
 func (l *logger) Warnf(format string, v ...any) {

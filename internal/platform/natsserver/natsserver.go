@@ -1,5 +1,5 @@
 // Package natsserver runs a NATS server inside the process, with the settings that
-// Ballast's promises rest on.
+// Ballast's guarantees need.
 package natsserver
 
 import (
@@ -23,18 +23,18 @@ const (
 	maxConsumers = 20_000
 	// startTimeout is generous, because the server reads its whole store first.
 	startTimeout = 5 * time.Minute
-	// handshakeSeconds is raised from 2, which a whole fleet that reconnects at once can outlast.
+	// handshakeSeconds is raised from 2, which is too short when all agents reconnect at once.
 	handshakeSeconds = 10
 )
 
-// Config says where a broker listens and keeps its data.
+// Config says where a server listens and keeps its data.
 type Config struct {
 	// Addr is a host:port. Port 0 picks a free one.
 	Addr string
-	// Advertise is where clients are told to find the broker, if not at Addr.
+	// Advertise is where clients are told to find the server, if not at Addr.
 	Advertise string
 	Dir       string
-	// Name must differ between the brokers of a cluster, and last as long as Dir.
+	// Name must differ between the servers of a cluster, and last as long as Dir.
 	Name      string
 	Cluster   Cluster
 	Passwords Passwords
@@ -50,7 +50,7 @@ func (c Config) options(ownerPassword string) (*server.Options, error) {
 		ServerName: c.Name, Host: host, Port: port,
 		JetStream: true, StoreDir: c.Dir,
 		JetStreamLimits: server.JSLimitOpts{DefaultMaxConsumers: maxConsumers},
-		// An acknowledged write must outlive a power cut.
+		// An acknowledged write must survive a power failure.
 		SyncAlways:  true,
 		MaxPayload:  limit.PayloadBytes,
 		NoSigs:      true,
@@ -76,7 +76,7 @@ type Server struct {
 	ownerPassword string
 }
 
-// Start returns once the broker takes connections.
+// Start returns once the server takes connections.
 func Start(config Config, log *slog.Logger) (*Server, error) {
 	ownerPassword := rand.Text()
 	options, err := config.options(ownerPassword)
@@ -117,10 +117,10 @@ func splitAddr(addr string) (host string, port int, err error) {
 	return host, port, nil
 }
 
-// URL is where clients reach the broker.
+// URL is where clients reach the server.
 func (s *Server) URL() string { return s.server.ClientURL() }
 
-// Ready returns nil while JetStream has a leader and this broker has caught up with it.
+// Ready returns nil while JetStream has a leader and this server has caught up with it.
 func (s *Server) Ready() error {
 	// A leader takes up to 20 s to see for itself that it is alone.
 	if s.server.JetStreamIsClustered() && s.server.NumRemotes() == 0 {
@@ -137,7 +137,7 @@ func (s *Server) InProcess() []nats.Option {
 	return []nats.Option{nats.InProcessServer(s.server), nats.UserInfo(owner, s.ownerPassword)}
 }
 
-// Stop returns once the broker's files are closed.
+// Stop returns once the server's files are closed.
 func (s *Server) Stop() {
 	s.server.Shutdown()
 	s.server.WaitForShutdown()

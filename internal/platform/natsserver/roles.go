@@ -14,20 +14,20 @@ import (
 //go:embed accounts.conf
 var accounts string
 
-// owner is the user that the broker's own process connects as.
+// owner is the user that the server's own process connects as.
 const owner = "ballast"
 
-// Passwords lets in each role that it names. An empty one lets in anyone, to do anything.
+// Passwords holds the password of each role that may connect. If it is empty, anyone may connect with full permissions.
 type Passwords map[natsconn.Role]string
 
 // apply sets up the same accounts with passwords or without, since stored data belongs to an account.
 func (p Passwords) apply(options *server.Options, ownerPassword string) error {
-	// The real passwords go in afterwards, so that no character in them can be taken for syntax.
-	var blanks strings.Builder
+	// The real passwords are set after parsing, so that their characters are not read as syntax.
+	var placeholders strings.Builder
 	for _, role := range natsconn.Roles() {
-		fmt.Fprintf(&blanks, "%s: unset\n", role.PasswordSetting())
+		fmt.Fprintf(&placeholders, "%s: unset\n", role.PasswordSetting())
 	}
-	if err := options.ProcessConfigString(blanks.String() + accounts); err != nil {
+	if err := options.ProcessConfigString(placeholders.String() + accounts); err != nil {
 		return fmt.Errorf("read the accounts: %w", err)
 	}
 

@@ -39,7 +39,7 @@ func readSecret(name string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", name+fileSuffix, err)
 	}
-	// An empty secret would count as unset, and leave a door open.
+	// An empty secret would count as unset, which turns authentication off.
 	secret := strings.TrimSpace(string(content))
 	if secret == "" {
 		return "", fmt.Errorf("%s: %s is empty", name+fileSuffix, path)

@@ -44,7 +44,7 @@ func Load[Config any]() (Config, error) {
 		return config, fmt.Errorf("%s is %q: %s", bad.KeyName, bad.Value, advice(bad))
 	}
 	for _, field := range fields(&config) {
-		// To Complete, zero would mean the default, which is not what was asked for.
+		// Complete would replace an explicit zero with the default.
 		if field.value.CanInt() && field.Default != "" && field.value.Int() <= 0 {
 			return config, fmt.Errorf("%s is %q: it must be above zero", field.Name, os.Getenv(field.Name))
 		}
@@ -69,8 +69,8 @@ func (s Setting) Help() string {
 	return s.Description
 }
 
-// Blame names the setting in an error that mentions its value, on one line. It leaves any other error as it is.
-func Blame(err error, name, value string) error {
+// NameInError names the setting in an error that mentions its value, on one line. It leaves any other error as it is.
+func NameInError(err error, name, value string) error {
 	if value == "" || !strings.Contains(err.Error(), value) {
 		return err
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // YAMLToJSON turns a file of one mapping into JSON. A number keeps its digits, and
-// one that JSON cannot spell, such as 007 or 0x1F, stays the text that it was.
+// one that is not valid in JSON, such as 007 or 0x1F, becomes a string.
 func YAMLToJSON(path string, data []byte) ([]byte, error) {
 	tops, err := ParseYAML(path, data)
 	switch {

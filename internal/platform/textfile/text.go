@@ -1,4 +1,4 @@
-// Package textfile reads text and YAML as people's editors save them. Its errors name the file and the line.
+// Package textfile reads text and YAML files in the encodings that editors use. Its errors name the file and the line.
 package textfile
 
 import (

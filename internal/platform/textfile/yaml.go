@@ -33,8 +33,8 @@ func ParseYAML(path string, data []byte) (tops []*yaml.Node, err error) {
 	}
 }
 
-// slips are what editors and web pages put in a file, and the YAML parser's messages do not name.
-var slips = []struct {
+// commonMistakes come from editors and web pages. The YAML parser's errors do not explain them.
+var commonMistakes = []struct {
 	pattern *regexp.Regexp
 	advice  string
 }{
@@ -45,9 +45,9 @@ var slips = []struct {
 
 func likelyCause(path, text string) error {
 	for i, line := range strings.Split(text, "\n") {
-		for _, slip := range slips {
-			if slip.pattern.MatchString(line) {
-				return fmt.Errorf("%s:%d: %s", path, i+1, slip.advice)
+		for _, mistake := range commonMistakes {
+			if mistake.pattern.MatchString(line) {
+				return fmt.Errorf("%s:%d: %s", path, i+1, mistake.advice)
 			}
 		}
 	}

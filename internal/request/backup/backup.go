@@ -1,5 +1,5 @@
-// Package backup reads Baragon's state and Ballast's backups, and works out the
-// API calls that bring one into a Ballast. It does no I/O.
+// Package backup reads Baragon's state and Ballast's backups, and plans the
+// API calls that import them. It does no I/O.
 package backup
 
 import (
@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Format is the version of a [Backup]. It rises with any new field, which an older release would drop.
+// Format is the version of a [Backup]. Raise it for any new field, which an older release would drop.
 const Format = 1
 
 // Backup is all that an empty Ballast needs to route as another did. It has no keys and no history.
@@ -38,14 +38,14 @@ type TargetCount struct {
 	Count int    `json:"count"`
 }
 
-// Restore is a request that brings its own routes, which otherwise follow from what agents say of their groups.
+// Restore is a request with explicit routes. Otherwise routes are derived from the domains that agents announce.
 type Restore struct {
 	lbr.Request
 	Routes []events.Route `json:"routes"`
 }
 
-// CheckRoutes returns an error unless some fleet would give the service these
-// routes: in each of its groups, all of its paths on one or more of its hosts.
+// CheckRoutes returns an error unless the routes are possible for the service:
+// each of its groups must have all of its paths on one or more of its hosts.
 func CheckRoutes(service lbr.Service, routes []events.Route) error {
 	if len(routes) == 0 {
 		return errors.New("there are none")

@@ -22,9 +22,9 @@ type Target struct {
 	LiveGroups []string
 }
 
-// Plan is how a source gets into a target.
+// Plan lists the changes that import a source into a target.
 type Plan struct {
-	// Stages are done in turn. The changes of one may be made side by side.
+	// Stages run in order. The changes of one stage may run concurrently.
 	Stages [stages][]Change
 	// Equal counts what the target already has.
 	Equal int
@@ -41,10 +41,10 @@ const (
 	stages
 )
 
-// Change brings one service, alias or target count in.
+// Change imports one service, alias or target count.
 type Change struct {
 	Subject string
-	// Calls are made in turn, each once the one before it has succeeded.
+	// Calls are made in order, each after the previous one has succeeded.
 	Calls []Call
 }
 
@@ -56,7 +56,7 @@ type Call struct {
 	Queued bool
 }
 
-// Groups returns the groups that must have a live agent for the whole source to go in.
+// Groups returns the groups that must have a live agent before the whole source can be imported.
 func (s *Source) Groups() (groups []string) {
 	if s.IsBackup() {
 		return nil
@@ -64,10 +64,10 @@ func (s *Source) Groups() (groups []string) {
 	for _, service := range s.Services {
 		groups = append(groups, service.Service.Groups...)
 	}
-	return set(groups)
+	return sortedSet(groups)
 }
 
-// NewPlan leaves alone what the target has in another form, unless told to overwrite it.
+// NewPlan does not change what the target has with other content, unless overwrite is set.
 // Its request ids start with run, which must be new: an id that has failed stays failed.
 func NewPlan(source Source, target Target, overwrite bool, run string) Plan {
 	p := planner{Plan: Plan{Failures: slices.Clone(source.Unreadable)}, overwrite: overwrite, run: run}
@@ -93,8 +93,8 @@ type planner struct {
 	requests  int
 }
 
-// replaces reports whether something that the target has should be written again. The difference is empty for none.
-func (p *planner) replaces(subject, difference string) bool {
+// shouldOverwrite reports whether something that the target has should be written again. The difference is empty for none.
+func (p *planner) shouldOverwrite(subject, difference string) bool {
 	switch {
 	case difference == "":
 		p.Equal++
@@ -108,11 +108,11 @@ func (p *planner) replaces(subject, difference string) bool {
 
 func (p *planner) addService(want events.Desired, have *events.Desired, liveGroups []string) {
 	change := Change{Subject: "service " + want.Service.ID}
-	if have != nil && !p.replaces(change.Subject, difference(want, *have)) {
+	if have != nil && !p.shouldOverwrite(change.Subject, difference(want, *have)) {
 		return
 	}
 	for _, group := range want.Service.Groups {
-		// Each such request would wait out its timeout.
+		// The request would wait until its timeout.
 		if want.Routes == nil && !slices.Contains(liveGroups, group) {
 			p.Failures = append(p.Failures, Failure{change.Subject, fmt.Sprintf("group %q has no live agent", group)})
 			return
@@ -138,11 +138,11 @@ func (p *planner) addService(want events.Desired, have *events.Desired, liveGrou
 
 func (p *planner) addAlias(want Alias, have *Alias) {
 	subject, difference := fmt.Sprintf("alias %q", want.Name), ""
-	want = Alias{want.Name, set(want.Groups), set(want.Domains), set(want.EdgeCacheDomains)}
+	want = Alias{want.Name, sortedSet(want.Groups), sortedSet(want.Domains), sortedSet(want.EdgeCacheDomains)}
 	if have != nil && !reflect.DeepEqual(want, *have) {
 		difference = "other groups or domains"
 	}
-	if have == nil || p.replaces(subject, difference) {
+	if have == nil || p.shouldOverwrite(subject, difference) {
 		body := map[string][]string{"groups": want.Groups, "domains": want.Domains, "edgeCacheDomains": want.EdgeCacheDomains}
 		call := Call{Path: "/aliases/" + Segment(want.Name), Body: encode(body)}
 		p.Stages[lastStage] = append(p.Stages[lastStage], Change{subject, []Call{call}})
@@ -154,7 +154,7 @@ func (p *planner) addTargetCount(want TargetCount, have *TargetCount) {
 	if have != nil && *have != want {
 		difference = fmt.Sprintf("the value %d", have.Count)
 	}
-	if have == nil || p.replaces(subject, difference) {
+	if have == nil || p.shouldOverwrite(subject, difference) {
 		call := Call{Path: fmt.Sprintf("/load-balancer/%s/count?count=%d", Segment(want.Group), want.Count)}
 		p.Stages[lastStage] = append(p.Stages[lastStage], Change{subject, []Call{call}})
 	}
@@ -162,11 +162,11 @@ func (p *planner) addTargetCount(want TargetCount, have *TargetCount) {
 
 // requestsFor returns the requests, without ids, that lead from have to want. Nearly always that is one.
 func requestsFor(want events.Desired, have *events.Desired) (requests []lbr.Request) {
-	room := limit.BodyBytes - len(encode(Restore{lbr.Request{Service: want.Service}, want.Routes})) - limit.IDBytes
+	maxBytes := limit.BodyBytes - len(encode(Restore{lbr.Request{Service: want.Service}, want.Routes})) - limit.IDBytes
 	if len(want.Upstreams) == 0 {
 		// An empty replaceUpstreams changes nothing, and a request that only removes keeps the old definition.
 		if have != nil {
-			for _, part := range split(have.Upstreams, room) {
+			for _, part := range split(have.Upstreams, maxBytes) {
 				requests = append(requests, lbr.Request{Service: want.Service, RemoveUpstreams: part})
 			}
 		}
@@ -174,7 +174,7 @@ func requestsFor(want events.Desired, have *events.Desired) (requests []lbr.Requ
 	}
 	// Only replaceUpstreams leaves a blank requestId blank, so those go in the first part.
 	upstreams := slices.SortedStableFunc(slices.Values(want.Upstreams), func(a, b lbr.Upstream) int { return cmp.Compare(a.RequestID, b.RequestID) })
-	parts := split(upstreams, room)
+	parts := split(upstreams, maxBytes)
 	requests = []lbr.Request{{Service: want.Service, ReplaceUpstreams: parts[0]}}
 	for _, part := range parts[1:] {
 		requests = append(requests, lbr.Request{Service: want.Service, AddUpstreams: part})
@@ -183,12 +183,12 @@ func requestsFor(want events.Desired, have *events.Desired) (requests []lbr.Requ
 }
 
 // split cuts upstreams into parts of at most room bytes: a service can grow beyond what one request holds.
-func split(upstreams []lbr.Upstream, room int) (parts [][]lbr.Upstream) {
+func split(upstreams []lbr.Upstream, maxBytes int) (parts [][]lbr.Upstream) {
 	left := 0
 	for _, upstream := range upstreams {
 		size := len(encode(upstream))
 		if size > left {
-			parts, left = append(parts, nil), room
+			parts, left = append(parts, nil), maxBytes
 		}
 		parts[len(parts)-1], left = append(parts[len(parts)-1], upstream), left-size
 	}
@@ -233,14 +233,14 @@ func index[Key comparable, Item any](items []Item, key func(Item) Key) map[Key]*
 	return byKey
 }
 
-// set never returns nil, as the API's lists are never null.
-func set(names []string) []string {
+// sortedSet never returns nil, because the API's lists are never null.
+func sortedSet(names []string) []string {
 	names = append([]string{}, names...)
 	slices.Sort(names)
 	return slices.Compact(names)
 }
 
-// encode ends with a line end, which takes the room of a comma in a list.
+// encode appends a newline. For [split], that byte stands in for the comma of a list.
 func encode[Body any](body Body) []byte {
 	var data bytes.Buffer
 	encoder := json.NewEncoder(&data)

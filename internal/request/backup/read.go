@@ -32,17 +32,17 @@ type Failure struct {
 	Subject, Reason string
 }
 
-// document is a backup or one service's state, with the parts that [parse] judges still unread.
+// document is a backup or one service's state, with the parts for [parse] left as raw JSON.
 type document struct {
 	Backup
 	Services []json.RawMessage `json:"services"`
 	Service  json.RawMessage   `json:"service"`
 }
 
-// Read reads a backup, Baragon's list of states, or one of those states. A service
-// that is at fault is set aside, and spoils no other.
+// Read reads a backup, Baragon's list of states, or one of those states. An invalid
+// service is listed in Unreadable, and does not affect the others.
 func Read(data []byte) (source Source, err error) {
-	// Plain JSON, as programs write it, is spared the slower reader and its limit on depth.
+	// Standard JSON skips the lenient parser, which is slower and limits depth.
 	if !json.Valid(data) || !utf8.Valid(data) {
 		if data, err = parse.Standardize(data, math.MaxInt); err != nil {
 			return source, err
@@ -54,14 +54,14 @@ func Read(data []byte) (source Source, err error) {
 	}
 	source.Backup = doc.Backup
 	var services []events.Desired
-	mentions := map[string]int{}
+	occurrences := map[string]int{}
 	for i, entry := range doc.Services {
 		service, warnings, err := readService(entry, source.IsBackup())
 		subject := "service " + cmp.Or(service.Service.ID, fmt.Sprintf("number %d", i+1))
 		for _, warning := range warnings {
 			source.Warnings = append(source.Warnings, subject+": "+warning)
 		}
-		mentions[service.Service.ID]++
+		occurrences[service.Service.ID]++
 		if err != nil {
 			source.Unreadable = append(source.Unreadable, Failure{subject, err.Error()})
 		} else {
@@ -69,7 +69,7 @@ func Read(data []byte) (source Source, err error) {
 		}
 	}
 	for _, service := range services {
-		if id := service.Service.ID; mentions[id] > 1 {
+		if id := service.Service.ID; occurrences[id] > 1 {
 			source.Unreadable = append(source.Unreadable, Failure{"service " + id, "it is listed more than once"})
 		} else {
 			source.Services = append(source.Services, service)
@@ -100,7 +100,7 @@ func readDocument(data []byte) (doc document, err error) {
 		err = decode(data, &doc.Services)
 		return doc, err
 	}
-	// A newer format may give any other field another type, so the format is judged first.
+	// A newer format may give any other field another type, so the format is checked first.
 	err = decode(data, &doc)
 	switch {
 	case doc.Format > Format:
@@ -108,7 +108,7 @@ func readDocument(data []byte) (doc document, err error) {
 	case err != nil:
 		return doc, err
 	case doc.Format == Format && doc.Services != nil:
-		return doc, checkNothingLost(data)
+		return doc, checkFields(data)
 	case doc.Format == 0 && doc.Service != nil:
 		return document{Services: []json.RawMessage{data}}, nil
 	default:
@@ -116,8 +116,8 @@ func readDocument(data []byte) (doc document, err error) {
 	}
 }
 
-// checkNothingLost refuses a backup in which a typing error would drop a list, or make a count zero.
-func checkNothingLost(data []byte) error {
+// checkFields refuses a backup in which a typing error would drop a list, or make a count zero.
+func checkFields(data []byte) error {
 	var backup struct {
 		Format, Services json.RawMessage
 		Aliases          []Alias
@@ -152,15 +152,15 @@ func readService(data []byte, withRoutes bool) (service events.Desired, warnings
 	if cmp.Or(mistyped, err) != nil {
 		return service, nil, cmp.Or(mistyped, err)
 	}
-	asInFile := strings.NewReplacer("loadBalancerService", "service")
+	fieldNames := strings.NewReplacer("loadBalancerService", "service")
 	for _, warning := range parsed.Warnings {
-		warnings = append(warnings, asInFile.Replace(warning))
+		warnings = append(warnings, fieldNames.Replace(warning))
 	}
 	switch {
 	case parsed.Refusal != nil:
-		return service, warnings, errors.New(asInFile.Replace(parsed.Refusal.Faults))
+		return service, warnings, errors.New(fieldNames.Replace(parsed.Refusal.Faults))
 	case entry.Upstreams == nil:
-		// A misspelled list must not pass for an empty one.
+		// A misspelled list must not be read as an empty one.
 		return service, warnings, errors.New("upstreams is missing")
 	}
 	if service.Upstreams, err = parse.Upstreams("upstreams", entry.Upstreams); err != nil {

@@ -1,4 +1,4 @@
-// Package hostport says what counts as an upstream's address.
+// Package hostport validates and normalizes the addresses of upstreams.
 package hostport
 
 import (
@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// Canonical spells an address as host:port in lower case. A bare host means port 80.
+// Canonical returns an address as host:port in lower case. A bare host means port 80.
 func Canonical(address string) (string, error) {
 	if strings.Contains(address, "://") {
 		return "", errors.New("it must be host:port, with no scheme")

@@ -1,4 +1,4 @@
-// Package limit holds the bounds on what Ballast takes in.
+// Package limit holds the size limits for input.
 package limit
 
 import (
@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 )
 
-// The bounds that users meet. Each is stated in docs/requests.md.
+// The limits that users can reach. Each is stated in docs/requests.md.
 const (
 	IDBytes        = 512
 	GroupNameBytes = 128
@@ -17,17 +17,17 @@ const (
 	Upstreams      = 10_000
 	// Values bounds the memory that it takes to read a body of many small ones.
 	Values = 250_000
-	// PathBytes is all that nginx can match: a longer location takes every other's calls.
+	// PathBytes is the longest path that nginx can match: a longer location also matches other paths.
 	PathBytes  = 255
 	Unfinished = 100_000
-	// Routes keeps a hand-over, which touches three sets of locks, inside the
+	// Routes keeps a replaceServiceId request, which changes three sets of locks, within the
 	// 1,000 messages of one atomic batch.
 	Routes = 300
 	// PayloadBytes is the max_payload that holds the largest request and the largest service, with room to spare.
 	PayloadBytes = 16 << 20
 )
 
-// CheckGroupName returns an error, which reads well after the name's owner, unless the text can name a group.
+// CheckGroupName returns an error unless name is a valid group name. The error follows a field's name in a message.
 func CheckGroupName(name string) error {
 	if name == "" || len(name) > GroupNameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 		return fmt.Errorf("must be one line of 1 to %d bytes", GroupNameBytes)

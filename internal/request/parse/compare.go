@@ -10,19 +10,20 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Same reports whether two requests ask for the same thing. The order of a list
-// makes no difference, and nor does a default that is spelled out.
+// Same reports whether two requests ask for the same thing. It ignores the order of
+// lists, and whether a default value is written out.
 func Same(a, b *lbr.Request) bool { return digest(a, nil) == digest(b, nil) }
 
 // SameButForRemovals reports whether two requests bring the same upstreams to the
-// same service. Singularity works out its removals anew when it repeats a deploy.
+// same service. Singularity computes its removals again when it repeats a deploy.
 func SameButForRemovals(a, b *lbr.Request) bool {
 	other := *b
 	other.RemoveUpstreams = a.RemoveUpstreams
 	return len(a.AddUpstreams) > 0 && Same(a, &other)
 }
 
-// digest covers the faults too, since a value of the wrong type leaves no trace in the request.
+// digest includes the faults, because a value of the wrong type is left out of the request.
+// Digests are stored: if a fault is reworded, a repeat of an earlier request no longer matches.
 func digest(request *lbr.Request, faults []fault) string {
 	r := *request
 	r.Service.Owners = sortedSet(append([]string{}, r.Service.Owners...))
@@ -36,7 +37,7 @@ func digest(request *lbr.Request, faults []fault) string {
 	}
 
 	hash := sha256.New()
-	// What was read from JSON always encodes, and a hash takes every write.
+	// Values that came from JSON always encode, and writing to a hash cannot fail.
 	_ = json.NewEncoder(hash).Encode(r)
 	_ = json.NewEncoder(hash).Encode(sortedSet(problems))
 	return hex.EncodeToString(hash.Sum(nil))

@@ -6,7 +6,7 @@ import (
 	"github.com/tailscale/hujson"
 )
 
-// object hands out fields by name, and knows which were never asked for.
+// object gives access to fields by name, and records which were read.
 type object struct {
 	value
 	members []member
@@ -26,19 +26,19 @@ func (v value) object() *object {
 	}
 	parsed, ok := v.Value.Value.(*hujson.Object)
 	if !ok {
-		v.mistyped("an object")
+		v.wrongType("an object")
 		return o
 	}
 	for i := range parsed.Members {
 		name := value{Value: &parsed.Members[i].Name}.literal()
-		o.members = append(o.members, member{name: name, key: keyOf(name), value: &parsed.Members[i].Value})
+		o.members = append(o.members, member{name: name, key: normalizeName(name), value: &parsed.Members[i].Value})
 	}
 	return o
 }
 
-// keyOf drops the separators from a name, which is then matched in any case. A
-// list of removals must not be passed over for being spelled remove_upstreams.
-func keyOf(name string) string {
+// normalizeName drops the separators from a name, which is then matched in any case. A
+// list of removals must not be ignored because it is spelled remove_upstreams.
+func normalizeName(name string) string {
 	return strings.Map(func(r rune) rune {
 		if r == '_' || r == '-' || r == ' ' {
 			return -1
@@ -50,7 +50,7 @@ func keyOf(name string) string {
 func (o *object) has(name string) bool { return !o.field(name).absent() }
 
 func (o *object) field(name string) value {
-	found, key := o.child(name, nil), keyOf(name)
+	found, key := o.child(name, nil), normalizeName(name)
 	for i := range o.members {
 		m := &o.members[i]
 		if !strings.EqualFold(m.key, key) {
@@ -71,7 +71,7 @@ func (o *object) child(name string, v *hujson.Value) value {
 	return value{o.doc, name, v}
 }
 
-// unknown returns the fields that were never asked for.
+// unknown returns the fields that were never read.
 func (o *object) unknown() []value {
 	var found []value
 	for _, m := range o.members {

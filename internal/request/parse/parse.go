@@ -1,5 +1,4 @@
-// Package parse reads a request as people and schedulers write it, and gives it
-// the one form that the rest of Ballast works with. It does no I/O.
+// Package parse parses, validates and normalizes requests from people and schedulers. It does no I/O.
 package parse
 
 import (
@@ -23,15 +22,15 @@ import (
 // ErrTooLarge is the error for a body that is over the limit.
 var ErrTooLarge = fmt.Errorf("the body is over the limit of %d MiB", limit.BodyBytes>>20)
 
-// Parsed is a request that has a usable id.
+// Parsed is a request that has a valid id.
 type Parsed struct {
-	// Request is complete unless there is a Refusal. Its service id is usable or empty.
+	// Request is complete unless there is a Refusal. Its service id is valid or empty.
 	Request lbr.Request
 	Refusal *Refusal
 	// Warnings lists what was ignored.
 	Warnings []string
 
-	// These two come from the route and not from the body. The stored request explains them.
+	// These two are set by the API and are not in the body. See the fields of the stored request.
 	Routes       []events.Route
 	IfDefinition plan.Condition
 }
@@ -47,14 +46,14 @@ type Refusal struct {
 	Digest string
 }
 
-// Refuse marks a request as invalid, for a cause that reads well after "due to".
+// Refuse marks a request as invalid. The cause completes the sentence "Invalid request due to".
 func (r *Parsed) Refuse(cause string) { r.Refusal = refuse(&r.Request, lbr.PhaseInvalid, cause, nil) }
 
-// Request reads a request, bare or as the data of a CloudEvent. It returns an
-// error only if there is no id under which a refusal could be kept.
+// Request parses a request, as plain JSON or as the data of a CloudEvent. It returns an
+// error only if there is no id under which a refusal could be stored.
 func Request(body []byte) (Parsed, error) { return RequestWithDefaultID(body, "") }
 
-// RequestWithDefaultID is [Request] for a request that may leave out its id, and then has this one.
+// RequestWithDefaultID is [Request] for a request that may have no id.
 func RequestWithDefaultID(body []byte, defaultID string) (Parsed, error) {
 	if len(body) > limit.BodyBytes {
 		return Parsed{}, ErrTooLarge
@@ -62,7 +61,7 @@ func RequestWithDefaultID(body []byte, defaultID string) (Parsed, error) {
 	return read(body, limit.Values, defaultID)
 }
 
-// Validate checks a request that was made up from a stored service, and so may be larger than a body.
+// Validate checks a request that was built from a stored service. It may be larger than the limit for a body.
 func Validate(request lbr.Request) (Parsed, error) {
 	body, err := json.Marshal(request)
 	if err != nil {
@@ -71,8 +70,8 @@ func Validate(request lbr.Request) (Parsed, error) {
 	return read(body, math.MaxInt, "")
 }
 
-func read(body []byte, mostValues int, defaultID string) (Parsed, error) {
-	top, err := parseObject(body, mostValues)
+func read(body []byte, maxValues int, defaultID string) (Parsed, error) {
+	top, err := parseObject(body, maxValues)
 	if err == nil && top.has("specversion") {
 		top, err = unwrapEvent(top)
 	}
@@ -137,16 +136,16 @@ func Upstreams(name string, body []byte) ([]lbr.Upstream, error) {
 	return upstreams, top.doc.err()
 }
 
-// Upstream reads an upstream's text form. It leaves the address for [Request] to judge.
+// Upstream parses an upstream's text form. It does not validate the address: [Request] does.
 func Upstream(text string) (lbr.Upstream, error) {
 	v := value{&document{}, "upstream", &hujson.Value{Value: hujson.String(text)}}
 	upstream := readUpstream(v, func(value, string) {})
 	return upstream, v.doc.err()
 }
 
-// Standardize turns a body that people may have written into plain JSON.
-func Standardize(body []byte, mostValues int) ([]byte, error) {
-	top, err := parseJSON(body, mostValues)
+// Standardize converts a body to standard JSON: UTF-8, with no comments or trailing commas.
+func Standardize(body []byte, maxValues int) ([]byte, error) {
+	top, err := parseJSON(body, maxValues)
 	if err != nil {
 		return nil, err
 	}
@@ -163,19 +162,19 @@ func CheckID(id string) error {
 		return fmt.Errorf("is %d bytes long, and the limit is %d", len(id), limit.IDBytes)
 	case id == "." || id == "..":
 		return fmt.Errorf("is %q, which cannot stand in a URL", id)
-	case !utf8.ValidString(id) || strings.ContainsAny(id, "/|") || strings.ContainsFunc(id, isBlank):
+	case !utf8.ValidString(id) || strings.ContainsAny(id, "/|") || strings.ContainsFunc(id, isInvisible):
 		return fmt.Errorf("is %s, and must have no slash, pipe, white space or control character", quote(id))
 	default:
 		return nil
 	}
 }
 
-// isBlank reports whether a character leaves no mark, as a space, a control character or a zero-width one.
-func isBlank(r rune) bool {
+// isInvisible reports whether r is a space, a control character or a zero-width character.
+func isInvisible(r rune) bool {
 	return unicode.IsSpace(r) || unicode.IsControl(r) || unicode.Is(unicode.Cf, r)
 }
 
-// quote shows a user's text in a message.
+// quote shortens and quotes a user's text for a message.
 func quote(text string) string {
 	const longest = 80
 	if len(text) > longest {

@@ -37,11 +37,11 @@ func readRequest(id string, top *object) Parsed {
 	faults := doc.faults
 	request.Service = readDefinition(serviceID, definition)
 	if request.Action != lbr.Update || request.OnlyRemoves() || service.kind() != '{' {
-		// The definition will not be used, so it cannot be at fault.
+		// The definition will not be used, so its faults are ignored.
 		doc.faults = faults
 	}
 	top.warnOfUnknown()
-	return Parsed{Request: request, Refusal: judge(&request, doc.faults), Warnings: firstFew(doc.warnings, "more were ignored")}
+	return Parsed{Request: request, Refusal: validate(&request, doc.faults), Warnings: truncateList(doc.warnings, "more were ignored")}
 }
 
 func readAction(v value) lbr.Action {
@@ -56,7 +56,7 @@ func readAction(v value) lbr.Action {
 	}
 }
 
-// refuseMisspelledList keeps a typing error from ending as a SUCCESS that removed nothing.
+// refuseMisspelledList prevents a SUCCESS that removed nothing because a list's name was mistyped.
 func refuseMisspelledList(top *object) {
 	if top.has("addUpstreams") && top.has("removeUpstreams") {
 		return
@@ -68,14 +68,14 @@ func refuseMisspelledList(top *object) {
 	}
 }
 
-func judge(request *lbr.Request, faults []fault) *Refusal {
+func validate(request *lbr.Request, faults []fault) *Refusal {
 	switch {
 	case len(faults) > 0:
 		texts := make([]string, len(faults))
 		for i, fault := range faults {
 			texts[i] = fault.String()
 		}
-		list := strings.Join(firstFew(texts, "more are broken"), "; ")
+		list := strings.Join(truncateList(texts, "more are broken"), "; ")
 		refusal := refuse(request, lbr.PhaseInvalid, "its content: "+list, faults)
 		refusal.Faults = list
 		return refusal
@@ -94,7 +94,7 @@ func refuse(request *lbr.Request, phase lbr.Phase, cause string, faults []fault)
 	return &Refusal{Phase: phase, Reason: "Invalid request due to " + cause, Digest: digest(request, faults)}
 }
 
-func firstFew(texts []string, rest string) []string {
+func truncateList(texts []string, rest string) []string {
 	const most = 5
 	if len(texts) <= most {
 		return texts

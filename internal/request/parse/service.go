@@ -26,7 +26,7 @@ func readServiceID(service *object) string {
 	return ""
 }
 
-// readDefinition gives equal definitions one form, since the worker compares them.
+// readDefinition normalizes a definition, because the worker compares them.
 func readDefinition(id string, o *object) lbr.Service {
 	groups := o.field("loadBalancerGroups")
 	service := lbr.Service{
@@ -66,7 +66,7 @@ func readPath(v value) string {
 		v.refuse("is " + quote(path) + ", and must start with /")
 	case len(path) > limit.PathBytes:
 		v.refuse(fmt.Sprintf("is %d bytes long, and the limit is %d", len(path), limit.PathBytes))
-	case strings.ContainsFunc(path, isBlank):
+	case strings.ContainsFunc(path, isInvisible):
 		v.refuse("is " + quote(path) + ", and must have no white space or control character")
 	case strings.Contains(path, "//") || strings.Contains(path+"/", "/./") || strings.Contains(path+"/", "/../"):
 		v.refuse("is " + quote(path) + ", which no call can match: proxies resolve //, /./ and /../ first")

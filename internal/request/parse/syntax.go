@@ -18,7 +18,7 @@ import (
 )
 
 // parseJSON reads JSON, which may have comments and trailing commas.
-func parseJSON(body []byte, mostValues int) (value, error) {
+func parseJSON(body []byte, maxValues int) (value, error) {
 	text, err := toUTF8(body)
 	if err != nil {
 		return value{}, err
@@ -26,19 +26,19 @@ func parseJSON(body []byte, mostValues int) (value, error) {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return value{}, errorAt(text, 0, "the body is empty, where JSON should be")
 	}
-	if err := checkBulk(text, mostValues); err != nil {
+	if err := checkComplexity(text, maxValues); err != nil {
 		return value{}, err
 	}
 	// A comment on the last line needs a line end.
 	parsed, err := hujson.Parse(append(slices.Clip(text), '\n'))
 	if err != nil {
-		return value{}, explain(err, text)
+		return value{}, syntaxError(err, text)
 	}
 	return value{doc: &document{text: text}, Value: &parsed}, nil
 }
 
-func parseObject(body []byte, mostValues int) (*object, error) {
-	top, err := parseJSON(body, mostValues)
+func parseObject(body []byte, maxValues int) (*object, error) {
+	top, err := parseJSON(body, maxValues)
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +48,7 @@ func parseObject(body []byte, mostValues int) (*object, error) {
 	return top.object(), nil
 }
 
-func explain(err error, text []byte) error {
+func syntaxError(err error, text []byte) error {
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		return errorAt(text, len(text), "the body ends before its JSON does")
 	}
@@ -57,7 +57,7 @@ func explain(err error, text []byte) error {
 	return errors.New(strings.ToValidUTF8(message[:min(len(message), longest)], ""))
 }
 
-// toUTF8 decodes the encodings that a body shows by itself. It guesses no code page.
+// toUTF8 decodes UTF-8, UTF-16 and UTF-32, which can be detected. It does not guess a code page.
 func toUTF8(body []byte) ([]byte, error) {
 	if wide := wideEncoding(body); wide != nil {
 		var err error
@@ -76,7 +76,7 @@ func toUTF8(body []byte) ([]byte, error) {
 	return body, nil
 }
 
-// wideEncoding goes by a byte-order mark or else by zero bytes, since JSON starts with ASCII.
+// wideEncoding detects UTF-16 or UTF-32 by a byte-order mark, or by zero bytes, because JSON starts with ASCII.
 func wideEncoding(body []byte) encoding.Encoding {
 	if len(body) < 4 {
 		return nil
@@ -95,8 +95,8 @@ func wideEncoding(body []byte) encoding.Encoding {
 	}
 }
 
-// checkBulk goes before the parser, which recurses, and needs a hundred bytes for each value.
-func checkBulk(text []byte, mostValues int) error {
+// checkComplexity limits depth and size first, because the parser recurses and needs 100 bytes for each value.
+func checkComplexity(text []byte, maxValues int) error {
 	depth, values := 0, 0
 	for i := 0; i < len(text); i++ {
 		switch text[i] {
@@ -107,8 +107,8 @@ func checkBulk(text []byte, mostValues int) error {
 			}
 		case ',':
 			values++
-			if values > mostValues {
-				return errorAt(text, i, fmt.Sprintf("the body has more than %d values", mostValues))
+			if values > maxValues {
+				return errorAt(text, i, fmt.Sprintf("the body has more than %d values", maxValues))
 			}
 		case '}', ']':
 			depth--

@@ -22,7 +22,7 @@ func readUpstreams(v value) []lbr.Upstream {
 	return upstreams
 }
 
-// readRemovals takes any address: removing what is not there must succeed.
+// readRemovals accepts any address, because removing an upstream that does not exist must succeed.
 func readRemovals(v value) []lbr.Upstream {
 	return distinct(list(v, func(item value) lbr.Upstream { return readUpstream(item, value.warn) }))
 }
@@ -31,11 +31,11 @@ func readUpstream(v value, badAddress func(value, string)) lbr.Upstream {
 	var o *object
 	switch v.kind() {
 	case '"':
-		o = spellOut(v)
+		o = expandTextForm(v)
 	case '{':
 		o = v.object()
 	default:
-		v.mistyped(`an object or a "host:port"`)
+		v.wrongType(`an object or a "host:port"`)
 		return lbr.Upstream{}
 	}
 	address := func(field value) string {
@@ -55,14 +55,14 @@ func readUpstream(v value, badAddress func(value, string)) lbr.Upstream {
 	if upstream.Address == "" {
 		o.field("upstream").refuse("is missing")
 	}
-	o.field("originalPath") // Baragon's own bookkeeping.
+	o.field("originalPath") // Baragon adds this field, so it is ignored without a warning.
 	o.warnOfUnknown()
 	return upstream
 }
 
-// spellOut turns an upstream's text form into the object that it stands for.
+// expandTextForm converts an upstream's text form into the equivalent object.
 // That form is an address, or base64url(address)|requestId|rackId|group|resolvedUpstream.
-func spellOut(v value) *object {
+func expandTextForm(v value) *object {
 	names := []string{"upstream", "requestId", "rackId", "group", "resolvedUpstream"}
 	parts := strings.SplitN(v.text(), "|", len(names))
 	if decoded, err := base64.RawURLEncoding.DecodeString(strings.TrimRight(parts[0], "=")); err == nil {
@@ -78,7 +78,7 @@ func spellOut(v value) *object {
 	return o
 }
 
-// distinct keeps each upstream's first place and its last spelling.
+// distinct removes duplicates. It keeps the position of the first and the fields of the last.
 func distinct(upstreams []lbr.Upstream) []lbr.Upstream {
 	places := make(map[[2]string]int, len(upstreams))
 	kept := upstreams[:0]

@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/limit"
 )
 
-// document gathers what is wrong with a body, so that one answer can name it all.
+// document collects the faults and warnings of a body, so that one answer can list them all.
 type document struct {
 	text     []byte
 	faults   []fault
@@ -28,7 +28,7 @@ func (d *document) err() error {
 	return errors.New(d.faults[0].String())
 }
 
-// fault reads as a sentence: the field, then what is wrong with it.
+// fault is an invalid field. The field and the problem together form a sentence.
 type fault struct{ field, problem string }
 
 func (f fault) String() string { return f.field + " " + f.problem }
@@ -57,7 +57,7 @@ func (v value) refuse(problem string) { v.doc.faults = append(v.doc.faults, faul
 
 func (v value) warn(problem string) { v.doc.warnings = append(v.doc.warnings, v.path+" "+problem) }
 
-func (v value) mistyped(want string) { v.refuse("is " + v.describe() + ", and must be " + want) }
+func (v value) wrongType(want string) { v.refuse("is " + v.describe() + ", and must be " + want) }
 
 func (v value) describe() string {
 	switch v.kind() {
@@ -90,7 +90,7 @@ func (v value) text() string {
 	case '"', '0':
 		return v.literal()
 	default:
-		v.mistyped("text")
+		v.wrongType("text")
 		return ""
 	}
 }
@@ -125,7 +125,7 @@ func (v value) flag() bool {
 	}
 	on, err := strconv.ParseBool(v.literal())
 	if err != nil {
-		v.mistyped("true or false")
+		v.wrongType("true or false")
 	}
 	return on
 }
@@ -138,10 +138,10 @@ func list[T comparable](v value, read func(value) T) []T {
 	}
 	array, ok := v.Value.Value.(*hujson.Array)
 	if !ok {
-		v.mistyped("a list")
+		v.wrongType("a list")
 		return items
 	}
-	// More faults than this tell nothing new, and each costs memory.
+	// Stop after this many faults, to limit memory.
 	const enough = 100
 	for i, before := 0, len(v.doc.faults); i < len(array.Elements) && len(v.doc.faults)-before < enough; i++ {
 		items = append(items, read(value{v.doc, v.path + "[" + strconv.Itoa(i) + "]", &array.Elements[i]}))

@@ -14,7 +14,7 @@ import (
 // the constants, or what [Tag] gave. The empty one always holds.
 type Condition string
 
-// The conditions that are no tag.
+// The conditions other than a tag.
 const (
 	Exists Condition = "any"
 	Absent Condition = "none"
@@ -36,15 +36,15 @@ func ParseCondition(text string) (Condition, error) {
 	return Condition(text), nil
 }
 
-// Tag is the condition that just this definition meets.
+// Tag returns the condition that only this definition meets.
 func Tag(definition lbr.Service) Condition {
 	encoded, _ := json.Marshal(definition) // What was read from JSON always encodes.
 	sum := sha256.Sum256(encoded)
 	return Condition(hex.EncodeToString(sum[:16]))
 }
 
-// Breach says how a service, whose definition is nil if it does not exist, fails the condition. It returns "" if it does not.
-func (c Condition) Breach(definition *lbr.Service) string {
+// Violation says how a service, whose definition is nil if it does not exist, fails the condition. It returns "" if it does not.
+func (c Condition) Violation(definition *lbr.Service) string {
 	switch {
 	case c == "", c == Absent && definition == nil:
 		return ""

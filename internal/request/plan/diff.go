@@ -30,7 +30,7 @@ func Diff(serviceID string, before, after *events.Desired) (_ Change, differs bo
 
 	change.AddedUpstreams = missing(after.Upstreams, before.Upstreams, identity)
 	change.RemovedUpstreams = missing(before.Upstreams, after.Upstreams, identity)
-	change.ChangedUpstreams = missing(missing(after.Upstreams, before.Upstreams, substance), change.AddedUpstreams, identity)
+	change.ChangedUpstreams = missing(missing(after.Upstreams, before.Upstreams, withoutRequestID), change.AddedUpstreams, identity)
 
 	differences := len(change.Definition) + len(change.AddedRoutes) + len(change.RemovedRoutes) +
 		len(change.AddedUpstreams) + len(change.RemovedUpstreams) + len(change.ChangedUpstreams)
@@ -39,8 +39,8 @@ func Diff(serviceID string, before, after *events.Desired) (_ Change, differs bo
 
 func identity(upstream lbr.Upstream) [2]string { return [2]string{upstream.Address, upstream.Group} }
 
-// substance leaves out the request that added an upstream, which every repeated add would change.
-func substance(upstream lbr.Upstream) lbr.Upstream {
+// withoutRequestID leaves out the request that added an upstream, which every repeated add would change.
+func withoutRequestID(upstream lbr.Upstream) lbr.Upstream {
 	upstream.RequestID = ""
 	return upstream
 }
@@ -73,7 +73,7 @@ func DiffDefinitions(before, after lbr.Service) (changes []FieldChange) {
 	return changes
 }
 
-// fieldsOf goes by the JSON form, so that it cannot miss a field. It leaves out those that are unset.
+// fieldsOf uses the JSON form, so that it cannot miss a field. It leaves out those that are unset.
 func fieldsOf(service lbr.Service) map[string]json.RawMessage {
 	fields := membersOf(service)
 	maps.DeleteFunc(fields, func(name string, value json.RawMessage) bool {

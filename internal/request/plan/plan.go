@@ -1,4 +1,4 @@
-// Package plan says what a request would change.
+// Package plan describes what a request would change, and the conditions that a request can set.
 package plan
 
 import (
@@ -15,9 +15,9 @@ type Outcome string
 const (
 	// Apply means that the request would go to the agents, whose proxies may still refuse it.
 	Apply Outcome = "apply"
-	// Wait means that it would wait for something, and then be judged again.
+	// Wait means that it would wait for something, and then be checked again.
 	Wait Outcome = "wait"
-	// Refuse means that it would not succeed, as things stand.
+	// Refuse means that it would not succeed in the current state.
 	Refuse Outcome = "refuse"
 	// Repeat means that it has been posted before, and would get its first answer again.
 	Repeat Outcome = "repeat"

@@ -51,8 +51,8 @@ func (c Client) Try(method, path string, body []byte, headers ...string) (status
 	return response.StatusCode, answer, err
 }
 
-// Insist repeats a call while it gets 504, as a scheduler does. A busy machine can cause that at any time.
-func (c Client) Insist(method, path string, body []byte, headers ...string) (status int, answer []byte, err error) {
+// Retry repeats a call while it gets 504, as a scheduler does. A busy machine can cause that at any time.
+func (c Client) Retry(method, path string, body []byte, headers ...string) (status int, answer []byte, err error) {
 	for deadline := time.Now().Add(testenv.Patience); ; time.Sleep(20 * time.Millisecond) {
 		status, answer, err = c.Try(method, path, body, headers...)
 		if status != http.StatusGatewayTimeout || time.Now().After(deadline) {
@@ -64,7 +64,7 @@ func (c Client) Insist(method, path string, body []byte, headers ...string) (sta
 // Expect makes a call that must get this status, and an answer that holds this text.
 func (c Client) Expect(status int, text, method, path string, body []byte, headers ...string) {
 	c.T.Helper()
-	call := c.Insist
+	call := c.Retry
 	if status == http.StatusGatewayTimeout {
 		call = c.Try
 	}
@@ -76,7 +76,7 @@ func (c Client) Expect(status int, text, method, path string, body []byte, heade
 
 // Fetch makes a call that should get 200, and decodes its answer.
 func Fetch[Answer any](c Client, method, path string, body []byte) (decoded Answer, err error) {
-	status, answer, err := c.Insist(method, path, body)
+	status, answer, err := c.Retry(method, path, body)
 	if err == nil && status != http.StatusOK {
 		err = fmt.Errorf("%s %s gave %d %s", method, path, status, answer)
 	}
@@ -102,7 +102,7 @@ func (c Client) Post(request lbr.Request) lbr.Response {
 	return Must[lbr.Response](c, http.MethodPost, "/request", JSON(request))
 }
 
-// Get returns where a request stands.
+// Get returns a request's status.
 func (c Client) Get(id string) lbr.Response {
 	c.T.Helper()
 	return Must[lbr.Response](c, http.MethodGet, "/request/"+url.PathEscape(id), nil)

@@ -21,7 +21,7 @@ var client = &http.Client{
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 }
 
-// Answer is what came of one call.
+// Answer is the result of one call.
 type Answer struct {
 	Status int
 	Header http.Header

@@ -27,14 +27,14 @@ type agent struct {
 }
 
 func (c *console) agentsCommand() *cobra.Command {
-	return c.offerJSON(&cobra.Command{
+	return c.addJSONFlag(&cobra.Command{
 		Use:   "agents [GROUP]",
 		Short: "List the load balancers, and how far each is behind",
 		Long: "List the load balancers. BEHIND counts the services that one does not yet serve as told, and LAG is the age of\n" +
 			"the oldest such change, both as of when it was last seen. A lost agent may still be serving an old state.",
 		Example:           "  ballast agents\n  ballast agents edge --json",
 		Args:              cobra.MaximumNArgs(1),
-		ValidArgsFunction: first(c.completeGroups),
+		ValidArgsFunction: firstArgOnly(c.completeGroups),
 		RunE: c.run(func(cmd *cobra.Command, args []string) error {
 			agents, err := c.api.agents(cmd.Context(), args)
 			return show(c, agents, err, c.printAgents)
@@ -42,7 +42,7 @@ func (c *console) agentsCommand() *cobra.Command {
 	})
 }
 
-func (r *remote) groups(ctx context.Context) (names []string, err error) {
+func (r *apiClient) groups(ctx context.Context) (names []string, err error) {
 	groups, err := get[[]struct{ Name string }](ctx, r, "/load-balancer/all")
 	for _, group := range groups {
 		names = append(names, group.Name)
@@ -51,14 +51,14 @@ func (r *remote) groups(ctx context.Context) (names []string, err error) {
 }
 
 // agents returns those of the wanted groups or, with none, of all.
-func (r *remote) agents(ctx context.Context, wanted []string) ([]agent, error) {
+func (r *apiClient) agents(ctx context.Context, wanted []string) ([]agent, error) {
 	groups, err := r.groups(ctx)
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range wanted {
 		if !slices.Contains(groups, name) {
-			return nil, fmt.Errorf("no agent has joined a group %q; there are: %s", name, cmp.Or(some(groups, 20), "none"))
+			return nil, fmt.Errorf("no agent has joined a group %q; there are: %s", name, cmp.Or(joinFirst(groups, 20), "none"))
 		}
 		groups = wanted
 	}
@@ -87,18 +87,18 @@ var livenessColours = map[events.Liveness]colour{events.Live: green, events.Leav
 
 func (c *console) printAgents(agents []agent) {
 	if len(agents) == 0 {
-		c.aside.say("There are no agents yet. Start one with `ballast agent`.")
+		c.stderr.say("There are no agents yet. Start one with `ballast agent`.")
 		return
 	}
 	var rows [][]span
 	for _, a := range agents {
 		behind, lag := plain.of("0"), plain.of(none)
 		if a.Behind > 0 {
-			behind, lag = yellow.of(strconv.Itoa(a.Behind)), yellow.of(brief(time.Duration(a.LagMS)*time.Millisecond))
+			behind, lag = yellow.of(strconv.Itoa(a.Behind)), yellow.of(shortDuration(time.Duration(a.LagMS)*time.Millisecond))
 		}
 		rows = append(rows, []span{
 			plain.of(a.Group), plain.of(a.Name), livenessColours[a.Liveness].of(string(a.Liveness)), plain.of(a.Driver),
-			behind, lag, plain.of(brief(time.Since(a.LastSeenAt))), plain.of(cmp.Or(a.URL, none)),
+			behind, lag, plain.of(shortDuration(time.Since(a.LastSeenAt))), plain.of(cmp.Or(a.URL, none)),
 		})
 	}
 	c.out.table([]string{"GROUP", "AGENT", "STATE", "DRIVER", "BEHIND", "LAG", "SEEN", "URL"}, rows)

@@ -19,20 +19,20 @@ func (c *console) applyCommand() *cobra.Command {
   ballast apply web.yaml
   ballast apply - < request.json`,
 	}
-	draft, waiter := c.newDraft(command), c.newWaiter(command)
+	flags, waiter := c.newRequestFlags(command), c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
-		o, earlier, err := draft.order(cmd, args)
+		o, earlier, err := flags.build(cmd, args)
 		switch {
 		case err != nil:
 			return err
 		case earlier.State.Final():
-			// An old SUCCESS must not pass for proof that this is what is served now.
-			c.aside.warn(fmt.Sprintf("the id %s has been used, so nothing is applied now; leave it out to get a new one", o.ID))
+			// An old SUCCESS does not prove that this is served now.
+			c.stderr.warn(fmt.Sprintf("the id %s has been used, so nothing is applied now; leave it out to get a new one", o.ID))
 		case earlier.State == "" && len(o.RemoveUpstreams) > 0:
-			// A file may be a scheduler's, which removes what is gone already.
+			// Only a warning, because a scheduler's request may remove upstreams that are already gone.
 			if state, err := c.api.service(cmd.Context(), o.Service.ID); err == nil {
-				if _, err := served(state, addressesOf(o.RemoveUpstreams)); err != nil {
-					c.aside.warn(err.Error())
+				if _, err := existingUpstreams(state, addressesOf(o.RemoveUpstreams)); err != nil {
+					c.stderr.warn(err.Error())
 				}
 			}
 		}
@@ -48,7 +48,7 @@ func (c *console) deleteCommand() *cobra.Command {
 		Long:              "Delete a service, and wait until its upstreams have drained. It exits 0 only on SUCCESS.",
 		Example:           "  ballast delete web",
 		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: first(c.completeServices),
+		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
@@ -56,7 +56,7 @@ func (c *console) deleteCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return waiter.submit(cmd.Context(), order{Request: lbr.Request{ID: newID("delete"), Action: lbr.Delete, Service: state.Service}})
+		return waiter.submit(cmd.Context(), submission{Request: lbr.Request{ID: newID("delete"), Action: lbr.Delete, Service: state.Service}})
 	})
 	return command
 }

@@ -17,13 +17,13 @@ func (c *console) cancelCommand() *cobra.Command {
 		Long:              "Withdraw a request, and wait until it is undone. It exits 0 only if the request ends CANCELED.",
 		Example:           "  ballast cancel deploy-42",
 		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: first(c.completeUnfinished),
+		ValidArgsFunction: firstArgOnly(c.completeUnfinished),
 	}
 	unseen := command.Flags().Bool("unseen", false, "cancel an id that Ballast does not have, so that no request can come under it")
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		// The API would answer CANCELED to a mistyped id, while the real request went on.
-		if _, err := c.api.request(cmd.Context(), args[0]); isAbsent(err) && !*unseen {
+		if _, err := c.api.request(cmd.Context(), args[0]); isNotFound(err) && !*unseen {
 			return fmt.Errorf("there is no request %q; `ballast status` lists the unfinished ones, and --unseen cancels one that may be on its way", args[0])
 		} else if err != nil && !*unseen {
 			return err
@@ -32,7 +32,7 @@ func (c *console) cancelCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		c.printEnd(response)
+		c.printResult(response)
 		switch response.State {
 		case lbr.Canceled:
 			return nil

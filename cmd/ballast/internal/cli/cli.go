@@ -1,4 +1,4 @@
-// Package cli holds the verbs with which an operator calls a running Ballast.
+// Package cli holds the commands with which an operator calls a running Ballast.
 // They use only its public HTTP API.
 package cli
 
@@ -22,25 +22,25 @@ type Config struct {
 	CA      string `envconfig:"BALLAST_TLS_CA" desc:"a PEM file of certificate authorities to trust for HTTPS, besides the system's"`
 }
 
-// The groups in which the help lists the verbs.
+// The groups in which the help lists the commands.
 const (
-	changing = "change"
-	looking  = "look"
-	moving   = "move"
+	changing   = "change"
+	inspecting = "look"
+	migrating  = "move"
 )
 
-// AddCommands gives root the verbs.
+// AddCommands adds the operator's commands to root.
 func AddCommands(root *cobra.Command) {
 	root.AddGroup(
 		&cobra.Group{ID: changing, Title: "Change what is served:"},
-		&cobra.Group{ID: looking, Title: "See what is going on:"},
-		&cobra.Group{ID: moving, Title: "Back up and migrate:"},
+		&cobra.Group{ID: inspecting, Title: "See what is going on:"},
+		&cobra.Group{ID: migrating, Title: "Back up and migrate:"},
 	)
 	c := &console{}
 	for group, commands := range map[string][]*cobra.Command{
-		changing: {c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(), c.cancelCommand()},
-		looking:  {c.statusCommand(), c.servicesCommand(), c.historyCommand(), c.agentsCommand(), c.weightsCommand()},
-		moving:   {c.importCommand(), c.exportCommand()},
+		changing:   {c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(), c.cancelCommand()},
+		inspecting: {c.statusCommand(), c.servicesCommand(), c.historyCommand(), c.agentsCommand(), c.weightsCommand()},
+		migrating:  {c.importCommand(), c.exportCommand()},
 	} {
 		for _, command := range commands {
 			command.GroupID = group
@@ -51,18 +51,18 @@ func AddCommands(root *cobra.Command) {
 	}
 }
 
-// console is what a verb works with. Only one verb runs in a process.
+// console holds the API client and the outputs. Only one command runs in a process.
 type console struct {
 	url  string
 	json bool
 
-	api *remote
-	// out takes the answer, and aside takes progress and remarks.
-	out, aside *screen
+	api *apiClient
+	// out gets the answer, and stderr gets progress and warnings.
+	out, stderr *screen
 }
 
 // run makes a command's RunE.
-func (c *console) run(verb func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
+func (c *console) run(action func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		if err := refuseEmpty(cmd.Flags(), args); err != nil {
 			return err
@@ -70,8 +70,8 @@ func (c *console) run(verb func(cmd *cobra.Command, args []string) error) func(*
 		if err := c.open(cmd); err != nil {
 			return err
 		}
-		if err := verb(cmd, args); err != nil {
-			return c.advise(err)
+		if err := action(cmd, args); err != nil {
+			return c.withAdvice(err)
 		}
 		return c.out.err
 	}
@@ -100,8 +100,8 @@ func (c *console) open(cmd *cobra.Command) error {
 		return err
 	}
 	config.URL = cmp.Or(c.url, config.URL)
-	c.out, c.aside = newScreen(cmd.OutOrStdout()), newScreen(cmd.ErrOrStderr())
-	c.api, err = newRemote(config)
+	c.out, c.stderr = newScreen(cmd.OutOrStdout()), newScreen(cmd.ErrOrStderr())
+	c.api, err = newAPIClient(config)
 	if errors.Is(err, errBadURL) && c.url != "" {
 		return fmt.Errorf("--url %w", err)
 	} else if errors.Is(err, errBadURL) {
@@ -110,15 +110,15 @@ func (c *console) open(cmd *cobra.Command) error {
 	return err
 }
 
-func (c *console) offerJSON(command *cobra.Command) *cobra.Command {
+func (c *console) addJSONFlag(command *cobra.Command) *cobra.Command {
 	command.Flags().BoolVar(&c.json, "json", false, "print the answer as JSON")
 	return command
 }
 
-// advise adds what to do about a failed call.
-func (c *console) advise(err error) error {
+// withAdvice adds what to do about a failed call.
+func (c *console) withAdvice(err error) error {
 	failed, isCall := errors.AsType[callError](err)
-	if !isCall || !failed.ours {
+	if !isCall || !failed.toBallast {
 		return err
 	}
 	switch status, answered := errors.AsType[statusError](err); {

@@ -11,7 +11,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// complete offers the names that list gives. A shell must not hang on it, or be shown an error.
+// complete offers the names that list returns. It has a timeout and prints no error, because a shell runs it.
 func (c *console) complete(cmd *cobra.Command, typed string, list func(context.Context) ([]string, error)) ([]string, cobra.ShellCompDirective) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), 3*time.Second)
 	defer cancel()
@@ -22,8 +22,8 @@ func (c *console) complete(cmd *cobra.Command, typed string, list func(context.C
 	return slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, typed) }), cobra.ShellCompDirectiveNoFileComp
 }
 
-// first completes only a command's first argument.
-func first(complete cobra.CompletionFunc) cobra.CompletionFunc {
+// firstArgOnly completes only a command's first argument.
+func firstArgOnly(complete cobra.CompletionFunc) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 		if len(args) > 0 {
 			return nil, cobra.ShellCompDirectiveNoFileComp

@@ -50,7 +50,7 @@ func (c *console) export(cmd *cobra.Command, args []string) error {
 }
 
 // backup returns what Ballast has, and its JSON.
-func (r *remote) backup(ctx context.Context) (backup.Backup, []byte, error) {
+func (r *apiClient) backup(ctx context.Context) (backup.Backup, []byte, error) {
 	data, _, err := r.call(ctx, http.MethodGet, "/backup", nil)
 	if err != nil {
 		return backup.Backup{}, nil, err
@@ -66,7 +66,7 @@ func contents(b backup.Backup) string {
 	return fmt.Sprintf("services: %d, aliases: %d, target counts: %d", len(b.Services), len(b.Aliases), len(b.TargetCounts))
 }
 
-// checkNotEmptied keeps a scheduled export from wiping out the backup just when the store has been lost.
+// checkNotEmptied stops a scheduled export from overwriting a backup with an empty one after the store is lost.
 func checkNotEmptied(path string, b backup.Backup) error {
 	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && len(b.Services) == 0 {
 		data, _ := os.ReadFile(path)

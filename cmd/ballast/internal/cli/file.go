@@ -47,7 +47,7 @@ func ReadRequest(cmd *cobra.Command, name, defaultID string) (request lbr.Reques
 	return parsed.Request, nil
 }
 
-// isYAML goes by the name or else by the first character, in any encoding.
+// isYAML decides by the file's name, or else by the first character, in any encoding.
 func isYAML(name string, data []byte) bool {
 	switch strings.ToLower(filepath.Ext(name)) {
 	case ".yaml", ".yml":

@@ -16,7 +16,7 @@ func (c *console) historyCommand() *cobra.Command {
 		Short:             "List a service's requests, newest first",
 		Example:           "  ballast history web\n  ballast history web -n 100 --json",
 		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: first(c.completeServices),
+		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
 	most := command.Flags().IntP("limit", "n", 20, "how many to list; the API gives up to 1,000 finished ones")
 	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
@@ -38,32 +38,32 @@ func (c *console) historyCommand() *cobra.Command {
 		case c.json:
 			printJSON(c.out, history[:listed], "  ")
 		case listed == 0:
-			c.aside.say("Its requests are too old to have been kept.")
+			c.stderr.say("Its requests are too old to have been kept.")
 		default:
 			c.out.table([]string{"REQUEST", "STATE", "AGE", "TOOK", "ASKED TO"}, historyRows(history)[:listed])
 		}
 		return nil
 	})
-	return c.offerJSON(command)
+	return c.addJSONFlag(command)
 }
 
 func historyRows(history []lbr.Response) [][]span {
 	rows := make([][]span, len(history))
-	var standing *lbr.Service
+	var current *lbr.Service
 	for i, response := range slices.Backward(history) {
 		var fields []string
 		request := response.Request
-		if request != nil && standing != nil && !request.OnlyRemoves() && !request.UpstreamUpdateOnly {
-			for _, change := range plan.DiffDefinitions(*standing, request.Service) {
+		if request != nil && current != nil && !request.OnlyRemoves() && !request.UpstreamUpdateOnly {
+			for _, change := range plan.DiffDefinitions(*current, request.Service) {
 				fields = append(fields, change.Field)
 			}
 		}
 		if setsDefinition(response) {
-			standing = &request.Service
+			current = &request.Service
 		} else if response.State == lbr.Success && request != nil && request.Action == lbr.Delete {
-			standing = nil
+			current = nil
 		}
-		rows[i] = []span{plain.of(response.RequestID), stateSpan(response.State), plain.of(age(response)), plain.of(took(response)), plain.of(asked(request, fields))}
+		rows[i] = []span{plain.of(response.RequestID), stateSpan(response.State), plain.of(age(response)), plain.of(took(response)), plain.of(summarize(request, fields))}
 	}
 	return rows
 }

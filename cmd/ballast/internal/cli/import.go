@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/request/backup"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -45,7 +46,7 @@ type importer struct {
 	overwrite bool
 	timeout   time.Duration
 
-	// tried counts the changes that have ended, well or not.
+	// tried counts the changes that have succeeded or failed.
 	tried atomic.Int64
 }
 
@@ -57,9 +58,9 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	im.aside.say("read " + contents(source.Backup))
-	im.aside.warn(source.Warnings...)
-	target, err := im.survey(cmd.Context(), source.Groups())
+	im.stderr.say("read " + contents(source.Backup))
+	im.stderr.warn(source.Warnings...)
+	target, err := im.readTarget(cmd.Context(), source.Groups())
 	if err != nil {
 		return err
 	}
@@ -67,28 +68,28 @@ func (im *importer) run(cmd *cobra.Command, args []string) error {
 
 	changes := slices.Concat(plan.Stages[:]...)
 	stop := showProgress(cmd.ErrOrStderr(), func() string { return fmt.Sprintf("tried %d of %d", im.tried.Load(), len(changes)) })
-	outcomes := im.carryOut(cmd.Context(), plan)
+	results := im.applyPlan(cmd.Context(), plan)
 	stop()
 
 	failures, imported := plan.Failures, 0
-	for i, outcome := range outcomes {
-		for _, warning := range outcome.warnings {
-			im.aside.warn(changes[i].Subject + ": " + warning)
+	for i, result := range results {
+		for _, warning := range result.warnings {
+			im.stderr.warn(changes[i].Subject + ": " + warning)
 		}
-		if outcome.err != nil {
-			failures = append(failures, backup.Failure{Subject: changes[i].Subject, Reason: outcome.err.Error()})
+		if result.err != nil {
+			failures = append(failures, backup.Failure{Subject: changes[i].Subject, Reason: result.err.Error()})
 		} else {
 			imported++
 		}
 	}
 	for _, failure := range failures {
-		im.aside.say("not done: " + failure.Subject + ": " + failure.Reason)
+		im.stderr.say("not done: " + failure.Subject + ": " + failure.Reason)
 	}
 	summary := fmt.Sprintf("%d imported, %d already there, %d not done", imported, plan.Equal, len(failures))
 	if len(failures) > 0 {
 		return errors.New(summary)
 	}
-	im.aside.say(summary)
+	im.stderr.say(summary)
 	return nil
 }
 
@@ -99,9 +100,9 @@ func (im *importer) readSource(cmd *cobra.Command, name string) (source backup.S
 		data, err = readUntilDone(cmd.Context(), cmd.InOrStdin())
 		name = "standard input"
 	case isURL(name):
-		// Ballast's key is not for whoever is at this URL.
+		// Ballast's key must not be sent to this URL.
 		stop := showProgress(cmd.ErrOrStderr(), im.api.progress)
-		data, _, err = im.api.whole(cmd.Context(), exchange{method: http.MethodGet, target: name, accept: jsonType})
+		data, _, err = im.api.readAll(cmd.Context(), httpCall{method: http.MethodGet, target: name, accept: jsonType})
 		stop()
 		name = "the URL's answer"
 	default:
@@ -127,8 +128,8 @@ func readUntilDone(ctx context.Context, from io.Reader) ([]byte, error) {
 	return io.ReadAll(reader)
 }
 
-// survey asks what Ballast has, and which of the groups have a live agent.
-func (im *importer) survey(ctx context.Context, groups []string) (target backup.Target, err error) {
+// readTarget asks what Ballast has, and which of the groups have a live agent.
+func (im *importer) readTarget(ctx context.Context, groups []string) (target backup.Target, err error) {
 	if target.Backup, _, err = im.api.backup(ctx); err != nil {
 		return target, err
 	}
@@ -144,30 +145,30 @@ func (im *importer) survey(ctx context.Context, groups []string) (target backup.
 	return target, nil
 }
 
-type outcome struct {
+type changeResult struct {
 	warnings []string
 	err      error
 }
 
 var errStopped = errors.New("the import stopped before its turn")
 
-// carryOut returns an outcome for each change, in order. One that times out stops the
+// applyPlan returns a result for each change, in order. One that times out stops the
 // rest, which would each wait as long.
-func (im *importer) carryOut(ctx context.Context, plan backup.Plan) (all []outcome) {
+func (im *importer) applyPlan(ctx context.Context, plan backup.Plan) (all []changeResult) {
 	var stalled atomic.Bool
 	for _, stage := range plan.Stages {
-		outcomes := make([]outcome, len(stage))
+		results := make([]changeResult, len(stage))
 		var changes errgroup.Group
 		changes.SetLimit(parallelCalls)
 		for i, change := range stage {
 			changes.Go(func() error {
-				outcomes[i].err = errStopped
+				results[i].err = errStopped
 				if ctx.Err() != nil || stalled.Load() {
 					return nil
 				}
 				ctx, cancel := context.WithTimeoutCause(ctx, im.timeout, fmt.Errorf("no end within %v", im.timeout))
 				defer cancel()
-				outcomes[i] = im.apply(ctx, change)
+				results[i] = im.apply(ctx, change)
 				if ctx.Err() != nil {
 					stalled.Store(true)
 				}
@@ -176,14 +177,14 @@ func (im *importer) carryOut(ctx context.Context, plan backup.Plan) (all []outco
 			})
 		}
 		_ = changes.Wait()
-		all = append(all, outcomes...)
+		all = append(all, results...)
 	}
 	return all
 }
 
-func (im *importer) apply(ctx context.Context, change backup.Change) (result outcome) {
+func (im *importer) apply(ctx context.Context, change backup.Change) (result changeResult) {
 	for _, call := range change.Calls {
-		response, err := im.persist(ctx, call)
+		response, err := im.callUntilFinal(ctx, call)
 		if err == nil && call.Queued && response.State != lbr.Success {
 			err = fmt.Errorf("%s: %s", response.State, response.Message)
 		}
@@ -196,8 +197,8 @@ func (im *importer) apply(ctx context.Context, change backup.Change) (result out
 	return result
 }
 
-// persist repeats a call until it is refused or has its final answer.
-func (im *importer) persist(ctx context.Context, call backup.Call) (lbr.Response, error) {
+// callUntilFinal repeats a call until it is refused or has its final answer.
+func (im *importer) callUntilFinal(ctx context.Context, call backup.Call) (lbr.Response, error) {
 	const pause = 250 * time.Millisecond
 	if call.Queued {
 		call.Path += "?wait=" + min(10*time.Second, im.timeout/2).String()
@@ -218,9 +219,7 @@ func (im *importer) persist(ctx context.Context, call backup.Call) (lbr.Response
 		case ctx.Err() == nil:
 			latest = err.Error()
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, pause) != nil {
 			return lbr.Response{}, fmt.Errorf("%w, so it may yet take effect; %s", context.Cause(ctx), latest)
 		}
 	}

@@ -22,23 +22,23 @@ func (c *console) planCommand() *cobra.Command {
 			"would be refused. No proxy is asked, so one may still refuse a bad snippet or an unknown template.",
 		Example: "  ballast plan web.yaml\n  ballast plan --service web --path /shop",
 	}
-	draft := c.newDraft(command)
+	flags := c.newRequestFlags(command)
 	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
-		o, _, err := draft.order(cmd, args)
+		o, _, err := flags.build(cmd, args)
 		if err != nil {
 			return err
 		}
 		return c.plan(cmd.Context(), o.Request)
 	})
-	return c.offerJSON(command)
+	return c.addJSONFlag(command)
 }
 
 var errWouldBeRefused = errors.New("the request would be refused")
 
-func (r *remote) plan(ctx context.Context, request lbr.Request) (preview plan.Plan, err error) {
+func (r *apiClient) plan(ctx context.Context, request lbr.Request) (preview plan.Plan, err error) {
 	body, err := encode(request)
 	if err == nil {
-		preview, err = ask[plan.Plan](ctx, r, http.MethodPost, "/plan", body)
+		preview, err = callJSON[plan.Plan](ctx, r, http.MethodPost, "/plan", body)
 	}
 	if err == nil && preview.Outcome == "" {
 		err = errNotTheAPI

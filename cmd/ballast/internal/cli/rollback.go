@@ -20,22 +20,22 @@ func (c *console) rollbackCommand() *cobra.Command {
 			"The service keeps today's upstreams, since old addresses may be dead or another service's by now.",
 		Example:           "  ballast rollback web --plan\n  ballast rollback web\n  ballast rollback web --to deploy-41",
 		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: first(c.completeServices),
+		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
 	to := command.Flags().String("to", "", "the `REQUEST` whose definition to return to; see ballast history")
 	onlyPlan := command.Flags().Bool("plan", false, "show what would change, and change nothing")
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		ctx := cmd.Context()
-		today, tag, err := c.api.taggedService(ctx, args[0])
+		current, tag, err := c.api.taggedService(ctx, args[0])
 		if err != nil {
 			return err
 		}
-		earlier, err := c.earlierDefinition(ctx, today.Service, *to)
+		earlier, err := c.earlierDefinition(ctx, current.Service, *to)
 		if err != nil {
 			return err
 		}
-		c.aside.say(fmt.Sprintf("Returning to the definition of request %s, and keeping today's %s", earlier.ID, count(len(today.Upstreams), "upstream")))
+		c.stderr.say(fmt.Sprintf("Returning to the definition of request %s, and keeping today's %s", earlier.ID, count(len(current.Upstreams), "upstream")))
 		request := lbr.Request{ID: newID("rollback"), Service: earlier.Service}
 		if *onlyPlan {
 			return c.plan(ctx, request)
@@ -44,25 +44,25 @@ func (c *console) rollbackCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		c.aside.plan(plan.Plan{Changes: preview.Changes})
-		return waiter.submit(ctx, order{request, tag})
+		c.stderr.plan(plan.Plan{Changes: preview.Changes})
+		return waiter.submit(ctx, submission{request, tag})
 	})
 	return command
 }
 
-// earlierDefinition returns the request with this id or, for "", the last that set another definition than today's.
-func (c *console) earlierDefinition(ctx context.Context, today lbr.Service, id string) (*lbr.Request, error) {
-	advice := fmt.Sprintf("`ballast history %s` lists its requests", today.ID)
+// earlierDefinition returns the request with this id or, for "", the last that set another definition than the current one.
+func (c *console) earlierDefinition(ctx context.Context, current lbr.Service, id string) (*lbr.Request, error) {
+	advice := fmt.Sprintf("`ballast history %s` lists its requests", current.ID)
 	if id == "" {
-		return c.lastOtherDefinition(ctx, today, advice)
+		return c.lastOtherDefinition(ctx, current, advice)
 	}
 	switch response, err := c.api.request(ctx, id); {
 	case err != nil:
 		return nil, err
 	case response.State != lbr.Success:
 		return nil, fmt.Errorf("request %s is %s, and only a successful one can be returned to; %s", id, response.State, advice)
-	case response.Request.Service.ID != today.ID:
-		return nil, fmt.Errorf("request %s is for service %s, not %s; %s", id, response.Request.Service.ID, today.ID, advice)
+	case response.Request.Service.ID != current.ID:
+		return nil, fmt.Errorf("request %s is for service %s, not %s; %s", id, response.Request.Service.ID, current.ID, advice)
 	case !setsDefinition(response):
 		return nil, fmt.Errorf("request %s did not set the definition; %s", id, advice)
 	default:
@@ -70,15 +70,15 @@ func (c *console) earlierDefinition(ctx context.Context, today lbr.Service, id s
 	}
 }
 
-func (c *console) lastOtherDefinition(ctx context.Context, today lbr.Service, advice string) (found *lbr.Request, err error) {
-	failure := fmt.Errorf("service %s has had no other definition since it was made, as far as its history goes; %s", today.ID, advice)
+func (c *console) lastOtherDefinition(ctx context.Context, current lbr.Service, advice string) (found *lbr.Request, err error) {
+	failure := fmt.Errorf("service %s has had no other definition since it was made, as far as its history goes; %s", current.ID, advice)
 	visit := func(response lbr.Response) (more bool) {
 		switch request := response.Request; {
 		case request == nil:
 		case response.State == lbr.Success && request.Action == lbr.Delete:
 			// What came before was another service of the same name.
 			return false
-		case len(plan.DiffDefinitions(today, request.Service)) == 0:
+		case len(plan.DiffDefinitions(current, request.Service)) == 0:
 		case setsDefinition(response):
 			found = request
 			return false
@@ -88,7 +88,7 @@ func (c *console) lastOtherDefinition(ctx context.Context, today lbr.Service, ad
 		}
 		return true
 	}
-	err = c.api.repeat(ctx, func() error { return c.api.history(ctx, today.ID, visit) })
+	err = c.api.retry(ctx, func() error { return c.api.history(ctx, current.ID, visit) })
 	if err == nil && found == nil {
 		err = failure
 	}

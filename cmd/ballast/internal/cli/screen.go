@@ -33,7 +33,7 @@ type span struct {
 
 func (c colour) of(text string) span { return span{c, text} }
 
-// screen prints for a person. Whatever it is given comes out as text, and never steers the terminal.
+// screen prints for a person. It escapes control characters, so its input cannot control the terminal.
 type screen struct {
 	w                  io.Writer
 	terminal, coloured bool
@@ -70,7 +70,7 @@ func (s *screen) line(spans ...span) {
 	s.write(s.lineStart + strings.TrimRight(line.String(), " ") + "\n")
 }
 
-// say prints a line. It indents the lines of a proxy's output, so that they cannot pass for Ballast's own.
+// say prints a line. It indents the lines of a proxy's output, so that they do not look like Ballast's own.
 func (s *screen) say(text string) {
 	for i, part := range strings.Split(strings.TrimRight(text, "\n"), "\n") {
 		if i > 0 {
@@ -122,8 +122,8 @@ func (s *screen) table(heading []string, rows [][]span) (lines int) {
 type frame struct{ lines, width, height int }
 
 // redraw replaces the last frame by the lines that draw prints, which must fit in the given number.
-// A line that is too long is cut, since one that wrapped would upset the count.
-func (s *screen) redraw(last frame, draw func(room int) (lines int)) (next frame) {
+// A line that is too long is cut, since one that wrapped would make the count wrong.
+func (s *screen) redraw(last frame, draw func(limit int) (lines int)) (next frame) {
 	const top, clearLine, clearBelow = "\x1b[H", "\x1b[2K", "\x1b[J"
 	var err error
 	next.width, next.height, err = term.GetSize(int(s.w.(*os.File).Fd()))
@@ -133,7 +133,7 @@ func (s *screen) redraw(last frame, draw func(room int) (lines int)) (next frame
 	switch {
 	case last.lines == 0:
 	case last.width != next.width || last.height != next.height:
-		// The terminal may have wrapped the last frame anew, so there is no telling where it starts.
+		// The terminal may have wrapped the last frame again, so its start is unknown.
 		s.write(top)
 	default:
 		s.write(fmt.Sprintf("\x1b[%dF", last.lines))
@@ -155,7 +155,7 @@ func printJSON[Answer any](s *screen, answer Answer, indent string) {
 	s.write(text.String())
 }
 
-// Printable spells out the characters that a terminal would act on.
+// Printable escapes the characters that a terminal would act on.
 func Printable(text string) string {
 	var shown strings.Builder
 	for _, r := range text {
@@ -169,10 +169,10 @@ func Printable(text string) string {
 }
 
 // cut returns as much of a text as fits in so many columns.
-func cut(text string, room int) string {
+func cut(text string, limit int) string {
 	for i, r := range text {
-		room -= columns(string(r))
-		if room < 0 {
+		limit -= columns(string(r))
+		if limit < 0 {
 			return text[:i]
 		}
 	}

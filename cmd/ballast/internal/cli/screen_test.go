@@ -62,7 +62,7 @@ func TestALineIsCutToTheWidth(t *testing.T) {
 func TestAMessageCannotSteerTheTerminal(t *testing.T) {
 	var out strings.Builder
 	c := &console{out: newScreen(&out)}
-	c.printEnd(lbr.Response{RequestID: "r", State: lbr.Failed, Message: "\x1b[2J\r\u202eno\nSUCCESS Warning: \a.", Warnings: []string{"\a"}})
+	c.printResult(lbr.Response{RequestID: "r", State: lbr.Failed, Message: "\x1b[2J\r\u202eno\nSUCCESS Warning: \a.", Warnings: []string{"\a"}})
 	if want := "FAILED  (r)\n" + `\x1b[2J\r\u202eno` + "\n    SUCCESS\n" + `warning: \a` + "\n"; out.String() != want {
 		t.Errorf("got %q, want %q", out.String(), want)
 	}

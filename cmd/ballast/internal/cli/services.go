@@ -12,12 +12,12 @@ import (
 )
 
 func (c *console) servicesCommand() *cobra.Command {
-	return c.offerJSON(&cobra.Command{
+	return c.addJSONFlag(&cobra.Command{
 		Use:               "services [SERVICE]",
 		Short:             "List the services, or show one",
 		Example:           "  ballast services\n  ballast services web\n  ballast services --json | jq -r '.[].upstreams[].upstream'",
 		Args:              cobra.MaximumNArgs(1),
-		ValidArgsFunction: first(c.completeServices),
+		ValidArgsFunction: firstArgOnly(c.completeServices),
 		RunE: c.run(func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 {
 				state, err := c.api.service(cmd.Context(), args[0])
@@ -31,7 +31,7 @@ func (c *console) servicesCommand() *cobra.Command {
 
 func (c *console) printServices(states []lbr.ServiceState) {
 	if len(states) == 0 {
-		c.aside.say("There are no services yet. Make one with `ballast apply --service web --path /web --upstream HOST:PORT`.")
+		c.stderr.say("There are no services yet. Make one with `ballast apply --service web --path /web --upstream HOST:PORT`.")
 		return
 	}
 	var rows [][]span

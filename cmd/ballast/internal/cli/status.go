@@ -21,13 +21,13 @@ func (c *console) statusCommand() *cobra.Command {
 		Short:             "Show where a request stands, or all that are unfinished",
 		Example:           "  ballast status\n  ballast status deploy-42\n  ballast status --wait deploy-42",
 		Args:              cobra.MaximumNArgs(1),
-		ValidArgsFunction: first(c.completeUnfinished),
+		ValidArgsFunction: firstArgOnly(c.completeUnfinished),
 	}
 	wait := command.Flags().BoolP("wait", "w", false, "wait for the request's end, and exit 0 only on SUCCESS")
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		if !*wait {
-			c.api.again = nil
+			c.api.shouldRetry = nil
 		}
 		switch {
 		case len(args) == 0 && *wait:
@@ -35,7 +35,7 @@ func (c *console) statusCommand() *cobra.Command {
 		case len(args) == 0:
 			return c.overview(cmd.Context())
 		}
-		waiter.expected = *wait
+		waiter.expectAPI = *wait
 		response, err := c.api.request(cmd.Context(), args[0])
 		if err == nil && *wait {
 			response, err = waiter.await(cmd.Context(), args[0], http.MethodGet, requestPath(args[0]), url.Values{}, nil)
@@ -59,14 +59,14 @@ func (c *console) statusCommand() *cobra.Command {
 func (s *screen) response(response lbr.Response) {
 	rows := [][]span{{bold.of("Request"), plain.of(response.RequestID)}, {bold.of("State"), stateSpan(response.State)}}
 	if request := response.Request; request != nil {
-		rows = append(rows, []span{bold.of("Service"), plain.of(request.Service.ID)}, []span{bold.of("Asked to"), plain.of(asked(request, nil))})
+		rows = append(rows, []span{bold.of("Service"), plain.of(request.Service.ID)}, []span{bold.of("Asked to"), plain.of(summarize(request, nil))})
 	}
 	if steps := response.Timeline; len(steps) > 0 {
 		rows = append(rows, []span{bold.of("Accepted"), plain.of(steps[0].At.Local().Format("2006-01-02 15:04:05 MST") + ", " + age(response) + " ago")})
 	}
 	s.table(nil, rows)
 	s.line()
-	s.say(bare(response))
+	s.say(messageWithoutWarnings(response))
 	s.warn(response.Warnings...)
 	if len(response.Timeline) > 1 {
 		s.line()
@@ -128,7 +128,7 @@ func (c *console) overview(ctx context.Context) error {
 		c.out.say("No request is unfinished.")
 		return nil
 	}
-	c.out.say(fmt.Sprintf("%s, the oldest for %s:", count(len(status.Unfinished), "unfinished request"), brief(time.Duration(status.OldestMS)*time.Millisecond)))
+	c.out.say(fmt.Sprintf("%s, the oldest for %s:", count(len(status.Unfinished), "unfinished request"), shortDuration(time.Duration(status.OldestMS)*time.Millisecond)))
 	var rows [][]span
 	for _, request := range status.Unfinished {
 		rows = append(rows, []span{plain.of(request.RequestID), plain.of(request.ServiceID)})

@@ -16,33 +16,33 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// newID makes up an id that tells, in a history, what made the request and when.
-func newID(verb string) string {
-	return fmt.Sprintf("%s-%s-%s", verb, time.Now().UTC().Format("20060102-150405"), strings.ToLower(rand.Text()[:6]))
+// newID generates an id that shows which command made the request, and when.
+func newID(action string) string {
+	return fmt.Sprintf("%s-%s-%s", action, time.Now().UTC().Format("20060102-150405"), strings.ToLower(rand.Text()[:6]))
 }
 
-// order is a request, with what must hold at its turn.
-type order struct {
+// submission is a request, with the condition that must hold when the worker processes it.
+type submission struct {
 	lbr.Request
-	provided plan.Condition
+	condition plan.Condition
 }
 
-// submit posts a request and prints its end. It returns nil only for SUCCESS.
-func (w *waiter) submit(ctx context.Context, o order) error {
+// submit posts a request and prints its result. It returns nil only for SUCCESS.
+func (w *waiter) submit(ctx context.Context, o submission) error {
 	body, err := encode(o.Request)
 	if err != nil {
 		return err
 	}
 	query := url.Values{}
-	if o.provided != "" {
-		query.Set(plan.ConditionParameter, string(o.provided))
+	if o.condition != "" {
+		query.Set(plan.ConditionParameter, string(o.condition))
 	}
 	response, err := w.await(ctx, o.ID, http.MethodPost, "/request", query, body)
 	if err != nil {
 		return err
 	}
-	w.printEnd(response)
-	// For Singularity's sake, the API takes a repeat with other removals for the original.
+	w.printResult(response)
+	// For Singularity, the API treats a repeat with other removals as the original request.
 	if response.Request != nil && !slices.Equal(addressesOf(o.RemoveUpstreams), addressesOf(response.Request.RemoveUpstreams)) {
 		return errIDTaken(o.ID)
 	}
@@ -62,7 +62,7 @@ func encode(request lbr.Request) ([]byte, error) {
 	return []byte(body.String()), nil
 }
 
-func (c *console) printEnd(response lbr.Response) {
+func (c *console) printResult(response lbr.Response) {
 	if c.json {
 		printJSON(c.out, response, "  ")
 		return
@@ -72,11 +72,11 @@ func (c *console) printEnd(response lbr.Response) {
 		which += ", " + took(response)
 	}
 	if request := response.Request; request != nil {
-		what = "  " + request.Service.ID + ": " + asked(request, nil)
+		what = "  " + request.Service.ID + ": " + summarize(request, nil)
 	}
 	c.out.line(stateSpan(response.State), plain.of(what), faint.of("  ("+which+")"))
 	if response.State != lbr.Success {
-		c.out.say(bare(response))
+		c.out.say(messageWithoutWarnings(response))
 	}
 	c.out.warn(response.Warnings...)
 }
@@ -100,6 +100,6 @@ func unlessSuccess(response lbr.Response) error {
 	case response.State == lbr.Canceled:
 		return fmt.Errorf("request %s was canceled, and nothing has changed", id)
 	default:
-		return fmt.Errorf("request %s did not succeed, and nothing has changed; mend the cause above and send a new one", id)
+		return fmt.Errorf("request %s did not succeed, and nothing has changed; fix the cause above and send a new one", id)
 	}
 }

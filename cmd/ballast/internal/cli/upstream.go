@@ -16,7 +16,7 @@ func (c *console) upstreamCommand() *cobra.Command {
 		Use:     "upstream",
 		Short:   "Add or remove a service's upstreams",
 		Example: "  ballast upstream add web 10.0.0.2:8080\n  ballast upstream remove web 10.0.0.1:8080",
-		// Left to itself, cobra would print the help for a mistyped verb, and exit 0.
+		// By default, cobra would print the help for a mistyped subcommand, and exit 0.
 		RunE: func(*cobra.Command, []string) error {
 			return fmt.Errorf("say `ballast upstream add` or `ballast upstream remove`, and then %s", upstreamArgs)
 		},
@@ -33,7 +33,7 @@ func (c *console) addUpstreamCommand() *cobra.Command {
 		Short:             "Add upstreams, and wait until they take traffic",
 		Example:           "  ballast upstream add web 10.0.0.2:8080 10.0.0.3:8080 --rack east",
 		Args:              cobra.MinimumNArgs(2),
-		ValidArgsFunction: first(c.completeServices),
+		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
 	rack := command.Flags().String("rack", "", "the `RACK` that they are in")
 	group := command.Flags().String("upstream-group", "", "their upstream `GROUP`, for templates")
@@ -43,7 +43,7 @@ func (c *console) addUpstreamCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		request := lbr.Request{ID: newID("add"), Service: state.Service, UpstreamUpdateOnly: true, AddUpstreams: asServed(state, args[1:])}
+		request := lbr.Request{ID: newID("add"), Service: state.Service, UpstreamUpdateOnly: true, AddUpstreams: upstreamsAt(state, args[1:])}
 		for i := range request.AddUpstreams {
 			upstream := &request.AddUpstreams[i]
 			upstream.RackID, upstream.Group = cmp.Or(*rack, upstream.RackID), cmp.Or(*group, upstream.Group)
@@ -51,7 +51,7 @@ func (c *console) addUpstreamCommand() *cobra.Command {
 		if err := check(request); err != nil {
 			return err
 		}
-		return waiter.submit(cmd.Context(), order{request, plan.Exists})
+		return waiter.submit(cmd.Context(), submission{request, plan.Exists})
 	})
 	return command
 }
@@ -61,7 +61,7 @@ func (c *console) removeUpstreamCommand() *cobra.Command {
 		Use:   "remove " + upstreamArgs,
 		Short: "Remove upstreams, and wait until their calls have ended",
 		Long: "Remove upstreams from every upstream group of a service, and wait until their calls have ended.\n" +
-			"An address that the service does not have is an error, since it may be a slip for one that is still served.",
+			"An address that the service does not have is an error, since it may be a typing error for one that is still served.",
 		Example:           "  ballast upstream remove web 10.0.0.1:8080 && ssh 10.0.0.1 systemctl stop web",
 		Args:              cobra.MinimumNArgs(2),
 		ValidArgsFunction: c.completeUpstreams,
@@ -73,17 +73,17 @@ func (c *console) removeUpstreamCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if _, err := served(state, args[1:]); err != nil && !*lenient {
+		if _, err := existingUpstreams(state, args[1:]); err != nil && !*lenient {
 			return fmt.Errorf("%w\nIf it is meant to be gone already, add --ignore-missing", err)
 		}
-		// A missing one is sent all the same: it may still be draining, or about to be added.
-		return waiter.submit(cmd.Context(), order{Request: lbr.Request{ID: newID("remove"), Service: state.Service, RemoveUpstreams: asServed(state, args[1:])}})
+		// A missing address is sent too: it may still be draining, or about to be added.
+		return waiter.submit(cmd.Context(), submission{Request: lbr.Request{ID: newID("remove"), Service: state.Service, RemoveUpstreams: upstreamsAt(state, args[1:])}})
 	})
 	return command
 }
 
-// asServed makes upstreams of addresses. One that the service has keeps its rack and each of its groups.
-func asServed(state lbr.ServiceState, addresses []string) (upstreams []lbr.Upstream) {
+// upstreamsAt makes upstreams of addresses. One that the service has keeps its rack and each of its groups.
+func upstreamsAt(state lbr.ServiceState, addresses []string) (upstreams []lbr.Upstream) {
 	for _, address := range addresses {
 		before := len(upstreams)
 		for _, upstream := range state.Upstreams {
@@ -98,13 +98,13 @@ func asServed(state lbr.ServiceState, addresses []string) (upstreams []lbr.Upstr
 	return upstreams
 }
 
-// served is asServed for addresses that the service must have.
-func served(state lbr.ServiceState, addresses []string) ([]lbr.Upstream, error) {
+// existingUpstreams is upstreamsAt for addresses that the service must have.
+func existingUpstreams(state lbr.ServiceState, addresses []string) ([]lbr.Upstream, error) {
 	present := addressesOf(state.Upstreams)
 	for _, address := range addresses {
 		if !slices.Contains(present, address) {
-			return nil, fmt.Errorf("service %s has no upstream %q; it has %s", state.Service.ID, address, cmp.Or(some(present, 10), "none"))
+			return nil, fmt.Errorf("service %s has no upstream %q; it has %s", state.Service.ID, address, cmp.Or(joinFirst(present, 10), "none"))
 		}
 	}
-	return asServed(state, addresses), nil
+	return upstreamsAt(state, addresses), nil
 }

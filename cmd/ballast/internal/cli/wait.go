@@ -11,31 +11,32 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// heartbeat is how long the API holds an answer, and so how soon progress shows.
-const heartbeat = 500 * time.Millisecond
+// pollInterval is how long the API holds an answer, and so how soon progress shows.
+const pollInterval = 500 * time.Millisecond
 
-// waiter runs a verb that sees a request through to its end.
+// waiter runs a command that waits for a request to finish.
 type waiter struct {
 	*console
 	timeout time.Duration
-	// expected is set once a refused connection means an outage, and not that no Ballast is there.
-	expected bool
-	// problem is the last that was told of.
+	// expectAPI is set once a refused connection means an outage, and not that no Ballast is there.
+	expectAPI bool
+	// problem is the last error that was printed.
 	problem error
 }
 
 func (c *console) newWaiter(command *cobra.Command) *waiter {
 	w := &waiter{console: c}
 	command.Flags().DurationVar(&w.timeout, "timeout", 5*time.Minute, "how long to wait for the end, through any outage; the request itself goes on")
-	c.offerJSON(command)
+	c.addJSONFlag(command)
 	return w
 }
 
-// run bounds the whole verb, and has each call repeated through an outage. That is safe, since the request's id is ours.
-func (w *waiter) run(verb func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
+// run applies the timeout to the whole command, and retries calls during an outage. The request's id makes that safe.
+func (w *waiter) run(action func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
 	return w.console.run(func(cmd *cobra.Command, args []string) error {
 		if w.timeout <= 0 {
 			return errors.New("--timeout must be above zero")
@@ -43,29 +44,29 @@ func (w *waiter) run(verb func(cmd *cobra.Command, args []string) error) func(*c
 		ctx, cancel := context.WithTimeoutCause(cmd.Context(), w.timeout, fmt.Errorf("no end within %v", w.timeout))
 		defer cancel()
 		cmd.SetContext(ctx)
-		w.api.again = w.again
-		return verb(cmd, args)
+		w.api.shouldRetry = w.shouldRetry
+		return action(cmd, args)
 	})
 }
 
-func (w *waiter) again(ctx context.Context, err error) bool {
-	w.expected = w.expected || w.api.reached.Load() || !neverSent(err)
-	if ctx.Err() != nil || !w.api.passing(err) || !w.expected {
+func (w *waiter) shouldRetry(ctx context.Context, err error) bool {
+	w.expectAPI = w.expectAPI || w.api.reached.Load() || !neverSent(err)
+	if ctx.Err() != nil || !w.api.isTransient(err) || !w.expectAPI {
 		return false
 	}
 	if w.problem == nil || w.problem.Error() != err.Error() {
 		w.problem = err
-		w.aside.warn(err.Error() + "; trying again")
+		w.stderr.warn(err.Error() + "; trying again")
 	}
-	pause(ctx, heartbeat)
+	_ = backoff.Sleep(ctx, pollInterval)
 	return true
 }
 
 // await makes a call, and then follows its request to the end.
 func (w *waiter) await(ctx context.Context, id, method, path string, query url.Values, body []byte) (lbr.Response, error) {
-	query.Set("wait", heartbeat.String())
-	for progress := (progress{screen: w.aside, id: id}); ; {
-		response, err := ask[lbr.Response](ctx, w.api, method, path+"?"+query.Encode(), body)
+	query.Set("wait", pollInterval.String())
+	for progress := (progress{screen: w.stderr, id: id}); ; {
+		response, err := callJSON[lbr.Response](ctx, w.api, method, path+"?"+query.Encode(), body)
 		switch {
 		case err == nil && response.State == "":
 			return response, errNotTheAPI
@@ -81,18 +82,11 @@ func (w *waiter) await(ctx context.Context, id, method, path string, query url.V
 	}
 }
 
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-}
-
-// progress tells of a request that takes a while, each thing once.
+// progress prints each step of a slow request once.
 type progress struct {
 	*screen
 	id string
-	// shown is the steps so far. Another worker may start the timeline afresh.
+	// shown is the steps so far. Another worker may restart the timeline.
 	shown []lbr.Step
 }
 

@@ -15,7 +15,7 @@ import (
 )
 
 // A gateway in front of Ballast may speak HTTP/2, and reset a stream when Ballast goes away.
-func TestAVerbOutlastsAResetStream(t *testing.T) {
+func TestACommandRetriesAfterAStreamReset(t *testing.T) {
 	const earlier = `{"loadBalancerRequestId":"v1","loadBalancerState":"SUCCESS",
 		"request":{"loadBalancerRequestId":"v1","action":"UPDATE","loadBalancerService":{"serviceId":"web","serviceBasePath":"/one"}}}`
 	answers := map[string]string{

@@ -18,6 +18,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/request/backup"
 )
 
@@ -27,7 +28,7 @@ func (c *console) weightsCommand() *cobra.Command {
 		Short:             "Show each node's share of the traffic, and how its calls go",
 		Example:           "  ballast weights web\n  ballast weights web --watch",
 		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: first(c.completeServices),
+		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
 	watch := command.Flags().BoolP("watch", "w", false, "keep showing them as they change; with --json, one line each time")
 	command.RunE = c.run(func(cmd *cobra.Command, args []string) (err error) {
@@ -38,12 +39,12 @@ func (c *console) weightsCommand() *cobra.Command {
 		} else if weights, err = get[events.Weights](cmd.Context(), c.api, path); err == nil {
 			return show(c, weights, nil, func(weights events.Weights) { c.out.weights(weights, math.MaxInt) })
 		}
-		if notFound(err) {
+		if isAPI404(err) {
 			return noService(args[0])
 		}
 		return err
 	})
-	return c.offerJSON(command)
+	return c.addJSONFlag(command)
 }
 
 // watchWeights ends with ctx, or with whoever reads the output.
@@ -71,7 +72,7 @@ func (c *console) watchWeights(ctx context.Context, path string) error {
 				drawn = c.showUpdate(weights, drawn)
 			}
 		case <-losses:
-			c.aside.warn("the connection is lost, so these weights are old; trying again")
+			c.stderr.warn("the connection is lost, so these weights are old; trying again")
 			drawn = frame{}
 		case err := <-ended:
 			return err
@@ -103,7 +104,7 @@ func (c *console) showUpdate(weights events.Weights, last frame) frame {
 }
 
 // followWeights returns nil when ctx ends. Once it has been connected it outlasts any outage, and tells of each once.
-func (r *remote) followWeights(ctx context.Context, path string, update func(events.Weights), lost func()) error {
+func (r *apiClient) followWeights(ctx context.Context, path string, update func(events.Weights), lost func()) error {
 	for ctx.Err() == nil {
 		connected := false
 		err := r.follow(ctx, path, "text/event-stream", func(stream io.Reader) error {
@@ -112,12 +113,12 @@ func (r *remote) followWeights(ctx context.Context, path string, update func(eve
 		})
 		switch {
 		case ctx.Err() != nil:
-		case !r.reached.Load() || !r.passing(err):
+		case !r.reached.Load() || !r.isTransient(err):
 			return err
 		case connected:
 			lost()
 		}
-		pause(ctx, time.Second)
+		_ = backoff.Sleep(ctx, time.Second)
 	}
 	return nil
 }

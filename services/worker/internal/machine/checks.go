@@ -43,7 +43,7 @@ func (r ruling) passed() bool { return r.fault == nil && r.wait == "" }
 // check judges a request that would follow the draft. It changes nothing.
 func (m *Machine) check(r *request, d *draft) ruling {
 	var ruling ruling
-	switch breach := r.IfDefinition.Breach(d.definition.stored()); {
+	switch breach := r.IfDefinition.Violation(d.definition.stored()); {
 	case r.Body.OnlyRemoves():
 		ruling = m.checkRemoval(r, d)
 	case breach != "":

@@ -29,8 +29,8 @@ const (
 
 var errBadURL = errors.New("must be a URL with no query, such as http://127.0.0.1:8080")
 
-// remote is the HTTP API of a running Ballast.
-type remote struct {
+// apiClient is the HTTP API of a running Ballast.
+type apiClient struct {
 	url, key string
 	client   *http.Client
 	// reached is set by the first 200.
@@ -38,10 +38,10 @@ type remote struct {
 	// received counts the bytes of all answers.
 	received atomic.Int64
 	// again, if set, is asked whether to repeat a call that has failed.
-	again func(context.Context, error) bool
+	shouldRetry func(context.Context, error) bool
 }
 
-func newRemote(config Config) (*remote, error) {
+func newAPIClient(config Config) (*apiClient, error) {
 	if base, err := url.Parse(config.URL); err != nil || !isURL(config.URL) || base.Host == "" || base.RawQuery != "" {
 		return nil, errBadURL
 	}
@@ -49,17 +49,17 @@ func newRemote(config Config) (*remote, error) {
 	transport.MaxIdleConns, transport.MaxIdleConnsPerHost = parallelCalls, parallelCalls
 	transport.ResponseHeaderTimeout = callTimeout
 	if config.CA != "" {
-		roots, err := trust(config.CA)
+		roots, err := loadRoots(config.CA)
 		if err != nil {
 			return nil, fmt.Errorf("BALLAST_TLS_CA: %w", err)
 		}
 		transport.TLSClientConfig = &tls.Config{RootCAs: roots}
 	}
-	// A redirect would turn a POST into a GET, whose 200 would pass for success.
-	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	return &remote{
+	// A redirect would turn a POST into a GET, whose 200 would look like success.
+	noRedirects := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	return &apiClient{
 		url: strings.TrimRight(config.URL, "/"), key: config.AuthKey,
-		client: &http.Client{Transport: transport, CheckRedirect: stay},
+		client: &http.Client{Transport: transport, CheckRedirect: noRedirects},
 	}, nil
 }
 
@@ -68,7 +68,7 @@ func isURL(text string) bool {
 	return strings.HasPrefix(text, "http://") || strings.HasPrefix(text, "https://")
 }
 
-func trust(path string) (*x509.CertPool, error) {
+func loadRoots(path string) (*x509.CertPool, error) {
 	certificates, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
@@ -93,14 +93,14 @@ func (e statusError) Error() string {
 	return strings.TrimSuffix(fmt.Sprintf("%d %s: %s", e.code, http.StatusText(e.code), e.message), ": ")
 }
 
-// notFound reports whether the API itself has said that a thing does not exist.
-func notFound(err error) bool {
+// isAPI404 reports whether the API itself has said that a thing does not exist.
+func isAPI404(err error) bool {
 	status, answered := errors.AsType[statusError](err)
 	return answered && status.code == http.StatusNotFound && status.message != "" && !code.UnknownRoute.In(status.message)
 }
 
-// passing reports whether a failed call may work the next time.
-func (r *remote) passing(err error) bool {
+// isTransient reports whether a failed call may work the next time.
+func (r *apiClient) isTransient(err error) bool {
 	if status, answered := errors.AsType[statusError](err); answered {
 		return status.code >= http.StatusInternalServerError
 	}
@@ -120,23 +120,23 @@ func neverSent(err error) bool {
 // callError names the call that failed, without the URL's query and password, which may be secret.
 type callError struct {
 	call string
-	// ours is set for a call to Ballast.
-	ours  bool
-	cause error
+	// toBallast is set for a call to Ballast.
+	toBallast bool
+	cause     error
 }
 
 func (e callError) Error() string { return e.call + ": " + e.cause.Error() }
 
 func (e callError) Unwrap() error { return e.cause }
 
-// call is [remote.whole] for a path of the API.
-func (r *remote) call(ctx context.Context, method, path string, body []byte) ([]byte, http.Header, error) {
-	return r.whole(ctx, exchange{method, r.url + path, r.key, jsonType, body})
+// call is [remote.readAll] for a path of the API.
+func (r *apiClient) call(ctx context.Context, method, path string, body []byte) ([]byte, http.Header, error) {
+	return r.readAll(ctx, httpCall{method, r.url + path, r.key, jsonType, body})
 }
 
-// whole returns the body and the header of a 200.
-func (r *remote) whole(ctx context.Context, e exchange) (answer []byte, header http.Header, err error) {
-	err = r.repeat(ctx, func() error {
+// readAll returns the body and the header of a 200.
+func (r *apiClient) readAll(ctx context.Context, e httpCall) (answer []byte, header http.Header, err error) {
+	err = r.retry(ctx, func() error {
 		ctx, cancel := context.WithTimeout(ctx, callTimeout)
 		defer cancel()
 		return r.stream(ctx, e, func(response *http.Response) (err error) {
@@ -148,27 +148,27 @@ func (r *remote) whole(ctx context.Context, e exchange) (answer []byte, header h
 	return answer, header, err
 }
 
-// repeat makes a call until it works, or again says to stop.
-func (r *remote) repeat(ctx context.Context, call func() error) error {
+// retry makes a call until it succeeds, or shouldRetry returns false.
+func (r *apiClient) retry(ctx context.Context, call func() error) error {
 	for {
-		if err := call(); err == nil || r.again == nil || !r.again(ctx, err) {
+		if err := call(); err == nil || r.shouldRetry == nil || !r.shouldRetry(ctx, err) {
 			return err
 		}
 	}
 }
 
-// follow hands read the body of a 200 as it arrives, for as long as that takes.
-func (r *remote) follow(ctx context.Context, path, accept string, read func(io.Reader) error) error {
-	return r.stream(ctx, exchange{http.MethodGet, r.url + path, r.key, accept, nil}, func(response *http.Response) error { return read(response.Body) })
+// follow passes the body of a 200 to read as it arrives, with no timeout.
+func (r *apiClient) follow(ctx context.Context, path, accept string, read func(io.Reader) error) error {
+	return r.stream(ctx, httpCall{http.MethodGet, r.url + path, r.key, accept, nil}, func(response *http.Response) error { return read(response.Body) })
 }
 
-// exchange is one call.
-type exchange struct {
+// httpCall is one call.
+type httpCall struct {
 	method, target, key, accept string
 	body                        []byte
 }
 
-func (r *remote) stream(ctx context.Context, e exchange, read func(*http.Response) error) error {
+func (r *apiClient) stream(ctx context.Context, e httpCall, read func(*http.Response) error) error {
 	request, err := http.NewRequestWithContext(ctx, e.method, e.target, bytes.NewReader(e.body))
 	if err != nil {
 		return errors.Unwrap(err)
@@ -177,14 +177,14 @@ func (r *remote) stream(ctx context.Context, e exchange, read func(*http.Respons
 	if e.key != "" {
 		request.Header.Set("Authorization", "Bearer "+e.key)
 	}
-	ours := strings.HasPrefix(e.target, r.url+"/")
-	if err := r.send(request, ours, read); err != nil {
-		return callError{fmt.Sprintf("%s %s://%s%s", e.method, request.URL.Scheme, request.URL.Host, request.URL.Path), ours, err}
+	toBallast := strings.HasPrefix(e.target, r.url+"/")
+	if err := r.send(request, toBallast, read); err != nil {
+		return callError{fmt.Sprintf("%s %s://%s%s", e.method, request.URL.Scheme, request.URL.Host, request.URL.Path), toBallast, err}
 	}
 	return nil
 }
 
-func (r *remote) send(request *http.Request, ours bool, read func(*http.Response) error) error {
+func (r *apiClient) send(request *http.Request, toBallast bool, read func(*http.Response) error) error {
 	response, err := r.client.Do(request)
 	if _, untrusted := errors.AsType[x509.UnknownAuthorityError](err); untrusted {
 		return fmt.Errorf("%w; name its authority in BALLAST_TLS_CA", errors.Unwrap(err))
@@ -197,8 +197,8 @@ func (r *remote) send(request *http.Request, ours bool, read func(*http.Response
 		return read(response)
 	}
 	var problem struct{ Message string }
-	_ = json.NewDecoder(response.Body).Decode(&problem) // The status alone tells of an answer that is not the API's.
-	if response.StatusCode == http.StatusForbidden && ours {
+	_ = json.NewDecoder(response.Body).Decode(&problem) // An answer that is not the API's has no message.
+	if response.StatusCode == http.StatusForbidden && toBallast {
 		problem.Message += " (check BALLAST_AUTH_KEY)"
 	}
 	return statusError{response.StatusCode, problem.Message}
@@ -215,4 +215,4 @@ func (r countedReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (r *remote) progress() string { return fmt.Sprintf("received %d kB", r.received.Load()/1000) }
+func (r *apiClient) progress() string { return fmt.Sprintf("received %d kB", r.received.Load()/1000) }

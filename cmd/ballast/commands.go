@@ -15,42 +15,42 @@ import (
 	"github.com/ballast-lb/ballast/services/worker"
 )
 
-// verb is a command that runs until it is stopped.
-type verb struct {
+// serviceCommand is a command that runs services until it is stopped.
+type serviceCommand struct {
 	name, summary string
 	// httpAddr is the default of BALLAST_HTTP_ADDR.
 	httpAddr string
 	settings []settings.Setting
-	// assemble adds the verb's parts to the process.
+	// assemble adds the command's services to the process.
 	assemble func(*process) error
 }
 
-func serviceVerbs() []verb {
-	client, broker := settings.Of[natsconn.Config](), settings.Of[brokerConfig]()
+func serviceCommands() []serviceCommand {
+	client, server := settings.Of[natsconn.Config](), settings.Of[natsServerConfig]()
 	exposure := settings.Of[exposureConfig]()
 	ingests, workers := settings.Of[ingest.Config](), settings.Of[worker.Config]()
 	agents, stats := settings.Of[agent.Config](), settings.Of[healthstats.Config]()
-	return []verb{
+	return []serviceCommand{
 		{
 			"serve", "Run everything in one process, with an embedded NATS server", "127.0.0.1:8080",
-			slices.Concat(client, broker, exposure, ingests, agents, workers, stats), (*process).addEverything,
+			slices.Concat(client, server, exposure, ingests, agents, workers, stats), (*process).addAllServices,
 		},
 		{"ingest", "Take requests over HTTP and NATS", "127.0.0.1:8080", slices.Concat(client, exposure, ingests), (*process).addIngest},
-		{"worker", "Decide requests, or stand by to", "127.0.0.1:8081", slices.Concat(client, workers), (*process).addWorker},
+		{"worker", "Process requests, as the leader or a standby", "127.0.0.1:8081", slices.Concat(client, workers), (*process).addWorker},
 		{"agent", "Run one load balancer", "127.0.0.1:8082", slices.Concat(client, agents), (*process).addAgent},
-		{"health-stats", "Turn call outcomes into node weights, or stand by to", "127.0.0.1:8083", slices.Concat(client, stats), (*process).addHealthStats},
-		{"nats", "Run a NATS server with the settings that Ballast needs", "", slices.Concat(broker, exposure), (*process).addBroker},
+		{"health-stats", "Turn call outcomes into node weights, as the leader or a standby", "127.0.0.1:8083", slices.Concat(client, stats), (*process).addHealthStats},
+		{"nats", "Run a NATS server with the settings that Ballast needs", "", slices.Concat(server, exposure), (*process).addNATSServer},
 	}
 }
 
-func (v verb) command() *cobra.Command {
+func (v serviceCommand) command() *cobra.Command {
 	return &cobra.Command{
 		Use:   v.name,
 		Short: v.summary,
 		Long:  v.summary + ".\n\nSettings come from the environment:\n\n" + settings.Describe(v.allSettings()),
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			paceCollector()
+			tuneGC()
 			p, err := newProcess(v.httpAddr, cmd.OutOrStdout())
 			if err != nil {
 				return err
@@ -65,7 +65,7 @@ func (v verb) command() *cobra.Command {
 }
 
 // allSettings names each setting once, though several parts may read it.
-func (v verb) allSettings() []settings.Setting {
+func (v serviceCommand) allSettings() []settings.Setting {
 	var all []settings.Setting
 	for _, setting := range slices.Concat(settings.Of[processConfig](), v.settings) {
 		if setting.Name == "BALLAST_HTTP_ADDR" {
@@ -78,11 +78,11 @@ func (v verb) allSettings() []settings.Setting {
 	return all
 }
 
-// unknownSettings returns the variables that look like Ballast's and that no verb reads.
+// unknownSettings returns the variables that look like Ballast's and that no command reads.
 func unknownSettings(environment []string) []string {
 	known := map[string]bool{}
-	for _, verb := range serviceVerbs() {
-		for _, setting := range verb.allSettings() {
+	for _, command := range serviceCommands() {
+		for _, setting := range command.allSettings() {
 			known[setting.Name], known[setting.FileName()] = true, true
 		}
 	}

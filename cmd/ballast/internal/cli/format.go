@@ -25,7 +25,7 @@ func stateSpan(state lbr.State) span {
 	}
 }
 
-var phaseWords = map[lbr.Phase]string{
+var phaseLabels = map[lbr.Phase]string{
 	lbr.PhasePending:      "Accepted",
 	lbr.PhaseSendApply:    "Sent to the agents",
 	lbr.PhaseCompleted:    "Live",
@@ -39,16 +39,16 @@ var phaseWords = map[lbr.Phase]string{
 }
 
 func (s *screen) step(start time.Time, step lbr.Step) {
-	words := cmp.Or(phaseWords[step.Phase], string(step.Phase))
-	// The cause of an undoing is in the message, where it is whole.
+	words := cmp.Or(phaseLabels[step.Phase], string(step.Phase))
+	// The cause of a revert is printed in full in the message.
 	if step.Phase != lbr.PhaseSendRevert {
 		words = cmp.Or(step.Note, words)
 	}
-	s.line(faint.of(fmt.Sprintf("%8s  ", brief(step.At.Sub(start)))), plain.of(words))
+	s.line(faint.of(fmt.Sprintf("%8s  ", shortDuration(step.At.Sub(start)))), plain.of(words))
 }
 
-// brief keeps two or three digits of a duration.
-func brief(d time.Duration) string {
+// shortDuration keeps two or three digits of a duration.
+func shortDuration(d time.Duration) string {
 	const day = 24 * time.Hour
 	switch {
 	case d < time.Second:
@@ -71,7 +71,7 @@ func age(response lbr.Response) string {
 	if len(response.Timeline) == 0 {
 		return none
 	}
-	return brief(time.Since(response.Timeline[0].At))
+	return shortDuration(time.Since(response.Timeline[0].At))
 }
 
 // took is how long a finished request was under way.
@@ -80,7 +80,7 @@ func took(response lbr.Response) string {
 	if len(steps) == 0 || !response.State.Final() {
 		return none
 	}
-	return brief(steps[len(steps)-1].At.Sub(steps[0].At))
+	return shortDuration(steps[len(steps)-1].At.Sub(steps[0].At))
 }
 
 func count(n int, noun string) string {
@@ -90,8 +90,8 @@ func count(n int, noun string) string {
 	return strconv.Itoa(n) + " " + noun
 }
 
-// some joins the first few items.
-func some(items []string, most int) string {
+// joinFirst joins the first few items.
+func joinFirst(items []string, most int) string {
 	if len(items) > most {
 		return fmt.Sprintf("%s and %d more", strings.Join(items[:most], ", "), len(items)-most)
 	}
@@ -106,8 +106,8 @@ func addressesOf(upstreams []lbr.Upstream) (addresses []string) {
 	return slices.Compact(addresses)
 }
 
-// asked says in a few words what a request asks for. Changed names the fields of the definition that it changes, if known.
-func asked(request *lbr.Request, changed []string) string {
+// summarize says in a few words what a request asks for. Changed names the fields of the definition that it changes, if known.
+func summarize(request *lbr.Request, changed []string) string {
 	switch {
 	case request == nil:
 		return none
@@ -115,9 +115,9 @@ func asked(request *lbr.Request, changed []string) string {
 		return strings.ToLower(string(request.Action))
 	}
 	var parts []string
-	note := func(verb string, items []string) {
+	note := func(action string, items []string) {
 		if len(items) > 0 {
-			parts = append(parts, verb+" "+some(items, 3))
+			parts = append(parts, action+" "+joinFirst(items, 3))
 		}
 	}
 	if request.ReplaceServiceID != "" {
@@ -130,8 +130,8 @@ func asked(request *lbr.Request, changed []string) string {
 	return cmp.Or(strings.Join(parts, "; "), "set the definition")
 }
 
-// bare returns a response's message without the warnings that it repeats.
-func bare(response lbr.Response) string {
+// messageWithoutWarnings returns a response's message without the warnings that it repeats.
+func messageWithoutWarnings(response lbr.Response) string {
 	message := response.Message
 	for _, warning := range slices.Backward(response.Warnings) {
 		message = strings.TrimSuffix(message, " Warning: "+warning+".")

@@ -1,0 +1,143 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ballast-lb/ballast/internal/request/parse"
+	"github.com/ballast-lb/ballast/internal/request/plan"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// requestFlags is a request as apply and plan take it: in a file, or as flags.
+type requestFlags struct {
+	*console
+	id, service            string
+	paths, groups, domains []string
+	add, remove            []string
+	only                   bool
+}
+
+var simpleFlags = []string{"service", "path", "group", "domain", "upstream", "remove", "only"}
+
+func (c *console) newRequestFlags(command *cobra.Command) *requestFlags {
+	f, flags := &requestFlags{console: c}, command.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&f.id, "id", "", "the request's `ID`, which makes it safe to repeat; by default the file's, or a new one")
+	flags.StringVar(&f.service, "service", "", "the `SERVICE` to create or change, in place of a file")
+	flags.StringArrayVar(&f.paths, "path", nil, "a `PATH` prefix that reaches it; repeat for more")
+	flags.StringArrayVar(&f.groups, "group", nil, "the `GROUPS` of load balancers that serve it (default for a new service: default)")
+	flags.StringArrayVar(&f.domains, "domain", nil, "the `DOMAINS` that it answers on; '' for any")
+	flags.StringArrayVar(&f.add, "upstream", nil, "`ADDRESSES` to add, as host:port")
+	flags.StringArrayVar(&f.remove, "remove", nil, "`ADDRESSES` to remove")
+	flags.BoolVar(&f.only, "only", false, "remove every upstream that --upstream does not name")
+	command.Args = cobra.MaximumNArgs(1)
+	_ = command.RegisterFlagCompletionFunc("service", c.completeServices)
+	return f
+}
+
+// build returns the request and, if its id has been used, the status of the earlier request.
+func (f *requestFlags) build(cmd *cobra.Command, args []string) (o submission, earlier lbr.Response, err error) {
+	flagged := slices.IndexFunc(simpleFlags, cmd.Flags().Changed)
+	generated := newID("apply")
+	switch {
+	case len(args) == 1 && flagged >= 0:
+		err = fmt.Errorf("--%s cannot go with a file; put it in the file", simpleFlags[flagged])
+	case len(args) == 1:
+		o.Request, err = ReadRequest(cmd, args[0], generated)
+	case f.service == "":
+		err = fmt.Errorf("name a file, - for standard input, or a --service; `%s --help` has examples", cmd.CommandPath())
+	}
+	id := cmp.Or(f.id, o.ID, generated)
+	if bad := parse.CheckID(id); err == nil && bad != nil {
+		err = fmt.Errorf("the request's id %w", bad)
+	}
+	if err == nil && id != generated {
+		earlier, err = f.api.request(cmd.Context(), id)
+		if isNotFound(err) {
+			err = nil
+		}
+	}
+	if err == nil && len(args) == 0 {
+		o, err = f.fromFlags(cmd.Context(), earlier.Request)
+	}
+	o.ID = id
+	if err == nil {
+		err = check(o.Request)
+	}
+	return o, earlier, err
+}
+
+// base returns the state that the flags change. For a repeat, that is as the earlier request found it.
+func (f *requestFlags) base(ctx context.Context, earlier *lbr.Request) (state lbr.ServiceState, tag plan.Condition, err error) {
+	if earlier != nil && earlier.Service.ID == f.service {
+		return lbr.ServiceState{Service: earlier.Service, Upstreams: slices.Concat(earlier.AddUpstreams, earlier.RemoveUpstreams, earlier.ReplaceUpstreams)}, "", nil
+	}
+	state, tag, err = f.api.taggedService(ctx, f.service)
+	switch {
+	case isNotFound(err) && len(f.paths) == 0:
+		err = fmt.Errorf("there is no service %q yet, so it needs a --path, such as --path /%[1]s", f.service)
+	case isNotFound(err):
+		state.Service, err = lbr.Service{ID: f.service, Groups: []string{"default"}}, nil
+	}
+	return state, tag, err
+}
+
+// fromFlags starts from the stored definition, since a request replaces all of it.
+func (f *requestFlags) fromFlags(ctx context.Context, earlier *lbr.Request) (o submission, err error) {
+	if f.only && (len(f.add) == 0 || len(f.remove) > 0) {
+		return o, errors.New("--only needs --upstream, and cannot go with --remove")
+	}
+	state, tag, err := f.base(ctx, earlier)
+	if err != nil {
+		return o, err
+	}
+	o.Service, o.condition = state.Service, tag
+	if len(f.paths) > 0 {
+		o.Service.BasePath, o.Service.AdditionalPaths = f.paths[0], f.paths[1:]
+	}
+	if len(f.groups) > 0 {
+		o.Service.Groups = items(f.groups)
+	}
+	if len(f.domains) > 0 {
+		o.Service.Domains = slices.DeleteFunc(items(f.domains), func(domain string) bool { return domain == "" })
+	}
+	if len(f.paths)+len(f.groups)+len(f.domains) == 0 {
+		o.UpstreamUpdateOnly, o.condition = true, plan.Exists
+	}
+
+	if o.RemoveUpstreams, err = existingUpstreams(state, items(f.remove)); err != nil {
+		return o, err
+	}
+	o.AddUpstreams = upstreamsAt(state, items(f.add))
+	if f.only {
+		o.AddUpstreams, o.ReplaceUpstreams = nil, o.AddUpstreams
+	}
+	if o.OnlyRemoves() && !o.UpstreamUpdateOnly {
+		return o, errors.New("a request that only removes upstreams leaves the definition as it is; change that in a command of its own")
+	}
+	return o, nil
+}
+
+// items splits a repeated flag's values at commas. Unlike pflag, it keeps an empty item, for the checks to refuse.
+func items(values []string) (all []string) {
+	for _, value := range values {
+		all = append(all, strings.Split(value, ",")...)
+	}
+	return all
+}
+
+// check refuses what the API would, so that a mistake leaves no request in the history.
+func check(request lbr.Request) error {
+	parsed, err := parse.Validate(request)
+	if err == nil && parsed.Refusal != nil {
+		err = errors.New(parsed.Refusal.Reason)
+	}
+	return err
+}
