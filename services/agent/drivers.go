@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -12,9 +13,11 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/command"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/haproxy"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
-// newDriver starts nothing. The file may be nil.
+// newDriver returns the configured driver, not yet started. It is the only code that knows drivers by name. The
+// file may be nil.
 func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger, meters *meters) (driver.Driver, error) {
 	switch {
 	case c.ProxyPIDFile != "" && c.Driver != "nginx":
@@ -22,7 +25,10 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 	case c.ProxySocket != "" && c.Driver != "haproxy":
 		return nil, errors.New("BALLAST_PROXY_SOCKET is only for BALLAST_DRIVER=haproxy")
 	}
-	dir, settings := filepath.Join(agentDir, c.Driver), c.templateSettings(file)
+	cfg := filedriver.Config{
+		Dir: filepath.Join(agentDir, c.Driver), Binary: c.ProxyBinary, Addr: c.ProxyAddr, AttachTo: cmp.Or(c.ProxyPIDFile, c.ProxySocket),
+		Baragon: file, Settings: c.templateSettings(file), Weights: c.ProxyWeights, OnReload: meters.countReload,
+	}
 	switch c.Driver {
 	case "builtin":
 		if file != nil && file.HasTemplates() {
@@ -30,19 +36,11 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 		}
 		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy, OnCall: meters.countCall}, log), nil
 	case "nginx":
-		return nginx.New(nginx.Config{
-			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, PIDFile: c.ProxyPIDFile, Weights: c.ProxyWeights,
-			Baragon: file, Settings: settings, OnReload: meters.countReload,
-		}, log)
+		return nginx.New(cfg, log)
 	case "haproxy":
-		return haproxy.New(haproxy.Config{
-			Binary: c.ProxyBinary, Addr: c.ProxyAddr, Dir: dir, Socket: c.ProxySocket, Weights: c.ProxyWeights,
-			Baragon: file, Settings: settings, OnReload: meters.countReload,
-		}, log)
+		return haproxy.New(cfg, log)
 	case "command":
-		return command.New(command.Config{
-			Dir: dir, Baragon: file, Settings: settings, OnReload: meters.countReload,
-		}, log)
+		return command.New(cfg, log)
 	default:
 		return nil, fmt.Errorf("BALLAST_DRIVER is %q: it must be builtin, nginx, haproxy or command", c.Driver)
 	}

@@ -45,7 +45,7 @@ func (c Commands) Check(ctx context.Context) error {
 func (c Commands) Reload(ctx context.Context) error {
 	reload := process.Command{Argv: c.file.ReloadCommand, Timeout: c.Timeout()}
 	if err := reload.Run(context.WithoutCancel(ctx)); err != nil {
-		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+		return fmt.Errorf("%w: %w", fileset.ErrReloadUncertain, err)
 	}
 	return nil
 }

@@ -45,6 +45,8 @@ type Capabilities struct {
 	// Confirms is set if the driver sees the running proxy: Apply confirms that a change is live, and Drained
 	// waits for open calls.
 	Confirms bool
+	// UserTemplates is set if the user's templates, and not the driver, decide what routes and options mean.
+	UserTemplates bool
 }
 
 // Checker is a [Driver] whose proxy is a separate process, which can die.

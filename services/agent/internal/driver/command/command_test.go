@@ -16,6 +16,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
@@ -49,7 +50,7 @@ type rig struct {
 	*drivertest.Proxy
 	t    *testing.T
 	home string
-	cfg  Config
+	cfg  filedriver.Config
 }
 
 func newRig(t *testing.T, checkArguments string) *rig {
@@ -143,7 +144,7 @@ func TestSaysWhatItCannotConfirm(t *testing.T) {
 	r.Await(r.Driver.Drained(t.Context(), "node:80"), "a drain that cannot be seen")
 }
 
-func TestCommandsMeetNoShell(t *testing.T) {
+func TestCommandsRunWithNoShell(t *testing.T) {
 	const arguments = "; false && $HOME $(false) `false` * > ~"
 	r := newRig(t, arguments)
 	r.Start(service("a", "/a"))
@@ -223,7 +224,7 @@ func TestOnlyItsOwnFilesAreTouched(t *testing.T) {
 	r.expect("check reload", "/a /foreign", "a.conf", "foreign.conf")
 }
 
-func TestRepairOwesAReloadUntilOneWorks(t *testing.T) {
+func TestRepairRetriesAReloadUntilOneWorks(t *testing.T) {
 	r := newRig(t, "")
 	r.cfg.RepairInterval = time.Hour
 	r.Start(service("a", "/a"))
@@ -233,13 +234,15 @@ func TestRepairOwesAReloadUntilOneWorks(t *testing.T) {
 	r.expect("check reload check", "/edited", "a.conf")
 
 	for _, calls := range []string{"check reload", ""} {
-		r.Driver.(*Driver).repair(t.Context())
+		if err := r.Driver.(*Driver).Repair(t.Context()); err != nil {
+			t.Error(err)
+		}
 		r.expect(calls, "/a", "a.conf")
 	}
 }
 
 func TestNewNamesWhatIsMissing(t *testing.T) {
-	for want, cfg := range map[string]Config{
+	for want, cfg := range map[string]filedriver.Config{
 		"BALLAST_BARAGON_CONFIG": {Dir: t.TempDir()},
 		"a folder of its own":    {Baragon: &baragon.Config{}},
 		"rootPath is missing":    {Baragon: &baragon.Config{}, Dir: t.TempDir()},

@@ -43,20 +43,20 @@ func testPathHandOver(t *testing.T, p *Proxy) {
 	}
 }
 
-func testYieldedRoute(t *testing.T, p *Proxy) {
+func testLostRoute(t *testing.T, p *Proxy) {
 	idle := withPaths(Service("idle", "/app"), "/kept")
 	p.Start(idle)
 	p.Expect("/app", "503")
 
-	yielded := idle
-	yielded.Routes, yielded.LostRoutes = []driver.Route{{Path: "/kept"}}, true
-	p.Put(Service("heir", "/app", backend.Start(t, "heir")), yielded)
-	p.Expect("/app", "heir")
+	reduced := idle
+	reduced.Routes, reduced.LostRoutes = []driver.Route{{Path: "/kept"}}, true
+	p.Put(Service("owner", "/app", backend.Start(t, "owner")), reduced)
+	p.Expect("/app", "owner")
 	p.Expect("/kept", "503")
 
-	yielded.Routes = nil
-	p.Put(yielded)
-	p.Expect("/app", "heir")
+	reduced.Routes = nil
+	p.Put(reduced)
+	p.Expect("/app", "owner")
 	p.Expect("/kept", "404")
 }
 
@@ -97,12 +97,16 @@ func testRefusedChange(t *testing.T, p *Proxy) {
 	if step := refuse(withTemplate(Service("bad", "/bad", b), "no-such-template"), "no-such-template"); step != driver.StepTemplate {
 		t.Errorf("an unknown template failed the %s step", step)
 	}
-	if step := refuse(withReadTimeout(Service("bad", "/bad", b), "soon"), "imeout"); step != driver.StepRender {
-		t.Errorf("a timeout that is no time failed the %s step", step)
+	want := driver.StepRender
+	if p.Driver.Capabilities().UserTemplates {
+		want = driver.StepCheck // The template prints the option, and the proxy refuses it.
+	}
+	if step := refuse(withReadTimeout(Service("bad", "/bad", b), "soon"), "imeout"); step != want {
+		t.Errorf("a timeout that is invalid failed the %s step", step)
 	}
 	p.Await(p.Drained(a), "an address that was never removed to count as drained")
 
-	// Nothing of a refused change may ride along with the next one.
+	// No part of a refused change may go live with the next one.
 	p.Put(Service("later", "/later", b))
 	p.Expect("/later", "b")
 	expectUnchanged()
@@ -124,7 +128,7 @@ func testChangeFlags(t *testing.T, p *Proxy) {
 	p.Expect("/app", "404")
 
 	p.Apply(driver.Change{})
-	if warnings := p.Put(Service("app", "/moved", b)); len(warnings) > 0 {
+	if warnings := p.Put(Service("app", "/moved", b)); len(warnings) > 0 && p.Driver.Capabilities().Confirms {
 		t.Errorf("a plain change gave warnings: %v", warnings)
 	}
 	p.Expect("/moved", "b")

@@ -1,5 +1,5 @@
-// Package drivertest is the suite that every shipped driver passes. It drives
-// a real load balancer and judges it by where real calls go.
+// Package drivertest is the suite that every driver passes. It drives a real load balancer, and checks where real
+// calls go.
 package drivertest
 
 import (
@@ -29,28 +29,20 @@ func Main(m *testing.M, parallel int) {
 	m.Run()
 }
 
-// Run runs the suite. Each case has a driver of its own, which the suite starts and stops.
+// Run runs the cases that apply to the driver's capabilities. Each case has a driver of its own,
+// which the suite starts and stops.
 func Run(t *testing.T, factory Factory) {
 	runCases(t, factory, []testCase{
 		{"Routing", testRouting},
-		{"Domains", testDomains},
 		{"CleanedPaths", testCleanedPaths},
 		{"Upstreams", testUpstreams},
 		{"AwkwardIDs", testAwkwardIDs},
-		{"AwkwardPaths", testAwkwardPaths},
 
 		{"LiveWhenApplyReturns", testLiveWhenApplyReturns},
 		{"PathHandOver", testPathHandOver},
-		{"YieldedRoute", testYieldedRoute},
 		{"Removal", testRemoval},
 		{"RefusedChange", testRefusedChange},
 		{"ChangeFlags", testChangeFlags},
-
-		{"DrainWaitsForCalls", testDrainWaitsForCalls},
-		{"DrainAcrossChanges", testDrainAcrossChanges},
-		{"DrainIgnoresOtherServices", testDrainIgnoresOtherServices},
-		{"DrainOfReturningAddress", testDrainOfReturningAddress},
-		{"RollingReplacement", testRollingReplacement},
 
 		{"Forwarding", testForwarding},
 		{"Streaming", testStreaming},
@@ -59,9 +51,30 @@ func Run(t *testing.T, factory Factory) {
 
 		{"StartLeavesOutBadServices", testStartLeavesOutBadServices},
 		{"Restart", testRestart},
-		{"StopLetsCallsFinish", testStopLetsCallsFinish},
-		{"StopCutsCallsAtItsDeadline", testStopCutsCallsAtItsDeadline},
 	})
+	can := factory(t, testenv.FreeAddr(t), t.TempDir()).Capabilities()
+	if !can.UserTemplates {
+		runCases(t, factory, []testCase{
+			{"Domains", testDomains},
+			{"AwkwardPaths", testAwkwardPaths},
+			{"LostRoute", testLostRoute},
+		})
+	}
+	if can.Confirms {
+		runCases(t, factory, []testCase{
+			{"DrainWaitsForCalls", testDrainWaitsForCalls},
+			{"DrainAcrossChanges", testDrainAcrossChanges},
+			{"DrainIgnoresOtherServices", testDrainIgnoresOtherServices},
+			{"DrainOfReturningAddress", testDrainOfReturningAddress},
+			{"RollingReplacement", testRollingReplacement},
+		})
+	}
+	if !can.OutlivesAgent {
+		runCases(t, factory, []testCase{
+			{"StopLetsCallsFinish", testStopLetsCallsFinish},
+			{"StopCutsCallsAtItsDeadline", testStopCutsCallsAtItsDeadline},
+		})
+	}
 }
 
 type testCase struct {
@@ -92,7 +105,7 @@ type Proxy struct {
 	stop func(context.Context) error
 }
 
-// NewProxy sets aside an address and a folder for drivers from factory.
+// NewProxy reserves an address and a folder for drivers from factory.
 func NewProxy(t *testing.T, factory Factory) *Proxy {
 	return &Proxy{Addr: testenv.FreeAddr(t), Dir: t.TempDir(), t: t, factory: factory}
 }
@@ -178,7 +191,7 @@ func (p *Proxy) try(change driver.Change) (driver.Warnings, error) {
 // URL returns the URL of an escaped path on the proxy.
 func (p *Proxy) URL(path string) string { return "http://" + p.Addr + path }
 
-// Expect checks that these answer a path right now, and no others: backends by name, or a status like "404".
+// Expect checks that exactly these answer a path now: backends by name, or a status like "404".
 func (p *Proxy) Expect(path string, want ...string) {
 	p.t.Helper()
 	backend.Expect(p.t, p.URL(path), want...)
@@ -209,8 +222,8 @@ func (p *Proxy) Await(done <-chan struct{}, what string) {
 	}
 }
 
-// ExpectPending checks that a channel stays open. No event marks that, so it
-// allows a driver that polls the time to get it wrong. A slow machine cannot fail it.
+// ExpectPending checks that a channel stays open for long enough that a driver which polls could close it by
+// mistake. A slow machine cannot fail this check.
 func (p *Proxy) ExpectPending(done <-chan struct{}, what string) {
 	p.t.Helper()
 	select {

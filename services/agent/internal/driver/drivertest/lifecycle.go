@@ -36,7 +36,7 @@ func testRestart(t *testing.T, p *Proxy) {
 	p.Put(Service("dropped", "/dropped", a))
 	p.Stop()
 
-	// What Start is given counts, and not what the folder remembers.
+	// Start serves what it is given, and not what the folder holds.
 	p.Start(Service("kept", "/kept", a), Service("changed", "/changed", b))
 	expectRoutes(t, p, map[string]string{"/kept": "a", "/changed": "b", "/dropped": "404"})
 	p.Put(Service("added", "/added", b))

@@ -7,33 +7,25 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 // weightsInterval is how soon expired weights are noticed, and failed ones are tried again.
 const weightsInterval = 250 * time.Millisecond
 
-var _ driver.Adaptive = (*Driver)(nil)
-
-// Outcomes implements [driver.Adaptive]. There are none without [Config.Weights], or from an attached HAProxy.
-func (d *Driver) Outcomes() map[string]events.Outcomes { return d.exchange.Outcomes() }
-
-// Follow implements [driver.Adaptive]. It does nothing without [Config.Weights].
+// Follow implements [driver.Adaptive].
 func (d *Driver) Follow(serviceID string, published events.Weights, age time.Duration) {
-	if d.cfg.Weights {
-		d.exchange.Follow(serviceID, published, age)
-		nudge(d.newWeights)
-	}
+	d.Base.Follow(serviceID, published, age)
+	notify(d.newWeights)
 }
 
-// followWeights keeps the sites' splits the same as the exchange's until ctx ends.
+// followWeights applies the tracker's weights to the services until ctx ends.
 func (d *Driver) followWeights(ctx context.Context) {
 	var previous map[string]weights.Weights
 	// failed holds the services whose weights in the worker are not known.
 	failed := map[string]bool{}
-	for ; ctx.Err() == nil; rest(ctx, weightsInterval, d.newWeights) {
-		wanted := d.exchange.Uneven()
+	for ; ctx.Err() == nil; sleep(ctx, weightsInterval, d.newWeights) {
+		wanted := d.Tracker.Uneven()
 		due := map[string]weights.Weights{}
 		for id := range previous {
 			due[id] = nil
@@ -42,40 +34,43 @@ func (d *Driver) followWeights(ctx context.Context) {
 			due[id] = nil
 		}
 		maps.Copy(due, wanted)
-		for id, split := range due {
-			err := d.reweigh(ctx, id, split, failed[id])
+		for id, next := range due {
+			err := d.applyWeights(ctx, id, next, failed[id])
 			if err != nil && !failed[id] && ctx.Err() == nil {
-				d.log.WarnContext(ctx, "cannot change a service's weights", "service", id, "cause", err)
+				d.Log.WarnContext(ctx, "cannot change a service's weights", "service", id, "cause", err)
 			}
-			if failed[id] = true; err == nil {
+			if err == nil {
 				delete(failed, id)
+			} else {
+				failed[id] = true
 			}
 		}
 		previous = wanted
 	}
 }
 
-// reweigh gives a service a split, in the files and in the worker. It never reloads.
-func (d *Driver) reweigh(ctx context.Context, id string, split weights.Weights, force bool) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	previous := d.sites[id]
-	if previous == nil || !force && maps.Equal(previous.split, split) {
+// applyWeights sets a service's weights in the files and in the worker. It never reloads.
+func (d *Driver) applyWeights(ctx context.Context, id string, next weights.Weights, force bool) error {
+	d.Mu.Lock()
+	defer d.Mu.Unlock()
+	previous := d.Services[id]
+	if previous == nil || !force && maps.Equal(previous.Weights, next) {
 		return nil
 	}
-	s, err := d.renderer.reweigh(ctx, previous, split)
+	s, err := d.withWeights(ctx, previous, next)
 	if err != nil {
 		return err
 	}
-	// This is also why no check is needed: the layout takes only a weight that HAProxy takes.
-	if !previous.layout.alike(s.layout) {
+	// This makes a configuration check unnecessary: the layout accepts only weights that HAProxy accepts.
+	if !previous.layout.equalButWeights(s.layout) {
 		return errors.New("its template uses weights for more than the number after a server's `weight`")
 	}
-	err = d.files.ApplyDirectly(ctx, d.editFor(sites{id: s}), true, func() error {
+	err = d.Set.ApplyDirectly(ctx, d.serviceFiles(renderedServices{id: s}), true, func() error {
 		return d.workers.setWeights(ctx, transitions(previous.layout, s.layout))
 	})
 	if err == nil {
-		d.keep(id, s)
+		d.Services.Put(id, s)
+		d.shards.put(id, s)
 	}
 	return err
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
 func (r *rig) awaitWeights(name string, want map[string]int) {
@@ -60,8 +61,8 @@ func (r *rig) awaitOutcomes(want map[string]events.NodeOutcomes) {
 func TestWeightsCostNoReloadAndOutliveHAProxy(t *testing.T) {
 	t.Parallel()
 	id := "app"
-	stockName, file := backendName(id), shelfOf(id).file()
-	for name, cfg := range map[string]Config{stockName: {Weights: true}, id: {Weights: true, Baragon: userConfig(t)}} {
+	shippedName, file := backendName(id), shardOf(id).file()
+	for name, cfg := range map[string]filedriver.Config{shippedName: {Weights: true}, id: {Weights: true, Baragon: userConfig(t)}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			var dns zone
@@ -114,7 +115,7 @@ func TestHowCallsEnd(t *testing.T) {
 		// The first try and three more.
 		testenv.FreeAddr(t): {Failures: 4},
 	}
-	r := newRig(t, Config{Weights: true})
+	r := newRig(t, filedriver.Config{Weights: true})
 	r.Start()
 	for address := range want {
 		options := lbr.Options{}
@@ -129,7 +130,7 @@ func TestHowCallsEnd(t *testing.T) {
 
 func TestNodeThatClientsGiveUpOnIsStalled(t *testing.T) {
 	t.Parallel()
-	r, hung := newRig(t, Config{Weights: true}), backend.Start(t, "hung")
+	r, hung := newRig(t, filedriver.Config{Weights: true}), backend.Start(t, "hung")
 	hung.SetDelay(time.Hour)
 	r.Start(drivertest.Service("app", "/app", hung))
 	client := r.connect()
@@ -147,7 +148,7 @@ func TestNodeThatClientsGiveUpOnIsStalled(t *testing.T) {
 
 func TestRetriesAreCountedOnce(t *testing.T) {
 	t.Parallel()
-	r, dead := newRig(t, Config{Weights: true}), testenv.FreeAddr(t)
+	r, dead := newRig(t, filedriver.Config{Weights: true}), testenv.FreeAddr(t)
 	// The pause between tries on a lone node is no longer than this timeout.
 	r.Start(withOptions(withUpstreams(drivertest.Service("app", "/app"), dead), "", lbr.Options{"nginxProxyConnectTimeout": "200ms"}))
 	for i := range 3 {
@@ -161,7 +162,7 @@ func TestRetriesAreCountedOnce(t *testing.T) {
 
 func TestRecordsFromElsewhereAreIgnored(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{Weights: true}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{Weights: true}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
 	conn, err := net.Dial("udp", r.driver().outcomes.addr())
 	if err != nil {

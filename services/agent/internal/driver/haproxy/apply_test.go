@@ -20,6 +20,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -28,7 +29,7 @@ func unused(n int) string { return fmt.Sprintf("127.1.%d.%d:9", n/250%250, 1+n%2
 
 func TestUpstreamChangesCostNoReload(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{RepairInterval: 500 * time.Millisecond}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{RepairInterval: 500 * time.Millisecond}), backend.Start(t, "a")
 	app := drivertest.Service("app", "/app")
 	r.Start(app)
 	for i := range 500 {
@@ -50,7 +51,7 @@ func TestUpstreamChangesCostNoReload(t *testing.T) {
 
 func TestManyUpstreamsAtOnce(t *testing.T) {
 	t.Parallel()
-	r, app := newRig(t, Config{}), drivertest.Service("app", "/app")
+	r, app := newRig(t, filedriver.Config{}), drivertest.Service("app", "/app")
 	r.Start(app)
 	for i := range 600 {
 		app.Upstreams = append(app.Upstreams, drivertest.Upstream(unused(i)))
@@ -75,24 +76,24 @@ func TestNodesOwnStatusPassesThrough(t *testing.T) {
 	t.Parallel()
 	busy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) }))
 	defer busy.Close()
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Start(withUpstreams(drivertest.Service("app", "/app"), busy.Listener.Addr().String()))
 	r.Expect("/app", "503")
 }
 
 func TestRefusedRuntimeCommandFallsBackToAReload(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{}), backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(drivertest.Service("app", "/app", a))
-	r.tell(fmt.Sprintf("add server ballast_app/%s %s", b.Addr, unused(0)))
+	r.send(fmt.Sprintf("add server ballast_app/%s %s", b.Addr, unused(0)))
 	r.Put(drivertest.Service("app", "/app", b))
 	r.Expect("/app", "b")
 	r.expectReloads(1)
 }
 
-func TestHalfMadeChangeIsTakenBack(t *testing.T) {
+func TestPartialChangeIsUndone(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{}), backend.Start(t, "a"), backend.Start(t, "b")
 	var before, after []driver.Service
 	for i := range 8 {
 		id := fmt.Sprint("app", i)
@@ -100,7 +101,7 @@ func TestHalfMadeChangeIsTakenBack(t *testing.T) {
 	}
 	r.Start(before...)
 	// One backend refuses its new server, and a stray file fails the reload that follows.
-	r.tell(fmt.Sprintf("add server ballast_app7/%s %s", b.Addr, unused(0)))
+	r.send(fmt.Sprintf("add server ballast_app7/%s %s", b.Addr, unused(0)))
 	writeFile(t, r.liveFile("stray.cfg"), "nonsense\n")
 
 	expectRefusal(t, r.Refused(driver.Change{Put: after}), driver.StepReload, "", "stray.cfg")
@@ -118,7 +119,7 @@ func TestHalfMadeChangeIsTakenBack(t *testing.T) {
 
 func TestNoReload(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{}), backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(drivertest.Service("app", "/app", a))
 	if warnings := r.Apply(driver.Change{Put: []driver.Service{drivertest.Service("app", "/app", b)}, SkipReload: true}); len(warnings) > 0 {
 		t.Errorf("a change that needs no reload gave the warnings %v", warnings)
@@ -140,7 +141,7 @@ func TestNoReload(t *testing.T) {
 
 func TestNginxOptionsGetAWarning(t *testing.T) {
 	t.Parallel()
-	r, app := newRig(t, Config{}), drivertest.Service("app", "/app", backend.Start(t, "a"))
+	r, app := newRig(t, filedriver.Config{}), drivertest.Service("app", "/app", backend.Start(t, "a"))
 	app.Definition.Options = lbr.Options{"nginxExtraConfigs": []string{"return 418;"}, "nginxProxyReadTimeout": "5", "team": "shop"}
 	r.Start()
 	want := []driver.Warning{{Code: driver.WarnIgnored, Text: `option "nginxExtraConfigs" has no effect on the haproxy driver`}}
@@ -152,7 +153,7 @@ func TestNginxOptionsGetAWarning(t *testing.T) {
 
 func TestTextStaysText(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{}), backend.Start(t, "a")
 	r.Start(drivertest.Service("id\nbackend stray\\", "/app", a))
 	r.Expect("/app", "a")
 	for cause, route := range map[string]driver.Route{
@@ -170,21 +171,21 @@ func TestTextStaysText(t *testing.T) {
 
 func TestPathsAndHostsThatCannotBeRouted(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Start(drivertest.Service("root", "/", backend.Start(t, "root")), drivertest.Service("app", "/app/", backend.Start(t, "app")))
-	climb := func(levels int) string { return strings.Repeat("/x", levels) + strings.Repeat("/..", levels) + "/app/" }
+	dotDots := func(levels int) string { return strings.Repeat("/x", levels) + strings.Repeat("/..", levels) + "/app/" }
 	for path, want := range map[string]string{
-		"/app/x/..":         "app",
-		"/app/.":            "app",
-		"/app/..":           "root",
-		"/app/..x/.y/...":   "app",
-		"/.../../app/":      "app",
-		"/.x/..y/../../app": "root",
-		climb(maxClimb):     "app",
-		climb(maxClimb + 1): "400",
-		"/..":               "400",
-		"/x/../../app/":     "400",
-		"/app/%00":          "400",
+		"/app/x/..":             "app",
+		"/app/.":                "app",
+		"/app/..":               "root",
+		"/app/..x/.y/...":       "app",
+		"/.../../app/":          "app",
+		"/.x/..y/../../app":     "root",
+		dotDots(maxDotDots):     "app",
+		dotDots(maxDotDots + 1): "400",
+		"/..":                   "400",
+		"/x/../../app/":         "400",
+		"/app/%00":              "400",
 	} {
 		if got := r.Call(path).From(); got != want {
 			t.Errorf("%s is answered by %s, want %s", path, got, want)
@@ -212,7 +213,7 @@ func (z *zone) add(b *backend.Backend) string {
 func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
 	t.Parallel()
 	var dns zone
-	r, a, b := newRig(t, Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "a"), backend.Start(t, "b")
 	named, nameless := withUpstreams(drivertest.Service("named", "/named"), dns.add(a)), withUpstreams(drivertest.Service("nameless", "/nameless"), "absent.test:80")
 	if refused := r.TryStart(named, nameless); len(refused) != 1 || refused["nameless"] == nil {
 		t.Fatalf("Start refused %v, want only nameless", refused)
@@ -260,7 +261,7 @@ func benchmarkChanges(b *testing.B, counts []int, version func(i int) driver.Ser
 			for i := range services {
 				services[i] = withUpstreams(drivertest.Service(fmt.Sprint("app", i), fmt.Sprintf("/app%d/", i)), unused(0), unused(1), unused(2))
 			}
-			d := newDriver(b, Config{}, testenv.FreeAddr(b), b.TempDir(), io.Discard)
+			d := newDriver(b, filedriver.Config{}, testenv.FreeAddr(b), b.TempDir(), io.Discard)
 			if refused, err := d.Start(b.Context(), services); err != nil || len(refused) > 0 {
 				b.Fatal(refused, err)
 			}

@@ -12,55 +12,56 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/request/hostport"
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-// HAProxy gives no notice of a call's end, so it is asked: often while someone waits, and otherwise now and then.
+// HAProxy does not announce the end of a call, so it is polled: often while a drain is watched, and otherwise
+// rarely.
 const (
 	watchedPause   = 10 * time.Millisecond
 	unwatchedPause = time.Second
-	// pauseFactor stretches the pause with the time that asking took, to spare a busy proxy.
+	// pauseFactor lengthens the pause by this many times the duration of a poll, to limit the load on a busy proxy.
 	pauseFactor = 10
 )
 
 // drains tracks the endpoints that were removed and have not drained yet.
 type drains struct {
-	ask func(context.Context) (undrained endpointSet, err error)
-	log *slog.Logger
+	query func(context.Context) (undrained endpointSet, err error)
+	log   *slog.Logger
 	// wake tells run that there is a new watcher.
 	wake chan struct{}
 
-	// surveying is held from asking HAProxy until its answer is used, so that
-	// an answer from before a removal never settles that removal.
-	surveying sync.Mutex
+	// polling is held from a query until its answer is used, so that an answer from before a removal never ends
+	// that drain.
+	polling sync.Mutex
 
 	mu      sync.Mutex
 	pending endpointSet
-	// unloaded is the part of pending that has left only the files.
+	// unloaded is the part of pending that is removed from the files, but not yet from HAProxy.
 	unloaded endpointSet
 	// inherited is the part that an earlier agent removed. It is nil until HAProxy has first answered.
 	inherited endpointSet
-	// former holds the pending endpoints of each address.
-	former resolve.Endpoints
+	// byAddress holds the pending endpoints of each address.
+	byAddress map[string][]netip.AddrPort
 	// watchers holds the address that each channel waits for.
 	watchers map[chan struct{}]string
 }
 
-func newDrains(ask func(context.Context) (endpointSet, error), log *slog.Logger) *drains {
+func newDrains(query func(context.Context) (endpointSet, error), log *slog.Logger) *drains {
 	return &drains{
-		ask: ask, log: log, wake: make(chan struct{}, 1),
-		pending: endpointSet{}, unloaded: endpointSet{}, former: resolve.Endpoints{}, watchers: map[chan struct{}]string{},
+		query: query, log: log, wake: make(chan struct{}, 1),
+		pending: endpointSet{}, unloaded: endpointSet{}, byAddress: map[string][]netip.AddrPort{}, watchers: map[chan struct{}]string{},
 	}
 }
 
-// changed takes note of the endpoints that a change removed, and of whether all changes so far are live.
-func (d *drains) changed(ctx context.Context, removed resolve.Endpoints, live bool) {
-	d.surveying.Lock()
-	defer d.surveying.Unlock()
+// change records the endpoints that a change removed. live is set if HAProxy has all changes so far.
+func (d *drains) change(ctx context.Context, removed []driver.Node, live bool) {
+	d.polling.Lock()
+	defer d.polling.Unlock()
 	d.mu.Lock()
-	for address, endpoints := range removed {
-		d.former[address] = append(d.former[address], endpoints...)
-		for _, endpoint := range endpoints {
+	for _, node := range removed {
+		d.byAddress[node.Address] = append(d.byAddress[node.Address], node.Endpoints...)
+		for _, endpoint := range node.Endpoints {
 			d.pending[endpoint], d.unloaded[endpoint] = true, true
 		}
 	}
@@ -70,34 +71,36 @@ func (d *drains) changed(ctx context.Context, removed resolve.Endpoints, live bo
 	}
 	d.mu.Unlock()
 	if tookEffect {
-		d.survey(ctx)
+		d.poll(ctx)
 	}
 }
 
 func (d *drains) refresh(ctx context.Context) {
-	d.surveying.Lock()
-	defer d.surveying.Unlock()
-	d.survey(ctx)
+	d.polling.Lock()
+	defer d.polling.Unlock()
+	d.poll(ctx)
 }
 
-// survey leaves everything pending if HAProxy does not answer, as it may not in a reload.
-func (d *drains) survey(ctx context.Context) {
-	undrained, err := d.ask(ctx)
+// poll leaves everything pending if HAProxy does not answer, as in a reload.
+func (d *drains) poll(ctx context.Context) {
+	undrained, err := d.query(ctx)
 	if err != nil {
 		d.log.DebugContext(ctx, "could not ask haproxy for its calls", "cause", err)
 		return
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.pending = undrained; d.inherited == nil {
+	d.pending = undrained
+	if d.inherited == nil {
 		d.inherited = maps.Clone(undrained)
 	}
 	maps.Copy(d.pending, d.unloaded)
 	drained := func(endpoint netip.AddrPort) bool { return !d.pending[endpoint] }
 	maps.DeleteFunc(d.inherited, func(endpoint netip.AddrPort, _ bool) bool { return drained(endpoint) })
-	for address, endpoints := range d.former {
-		if d.former[address] = slices.DeleteFunc(endpoints, drained); len(d.former[address]) == 0 {
-			delete(d.former, address)
+	for address, endpoints := range d.byAddress {
+		d.byAddress[address] = slices.DeleteFunc(endpoints, drained)
+		if len(d.byAddress[address]) == 0 {
+			delete(d.byAddress, address)
 		}
 	}
 	for done, address := range d.watchers {
@@ -109,13 +112,13 @@ func (d *drains) survey(ctx context.Context) {
 }
 
 func (d *drains) draining(address string) bool {
-	if d.inherited == nil || len(d.former[address]) > 0 {
+	if d.inherited == nil || len(d.byAddress[address]) > 0 {
 		return true
 	}
 	if endpoint, err := netip.ParseAddrPort(address); err == nil {
 		return d.pending[endpoint]
 	}
-	// No one knows which endpoints a name had under an earlier agent, but for their port.
+	// The endpoints that a name had under an earlier agent are not known, so match by port.
 	for endpoint := range d.inherited {
 		if strings.HasSuffix(address, fmt.Sprint(":", endpoint.Port())) {
 			return true
@@ -125,7 +128,7 @@ func (d *drains) draining(address string) bool {
 }
 
 func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
-	// An address that cannot be read was never served, and finds nothing pending.
+	// An invalid address was never served, and matches nothing pending.
 	address, _ = hostport.Canonical(address)
 	done := make(chan struct{})
 	d.mu.Lock()
@@ -140,7 +143,7 @@ func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
 		defer d.mu.Unlock()
 		delete(d.watchers, done)
 	})
-	nudge(d.wake)
+	notify(d.wake)
 	return done
 }
 
@@ -159,19 +162,19 @@ func (d *drains) run(ctx context.Context) {
 		if watched {
 			pause, wake = min(watchedPause+pauseFactor*time.Since(began), unwatchedPause), nil
 		}
-		rest(ctx, pause, wake)
+		sleep(ctx, pause, wake)
 	}
 }
 
-// nudge ends the current or next rest on a channel that has room for one.
-func nudge(wake chan<- struct{}) {
+// notify ends the current or next sleep on a channel with a buffer of one.
+func notify(wake chan<- struct{}) {
 	select {
 	case wake <- struct{}{}:
 	default:
 	}
 }
 
-func rest(ctx context.Context, pause time.Duration, wake <-chan struct{}) {
+func sleep(ctx context.Context, pause time.Duration, wake <-chan struct{}) {
 	select {
 	case <-time.After(pause):
 	case <-wake:

@@ -19,6 +19,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -44,7 +45,7 @@ func (r *rig) connect() net.Conn {
 func (r *rig) connectSilently() net.Conn {
 	r.t.Helper()
 	r.locked(func(d *Driver) {
-		m := d.proxy.host.(*managed)
+		m := d.haproxy.instance.(*managed)
 		m.main = strings.ReplaceAll(m.main, "timeout http-request 10s", "timeout http-request 1h")
 	})
 	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
@@ -67,7 +68,7 @@ func callApp(t *testing.T, conn net.Conn) (answer []byte) {
 
 func TestOldWorkersSilentClientHoldsUpNoDrain(t *testing.T) {
 	t.Parallel()
-	r, old, fresh := newRig(t, Config{}), backend.Start(t, "old"), backend.Start(t, "new")
+	r, old, fresh := newRig(t, filedriver.Config{}), backend.Start(t, "old"), backend.Start(t, "new")
 	r.Start(drivertest.Service("app", "/app", old))
 	silent := r.connectSilently()
 	r.Put(drivertest.Service("other", "/other", fresh))
@@ -86,7 +87,7 @@ func TestOldWorkersSilentClientHoldsUpNoDrain(t *testing.T) {
 
 func TestLastWorkerServesItsSilentClient(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
 	silent, stopped := r.connect(), make(chan struct{})
 	go func() {
@@ -108,7 +109,7 @@ func TestLastWorkerServesItsSilentClient(t *testing.T) {
 // A user's template may take calls on a port of its own, which no old worker passes on.
 func TestUnderUserTemplatesADrainWaitsForASilentClient(t *testing.T) {
 	t.Parallel()
-	r, old, fresh := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "old"), backend.Start(t, "new")
+	r, old, fresh := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "old"), backend.Start(t, "new")
 	r.Start(drivertest.Service("app", "/app", old))
 	silent := r.connectSilently()
 	r.Put(drivertest.Service("other", "/other", fresh))
@@ -116,7 +117,8 @@ func TestUnderUserTemplatesADrainWaitsForASilentClient(t *testing.T) {
 	r.Put(drivertest.Service("app", "/app", fresh))
 	drained := r.Drained(old)
 	r.ExpectPending(drained, "the drain of a node that an old worker may yet call")
-	if callApp(t, silent); old.Calls() != 1 {
+	callApp(t, silent)
+	if old.Calls() != 1 {
 		t.Errorf("the old worker sent %d calls to the removed node, want 1", old.Calls())
 	}
 	r.Await(drained, "the drain")
@@ -124,14 +126,15 @@ func TestUnderUserTemplatesADrainWaitsForASilentClient(t *testing.T) {
 
 func TestIdleClientHoldsUpNoDrain(t *testing.T) {
 	t.Parallel()
-	r, old, fresh := newRig(t, Config{}), backend.Start(t, "old"), backend.Start(t, "new")
+	r, old, fresh := newRig(t, filedriver.Config{}), backend.Start(t, "old"), backend.Start(t, "new")
 	r.Start(drivertest.Service("app", "/app", old))
 	idle := r.connect()
 	callApp(t, idle)
 
 	r.Put(drivertest.Service("app", "/app", fresh))
 	r.Await(r.Drained(old), "the drain")
-	if callApp(t, idle); fresh.Calls() != 1 {
+	callApp(t, idle)
+	if fresh.Calls() != 1 {
 		t.Error("the next call on an open connection missed the new node")
 	}
 	r.Put(drivertest.Service("app", "/moved", old))
@@ -140,7 +143,7 @@ func TestIdleClientHoldsUpNoDrain(t *testing.T) {
 
 func TestDrainIgnoresTheSameNodeInAnotherService(t *testing.T) {
 	t.Parallel()
-	r, shared := newRig(t, Config{}), backend.Start(t, "shared")
+	r, shared := newRig(t, filedriver.Config{}), backend.Start(t, "shared")
 	r.Start(drivertest.Service("app", "/app", shared), drivertest.Service("other", "/other", shared))
 	call := shared.Hold(t, r.URL("/other"))
 	r.Put(drivertest.Service("app", "/app"))
@@ -151,7 +154,7 @@ func TestDrainIgnoresTheSameNodeInAnotherService(t *testing.T) {
 func TestDrainByName(t *testing.T) {
 	t.Parallel()
 	var dns zone
-	r, old := newRig(t, Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "old")
+	r, old := newRig(t, filedriver.Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "old")
 	app, name := drivertest.Service("app", "/app"), dns.add(old)
 	r.Start(withUpstreams(app, name))
 	call := old.Hold(t, r.URL("/app"))
@@ -173,7 +176,7 @@ func TestOldWorkerMayRetryOnARemovedNode(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		found := newCensus(current)
+		found := newDrainScan(current)
 		found.addOld(old, info{stopping: true, connections: 1}, open)
 		if got := slices.Collect(maps.Keys(found.undrained)); !slices.Equal(got, want) {
 			t.Errorf("with a call in state %d, %v are undrained, want %v", state, got, want)
@@ -190,7 +193,8 @@ func TestNothingHasDrainedUntilHAProxyHasAnswered(t *testing.T) {
 		t.Error("an address has drained, though an earlier agent may have left calls to it")
 	}
 	failure = nil
-	if d.refresh(t.Context()); d.draining("127.0.0.1:1") {
+	d.refresh(t.Context())
+	if d.draining("127.0.0.1:1") {
 		t.Error("an address with no calls has not drained")
 	}
 }

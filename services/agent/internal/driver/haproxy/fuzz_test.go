@@ -95,7 +95,7 @@ func FuzzLayout(f *testing.F) {
 	f.Add("defaults\nlisten \"x\"\n bind :1,:2\n.if 1\nserver a [::1]:80\n.endif\nbackend b\nserver a;b 127.0.0.1:80")
 	f.Fuzz(func(t *testing.T, text string) {
 		l := readLayout(text, true)
-		if other := readLayout("# one\n"+strings.ReplaceAll(text, "\n", "\n  # more\n"), true); !l.alike(other) || !l.canBecome(other) {
+		if other := readLayout("# one\n"+strings.ReplaceAll(text, "\n", "\n  # more\n"), true); !l.equalButWeights(other) || !l.canBecome(other) {
 			t.Errorf("%+v is, with comments, %+v", l, other)
 		}
 		for backend, servers := range l.backends {

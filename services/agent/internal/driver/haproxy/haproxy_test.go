@@ -17,12 +17,13 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
 
 func TestMain(m *testing.M) { drivertest.Main(m, 4) }
 
-func newDriver(t testing.TB, cfg Config, addr, dir string, log io.Writer) *Driver {
+func newDriver(t testing.TB, cfg filedriver.Config, addr, dir string, log io.Writer) *Driver {
 	t.Helper()
 	cfg.Binary, cfg.Addr, cfg.Dir = cmp.Or(cfg.Binary, testenv.Program(t, "haproxy")), addr, dir
 	d, err := New(cfg, slog.New(slog.NewTextHandler(log, nil)))
@@ -32,7 +33,7 @@ func newDriver(t testing.TB, cfg Config, addr, dir string, log io.Writer) *Drive
 	return d
 }
 
-func factory(cfg Config) drivertest.Factory {
+func factory(cfg filedriver.Config) drivertest.Factory {
 	return func(t *testing.T, addr, dir string) driver.Driver { return newDriver(t, cfg, addr, dir, t.Output()) }
 }
 
@@ -44,7 +45,7 @@ type rig struct {
 	logged atomic.Int64
 }
 
-func newRig(t *testing.T, cfg Config) *rig {
+func newRig(t *testing.T, cfg filedriver.Config) *rig {
 	r := &rig{t: t}
 	r.Proxy = drivertest.NewProxy(t, func(t *testing.T, addr, dir string) driver.Driver { return newDriver(t, cfg, addr, dir, r) })
 	return r
@@ -61,7 +62,7 @@ func (r *rig) driver() *Driver { return r.Driver.(*Driver) }
 
 func (r *rig) processes() processes {
 	r.t.Helper()
-	running, err := r.driver().workers.master.reach(r.t.Context(), testenv.Patience, neverGone)
+	running, err := r.driver().workers.master.awaitProcesses(r.t.Context(), testenv.Patience, keepWaiting)
 	if err != nil {
 		r.t.Fatal(err)
 	}
@@ -98,10 +99,10 @@ func (r *rig) awaitServers(name string, want int) {
 	})
 }
 
-// tell runs a runtime command behind the driver's back.
-func (r *rig) tell(command string) {
+// send runs a runtime command without the driver's knowledge.
+func (r *rig) send(command string) {
 	r.t.Helper()
-	if _, err := r.driver().workers.master.tell(r.t.Context(), r.processes().current, []string{command}); err != nil {
+	if _, err := r.driver().workers.master.send(r.t.Context(), r.processes().current, []string{command}); err != nil {
 		r.t.Fatal(err)
 	}
 }
@@ -114,24 +115,21 @@ func (r *rig) killProxy() {
 	}
 }
 
-// locked runs f while the driver's upkeep is kept out.
+// locked runs f while the driver's maintenance is locked out.
 func (r *rig) locked(f func(*Driver)) {
 	d := r.driver()
-	d.mu.Lock()
-	defer d.mu.Unlock()
+	d.Mu.Lock()
+	defer d.Mu.Unlock()
 	f(d)
 }
 
 func (r *rig) masterPID() (pid int) {
-	r.locked(func(d *Driver) { pid = d.proxy.host.(*managed).Process.PID() })
+	r.locked(func(d *Driver) { pid = d.haproxy.instance.(*managed).Process.PID() })
 	return pid
 }
 
-// abandon leaves HAProxy as a killed agent would.
-func (r *rig) abandon() {
-	r.driver().stopLoops()
-	r.driver().loops.Wait()
-}
+// abandon leaves HAProxy running, as a killed agent does.
+func (r *rig) abandon() { r.driver().StopLoops() }
 
 func (r *rig) awaitAnswers(path string, want ...string) {
 	r.t.Helper()
@@ -171,22 +169,22 @@ func withUpstreams(service driver.Service, addresses ...string) driver.Service {
 
 func TestDriverSuite(t *testing.T) {
 	t.Parallel()
-	drivertest.Run(t, factory(Config{}))
+	drivertest.Run(t, factory(filedriver.Config{}))
 }
 
 func TestAdaptiveSuite(t *testing.T) {
 	t.Parallel()
-	drivertest.RunAdaptive(t, factory(Config{Weights: true}))
+	drivertest.RunAdaptive(t, factory(filedriver.Config{Weights: true}))
 }
 
 func TestNewRefusesBadSettings(t *testing.T) {
 	t.Parallel()
 	binary := testenv.Program(t, "haproxy")
-	for cause, cfg := range map[string]Config{
+	for cause, cfg := range map[string]filedriver.Config{
 		"folder":                 {Binary: binary, Addr: "127.0.0.1:8000"},
 		"BALLAST_PROXY_BINARY":   {Binary: filepath.Join(t.TempDir(), "absent"), Addr: "127.0.0.1:8000", Dir: "data"},
 		"a port other than 0":    {Binary: binary, Addr: "127.0.0.1:0", Dir: "data"},
-		"BALLAST_BARAGON_CONFIG": {Socket: "master.sock", Dir: "data"},
+		"BALLAST_BARAGON_CONFIG": {AttachTo: "master.sock", Dir: "data"},
 	} {
 		if _, err := New(cfg, testenv.Log(t)); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("New(%+v) returned %v, want an error that mentions %s", cfg, err, cause)

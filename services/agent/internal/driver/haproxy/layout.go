@@ -12,19 +12,18 @@ import (
 const (
 	noWeight  = -1
 	maxWeight = 256
-	// maxRuntimeServers bounds how many servers enter or leave one backend in a change. HAProxy
-	// takes longer over each than the last, so that past this a reload holds up others for less time.
+	// maxRuntimeServers bounds how many servers a runtime change adds to or removes from one backend. Each server
+	// takes HAProxy longer than the last, so above this number a reload is faster.
 	maxRuntimeServers = 1000
 )
 
-// layout is a service's configuration, split into the servers that the runtime
-// API can change and the frame around them, which takes a reload. It is read
-// from the text, so it holds for a user's templates as for the shipped ones.
+// layout is a service's configuration, split into the servers, which the runtime API can change, and the static
+// part, which needs a reload. It is parsed from the text, so it works for a user's templates too.
 type layout struct {
 	// backends holds the servers by backend and then by name.
 	backends map[string]map[string]serverLine
-	// frame is every other directive.
-	frame string
+	// static is every other directive.
+	static string
 	// entry is the first backend, where the service's routes lead.
 	entry string
 	binds []string
@@ -41,7 +40,7 @@ type serverLine struct {
 }
 
 var (
-	// plainWord means the same in a file and in a runtime command.
+	// plainWord matches a word that means the same in a file and in a runtime command.
 	plainWord = regexp.MustCompile(`^[\w.:,/\[\]-]+$`)
 	sections  = []string{
 		"global", "defaults", "frontend", "backend", "listen", "peers", "resolvers", "ring", "cache",
@@ -53,7 +52,7 @@ var (
 func readLayout(text string, knownDefaults bool) layout {
 	l := layout{backends: map[string]map[string]serverLine{}}
 	var (
-		frame                   strings.Builder
+		static                  strings.Builder
 		backend                 string
 		conditions              int
 		hasDefaults, hasServers bool
@@ -66,7 +65,8 @@ func readLayout(text string, knownDefaults bool) layout {
 		}
 		switch keyword := words[0]; {
 		case keyword == "server" && backend != "" && conditions == 0:
-			if hasServers = true; l.addServer(backend, words[1:]) {
+			hasServers = true
+			if l.addServer(backend, words[1:]) {
 				continue
 			}
 		case keyword == "bind" && len(words) > 1 && conditions == 0:
@@ -82,13 +82,14 @@ func readLayout(text string, knownDefaults bool) layout {
 			inherits = inherits || slices.Contains(words, "from")
 			backend = l.addSection(words, conditions == 0)
 		}
-		frame.WriteString(strings.Join(words, " ") + "\n")
+		static.WriteString(strings.Join(words, " ") + "\n")
 	}
-	l.frame, l.addable = frame.String(), (knownDefaults || hasDefaults) && !inherits
+	l.static, l.addable = static.String(), (knownDefaults || hasDefaults) && !inherits
 	return l
 }
 
-// directive returns a line's words, less its comment. A line with quoting is left whole after its first two words.
+// directive returns a line's words without its comment. A line with quotes gives its first two words and then the
+// whole line.
 func directive(line string) []string {
 	code, _, _ := strings.Cut(line, "#")
 	words := strings.Fields(code)
@@ -103,7 +104,8 @@ func (l *layout) addSection(words []string, certain bool) (backend string) {
 	if !certain || words[0] != "backend" && words[0] != "listen" || len(words) < 2 || !plainWord.MatchString(words[1]) {
 		return ""
 	}
-	if backend = words[1]; l.entry == "" {
+	backend = words[1]
+	if l.entry == "" {
 		l.entry = backend
 	}
 	if l.backends[backend] == nil {
@@ -112,7 +114,8 @@ func (l *layout) addSection(words []string, certain bool) (backend string) {
 	return backend
 }
 
-// addServer takes the words after "server", unless the runtime API could not reproduce them.
+// addServer adds the server with these words after "server". It returns false if the runtime API cannot reproduce
+// them.
 func (l *layout) addServer(backend string, words []string) bool {
 	unusual := func(word string) bool { return !plainWord.MatchString(word) || word == "disabled" || word == "track" }
 	if len(words) < 2 || slices.ContainsFunc(words, unusual) {
@@ -136,16 +139,16 @@ func (l *layout) addServer(backend string, words []string) bool {
 	return true
 }
 
-// canBecome reports whether the runtime API can turn this layout into the next, and soon.
+// canBecome reports whether the runtime API can turn this layout into the next within [maxRuntimeServers].
 func (l layout) canBecome(next layout) bool {
-	if l.frame != next.frame {
+	if l.static != next.static {
 		return false
 	}
 	for backend, servers := range next.backends {
 		kept := 0
 		for name, line := range servers {
 			old, exists := l.backends[backend][name]
-			if exists && !old.alike(line) || !exists && !next.addable {
+			if exists && !old.equalButWeights(line) || !exists && !next.addable {
 				return false
 			} else if exists {
 				kept++
@@ -158,13 +161,13 @@ func (l layout) canBecome(next layout) bool {
 	return true
 }
 
-// alike reports whether nothing but the weights differs.
-func (l layout) alike(other layout) bool {
-	return l.frame == other.frame && maps.EqualFunc(l.backends, other.backends, func(a, b map[string]serverLine) bool {
-		return maps.EqualFunc(a, b, serverLine.alike)
+// equalButWeights reports whether nothing but the weights differs.
+func (l layout) equalButWeights(other layout) bool {
+	return l.static == other.static && maps.EqualFunc(l.backends, other.backends, func(a, b map[string]serverLine) bool {
+		return maps.EqualFunc(a, b, serverLine.equalButWeights)
 	})
 }
 
-func (s serverLine) alike(other serverLine) bool {
+func (s serverLine) equalButWeights(other serverLine) bool {
 	return s.endpoint == other.endpoint && s.options == other.options && (s.weight == noWeight) == (other.weight == noWeight)
 }

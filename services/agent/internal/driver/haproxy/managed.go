@@ -14,39 +14,42 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 const (
-	// runDir is the folder that HAProxy runs in. A file that it cannot parse leaves its master in
-	// the live folder instead, so the two are siblings, and HAProxy's paths lead through their parent.
+	// runDir is the folder that HAProxy runs in. After a file that does not parse, the master stays in the live
+	// folder instead. So the two folders are siblings, and every relative path goes through their parent.
 	runDir     = "run"
 	socketFile = runDir + "/master.sock"
 	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
 	loadTimeout = 30 * time.Second
-	// socketPatience is how long HAProxy has to replace a socket that was removed.
-	socketPatience = 5 * time.Second
-	// execPatience allows for a master that is executing itself anew, and for that moment looks dead.
-	execPatience = 250 * time.Millisecond
+	// socketTimeout is how long HAProxy has to replace a socket that was removed.
+	socketTimeout = 5 * time.Second
+	// execTimeout allows for a master that calls exec, and looks dead for that moment.
+	execTimeout = 250 * time.Millisecond
 )
 
 // managed is an HAProxy that the driver runs.
 type managed struct {
-	process.Keeper
+	process.Supervisor
 	log    *slog.Logger
 	binary string
 	addr   netip.AddrPort
 	master master
 	main   string
-	// stock is set unless the user has templates.
-	stock bool
+	// outcomes is nil if calls are not logged.
+	outcomes *outcomeLog
+	// shipped is set unless the user has templates.
+	shipped bool
 }
 
-func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err error) {
+func newManaged(cfg filedriver.Config, master master, outcomes *outcomeLog, log *slog.Logger) (m *managed, err error) {
 	m = &managed{
-		Keeper: process.Keeper{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir)},
-		log:    log, master: master, stock: !cfg.Baragon.HasTemplates(),
+		Supervisor: process.Supervisor{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir)},
+		log:        log, master: master, outcomes: outcomes, shipped: !cfg.Baragon.HasTemplates(),
 	}
 	if m.binary, err = process.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
@@ -55,20 +58,25 @@ func newManaged(cfg Config, master master, log *slog.Logger) (m *managed, err er
 	return m, err
 }
 
-func (m *managed) open(_ context.Context, outcomes *outcomeLog) (err error) {
-	if m.main, err = renderMain(m.addr, outcomes, m.stock); err != nil {
+func (m *managed) Open(context.Context) (err error) {
+	if m.outcomes != nil {
+		if err := m.outcomes.listen(); err != nil {
+			return err
+		}
+	}
+	if m.main, err = renderMain(m.addr, m.outcomes, m.shipped); err != nil {
 		return err
 	}
 	return m.Adopt(m.log)
 }
 
-func (m *managed) sharedFiles(sites []*site) fileset.Files { return stockFiles(m.main, sites) }
+func (m *managed) sharedFiles(all renderedServices) fileset.Files { return shippedFiles(m.main, all) }
 
 func (m *managed) Check(ctx context.Context) error {
 	return process.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: filepath.Dir(m.Dir), Timeout: loadTimeout}.Run(ctx)
 }
 
-// Reload returns once every new connection meets the live files. It starts HAProxy if need be.
+// Reload returns once every new connection is served by the live files. It starts HAProxy if necessary.
 func (m *managed) Reload(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
@@ -78,23 +86,24 @@ func (m *managed) Reload(ctx context.Context) error {
 		return m.launch(ctx)
 	}
 	signal := func() error { return m.Process.Signal(syscall.SIGUSR2) }
-	patience := loadTimeout
+	timeout := loadTimeout
 	if m.lostSocket() {
-		// A reload makes the socket anew, unless the folder that HAProxy ran in has gone too.
-		_, patience = signal(), socketPatience
+		// A reload creates the socket again, unless HAProxy's working folder was removed too.
+		_, timeout = signal(), socketTimeout
 	}
-	before, err := m.master.reach(ctx, patience, m.exited)
+	before, err := m.master.awaitProcesses(ctx, timeout, m.exited)
 	if err != nil {
-		m.log.WarnContext(ctx, "replacing a haproxy that is out of reach", "cause", err)
+		m.log.WarnContext(ctx, "replacing a haproxy whose master does not answer", "cause", err)
 		return m.launch(ctx)
 	}
 	m.Process.Log.Skip()
 	if err := signal(); err != nil {
-		return fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+		return fmt.Errorf("%w: %w", fileset.ErrReloadUncertain, err)
 	}
 	err = m.master.awaitReload(ctx, m.log, before, loadTimeout, m.exited)
 	if errors.Is(err, errNotLoaded) {
-		if err = m.explain(err); !lostItsFolder(err.Error()) {
+		err = m.withOutput(err)
+		if !workDirRemoved(err.Error()) {
 			return err
 		}
 		m.log.WarnContext(ctx, "replacing a haproxy that can no longer reload", "cause", err)
@@ -108,7 +117,7 @@ func (m *managed) launch(ctx context.Context) error {
 	if err := os.MkdirAll(m.Dir, 0o700); err != nil {
 		return err
 	}
-	// Every path is relative, since a socket's may not be long.
+	// Every path is relative, because the length of a socket's path is limited.
 	argv := []string{m.binary, "-W", "-S", "unix@../" + socketFile + ",mode,600", "-f", "../" + fileset.LiveDir}
 	if err := m.Replace(argv); err != nil {
 		return err
@@ -117,7 +126,7 @@ func (m *managed) launch(ctx context.Context) error {
 	defer cancel()
 	err := process.Await(ctx, func() (bool, error) {
 		if running, err := m.master.processes(ctx); err == nil {
-			return m.master.handedOver(ctx, running, 0), nil
+			return m.master.tookOver(ctx, running, 0), nil
 		}
 		return false, m.exited()
 	})
@@ -133,7 +142,7 @@ func (m *managed) running() bool {
 	if m.Process == nil {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), execPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), execTimeout)
 	defer cancel()
 	return process.Await(ctx, func() (bool, error) { return m.Process.Running(), nil }) == nil
 }
@@ -142,11 +151,11 @@ func (m *managed) exited() error {
 	if m.running() {
 		return nil
 	}
-	return m.explain(errors.New("HAProxy exited"))
+	return m.withOutput(errors.New("HAProxy exited"))
 }
 
-// explain adds what HAProxy has said since it was started or told to reload.
-func (m *managed) explain(err error) error {
+// withOutput adds HAProxy's output since it was started or told to reload.
+func (m *managed) withOutput(err error) error {
 	output := m.Process.Log.Next()
 	return fmt.Errorf("%w: %.4096s", err, cmp.Or(alerts(output), strings.TrimSpace(output), "it gave no reason"))
 }
@@ -156,14 +165,17 @@ func (m *managed) lostSocket() bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-func (m *managed) needsReload() bool { return !m.running() || m.lostSocket() }
+func (m *managed) NeedsRestart() bool { return !m.running() || m.lostSocket() }
 
-func (m *managed) stop(ctx context.Context) error {
+func (m *managed) Stop(ctx context.Context) error {
+	if m.outcomes != nil {
+		m.outcomes.close()
+	}
 	// The last worker has no successor, and must serve its own clients.
-	if m.stock && m.Process != nil && !m.Adopted {
+	if m.shipped && m.Process != nil && !m.Adopted {
 		if running, err := m.master.processes(ctx); err == nil {
-			_, _ = m.master.tell(ctx, running.current, []string{"disable server " + successor.String()})
+			_, _ = m.master.send(ctx, running.current, []string{"disable server " + successor.String()})
 		}
 	}
-	return m.Stop(ctx, syscall.SIGUSR1)
+	return m.Shutdown(ctx, syscall.SIGUSR1)
 }

@@ -8,12 +8,12 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
@@ -27,7 +27,7 @@ func TestDeadProxyComesBackWithItsRuntimeChanges(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Config{})
+			r := newRig(t, filedriver.Config{})
 			r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
 			r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
 			dead := r.masterPID()
@@ -45,7 +45,7 @@ func TestDeadProxyComesBackWithItsRuntimeChanges(t *testing.T) {
 
 func TestChangeStartsADeadProxy(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
 	r.killProxy()
 	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
@@ -55,7 +55,7 @@ func TestChangeStartsADeadProxy(t *testing.T) {
 func TestProxyOfAKilledAgentIsAdopted(t *testing.T) {
 	t.Parallel()
 	var dns zone
-	r, old, fresh := newRig(t, Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "old"), backend.Start(t, "new")
+	r, old, fresh := newRig(t, filedriver.Config{Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "old"), backend.Start(t, "new")
 	app, oldName := drivertest.Service("app", "/app", fresh), dns.add(old)
 	r.Start(withUpstreams(app, oldName))
 	call := old.Hold(t, r.URL("/app"))
@@ -84,9 +84,9 @@ func TestProxyOfAKilledAgentIsAdopted(t *testing.T) {
 
 func TestAddressInUseIsNotShared(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
-	_, err := newDriver(t, Config{}, r.Addr, t.TempDir(), t.Output()).Start(t.Context(), nil)
+	_, err := newDriver(t, filedriver.Config{}, r.Addr, t.TempDir(), t.Output()).Start(t.Context(), nil)
 	if err == nil || !strings.Contains(err.Error(), "in use") {
 		t.Errorf("a second driver's Start returned %v, want it to say that the address is in use", err)
 	}
@@ -95,10 +95,10 @@ func TestAddressInUseIsNotShared(t *testing.T) {
 
 func TestFilesAreRepaired(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{RepairInterval: time.Millisecond}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{RepairInterval: filedriver.TickInterval}), backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(drivertest.Service("app", "/app", a))
 	r.Put(drivertest.Service("app", "/app", b))
-	file := shelfOf("app").file()
+	file := shardOf("app").file()
 	want := map[string]string{"notes.txt": "mine"}
 	for _, name := range []string{file, routesFile} {
 		content, err := os.ReadFile(r.liveFile(name))
@@ -126,7 +126,7 @@ func TestFilesAreRepaired(t *testing.T) {
 // A file that HAProxy cannot parse leaves its master in that file's folder.
 func TestReloadsWorkAfterAFileThatDoesNotParse(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(drivertest.Service("app", "/app", a))
 	call := a.Hold(t, r.URL("/app"))
 
@@ -147,9 +147,9 @@ func TestReloadsWorkAfterAFileThatDoesNotParse(t *testing.T) {
 
 func TestMasterThatLostItsWorkingFolderIsReplaced(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
-	r.abandon() // so that upkeep writes nothing while the folder goes
+	r.abandon() // so that maintenance writes nothing while the folder goes
 	bad := withSnippet(drivertest.Service("bad", "/bad", a), "http-request set-var(txn.x) path,map(missing.map)")
 	refusal := r.Refused(driver.Change{Put: []driver.Service{bad}, SkipCheck: true})
 	expectRefusal(t, refusal, driver.StepReload, "bad", "did not load its files")
@@ -163,7 +163,7 @@ func TestMasterThatLostItsWorkingFolderIsReplaced(t *testing.T) {
 
 func TestRemovedSocketIsMadeAgain(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
 	call := a.Hold(t, r.URL("/app"))
 	if err := os.Remove(filepath.Join(r.Dir, socketFile)); err != nil {
@@ -176,9 +176,9 @@ func TestRemovedSocketIsMadeAgain(t *testing.T) {
 
 func TestRemovedFolderIsMadeAgain(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
-	r.abandon() // so that upkeep writes nothing while the folder goes
+	r.abandon() // so that maintenance writes nothing while the folder goes
 	if err := os.RemoveAll(r.Dir); err != nil {
 		t.Fatal(err)
 	}
@@ -189,7 +189,7 @@ func TestRemovedFolderIsMadeAgain(t *testing.T) {
 
 func TestLongFolderName(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Dir = filepath.Join(r.Dir, strings.Repeat(`long, "odd" $name `, 8))
 	r.Start(drivertest.Service("app", "/app", backend.Start(t, "a")))
 	r.Put(drivertest.Service("app", "/moved", backend.Start(t, "b")))
@@ -199,7 +199,7 @@ func TestLongFolderName(t *testing.T) {
 // HAProxy cannot reload once its files' names fill 128 KiB, as these ids would.
 func TestManyServicesReload(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{}), backend.Start(t, "a")
 	services := make([]driver.Service, 700)
 	for i := range services {
 		services[i] = drivertest.Service(fmt.Sprintf("%0200d", i), fmt.Sprintf("/%d/", i), a)
@@ -213,7 +213,7 @@ func TestManyServicesReload(t *testing.T) {
 
 func TestFailedReloadIsAnError(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
 	// The check reads the staged files, and so passes.
 	writeFile(t, r.liveFile("stray.cfg"), "nonsense\n")
@@ -232,9 +232,9 @@ func TestFailedReloadIsAnError(t *testing.T) {
 
 func TestTooManyOldWorkersRefuseOnlyAReload(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
-	r.locked(func(d *Driver) { d.room = 1 })
+	r.locked(func(d *Driver) { d.maxOldWorkers = 1 })
 	call := a.Hold(t, r.URL("/app"))
 	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
 

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// replyTimeout bounds one exchange, so that a frozen HAProxy cannot freeze the agent.
+	// replyTimeout bounds one command, so that a frozen HAProxy cannot block the agent.
 	replyTimeout = 10 * time.Second
 	// maxLine keeps a line of commands well inside HAProxy's 16 KiB buffer.
 	maxLine = 8 << 10
@@ -21,8 +21,8 @@ const (
 	maxSocketPath = 103
 )
 
-// master is the command socket of HAProxy's master process. Unlike a stats
-// socket it also reaches the old workers, which is where calls drain.
+// master is the command socket of HAProxy's master process. Unlike a stats socket it also reaches the old workers,
+// whose calls a drain must count.
 type master struct{ path string }
 
 func (m master) dial(ctx context.Context) (net.Conn, error) {
@@ -41,8 +41,8 @@ func (m master) dial(ctx context.Context) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, "unix", path)
 }
 
-// exchange sends one line and returns all that comes back.
-func (m master) exchange(ctx context.Context, line string) (string, error) {
+// roundTrip sends one line and returns the whole reply.
+func (m master) roundTrip(ctx context.Context, line string) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, replyTimeout)
 	defer cancel()
 	conn, err := m.dial(ctx)
@@ -62,10 +62,10 @@ func (m master) exchange(ctx context.Context, line string) (string, error) {
 	return reply.String(), nil
 }
 
-// ask runs a command and parses its reply, which an empty line ends unless it was cut short.
-func ask[T processes | info | calls | serverTable | serverSet | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
+// query runs a command and parses its reply. A complete reply ends with an empty line.
+func query[T processes | info | calls | serverTable | serverSet | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
 	var none T
-	reply, err := m.exchange(ctx, command)
+	reply, err := m.roundTrip(ctx, command)
 	if err != nil {
 		return none, err
 	}
@@ -78,50 +78,50 @@ func ask[T processes | info | calls | serverTable | serverSet | retries](ctx con
 func forWorker(pid int, command string) string { return fmt.Sprintf("@!%d %s", pid, command) }
 
 func (m master) processes(ctx context.Context) (processes, error) {
-	return ask(ctx, m, "show proc", parseProcesses)
+	return query(ctx, m, "show proc", parseProcesses)
 }
 
-// lists reports whether a worker may still be running.
-func (m master) lists(ctx context.Context, pid int) bool {
+// mayBeRunning reports false only if the master answers and does not list the worker.
+func (m master) mayBeRunning(ctx context.Context, pid int) bool {
 	running, err := m.processes(ctx)
 	return err != nil || running.current == pid || slices.Contains(running.old, pid)
 }
 
 func (m master) info(ctx context.Context, pid int) (info, error) {
-	return ask(ctx, m, forWorker(pid, "show info"), parseInfo)
+	return query(ctx, m, forWorker(pid, "show info"), parseInfo)
 }
 
 func (m master) calls(ctx context.Context, pid int) (calls, error) {
-	return ask(ctx, m, forWorker(pid, "show sess"), parseCalls)
+	return query(ctx, m, forWorker(pid, "show sess"), parseCalls)
 }
 
 // servers returns the servers of one backend, which must exist, or of all if that is empty.
 func (m master) servers(ctx context.Context, pid int, backend string) (serverTable, error) {
-	return ask(ctx, m, forWorker(pid, "show servers state "+backend), parseServers)
+	return query(ctx, m, forWorker(pid, "show servers state "+backend), parseServers)
 }
 
 func (m master) connected(ctx context.Context, pid int) (serverSet, error) {
-	return ask(ctx, m, forWorker(pid, "show fd"), parseConnected)
+	return query(ctx, m, forWorker(pid, "show fd"), parseConnected)
 }
 
 func (m master) retries(ctx context.Context, pid int, backend string) (retries, error) {
 	const serversOnly, anyServer = " 4", " -1"
-	return ask(ctx, m, forWorker(pid, "show stat "+backend+serversOnly+anyServer), parseRetries)
+	return query(ctx, m, forWorker(pid, "show stat "+backend+serversOnly+anyServer), parseRetries)
 }
 
-// tell runs commands in a worker, in order, and returns what it said to them.
-func (m master) tell(ctx context.Context, pid int, commands []string) (string, error) {
-	var said strings.Builder
+// send runs commands in a worker, in order, and returns their output.
+func (m master) send(ctx context.Context, pid int, commands []string) (string, error) {
+	var output strings.Builder
 	for len(commands) > 0 {
 		line := fmt.Appendf(nil, "@!%d", pid)
 		for ; len(commands) > 0 && len(line) < maxLine; commands = commands[1:] {
 			line = fmt.Appendf(line, "; %s", commands[0])
 		}
-		reply, err := m.exchange(ctx, string(line))
+		reply, err := m.roundTrip(ctx, string(line))
 		if err != nil {
 			return "", err
 		}
-		said.WriteString(reply)
+		output.WriteString(reply)
 	}
-	return said.String(), nil
+	return output.String(), nil
 }

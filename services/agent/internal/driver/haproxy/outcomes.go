@@ -24,15 +24,15 @@ const (
 	retriesInterval = 100 * time.Millisecond
 )
 
-// outcomeLog turns HAProxy's log, a datagram a call, into outcomes.
+// outcomeLog turns HAProxy's log, which has one datagram for each call, into outcomes.
 //
-// A record names only the last server that its call tried. The others are found
-// in the servers' counters, which are read only for a backend that had a retry.
+// A record names only the last server that its call tried. Earlier tries come from the servers' retry counters,
+// which are read only for a backend that had a retry.
 type outcomeLog struct {
-	master   master
-	exchange *weights.Tracker
-	conn     *net.UDPConn
-	// token begins each record, so that forging one takes more than finding the port.
+	master  master
+	tracker *weights.Tracker
+	conn    *net.UDPConn
+	// token is a secret that begins each record, so that another local program cannot forge one.
 	token string
 
 	mu sync.Mutex
@@ -43,31 +43,39 @@ type outcomeLog struct {
 }
 
 type loggedBackend struct {
-	site *site
+	service *renderedService
 	// counted is the last reading of the counters of the worker with this process id.
 	counted retries
 	pid     int
 }
 
-func listenForOutcomes(master master, exchange *weights.Tracker) (*outcomeLog, error) {
-	conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	if err != nil {
-		return nil, fmt.Errorf("listen for HAProxy's log: %w", err)
-	}
-	// With a smaller buffer, a burst leaves a smaller sample.
-	_ = conn.SetReadBuffer(receiveBuffer)
+func newOutcomeLog(master master, tracker *weights.Tracker) *outcomeLog {
 	return &outcomeLog{
-		master: master, exchange: exchange, conn: conn, token: rand.Text() + " ",
+		master: master, tracker: tracker, token: rand.Text() + " ",
 		backends: map[string]*loggedBackend{}, entries: map[string]string{}, retried: map[string]*loggedBackend{},
-	}, nil
+	}
+}
+
+func (o *outcomeLog) listen() (err error) {
+	if o.conn, err = net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}); err != nil {
+		return fmt.Errorf("listen for HAProxy's log: %w", err)
+	}
+	// If this fails, a burst only drops more records.
+	_ = o.conn.SetReadBuffer(receiveBuffer)
+	return nil
 }
 
 func (o *outcomeLog) addr() string   { return o.conn.LocalAddr().String() }
 func (o *outcomeLog) format() string { return o.token + recordFormat }
-func (o *outcomeLog) close()         { _ = o.conn.Close() }
 
-// follow takes note of a change.
-func (o *outcomeLog) follow(changed sites) {
+func (o *outcomeLog) close() {
+	if o.conn != nil {
+		_ = o.conn.Close()
+	}
+}
+
+// change updates which service each backend belongs to.
+func (o *outcomeLog) change(changed renderedServices) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	earlier := map[string]*loggedBackend{}
@@ -84,12 +92,13 @@ func (o *outcomeLog) follow(changed sites) {
 		if b == nil {
 			b = &loggedBackend{}
 		}
-		b.site, o.backends[s.layout.entry], o.entries[id] = s, b, s.layout.entry
+		b.service, o.backends[s.layout.entry], o.entries[id] = s, b, s.layout.entry
 	}
 }
 
-// receive counts calls until the log is closed.
-func (o *outcomeLog) receive() {
+// receive counts calls until ctx ends.
+func (o *outcomeLog) receive(ctx context.Context) {
+	context.AfterFunc(ctx, o.close)
 	datagram := make([]byte, 2048)
 	for {
 		n, err := o.conn.Read(datagram)
@@ -111,8 +120,8 @@ func (o *outcomeLog) count(r record) {
 	if b == nil {
 		return
 	}
-	r.try.Address = b.site.nodeAt[r.endpoint]
-	o.exchange.Count(b.site.id(), r.try)
+	r.try.Address = b.service.nodeAt[r.endpoint]
+	o.tracker.Count(b.service.ID(), r.try)
 	if r.retried {
 		o.retried[r.backend] = b
 	}
@@ -121,7 +130,7 @@ func (o *outcomeLog) count(r record) {
 // countRetries counts the tries that records leave out, until ctx ends. If HAProxy
 // does not answer, they are counted after the backend's next retry.
 func (o *outcomeLog) countRetries(ctx context.Context) {
-	for ; ctx.Err() == nil; rest(ctx, retriesInterval, nil) {
+	for ; ctx.Err() == nil; sleep(ctx, retriesInterval, nil) {
 		o.mu.Lock()
 		due := o.retried
 		o.retried = map[string]*loggedBackend{}
@@ -150,7 +159,7 @@ func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
 			tries -= b.counted[endpoint]
 		}
 		for range tries {
-			o.exchange.Count(b.site.id(), weights.Try{Address: b.site.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
+			o.tracker.Count(b.service.ID(), weights.Try{Address: b.service.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
 		}
 	}
 	b.counted, b.pid = counters, pid
@@ -164,7 +173,7 @@ type record struct {
 	retried  bool
 }
 
-// parseRecord reads a line in [recordFormat]. It passes over a call that was given no server.
+// parseRecord reads a line in [recordFormat]. It skips a call that was assigned no server.
 func parseRecord(line string) (r record, ok bool) {
 	fields := strings.Fields(line)
 	if len(fields) != 8 {
@@ -172,18 +181,19 @@ func parseRecord(line string) (r record, ok bool) {
 	}
 	r = record{backend: fields[0], endpoint: endpointOf(fields[1], fields[2]), retried: fields[7] != "0"}
 	status, _ := count(fields[3])
-	toHeader, inAll, ending := milliseconds(fields[4]), milliseconds(fields[5]), fields[6]
+	toHeader, total, state := milliseconds(fields[4]), milliseconds(fields[5]), fields[6]
 
-	// The ending's first letter says who broke off, in lower case for a timeout, and its second in which phase.
+	// The termination state's first letter says which side ended the call, in lower case for a timeout. Its second
+	// says in which phase.
 	switch {
-	case toHeader >= 0 && ending != "PH":
+	case toHeader >= 0 && state != "PH":
 		r.try = weights.Try{Outcome: weights.OutcomeOf(status), Latency: toHeader}
-	case ending[0] == 's':
+	case state[0] == 's':
 		r.try = weights.Try{Outcome: health.Timeout}
-	case ending[0] == 'S', ending == "PH":
+	case state[0] == 'S', state == "PH":
 		r.try = weights.Try{Outcome: health.Failure}
-	case ending == "CH", ending == "CC":
-		r.try = weights.Try{Outcome: health.Ignored, AbandonedAfter: inAll}
+	case state == "CH", state == "CC":
+		r.try = weights.Try{Outcome: health.Ignored, AbandonedAfter: total}
 	default:
 		r.try = weights.Try{Outcome: health.Ignored}
 	}

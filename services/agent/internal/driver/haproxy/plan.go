@@ -12,7 +12,7 @@ type transition struct {
 	from, to map[string]serverLine
 }
 
-// transitions returns the changes between two layouts that have the same frame.
+// transitions returns the changes between two layouts that have the same static part.
 func transitions(from, to layout) (all []transition) {
 	for backend, servers := range to.backends {
 		all = append(all, transition{backend, from.backends[backend], servers})
@@ -20,14 +20,14 @@ func transitions(from, to layout) (all []transition) {
 	return all
 }
 
-// plan returns the runtime commands that bring one aspect of a backend's
-// servers in line with a transition. It returns none once they have taken effect.
+// plan returns the runtime commands for one step of a transition, given the backend's present servers. It returns
+// none once the step has taken effect.
 type plan func(t transition, have map[string]server) []string
 
 // addMissing adds servers, which take no calls until they are enabled.
 func addMissing(t transition, have map[string]server) (commands []string) {
 	for name, line := range t.to {
-		// With another endpoint under this name the add is refused, and a reload takes over.
+		// If this name has another endpoint, HAProxy refuses the add, and the driver then reloads.
 		if have[name].endpoint == line.endpoint {
 			continue
 		}
@@ -48,7 +48,7 @@ func addMissing(t transition, have map[string]server) (commands []string) {
 	return commands
 }
 
-// setWeights passes over the servers that are missing, as some are while a change waits for a reload.
+// setWeights skips missing servers. Some are missing while a change waits for a reload.
 func setWeights(t transition, have map[string]server) (commands []string) {
 	for name, line := range t.to {
 		if s := have[name]; s.endpoint == line.endpoint && line.weight != noWeight && s.weight != line.weight {
@@ -58,7 +58,7 @@ func setWeights(t transition, have map[string]server) (commands []string) {
 	return commands
 }
 
-// enableWanted opens the servers that were just added, or were still draining, to calls.
+// enableWanted enables the servers that were just added, or were still draining.
 func enableWanted(t transition, have map[string]server) (commands []string) {
 	for name := range t.to {
 		if !have[name].enabled {
@@ -68,7 +68,7 @@ func enableWanted(t transition, have map[string]server) (commands []string) {
 	return commands
 }
 
-// disableRemoved stops new calls to the servers that have left. Their open calls go on.
+// disableRemoved stops new calls to removed servers. Their open calls continue.
 func disableRemoved(t transition, have map[string]server) (commands []string) {
 	for name := range t.from {
 		if _, kept := t.to[name]; !kept && have[name].enabled {

@@ -12,12 +12,13 @@ import (
 
 // checkPorts refuses a change whose templates bind a port that is taken. HAProxy's check
 // passes such a change, and its reload then closes every other port for two seconds.
-func checkPorts(before, changed sites) error {
+func checkPorts(before, changed renderedServices) error {
 	held, owners := map[string]bool{}, map[string]string{} // by port, and by address
 	for id, s := range before {
 		_, isChanged := changed[id]
 		for _, bind := range s.layout.binds {
-			if held[portOf(bind)] = true; !isChanged {
+			held[portOf(bind)] = true
+			if !isChanged {
 				owners[tcpAddress(bind)] = id
 			}
 		}
@@ -29,21 +30,21 @@ func checkPorts(before, changed sites) error {
 		for _, bind := range s.layout.binds {
 			addr := tcpAddress(bind)
 			var err error
-			if owner, taken := owners[addr]; taken && owner != s.id() {
+			if owner, taken := owners[addr]; taken && owner != s.ID() {
 				err = fmt.Errorf("cannot bind %s: it belongs to the service %q", bind, owner)
 			} else if !held[portOf(bind)] && inUse(addr) {
 				err = fmt.Errorf("cannot bind %s: %w", bind, syscall.EADDRINUSE)
 			}
 			if err != nil {
-				return &driver.Error{Step: driver.StepCheck, ServiceID: s.id(), Err: err}
+				return &driver.Error{Step: driver.StepCheck, ServiceID: s.ID(), Err: err}
 			}
-			owners[addr] = s.id()
+			owners[addr] = s.ID()
 		}
 	}
 	return nil
 }
 
-// inUse leaves any other failure to HAProxy, which may have rights that the agent lacks.
+// inUse ignores other errors, because HAProxy may have permissions that the agent lacks.
 func inUse(addr string) bool {
 	listener, err := net.Listen("tcp", addr)
 	if err == nil {

@@ -15,17 +15,17 @@ import (
 
 var errNotLoaded = errors.New("HAProxy did not load its files")
 
-// reach returns the master's processes as soon as it answers, which it does not
-// in a reload. While it is silent, gone may end the wait with an error.
-func (m master) reach(ctx context.Context, patience time.Duration, gone func() error) (running processes, err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// awaitProcesses returns the master's processes as soon as it answers. It does not answer during a reload. While it
+// is silent, an error from gone ends the wait.
+func (m master) awaitProcesses(ctx context.Context, timeout time.Duration, gone func() error) (running processes, err error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var failure error
 	err = process.Await(ctx, func() (bool, error) {
 		if running, err = m.processes(ctx); err == nil {
 			return true, nil
 		}
-		// The deadline says less than the failure before it.
+		// Keep the last error from before the deadline, which is more useful.
 		if failure == nil || ctx.Err() == nil {
 			failure = err
 		}
@@ -37,13 +37,13 @@ func (m master) reach(ctx context.Context, patience time.Duration, gone func() e
 	return running, nil
 }
 
-// awaitReload returns once a new worker alone takes connections.
-// HAProxy's own answer to a reload says nothing, so the outcome is read from its processes.
+// awaitReload returns once only a new worker accepts connections. HAProxy's reply to a reload has no result, so the
+// result is read from its processes.
 func (m master) awaitReload(ctx context.Context, log *slog.Logger, before processes, timeout time.Duration, gone func() error) error {
-	// HAProxy cannot be called back, so only its outcome counts.
+	// A reload cannot be cancelled, so wait for its result even if ctx ends.
 	began := time.Now()
 	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), timeout,
-		fmt.Errorf("%w: HAProxy was told to reload, but after %v it had not replaced its worker", fileset.ErrUnsettled, timeout))
+		fmt.Errorf("%w: HAProxy was told to reload, but after %v it had not replaced its worker", fileset.ErrReloadUncertain, timeout))
 	defer cancel()
 	err := process.Await(ctx, func() (bool, error) {
 		now, err := m.processes(ctx)
@@ -51,7 +51,7 @@ func (m master) awaitReload(ctx context.Context, log *slog.Logger, before proces
 		case err != nil:
 			return false, gone()
 		case now.current != before.current:
-			return m.handedOver(ctx, now, before.current), nil
+			return m.tookOver(ctx, now, before.current), nil
 		case now.reloads > before.reloads && now.failed > 0:
 			return false, errNotLoaded
 		}
@@ -63,8 +63,8 @@ func (m master) awaitReload(ctx context.Context, log *slog.Logger, before proces
 	return err
 }
 
-// handedOver reports whether the current worker is at work, and the previous one has stopped listening.
-func (m master) handedOver(ctx context.Context, running processes, previous int) bool {
+// tookOver reports whether the current worker answers, and the previous one has stopped listening.
+func (m master) tookOver(ctx context.Context, running processes, previous int) bool {
 	if _, err := m.info(ctx, running.current); err != nil {
 		return false
 	}
@@ -75,28 +75,32 @@ func (m master) handedOver(ctx context.Context, running processes, previous int)
 	return err == nil && state.stopping
 }
 
-// loader is the [fileset.Proxy] that looks for a change in the worker that should have
-// loaded it. A reload proves nothing if HAProxy reads other files than the agent writes.
-type loader struct {
-	host
+// confirmer is an instance whose Reload also confirms that the new worker has the changed servers.
+// A reload alone proves nothing, because HAProxy may read other files than the agent writes.
+type confirmer struct {
+	instance
 	workers *workers
-	// expected is for the next reload only, so not for one that takes the change back.
+	// expected applies only to the next reload, and not to a reload that undoes the change.
 	expected expectation
+	// diverged is set while the worker may have part of a runtime change that failed.
+	diverged bool
 }
 
-func (l *loader) Reload(ctx context.Context) error {
-	expected := l.expected
-	l.expected = nil
-	if err := l.host.Reload(ctx); err != nil {
+func (c *confirmer) NeedsRestart() bool { return c.diverged || c.instance.NeedsRestart() }
+
+func (c *confirmer) Reload(ctx context.Context) error {
+	expected := c.expected
+	c.expected = nil
+	if err := c.instance.Reload(ctx); err != nil {
 		return err
 	}
-	if err := l.workers.confirm(context.WithoutCancel(ctx), expected.check); err != nil {
-		return fmt.Errorf("%w: HAProxy reloaded, but %w", fileset.ErrUnsettled, err)
+	if err := c.workers.confirm(context.WithoutCancel(ctx), expected.check); err != nil {
+		return fmt.Errorf("%w: HAProxy reloaded, but %w", fileset.ErrReloadUncertain, err)
 	}
 	return nil
 }
 
-// expectation says of each server that a change concerns whether it must be there or gone.
+// expectation holds, for each server in a change, whether it must be present or absent.
 type expectation map[placement]bool
 
 // placement is a server at an endpoint.
@@ -105,8 +109,8 @@ type placement struct {
 	endpoint netip.AddrPort
 }
 
-// add expects a site to replace another. Either may be nil.
-func (e expectation) add(previous, next *site) {
+// add expects next to replace previous. Either may be nil.
+func (e expectation) add(previous, next *renderedService) {
 	for _, p := range previous.placements() {
 		if _, known := e[p]; !known {
 			e[p] = false

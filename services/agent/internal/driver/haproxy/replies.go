@@ -10,21 +10,21 @@ import (
 	"strings"
 )
 
-// processes is the master's account of itself and its workers.
+// processes is the reply to `show proc`.
 type processes struct {
-	// reloads counts attempts, and failed those since the last that worked.
+	// reloads counts attempts, and failed counts the failures since the last success.
 	reloads, failed int
-	// current takes new connections. The old ones only finish what they have.
+	// current accepts new connections. The old workers only finish their open calls.
 	current int
 	old     []int
 }
 
-// The master lists its processes in one buffer of 16 KiB. Past that, some versions
-// leave out the rest with no word, and 2.6 gives no answer at all.
+// The master lists its processes in one buffer of 16 KiB. If they do not fit, some versions silently omit the rest,
+// and 2.6 gives no answer.
 const (
-	// listableOldWorkers surely fit.
+	// listableOldWorkers is a number that always fits.
 	listableOldWorkers = 170
-	// maxOldWorkers leaves room for the reloads that cannot be refused: a start, a repair and an undoing.
+	// maxOldWorkers leaves a margin for the reloads that cannot be refused: a start, a repair and a rollback.
 	maxOldWorkers = 150
 )
 
@@ -58,10 +58,10 @@ func parseProcesses(reply string) (processes, error) {
 	return p, nil
 }
 
-// info is the part of `show info` that tells how far a worker is with stopping.
+// info is the part of `show info` that shows whether a worker is stopping.
 type info struct {
 	stopping bool
-	// connections counts those of clients, whether or not they have sent a call.
+	// connections counts client connections, whether or not they have sent a call.
 	connections int
 }
 
@@ -85,7 +85,7 @@ func (id serverID) String() string { return id.backend + "/" + id.name }
 
 type serverSet map[serverID]bool
 
-// calls is what a worker's clients are doing.
+// calls is a worker's open calls.
 type calls struct {
 	// servers holds each server that has a call.
 	servers serverSet
@@ -93,7 +93,7 @@ type calls struct {
 	connecting map[string]bool
 	// connections counts the client connections whose call has been given a server.
 	connections int
-	// unrouted is set if a call on the shipped frontend has not been given one.
+	// unrouted is set if a call on the shipped frontend has no server yet.
 	unrouted bool
 }
 
@@ -242,9 +242,9 @@ func alerts(output string) string {
 	return strings.Join(lines, "\n")
 }
 
-// lostItsFolder reports whether the master failed because the folder that it is in has been removed.
-// It reads only how the first alert begins, since the rest may quote a service's own text.
-func lostItsFolder(failure string) bool {
+// workDirRemoved reports whether the master failed because its working folder was removed. HAProxy has no error
+// code for that. Only the start of the first alert is matched, because the rest may quote a service's own text.
+func workDirRemoved(failure string) bool {
 	_, place, _ := strings.Cut(failure, "parsing [")
 	_, reason, _ := strings.Cut(place, "]")
 	return strings.HasPrefix(reason, ": failed to apply default-path: Impossible to retrieve startup directory")

@@ -15,6 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
@@ -74,7 +75,7 @@ func withSnippet(service driver.Service, line string) driver.Service {
 
 func TestUserTemplates(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(drivertest.Service("app", "/app", a), drivertest.Service("empty", "/empty"))
 	if got := r.Call("/app").Received.Header.Get("X-Template"); got != "default" {
 		t.Errorf("the node received X-Template: %q, want the template's", got)
@@ -103,7 +104,7 @@ func TestUserTemplates(t *testing.T) {
 
 func TestBrokenSnippetFailsOnlyItsService(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a")
 	good, bad := drivertest.Service("good", "/good", a), withSnippet(drivertest.Service("bad", "/bad", a), "nonsense")
 	if refused := r.TryStart(good, bad); len(refused) != 1 || refused["bad"] == nil {
 		t.Fatalf("Start refused %v, want only bad", refused)
@@ -111,7 +112,7 @@ func TestBrokenSnippetFailsOnlyItsService(t *testing.T) {
 	// Others come before and after it in its file.
 	burst := []driver.Service{drivertest.Service("new", "/new", a), bad}
 	for i := 0; len(burst) < 8; i++ {
-		if id := fmt.Sprintf("%c%d", "az"[len(burst)%2], i); shelfOf(id) == shelfOf("bad") {
+		if id := fmt.Sprintf("%c%d", "az"[len(burst)%2], i); shardOf(id) == shardOf("bad") {
 			burst = append(burst, drivertest.Service(id, "/"+id, a))
 		}
 	}
@@ -122,7 +123,7 @@ func TestBrokenSnippetFailsOnlyItsService(t *testing.T) {
 
 func TestRuntimeChangeNeverLeavesABrokenFile(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
 	app := withSnippet(drivertest.Service("app", "/app", a, b), "use-server "+a.Addr+" if TRUE")
 	r.Start(app)
 	expectRefusal(t, r.Refused(driver.Change{Put: []driver.Service{withUpstreams(app, b.Addr)}}), driver.StepCheck, "", "unable to find server")
@@ -131,7 +132,7 @@ func TestRuntimeChangeNeverLeavesABrokenFile(t *testing.T) {
 
 func TestServerWithAClientsOwnConnectionIsNotDeleted(t *testing.T) {
 	t.Parallel()
-	r, a := newRig(t, Config{Baragon: userConfig(t), RepairInterval: time.Millisecond}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{Baragon: userConfig(t), RepairInterval: filedriver.TickInterval}), backend.Start(t, "a")
 	app := withSnippet(drivertest.Service("app", "/app", a), "http-reuse never")
 	r.Start(app)
 	client := r.connect()
@@ -139,7 +140,7 @@ func TestServerWithAClientsOwnConnectionIsNotDeleted(t *testing.T) {
 	r.Put(withUpstreams(app, backend.Start(t, "b").Addr))
 	r.Await(r.Drained(a), "the drain")
 
-	if err := r.driver().workers.deleteRetired(t.Context()); err != nil {
+	if err := r.driver().workers.deleteRemoved(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	r.awaitServers("app", 2)
@@ -149,7 +150,7 @@ func TestServerWithAClientsOwnConnectionIsNotDeleted(t *testing.T) {
 
 func TestTemplatesWithTheirOwnPorts(t *testing.T) {
 	t.Parallel()
-	r, a, b := newRig(t, Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
+	r, a, b := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
 	listen := func(id, addr string, backends ...*backend.Backend) driver.Service {
 		return withOptions(drivertest.Service(id, "/"+id, backends...), "listen", lbr.Options{"bind": addr})
 	}
@@ -177,7 +178,7 @@ func TestTemplatesWithTheirOwnPorts(t *testing.T) {
 	expectRefusal(t, r.Refused(driver.Change{Put: []driver.Service{listen("late", addr, a)}}), driver.StepCheck, "late", `belongs to the service "app"`)
 	r.expectReloads(2)
 
-	r.Apply(driver.Change{Put: []driver.Service{listen("heir", addr, a)}, Remove: []string{"app"}})
+	r.Apply(driver.Change{Put: []driver.Service{listen("next", addr, a)}, Remove: []string{"app"}})
 	backend.Expect(t, "http://"+addr, "a")
 }
 
@@ -195,7 +196,7 @@ func startSystem(t *testing.T) *system {
 	if err := os.Mkdir(s.root, 0o700); err != nil {
 		t.Fatal(err)
 	}
-	s.rig = newRig(t, Config{Socket: filepath.Join(dir, "master.sock"), RepairInterval: time.Millisecond, Baragon: userConfig(t,
+	s.rig = newRig(t, filedriver.Config{AttachTo: filepath.Join(dir, "master.sock"), RepairInterval: filedriver.TickInterval, Baragon: userConfig(t,
 		"rootPath: "+s.root,
 		fmt.Sprintf("checkConfigCommand: %s -c -f %s/haproxy.cfg -f %s", binary, dir, s.root),
 		"reloadConfigCommand: sh "+s.script,
@@ -277,6 +278,6 @@ func TestReloadThatHasNoEffectIsAnError(t *testing.T) {
 	}
 	expectFailure(fmt.Sprintf("echo nonsense >> %s; %s", added, reload), "did not load its files")
 	expectFailure(fmt.Sprintf("rm %s; %s", added, reload), "lacks the server added/")
-	s.driver().cfg.Baragon.CommandTimeout = 2 * time.Second
+	s.driver().Baragon.CommandTimeout = 2 * time.Second
 	expectFailure("true", "had not replaced its worker")
 }

@@ -23,15 +23,15 @@ type worker struct {
 	pid    int
 	// servers is read whole only once, and after that a backend at a time. Nil means not read yet.
 	servers serverTable
-	// retired holds the servers that were disabled and are yet to be deleted.
-	retired map[serverID]serverLine
+	// removed holds the servers that were disabled and are yet to be deleted.
+	removed map[serverID]serverLine
 }
 
 func newWorkers(master master) *workers {
 	return &workers{master: master, byPID: map[int]*worker{}}
 }
 
-// visit calls use with the workers that are running, while no one else uses them.
+// visit calls use with the running workers, under the lock.
 func (ws *workers) visit(ctx context.Context, use func(current *worker, old []*worker) error) error {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
@@ -44,7 +44,7 @@ func (ws *workers) visit(ctx context.Context, use func(current *worker, old []*w
 	listed := make([]*worker, len(pids))
 	for i, pid := range pids {
 		if ws.byPID[pid] == nil {
-			ws.byPID[pid] = &worker{master: ws.master, pid: pid, retired: map[serverID]serverLine{}}
+			ws.byPID[pid] = &worker{master: ws.master, pid: pid, removed: map[serverID]serverLine{}}
 		}
 		listed[i] = ws.byPID[pid]
 	}
@@ -55,11 +55,11 @@ func (ws *workers) visit(ctx context.Context, use func(current *worker, old []*w
 func (ws *workers) setServers(ctx context.Context, changes []transition) error {
 	return ws.visit(ctx, func(w *worker, _ []*worker) error {
 		for _, t := range changes {
-			if err := w.retire(t); err != nil {
+			if err := w.trackRemoved(t); err != nil {
 				return err
 			}
 			// Enabling comes before disabling, so that no call finds the backend empty.
-			if err := w.carryOut(ctx, t, addMissing, setWeights, enableWanted, disableRemoved); err != nil {
+			if err := w.runPlans(ctx, t, addMissing, setWeights, enableWanted, disableRemoved); err != nil {
 				return err
 			}
 		}
@@ -71,7 +71,7 @@ func (ws *workers) setServers(ctx context.Context, changes []transition) error {
 func (ws *workers) setWeights(ctx context.Context, changes []transition) error {
 	return ws.visit(ctx, func(w *worker, _ []*worker) error {
 		for _, t := range changes {
-			if err := w.carryOut(ctx, t, setWeights); err != nil {
+			if err := w.runPlans(ctx, t, setWeights); err != nil {
 				return err
 			}
 		}
@@ -79,14 +79,14 @@ func (ws *workers) setWeights(ctx context.Context, changes []transition) error {
 	})
 }
 
-// deleteRetired deletes the disabled servers that nothing refers to. The rest are left for next time.
-func (ws *workers) deleteRetired(ctx context.Context) error {
+// deleteRemoved deletes the disabled servers that nothing refers to. The rest are left for next time.
+func (ws *workers) deleteRemoved(ctx context.Context) error {
 	return ws.visit(ctx, func(w *worker, _ []*worker) error {
-		if len(w.retired) == 0 {
+		if len(w.removed) == 0 {
 			return nil
 		}
-		// HAProxy 2.6 would free a server that a call is about to try again, or that
-		// a client keeps a connection to, and could then crash.
+		// HAProxy 2.6 can crash if it deletes a server that a call is about to retry, or that a client keeps a
+		// connection to.
 		open, err := ws.master.calls(ctx, w.pid)
 		if err != nil {
 			return err
@@ -96,7 +96,7 @@ func (ws *workers) deleteRetired(ctx context.Context) error {
 			return err
 		}
 		commands := map[string][]string{} // by backend
-		for id := range w.retired {
+		for id := range w.removed {
 			if !open.servers[id] && !connected[id] {
 				commands[id.backend] = append(commands[id.backend], "del server "+id.String())
 			}
@@ -110,7 +110,7 @@ func (ws *workers) deleteRetired(ctx context.Context) error {
 	})
 }
 
-// confirm hands the current worker's servers to check.
+// confirm calls check with the current worker's servers.
 func (ws *workers) confirm(ctx context.Context, check func(serverTable) error) error {
 	return ws.visit(ctx, func(w *worker, _ []*worker) error {
 		if err := w.load(ctx); err != nil {
@@ -133,10 +133,10 @@ func (ws *workers) undrained(ctx context.Context) (undrained endpointSet, err er
 		if err != nil {
 			return err
 		}
-		found := newCensus(current.servers)
+		found := newDrainScan(current.servers)
 		found.addCalls(current.servers, open)
 		for _, w := range old {
-			if err := w.countOld(ctx, found); err != nil && ws.master.lists(ctx, w.pid) {
+			if err := w.countOld(ctx, found); err != nil && ws.master.mayBeRunning(ctx, w.pid) {
 				return err
 			}
 		}
@@ -146,11 +146,11 @@ func (ws *workers) undrained(ctx context.Context) (undrained endpointSet, err er
 	return undrained, err
 }
 
-func (w *worker) countOld(ctx context.Context, found *census) error {
+func (w *worker) countOld(ctx context.Context, found *drainScan) error {
 	if err := w.load(ctx); err != nil {
 		return err
 	}
-	// Its connections can only dwindle, so counting them before the calls errs on the safe side.
+	// Its connections can only decrease, so counting them before the calls can only make the drain wait longer.
 	state, err := w.master.info(ctx, w.pid)
 	if err != nil {
 		return err
@@ -169,26 +169,26 @@ func (w *worker) load(ctx context.Context) (err error) {
 	return err
 }
 
-// retire notes the servers that leave, and takes back those that return.
-func (w *worker) retire(t transition) error {
+// trackRemoved records the servers that are removed, and forgets those that are added again.
+func (w *worker) trackRemoved(t transition) error {
 	for name, line := range t.to {
 		id := serverID{t.backend, name}
-		if old, retired := w.retired[id]; retired && !old.alike(line) {
+		if old, removed := w.removed[id]; removed && !old.equalButWeights(line) {
 			return fmt.Errorf("the name %s still belongs to a server that was removed", id)
 		}
-		delete(w.retired, id)
+		delete(w.removed, id)
 	}
 	for name, line := range t.from {
 		if _, kept := t.to[name]; !kept {
-			w.retired[serverID{t.backend, name}] = line
+			w.removed[serverID{t.backend, name}] = line
 		}
 	}
 	return nil
 }
 
-// carryOut runs the plans in turn. HAProxy answers most commands with nothing, so
-// they are confirmed by reading the backend back and finding nothing left to do.
-func (w *worker) carryOut(ctx context.Context, t transition, plans ...plan) error {
+// runPlans runs the plans in order. HAProxy gives no reply to most commands, so each plan is confirmed by reading
+// the backend again and finding nothing left to do.
+func (w *worker) runPlans(ctx context.Context, t transition, plans ...plan) error {
 	have, _, err := w.run(ctx, t.backend, nil)
 	if err != nil {
 		return err
@@ -198,33 +198,34 @@ func (w *worker) carryOut(ctx context.Context, t transition, plans ...plan) erro
 		if len(commands) == 0 {
 			continue
 		}
-		var said string
-		if have, said, err = w.run(ctx, t.backend, commands); err != nil {
+		var output string
+		if have, output, err = w.run(ctx, t.backend, commands); err != nil {
 			return err
 		}
 		if left := plan(t, have); len(left) > 0 {
-			return fmt.Errorf("`%s` did not take effect: HAProxy said %.500q", left[0], strings.Join(strings.Fields(said), " "))
+			return fmt.Errorf("`%s` did not take effect: HAProxy said %.500q", left[0], strings.Join(strings.Fields(output), " "))
 		}
 	}
 	return nil
 }
 
 // run runs commands that concern one backend, and returns its servers afterwards.
-func (w *worker) run(ctx context.Context, backend string, commands []string) (have map[string]server, said string, err error) {
+func (w *worker) run(ctx context.Context, backend string, commands []string) (have map[string]server, output string, err error) {
 	var fresh serverTable
-	if said, err = w.master.tell(ctx, w.pid, commands); err == nil {
+	if output, err = w.master.send(ctx, w.pid, commands); err == nil {
 		fresh, err = w.master.servers(ctx, w.pid, backend)
 	}
 	if err != nil {
 		w.servers = nil
 		return nil, "", err
 	}
-	if have = fresh[backend]; w.servers != nil {
+	have = fresh[backend]
+	if w.servers != nil {
 		w.servers[backend] = have
 	}
-	maps.DeleteFunc(w.retired, func(id serverID, _ serverLine) bool {
+	maps.DeleteFunc(w.removed, func(id serverID, _ serverLine) bool {
 		_, exists := have[id.name]
 		return id.backend == backend && !exists
 	})
-	return have, said, nil
+	return have, output, nil
 }

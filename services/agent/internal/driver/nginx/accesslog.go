@@ -11,25 +11,26 @@ import (
 const (
 	// accessLogName is the file to which nginx adds a line for each proxied call.
 	accessLogName = "outcomes.log"
-	// maxAccessLog is the size at which the file is emptied. It also bounds one
-	// reading, so that under any load the outcomes are a recent sample.
+	// maxAccessLog is the size at which the file is truncated. It also bounds one read, so under heavy load the
+	// outcomes are a recent sample.
 	maxAccessLog = 1 << 20
 )
 
-// accessLog reads the lines that nginx adds to a file, and keeps the file small.
+// accessLog reads the lines that nginx appends to a file, and keeps the file small.
 //
-// A buffered file costs nginx far less than a datagram a call, and no other
-// user of the machine can write to it.
+// A buffered file costs nginx far less than one datagram for each call, and no other user of the machine can write
+// to it.
 type accessLog struct {
 	path string
-	// file is nil until nginx has made it. It stays open, since nginx goes on writing to one that is removed.
+	// file is nil until nginx has created it. It stays open, because nginx keeps writing to a file that was
+	// removed.
 	file   *os.File
 	offset int64
 }
 
 // next returns the whole lines that were added since it was last called.
 func (l *accessLog) next() (string, error) {
-	if err := l.follow(); err != nil || l.file == nil {
+	if err := l.reopen(); err != nil || l.file == nil {
 		return "", err
 	}
 	info, err := l.file.Stat()
@@ -47,13 +48,13 @@ func (l *accessLog) next() (string, error) {
 	lines := added[:bytes.LastIndexByte(added[:n], '\n')+1]
 	l.offset += int64(len(lines))
 	if info.Size() >= maxAccessLog {
-		return string(lines), l.empty()
+		return string(lines), l.truncate()
 	}
 	return string(lines), nil
 }
 
-// follow opens the file that is now at the path, if that is another. What it holds already is of unknown age.
-func (l *accessLog) follow() error {
+// reopen opens the file at the path, if that is not the open one. It discards the content, whose age is unknown.
+func (l *accessLog) reopen() error {
 	named, err := os.Stat(l.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -67,11 +68,11 @@ func (l *accessLog) follow() error {
 	if l.file, err = os.OpenFile(l.path, os.O_RDWR, 0); err != nil {
 		return err
 	}
-	return l.empty()
+	return l.truncate()
 }
 
-// empty cuts no line in two, since nginx appends whole lines.
-func (l *accessLog) empty() error {
+// truncate never splits a line, because nginx appends whole lines.
+func (l *accessLog) truncate() error {
 	l.offset = 0
 	return l.file.Truncate(0)
 }

@@ -6,35 +6,27 @@ import (
 	"maps"
 	"time"
 
-	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
-var _ driver.Adaptive = (*Driver)(nil)
-
-// Outcomes implements [driver.Adaptive]. There are none without [Config.Weights].
-func (d *Driver) Outcomes() map[string]events.Outcomes { return d.exchange.Outcomes() }
-
-// Follow implements [driver.Adaptive]. It does nothing without [Config.Weights].
-func (d *Driver) Follow(serviceID string, published events.Weights, age time.Duration) {
-	d.exchange.Follow(serviceID, published, age)
-}
-
-// reweigh loads the weights that are worth a reload.
-func (d *Driver) reweigh(ctx context.Context) {
-	wanted := d.exchange.Uneven()
-	maps.DeleteFunc(wanted, func(id string, _ weights.Weights) bool { return d.sites[id].keepEven })
+// applyWeights loads the weights that have changed enough to justify a reload.
+func (d *Driver) applyWeights(ctx context.Context) {
+	wanted := d.Tracker.Uneven()
+	maps.DeleteFunc(wanted, func(id string, _ weights.Weights) bool { return d.Services[id].keepEven })
 	began := time.Now()
-	changed := map[string]*site{}
-	for id, split := range d.damper.due(began, d.splits, wanted) {
-		s, err := d.renderer.reweigh(ctx, d.sites[id], split)
-		switch {
+	changed := renderedServices{}
+	for id, due := range d.debouncer.due(began, d.uneven, wanted) {
+		previous := d.Services[id]
+		s := &renderedService{Service: d.Draft(previous.Spec), name: previous.name}
+		s.Weights = due
+		// With no DNS answers, host names keep their addresses, so no server is added or removed.
+		switch err := d.render(ctx, s, nil); {
 		case err != nil:
-			d.giveUpWeights(id, err)
-		case maps.Equal(s.files, d.sites[id].files):
+			d.disableWeights(id, err)
+		case maps.Equal(s.Files, previous.Files):
 			// Its template does not read the weights.
-			d.commit(map[string]*site{id: s})
+			d.Commit(ctx, renderedServices{id: s})
 		default:
 			changed[id] = s
 		}
@@ -43,22 +35,22 @@ func (d *Driver) reweigh(ctx context.Context) {
 		return
 	}
 
-	if err := d.load(ctx, changed, driver.Change{}); err == nil {
-		d.log.Info("changed nginx's weights", "services", len(changed))
+	if err := d.Update(ctx, changed, driver.Change{}); err == nil {
+		d.Log.Info("changed nginx's weights", "services", len(changed))
 	} else if refusal, ok := errors.AsType[*driver.Error](err); ok && changed[refusal.ServiceID] != nil {
-		d.giveUpWeights(refusal.ServiceID, err)
+		d.disableWeights(refusal.ServiceID, err)
 	} else if ctx.Err() == nil {
-		d.log.Error("cannot change nginx's weights", "cause", err)
+		d.Log.Error("cannot change nginx's weights", "cause", err)
 	}
-	// A list that cannot be read only shortens the pause.
-	oldWorkers, _ := d.server.retiredWorkers()
-	d.damper.rest(began, time.Now(), len(oldWorkers))
+	// If the workers cannot be listed, the pause is only shorter.
+	old, _ := d.nginx.oldWorkers()
+	d.debouncer.pause(began, time.Now(), len(old))
 }
 
-// giveUpWeights keeps a service whose template cannot take weights from holding up those of others.
-func (d *Driver) giveUpWeights(serviceID string, cause error) {
-	d.log.Error("a service's weights stay even until it next changes", "service", serviceID, "cause", cause)
-	s := *d.sites[serviceID]
+// disableWeights keeps a service whose template fails with weights from blocking the weights of other services.
+func (d *Driver) disableWeights(serviceID string, cause error) {
+	d.Log.Error("a service's weights stay even until it next changes", "service", serviceID, "cause", cause)
+	s := *d.Services[serviceID]
 	s.keepEven = true
-	d.sites[serviceID] = &s
+	d.Services[serviceID] = &s
 }

@@ -18,14 +18,15 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 const weightsLine = "changed nginx's weights"
 
-// shun publishes weights that give the first backend nothing.
-func (r *rig) shun(serviceID string, shunned, favoured *backend.Backend) {
-	r.Publish(serviceID, map[string]float64{shunned.Addr: 0, favoured.Addr: 1})
+// avoid publishes weights that give the first backend nothing.
+func (r *rig) avoid(serviceID string, avoided, favoured *backend.Backend) {
+	r.Publish(serviceID, map[string]float64{avoided.Addr: 0, favoured.Addr: 1})
 }
 
 // expectCalls makes 20 calls, and checks how many of them a backend gets.
@@ -66,7 +67,7 @@ func (r *rig) awaitOutcomes(want map[string]events.NodeOutcomes) {
 func TestOutcomesNameTheServiceAndItsSpelling(t *testing.T) {
 	dns := &nameServer{}
 	dns.names.Store("node.invalid", true)
-	r := newRig(t, Config{Weights: true, Settings: template.Settings{Resolver: dns}})
+	r := newRig(t, filedriver.Config{Weights: true, Settings: template.Settings{Resolver: dns}})
 	shared, slow, dead := backend.Start(t, "shared"), backend.Start(t, "slow"), testenv.FreeAddr(t)
 	slow.SetDelay(time.Hour)
 	named, broken := withHost(service("odd id;", "/named"), "Node.invalid", shared), service("broken", "/broken")
@@ -93,15 +94,15 @@ func TestOutcomesNameTheServiceAndItsSpelling(t *testing.T) {
 }
 
 func TestWeightsLeaveDrainsAndRequestsAlone(t *testing.T) {
-	r := newRig(t, Config{Weights: true})
+	r := newRig(t, filedriver.Config{Weights: true})
 	old, sick, well := backend.Start(t, "old"), backend.Start(t, "sick"), backend.Start(t, "well")
 	r.Start(service("app", "/app", old), withSnippet(service("sticky", "/sticky", sick, well), upstreamSnippetOption, "hash $uri consistent;"))
 	call := old.Hold(t, r.URL("/app"))
 	r.Put(service("app", "/app", sick, well))
 	drained := r.Drained(old)
 
-	r.shun("sticky", sick, well)
-	r.shun("app", sick, well)
+	r.avoid("sticky", sick, well)
+	r.avoid("app", sick, well)
 	r.awaitLogged(weightsLine, 1)
 	r.expectCalls("/app", sick, 0, 0)
 	if file := readFile(t, filepath.Join(r.Dir, "live", "http", "baragon_sticky.0.conf")); strings.Contains(file, "weight") {
@@ -125,42 +126,42 @@ func TestWeightsLeaveDrainsAndRequestsAlone(t *testing.T) {
 	r.Expect("/app", "404")
 }
 
-func TestTemplateThatBreaksOnWeightsHarmsNobody(t *testing.T) {
-	r := newRig(t, Config{Weights: true, Baragon: loadUserFile(t)})
+func TestTemplateThatBreaksOnWeightsAffectsNoOtherService(t *testing.T) {
+	r := newRig(t, filedriver.Config{Weights: true, Baragon: loadUserFile(t)})
 	sick, well := backend.Start(t, "sick"), backend.Start(t, "well")
 	app := service("app", "/app", sick, well)
-	r.Start(app, withTemplate(service("fussy", "/fussy", sick, well), "fussy"))
-	r.shun("fussy", sick, well)
-	r.awaitLogged(`weights stay even until it next changes" service=fussy`, 1)
-	r.shun("app", sick, well)
+	r.Start(app, withTemplate(service("even-only", "/even-only", sick, well), "even-only"))
+	r.avoid("even-only", sick, well)
+	r.awaitLogged(`weights stay even until it next changes" service=even-only`, 1)
+	r.avoid("app", sick, well)
 	r.awaitLogged(weightsLine, 1)
 	r.expectCalls("/app", sick, 0, 0)
-	r.expectCalls("/fussy", sick, 1, 19)
+	r.expectCalls("/even-only", sick, 1, 19)
 
-	r.Put(withTemplate(app, "fussy"))
+	r.Put(withTemplate(app, "even-only"))
 	r.expectCalls("/app", sick, 1, 19)
 }
 
 func TestAttachedNginxReportsAndTakesWeights(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	system := startSystemNginx(t, fmt.Sprintf(`log_format ballast "%s"; access_log %s ballast;`, accessLogFormat, filepath.Join(r.Dir, accessLogName)))
-	system.attach(r, Config{Weights: true})
+	system.attach(r, filedriver.Config{Weights: true})
 	sick, well := backend.Start(t, "sick"), backend.Start(t, "well")
 	r.Start(service("app", "/app", sick, well))
-	r.shun("app", sick, well)
+	r.avoid("app", sick, well)
 	r.awaitLogged(weightsLine, 1)
 	r.expectCalls("/app", sick, 0, 0)
 	r.awaitOutcomes(map[string]events.NodeOutcomes{"app " + well.Addr: {Successes: 20}})
 }
 
 func TestWeightsAreOffUnlessAskedFor(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a, b))
 	r.Expect("/app", "a", "b")
 	r.Adaptive().Follow("app", events.Weights{Nodes: []events.NodeWeight{{Upstream: a.Addr}, {Upstream: b.Addr, Weight: 1}}}, 0)
-	if splits := r.Driver.(*Driver).exchange.Uneven(); len(splits) > 0 {
-		t.Errorf("the driver follows %v", splits)
+	if uneven := r.Driver.(*Driver).Tracker.Uneven(); len(uneven) > 0 {
+		t.Errorf("the driver follows %v", uneven)
 	}
 	if _, err := os.Stat(filepath.Join(r.Dir, accessLogName)); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("looking for an access log gave %v", err)

@@ -10,21 +10,21 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 // attached is an nginx that the system runs. The user's commands check and reload it.
 type attached struct {
-	baragon.Commands
+	filedriver.Attached
 	log     *slog.Logger
 	pidFile string
 }
 
-func newAttached(cfg Config, log *slog.Logger) (*attached, error) {
+func newAttached(cfg filedriver.Config, log *slog.Logger) (*attached, error) {
 	commands, err := cfg.Baragon.Commands()
-	return &attached{Commands: commands, log: log, pidFile: cfg.PIDFile}, err
+	return &attached{Attached: filedriver.Attached{Commands: commands}, log: log, pidFile: cfg.AttachTo}, err
 }
 
 // master reads the file each time, since the system may have restarted nginx.
@@ -40,9 +40,9 @@ func (a *attached) master() (int, error) {
 	return pid, nil
 }
 
-func (a *attached) open() error { return a.absence() }
+func (a *attached) Open(context.Context) error { return a.probe() }
 
-func (a *attached) absence() error {
+func (a *attached) probe() error {
 	_, err := a.master()
 	return err
 }
@@ -56,7 +56,7 @@ func (a *attached) Reload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	earlier, err := awaitRoom(ctx, master, maxChildren)
+	earlier, err := awaitFreeSlots(ctx, master, maxChildren)
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func (a *attached) Reload(ctx context.Context) error {
 		// The command may restart nginx, which leaves it without a master for a moment.
 		master, err := a.master()
 		if err != nil || slices.ContainsFunc(earlier, isActive) {
-			return false, nil //nolint:nilerr // The timeout reports a master that stays away.
+			return false, nil //nolint:nilerr // The timeout reports a master that does not return.
 		}
 		// nginx starts new workers only once it has loaded its files.
 		workers, err := childrenThat(isWorker, master)
@@ -78,24 +78,21 @@ func (a *attached) Reload(ctx context.Context) error {
 	})
 	if err != nil {
 		return fmt.Errorf("%w: the reload command succeeded, but after %v nginx had not replaced its workers: see its error log",
-			fileset.ErrUnsettled, a.Timeout())
+			fileset.ErrReloadUncertain, a.Timeout())
 	}
 	logReload(a.log, began)
 	return nil
 }
 
-func (a *attached) retiredWorkers() ([]int, error) {
+func (a *attached) oldWorkers() ([]int, error) {
 	master, err := a.master()
 	if err != nil {
 		return nil, err
 	}
-	return childrenThat(isRetired, master)
+	return childrenThat(isOld, master)
 }
 
-// The user's nginx.conf includes the files, and the system looks after the process.
+// sharedFiles returns none, because the user's nginx.conf includes the services' files.
+func (*attached) sharedFiles(renderedServices) fileset.Files { return nil }
 
-func (*attached) sharedFiles([]*site) fileset.Files { return nil }
-func (*attached) survivesBadFiles() bool            { return false }
-func (*attached) needsStart() bool                  { return false }
-func (*attached) RotateLog() error                  { return nil }
-func (*attached) stop(context.Context) error        { return nil }
+func (*attached) rejectsBadFiles() bool { return false }

@@ -9,6 +9,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
 // BenchmarkApply times one change of upstreams, up to its confirmation.
@@ -23,7 +24,7 @@ func BenchmarkApply(b *testing.B) {
 					services[i] = withDomain(services[i], fmt.Sprintf("host-%d.test", i))
 				}
 			}
-			d, err := New(Config{Binary: testenv.Program(b, "nginx"), Addr: testenv.FreeAddr(b), Dir: b.TempDir()}, slog.New(slog.DiscardHandler))
+			d, err := New(filedriver.Config{Binary: testenv.Program(b, "nginx"), Addr: testenv.FreeAddr(b), Dir: b.TempDir()}, slog.New(slog.DiscardHandler))
 			if err != nil {
 				b.Fatal(err)
 			}

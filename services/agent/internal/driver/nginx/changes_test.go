@@ -16,11 +16,12 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 func TestBrokenSnippetNamesItsService(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	r.Start(service("kept", "/kept", a))
 	put := func(option, snippet string) []driver.Service {
@@ -32,7 +33,7 @@ func TestBrokenSnippetNamesItsService(t *testing.T) {
 	}
 	r.expectReloads(0)
 
-	// With no check, the running nginx is the judge.
+	// With no check, the reload finds the fault.
 	refusal := r.Refused(driver.Change{Put: put(locationSnippetOption, "no_such_thing on;"), SkipCheck: true})
 	if refusal.Step != driver.StepReload || refusal.ServiceID != "bad" {
 		t.Errorf("the %s step blames %q: %v", refusal.Step, refusal.ServiceID, refusal)
@@ -46,7 +47,7 @@ func TestBrokenSnippetNamesItsService(t *testing.T) {
 
 // A port in use passes the check, and nginx takes the signal to reload without complaint.
 func TestReloadThatDoesNotTakeEffectIsAnError(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 	r.expectRefusal(all(withSnippet(service("app", "/app", b), serverSnippetOption, "listen "+takenAddr(t)+";")),
@@ -58,8 +59,8 @@ func TestReloadThatDoesNotTakeEffectIsAnError(t *testing.T) {
 	r.Expect("/app", "a")
 }
 
-func TestAChangeOfUpstreamsAloneIsJudgedByTheReload(t *testing.T) {
-	r := newRig(t, Config{})
+func TestAChangeOfUpstreamsAloneIsCheckedByTheReload(t *testing.T) {
+	r := newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	included := filepath.Join(t.TempDir(), "included.conf")
 	if err := os.WriteFile(included, nil, 0o644); err != nil {
@@ -77,7 +78,7 @@ func TestAChangeOfUpstreamsAloneIsJudgedByTheReload(t *testing.T) {
 }
 
 func TestStartLeavesOutWhatNginxRefuses(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	refused := r.TryStart(
 		withSnippet(service("broken", "/broken", a), locationSnippetOption, "no_such_thing on;"),
@@ -94,7 +95,7 @@ func TestStartLeavesOutWhatNginxRefuses(t *testing.T) {
 }
 
 func TestChangeThatAltersNothingCausesNoReload(t *testing.T) {
-	r := newRig(t, Config{RepairInterval: testRepairInterval})
+	r := newRig(t, filedriver.Config{RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a, b))
 	workers, _ := childrenThat(isActive, r.master())
@@ -114,7 +115,7 @@ func TestChangeThatAltersNothingCausesNoReload(t *testing.T) {
 }
 
 func TestRemovalWithNoReloadDrainsOnlyOnceLoaded(t *testing.T) {
-	r := newRig(t, Config{RepairInterval: testRepairInterval})
+	r := newRig(t, filedriver.Config{RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 	warnings := r.Apply(driver.Change{Put: all(service("app", "/app", b)), SkipReload: true})
@@ -132,7 +133,7 @@ func TestRemovalWithNoReloadDrainsOnlyOnceLoaded(t *testing.T) {
 
 func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
 	dns := &nameServer{}
-	r := newRig(t, Config{Settings: template.Settings{Resolver: dns}})
+	r := newRig(t, filedriver.Config{Settings: template.Settings{Resolver: dns}})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	dns.names.Store("fading.invalid", true)
 	fading, unknown := withHost(service("fading", "/fading"), "fading.invalid", a), withHost(service("unknown", "/unknown"), "unknown.invalid", a)
@@ -159,7 +160,7 @@ var unresolvable = strings.Repeat("x", 64) + ".invalid"
 
 func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 	dns := &nameServer{}
-	r := newRig(t, Config{Settings: template.Settings{Resolver: dns}, RepairInterval: testRepairInterval})
+	r := newRig(t, filedriver.Config{Settings: template.Settings{Resolver: dns}, RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	_, port, _ := net.SplitHostPort(a.Addr)
 	fading := withOptions(service("fading", "/fading"), lbr.Options{
@@ -174,8 +175,11 @@ func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 		r.locked(func(d *Driver) {
 			dns.names.Store(unresolvable, true)
 			defer dns.names.Clear()
-			change := driver.Change{Put: all(fading), SkipCheck: true, SkipReload: true}
-			if _, err := d.apply(t.Context(), change, d.renderer.lookUp(t.Context(), change.Put), nil); err != nil {
+			s, err := d.Renderer(t.Context(), all(fading))(t.Context(), d.Draft(fading))
+			if err == nil {
+				err = d.Update(t.Context(), renderedServices{"fading": s}, driver.Change{SkipCheck: true, SkipReload: true})
+			}
+			if err != nil {
 				t.Fatal(err)
 			}
 			then()
@@ -201,7 +205,7 @@ func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 }
 
 func TestServicesWithNoDomainServeEveryDomain(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a, b, c := backend.Start(t, "a"), backend.Start(t, "b"), backend.Start(t, "c")
 	r.Start(
 		withDomain(service("own", "/own", a), "shop.test"),
@@ -234,7 +238,7 @@ func TestServicesWithNoDomainServeEveryDomain(t *testing.T) {
 
 // The end-to-end tests make such a burst with a thousand services.
 func TestManyServicesShareAReload(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	backends := []*backend.Backend{backend.Start(t, "even"), backend.Start(t, "odd")}
 	r.Start()
 	services := make([]driver.Service, 200)
@@ -259,7 +263,7 @@ func TestManyServicesShareAReload(t *testing.T) {
 }
 
 func TestUpstreamsThatOverflowTheirZoneFailTheCheck(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	app := withSnippet(service("app", "/app", backend.Start(t, "a")), upstreamSnippetOption, "zone app 32k;")
 	r.Start(app)
 	for i := range 200 {

@@ -13,11 +13,12 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
-// userTemplates is the templates of a Baragon agent's file. The one named fussy is valid only with even weights.
+// userTemplates is the templates of a Baragon agent's file. The one named even-only is valid only with even weights.
 const userTemplates = `
 templates:
   - filename: proxy/%s.conf
@@ -31,7 +32,7 @@ templates:
         {{#each service.options.nginxExtraLocationConfigs}}{{{.}}}{{/each}}
       }
     namedTemplates:
-      fussy: *proxy
+      even-only: *proxy
       teapot: "location {{{service.serviceBasePath}}} { return 418; }"
       own-port: "server { listen {{service.options.listen}}; return 202; }"
   - filename: upstreams/%s.conf
@@ -40,7 +41,7 @@ templates:
       upstream pool_{{{service.serviceId}}} { {{#each upstreams}}server {{{upstream}}} weight={{weight}}; {{/each}} }
       {{/if}}
     namedTemplates:
-      fussy: |
+      even-only: |
         upstream pool_{{{service.serviceId}}} {
           {{#each upstreams}}server {{{upstream}}} {{#ifEqual weight 100}}{{else}}nonsense{{/ifEqual}};{{/each}}
         }
@@ -61,7 +62,7 @@ func loadUserFile(t *testing.T, lines ...string) *baragon.Config {
 func TestUserTemplates(t *testing.T) {
 	dns := &nameServer{}
 	dns.names.Store("node.invalid", true)
-	r := newRig(t, Config{Baragon: loadUserFile(t), Settings: template.Settings{Rack: "east", AgentID: "lb-1", Resolver: dns}})
+	r := newRig(t, filedriver.Config{Baragon: loadUserFile(t), Settings: template.Settings{Rack: "east", AgentID: "lb-1", Resolver: dns}})
 	a, b, ownPort := backend.Start(t, "a"), backend.Start(t, "b"), testenv.FreeAddr(t)
 	app := withOptions(withHost(service("app", "/app"), "node.invalid", a), lbr.Options{"label": "blue"})
 	r.Start(app, withDomain(service("shop", "/app", b), "shop.test"), withTemplate(service("teapot", "/teapot"), "teapot"),
@@ -113,8 +114,8 @@ func startSystemNginx(t *testing.T, httpLines string) systemNginx {
 }
 
 // attach gives a rig drivers for the system's nginx.
-func (s systemNginx) attach(r *rig, cfg Config) {
-	cfg.PIDFile = filepath.Join(s.dir, "nginx.pid")
+func (s systemNginx) attach(r *rig, cfg filedriver.Config) {
+	cfg.AttachTo = filepath.Join(s.dir, "nginx.pid")
 	cfg.Baragon = loadUserFile(r.t,
 		fmt.Sprintf("rootPath: %q", filepath.Join(s.dir, "conf.d")),
 		fmt.Sprintf("checkConfigCommand: %q", s.command+" -t"),
@@ -124,9 +125,9 @@ func (s systemNginx) attach(r *rig, cfg Config) {
 }
 
 func TestAttachingToASystemNginx(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	system := startSystemNginx(t, "access_log off;")
-	system.attach(r, Config{RepairInterval: testRepairInterval})
+	system.attach(r, filedriver.Config{RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	foreign, ours := filepath.Join(system.dir, "conf.d", "proxy", "foreign.conf"), filepath.Join(system.dir, "conf.d", "proxy", "app.conf")
 	writeFile(t, foreign, "location /foreign { return 418; }")
@@ -164,9 +165,9 @@ func TestAttachingToASystemNginx(t *testing.T) {
 }
 
 func TestReloadCommandThatOnlyExitsZeroIsAnError(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	system := startSystemNginx(t, "access_log off;")
-	system.attach(r, Config{})
+	system.attach(r, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 
@@ -185,9 +186,9 @@ func TestReloadCommandThatOnlyExitsZeroIsAnError(t *testing.T) {
 }
 
 func TestAttachingNeedsARunningNginx(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	system := systemNginx{dir: t.TempDir(), command: "true"}
-	system.attach(r, Config{})
+	system.attach(r, filedriver.Config{})
 	start := func() error {
 		_, err := r.newDriver(t, "", r.Dir).Start(t.Context(), nil)
 		return err
@@ -195,7 +196,7 @@ func TestAttachingNeedsARunningNginx(t *testing.T) {
 	if err := start(); err == nil || !strings.Contains(err.Error(), "does not seem to be running") {
 		t.Errorf("with no pid file, Start gave %v", err)
 	}
-	writeFile(t, r.cfg.PIDFile, fmt.Sprintln(os.Getpid()))
+	writeFile(t, r.cfg.AttachTo, fmt.Sprintln(os.Getpid()))
 	if err := start(); err == nil || !strings.Contains(err.Error(), "does not hold the id of an nginx master") {
 		t.Errorf("with another program's id, Start gave %v", err)
 	}

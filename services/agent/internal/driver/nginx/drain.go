@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
@@ -16,130 +17,130 @@ import (
 
 const drainPollInterval = 25 * time.Millisecond
 
-// removal is an address that left a service, for as long as a worker may still reach it.
+// removal is an address that was removed from a service. It is kept while an old worker may still call the address.
 type removal struct {
 	target
 	serviceID string
-	// undone is set while the service has the address again.
-	undone bool
-	// settled is set once nginx has loaded the removal. From then on, only workers can reach the target.
-	settled bool
+	// readded is set while the service has the address again.
+	readded bool
+	// loaded is set once nginx has loaded the removal. After that, only the listed workers can call the target.
+	loaded  bool
 	workers []int
 }
 
-// drains knows which retired workers may still reach which removed addresses.
+// drains tracks which old workers may still call which removed addresses.
 type drains struct {
 	log *slog.Logger
 
 	mu sync.Mutex
 	// removals is by canonical address.
 	removals map[string][]*removal
-	// pasts is by service id.
-	pasts map[string]*past
-	// inherited are retired workers from before the driver's start, which may reach any address.
-	// They are not known until the first call of settle.
+	// histories is by service id.
+	histories map[string]*history
+	// inherited is the old workers from before the driver's start, which may call any address. They are not known
+	// until the first markLoaded.
 	inherited      []int
 	knowsInherited bool
-	// hasUnsettled is set if a service has changed since the last call of settle.
-	hasUnsettled bool
-	views        map[int]*workerView
-	warnBlind    sync.Once
+	// hasUnloaded is set if a service has changed since the last call of markLoaded.
+	hasUnloaded bool
+	conns       map[int]*workerConns
+	warnOnce    sync.Once
 }
 
-// past is what a service's earlier configurations held, which workers may still be running.
-type past struct {
+// history is what a service's earlier configurations held. Old workers may still run any of them.
+type history struct {
 	endpoints   endpointSet
 	retryWindow time.Duration
 	workers     []int
-	settled     bool
+	loaded      bool
 }
 
 func newDrains(log *slog.Logger) *drains {
-	return &drains{log: log, removals: map[string][]*removal{}, pasts: map[string]*past{}, views: map[int]*workerView{}}
+	return &drains{log: log, removals: map[string][]*removal{}, histories: map[string]*history{}, conns: map[int]*workerConns{}}
 }
 
-// change notes that a service's files have changed. Either site may be nil.
-func (d *drains) change(serviceID string, before, after *site) {
+// change records that a service's files have changed. Either version may be nil.
+func (d *drains) change(serviceID string, before, after *renderedService) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	var kept resolve.Endpoints
+	var kept map[string][]netip.AddrPort
 	if after != nil {
-		kept = after.nodes
+		kept = after.EndpointsByNode()
 	}
 	if before != nil {
-		p := d.remember(serviceID, before)
-		for address, endpoints := range before.nodes {
-			// A name that now has other addresses leaves its old ones behind, too.
+		h := d.remember(serviceID, before)
+		for address, endpoints := range before.EndpointsByNode() {
+			// A name that now resolves differently counts as a removal of its old endpoints.
 			if !slices.Equal(endpoints, kept[address]) {
-				t := target{node: endpointSet{}.add(endpoints...), siblings: p.endpoints, retryWindow: p.retryWindow}
+				t := target{node: endpointSet{}.add(endpoints...), siblings: h.endpoints, retryWindow: h.retryWindow}
 				d.removals[address] = append(d.removals[address], &removal{target: t, serviceID: serviceID})
-				d.setUndone(address, serviceID, false)
+				d.setReadded(address, serviceID, false)
 			}
 		}
 	}
 	for address := range kept {
-		d.setUndone(address, serviceID, true)
+		d.setReadded(address, serviceID, true)
 	}
 }
 
-func (d *drains) remember(serviceID string, s *site) *past {
-	p := d.pasts[serviceID]
-	if p == nil {
-		p = &past{endpoints: endpointSet{}}
-		d.pasts[serviceID] = p
+func (d *drains) remember(serviceID string, s *renderedService) *history {
+	h := d.histories[serviceID]
+	if h == nil {
+		h = &history{endpoints: endpointSet{}}
+		d.histories[serviceID] = h
 	}
-	p.endpoints.add(s.endpoints()...)
-	p.retryWindow = max(p.retryWindow, s.retryWindow)
-	p.settled, d.hasUnsettled = false, true
-	return p
+	h.endpoints.add(s.Endpoints()...)
+	h.retryWindow = max(h.retryWindow, s.retryWindow)
+	h.loaded, d.hasUnloaded = false, true
+	return h
 }
 
-func (d *drains) setUndone(address, serviceID string, undone bool) {
+func (d *drains) setReadded(address, serviceID string, readded bool) {
 	for _, r := range d.removals[address] {
 		if r.serviceID == serviceID {
-			r.undone = undone
+			r.readded = readded
 		}
 	}
 }
 
-func (d *drains) unsettled() bool {
+func (d *drains) needsUpdate() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.hasUnsettled || !d.knowsInherited
+	return d.hasUnloaded || !d.knowsInherited
 }
 
-// settle notes that nginx has loaded every change so far, and has these retired
-// workers. It forgets whatever concerned only workers that have since exited.
-func (d *drains) settle(retired []int) {
+// markLoaded records that nginx has loaded every change so far, and has these old workers. It drops the records
+// whose workers have all exited.
+func (d *drains) markLoaded(old []int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if !d.knowsInherited {
-		d.inherited, d.knowsInherited = slices.Clone(retired), true
+		d.inherited, d.knowsInherited = slices.Clone(old), true
 	}
-	exited := func(pid int) bool { return !slices.Contains(retired, pid) }
-	// remaining gives a record its workers, or takes away those that have exited.
-	remaining := func(settled bool, workers []int) []int {
-		if !settled {
-			return slices.Clone(retired)
+	exited := func(pid int) bool { return !slices.Contains(old, pid) }
+	// remaining returns all old workers for a new record, and drops the exited ones from any other.
+	remaining := func(loaded bool, workers []int) []int {
+		if !loaded {
+			return slices.Clone(old)
 		}
 		return slices.DeleteFunc(workers, exited)
 	}
 	for address, removals := range d.removals {
 		for _, r := range removals {
-			r.settled, r.workers = true, remaining(r.settled, r.workers)
+			r.loaded, r.workers = true, remaining(r.loaded, r.workers)
 		}
 		d.forgetFinished(address)
 	}
-	maps.DeleteFunc(d.pasts, func(_ string, p *past) bool {
-		p.settled, p.workers = true, remaining(p.settled, p.workers)
-		return len(p.workers) == 0
+	maps.DeleteFunc(d.histories, func(_ string, h *history) bool {
+		h.loaded, h.workers = true, remaining(h.loaded, h.workers)
+		return len(h.workers) == 0
 	})
-	maps.DeleteFunc(d.views, func(pid int, _ *workerView) bool { return exited(pid) })
-	d.inherited, d.hasUnsettled = slices.DeleteFunc(d.inherited, exited), false
+	maps.DeleteFunc(d.conns, func(pid int, _ *workerConns) bool { return exited(pid) })
+	d.inherited, d.hasUnloaded = slices.DeleteFunc(d.inherited, exited), false
 }
 
 func (d *drains) forgetFinished(address string) {
-	d.removals[address] = slices.DeleteFunc(d.removals[address], func(r *removal) bool { return r.settled && len(r.workers) == 0 })
+	d.removals[address] = slices.DeleteFunc(d.removals[address], func(r *removal) bool { return r.loaded && len(r.workers) == 0 })
 	if len(d.removals[address]) == 0 {
 		delete(d.removals, address)
 	}
@@ -147,19 +148,14 @@ func (d *drains) forgetFinished(address string) {
 
 func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
 	done := make(chan struct{})
-	// An address that cannot be read was never served.
+	// An invalid address was never served.
 	address, err := hostport.Canonical(address)
 	if err != nil || d.drained(address) {
 		close(done)
 		return done
 	}
 	go func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(drainPollInterval):
-			}
+		for backoff.Sleep(ctx, drainPollInterval) == nil {
 			if d.drained(address) {
 				close(done)
 				return
@@ -173,22 +169,22 @@ func (d *drains) drained(address string) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, r := range d.removals[address] {
-		if !r.undone {
+		if !r.readded {
 			r.workers = slices.DeleteFunc(r.workers, func(pid int) bool { return !d.reaches(pid, r.target) })
 		}
 	}
 	d.forgetFinished(address)
-	if !d.knowsInherited || slices.ContainsFunc(d.removals[address], func(r *removal) bool { return !r.undone }) {
+	if !d.knowsInherited || slices.ContainsFunc(d.removals[address], func(r *removal) bool { return !r.readded }) {
 		return false
 	}
 	return !slices.ContainsFunc(d.inherited, func(pid int) bool { return d.reaches(pid, guessTarget(address)) })
 }
 
-// guessTarget describes an address to workers whose configuration is not known.
+// guessTarget returns the widest target for an address, for workers whose configuration is not known.
 func guessTarget(address string) target {
 	endpoint, err := netip.ParseAddrPort(address)
 	if err != nil {
-		_, port := resolve.Split(address)
+		_, port := resolve.SplitHostPort(address)
 		endpoint = anyHost(port)
 	}
 	return target{
@@ -198,23 +194,23 @@ func guessTarget(address string) target {
 	}
 }
 
-// reaches reports whether a retired worker may still call the target. A worker
-// whose connections cannot be seen may, for as long as it lives.
+// reaches reports whether an old worker may still call the target. If the worker's connections cannot be read, that
+// is true until it exits.
 func (d *drains) reaches(pid int, t target) bool {
-	view := d.views[pid]
-	if view == nil {
-		view = &workerView{pid: pid}
-		d.views[pid] = view
+	worker := d.conns[pid]
+	if worker == nil {
+		worker = &workerConns{pid: pid}
+		d.conns[pid] = worker
 	}
-	// Any number of watchers cost one look each interval.
-	if time.Since(view.lookedAt) >= drainPollInterval/2 {
-		view.look()
+	// All watchers share one refresh in each interval.
+	if time.Since(worker.refreshedAt) >= drainPollInterval/2 {
+		worker.refresh()
 	}
-	if view.err != nil {
-		d.warnBlind.Do(func() {
-			d.log.Warn("cannot see the connections of nginx's old workers, so drains wait for them to exit", "cause", view.err)
+	if worker.err != nil {
+		d.warnOnce.Do(func() {
+			d.log.Warn("cannot see the connections of nginx's old workers, so drains wait for them to exit", "cause", worker.err)
 		})
 		return true
 	}
-	return t.reachedBy(view.connections)
+	return t.reachedBy(worker.connections)
 }

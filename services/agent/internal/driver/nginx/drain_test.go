@@ -9,10 +9,11 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
 func TestDrainWaitsForASilentClientOfAPortThatWasClosed(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	old, ownPort := backend.Start(t, "old"), testenv.FreeAddr(t)
 	r.Start(withSnippet(service("app", "/app", old), serverSnippetOption, "listen "+ownPort+";"))
 	silent, err := net.Dial("tcp", ownPort)
@@ -41,10 +42,11 @@ func TestDrainWaitsForASilentClientOfAPortThatWasClosed(t *testing.T) {
 func TestNothingHasDrainedUntilTheOldWorkersAreKnown(t *testing.T) {
 	t.Parallel()
 	d := newDrains(testenv.Log(t))
-	if d.drained("127.0.0.1:1") || !d.unsettled() {
-		t.Error("an address has drained before any look at nginx")
+	if d.drained("127.0.0.1:1") || !d.needsUpdate() {
+		t.Error("an address has drained before nginx's workers were listed")
 	}
-	if d.settle(nil); !d.drained("127.0.0.1:1") {
+	d.markLoaded(nil)
+	if !d.drained("127.0.0.1:1") {
 		t.Error("an address has not drained, with no old worker")
 	}
 }

@@ -40,11 +40,11 @@ func FuzzErrorLog(f *testing.F) {
 	f.Add("2024/03/03 [emerg] 7#7: bind() to :80 failed (98: Address already in use)\n", "[emerg] 7#7: still could not bind()\n")
 	f.Add("[emerg] 77#77: another's\n[emerg] 7#7: cut sho", "rt\n")
 	f.Fuzz(func(t *testing.T, output, more string) {
-		messages, final := emergencies(output, 7)
+		messages, final := emergMessages(output, 7)
 		if (messages != "" || final) && !strings.Contains(output[:strings.LastIndexByte(output, '\n')+1], "[emerg] 7#") {
 			t.Errorf("got %q, %v", messages, final)
 		}
-		if later, laterFinal := emergencies(output+more, 7); !strings.HasPrefix(later, messages) || final && !laterFinal {
+		if later, laterFinal := emergMessages(output+more, 7); !strings.HasPrefix(later, messages) || final && !laterFinal {
 			t.Errorf("got %q, %v, and then %q, %v", messages, final, later, laterFinal)
 		}
 	})

@@ -9,20 +9,19 @@ import (
 	"strings"
 )
 
-// blockVariable holds the upstream block of the longest ordinary route with no host that a call matches.
+// blockVariable holds the upstream block of the longest mapped route that a call matches. See [fallbacks].
 const blockVariable = "$ballast_any_host"
 
-// plainPath is short and simple enough to stand in a regular expression.
+// plainPath matches a path that is short and simple enough for a regular expression.
 var plainPath = regexp.MustCompile(`^[\w/.~-]{1,1000}$`)
 
-// index returns the file that includes every site's files, with a server block
-// for each host and one for all others. It names each file, so that nginx loads
-// no stray one.
-func index(listen string, sites []*site) string {
+// indexFile returns the file that includes every service's files, with a server block for each host and one for all
+// other hosts. It uses no wildcard, so nginx loads no file that the agent did not write.
+func indexFile(listen string, services renderedServices) string {
 	var out strings.Builder
 	out.WriteString("# Written by Ballast, which undoes any edit.\n")
 	byHost := map[string][]part{"": nil}
-	for _, s := range slices.SortedFunc(slices.Values(sites), func(a, b *site) int { return cmp.Compare(a.name, b.name) }) {
+	for _, s := range slices.SortedFunc(maps.Values(services), func(a, b *renderedService) int { return cmp.Compare(a.name, b.name) }) {
 		for _, file := range s.httpFiles {
 			fmt.Fprintf(&out, "include %s;\n", file)
 		}
@@ -66,10 +65,11 @@ func writeLastLocation(out *strings.Builder, useMap bool) {
 	out.WriteString("    }\n")
 }
 
-// fallbacks is the parts for any host, which every host's block must serve too.
+// fallbacks is the parts with no host, which every host's server block must serve too.
 //
-// nginx cannot pass a call from one block to another, and a copy of each location in each
-// block costs the product of their counts. So the ordinary ones share a location and a map.
+// nginx cannot pass a call from one server block to another, and copying every location into every block costs
+// hosts times locations. So parts with no options are mapped: they share one location and a map. The rest are
+// copied.
 type fallbacks struct {
 	all, mapped, copied []part
 }
@@ -89,7 +89,7 @@ func newFallbacks(parts []part) fallbacks {
 }
 
 func (f fallbacks) writeMap(out *strings.Builder) {
-	// The first match counts. An internal redirect changes $uri, so the result must not be kept.
+	// The first match wins. An internal redirect changes $uri, so the result must not be cached.
 	fmt.Fprintf(out, "\nmap $uri %s {\n    volatile;\n", blockVariable)
 	longestFirst := func(a, b part) int { return cmp.Compare(len(b.paths[0]), len(a.paths[0])) }
 	for _, p := range slices.SortedStableFunc(slices.Values(f.mapped), longestFirst) {
@@ -98,12 +98,12 @@ func (f fallbacks) writeMap(out *strings.Builder) {
 	out.WriteString("}\n")
 }
 
-// complete adds to a host's own parts those for any host that they do not cover, and says if it needs the map.
-// nginx picks the longest prefix in a block, but a host's own route must win over a longer one.
+// complete adds to a host's own parts the fallbacks that they do not cover, and reports whether the host needs the
+// map. nginx picks the longest prefix in a block, but a host's own route must win over a longer fallback.
 func (f fallbacks) complete(own []part) (parts []part, useMap bool) {
-	hidesPaths := func(p part) bool { return p.hidesPaths }
+	hasOtherPaths := func(p part) bool { return p.hasOtherPaths }
 	copied, useMap := f.copied, len(f.mapped) > 0
-	if slices.ContainsFunc(own, hidesPaths) || slices.ContainsFunc(copied, hidesPaths) {
+	if slices.ContainsFunc(own, hasOtherPaths) || slices.ContainsFunc(copied, hasOtherPaths) {
 		copied, useMap = f.all, false
 	}
 	parts = slices.Clip(own)

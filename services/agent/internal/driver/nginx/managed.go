@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
@@ -39,21 +40,21 @@ const (
 
 // managed is an nginx that the driver runs.
 type managed struct {
-	process.Keeper
+	process.Supervisor
 	log     *slog.Logger
 	binary  string
 	addr    netip.AddrPort
 	workers int
-	// room is how many children the master can have.
-	room int
-	main string
+	// maxChildren is how many children the master can have.
+	maxChildren int
+	main        string
 
-	// workDir is the folder that nginx runs in. If that is removed, a new one at the same path is no use to it.
+	// workDir is the folder that nginx runs in. If it is removed, nginx cannot use a new folder at the same path.
 	workDir os.FileInfo
 }
 
-func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
-	m := &managed{Keeper: process.Keeper{Name: "nginx", Dir: cfg.Dir}, log: log, workers: runtime.GOMAXPROCS(0)}
+func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
+	m := &managed{Supervisor: process.Supervisor{Name: "nginx", Dir: cfg.Dir}, log: log, workers: runtime.GOMAXPROCS(0)}
 	var err error
 	if m.binary, err = process.FindProgram("nginx", cfg.Binary); err != nil {
 		return nil, err
@@ -65,11 +66,11 @@ func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
 		return nil, fmt.Errorf("read the limit on open files: %w", err)
 	}
-	// Unless the limit is set, Go hands a child the lower one that the agent was started with.
+	// Unless the limit is set explicitly, Go gives a child the lower limit that the agent started with.
 	if err := syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
 		return nil, fmt.Errorf("pass on the limit on open files: %w", err)
 	}
-	m.room = int(min(maxChildren, (limit.Cur-masterFiles)/filesPerChild))
+	m.maxChildren = int(min(maxChildren, (limit.Cur-masterFiles)/filesPerChild))
 	vars := lbr.Options{
 		"listen":      m.addr.String(),
 		"workers":     m.workers,
@@ -85,15 +86,16 @@ func newManaged(cfg Config, log *slog.Logger) (*managed, error) {
 	return m, err
 }
 
-func (m *managed) open() (err error) {
-	if err = m.Adopt(m.log); m.Adopted {
+func (m *managed) Open(context.Context) error {
+	err := m.Adopt(m.log)
+	if m.Adopted {
 		m.workDir, err = os.Stat(m.Dir)
 	}
 	return err
 }
 
-func (m *managed) sharedFiles(sites []*site) fileset.Files {
-	return fileset.Files{"nginx.conf": m.main, "services.conf": index(m.addr.String(), sites)}
+func (m *managed) sharedFiles(services renderedServices) fileset.Files {
+	return fileset.Files{"nginx.conf": m.main, "services.conf": indexFile(m.addr.String(), services)}
 }
 
 // argv runs nginx on one folder's files. Every path is relative, so nothing in the
@@ -109,26 +111,26 @@ func (m *managed) Check(ctx context.Context) error {
 	return process.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.Dir, Timeout: loadTimeout}.Run(ctx)
 }
 
-// Reload returns once every new connection meets the live files. It starts nginx if need be.
+// Reload returns once every new connection is served by the live files. It starts nginx if necessary.
 func (m *managed) Reload(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	// nginx cannot be called back, so from here only its outcome counts.
+	// A reload cannot be cancelled, so wait for its result even if ctx ends.
 	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), loadTimeout,
-		fmt.Errorf("nginx did not take up its files within %v", loadTimeout))
+		fmt.Errorf("nginx did not load its files within %v", loadTimeout))
 	defer cancel()
 	version, err := m.newVersion()
 	if err != nil {
 		return err
 	}
-	if !m.needsStart() {
-		err := m.hangUp(ctx, version)
+	if !m.NeedsRestart() {
+		err := m.reloadBySignal(ctx, version)
 		if err == nil || !m.Adopted {
 			m.Adopted = false
 			return err
 		}
-		// A reload cannot make every change of settings, such as a wider address on the same port.
+		// Some settings cannot change in a reload, such as a wider address on the same port.
 		m.log.Warn("replacing the nginx of an earlier agent", "cause", err)
 	}
 	return m.launch(version)
@@ -139,8 +141,8 @@ func (m *managed) newVersion() (string, error) {
 	return version, os.WriteFile(filepath.Join(m.Dir, versionFile), fmt.Appendf(nil, "return 200 \"%s $pid\";\n", version), 0o644)
 }
 
-func (m *managed) hangUp(ctx context.Context, version string) error {
-	earlier, err := awaitRoom(ctx, m.Process.PID(), m.room)
+func (m *managed) reloadBySignal(ctx context.Context, version string) error {
+	earlier, err := awaitFreeSlots(ctx, m.Process.PID(), m.maxChildren)
 	if err != nil {
 		return err
 	}
@@ -154,7 +156,7 @@ func (m *managed) hangUp(ctx context.Context, version string) error {
 	case err == nil:
 		logReload(m.log, began)
 	case ctx.Err() != nil:
-		err = fmt.Errorf("%w: %w", fileset.ErrUnsettled, err)
+		err = fmt.Errorf("%w: %w", fileset.ErrReloadUncertain, err)
 	}
 	return err
 }
@@ -176,18 +178,18 @@ func (m *managed) launch(version string) (err error) {
 	return nil
 }
 
-// await waits until workers with the version have taken over from the earlier ones, or nginx gives up.
+// await waits until workers with the version have replaced the earlier ones, or nginx reports a failure.
 func (m *managed) await(ctx context.Context, version string, earlier []int) error {
 	var output strings.Builder
 	return process.Await(ctx, func() (bool, error) {
 		running := m.Process.Running()
 		output.WriteString(m.Process.Log.Next())
-		complaints, final := emergencies(output.String(), m.Process.PID())
+		reasons, final := emergMessages(output.String(), m.Process.PID())
 		switch {
 		case !running:
-			return false, fmt.Errorf("nginx exited: %.4096s", cmp.Or(complaints, strings.TrimSpace(output.String()), "it gave no reason"))
+			return false, fmt.Errorf("nginx exited: %.4096s", cmp.Or(reasons, strings.TrimSpace(output.String()), "it gave no reason"))
 		case final:
-			return false, errors.New("nginx did not load its files: " + complaints)
+			return false, errors.New("nginx did not load its files: " + reasons)
 		case slices.ContainsFunc(earlier, isActive):
 			return false, nil
 		}
@@ -195,8 +197,8 @@ func (m *managed) await(ctx context.Context, version string, earlier []int) erro
 	})
 }
 
-// servesOnly reports whether there is one set of workers, and it has the version.
-// For a moment two take connections, and the older may come from someone else's reload.
+// servesOnly reports whether there is exactly one set of active workers, and it has the version. During a reload
+// two sets accept connections, and the older set may come from someone else's reload.
 func (m *managed) servesOnly(ctx context.Context, version string) (bool, error) {
 	workers, err := childrenThat(isWorker, m.Process.PID())
 	if len(workers) != m.workers {
@@ -206,9 +208,9 @@ func (m *managed) servesOnly(ctx context.Context, version string) (bool, error) 
 	return slices.ContainsFunc(workers, func(pid int) bool { return served == fmt.Sprintf("%s %d", version, pid) }), nil
 }
 
-// emergencies returns the distinct [emerg] messages of a process, and whether it has given up.
-// After a port in use it has not: it tries again for a few seconds, and may succeed.
-func emergencies(output string, pid int) (messages string, final bool) {
+// emergMessages returns the distinct [emerg] messages of a process, and whether the failure is final. A port in use
+// is not final: nginx retries for a few seconds, and may succeed.
+func emergMessages(output string, pid int) (messages string, final bool) {
 	for line := range strings.Lines(output) {
 		_, rest, found := strings.Cut(line, fmt.Sprintf("[emerg] %d#", pid))
 		_, message, _ := strings.Cut(rest, ": ")
@@ -239,29 +241,29 @@ func (m *managed) servedVersion(ctx context.Context) string {
 	return string(version)
 }
 
-func (m *managed) retiredWorkers() ([]int, error) {
+func (m *managed) oldWorkers() ([]int, error) {
 	if m.Process == nil {
 		return nil, nil
 	}
-	return childrenThat(isRetired, m.Process.PID())
+	return childrenThat(isOld, m.Process.PID())
 }
 
-func (m *managed) needsStart() bool {
-	if m.absence() != nil {
+func (m *managed) NeedsRestart() bool {
+	if m.probe() != nil {
 		return true
 	}
 	dir, err := os.Stat(m.Dir)
 	return errors.Is(err, os.ErrNotExist) || err == nil && !os.SameFile(dir, m.workDir)
 }
 
-func (m *managed) absence() error {
+func (m *managed) probe() error {
 	if m.Process == nil || !m.Process.Running() {
 		return errors.New("nginx has died, and has not started again")
 	}
 	return nil
 }
 
-// survivesBadFiles is false for an adopted nginx, which is replaced if its first reload fails.
-func (m *managed) survivesBadFiles() bool { return !m.Adopted && !m.needsStart() }
+// rejectsBadFiles is false for an adopted nginx, which is replaced if its first reload fails.
+func (m *managed) rejectsBadFiles() bool { return !m.Adopted && !m.NeedsRestart() }
 
-func (m *managed) stop(ctx context.Context) error { return m.Stop(ctx, syscall.SIGQUIT) }
+func (m *managed) Stop(ctx context.Context) error { return m.Shutdown(ctx, syscall.SIGQUIT) }

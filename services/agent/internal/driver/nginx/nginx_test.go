@@ -19,6 +19,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
 // testRepairInterval lets a test see a repair soon, and many repairs that find nothing.
@@ -29,7 +30,7 @@ var service = drivertest.Service
 func TestMain(m *testing.M) { drivertest.Main(m, 6) }
 
 // factory makes drivers from cfg, for the address and folder that a test is given. They also log to log.
-func factory(cfg Config, log io.Writer) drivertest.Factory {
+func factory(cfg filedriver.Config, log io.Writer) drivertest.Factory {
 	return func(t *testing.T, addr, dir string) driver.Driver {
 		cfg := cfg
 		cfg.Binary, cfg.Addr, cfg.Dir = testenv.Program(t, "nginx"), addr, dir
@@ -46,14 +47,14 @@ type rig struct {
 	*drivertest.Proxy
 	t *testing.T
 	// cfg is for the next driver that is started.
-	cfg Config
+	cfg filedriver.Config
 
 	mu     sync.Mutex
 	logged strings.Builder
 }
 
 // newRig also makes the test a parallel one.
-func newRig(t *testing.T, cfg Config) *rig {
+func newRig(t *testing.T, cfg filedriver.Config) *rig {
 	t.Parallel()
 	r := &rig{t: t, cfg: cfg}
 	r.Proxy = drivertest.NewProxy(t, r.newDriver)
@@ -95,11 +96,11 @@ func (r *rig) expectReloads(want int) {
 	}
 }
 
-// locked runs f while the driver's upkeep is kept out.
+// locked runs f while the driver's maintenance is locked out.
 func (r *rig) locked(f func(*Driver)) {
 	d := r.Driver.(*Driver)
-	d.mu.Lock()
-	defer d.mu.Unlock()
+	d.Mu.Lock()
+	defer d.Mu.Unlock()
 	f(d)
 }
 
@@ -190,27 +191,27 @@ func writeFile(t *testing.T, path, content string) {
 }
 
 // takenAddr returns an address on which nginx cannot listen.
-func takenAddr(t *testing.T) string { return backend.Start(t, "squatter").Addr }
+func takenAddr(t *testing.T) string { return backend.Start(t, "occupant").Addr }
 
 func TestDriverSuite(t *testing.T) {
 	t.Parallel()
-	drivertest.Run(t, factory(Config{}, io.Discard))
+	drivertest.Run(t, factory(filedriver.Config{}, io.Discard))
 }
 
 func TestAdaptiveSuite(t *testing.T) {
 	t.Parallel()
-	drivertest.RunAdaptive(t, factory(Config{Weights: true}, io.Discard))
+	drivertest.RunAdaptive(t, factory(filedriver.Config{Weights: true}, io.Discard))
 }
 
 func TestNewNamesWhatIsWrong(t *testing.T) {
 	t.Parallel()
 	nginx, dir := testenv.Program(t, "nginx"), t.TempDir()
-	for want, cfg := range map[string]Config{
+	for want, cfg := range map[string]filedriver.Config{
 		"a folder of its own":    {Binary: nginx, Addr: "127.0.0.1:8000"},
 		"BALLAST_PROXY_BINARY":   {Binary: filepath.Join(dir, "missing"), Addr: "127.0.0.1:8000", Dir: dir},
 		"missing port":           {Binary: nginx, Addr: "127.0.0.1", Dir: dir},
 		"a port other than 0":    {Binary: nginx, Addr: "127.0.0.1:0", Dir: dir},
-		"BALLAST_BARAGON_CONFIG": {PIDFile: filepath.Join(dir, "nginx.pid"), Dir: dir},
+		"BALLAST_BARAGON_CONFIG": {AttachTo: filepath.Join(dir, "nginx.pid"), Dir: dir},
 	} {
 		if _, err := New(cfg, testenv.Log(t)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("New(%+v) gave %v, want an error with %q", cfg, err, want)

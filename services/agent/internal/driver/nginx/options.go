@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
-// The options that the stock templates read.
+// The options that the shipped templates read.
 const (
 	modifierOption        = "nginxLocationModifier"
 	overrideOption        = "nginxProxyPassOverride"
@@ -27,7 +27,7 @@ const (
 // retryMargin leaves time for a retry after a connect timeout.
 const retryMargin = time.Second
 
-// serviceOptions is a service's options, checked.
+// serviceOptions is a service's validated options.
 type serviceOptions struct {
 	modifier                       string
 	timeouts                       options.Timeouts
@@ -113,7 +113,7 @@ func directiveKey(directive string) string {
 	return words[0]
 }
 
-// ignoredOptions warns of each option that seems meant for nginx, but that the stock templates do not read.
+// ignoredOptions warns of each option that seems meant for nginx, but that the shipped templates do not read.
 func ignoredOptions(given lbr.Options) (warnings []driver.Warning) {
 	for _, name := range slices.Sorted(maps.Keys(given)) {
 		switch name {

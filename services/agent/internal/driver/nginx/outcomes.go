@@ -11,11 +11,12 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 const (
-	// accessLogFormat has one item a try in each field but the first. nginx escapes any tab in a value.
+	// In accessLogFormat, each field but the first has one item for each try. nginx escapes any tab in a value.
 	accessLogFormat = `$proxy_host\t$upstream_addr\t$upstream_status\t$upstream_header_time\t$upstream_response_time`
 	// accessLogInterval is how often nginx flushes the log, and how often it is read.
 	accessLogInterval = 100 * time.Millisecond
@@ -24,28 +25,28 @@ const (
 // recorder turns nginx's access log into outcomes.
 type recorder struct {
 	log      *slog.Logger
-	exchange *weights.Tracker
+	tracker  *weights.Tracker
 	file     accessLog
 	warnOnce sync.Once
 
 	mu sync.Mutex
-	// owners is by the ip:port that nginx connects to, which is all that the log knows of a node.
+	// owners is by endpoint, which is how the log names a node.
 	owners map[string][]owner
 }
 
 // owner is a service's node.
 type owner struct{ serviceID, block, address string }
 
-func newRecorder(path string, exchange *weights.Tracker, log *slog.Logger) *recorder {
-	return &recorder{log: log, exchange: exchange, file: accessLog{path: path}, owners: map[string][]owner{}}
+func newRecorder(path string, tracker *weights.Tracker, log *slog.Logger) *recorder {
+	return &recorder{log: log, tracker: tracker, file: accessLog{path: path}, owners: map[string][]owner{}}
 }
 
 // change notes that nginx serves after in place of before. Either may be nil.
-func (r *recorder) change(serviceID string, before, after *site) {
+func (r *recorder) change(serviceID string, before, after *renderedService) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if before != nil {
-		for _, endpoint := range before.endpoints() {
+		for _, endpoint := range before.Endpoints() {
 			key := endpoint.String()
 			r.owners[key] = slices.DeleteFunc(r.owners[key], func(o owner) bool { return o.serviceID == serviceID })
 			if len(r.owners[key]) == 0 {
@@ -54,22 +55,28 @@ func (r *recorder) change(serviceID string, before, after *site) {
 		}
 	}
 	if after == nil {
-		r.exchange.Remove(serviceID)
 		return
 	}
-	for address, endpoints := range after.nodes {
-		for _, endpoint := range endpoints {
-			r.owners[endpoint.String()] = append(r.owners[endpoint.String()], owner{serviceID, after.name, address})
+	for _, node := range after.Nodes {
+		for _, endpoint := range node.Endpoints {
+			r.owners[endpoint.String()] = append(r.owners[endpoint.String()], owner{serviceID, after.name, node.Address})
 		}
 	}
-	r.exchange.Put(after.service, after.readTimeout)
+}
+
+// run collects until ctx ends.
+func (r *recorder) run(ctx context.Context) {
+	defer r.file.close()
+	for backoff.Sleep(ctx, accessLogInterval) == nil {
+		r.collect()
+	}
 }
 
 // collect counts the calls that have ended since it was last called.
-func (r *recorder) collect(context.Context) {
+func (r *recorder) collect() {
 	lines, err := r.file.next()
 	if err != nil {
-		r.warnOnce.Do(func() { r.log.Warn("cannot read how nginx's calls ended", "cause", err) })
+		r.warnOnce.Do(func() { r.log.Warn("cannot read nginx's outcome log", "cause", err) })
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -78,13 +85,14 @@ func (r *recorder) collect(context.Context) {
 		for _, try := range tries {
 			if o, ok := r.ownerOf(try.Address, block); ok {
 				try.Address = o.address
-				r.exchange.Count(o.serviceID, try)
+				r.tracker.Count(o.serviceID, try)
 			}
 		}
 	}
 }
 
-// ownerOf goes by the upstream block only where it must, since a user's template may give that any name.
+// ownerOf uses the upstream block only if several nodes have the endpoint, because a user's template may give the
+// block any name.
 func (r *recorder) ownerOf(endpoint, block string) (owner, bool) {
 	owners := r.owners[endpoint]
 	for _, o := range owners {
@@ -95,7 +103,7 @@ func (r *recorder) ownerOf(endpoint, block string) (owner, bool) {
 	return owner{}, false
 }
 
-// parseCall reads a line in [accessLogFormat]. One that it cannot read has no tries.
+// parseCall reads a line in [accessLogFormat]. It returns no tries for an invalid line.
 func parseCall(line string) (block string, tries []weights.Try) {
 	fields := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
 	if len(fields) != 5 {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
 // putMeanwhile returns a channel that is closed once the service has been put.
@@ -23,19 +24,19 @@ func (r *rig) putMeanwhile(s driver.Service) <-chan struct{} {
 	return done
 }
 
-func TestReloadWaitsForRoomForItsWorkers(t *testing.T) {
-	r := newRig(t, Config{})
+func TestReloadWaitsForFreeProcessSlots(t *testing.T) {
+	r := newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 	r.locked(func(d *Driver) {
-		m := d.server.(*managed)
-		m.room = 2 * m.workers
+		m := d.nginx.(*managed)
+		m.maxChildren = 2 * m.workers
 	})
 	call := a.Hold(t, r.URL("/app"))
 	r.Put(service("app", "/app", b))
 
 	put := r.putMeanwhile(service("app", "/app", a))
-	r.ExpectPending(put, "a reload with no room")
+	r.ExpectPending(put, "a reload with no free slots")
 	r.Expect("/app", "b")
 	if err := call.Finish(); err != nil {
 		t.Error(err)
@@ -45,7 +46,7 @@ func TestReloadWaitsForRoomForItsWorkers(t *testing.T) {
 }
 
 func TestReloadByHandIsNotTakenForTheAgents(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	old, fresh, gates := backend.Start(t, "old"), backend.Start(t, "new"), t.TempDir()
 	on := func(node *backend.Backend) driver.Service {
 		return withSnippet(service("app", "/app", node), locationSnippetOption, "include "+gates+"/*;")

@@ -1,7 +1,6 @@
 package nginx
 
 import (
-	"context"
 	"fmt"
 	"maps"
 	"regexp"
@@ -12,27 +11,18 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
-// lookUp is needed because nginx looks up every name at each reload, and one that fails stops all changes.
-func (r *renderer) lookUp(ctx context.Context, services []driver.Service) resolve.Answers {
-	var hosts []string
-	for _, service := range services {
-		hosts = append(hosts, rawHosts(service.Definition.Options)...)
-	}
-	return resolve.LookUp(ctx, r.settings.Resolver, services, hosts...)
-}
-
 var (
-	// namedUpstream finds a directive that has nginx look up a host, and that host.
+	// namedUpstream matches a directive whose host nginx looks up. Its second group is the host.
 	namedUpstream = regexp.MustCompile(`\b((?:server|\w+_pass)\s+["']?(?:\w+://)?)(\w[\w.-]*)`)
-	hostNotFound  = regexp.MustCompile(`host not found in upstream "([\w.-]+)`)
+	// hostNotFound matches nginx's own message, which has no error code.
+	hostNotFound = regexp.MustCompile(`host not found in upstream "([\w.-]+)`)
 )
 
-// rawHosts returns the hosts that a service's snippets send calls to.
-func rawHosts(options lbr.Options) (hosts []string) {
+// snippetHosts returns the hosts that a service's snippets send calls to.
+func snippetHosts(options lbr.Options) (hosts []string) {
 	for name := range options {
 		if !template.IsSnippet(name) {
 			continue
@@ -42,7 +32,7 @@ func rawHosts(options lbr.Options) (hosts []string) {
 			text = "proxy_pass " + text
 		}
 		for _, match := range namedUpstream.FindAllStringSubmatch(text, -1) {
-			if host := strings.ToLower(match[2]); host != "unix" && !strings.HasPrefix(host, plainPrefix) {
+			if host := strings.ToLower(match[2]); host != "unix" && !strings.HasPrefix(host, baragonPrefix) {
 				hosts = append(hosts, host)
 			}
 		}
@@ -50,11 +40,10 @@ func rawHosts(options lbr.Options) (hosts []string) {
 	return hosts
 }
 
-// withLastAddress returns a site whose snippets have a host's last known address in place of
-// its name, or nil if that alters nothing. It is only a last resort, because nginx also
-// takes the Host header and the name for TLS from there.
-func (s *site) withLastAddress(host string) *site {
-	ips := s.pins[strings.ToLower(host)]
+// withLastAddress returns a copy whose snippets have a host's last known address in place of its name, or nil if
+// that alters nothing. It is a last resort, because nginx also takes the Host header and the TLS name from there.
+func (s *renderedService) withLastAddress(host string) *renderedService {
+	ips := s.Hosts[strings.ToLower(host)]
 	if ips == nil {
 		return nil
 	}
@@ -63,33 +52,33 @@ func (s *site) withLastAddress(host string) *site {
 		address = "[" + address + "]"
 	}
 	next := *s
-	next.files = fileset.Files{}
-	for name, text := range s.files {
-		next.files[name] = namedUpstream.ReplaceAllStringFunc(text, func(directive string) string {
+	next.Files = fileset.Files{}
+	for name, text := range s.Files {
+		next.Files[name] = namedUpstream.ReplaceAllStringFunc(text, func(directive string) string {
 			if match := namedUpstream.FindStringSubmatch(directive); strings.EqualFold(match[2], host) {
 				return match[1] + address
 			}
 			return directive
 		})
 	}
-	if maps.Equal(next.files, s.files) {
+	if maps.Equal(next.Files, s.Files) {
 		return nil
 	}
 	text := fmt.Sprintf("%s does not resolve, so its last address, %s, stands in the snippet", host, address)
-	next.warnings = append(slices.Clip(s.warnings), driver.Warning{Code: driver.WarnStaleAddress, Text: text})
+	next.Warnings = append(slices.Clip(s.Warnings), driver.Warning{Code: driver.WarnStaleAddress, Text: text})
 	return &next
 }
 
-// standIn adds to a change the sites that can do without the name that nginx
-// failed over, and reports whether there are any.
-func (d *Driver) standIn(changed map[string]*site, failure error) (found bool) {
+// useLastAddress handles a failure in which nginx could not resolve a name in a snippet. It adds to changed each
+// service that can use the name's last address, and reports whether there are any.
+func (d *Driver) useLastAddress(changed renderedServices, failure error) (found bool) {
 	match := hostNotFound.FindStringSubmatch(failure.Error())
 	if match == nil {
 		return false
 	}
-	for id, s := range d.sitesAfter(changed) {
+	for id, s := range d.Services.With(changed) {
 		if next := s.withLastAddress(match[1]); next != nil {
-			d.log.Warn("a host name in a snippet does not resolve, so its last address stands in", "service", id, "host", match[1])
+			d.Log.Warn("a host name in a snippet does not resolve; using its last address", "service", id, "host", match[1])
 			changed[id], found = next, true
 		}
 	}
@@ -105,7 +94,7 @@ func splitOverride(override string) (address, rest string, err error) {
 		return "", "", fmt.Errorf("option %s is %q: want one word, such as host:port/path", overrideOption, override)
 	}
 	authority, _, _ := strings.Cut(override, "/")
-	if override == "" || strings.Contains(authority, "$") || strings.HasPrefix(authority, "unix:") || strings.HasPrefix(authority, plainPrefix) {
+	if override == "" || strings.Contains(authority, "$") || strings.HasPrefix(authority, "unix:") || strings.HasPrefix(authority, baragonPrefix) {
 		return "", override, nil
 	}
 	if address, err = hostport.Canonical(authority); err != nil {

@@ -24,14 +24,14 @@ func openSockets(pid int) (map[uint64]bool, error) {
 	return inodes, err
 }
 
-// listSocketsAsOwner is for root in a container, which lacks the right to look
-// into another user's process. nginx has its workers run as such a user.
+// listSocketsAsOwner is for root in a container, which may not inspect another user's process. Under root, nginx's
+// workers run as another user.
 func listSocketsAsOwner(pid int) (map[uint64]bool, error) {
 	var owner syscall.Stat_t
 	if err := syscall.Stat(fmt.Sprintf("/proc/%d", pid), &owner); err != nil {
 		return nil, err
 	}
-	// These two ids belong to the thread. Setting them reports no failure, and root can always have its own back.
+	// The file system ids belong to the thread. Setting them reports no error, and root can always restore its own.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	actAs := func(uid, gid int) { _, _ = syscall.Setfsgid(gid), syscall.Setfsuid(uid) }
@@ -40,6 +40,7 @@ func listSocketsAsOwner(pid int) (map[uint64]bool, error) {
 	return listSockets(pid)
 }
 
+// listSockets does not use procfs, which ignores a link that it may not read. A hidden socket would end a drain too early.
 func listSockets(pid int) (map[uint64]bool, error) {
 	dir := fmt.Sprintf("/proc/%d/fd/", pid)
 	entries, err := os.ReadDir(dir)
@@ -63,14 +64,16 @@ func listSockets(pid int) (map[uint64]bool, error) {
 	return inodes, nil
 }
 
-// isUnixSocket spares a search of the TCP table, which is slow, for the channels that every worker has.
+// isUnixSocket identifies the workers' channels to the master, which avoids a slow search of the TCP table for
+// them.
 func isUnixSocket(path string) bool {
 	protocol := make([]byte, 32)
 	length, err := syscall.Getxattr(path, "system.sockprotoname", protocol)
 	return err == nil && strings.HasPrefix(string(protocol[:length]), "UNIX")
 }
 
-// tcpTable returns the connections in a process's network namespace, by inode.
+// tcpTable returns the connections in a process's network namespace, by inode. The procfs reader for this is
+// deprecated.
 func tcpTable(pid int) (map[uint64]socket, error) {
 	v4, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/tcp", pid))
 	if err != nil {

@@ -11,11 +11,12 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
 // TestWithTheRightsItHas does all that depends on who runs the agent: under root, nginx's workers are another user's.
 func TestWithTheRightsItHas(t *testing.T) {
-	r := newRig(t, Config{Weights: true})
+	r := newRig(t, filedriver.Config{Weights: true})
 	r.Dir = filepath.Join(r.Dir, "closed", "nginx")
 	if err := os.Mkdir(filepath.Dir(r.Dir), 0o700); err != nil {
 		t.Fatal(err)

@@ -14,37 +14,37 @@ import (
 const (
 	// maxChildren is the size of the master's table of processes.
 	maxChildren  = 1024
-	roomPatience = 10 * time.Second
+	slotsTimeout = 10 * time.Second
 )
 
-// isRetired reports whether a worker has stopped taking connections, which it says in its title.
-func isRetired(pid int) bool {
+// isOld reports whether a worker has stopped accepting connections, which its process title shows.
+func isOld(pid int) bool {
 	return strings.HasPrefix(process.Title(pid), "nginx: worker process is shutting down")
 }
 
-// isActive reports whether a child of nginx is alive and has not retired.
-func isActive(pid int) bool { return process.Title(pid) != "" && !isRetired(pid) }
+// isActive reports whether a child of nginx is alive and not old.
+func isActive(pid int) bool { return process.Title(pid) != "" && !isOld(pid) }
 
 func childrenThat(is func(pid int) bool, master int) ([]int, error) {
 	children, err := process.Children(master)
 	return slices.DeleteFunc(children, func(pid int) bool { return !is(pid) }), err
 }
 
-// isWorker tells an active worker from the processes that look after a cache.
+// isWorker reports whether a child is an active worker, and not a cache process.
 func isWorker(pid int) bool {
 	return isActive(pid) && !strings.HasPrefix(process.Title(pid), "nginx: cache")
 }
 
-// awaitRoom returns the children that a reload will replace, once there is room for as many more.
-// With none, nginx would start no workers and retire the old ones all the same.
-func awaitRoom(ctx context.Context, master, room int) (active []int, err error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, roomPatience,
-		fmt.Errorf("nginx can have %d processes, and too many are old workers with calls still open", room))
+// awaitFreeSlots waits until the master can start a new set of children, and returns the set that a reload will
+// replace. With no free slots, nginx would stop the active workers without starting new ones.
+func awaitFreeSlots(ctx context.Context, master, limit int) (active []int, err error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, slotsTimeout,
+		fmt.Errorf("nginx can have %d processes, and too many are old workers with calls still open", limit))
 	defer cancel()
 	err = process.Await(ctx, func() (bool, error) {
 		children, err := process.Children(master)
 		active = slices.DeleteFunc(slices.Clone(children), func(pid int) bool { return !isActive(pid) })
-		return len(children)+len(active) <= room || len(children) == len(active), err
+		return len(children)+len(active) <= limit || len(children) == len(active), err
 	})
 	return active, err
 }

@@ -7,9 +7,9 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-// ApplyDirectly makes an edit that takeEffect carries to the proxy with no reload.
-// It looks at no other file, so with skipCheck its cost does not depend on how many
-// there are. Its error is a [*driver.Error], and leaves the files as they were.
+// ApplyDirectly makes an edit without a reload: takeEffect makes the same change in the running proxy. It reads no
+// other file, so with skipCheck its cost does not depend on the number of files. Its error is a [*driver.Error],
+// and leaves the files as they were.
 func (s *Set) ApplyDirectly(ctx context.Context, edit Edit, skipCheck bool, takeEffect func() error) error {
 	changes, err := s.plan(edit)
 	if err != nil {

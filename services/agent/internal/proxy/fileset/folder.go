@@ -13,9 +13,9 @@ import (
 
 // folder is the files that the agent owns under one root. It touches no others.
 type folder struct {
-	root   string
-	ledger *ledger
-	// private is set when the root is the agent's own, so that no file there can be another's.
+	root     string
+	manifest *manifest
+	// private is set when the root is the agent's own folder, so that every file there may be overwritten.
 	private bool
 	files   map[string]written
 }
@@ -29,12 +29,12 @@ type written struct {
 // delta gives files their new content, by name. Nil removes the file.
 type delta map[string]*string
 
-func openFolder(root, ledgerPath string, private bool) (*folder, error) {
-	ledger, names, err := openLedger(ledgerPath, root)
+func openFolder(root, manifestPath string, private bool) (*folder, error) {
+	manifest, names, err := openManifest(manifestPath, root)
 	if err != nil {
 		return nil, err
 	}
-	f := &folder{root: root, ledger: ledger, private: private, files: map[string]written{}}
+	f := &folder{root: root, manifest: manifest, private: private, files: map[string]written{}}
 	for name := range names {
 		content, err := os.ReadFile(f.path(name))
 		if errors.Is(err, fs.ErrNotExist) {
@@ -45,12 +45,12 @@ func openFolder(root, ledgerPath string, private bool) (*folder, error) {
 		info, _ := os.Lstat(f.path(name))
 		f.files[name] = written{string(content), info}
 	}
-	return f, ledger.rewrite(maps.Keys(f.files))
+	return f, manifest.rewrite(maps.Keys(f.files))
 }
 
 func (f *folder) path(name string) string { return filepath.Join(f.root, name) }
 
-// update makes the changes, and returns those that take them back, even if it fails half way.
+// update makes the changes. It returns the changes that undo them, even if it fails part way.
 func (f *folder) update(changes delta) (undo delta, err error) {
 	undo = delta{}
 	for _, name := range slices.Sorted(maps.Keys(changes)) {
@@ -80,8 +80,8 @@ func (f *folder) update(changes delta) (undo delta, err error) {
 	return undo, nil
 }
 
-// claim records a name as the agent's. A file that is there already is taken
-// over only if it says the same, as one that Baragon wrote for the service does.
+// claim adds a name to the manifest. It takes over an existing file only if that has the same directives, as a file
+// that Baragon wrote for the same service does.
 func (f *folder) claim(name, content string) (previous *string, err error) {
 	if !isFileName(name) {
 		return nil, fmt.Errorf("%q does not name a file inside %s", name, f.root)
@@ -93,7 +93,7 @@ func (f *folder) claim(name, content string) (previous *string, err error) {
 		}
 		previous = new(string(existing))
 	}
-	return previous, f.ledger.claim(name)
+	return previous, f.manifest.claim(name)
 }
 
 // write replaces a file in one step, so that the proxy never reads half of it.
@@ -122,10 +122,10 @@ func (f *folder) remove(name string) error {
 		return err
 	}
 	delete(f.files, name)
-	return f.ledger.release(name)
+	return f.manifest.release(name)
 }
 
-// repair writes again the files that someone else changed or removed, and returns their paths.
+// repair rewrites the files that someone else changed or removed, and returns their paths.
 func (f *folder) repair() (repaired []string, err error) {
 	for name, file := range f.files {
 		info, err := os.Lstat(f.path(name))
@@ -141,8 +141,8 @@ func (f *folder) repair() (repaired []string, err error) {
 		}
 		repaired = append(repaired, f.path(name))
 	}
-	if f.ledger.needsRewrite(len(f.files)) {
-		err = f.ledger.rewrite(maps.Keys(f.files))
+	if f.manifest.needsRewrite(len(f.files)) {
+		err = f.manifest.rewrite(maps.Keys(f.files))
 	}
 	return repaired, err
 }
@@ -151,7 +151,7 @@ func unchanged(was, is fs.FileInfo) bool {
 	return was != nil && os.SameFile(was, is) && was.Size() == is.Size() && was.ModTime().Equal(is.ModTime())
 }
 
-// sameDirectives compares two files but for comments, spacing and the order of lines.
+// sameDirectives compares two files, ignoring comments, spacing and the order of lines.
 func sameDirectives(a, b string) bool {
 	directives := func(content string) (lines []string) {
 		for line := range strings.Lines(content) {

@@ -1,5 +1,5 @@
-// Package fileset changes a proxy's configuration files all at once or not at
-// all: it stages them, has them checked, swaps them in and has them loaded.
+// Package fileset changes a proxy's configuration files atomically: it stages them, has the proxy check them, makes
+// them live and reloads. If a step fails, it restores the old files.
 package fileset
 
 import (
@@ -8,9 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
@@ -21,38 +19,35 @@ const (
 	LiveDir   = "live"
 )
 
-// RepairInterval is how often a driver calls [Set.Repair], unless it is told otherwise.
-const RepairInterval = 5 * time.Second
-
 // Shared owns the files that belong to no one service. No service has this id.
 const Shared = ""
 
 // Files is content by file name. A name is relative to the folder.
 type Files map[string]string
 
-// Edit gives each owner, which is a service id or [Shared], all its files. Nil leaves it none.
+// Edit holds the complete new files of each owner, which is a service id or [Shared]. Nil removes them all.
 type Edit map[string]Files
 
 // Proxy is the program that reads the files.
 type Proxy interface {
-	// Check judges the staged files.
+	// Check validates the staged files.
 	Check(ctx context.Context) error
 	// Reload puts the live files into effect.
 	Reload(ctx context.Context) error
 }
 
-// ErrUnsettled marks a failed reload that may have taken effect, or may yet.
-// The set then reloads the old files too.
-var ErrUnsettled = errors.New("the reload's outcome is unknown")
+// ErrReloadUncertain marks a failed reload that may have taken effect, or still may. The set then restores the old
+// files and reloads again.
+var ErrReloadUncertain = errors.New("the reload's outcome is unknown")
 
 // Config says where the files go.
 type Config struct {
 	// Dir is the driver's own folder.
 	Dir string
-	// Root, if set, is the folder of a proxy that someone else runs. Its check
-	// reads no other place, so files are staged there, and put back if it fails.
+	// Root, if set, is the folder of an attached proxy. Its check reads no other folder, so files are staged there,
+	// and restored if the check fails.
 	Root string
-	// OnReload, if set, is told how each reload ended.
+	// OnReload, if set, is called with the result of each reload.
 	OnReload func(error)
 }
 
@@ -63,7 +58,7 @@ type Set struct {
 	log      *slog.Logger
 	// Between calls staged and live hold the same files. They may be one folder.
 	staged, live *folder
-	// byOwner and ownerOf describe the live files, except those of an earlier run until Start has succeeded.
+	// byOwner and ownerOf describe the live files. They omit the files of an earlier run.
 	byOwner Edit
 	ownerOf map[string]string
 	stale   bool
@@ -90,14 +85,6 @@ func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
 
 // Stale reports whether the files hold something that the proxy may not have loaded.
 func (s *Set) Stale() bool { return s.stale }
-
-// Warnings returns a changed service's own warnings, with one more if the change is not live.
-func (s *Set) Warnings(own []driver.Warning) []driver.Warning {
-	if s.stale {
-		return append(slices.Clone(own), driver.NotReloaded)
-	}
-	return slices.Clone(own)
-}
 
 // Path returns where a live file is.
 func (s *Set) Path(name string) string { return s.live.path(name) }
@@ -127,9 +114,8 @@ func (s *Set) Apply(ctx context.Context, edit Edit, flags driver.Change) error {
 	return nil
 }
 
-// Repair puts right the files that were edited or removed by hand. It then
-// reloads, since whoever edited them may have done so. A reload that is still
-// owed, from an earlier repair or the undoing of a change, is tried again.
+// Repair restores the files that were edited or removed by hand. It then reloads, since the proxy may have loaded
+// the edit. It also retries a reload that failed in an earlier repair or rollback.
 func (s *Set) Repair(ctx context.Context) error {
 	if err := s.repairFiles(true); err != nil || !s.drifted {
 		return err
@@ -137,18 +123,18 @@ func (s *Set) Repair(ctx context.Context) error {
 	return s.Apply(ctx, nil, driver.Change{})
 }
 
-// plan returns the changes that the edit amounts to.
+// plan returns the files that the edit changes.
 func (s *Set) plan(edit Edit) (delta, error) {
 	changes, claimed := delta{}, map[string]string{}
 	for owner, files := range edit {
 		for name, content := range files {
-			rival, taken := claimed[name]
-			if holder, held := s.ownerOf[name]; held && !taken {
-				_, edited := edit[holder]
-				rival, taken = holder, !edited
+			other, taken := claimed[name]
+			if current, held := s.ownerOf[name]; held && !taken {
+				_, edited := edit[current]
+				other, taken = current, !edited
 			}
 			if taken {
-				return nil, &driver.Error{Step: driver.StepRender, ServiceID: owner, Err: fmt.Errorf("the file %s belongs to the service %q", name, rival)}
+				return nil, &driver.Error{Step: driver.StepRender, ServiceID: owner, Err: fmt.Errorf("the file %s belongs to the service %q", name, other)}
 			}
 			claimed[name] = owner
 			if old, ok := s.byOwner[owner][name]; !ok || old != content {
@@ -182,7 +168,7 @@ func (s *Set) record(edit Edit) {
 }
 
 func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driver.Change) error {
-	// The proxy reads every file, so a stray edit anywhere would go live with this change.
+	// The proxy reads every file, so a manual edit to any of them would go live with this change.
 	if err := s.repairFiles(!flags.SkipCheck); err != nil {
 		return &driver.Error{Step: driver.StepRender, Err: err}
 	}
@@ -199,7 +185,7 @@ func (s *Set) transact(ctx context.Context, edit Edit, changes delta, flags driv
 		return nil
 	}
 	err = errors.Join(err, restore(s.live, unswap), restore(s.staged, unstage))
-	if errors.Is(err, ErrUnsettled) {
+	if errors.Is(err, ErrReloadUncertain) {
 		s.drifted = s.reload(context.WithoutCancel(ctx)) != nil
 		s.stale = s.drifted
 	}
@@ -214,7 +200,7 @@ func (s *Set) reload(ctx context.Context) error {
 	return err
 }
 
-// stage writes and checks the changes, and returns those that take them back.
+// stage writes and checks the changes, and returns the changes that undo them.
 func (s *Set) stage(ctx context.Context, edit Edit, changes delta, skipCheck bool) (delta, error) {
 	step := driver.StepRender
 	undo, err := s.staged.update(changes)
@@ -234,7 +220,7 @@ func restore(f *folder, undo delta) error {
 	return nil
 }
 
-// repairFiles can leave out the staged files, which only a check reads.
+// repairFiles can skip the staged files, which only a check reads.
 func (s *Set) repairFiles(stagedToo bool) error {
 	repaired, err := s.live.repair()
 	if len(repaired) > 0 {
@@ -247,7 +233,8 @@ func (s *Set) repairFiles(stagedToo bool) error {
 	return err
 }
 
-// blame names the edited service whose file the error mentions first. Warnings do not count.
+// blame returns a refusal that names the edited service whose file the proxy's output mentions first. It skips the
+// proxy's warnings.
 func blame(step driver.Step, edit Edit, err error) error {
 	for line := range strings.Lines(err.Error()) {
 		if strings.Contains(strings.ToLower(line), "[warn") {

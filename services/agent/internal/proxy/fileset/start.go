@@ -8,13 +8,13 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-// Start makes the proxy serve as many of the services as it will take, and
-// removes every other file of the agent's. The whole configuration for some of
-// the services comes from filesFor. Those left out are added to refused.
+// Start makes the proxy serve as many of the services as it accepts, and removes the agent's other files. filesFor
+// returns the whole configuration for a subset of the services. The services that are left out are added to
+// refused.
 func (s *Set) Start(ctx context.Context, ids []string, filesFor func(ids []string) Edit, refused map[string]error) error {
 	check := func(ids []string) error {
 		edit := filesFor(ids)
-		changes, err := s.planAfresh(edit)
+		changes, err := s.planReplace(edit)
 		if err != nil {
 			return err
 		}
@@ -23,7 +23,7 @@ func (s *Set) Start(ctx context.Context, ids []string, filesFor func(ids []strin
 	}
 	load := func(ids []string) error {
 		edit := filesFor(ids)
-		changes, err := s.planAfresh(edit)
+		changes, err := s.planReplace(edit)
 		if err == nil {
 			err = s.transact(ctx, edit, changes, driver.Change{})
 		}
@@ -35,24 +35,24 @@ func (s *Set) Start(ctx context.Context, ids []string, filesFor func(ids []strin
 
 	err := load(ids)
 	if failedToReload(err) {
-		// A passing fault must not start the search below, which an adopted proxy's calls would feel.
+		// Retry once. The search below removes routes for a moment, which would fail calls on an adopted proxy.
 		err = load(ids)
 	}
 	if err != nil && !failedToReload(err) {
-		if ids, err = admit(ctx, ids, check, refused); err == nil {
+		if ids, err = findAccepted(ctx, ids, check, refused); err == nil {
 			err = load(ids)
 		}
 	}
-	// Only loading shows some faults, such as a port in use. Looking for them
-	// takes routes away for a moment, which someone else's proxy must not suffer.
+	// Some faults, such as a port in use, show only in a reload. Searching by reloads removes routes for a moment,
+	// so it is never done to an attached proxy.
 	if failedToReload(err) && s.staged != s.live && len(ids) > 0 {
-		_, err = admit(ctx, ids, load, refused)
+		_, err = findAccepted(ctx, ids, load, refused)
 	}
 	return err
 }
 
-// planAfresh returns the changes that leave the edit's files and no others.
-func (s *Set) planAfresh(edit Edit) (delta, error) {
+// planReplace returns the changes that leave the edit's files and no others.
+func (s *Set) planReplace(edit Edit) (delta, error) {
 	clear(s.byOwner)
 	clear(s.ownerOf)
 	changes, err := s.plan(edit)
@@ -74,35 +74,35 @@ func failedToReload(err error) bool {
 	return ok && refusal.Step == driver.StepReload
 }
 
-// admit returns the ids that try accepts together, which are those of its last
-// success. It fails if the fault is no service's.
-func admit(ctx context.Context, ids []string, try func(ids []string) error, refused map[string]error) ([]string, error) {
+// findAccepted bisects ids, and returns those that try accepts together, which are those of its last success. It
+// fails if try also fails with no services.
+func findAccepted(ctx context.Context, ids []string, try func(ids []string) error, refused map[string]error) ([]string, error) {
 	if err := try(nil); err != nil {
 		return nil, err
 	}
-	var admitted []string
+	var accepted []string
 	for queue := [][]string{ids}; len(queue) > 0 && ctx.Err() == nil; {
 		batch := queue[0]
 		queue = queue[1:]
 		if len(batch) == 0 {
 			continue
 		}
-		err := try(slices.Concat(admitted, batch))
-		guilty := -1
+		err := try(slices.Concat(accepted, batch))
+		faulty := -1
 		if refusal, ok := errors.AsType[*driver.Error](err); ok {
-			guilty = slices.Index(batch, refusal.ServiceID)
+			faulty = slices.Index(batch, refusal.ServiceID)
 		}
 		switch {
 		case err == nil:
-			admitted = append(admitted, batch...)
+			accepted = append(accepted, batch...)
 		case len(batch) == 1:
 			refused[batch[0]] = err
-		case guilty >= 0:
-			refused[batch[guilty]] = err
-			queue = append(queue, slices.Concat(batch[:guilty], batch[guilty+1:]))
+		case faulty >= 0:
+			refused[batch[faulty]] = err
+			queue = append(queue, slices.Concat(batch[:faulty], batch[faulty+1:]))
 		default:
 			queue = append(queue, batch[:len(batch)/2], batch[len(batch)/2:])
 		}
 	}
-	return admitted, ctx.Err()
+	return accepted, ctx.Err()
 }

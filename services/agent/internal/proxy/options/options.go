@@ -1,5 +1,5 @@
-// Package options reads a service's upstreams, timeouts and template name, which
-// are spelled for nginx, so that every driver reads them alike.
+// Package options reads the service options that all drivers support: the timeouts, which have nginx's names and
+// syntax, and the template name.
 package options
 
 import (
@@ -21,13 +21,13 @@ const (
 	ReadTimeoutOption    = "nginxProxyReadTimeout"
 )
 
-// DefaultConnectTimeout allows for two lost packets. It is short so that there is
-// time to try another node, and because a drain may have to wait it out.
+// DefaultConnectTimeout allows for two lost packets. It is short so that there is time to try another node, and
+// because a drain may have to wait this long.
 const DefaultConnectTimeout = 4 * time.Second
 
 const (
 	day = 24 * time.Hour
-	// longestTimeout is about the most that HAProxy's 31 bits of milliseconds hold.
+	// longestTimeout is about the most that HAProxy can store, in 31 bits of milliseconds.
 	longestTimeout = 24 * day
 )
 
@@ -35,11 +35,11 @@ const (
 type Timeouts struct {
 	// Connect bounds one attempt to connect.
 	Connect time.Duration
-	// Read bounds each silence of the node, not the whole call.
+	// Read bounds each wait for data from the node, not the whole call.
 	Read time.Duration
 }
 
-// ReadTimeouts returns the timeouts of a service that uses a stock template. Its error is a [*driver.Error].
+// ReadTimeouts returns the timeouts of a service that uses a shipped template. Its error is a [*driver.Error].
 func ReadTimeouts(service lbr.Service, driverName string) (t Timeouts, err error) {
 	switch service.TemplateName {
 	case "", "default":
@@ -70,7 +70,7 @@ func readTimeout(options lbr.Options, name string, fallback time.Duration) (time
 	if value == nil || value == "" {
 		return fallback, nil
 	}
-	// Some encoders write every number with a point.
+	// Some encoders write every number with a decimal point.
 	text := strings.TrimSuffix(fmt.Sprint(value), ".0")
 	invalid := func() error {
 		return fmt.Errorf("option %s is %q: want whole seconds or a time like 500ms or 1m30s, from 1ms to 24d", name, text)

@@ -15,7 +15,7 @@ const (
 // Log is the file that takes a proxy's output.
 type Log struct {
 	file *os.File
-	// read is how far Next has come.
+	// read is the offset at which Next continues.
 	read int64
 }
 
@@ -43,7 +43,7 @@ func (l *Log) Next() string {
 	return string(output)
 }
 
-// rotate moves a large log's content to a second file, in place of what that held.
+// rotate moves a large log's content to error.log.1, replacing that file.
 func (l *Log) rotate() error {
 	info, err := l.file.Stat()
 	if err != nil || info.Size() < maxLogSize {

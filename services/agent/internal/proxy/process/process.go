@@ -1,5 +1,5 @@
-// Package process runs a proxy's processes: the proxy itself, which outlives
-// an agent that is killed, and short commands such as its configuration check.
+// Package process runs a proxy's processes: the proxy itself, which keeps running if the agent is killed, and short
+// commands such as its configuration check.
 package process
 
 import (
@@ -17,16 +17,15 @@ import (
 )
 
 const (
-	// lockName is a file that holds the proxy's process id. Every process of the
-	// proxy inherits a lock on it, so the lock tells whether any is left, and an
-	// id that the system has since given to another program is never signalled.
+	// lockName is a file that holds the proxy's process id. Every process of the proxy inherits a lock on it. The
+	// lock shows whether any of them is left, so an id that the system has reused is never signalled.
 	lockName = "process.lock"
 
-	// A wait polls less often as it goes on, so as not to slow down what it waits for.
-	leastPause, mostPause = 5 * time.Millisecond, 100 * time.Millisecond
-	pausesPerWait         = 20
+	// Await polls less often as time passes, so that it does not slow down the process that it waits for.
+	minPause, maxPause = 5 * time.Millisecond, 100 * time.Millisecond
+	pausesPerWait      = 20
 
-	killPatience = 5 * time.Second
+	killTimeout = 5 * time.Second
 )
 
 // Process is a proxy's main process and the process group that it leads.
@@ -36,7 +35,8 @@ type Process struct {
 
 	pid  int
 	lock *os.File
-	// reaped is closed when a child has ended. It is nil for an adopted process.
+	// reaped is closed when the main process has exited. It is nil for an adopted process, which is not a child of
+	// the agent.
 	reaped chan struct{}
 }
 
@@ -61,7 +61,7 @@ func Start(dir string, argv []string) (*Process, error) {
 
 	cmd := exec.Command(argv[0], argv[1:]...)
 	cmd.Dir = dir
-	// A file, unlike a pipe, still takes the output when the agent is gone.
+	// A file, unlike a pipe, still accepts output after the agent has exited.
 	cmd.Stdout, cmd.Stderr = p.Log.file, p.Log.file
 	cmd.ExtraFiles = []*os.File{inherited}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
@@ -85,7 +85,8 @@ func Start(dir string, argv []string) (*Process, error) {
 // adopt returns the process that an earlier agent started in dir, if any part
 // of it is left. Its main process may have ended: see [Process.Running].
 func adopt(dir string) (p *Process, found bool, err error) {
-	if p, err = open(dir); errors.Is(err, fs.ErrNotExist) {
+	p, err = open(dir)
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil, false, nil
 	} else if err != nil {
 		return nil, false, err
@@ -95,7 +96,8 @@ func adopt(dir string) (p *Process, found bool, err error) {
 		return nil, false, nil
 	}
 	content, _ := io.ReadAll(p.lock)
-	if p.pid, _ = strconv.Atoi(string(content)); p.pid <= 1 {
+	p.pid, _ = strconv.Atoi(string(content))
+	if p.pid <= 1 {
 		p.close()
 		return nil, false, fmt.Errorf("a proxy is running in %s, but %s does not give its process id: stop it by hand", dir, lockName)
 	}
@@ -147,13 +149,13 @@ func (p *Process) finish(ctx context.Context, graceful syscall.Signal) error {
 	return Await(ctx, func() (bool, error) { return !p.Running(), nil })
 }
 
-// Kill ends the whole group, including workers that a dead main process left
-// holding its ports. The Process is of no further use.
+// Kill ends the whole process group, including workers that hold the ports after the main process has died. The
+// Process cannot be used afterwards.
 func (p *Process) Kill() {
 	if p.Running() || p.anyLeft() {
 		_ = syscall.Kill(-p.pid, syscall.SIGKILL)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), killPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), killTimeout)
 	defer cancel()
 	_ = Await(ctx, func() (bool, error) { return !p.anyLeft() && !p.Running(), nil })
 	p.close()
@@ -168,8 +170,8 @@ func (p *Process) close() {
 	_ = p.Log.file.Close()
 }
 
-// Await polls until done says so or fails, or ctx ends.
-// It is for the state of other processes, which send no notice of a change.
+// Await polls until done returns true or an error, or ctx ends. It is for the state of other processes, which send
+// no notification.
 func Await(ctx context.Context, done func() (bool, error)) error {
 	for began := time.Now(); ; {
 		if ok, err := done(); ok || err != nil {
@@ -178,7 +180,7 @@ func Await(ctx context.Context, done func() (bool, error)) error {
 		select {
 		case <-ctx.Done():
 			return context.Cause(ctx)
-		case <-time.After(min(max(time.Since(began)/pausesPerWait, leastPause), mostPause)):
+		case <-time.After(min(max(time.Since(began)/pausesPerWait, minPause), maxPause)):
 		}
 	}
 }

@@ -1,4 +1,7 @@
 // Package resolve turns upstreams' host names into IP addresses, for proxies that read files.
+//
+// The files hold only addresses. nginx looks up every name at each reload, so one name that stops resolving would
+// fail all later changes. HAProxy accepts a name at run time, and never looks it up.
 package resolve
 
 import (
@@ -12,8 +15,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ballast-lb/ballast/internal/request/hostport"
-	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
@@ -28,15 +29,14 @@ type answer struct {
 	err error
 }
 
-// LookUp looks up the host names of the services' upstreams, and these others,
-// side by side, so that slow answers do not add up.
+// LookUp looks up the host names of the services' upstreams, and these others, in parallel.
 func LookUp(ctx context.Context, resolver template.Resolver, services []driver.Service, others ...string) Answers {
 	hosts := slices.Clone(others)
 	for _, service := range services {
 		// An address that cannot be read is reported when its service is rendered.
 		nodes, _ := service.Nodes()
 		for _, node := range nodes {
-			host, _ := Split(node.Target)
+			host, _ := SplitHostPort(node.Target)
 			hosts = append(hosts, host)
 		}
 	}
@@ -64,66 +64,38 @@ func LookUp(ctx context.Context, resolver template.Resolver, services []driver.S
 	return answers
 }
 
-// Pins holds the addresses that stand for one service's host names. A proxy is given
-// only addresses, or one name that stops resolving would fail every later reload.
-type Pins map[string][]netip.Addr
+// Cache holds the IP addresses of one service's host names.
+type Cache map[string][]netip.Addr
 
-// Remember notes a host's addresses, and reports whether it has any. A name that has
-// stopped resolving keeps its earlier ones, or its service could never change again.
-func (p Pins) Remember(host string, answers Answers, earlier Pins) bool {
+// Add stores a host's addresses, and reports whether it has any. A name that has stopped resolving keeps its
+// earlier addresses; otherwise its service could never change again.
+func (c Cache) Add(host string, answers Answers, earlier Cache) bool {
 	if found := answers[host].ips; len(found) > 0 {
-		p[host] = found
+		c[host] = found
 	} else if earlier[host] != nil {
-		p[host] = earlier[host]
+		c[host] = earlier[host]
 	}
-	return p[host] != nil
+	return c[host] != nil
 }
 
-// Pin returns the endpoints of a canonical address, and remembers them.
-func (p Pins) Pin(address string, answers Answers, earlier Pins) ([]netip.AddrPort, error) {
+// Endpoints returns the endpoints of a canonical address, and adds its host to the cache.
+func (c Cache) Endpoints(address string, answers Answers, earlier Cache) ([]netip.AddrPort, error) {
 	if endpoint, err := netip.ParseAddrPort(address); err == nil {
 		return []netip.AddrPort{endpoint}, nil
 	}
-	host, port := Split(address)
-	if !p.Remember(host, answers, earlier) {
+	host, port := SplitHostPort(address)
+	if !c.Add(host, answers, earlier) {
 		return nil, fmt.Errorf("the host of %s does not resolve: %w", address, answers[host].err)
 	}
-	endpoints := make([]netip.AddrPort, len(p[host]))
-	for i, ip := range p[host] {
+	endpoints := make([]netip.AddrPort, len(c[host]))
+	for i, ip := range c[host] {
 		endpoints[i] = netip.AddrPortFrom(ip, port)
 	}
 	return endpoints, nil
 }
 
-// PinNodes is [Pins.Pin] for each of a service's nodes.
-func (p Pins) PinNodes(nodes []driver.Node, answers Answers, earlier Pins) (all Endpoints, err error) {
-	all = make(Endpoints, len(nodes))
-	for _, node := range nodes {
-		if all[node.Address], err = p.Pin(node.Target, answers, earlier); err != nil {
-			return nil, err
-		}
-	}
-	return all, nil
-}
-
-// Endpoints holds where a proxy connects to, by each node's canonical address.
-type Endpoints map[string][]netip.AddrPort
-
-// Upstreams returns the upstreams with their endpoints in place of their addresses.
-func (e Endpoints) Upstreams(upstreams []lbr.Upstream) []lbr.Upstream {
-	var pinned []lbr.Upstream
-	for _, upstream := range upstreams {
-		address, _ := hostport.Canonical(upstream.Address)
-		for _, endpoint := range e[address] {
-			upstream.Address = endpoint.String()
-			pinned = append(pinned, upstream)
-		}
-	}
-	return pinned
-}
-
-// Split returns the parts of a canonical address.
-func Split(canonical string) (host string, port uint16) {
+// SplitHostPort returns the parts of a canonical address.
+func SplitHostPort(canonical string) (host string, port uint16) {
 	host, digits, _ := net.SplitHostPort(canonical)
 	n, _ := strconv.ParseUint(digits, 10, 16)
 	return host, uint16(n)

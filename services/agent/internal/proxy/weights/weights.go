@@ -7,26 +7,39 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-// Full is the weight of a service's best node, and of every node when the split is even.
+// Full is the weight of a service's best node, and of every node when the weights are even.
 const Full = 100
 
-// Weights holds the weights below [Full], by canonical address. Nil is the even split.
-// No weight is below 1, so a sick node still gets the calls that show its
-// recovery, and no service is left without a node.
+// Weights holds the weights below [Full], by canonical address. Nil means even weights. No weight is below 1, so an
+// unhealthy node still gets the calls that show its recovery, and every service keeps a node.
 type Weights map[string]int
 
 // Of returns a node's weight.
-func (s Weights) Of(address string) int {
-	if weight, ok := s[address]; ok {
+func (w Weights) Of(address string) int {
+	if weight, ok := w[address]; ok {
 		return weight
 	}
 	return Full
 }
 
-// Follow implements [driver.Adaptive]. Weights that make no sense are passed
-// over, and so is the fleet cap, since a proxy refuses no call.
+// Only returns the weights of these nodes, or nil if those are even.
+func (w Weights) Only(nodes []driver.Node) (kept Weights) {
+	for _, node := range nodes {
+		if weight, ok := w[node.Address]; ok {
+			if kept == nil {
+				kept = Weights{}
+			}
+			kept[node.Address] = weight
+		}
+	}
+	return kept
+}
+
+// Follow implements [driver.Adaptive]. It ignores invalid weights. It also ignores the fleet cap, since these
+// proxies refuse no call.
 func (tr *Tracker) Follow(serviceID string, weights events.Weights, age time.Duration) {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
@@ -34,42 +47,44 @@ func (tr *Tracker) Follow(serviceID string, weights events.Weights, age time.Dur
 	if s == nil || age >= health.WeightsLifetime {
 		return
 	}
-	split, ok := scale(weights.Nodes, s.spellings)
+	scaled, ok := scale(weights.Nodes, s.spellings)
 	if !ok {
 		return
 	}
-	s.split, s.expires = split, time.Now().Add(health.WeightsLifetime-max(age, 0))
-	if tr.uneven[serviceID] = s; split == nil {
+	s.weights, s.expires = scaled, time.Now().Add(health.WeightsLifetime-max(age, 0))
+	if scaled == nil {
 		delete(tr.uneven, serviceID)
+	} else {
+		tr.uneven[serviceID] = s
 	}
 }
 
-// Uneven returns, by service id, the splits that are fresh and not even. Every
-// other service should be even. The caller must not change a split.
+// Uneven returns, by service id, the weights that are neither expired nor even. The caller must not modify them.
 func (tr *Tracker) Uneven() map[string]Weights {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
-	now, splits := time.Now(), make(map[string]Weights, len(tr.uneven))
+	now, all := time.Now(), make(map[string]Weights, len(tr.uneven))
 	for id, s := range tr.uneven {
 		if now.Before(s.expires) {
-			splits[id] = s.split
+			all[id] = s.weights
 		} else {
-			s.split = nil
+			s.weights = nil
 			delete(tr.uneven, id)
 		}
 	}
-	return splits
+	return all
 }
 
 // scale scales the weights of the known nodes so that the highest is [Full].
-func scale(nodes []events.NodeWeight, known map[string]string) (split Weights, ok bool) {
+func scale(nodes []events.NodeWeight, known map[string]string) (scaled Weights, ok bool) {
 	shares, highest := make(map[string]float64, len(nodes)), 0.0
 	for _, node := range nodes {
 		if valid := node.Weight >= 0 && node.Weight <= 1; !valid {
 			return nil, false
 		}
 		address, err := hostport.Canonical(node.Upstream)
-		// Outcomes go by one spelling of an address, so another's weight says nothing.
+		// Outcomes are reported under one spelling of an address, so the weight of another spelling is not based on
+		// them.
 		if err == nil && known[address] == node.Upstream {
 			shares[address], highest = node.Weight, max(highest, node.Weight)
 		}
@@ -79,11 +94,11 @@ func scale(nodes []events.NodeWeight, known map[string]string) (split Weights, o
 	}
 	for address, share := range shares {
 		if weight := max(int(math.Round(Full*share/highest)), 1); weight < Full {
-			if split == nil {
-				split = Weights{}
+			if scaled == nil {
+				scaled = Weights{}
 			}
-			split[address] = weight
+			scaled[address] = weight
 		}
 	}
-	return split, true
+	return scaled, true
 }

@@ -13,12 +13,13 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-func app(addresses ...string) driver.Service {
-	s := driver.Service{Definition: lbr.Service{ID: "app"}}
+func nodes(addresses ...string) []driver.Node {
+	var s driver.Service
 	for _, address := range addresses {
 		s.Upstreams = append(s.Upstreams, lbr.Upstream{Address: address})
 	}
-	return s
+	nodes, _ := s.Nodes()
+	return nodes
 }
 
 // shares weighs the nodes a:80, b:80 and so on.
@@ -31,7 +32,7 @@ func shares(weights ...float64) (published events.Weights) {
 
 func TestOutcomesCountEachTryOnce(t *testing.T) {
 	tr := NewTracker()
-	tr.Put(app("Node-A", "b:80", "idle:80", "leaving:80"), time.Minute)
+	tr.Put("app", nodes("Node-A", "b:80", "idle:80", "leaving:80"), time.Minute)
 	for _, try := range []Try{
 		{Address: "b:80", Outcome: health.Timeout, Extra: true},
 		{Address: "node-a:80", Outcome: OutcomeOf(200), Latency: 0},
@@ -46,7 +47,7 @@ func TestOutcomesCountEachTryOnce(t *testing.T) {
 		tr.Count("app", try)
 		tr.Count("unknown", try)
 	}
-	tr.Put(app("Node-A", "b:80", "idle:80"), time.Minute)
+	tr.Put("app", nodes("Node-A", "b:80", "idle:80"), time.Minute)
 
 	want := map[string]events.Outcomes{"app": {Offered: 6, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{
 		{Upstream: "b:80", Failures: 1, Timeouts: 1, Ignored: 2, Stalled: 1},
@@ -81,7 +82,7 @@ func TestScaling(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				tr := NewTracker()
-				tr.Put(app("a:80", "b:80", "c:80"), 0)
+				tr.Put("app", nodes("a:80", "b:80", "c:80"), 0)
 				tr.Follow("app", shares(0.2, 0.4, 0.4), 0)
 				tr.Follow("app", c.published, c.age)
 				if got := tr.Uneven()["app"]; !reflect.DeepEqual(got, c.want) {
@@ -95,27 +96,27 @@ func TestScaling(t *testing.T) {
 func TestWeightsExpireFromTheirPublication(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tr := NewTracker()
-		tr.Put(app("a:80", "b:80"), 0)
+		tr.Put("app", nodes("a:80", "b:80"), 0)
 		tr.Follow("app", shares(0.2, 0.8), time.Second)
 		time.Sleep(health.WeightsLifetime - time.Second - time.Nanosecond)
-		if split := tr.Uneven()["app"]; split.Of("a:80") != 25 || split.Of("b:80") != Full {
-			t.Errorf("just before they expire, the weights are %v", split)
+		if got := tr.Uneven()["app"]; got.Of("a:80") != 25 || got.Of("b:80") != Full {
+			t.Errorf("just before they expire, the weights are %v", got)
 		}
 		time.Sleep(time.Nanosecond)
-		if splits := tr.Uneven(); len(splits) > 0 {
-			t.Errorf("expired weights still hold: %v", splits)
+		if uneven := tr.Uneven(); len(uneven) > 0 {
+			t.Errorf("expired weights still hold: %v", uneven)
 		}
 	})
 }
 
 func TestRemovedServiceIsForgotten(t *testing.T) {
 	tr := NewTracker()
-	tr.Put(app("a:80", "b:80"), 0)
+	tr.Put("app", nodes("a:80", "b:80"), 0)
 	tr.Follow("app", shares(0.2, 0.8), 0)
 	tr.Count("app", Try{Address: "a:80"})
 	tr.Remove("app")
 	tr.Follow("app", shares(0.2, 0.8), 0)
-	if splits, outcomes := tr.Uneven(), tr.Outcomes(); len(splits)+len(outcomes) > 0 {
-		t.Errorf("left are %v and %v", splits, outcomes)
+	if uneven, outcomes := tr.Uneven(), tr.Outcomes(); len(uneven)+len(outcomes) > 0 {
+		t.Errorf("left are %v and %v", uneven, outcomes)
 	}
 }

@@ -32,7 +32,7 @@ func mustParse(name string) *template.Template {
 	return must(template.Parse(template.Source{File: name + ".hbs", Text: string(text)}))
 }
 
-// must is for what depends only on the embedded templates.
+// must is for values that depend only on the embedded templates.
 func must[T *template.Template | []byte | []string | serviceOptions](value T, err error) T {
 	if err != nil {
 		panic(err)
@@ -40,22 +40,23 @@ func must[T *template.Template | []byte | []string | serviceOptions](value T, er
 	return value
 }
 
-// renderStock fills in a site from Ballast's own templates.
-func (s *site) renderStock(ctx context.Context, settings template.Settings, target string) error {
-	definition := s.service.Definition
+// renderShipped renders Ballast's own templates.
+func (s *renderedService) renderShipped(ctx context.Context, settings template.Settings, target string) error {
+	definition := s.Spec.Definition
 	opts, err := readOptions(definition)
 	if err != nil {
 		return err
 	}
-	s.warnings = ignoredOptions(definition.Options)
+	s.Warnings = ignoredOptions(definition.Options)
 	s.retryWindow = opts.retryWindow()
 	if opts.locationSets["proxy_next_upstream_timeout"] {
 		s.retryWindow = unbounded
 	}
-	s.readTimeout = opts.timeouts.Read
-	// Weights would move the clients that a hash keeps on one node, and starve a snippet's own servers.
+	s.Timeouts = opts.timeouts
+	// With a hash, weights would move clients to other nodes. With servers in the snippet, they would take those
+	// servers' share.
 	if opts.upstreamSets["hash"] || opts.upstreamSets["ip_hash"] || opts.upstreamSets["server"] {
-		s.split, s.keepEven = nil, true
+		s.Weights, s.keepEven = nil, true
 	}
 
 	vars := lbr.Options{
@@ -69,20 +70,21 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 	}
 	// render gives "" once it has failed, and leaves the cause in err.
 	render := func(t *template.Template, more lbr.Options) (text string) {
-		if maps.Copy(vars, more); err == nil {
+		maps.Copy(vars, more)
+		if err == nil {
 			text, err = t.Render(ctx, settings, template.Input{Service: definition, Extra: vars})
 		}
 		return text
 	}
 
 	s.addHTTP(render(upstreamTemplate, nil))
-	paths, hostsByPath := groupRoutes(s.service.Routes)
+	paths, hostsByPath := groupRoutes(s.Spec.Routes)
 	if opts.serverSnippet != "" {
-		hidesPaths := strings.Contains(opts.serverSnippet, "location") || strings.Contains(opts.serverSnippet, "include")
-		s.addServer(render(serverTemplate, nil), part{hosts: hostsOf(s.service.Routes), paths: paths, hidesPaths: hidesPaths})
+		hasOtherPaths := strings.Contains(opts.serverSnippet, "location") || strings.Contains(opts.serverSnippet, "include")
+		s.addServer(render(serverTemplate, nil), part{hosts: hostsOf(s.Spec.Routes), paths: paths, hasOtherPaths: hasOtherPaths})
 	}
 	directives, directivesErr := directivesFor(cmp.Or(definition.TemplateName, "default"), opts)
-	ordinary := len(s.nodes) > 0 && target == s.name && opts.modifier == "" && opts.locationSnippet == "" && slices.Equal(directives, ordinaryDirectives)
+	ordinary := len(s.Nodes) > 0 && target == s.name && opts.modifier == "" && opts.locationSnippet == "" && slices.Equal(directives, ordinaryDirectives)
 	for _, path := range paths {
 		p := part{hosts: hostsByPath[path], paths: []string{path}}
 		if ordinary && plainPath.MatchString(path) {
@@ -98,7 +100,7 @@ func (s *site) renderStock(ctx context.Context, settings template.Settings, targ
 	return cmp.Or(err, directivesErr)
 }
 
-// directivesFor returns a location's stock directives, less those that its snippet sets.
+// directivesFor returns a location's shipped directives, except those that its snippet sets.
 func directivesFor(templateName string, opts serviceOptions) (directives []string, err error) {
 	input := template.Input{Extra: lbr.Options{
 		"connectTimeout": nginxTime(opts.timeouts.Connect),
@@ -121,5 +123,5 @@ func directivesFor(templateName string, opts serviceOptions) (directives []strin
 
 var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 
-// quote makes text one word of nginx's configuration. Directives that expand variables still do.
+// quote makes text one word of nginx's configuration. It does not prevent the expansion of variables.
 func quote(text string) string { return `"` + quoter.Replace(text) + `"` }

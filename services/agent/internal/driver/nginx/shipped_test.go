@@ -10,11 +10,12 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
-func TestStockOptions(t *testing.T) {
-	r := newRig(t, Config{})
+func TestShippedOptions(t *testing.T) {
+	r := newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(
 		withOptions(service("exact", "/exact", a), lbr.Options{modifierOption: "="}),
@@ -23,7 +24,7 @@ func TestStockOptions(t *testing.T) {
 		withOptions(service("own-block", "/own-block", a), lbr.Options{overrideOption: "baragon_own-block/inner"}),
 		withSnippet(service("server", "/server", a), serverSnippetOption, "rewrite ^/old/(.*) /server/$1 last;"),
 		withSnippet(service("location", "/location", a), locationSnippetOption,
-			"add_header X-Added yes;", "proxy_set_header host inner.test; # in place of the stock one", "proxy_read_timeout 5s;"),
+			"add_header X-Added yes;", "proxy_set_header host inner.test; # in place of the shipped one", "proxy_read_timeout 5s;"),
 		withSnippet(service("upstream", "/upstream", a), upstreamSnippetOption, "server "+b.Addr+";", "keepalive 2;"),
 		service("folder", "/folder/", a),
 	)
@@ -46,7 +47,7 @@ func TestStockOptions(t *testing.T) {
 }
 
 func TestNamedTemplatesAndTimeouts(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	timeouts := lbr.Options{connectTimeoutOption: 7, readTimeoutOption: "1500ms"}
 	r.Start(service("plain", "/plain", a), withTemplate(service("stream", "/stream", a), "streaming"), withOptions(service("timed", "/timed", a), timeouts))
@@ -65,7 +66,7 @@ func TestNamedTemplatesAndTimeouts(t *testing.T) {
 }
 
 func TestOptionWithoutEffectGivesAWarning(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	r.Start()
 	warnings := r.Put(withOptions(service("app", "/app"), lbr.Options{"nginxCache": true, readTimeoutOption: 5, "team": "a"}))
 	if want := []driver.Warning{{Code: driver.WarnIgnored, Text: `option "nginxCache" has no effect on the stock nginx templates`}}; !slices.Equal(warnings["app"], want) {
@@ -74,7 +75,7 @@ func TestOptionWithoutEffectGivesAWarning(t *testing.T) {
 }
 
 func TestTextStaysText(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	r.Start(service("line\nreturn 418; #", "/line\nreturn 418;", a), withDomain(service("v6", "/v6", a), "[::1]"))
 	r.Expect("/line%0Areturn%20418;", "a")
@@ -103,7 +104,7 @@ func TestTextStaysText(t *testing.T) {
 }
 
 func TestNoSnippets(t *testing.T) {
-	r := newRig(t, Config{Settings: template.Settings{NoSnippets: true}})
+	r := newRig(t, filedriver.Config{Settings: template.Settings{NoSnippets: true}})
 	a := backend.Start(t, "a")
 	app := service("app", "/app", a)
 	r.Start(withOptions(app, lbr.Options{readTimeoutOption: 5, serverSnippetOption: []any{}}))

@@ -11,6 +11,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
@@ -31,16 +32,11 @@ func awaitContent(t *testing.T, path, want string) {
 	})
 }
 
-// abandon leaves nginx as an agent that is killed does.
-func (r *rig) abandon() {
-	d := r.Driver.(*Driver)
-	for _, stop := range d.stops {
-		stop()
-	}
-}
+// abandon leaves nginx running, as a killed agent does.
+func (r *rig) abandon() { r.Driver.(*Driver).StopLoops() }
 
 func TestEditsByHandAreUndone(t *testing.T) {
-	r := newRig(t, Config{RepairInterval: testRepairInterval})
+	r := newRig(t, filedriver.Config{RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 	upstream := filepath.Join(r.Dir, "live", "http", "baragon_app.0.conf")
@@ -71,8 +67,8 @@ func TestEditsByHandAreUndone(t *testing.T) {
 	}
 }
 
-func TestEditByHandDoesNotRideAlong(t *testing.T) {
-	r := newRig(t, Config{})
+func TestEditByHandDoesNotGoLiveWithAChange(t *testing.T) {
+	r := newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	r.Start(service("app", "/app", a))
 	writeFile(t, filepath.Join(r.Dir, "live", "server", "baragon_app.0.conf"), "location /app { return 418; }")
@@ -82,7 +78,7 @@ func TestEditByHandDoesNotRideAlong(t *testing.T) {
 }
 
 func TestLostFolderIsRebuilt(t *testing.T) {
-	r := newRig(t, Config{Weights: true})
+	r := newRig(t, filedriver.Config{Weights: true})
 	a := backend.Start(t, "a")
 	r.Start(service("app", "/app", a))
 	if err := os.Rename(r.Dir, filepath.Join(t.TempDir(), "moved")); err != nil {
@@ -91,7 +87,8 @@ func TestLostFolderIsRebuilt(t *testing.T) {
 	r.Put(service("other", "/other", a))
 	r.Expect("/other", "a")
 	testenv.Eventually(t, func() error {
-		if r.Expect("/app", "a"); r.Adaptive().Outcomes()["app"].Offered == 0 {
+		r.Expect("/app", "a")
+		if r.Adaptive().Outcomes()["app"].Offered == 0 {
 			return fmt.Errorf("no outcomes come from %s", r.Dir)
 		}
 		return nil
@@ -99,7 +96,7 @@ func TestLostFolderIsRebuilt(t *testing.T) {
 }
 
 func TestDeadNginxIsRestarted(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 
@@ -109,13 +106,13 @@ func TestDeadNginxIsRestarted(t *testing.T) {
 	r.Expect("/app", "a")
 
 	// While the port is taken the restart fails, and is tried again.
-	var squatter *backend.Backend
+	var occupant *backend.Backend
 	r.locked(func(d *Driver) {
-		d.server.(*managed).Kill()
-		squatter = backend.StartAt(t, "squatter", r.Addr)
+		d.nginx.(*managed).Kill()
+		occupant = backend.StartAt(t, "occupant", r.Addr)
 	})
 	r.awaitLogged("cannot start nginx", 1)
-	squatter.Kill()
+	occupant.Kill()
 	r.awaitLogged("started nginx", 3)
 	r.Expect("/app", "a")
 
@@ -124,7 +121,7 @@ func TestDeadNginxIsRestarted(t *testing.T) {
 }
 
 func TestNginxOfAKilledAgentIsAdopted(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a), service("steady", "/steady", b))
 	master := r.master()
@@ -156,7 +153,7 @@ func TestNginxOfAKilledAgentIsAdopted(t *testing.T) {
 }
 
 func TestAdoptedNginxIsRestartedToo(t *testing.T) {
-	r := newRig(t, Config{})
+	r := newRig(t, filedriver.Config{})
 	app := service("app", "/app", backend.Start(t, "a"))
 	r.Start(app)
 	r.abandon()
@@ -168,8 +165,8 @@ func TestAdoptedNginxIsRestartedToo(t *testing.T) {
 
 func TestStartOnATakenPortSaysSo(t *testing.T) {
 	t.Parallel()
-	d := factory(Config{}, t.Output())(t, takenAddr(t), t.TempDir())
+	d := factory(filedriver.Config{}, t.Output())(t, takenAddr(t), t.TempDir())
 	if _, err := d.Start(t.Context(), nil); err == nil || !strings.Contains(err.Error(), "bind()") {
-		t.Errorf("Start gave %v, want nginx's own complaint", err)
+		t.Errorf("Start gave %v, want nginx's own message", err)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	_ "embed"
 	"fmt"
-	"maps"
 	"net/netip"
 	"regexp"
 	"slices"
@@ -22,23 +21,23 @@ const (
 	mainFile   = "main.cfg"
 	routesFile = "routes.map"
 
-	// maxClimb is how many levels of ".." in a row a call's path may have.
-	maxClimb = 8
-	// noBackend is where the routes lead of a service whose templates give it none. They answer 503.
+	// maxDotDots is how many levels of ".." in a row a call's path may have.
+	maxDotDots = 8
+	// noBackend is the route target of a service whose templates define no backend. It answers 503.
 	noBackend = "ballast:none"
 	// successorSocket is where an old worker reaches the current one.
 	successorSocket = "../" + runDir + "/successor.sock"
 )
 
-// successor is the server that stands for the current worker in an old one.
+// successor is the server through which an old worker passes calls to the current one.
 var successor = serverID{"ballast:successor", "next"}
 
 //go:embed templates/main.hbs
 var mainTemplate string
 
 // renderMain returns the frontend and the defaults. outcomes is nil if calls are not logged.
-// stock says that no user's template adds to it, so that every call comes through this frontend.
-func renderMain(listen netip.AddrPort, outcomes *outcomeLog, stock bool) (string, error) {
+// shipped says that no user's template adds to it, so that every call comes through this frontend.
+func renderMain(listen netip.AddrPort, outcomes *outcomeLog, shipped bool) (string, error) {
 	t, err := template.Parse(template.Source{File: "main.hbs", Text: mainTemplate})
 	if err != nil {
 		return "", err
@@ -46,9 +45,9 @@ func renderMain(listen netip.AddrPort, outcomes *outcomeLog, stock bool) (string
 	vars := lbr.Options{
 		"listen":     listen.String(),
 		"routesFile": routesFile,
-		"climbs":     make([]string, maxClimb),
+		"climbs":     make([]string, maxDotDots),
 
-		"stock":            stock,
+		"shipped":          shipped,
 		"successor":        successor.String(),
 		"successorBackend": successor.backend,
 		"successorName":    successor.name,
@@ -60,15 +59,15 @@ func renderMain(listen netip.AddrPort, outcomes *outcomeLog, stock bool) (string
 	return t.Render(context.Background(), template.Settings{}, template.Input{Extra: vars})
 }
 
-// stockFiles returns the files that lead calls to the sites' backends.
-func stockFiles(main string, sites []*site) fileset.Files {
+// shippedFiles returns the files that route calls to the services' backends.
+func shippedFiles(main string, services renderedServices) fileset.Files {
 	var routes []string
-	for _, s := range sites {
+	for _, s := range services {
 		backend := s.layout.entry
 		if backend == "" {
 			backend = noBackend
 		}
-		for _, route := range s.service.Routes {
+		for _, route := range s.Spec.Routes {
 			routes = append(routes, route.Host+route.Path+" "+backend+"\n")
 		}
 	}
@@ -99,7 +98,7 @@ func checkRoutes(routes []driver.Route) error {
 
 var notPlain = regexp.MustCompile(`[^\w.-]+`)
 
-// backendName returns the name of a service's stock backend. No two ids share one.
+// backendName returns the name of a service's shipped backend. No two ids share one.
 func backendName(id string) string {
 	plain := fmt.Sprintf("%.100s", notPlain.ReplaceAllString(id, "_"))
 	if plain == id {
@@ -109,15 +108,15 @@ func backendName(id string) string {
 	return fmt.Sprintf("ballast_%s:%x", plain, hash[:12])
 }
 
-// stockBackend returns a site's section.
-func stockBackend(s *site) string {
+// shippedBackend returns a service's backend section.
+func shippedBackend(s *renderedService) string {
 	var out strings.Builder
-	fmt.Fprintf(&out, "# Service %q. Written by Ballast, which undoes any edit.\nbackend %s\n    option abortonclose\n", s.id(), backendName(s.id()))
-	fmt.Fprintf(&out, "    timeout connect %dms\n    timeout server %dms\n", s.timeouts.Connect.Milliseconds(), s.timeouts.Read.Milliseconds())
-	for _, endpoint := range slices.SortedFunc(maps.Keys(s.nodeAt), netip.AddrPort.Compare) {
-		// An idle connection is soon closed, so that the node is not the first to close it, just as a call is sent.
+	fmt.Fprintf(&out, "# Service %q. Written by Ballast, which undoes any edit.\nbackend %s\n    option abortonclose\n", s.ID(), backendName(s.ID()))
+	fmt.Fprintf(&out, "    timeout connect %dms\n    timeout server %dms\n", s.Timeouts.Connect.Milliseconds(), s.Timeouts.Read.Milliseconds())
+	for _, endpoint := range s.Endpoints() {
+		// HAProxy closes idle connections early, so that the node does not close one just as a call is sent on it.
 		fmt.Fprintf(&out, "    server %s:%d %s weight %d pool-purge-delay 1s\n",
-			endpoint.Addr(), endpoint.Port(), endpoint, s.split.Of(s.nodeAt[endpoint]))
+			endpoint.Addr(), endpoint.Port(), endpoint, s.Weights.Of(s.nodeAt[endpoint]))
 	}
 	return out.String()
 }

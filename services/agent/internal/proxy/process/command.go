@@ -45,13 +45,13 @@ func (c Command) Run(ctx context.Context) error {
 		err = context.Cause(ctx)
 	}
 	err = fmt.Errorf("`%s`: %w", strings.Join(c.Argv, " "), err)
-	if said := strings.TrimSpace(strings.ToValidUTF8(string(output), "?")); said != "" {
-		return fmt.Errorf("%w: %s", err, said)
+	if text := strings.TrimSpace(strings.ToValidUTF8(string(output), "?")); text != "" {
+		return fmt.Errorf("%w: %s", err, text)
 	}
 	return err
 }
 
-// tail keeps the end of what is written to it, where a checker puts its verdict.
+// tail keeps the end of what is written to it, which is where a check prints its result.
 type tail []byte
 
 func (t *tail) Write(p []byte) (int, error) {

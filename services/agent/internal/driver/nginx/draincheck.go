@@ -5,24 +5,25 @@ import (
 	"time"
 )
 
-// connection is a TCP connection of a retired worker.
+// connection is a TCP connection of an old worker.
 type connection struct {
 	// fromClient is set if the worker accepted it. Otherwise it leads to an upstream.
 	fromClient bool
 	remote     netip.AddrPort
-	// age is how long it has been known. Its call is at least that old.
+	// age is the time since the connection was first seen. Its call is at least that old.
 	age time.Duration
 }
 
-// target is a removed node, as workers from before its removal know it.
+// target is a removed node, as configured in the workers from before its removal.
 type target struct {
 	node endpointSet
-	// siblings are the nodes whose failure could send a call on to it, within the retry window.
+	// siblings is the service's nodes. Within the retry window, a call that fails on one of them may move to this
+	// node.
 	siblings    endpointSet
 	retryWindow time.Duration
 }
 
-// endpointSet is a set of addresses. One with no IP stands for any host, and the zero one for any port too.
+// endpointSet is a set of addresses. An entry with no IP matches any host, and the zero entry matches everything.
 type endpointSet map[netip.AddrPort]bool
 
 func (s endpointSet) add(endpoints ...netip.AddrPort) endpointSet {
@@ -42,14 +43,13 @@ func (s endpointSet) has(remote netip.AddrPort) bool {
 
 func anyHost(port uint16) netip.AddrPort { return netip.AddrPortFrom(netip.Addr{}, port) }
 
-// reachedBy reports whether a retired worker with these connections has, or
-// could yet make, a call to the target. Once it cannot, it never can again.
+// reachedBy reports whether an old worker with these connections has a call to the target, or could still make one.
+// Once that is false, it stays false.
 //
-// Such a worker takes no new connection, and closes each one after its current
-// call. So it is harmless when every client is being served by some other node,
-// with no retry left that could lead here. A client with no upstream has not
-// sent its request yet, for all that can be seen. More upstreams than clients, as
-// with HTTP/2 or a port that has been closed, could hide such a client.
+// An old worker accepts no connections, and closes each one after its current call. So it cannot reach the target
+// if every client is connected to another node, with no retry left that could lead here. A client with no upstream
+// connection may not have sent its request yet. More upstream connections than clients, as with HTTP/2 or a closed
+// port, could hide such a client.
 func (t target) reachedBy(connections []connection) bool {
 	unserved := 0
 	for _, c := range connections {

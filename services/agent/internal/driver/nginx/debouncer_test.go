@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
@@ -14,18 +15,18 @@ type load struct {
 	weight int
 }
 
-// damp offers a damper one node's weight at each upkeep of a minute, and returns what it loads.
-func damp(weightAt func(time.Duration) int, reloadTakes time.Duration, oldWorkers int) (loads []load) {
-	var d damper
+// debounce offers a debouncer one node's weight at each tick of a minute, and returns what it loads.
+func debounce(weightAt func(time.Duration) int, reloadTakes time.Duration, oldWorkers int) (loads []load) {
+	var d debouncer
 	start, loaded := time.Unix(0, 0), map[string]weights.Weights{}
-	for at := time.Duration(0); at < time.Minute; at += upkeepInterval {
+	for at := time.Duration(0); at < time.Minute; at += filedriver.TickInterval {
 		wanted := map[string]weights.Weights{}
 		if weight := weightAt(at); weight < weights.Full {
 			wanted["app"] = weights.Weights{"node": weight}
 		}
-		if split, ok := d.due(start.Add(at), loaded, wanted)["app"]; ok {
-			loaded["app"], loads = split, append(loads, load{at, split.Of("node")})
-			d.rest(start.Add(at-reloadTakes), start.Add(at), oldWorkers)
+		if next, ok := d.due(start.Add(at), loaded, wanted)["app"]; ok {
+			loaded["app"], loads = next, append(loads, load{at, next.Of("node")})
+			d.pause(start.Add(at-reloadTakes), start.Add(at), oldWorkers)
 		}
 	}
 	return loads
@@ -36,7 +37,7 @@ func steps(bySecond ...int) func(time.Duration) int {
 	return func(at time.Duration) int { return bySecond[min(int(at/time.Second), len(bySecond)-1)] }
 }
 
-func TestDamper(t *testing.T) {
+func TestDebouncer(t *testing.T) {
 	const s = time.Second
 	random := rand.New(rand.NewPCG(1, 2))
 	between := func(low, high int) func(time.Duration) int {
@@ -59,14 +60,14 @@ func TestDamper(t *testing.T) {
 		"slow reloads are rarer": {weightAt: steps(1, 1, 100), reloadTakes: 2 * s, want: []load{{s, 1}, {21 * s, 100}}},
 		"old workers slow it":    {weightAt: steps(1, 1, 100), oldWorkers: 16, want: []load{{s, 1}, {16 * s, 100}}},
 	} {
-		if got := damp(c.weightAt, c.reloadTakes, c.oldWorkers); !slices.Equal(got, c.want) {
+		if got := debounce(c.weightAt, c.reloadTakes, c.oldWorkers); !slices.Equal(got, c.want) {
 			t.Errorf("%s: loaded %v, want %v", name, got, c.want)
 		}
 	}
 }
 
 func TestFlappingWeightsAreRateLimited(t *testing.T) {
-	loads := damp(func(at time.Duration) int { return []int{1, weights.Full}[at/(2*time.Second)%2] }, 0, 0)
+	loads := debounce(func(at time.Duration) int { return []int{1, weights.Full}[at/(2*time.Second)%2] }, 0, 0)
 	if len(loads) < 2 || len(loads) > int(time.Minute/minPause) {
 		t.Errorf("a minute of flapping loaded %v", loads)
 	}

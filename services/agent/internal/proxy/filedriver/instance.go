@@ -1,0 +1,36 @@
+package filedriver
+
+import (
+	"context"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+)
+
+// Instance is the running proxy. It is managed if the driver runs it, and attached if the system does.
+type Instance interface {
+	fileset.Proxy
+	// Open finds a proxy that is already running. The first Reload starts a managed one if there is none.
+	Open(ctx context.Context) error
+	// NeedsRestart reports whether the proxy is down or unusable, and a Reload can restore it.
+	NeedsRestart() bool
+	// RotateLog keeps the proxy's error log small.
+	RotateLog() error
+	// Stop lets open calls finish until ctx ends.
+	Stop(ctx context.Context) error
+}
+
+// Attached is an [Instance] that the user's commands check and reload. The system starts and stops it.
+type Attached struct{ baragon.Commands }
+
+// Open does nothing.
+func (Attached) Open(context.Context) error { return nil }
+
+// NeedsRestart is always false.
+func (Attached) NeedsRestart() bool { return false }
+
+// RotateLog does nothing.
+func (Attached) RotateLog() error { return nil }
+
+// Stop leaves the proxy running.
+func (Attached) Stop(context.Context) error { return nil }
