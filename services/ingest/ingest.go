@@ -10,11 +10,17 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/internal/platform/settings"
+	"github.com/ballast-lb/ballast/services/ingest/internal/auth"
 	"github.com/ballast-lb/ballast/services/ingest/internal/dashboard"
-	"github.com/ballast-lb/ballast/services/internal/bus"
+	"github.com/ballast-lb/ballast/services/ingest/internal/httpapi"
+	"github.com/ballast-lb/ballast/services/ingest/internal/natsapi"
+	"github.com/ballast-lb/ballast/services/ingest/internal/requests"
+	"github.com/ballast-lb/ballast/services/ingest/internal/session"
+	"github.com/ballast-lb/ballast/services/internal/metrics"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -31,24 +37,18 @@ type Config struct {
 
 // Ingest is one ingest process. As an [http.Handler] it is the API.
 type Ingest struct {
-	config  Config
-	options store.Options
-	log     *slog.Logger
-	meters  *meters
-	api     http.Handler
-
-	link     *link
-	writer   *writer
-	statuses *statuses
-	keys     keyring
+	options  store.Options
+	sessions *session.Holder
+	requests *requests.Service
+	auth     *auth.Authorizer
 	trends   *dashboard.Trends
-	// stopping is closed once held answers should be given up.
-	stopping chan struct{}
+	http     *httpapi.API
+	nats     *natsapi.API
 }
 
-// New returns an ingest that has not started. The connection stays the caller's
-// to close. Give it nats.MaxReconnects(-1) to outlast any outage, and
-// nats.ReconnectBufSize(-1) so that no write is sent after it has been given up.
+// New returns an ingest that has not started. The caller must close the connection.
+// Give it nats.MaxReconnects(-1) to survive any outage, and
+// nats.ReconnectBufSize(-1) so that no write is sent after it has been abandoned.
 func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 	if err := settings.Complete(&config); err != nil {
 		return nil, err
@@ -57,62 +57,63 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 		return nil, errors.New("BALLAST_CLOSE_READS needs BALLAST_AUTH_KEY")
 	}
 	log = log.With("component", "ingest")
+	sessions, set := session.NewHolder(), metrics.NewSet()
 	in := &Ingest{
-		config:   config,
 		options:  store.Options{Conn: conn, Service: "ingest", Replicas: config.Replicas, Log: log},
-		log:      log,
-		meters:   newMeters(),
-		link:     newLink(),
-		statuses: newStatuses(),
+		sessions: sessions,
+		requests: requests.New(sessions, set, log),
+		auth:     auth.New(auth.Config{AuthKey: config.AuthKey, MasterKey: config.MasterKey, CloseReads: config.CloseReads, OpenState: config.OpenState}, sessions),
 		trends:   dashboard.NewTrends(),
-		stopping: make(chan struct{}),
 	}
-	in.writer = newWriter(in.link, log, in.meters)
-	in.api = in.newAPI()
+	in.nats = &natsapi.API{Conn: conn, Requests: in.requests, Log: log, URL: config.URL}
+	in.http = httpapi.New(httpapi.Config{
+		Sessions: sessions, Requests: in.requests, Auth: in.auth, Metrics: set,
+		IngestURLs: in.nats.IngestURLs, TransferTimeout: config.TransferTimeout,
+	})
 	return in, nil
 }
 
 // Run works until ctx ends, and may be called once. It returns an error only
 // for a connection that is closed, or a server or stored data that it cannot use.
 func (in *Ingest) Run(ctx context.Context) error {
-	// The store stays open beyond ctx, for the writes whose callers now only poll.
+	// The store stays open after ctx ends, to finish the writes whose callers now only poll.
 	open, closeStore := context.WithCancel(context.WithoutCancel(ctx))
 	defer closeStore()
-	defer in.writer.abandon()
+	defer in.requests.Close()
 	defer context.AfterFunc(ctx, func() {
-		close(in.stopping)
-		in.writer.settle(keepTrying)
+		in.requests.Drain()
 		closeStore()
 	})()
-	return store.Sessions(open, in.options, in.serve)
+	return store.Sessions(open, in.options, in.runSession)
 }
 
-func (in *Ingest) serve(ctx context.Context, s *store.Store) error {
-	in.statuses.forget()
-	if err := s.Bus.SubscribeStatuses(ctx, in.statuses.note); err != nil {
+func (in *Ingest) runSession(ctx context.Context, s *store.Store) error {
+	if err := in.requests.BeginSession(ctx, s); err != nil {
 		return err
 	}
-	service, err := in.openMicro(ctx)
+	calls, err := in.nats.ServeCalls(ctx)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = service.Stop() }()
+	defer func() { _ = calls.Stop() }()
 	tasks, ctx := errgroup.WithContext(ctx)
-	current := &session{Store: s, ctx: ctx, log: in.log, meters: in.meters, board: dashboard.NewBoard(ctx, s, in.trends)}
-	in.link.open(current)
-	defer in.link.close()
-	tasks.Go(func() error { return in.keys.follow(ctx, s) })
+	in.http.SetBoard(dashboard.NewBoard(ctx, s, in.trends))
+	release := in.sessions.Open(ctx, s)
+	defer release()
+	tasks.Go(func() error { return in.auth.WatchKeys(ctx, s) })
 	tasks.Go(func() error { return in.trends.Follow(ctx, s) })
-	tasks.Go(func() error {
-		return s.Bus.TakeSubmissions(ctx, func(ctx context.Context, submission bus.Submission) error {
-			return in.takeSubmission(ctx, current, submission)
-		})
-	})
+	tasks.Go(func() error { return in.nats.ServeSubmissions(ctx, s) })
 	return tasks.Wait()
 }
 
 // Ready returns nil while requests can be stored.
-func (in *Ingest) Ready() error { return in.link.up() }
+func (in *Ingest) Ready() error { return in.sessions.Ready() }
 
 // ServeHTTP answers the API and the dashboard, at both / and /baragon/v2.
-func (in *Ingest) ServeHTTP(w http.ResponseWriter, r *http.Request) { in.api.ServeHTTP(w, r) }
+func (in *Ingest) ServeHTTP(w http.ResponseWriter, r *http.Request) { in.http.ServeHTTP(w, r) }
+
+// Metrics returns the ingest's own metrics.
+func (in *Ingest) Metrics() prometheus.Collector { return in.http.Metrics }
+
+// Expose makes the API's /metrics show these in place of the ingest's own. Call it before serving.
+func (in *Ingest) Expose(all prometheus.Gatherer) { in.http.Expose(all) }

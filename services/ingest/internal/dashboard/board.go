@@ -1,4 +1,4 @@
-// Package dashboard holds the files of the web dashboard, and works out what its pages show.
+// Package dashboard holds the files of the web dashboard, and computes the data of its pages.
 package dashboard
 
 import (
@@ -12,17 +12,17 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// Board answers the dashboard's questions from one session's store. It is safe for concurrent use.
+// Board computes the dashboard's views from one session's store. It is safe for concurrent use.
 type Board struct {
 	// ctx ends with the session.
 	ctx    context.Context
 	store  *store.Store
 	trends *Trends
 
-	catalog *mirror[*catalog, store.ServiceEntry]
-	journal *mirror[*journal, store.Activity]
-	fleet   *mirror[fleet, events.Presence]
-	// replaying lets one service's past be read at a time.
+	catalog    *cache[*catalog, store.ServiceEntry]
+	requestLog *cache[*requestLog, store.Activity]
+	agentSet   *cache[agentSet, events.Presence]
+	// replaying allows one service's history to be read at a time.
 	replaying sync.Mutex
 }
 
@@ -30,12 +30,12 @@ type Board struct {
 func NewBoard(ctx context.Context, s *store.Store, trends *Trends) *Board {
 	return &Board{
 		ctx: ctx, store: s, trends: trends,
-		catalog: newMirror(ctx, newCatalog, s.State.WatchServices),
-		journal: newMirror(ctx, newJournal, func(ctx context.Context) (*jskv.Watcher[store.Activity], error) {
+		catalog: newCache(ctx, newCatalog, s.State.WatchServices),
+		requestLog: newCache(ctx, newRequestLog, func(ctx context.Context) (*jskv.Watcher[store.Activity], error) {
 			// A request writes itself, its result and at most a checkpoint.
 			return s.History.WatchActivity(ctx, 3*recentRequests)
 		}),
-		fleet: newMirror(ctx, func() fleet { return fleet{} }, s.Agents.Watch),
+		agentSet: newCache(ctx, func() agentSet { return agentSet{} }, s.Agents.Watch),
 	}
 }
 
@@ -49,19 +49,19 @@ type Overview struct {
 	HasWorker  bool  `json:"hasWorker"`
 }
 
-// Overview takes a worker for gone once its lease is older than silence.
-func (b *Board) Overview(ctx context.Context, silence time.Duration) (Overview, error) {
-	// This also finds out a store that has stopped answering, which the mirrors would hide.
+// Overview counts a worker as gone once its lease is older than maxLeaseAge.
+func (b *Board) Overview(ctx context.Context, maxLeaseAge time.Duration) (Overview, error) {
+	// This read also detects a store that has stopped answering, which the caches would hide.
 	holder, renewed, err := leader.Current(ctx, b.store, leader.WorkerRole)
-	view := Overview{HasWorker: holder != "" && time.Since(renewed) < silence}
+	view := Overview{HasWorker: holder != "" && time.Since(renewed) < maxLeaseAge}
 	if err == nil {
 		err = b.catalog.read(ctx, func(c *catalog) { view.Services = len(c.byID) })
 	}
 	if err == nil {
-		err = b.journal.read(ctx, func(j *journal) { view.Unfinished = len(j.unfinished) })
+		err = b.requestLog.read(ctx, func(l *requestLog) { view.Unfinished = len(l.unfinished) })
 	}
 	if err == nil {
-		err = b.fleet.read(ctx, func(f fleet) { view.LiveAgents, view.LostAgents = f.count(events.Live), f.count(events.Lost) })
+		err = b.agentSet.read(ctx, func(f agentSet) { view.LiveAgents, view.LostAgents = f.count(events.Live), f.count(events.Lost) })
 	}
 	view.Now = time.Now().UnixMilli()
 	return view, err

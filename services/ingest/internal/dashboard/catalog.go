@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// catalog holds as much of every service as it takes to search and list them.
+// catalog holds the fields of each service that are needed to search and list it.
 type catalog struct {
 	byID map[string]*listing
 	// sorted is nil after a change.
@@ -34,7 +34,7 @@ type listing struct {
 
 func newCatalog() *catalog { return &catalog{byID: map[string]*listing{}} }
 
-func (c *catalog) note(entry store.ServiceEntry) {
+func (c *catalog) apply(entry store.ServiceEntry) {
 	c.sorted = nil
 	if entry.State == nil {
 		delete(c.byID, entry.ID)
@@ -81,8 +81,8 @@ type ServiceList struct {
 
 type serviceRow struct {
 	*listing
-	// Pulse is nil for a service with no calls.
-	Pulse *pulse `json:"pulse"`
+	// Traffic is nil for a service with no calls.
+	Traffic *trafficSummary `json:"pulse"`
 }
 
 // Services lists the services by id. Its filters are "busy" and "unwell".
@@ -92,26 +92,26 @@ func (b *Board) Services(ctx context.Context, query Query) (ServiceList, error) 
 		return ServiceList{}, err
 	}
 	now := time.Now()
-	list := findServices(all, query, func(token string) *pulse { return b.trends.pulse(now, token) })
+	list := findServices(all, query, func(token string) *trafficSummary { return b.trends.trafficSummary(now, token) })
 	for _, row := range list.Rows {
 		b.trends.watch(now, row.token)
 	}
 	return list, nil
 }
 
-func findServices(all []*listing, query Query, pulseOf func(token string) *pulse) ServiceList {
+func findServices(all []*listing, query Query, summarize func(token string) *trafficSummary) ServiceList {
 	var found []serviceRow
-	var busy, unwell, matching int
+	var busy, unhealthy, matching int
 	matches, exact := query.matcher(), strings.TrimSpace(query.Search)
 	for _, service := range all {
 		if !matches(service.text) {
 			continue
 		}
-		row := serviceRow{service, pulseOf(service.token)}
-		isBusy, isUnwell := row.Pulse != nil, service.Nodes == 0 || row.Pulse.unwell()
-		matching, busy, unwell = matching+1, busy+oneIf(isBusy), unwell+oneIf(isUnwell)
+		row := serviceRow{service, summarize(service.token)}
+		isBusy, isUnhealthy := row.Traffic != nil, service.Nodes == 0 || row.Traffic.unhealthy()
+		matching, busy, unhealthy = matching+1, busy+oneIf(isBusy), unhealthy+oneIf(isUnhealthy)
 		switch {
-		case query.Only == "busy" && !isBusy, query.Only == "unwell" && !isUnwell:
+		case query.Only == "busy" && !isBusy, query.Only == "unwell" && !isUnhealthy:
 		case service.ID == exact:
 			found = slices.Insert(found, 0, row)
 		default:
@@ -119,7 +119,7 @@ func findServices(all []*listing, query Query, pulseOf func(token string) *pulse
 		}
 	}
 	rows, paging := pageOf(found, query.Page, pageSize)
-	return ServiceList{paging, map[string]int{"all": matching, "busy": busy, "unwell": unwell}, first(rows, pageSize)}
+	return ServiceList{paging, map[string]int{"all": matching, "busy": busy, "unwell": unhealthy}, first(rows, pageSize)}
 }
 
 func oneIf(condition bool) int {

@@ -13,7 +13,7 @@ import (
 )
 
 func (c *catalog) commit(id string, state *events.Desired) {
-	c.note(store.ServiceEntry{Service: record.Service{ID: id, State: state}})
+	c.apply(store.ServiceEntry{Service: record.Service{ID: id, State: state}})
 }
 
 func TestServicesAreSearchedAndFiltered(t *testing.T) {
@@ -24,7 +24,7 @@ func TestServicesAreSearchedAndFiltered(t *testing.T) {
 	c.commit("gone", desired("gone"))
 	c.all()
 	c.commit("gone", nil)
-	pulses := map[string]*pulse{"web": {Calls: 1}, "Old-Web": {Calls: 1, Shed: 1}}
+	pulses := map[string]*trafficSummary{"web": {Calls: 1}, "Old-Web": {Calls: 1, Shed: 1}}
 	for query, want := range map[Query]string{
 		{}:                                "Old-Web bare web",
 		{Page: math.MaxInt}:               "Old-Web bare web",
@@ -37,7 +37,7 @@ func TestServicesAreSearchedAndFiltered(t *testing.T) {
 		{Only: "unwell", Search: "10.0."}: "Old-Web",
 	} {
 		var got []string
-		for _, row := range findServices(c.all(), query, func(token string) *pulse { return pulses[token] }).Rows {
+		for _, row := range findServices(c.all(), query, func(token string) *trafficSummary { return pulses[token] }).Rows {
 			got = append(got, row.ID)
 		}
 		if strings.Join(got, " ") != want {
@@ -46,21 +46,21 @@ func TestServicesAreSearchedAndFiltered(t *testing.T) {
 	}
 }
 
-func TestAJournalKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testing.T) {
-	j := newJournal()
-	j.note(store.Activity{Request: &record.Request{ID: "stuck", ServiceID: "web"}})
-	j.pastOf("web")
-	j.pastOf("other")
+func TestARequestLogKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testing.T) {
+	l := newRequestLog()
+	l.apply(store.Activity{Request: &record.Request{ID: "stuck", ServiceID: "web"}})
+	l.historyOf("web")
+	l.historyOf("other")
 	for i := range uint64(recentRequests + 1) {
 		id := fmt.Sprint("r", i)
-		j.note(store.Activity{Sequence: i + 1, Request: &record.Request{ID: id, ServiceID: "web"}})
-		j.note(store.Activity{Result: &events.Status{Response: lbr.Response{RequestID: id, State: lbr.Failed}}})
+		l.apply(store.Activity{Sequence: i + 1, Request: &record.Request{ID: id, ServiceID: "web"}})
+		l.apply(store.Activity{Result: &events.Status{Response: lbr.Response{RequestID: id, State: lbr.Failed}}})
 	}
-	list := findRequests(j.rows(""), Query{Page: math.MaxInt})
+	list := findRequests(l.rows(""), Query{Page: math.MaxInt})
 	if list.Counts["failed"] != recentRequests || list.Counts["unfinished"] != 1 || list.Rows[len(list.Rows)-1].ID != "stuck" {
 		t.Errorf("the last page is %s", indented(list))
 	}
-	if j.pasts["web"] != nil || j.pasts["other"] == nil {
+	if l.histories["web"] != nil || l.histories["other"] == nil {
 		t.Error("only a service that has lost a request must be read again")
 	}
 }

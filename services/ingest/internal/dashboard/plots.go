@@ -36,7 +36,7 @@ func (l line) MarshalJSON() ([]byte, error) {
 	return append(text, ']'), nil
 }
 
-// plot fills in the nodes' plots, and returns their times. No line is drawn across a silence.
+// plot fills in the nodes' plots, and returns their times. No line is drawn across a gap in the samples.
 func plot(nodes []nodeRow, samples []sample) []int64 {
 	times := []int64{}
 	column := func(s sample) {
@@ -50,7 +50,7 @@ func plot(nodes []nodeRow, samples []sample) []int64 {
 		}
 	}
 	for i, s := range samples {
-		if s.resumes && i > 0 {
+		if s.afterGap && i > 0 {
 			column(sample{at: (samples[i-1].at + s.at) / 2})
 		}
 		column(s)

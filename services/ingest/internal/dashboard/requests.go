@@ -21,13 +21,14 @@ type RequestList struct {
 // Requests lists requests, newest first. Its filters are "unfinished" and "failed".
 func (b *Board) Requests(ctx context.Context, query Query) (RequestList, error) {
 	// After this long the recent requests are listed alone, and a later call has the rest.
-	const patience = time.Second
+	const historyWait = time.Second
 	var rows []*requestRow
-	var older *past
+	var older *history
 	var fresh bool
-	err := b.journal.read(ctx, func(j *journal) {
-		if rows = j.rows(query.Service); parse.CheckID(query.Service) == nil {
-			older, fresh = j.pastOf(query.Service)
+	err := b.requestLog.read(ctx, func(l *requestLog) {
+		rows = l.rows(query.Service)
+		if parse.CheckID(query.Service) == nil {
+			older, fresh = l.historyOf(query.Service)
 		}
 	})
 	if fresh {
@@ -37,7 +38,7 @@ func (b *Board) Requests(ctx context.Context, query Query) (RequestList, error) 
 		select {
 		case <-older.loaded:
 			rows = append(rows, older.rows...)
-		case <-time.After(patience):
+		case <-time.After(historyWait):
 		}
 	}
 	list := findRequests(rows, query)
@@ -45,24 +46,24 @@ func (b *Board) Requests(ctx context.Context, query Query) (RequestList, error) 
 	return list, err
 }
 
-func (b *Board) load(serviceID string, into *past) {
+func (b *Board) load(serviceID string, into *history) {
 	defer close(into.loaded)
 	b.replaying.Lock()
 	defer b.replaying.Unlock()
-	// A busy service's past is dropped about as often as it is asked for.
+	// A busy service's history may have been dropped again while this call waited.
 	wanted := false
-	if b.journal.read(b.ctx, func(j *journal) { wanted = j.pasts[serviceID] == into }) != nil || !wanted {
+	if b.requestLog.read(b.ctx, func(l *requestLog) { wanted = l.histories[serviceID] == into }) != nil || !wanted {
 		return
 	}
-	replay := newJournal()
-	if b.store.History.ReplayActivity(b.ctx, serviceID, requestsOfService, replay.note) != nil {
-		// The next call tries again. A journal that cannot be read has no past to drop.
-		_ = b.journal.read(b.ctx, func(j *journal) { delete(j.pasts, serviceID) })
+	replay := newRequestLog()
+	if b.store.History.ReplayActivity(b.ctx, serviceID, historyLength, replay.apply) != nil {
+		// The next call tries again. If the log cannot be read, it has no history to drop.
+		_ = b.requestLog.read(b.ctx, func(l *requestLog) { delete(l.histories, serviceID) })
 	}
 	into.rows = replay.finished
 }
 
-// findRequests takes rows in any order, and lists a request that has two by the later.
+// findRequests takes rows in any order, and uses the later one if a request has two.
 func findRequests(rows []*requestRow, query Query) RequestList {
 	matches := query.matcher()
 	rows = slices.DeleteFunc(rows, func(row *requestRow) bool { return !matches(row.text) })
@@ -82,7 +83,7 @@ func findRequests(rows []*requestRow, query Query) RequestList {
 	return RequestList{Paging: paging, Counts: counts, Rows: first(rows, pageSize)}
 }
 
-// RequestView is one request and where it stands.
+// RequestView is one request and its status.
 type RequestView struct {
 	Now     int64  `json:"now"`
 	Service string `json:"service"`
@@ -98,15 +99,15 @@ type RequestView struct {
 
 // ViewOfRequest shows a response to a request for a service.
 func ViewOfRequest(serviceID string, response lbr.Response) RequestView {
-	const mostAddresses, longestText = 20, 100_000
+	const maxAddresses, longestText = 20, 100_000
 	request := response.Request
 	response.Request = nil
 	view := RequestView{Now: time.Now().UnixMilli(), Service: serviceID, Change: changeOf(request), Response: response}
 	if request != nil {
 		view.Text = clip(indented(request), longestText)
-		view.Adds = first(addressesOf(request.AddUpstreams), mostAddresses)
-		view.Removes = first(addressesOf(request.RemoveUpstreams), mostAddresses)
-		view.Replaces = first(addressesOf(request.ReplaceUpstreams), mostAddresses)
+		view.Adds = first(addressesOf(request.AddUpstreams), maxAddresses)
+		view.Removes = first(addressesOf(request.RemoveUpstreams), maxAddresses)
+		view.Replaces = first(addressesOf(request.ReplaceUpstreams), maxAddresses)
 	}
 	return view
 }

@@ -19,7 +19,7 @@ const nodesPerPage = 10
 // ServiceView is a service with a page of its nodes.
 type ServiceView struct {
 	Now int64 `json:"now"`
-	// Exists is false for a service that was deleted or never made. It may have requests all the same.
+	// Exists is false for a service that was deleted or never made. It may still have requests.
 	Exists   bool           `json:"exists"`
 	Routes   []events.Route `json:"routes"`
 	Owners   []string       `json:"owners"`
@@ -27,9 +27,9 @@ type ServiceView struct {
 	// Options is JSON as text, since a browser would round its long numbers.
 	Options string `json:"options"`
 	// Weighed is false until health-stats has published.
-	Weighed   bool   `json:"weighed"`
-	Pulse     *pulse `json:"pulse"`
-	NodeCount int    `json:"nodeCount"`
+	Weighed   bool            `json:"weighed"`
+	Traffic   *trafficSummary `json:"pulse"`
+	NodeCount int             `json:"nodeCount"`
 
 	Paging
 	Nodes []nodeRow `json:"nodes"`
@@ -63,9 +63,9 @@ func (b *Board) Service(ctx context.Context, query Query) (ServiceView, error) {
 	}
 	now, token := time.Now(), events.Token(service.ID)
 	b.trends.watch(now, token)
-	samples, current := b.trends.recall(now, token)
+	samples, current := b.trends.history(now, token)
 	if !current {
-		// What health-stats said last stays in the store after it has stopped.
+		// The last weights stay in the store after health-stats stops, so their call figures may be old.
 		for i, node := range weights.Nodes {
 			weights.Nodes[i] = events.NodeWeight{Upstream: node.Upstream, Weight: node.Weight}
 		}
@@ -78,14 +78,15 @@ func (b *Board) Service(ctx context.Context, query Query) (ServiceView, error) {
 func viewOfService(state *events.Desired, weights events.Weights, samples []sample, page int) ServiceView {
 	view := ServiceView{
 		Exists: true, Routes: state.Routes, Owners: state.Service.Owners, Template: state.Service.TemplateName,
-		Weighed: len(weights.Nodes) > 0, Pulse: pulseOf(weights),
+		Weighed: len(weights.Nodes) > 0, Traffic: summarize(weights),
 	}
 	if len(state.Service.Options) > 0 {
 		view.Options = indented(state.Service.Options)
 	}
 	nodes := nodesOf(state, weights)
-	if view.NodeCount = len(nodes); len(nodes) > nodesPerPage {
-		// Those in trouble must not hide on a later page.
+	view.NodeCount = len(nodes)
+	if len(nodes) > nodesPerPage {
+		// Unhealthy nodes come first, so that they are on the first page.
 		slices.SortStableFunc(nodes, func(a, b nodeRow) int { return oneIf(b.Shed || b.Failing) - oneIf(a.Shed || a.Failing) })
 	}
 	view.Nodes, view.Paging = pageOf(append(nodes, removedNodes(nodes, samples)...), page, nodesPerPage)
@@ -112,7 +113,7 @@ func nodesOf(state *events.Desired, weights events.Weights) []nodeRow {
 	return slices.CompactFunc(nodes, func(a, b nodeRow) bool { return a.Upstream == b.Upstream })
 }
 
-// removedNodes lists those that only the samples have, the last to go first.
+// removedNodes lists those that only the samples have, the most recently removed first.
 func removedNodes(nodes []nodeRow, samples []sample) (removed []nodeRow) {
 	listed := make(map[string]bool, len(nodes))
 	for _, node := range nodes {

@@ -21,17 +21,17 @@ const (
 	pointBudget = 200_000
 	// sampleCost is what a sample takes beside its points, counted in points.
 	sampleCost = 4
-	// watchLinger is how long after a look a service is still sampled finely.
-	watchLinger = time.Minute
-	// silence is when figures stop being current. Weights are repeated each second while there are calls.
-	silence = 4 * time.Second
+	// watchTimeout is how long after a page view a service is still sampled finely.
+	watchTimeout = time.Minute
+	// staleAfter is when figures stop being current. Weights are repeated each second while there are calls.
+	staleAfter = 4 * time.Second
 )
 
 // Trends keeps the last minutes of the weights of the services that have calls, so that a plot is
 // there as soon as a page opens. An idle service costs it nothing. It is safe for concurrent use.
 type Trends struct {
 	mu sync.Mutex
-	// Both maps go by the token of a service's id.
+	// Both maps are keyed by the token of a service's id.
 	series  map[string]*series
 	watched map[string]time.Time
 	// fine and coarse are the steps in force.
@@ -40,17 +40,17 @@ type Trends struct {
 
 type series struct {
 	// samples is oldest first, and never empty.
-	samples []sample
-	pulse   *pulse
-	// heard is when weights last came, sampled or not.
-	heard time.Time
+	samples        []sample
+	trafficSummary *trafficSummary
+	// lastUpdate is when weights last came, sampled or not.
+	lastUpdate time.Time
 }
 
 // sample never changes once it is made.
 type sample struct {
 	at int64 // Unix milliseconds
-	// resumes is set when a silence came before it.
-	resumes bool
+	// afterGap is set if no weights came for a while before it.
+	afterGap bool
 	// nodes is shared with the sample before, if it had the same.
 	nodes  []string
 	points []point
@@ -68,7 +68,7 @@ func NewTrends() *Trends {
 
 // Follow samples the weights that are published until ctx ends.
 func (t *Trends) Follow(ctx context.Context, s *store.Store) error {
-	wanted := func(token string, called bool) bool { return (called || t.has(token)) && t.hear(time.Now(), token) }
+	wanted := func(token string, called bool) bool { return (called || t.has(token)) && t.observe(time.Now(), token) }
 	if err := s.Bus.SampleWeights(ctx, wanted, func(weights events.Weights) { t.add(time.Now(), weights) }); err != nil {
 		return err
 	}
@@ -88,9 +88,9 @@ func (t *Trends) has(token string) bool {
 	return t.series[token] != nil
 }
 
-// hear notes that a service's weights have come, and reports whether a sample is due.
-func (t *Trends) hear(now time.Time, token string) bool {
-	// Without this, weights that come each second would miss every other step by a hair.
+// observe notes that a service's weights have come, and reports whether a sample is due.
+func (t *Trends) observe(now time.Time, token string) bool {
+	// Without this, weights that come each second would just miss every other step.
 	const slack = 100 * time.Millisecond
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -98,10 +98,10 @@ func (t *Trends) hear(now time.Time, token string) bool {
 	if s == nil {
 		return true
 	}
-	if now.Sub(s.heard) > silence {
-		s.pulse = nil
+	if now.Sub(s.lastUpdate) > staleAfter {
+		s.trafficSummary = nil
 	}
-	s.heard = now
+	s.lastUpdate = now
 	step := t.coarse
 	if _, watched := t.watched[token]; watched {
 		step = min(step, t.fine)
@@ -112,24 +112,24 @@ func (t *Trends) hear(now time.Time, token string) bool {
 func (s *series) last() sample { return s.samples[len(s.samples)-1] }
 
 func (t *Trends) add(now time.Time, weights events.Weights) {
-	token, pulse := events.Token(weights.ServiceID), pulseOf(weights)
+	token, trafficSummary := events.Token(weights.ServiceID), summarize(weights)
 	next := sampleOf(now, weights)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.series[token]
 	switch {
-	case s == nil && pulse == nil:
+	case s == nil && trafficSummary == nil:
 		return
 	case s == nil:
 		s = &series{}
 		t.series[token] = s
 	default:
-		next.resumes = now.Sub(time.UnixMilli(s.last().at)) > t.coarse+silence
+		next.afterGap = now.Sub(time.UnixMilli(s.last().at)) > t.coarse+staleAfter
 		if slices.Equal(next.nodes, s.last().nodes) {
 			next.nodes = s.last().nodes
 		}
 	}
-	s.samples, s.pulse, s.heard = append(s.samples, next), pulse, now
+	s.samples, s.trafficSummary, s.lastUpdate = append(s.samples, next), trafficSummary, now
 }
 
 func sampleOf(now time.Time, weights events.Weights) sample {
@@ -150,7 +150,7 @@ func sampleOf(now time.Time, weights events.Weights) sample {
 func (t *Trends) sweep(now time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	maps.DeleteFunc(t.watched, func(_ string, at time.Time) bool { return now.Sub(at) > watchLinger })
+	maps.DeleteFunc(t.watched, func(_ string, at time.Time) bool { return now.Sub(at) > watchTimeout })
 	oldest := now.Add(-window).UnixMilli()
 	var watched, all int
 	for token, s := range t.series {
@@ -161,7 +161,8 @@ func (t *Trends) sweep(now time.Time) {
 		}
 		s.samples = slices.Delete(s.samples, 0, kept)
 		cost := len(s.last().points) + sampleCost
-		if all += cost; !t.watched[token].IsZero() {
+		all += cost
+		if !t.watched[token].IsZero() {
 			watched += cost
 		}
 	}
@@ -176,22 +177,22 @@ func (t *Trends) watch(now time.Time, token string) {
 	t.watched[token] = now
 }
 
-// pulse returns nil unless the service has calls now.
-func (t *Trends) pulse(now time.Time, token string) *pulse {
+// trafficSummary returns nil unless the service has calls now.
+func (t *Trends) trafficSummary(now time.Time, token string) *trafficSummary {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if s := t.series[token]; s != nil && now.Sub(s.heard) <= silence {
-		return s.pulse
+	if s := t.series[token]; s != nil && now.Sub(s.lastUpdate) <= staleAfter {
+		return s.trafficSummary
 	}
 	return nil
 }
 
-// recall returns a service's samples, and whether its weights are still coming.
-func (t *Trends) recall(now time.Time, token string) (samples []sample, current bool) {
+// history returns a service's samples, and whether its weights are still coming.
+func (t *Trends) history(now time.Time, token string) (samples []sample, current bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if s := t.series[token]; s != nil {
-		return slices.Clone(s.samples), now.Sub(s.heard) <= silence
+		return slices.Clone(s.samples), now.Sub(s.lastUpdate) <= staleAfter
 	}
 	return nil, false
 }

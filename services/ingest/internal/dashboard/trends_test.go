@@ -33,7 +33,7 @@ func (t *Trends) play(start time.Time, length time.Duration, watched bool, all .
 			if watched {
 				t.watch(now, weights.ServiceID)
 			}
-			if t.hear(now, weights.ServiceID) {
+			if t.observe(now, weights.ServiceID) {
 				t.add(now, weights)
 			}
 		}
@@ -47,17 +47,18 @@ func (t *Trends) play(start time.Time, length time.Duration, watched bool, all .
 func TestAServiceIsSampledOnlyWhileItHasCallsAndFinelyOnlyWhileWatched(t *testing.T) {
 	trends := NewTrends()
 	now := trends.play(epoch, time.Minute, false, busy("web", 5, "a", "b"), busy("idle", 0, "a"))
-	if samples, current := trends.recall(now, "web"); len(samples) != 12 || !current || len(trends.series) != 1 {
+	if samples, current := trends.history(now, "web"); len(samples) != 12 || !current || len(trends.series) != 1 {
 		t.Errorf("a minute gave %d samples, in one of %d series", len(samples), len(trends.series))
 	}
 	now = trends.play(now, time.Minute, true, busy("web", 5, "a", "b"))
-	if samples, _ := trends.recall(now, "web"); len(samples) != 12+60 {
+	if samples, _ := trends.history(now, "web"); len(samples) != 12+60 {
 		t.Errorf("a watched minute brought them to %d", len(samples))
 	}
-	if p := trends.pulse(now, "web"); p == nil || p.Calls != 10 || trends.pulse(now.Add(silence), "web") != nil {
+	if p := trends.trafficSummary(now, "web"); p == nil || p.Calls != 10 || trends.trafficSummary(now.Add(staleAfter), "web") != nil {
 		t.Errorf("the pulse is %+v, or outlasts a silence", p)
 	}
-	if trends.sweep(now.Add(window)); len(trends.series)+len(trends.watched) > 0 {
+	trends.sweep(now.Add(window))
+	if len(trends.series)+len(trends.watched) > 0 {
 		t.Errorf("%v and %v are left", trends.series, trends.watched)
 	}
 }
@@ -90,11 +91,11 @@ func desired(id string, addresses ...string) *events.Desired {
 	return state
 }
 
-func TestPlotsKeepARemovedNodeAndBreakAtASilence(t *testing.T) {
+func TestPlotsKeepARemovedNodeAndBreakAtAGap(t *testing.T) {
 	trends := NewTrends()
 	now := trends.play(epoch, 2*time.Second, true, busy("web", 5, "a", "old"))
 	now = trends.play(now.Add(time.Minute), time.Second, true, busy("web", 0, "a"))
-	samples, _ := trends.recall(now, "web")
+	samples, _ := trends.history(now, "web")
 	view := viewOfService(desired("web", "a", "a"), busy("web", 0, "a"), samples, 1)
 	if len(view.Nodes) != 2 || view.NodeCount != 1 || !view.Nodes[1].Removed || len(view.Times) != 4 {
 		t.Fatalf("the view is %+v", view)
@@ -119,8 +120,8 @@ func TestAShedNodeIsOnTheFirstPage(t *testing.T) {
 	}
 }
 
-func TestAPulseWeighsNodesByTheirCalls(t *testing.T) {
-	p := pulseOf(events.Weights{Cap: &events.FleetCap{Admit: 0.75}, Nodes: []events.NodeWeight{
+func TestATrafficSummaryWeighsNodesByTheirCalls(t *testing.T) {
+	p := summarize(events.Weights{Cap: &events.FleetCap{Admit: 0.75}, Nodes: []events.NodeWeight{
 		{Weight: 0.8, CallsPerSecond: 30, SuccessRate: new(1.0), LatencyMS: 10},
 		{Weight: 0.1, CallsPerSecond: 20, SuccessRate: new(0.5), LatencyMS: 50},
 		{Weight: 0.1},

@@ -1,0 +1,102 @@
+// Package requests submits, cancels and reads load balancer requests, for every API of ingest.
+package requests
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/ingest/internal/session"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/metrics"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// Service is safe for concurrent use.
+type Service struct {
+	sessions *session.Holder
+	log      *slog.Logger
+	metrics  *serviceMetrics
+	writer   *writer
+	statuses *statuses
+	// backlog is replaced for each session, which may have another store.
+	backlog  atomic.Pointer[backlog]
+	stopping chan struct{}
+}
+
+// New returns a service that adds its metrics to the set.
+func New(sessions *session.Holder, set metrics.Set, log *slog.Logger) *Service {
+	m := newMetrics(set)
+	return &Service{
+		sessions: sessions, log: log, metrics: m, writer: newWriter(sessions, log, m),
+		statuses: newStatuses(), stopping: make(chan struct{}),
+	}
+}
+
+// BeginSession follows the status events until ctx ends. Call it before the session is opened to calls.
+func (svc *Service) BeginSession(ctx context.Context, s *store.Store) error {
+	svc.backlog.Store(&backlog{})
+	svc.statuses.reset()
+	return s.Bus.SubscribeStatuses(ctx, svc.statuses.update)
+}
+
+// Drain ends every [Service.Wait], and returns once the pending writes have finished or timed out.
+func (svc *Service) Drain() {
+	close(svc.stopping)
+	svc.writer.drain()
+}
+
+// Stopping is closed when [Service.Drain] starts.
+func (svc *Service) Stopping() <-chan struct{} { return svc.stopping }
+
+// Close abandons the pending writes.
+func (svc *Service) Close() { svc.writer.abandon() }
+
+// Result is a request's status, as one call sees it.
+type Result struct {
+	response  lbr.Response
+	duplicate duplicateKind
+}
+
+// IsRepeat reports whether a submitted request was already stored.
+func (r Result) IsRepeat() bool { return r.duplicate != notDuplicate }
+
+// Response returns the status, with any warning about this call.
+func (r Result) Response() lbr.Response {
+	if r.duplicate == repeatWithOtherRemovals {
+		return record.Warn(r.response, "this repeat has other removeUpstreams than the original request, and they were ignored")
+	}
+	return r.response
+}
+
+// InvalidError is input that has no usable id, so that not even a refusal can be stored.
+type InvalidError struct{ Cause error }
+
+func (e InvalidError) Error() string { return e.Cause.Error() }
+
+func (e InvalidError) Unwrap() error { return e.Cause }
+
+// IDTakenError means that a different request has the id. That request is not affected.
+type IDTakenError struct{ ID string }
+
+// Error must keep its wording, because Singularity matches it.
+func (e IDTakenError) Error() string {
+	return fmt.Sprintf("RequestAlreadyEnqueuedException: Request %s is already enqueued with different parameters", e.ID)
+}
+
+// NotFoundError names something that does not exist.
+type NotFoundError struct{ Kind, ID string }
+
+func (e NotFoundError) Error() string { return fmt.Sprintf("there is no %s %q", e.Kind, e.ID) }
+
+// OrNotFound turns the store's [jskv.ErrNotFound] into a [NotFoundError].
+func OrNotFound(err error, kind, id string) error {
+	if errors.Is(err, jskv.ErrNotFound) {
+		return NotFoundError{kind, id}
+	}
+	return err
+}

@@ -1,0 +1,131 @@
+package requests
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/internal/request/parse"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/record"
+	"github.com/ballast-lb/ballast/services/internal/store"
+)
+
+// duplicateKind is how a request compares with a stored one that has its id.
+type duplicateKind int
+
+const (
+	notDuplicate duplicateKind = iota
+	exactRepeat
+	// repeatWithOtherRemovals is answered as a repeat, because FAILED would make Singularity kill the live tasks.
+	repeatWithOtherRemovals
+	conflicting
+)
+
+// Submit stores a request, whose body had this many bytes, and returns its status. An invalid
+// request is stored too, as refused. After a timeout, the write is retried in the background.
+func (svc *Service) Submit(parsed parse.Parsed, bytes int) (Result, error) {
+	return rejectConflict(svc.writer.do(write{
+		requestID: parsed.Request.ID, serviceID: parsed.Request.Service.ID, queue: parsed.Request.Service.ID, bytes: bytes,
+		attempt: func(ctx context.Context, s *store.Store) (Result, error) { return svc.submit(ctx, s, parsed) },
+	}))
+}
+
+// SubmitOnce is [Service.Submit] with one attempt, for a caller that keeps the request until it is stored.
+func (svc *Service) SubmitOnce(ctx context.Context, s *store.Store, parsed parse.Parsed) (Result, error) {
+	return rejectConflict(svc.submit(ctx, s, parsed))
+}
+
+func rejectConflict(result Result, err error) (Result, error) {
+	if err == nil && result.duplicate == conflicting {
+		return Result{}, IDTakenError{result.response.RequestID}
+	}
+	return result, err
+}
+
+func (svc *Service) submit(ctx context.Context, s *store.Store, parsed parse.Parsed) (Result, error) {
+	request := recordOf(parsed)
+	if err := expand(ctx, s, &request); err != nil {
+		return Result{}, err
+	}
+	stored, created, err := svc.enqueue(ctx, s, request)
+	if errors.Is(err, jskv.ErrTooLarge) && parsed.Refusal == nil {
+		parsed.Refuse("its size: it is " + err.Error())
+		stored, created, err = svc.enqueue(ctx, s, recordOf(parsed))
+	}
+	id, service := slog.String("request", request.ID), slog.String("service", request.ServiceID)
+	switch {
+	case err != nil:
+		return Result{}, err
+	case created && stored.Settled != nil:
+		// The worker logs it, as it does every stored request that has ended.
+		svc.metrics.refused[invalid].Inc()
+		return Result{response: *stored.Settled}, nil
+	case created:
+		svc.metrics.accepted.Inc()
+		svc.log.LogAttrs(ctx, slog.LevelDebug, "request accepted", id, service)
+		return Result{response: queued(stored)}, nil
+	}
+	result := Result{lbr.Response{RequestID: stored.ID}, classifyDuplicate(parsed, stored)}
+	if result.duplicate == conflicting {
+		svc.metrics.refused[idTaken].Inc()
+		svc.log.LogAttrs(ctx, slog.LevelWarn, "refused a request whose id is taken", id, service)
+		return result, nil
+	}
+	result.response, err = svc.StatusOf(ctx, s, stored)
+	return result, err
+}
+
+// enqueue stores a request unless its id is taken, and returns the request that has the id.
+func (svc *Service) enqueue(ctx context.Context, s *store.Store, request record.Request) (stored record.Request, created bool, err error) {
+	backlog := svc.backlog.Load()
+	full, err := backlog.full(ctx, s.Requests.Checkpoint)
+	if err != nil {
+		return stored, false, err
+	}
+	if full {
+		// A repeat or a cancel of a stored request must still work.
+		stored, err = s.Requests.Get(ctx, request.ID)
+		if errors.Is(err, jskv.ErrNotFound) {
+			err = ErrQueueFull
+		}
+		return stored, false, err
+	}
+	if stored, created, err = s.Requests.Enqueue(ctx, request); err == nil {
+		backlog.advance(stored.Sequence)
+	}
+	return stored, created, err
+}
+
+func recordOf(parsed parse.Parsed) record.Request {
+	stored := record.Request{ID: parsed.Request.ID, ServiceID: parsed.Request.Service.ID}
+	if refusal := parsed.Refusal; refusal != nil {
+		stored.Settled = record.Settle(time.Now(), stored.ID, refusal.Phase, refusal.Reason, parsed.Warnings)
+		stored.Digest = refusal.Digest
+	} else {
+		stored.Body, stored.Warnings = &parsed.Request, parsed.Warnings
+		stored.Routes, stored.IfDefinition = parsed.Routes, parsed.IfDefinition
+	}
+	return stored
+}
+
+func classifyDuplicate(parsed parse.Parsed, stored record.Request) duplicateKind {
+	original := cmp.Or(stored.Received, stored.Body)
+	refused, queued := parsed.Refusal != nil, original != nil
+	switch {
+	case queued && !slices.Equal(stored.Routes, parsed.Routes):
+		return conflicting
+	case !queued && stored.Settled.State == lbr.Canceled,
+		!queued && refused && stored.Digest == parsed.Refusal.Digest,
+		queued && !refused && parse.Same(original, &parsed.Request):
+		return exactRepeat
+	case queued && !refused && parse.SameButForRemovals(original, &parsed.Request):
+		return repeatWithOtherRemovals
+	default:
+		return conflicting
+	}
+}
