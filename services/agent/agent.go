@@ -1,5 +1,5 @@
-// Package agent makes one load balancer serve what has been committed, and what
-// the worker is about to commit.
+// Package agent makes one load balancer serve the committed state, and the changes that the worker is about to
+// commit.
 package agent
 
 import (
@@ -26,7 +26,7 @@ type Agent struct {
 	config  Config
 	options store.Options
 	log     *slog.Logger
-	meters  *meters
+	metrics *agentMetrics
 
 	dir     string
 	driver  driver.Driver
@@ -48,23 +48,23 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
 			log.Warn(warning)
 		}
 	}
-	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", AsAgent: true, Log: log}, log: log, meters: newMeters()}
+	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", AsAgent: true, Log: log}, log: log, metrics: newMetrics()}
 	if a.dir, err = filepath.Abs(filepath.Join(config.DataDir, "agent")); err != nil {
 		return nil, err
 	}
-	if a.driver, err = newDriver(config, file, a.dir, log, a.meters); err != nil {
+	if a.driver, err = newDriver(config, file, a.dir, log, a.metrics); err != nil {
 		return nil, err
 	}
-	a.applier = newApplier(a.driver, log, a.meters)
-	a.meters.watch(a)
+	a.applier = newApplier(a.driver, log, a.metrics)
+	a.metrics.addGauges(a)
 	return a, nil
 }
 
 // Group returns the name of the agent's group.
 func (a *Agent) Group() string { return a.config.Group }
 
-// Run serves until ctx ends, and then lets open calls finish. It may be called
-// once. It starts from its own disk, and outlasts any outage of NATS.
+// Run serves until ctx ends, and then lets open calls finish. It may be called once. It starts from the agent's own
+// disk, and keeps serving through any outage of NATS.
 func (a *Agent) Run(ctx context.Context) error {
 	dir, err := datadir.Open(a.dir)
 	if err != nil {
@@ -76,34 +76,35 @@ func (a *Agent) Run(ctx context.Context) error {
 	}
 	a.presence = newPresence(a.config, dir.ID, a.applier.lag)
 
-	// Sessions go on beyond ctx, so that the worker hears how the agent leaves.
+	// Sessions outlive ctx, so that the agent can tell the worker that it is leaving.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
 	serving, stopServing := context.WithCancel(ctx)
 	defer stopServing()
 	var sessions sync.WaitGroup
-	var unusable error
+	var storeErr error
 	sessions.Go(func() {
-		// A store that cannot be used is no reason to drop traffic.
-		if unusable = store.Sessions(connected, a.options, a.follow); unusable != nil && a.applier.ready() != nil {
+		// An agent that is ready keeps serving even if the store cannot be used.
+		storeErr = store.Sessions(connected, a.options, a.session)
+		if storeErr != nil && a.applier.ready() != nil {
 			stopServing()
-		} else if unusable != nil {
-			a.log.Error("serving the last good state until the agent is restarted", "cause", unusable)
+		} else if storeErr != nil {
+			a.log.Error("serving the last good state until the agent is restarted", "cause", storeErr)
 		}
 	})
 	a.applier.run(serving)
 	err = a.leave(connected)
 	disconnect()
 	sessions.Wait()
-	return errors.Join(unusable, err)
+	return errors.Join(storeErr, err)
 }
 
-// leave stops the driver, and keeps the worker told.
+// leave stops the driver, and reports that to the worker.
 func (a *Agent) leave(ctx context.Context) error {
-	// A proxy that stays up still routes. Silence makes requests wait for the
-	// agent's return, and then name it as unconfirmed.
+	// A proxy that outlives the agent still routes calls, so the agent does not say that it has gone. Requests then
+	// wait for it to return, or name it as unconfirmed.
 	if !a.driver.Capabilities().OutlivesAgent {
-		a.presence.become(ctx, events.Leaving)
-		defer a.presence.become(ctx, events.Gone)
+		a.presence.setLiveness(ctx, events.Leaving)
+		defer a.presence.setLiveness(ctx, events.Gone)
 	}
 	draining, cancel := context.WithTimeout(ctx, a.config.DrainTimeout)
 	defer cancel()
@@ -118,9 +119,9 @@ func (a *Agent) leave(ctx context.Context) error {
 
 // Ready returns nil while the load balancer should be given traffic. Losing
 // NATS does not change that, or one outage would take a whole fleet out of service.
-func (a *Agent) Ready() error { return cmp.Or(a.proxyAbsence(), a.applier.ready()) }
+func (a *Agent) Ready() error { return cmp.Or(a.checkProxy(), a.applier.ready()) }
 
-func (a *Agent) proxyAbsence() error {
+func (a *Agent) checkProxy() error {
 	if checker, ok := a.driver.(driver.Checker); ok {
 		if err := checker.CheckAlive(); err != nil {
 			return fmt.Errorf("the proxy is down: %w", err)
@@ -129,7 +130,7 @@ func (a *Agent) proxyAbsence() error {
 	return nil
 }
 
-// Joined returns nil while the agent hears the worker's commands.
+// Joined returns nil while the agent receives the worker's commands.
 func (a *Agent) Joined() error {
 	if !a.joined.Load() {
 		return errors.New("the agent has not joined its group")

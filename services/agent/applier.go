@@ -27,40 +27,41 @@ var (
 	errStopping    = errors.New("the agent is stopping")
 )
 
-// applier carries out what package reconcile decides. One goroutine does it all,
-// so whatever comes in during an apply shares the next one.
+// applier carries out what package reconcile decides. It runs on one goroutine, so all input that arrives during an
+// apply shares the next one.
 type applier struct {
-	driver driver.Driver
-	log    *slog.Logger
-	meters *meters
-	unfit  atomic.Pointer[error]
-	lag    *lag
+	driver   driver.Driver
+	log      *slog.Logger
+	metrics  *agentMetrics
+	notReady atomic.Pointer[error]
+	lag      *lag
 
-	// inbox brings work to the goroutine that may touch the fields below it.
+	// inbox carries work to the goroutine that owns the fields below.
 	inbox   chan func(*reconcile.State)
 	state   *reconcile.State
 	journal *journal.Journal
 	store   string
 	send    func(events.Report)
-	// synced is set once the agent has been level with a store, in this life or an earlier one.
+	// synced is set once the agent has caught up with a store, in this run or an earlier one.
 	synced bool
-	// unsaved is why the journal lags behind the load balancer, if it does.
+	// unsaved is the error of the last write to the journal.
 	unsaved error
+	// adopted is set once BALLAST_ADOPT_STORE has been used.
 	adopted bool
-	// settling holds the callers who wait for every change to have been tried.
-	settling []chan struct{}
-	watchers sync.WaitGroup
+	// idleWaiters holds the callers of waitIdle.
+	idleWaiters []chan struct{}
+	watchers    sync.WaitGroup
 }
 
-func newApplier(d driver.Driver, log *slog.Logger, meters *meters) *applier {
-	a := &applier{driver: d, log: log, meters: meters, lag: newLag(), inbox: make(chan func(*reconcile.State), inboxSize), send: func(events.Report) {}}
-	a.unfit.Store(&errNeverSynced)
+func newApplier(d driver.Driver, log *slog.Logger, metrics *agentMetrics) *applier {
+	a := &applier{driver: d, log: log, metrics: metrics, lag: newLag(), inbox: make(chan func(*reconcile.State), inboxSize), send: func(events.Report) {}}
+	a.notReady.Store(&errNeverSynced)
 	return a
 }
 
-func (a *applier) ready() error { return *a.unfit.Load() }
+func (a *applier) ready() error { return *a.notReady.Load() }
 
-// start has the driver serve what the journal holds.
+// start starts the driver with the services in the journal.
 func (a *applier) start(ctx context.Context, dir, group string) error {
 	var kept journal.Contents
 	var err error
@@ -73,11 +74,11 @@ func (a *applier) start(ctx context.Context, dir, group string) error {
 		return fmt.Errorf("start the load balancer: %w", err)
 	}
 	for id, err := range refused {
-		a.meters.countRefusal(err)
+		a.metrics.countRefusal(err)
 		a.log.Error("cannot serve a service", "service", id, "cause", err)
 	}
 	a.state.Started(refused)
-	a.judgeFitness()
+	a.updateReadiness()
 	return nil
 }
 
@@ -85,7 +86,7 @@ func (a *applier) start(ctx context.Context, dir, group string) error {
 func (a *applier) run(ctx context.Context) {
 	defer a.journal.Close()
 	defer a.watchers.Wait()
-	defer a.unfit.Store(&errStopping)
+	defer a.notReady.Store(&errStopping)
 	retry := time.NewTicker(retryEvery)
 	defer retry.Stop()
 	for ctx.Err() == nil {
@@ -104,7 +105,7 @@ func (a *applier) run(ctx context.Context) {
 		}
 	}
 	if a.synced {
-		a.noteSave(a.journal.Rewrite(a.contents()))
+		a.recordSave(a.journal.Rewrite(a.contents()))
 	}
 }
 
@@ -112,21 +113,21 @@ func (a *applier) advance(ctx context.Context) {
 	a.lag.update(time.Now(), a.state.Unserved())
 	if step := a.state.Next(); step != nil {
 		began := time.Now()
-		// A stop waits for the apply, which must not be left half done.
+		// An apply must not be left half done, so it continues when ctx ends.
 		warnings, err := a.driver.Apply(context.WithoutCancel(ctx), step.Change)
-		a.meters.applies.Observe(time.Since(began).Seconds())
+		a.metrics.applies.Observe(time.Since(began).Seconds())
 		if id := a.state.Done(step, warnings, err); id != "" {
-			a.meters.countRefusal(err)
+			a.metrics.countRefusal(err)
 			a.log.Warn("refused a change", "service", id, "cause", err)
 		}
 		a.lag.update(time.Now(), a.state.Unserved())
 	}
 	for _, drain := range a.state.Drains() {
-		a.watch(ctx, drain)
+		a.watchDrain(ctx, drain)
 	}
 	effects := a.state.Effects()
 	if len(effects.Save) > 0 && a.synced {
-		a.noteSave(a.journal.Append(effects.Save, a.contents))
+		a.recordSave(a.journal.Append(effects.Save, a.contents))
 	}
 	for _, report := range effects.Reports {
 		if a.unsaved != nil && report.Refusal == nil {
@@ -134,13 +135,13 @@ func (a *applier) advance(ctx context.Context) {
 		}
 		a.send(report)
 	}
-	if a.state.Idle() && len(a.settling) > 0 {
-		a.settled()
+	if a.state.Idle() && len(a.idleWaiters) > 0 {
+		a.onIdle()
 	}
-	a.judgeFitness()
+	a.updateReadiness()
 }
 
-func (a *applier) watch(ctx context.Context, drain reconcile.Drain) {
+func (a *applier) watchDrain(ctx context.Context, drain reconcile.Drain) {
 	drained := a.driver.Drained(ctx, drain.Address)
 	select {
 	case <-drained:
@@ -160,31 +161,31 @@ func (a *applier) watch(ctx context.Context, drain reconcile.Drain) {
 func (a *applier) retry() {
 	a.state.Retry()
 	if a.unsaved != nil {
-		a.noteSave(a.journal.Rewrite(a.contents()))
+		a.recordSave(a.journal.Rewrite(a.contents()))
 	}
 }
 
 func (a *applier) contents() journal.Contents {
-	return journal.Contents{Store: a.store, Services: a.state.Kept()}
+	return journal.Contents{Store: a.store, Services: a.state.AllServed()}
 }
 
-func (a *applier) noteSave(err error) {
+func (a *applier) recordSave(err error) {
 	if err != nil && a.unsaved == nil {
 		a.log.Error("cannot save what is being served", "cause", err)
 	}
 	a.unsaved = err
-	a.meters.showSave(err)
+	a.metrics.setUnsaved(err)
 }
 
-func (a *applier) judgeFitness() {
-	unfit := errNeverSynced
+func (a *applier) updateReadiness() {
+	notReady := errNeverSynced
 	if a.synced {
-		unfit = a.state.Behind()
+		notReady = a.state.Behind()
 	}
-	a.unfit.Store(&unfit)
+	a.notReady.Store(&notReady)
 }
 
-// post hands work to the applier, unless ctx ends first.
+// post queues work for the applier, unless ctx ends first.
 func (a *applier) post(ctx context.Context, work func(*reconcile.State)) {
 	select {
 	case a.inbox <- work:
@@ -192,22 +193,22 @@ func (a *applier) post(ctx context.Context, work func(*reconcile.State)) {
 	}
 }
 
-// command hands the applier a command, unless ctx ends first.
+// command queues a command, unless ctx ends first.
 func (a *applier) command(ctx context.Context, command events.Command) {
-	a.lag.hear(time.Now(), command.ServiceID)
+	a.lag.enqueued(time.Now(), command.ServiceID)
 	a.post(ctx, func(state *reconcile.State) {
-		a.lag.read(command.ServiceID)
+		a.lag.dequeued(command.ServiceID)
 		state.Command(command)
 	})
 	if ctx.Err() != nil {
-		a.lag.read(command.ServiceID)
+		a.lag.dequeued(command.ServiceID)
 	}
 }
 
-// settle returns once the driver has had every change that was posted.
-func (a *applier) settle(ctx context.Context) error {
+// waitIdle returns once the driver has applied or refused every change that was posted.
+func (a *applier) waitIdle(ctx context.Context) error {
 	done := make(chan struct{})
-	a.post(ctx, func(*reconcile.State) { a.settling = append(a.settling, done) })
+	a.post(ctx, func(*reconcile.State) { a.idleWaiters = append(a.idleWaiters, done) })
 	select {
 	case <-done:
 		return nil
@@ -216,13 +217,14 @@ func (a *applier) settle(ctx context.Context) error {
 	}
 }
 
-// settled writes the journal whole, which is also how a first or an adopted store gets into it.
-func (a *applier) settled() {
+// onIdle wakes the callers of waitIdle. It first rewrites the journal, which also records the id of a first or an
+// adopted store.
+func (a *applier) onIdle() {
 	a.synced = true
-	a.noteSave(a.journal.Rewrite(a.contents()))
-	a.judgeFitness()
-	for _, done := range a.settling {
+	a.recordSave(a.journal.Rewrite(a.contents()))
+	a.updateReadiness()
+	for _, done := range a.idleWaiters {
 		close(done)
 	}
-	a.settling = nil
+	a.idleWaiters = nil
 }

@@ -44,7 +44,7 @@ type Config struct {
 	DrainTimeout time.Duration `envconfig:"BALLAST_DRAIN_TIMEOUT" default:"30s" desc:"how long open calls may go on, to a removed upstream or through a stopping agent"`
 }
 
-// complete fills in defaults and what a Baragon file says, and returns that file if there is one.
+// complete fills in the defaults and the settings of a Baragon file, and returns that file if there is one.
 func (c *Config) complete() (file *baragon.Config, err error) {
 	if err := settings.Complete(c); err != nil {
 		return nil, err
@@ -58,7 +58,7 @@ func (c *Config) complete() (file *baragon.Config, err error) {
 		if file, err = baragon.Load(c.BaragonConfig); err != nil {
 			return nil, err
 		}
-		if err := c.take(file); err != nil {
+		if err := c.mergeFile(file); err != nil {
 			return nil, err
 		}
 	}
@@ -70,7 +70,7 @@ func (c *Config) complete() (file *baragon.Config, err error) {
 	return file, c.check()
 }
 
-func (c *Config) take(file *baragon.Config) error {
+func (c *Config) mergeFile(file *baragon.Config) error {
 	if c.Group != defaultGroup && file.Group != "" && c.Group != file.Group {
 		return fmt.Errorf("BALLAST_GROUP is %q, but %s says %q", c.Group, c.BaragonConfig, file.Group)
 	}
@@ -96,7 +96,7 @@ func (c *Config) check() error {
 	return errors.Join(errs...)
 }
 
-// templateSettings returns what the file, which may be nil, says about rendering, with the agent's own settings.
+// templateSettings merges the agent's settings with those of the file, which may be nil.
 func (c *Config) templateSettings(file *baragon.Config) (s template.Settings) {
 	if file != nil {
 		s = file.Settings

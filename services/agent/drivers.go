@@ -18,7 +18,7 @@ import (
 
 // newDriver returns the configured driver, not yet started. It is the only code that knows drivers by name. The
 // file may be nil.
-func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger, meters *meters) (driver.Driver, error) {
+func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger, metrics *agentMetrics) (driver.Driver, error) {
 	switch {
 	case c.ProxyPIDFile != "" && c.Driver != "nginx":
 		return nil, errors.New("BALLAST_PROXY_PID_FILE is only for BALLAST_DRIVER=nginx")
@@ -27,14 +27,14 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 	}
 	cfg := filedriver.Config{
 		Dir: filepath.Join(agentDir, c.Driver), Binary: c.ProxyBinary, Addr: c.ProxyAddr, AttachTo: cmp.Or(c.ProxyPIDFile, c.ProxySocket),
-		Baragon: file, Settings: c.templateSettings(file), Weights: c.ProxyWeights, OnReload: meters.countReload,
+		Baragon: file, Settings: c.templateSettings(file), Weights: c.ProxyWeights, OnReload: metrics.countReload,
 	}
 	switch c.Driver {
 	case "builtin":
 		if file != nil && file.HasTemplates() {
 			log.Warn("the builtin driver uses no templates; set BALLAST_DRIVER to nginx, haproxy or command", "file", c.BaragonConfig)
 		}
-		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy, OnCall: meters.countCall}, log), nil
+		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy, OnCall: metrics.countCall}, log), nil
 	case "nginx":
 		return nginx.New(cfg, log)
 	case "haproxy":

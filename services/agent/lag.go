@@ -6,34 +6,35 @@ import (
 	"time"
 )
 
-// lag knows since when each service has not been served as told. It has a lock
-// of its own, since it matters most while the applier is stuck in the driver.
+// lag tracks how long each service has had a change that is not served. It has its own lock, because it must be
+// readable while the applier is blocked in the driver.
 type lag struct {
 	mu sync.Mutex
-	// unread holds the commands that wait for the applier, and unserved what it has taken on.
-	unread, unserved map[string]time.Time
+	// queued holds the services with a command in the applier's inbox, and unserved those whose change the applier
+	// has read.
+	queued, unserved map[string]time.Time
 }
 
-func newLag() *lag { return &lag{unread: map[string]time.Time{}, unserved: map[string]time.Time{}} }
+func newLag() *lag { return &lag{queued: map[string]time.Time{}, unserved: map[string]time.Time{}} }
 
-// hear notes a command on its way to the applier.
-func (l *lag) hear(now time.Time, serviceID string) {
+// enqueued records that a command has entered the inbox.
+func (l *lag) enqueued(now time.Time, serviceID string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.unread[serviceID] = cmp.Or(l.unread[serviceID], now)
+	l.queued[serviceID] = cmp.Or(l.queued[serviceID], now)
 }
 
-// read notes that a command is no longer on its way.
-func (l *lag) read(serviceID string) {
+// dequeued records that a command has left the inbox.
+func (l *lag) dequeued(serviceID string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if heard, found := l.unread[serviceID]; found {
-		l.unserved[serviceID] = cmp.Or(l.unserved[serviceID], heard)
-		delete(l.unread, serviceID)
+	if since, found := l.queued[serviceID]; found {
+		l.unserved[serviceID] = cmp.Or(l.unserved[serviceID], since)
+		delete(l.queued, serviceID)
 	}
 }
 
-// update takes all the services that the applier has yet to serve.
+// update sets the full list of services whose change the applier has read and not served.
 func (l *lag) update(now time.Time, serviceIDs []string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -47,7 +48,7 @@ func (l *lag) update(now time.Time, serviceIDs []string) {
 	l.unserved = unserved
 }
 
-// measure returns how many services are behind, and for how long the first has been.
+// measure returns how many services are behind, and the longest time that any has been.
 func (l *lag) measure(now time.Time) (behind int, age time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -55,7 +56,7 @@ func (l *lag) measure(now time.Time) (behind int, age time.Duration) {
 	for _, since := range l.unserved {
 		age = max(age, now.Sub(since))
 	}
-	for id, since := range l.unread {
+	for id, since := range l.queued {
 		if _, counted := l.unserved[id]; !counted {
 			behind, age = behind+1, max(age, now.Sub(since))
 		}

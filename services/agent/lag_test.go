@@ -15,11 +15,11 @@ func TestLagCountsFromTheOldestChangeThatIsStillUnserved(t *testing.T) {
 		}
 	}
 
-	l.hear(at(1), "busy")
-	l.read("busy")
+	l.enqueued(at(1), "busy")
+	l.dequeued("busy")
 	l.update(at(2), []string{"busy", "refused"})
-	l.hear(at(3), "busy")
-	l.hear(at(4), "busy")
+	l.enqueued(at(3), "busy")
+	l.enqueued(at(4), "busy")
 	expect("during an apply", 5, 2, 4*time.Second)
 
 	l.update(at(5), []string{"refused"})
@@ -27,7 +27,7 @@ func TestLagCountsFromTheOldestChangeThatIsStillUnserved(t *testing.T) {
 	l.update(at(6), nil)
 	expect("with only the later commands left", 6, 1, 3*time.Second)
 
-	l.read("busy")
+	l.dequeued("busy")
 	l.update(at(7), nil)
 	expect("once they are served", 8, 0, 0)
 }

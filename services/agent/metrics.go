@@ -12,12 +12,12 @@ import (
 )
 
 // Metrics returns the agent's metrics, which are the same for every driver.
-func (a *Agent) Metrics() prometheus.Collector { return a.meters.set }
+func (a *Agent) Metrics() prometheus.Collector { return a.metrics.set }
 
 // otherStep labels a refusal for which the driver names no step.
 const otherStep driver.Step = "other"
 
-type meters struct {
+type agentMetrics struct {
 	set metrics.Set
 
 	applies             prometheus.Observer
@@ -28,9 +28,9 @@ type meters struct {
 	calls               map[builtin.Ending]prometheus.Counter
 }
 
-func newMeters() *meters {
+func newMetrics() *agentMetrics {
 	set := metrics.NewSet()
-	return &meters{
+	return &agentMetrics{
 		set:     set,
 		applies: set.Timer("agent_apply_duration_seconds", "Time that the load balancer took over a batch of changes."),
 		refusals: metrics.Counters(set, "agent_refusals_total", "Changes that the load balancer refused, each attempt counted.", "step",
@@ -38,15 +38,15 @@ func newMeters() *meters {
 		reloads:    metrics.Counters(set, "agent_reloads_total", "Reloads of nginx, HAProxy or the command driver's proxy.", "result", "ok", "failed"),
 		unsent:     set.Counter("agent_reports_dropped_total", "Answers to the worker that could not be sent."),
 		unsaved:    set.Gauge("agent_unsaved", "1 while the agent cannot save what it serves."),
-		weightsAge: set.Gauge("agent_weights_age_seconds", "The age of the oldest weights that a recent call went by."),
+		weightsAge: set.Gauge("agent_weights_age_seconds", "The age of the oldest weights that a recent call used."),
 		calls:      metrics.Counters(set, "proxy_calls_total", "Calls to the builtin proxy.", "outcome", builtin.Endings...),
 	}
 }
 
-func (m *meters) watch(a *Agent) {
-	m.set.Flag("agent_joined", "1 while the agent hears the worker's commands.", a.joined.Load)
-	m.set.Flag("agent_proxy_down", "1 while the agent's nginx or HAProxy does not run.", func() bool { return a.proxyAbsence() != nil })
-	m.set.Reading("agent_services_behind", "Services that the agent does not yet serve as told.", func() float64 {
+func (m *agentMetrics) addGauges(a *Agent) {
+	m.set.Flag("agent_joined", "1 while the agent receives the worker's commands.", a.joined.Load)
+	m.set.Flag("agent_proxy_down", "1 while the agent's nginx or HAProxy does not run.", func() bool { return a.checkProxy() != nil })
+	m.set.Reading("agent_services_behind", "Services with a change that the agent does not yet serve.", func() float64 {
 		behind, _ := a.applier.lag.measure(time.Now())
 		return float64(behind)
 	})
@@ -56,7 +56,7 @@ func (m *meters) watch(a *Agent) {
 	})
 }
 
-func (m *meters) countRefusal(err error) {
+func (m *agentMetrics) countRefusal(err error) {
 	step := otherStep
 	if fault, ok := errors.AsType[*driver.Error](err); ok && m.refusals[fault.Step] != nil {
 		step = fault.Step
@@ -64,7 +64,7 @@ func (m *meters) countRefusal(err error) {
 	m.refusals[step].Inc()
 }
 
-func (m *meters) countReload(err error) {
+func (m *agentMetrics) countReload(err error) {
 	if err != nil {
 		m.reloads["failed"].Inc()
 	} else {
@@ -72,9 +72,9 @@ func (m *meters) countReload(err error) {
 	}
 }
 
-func (m *meters) countCall(ending builtin.Ending) { m.calls[ending].Inc() }
+func (m *agentMetrics) countCall(ending builtin.Ending) { m.calls[ending].Inc() }
 
-func (m *meters) showSave(err error) {
+func (m *agentMetrics) setUnsaved(err error) {
 	if err != nil {
 		m.unsaved.Set(1)
 	} else {

@@ -10,12 +10,12 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// presence tells the worker that the agent is there.
+// presence is the agent's entry in the store, which tells the worker that the agent is alive.
 type presence struct {
 	key events.AgentKey
 	lag *lag
 
-	// mu is held across writes, so that a heartbeat cannot undo a farewell.
+	// mu is held across writes, so that a heartbeat cannot overwrite a later liveness.
 	mu      sync.Mutex
 	current events.Presence
 	// store is the one that was last joined.
@@ -47,8 +47,8 @@ func (p *presence) stamped() events.Presence {
 	return p.current
 }
 
-// beat renews the presence until ctx ends or a write fails.
-func (p *presence) beat(ctx context.Context, every time.Duration) error {
+// heartbeat renews the presence until ctx ends or a write fails.
+func (p *presence) heartbeat(ctx context.Context, every time.Duration) error {
 	ticker := time.NewTicker(every)
 	defer ticker.Stop()
 	for {
@@ -77,11 +77,12 @@ func (p *presence) save(ctx context.Context) error {
 	return err
 }
 
-// become tries briefly to tell of a new liveness. If that fails, the worker goes by the silence.
-func (p *presence) become(ctx context.Context, liveness events.Liveness) {
+// setLiveness tries for a second to store a new liveness. If that fails, the worker notices the missing heartbeats.
+func (p *presence) setLiveness(ctx context.Context, liveness events.Liveness) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.current.Liveness = liveness; p.store != nil {
+	p.current.Liveness = liveness
+	if p.store != nil {
 		ctx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
 		_ = p.save(ctx)

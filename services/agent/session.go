@@ -16,9 +16,8 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// follow is one session: it catches up with the store, joins the group, and
-// then passes on each commit and command.
-func (a *Agent) follow(ctx context.Context, s *store.Store) error {
+// session catches up with the store, joins the group, and then passes each commit and command to the applier.
+func (a *Agent) session(ctx context.Context, s *store.Store) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
 		commits, err := a.catchUp(ctx, s)
@@ -28,9 +27,10 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		if err := a.presence.join(ctx, s); err != nil {
 			return fmt.Errorf("join group %q: %w", a.config.Group, err)
 		}
-		tasks.Go(func() error { return a.presence.beat(ctx, a.config.Heartbeat) })
+		tasks.Go(func() error { return a.presence.heartbeat(ctx, a.config.Heartbeat) })
 
-		// What was sent before the join is in this backlog. What comes after it waits for us.
+		// Commands from before the join are in the backlog. The worker waits for this agent to answer any later
+		// one.
 		commands, err := s.Bus.WatchCommands(ctx, a.config.Group)
 		if err != nil {
 			return err
@@ -39,7 +39,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		if err := commands.CatchUp(ctx, onCommand); err != nil {
 			return err
 		}
-		if err := a.applier.settle(ctx); err != nil {
+		if err := a.applier.waitIdle(ctx); err != nil {
 			return err
 		}
 		if err := s.Bus.ServeFiles(ctx, a.config.Group, a.files); err != nil {
@@ -55,7 +55,7 @@ func (a *Agent) follow(ctx context.Context, s *store.Store) error {
 		})
 		if adaptive, ok := a.driver.(driver.Adaptive); ok && a.driver.Capabilities().FollowsWeights {
 			tasks.Go(func() error {
-				return weightsync.Run(ctx, s, a.presence.key.Instance, adaptive, a.meters.weightsAge.Set)
+				return weightsync.Run(ctx, s, a.presence.key.Instance, adaptive, a.metrics.weightsAge.Set)
 			})
 		}
 		return commands.Run(ctx, onCommand)
@@ -72,7 +72,7 @@ func (a *Agent) files(serviceID string) []events.File {
 	return files
 }
 
-// catchUp hands the applier every committed state, and returns the feed of later commits.
+// catchUp gives the applier every committed state, and returns the watcher of later commits.
 func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[store.ServiceEntry], error) {
 	commits, err := s.State.WatchServices(ctx)
 	if err != nil {
@@ -85,9 +85,9 @@ func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[stor
 	}
 	snapshot.send = func(report events.Report) {
 		report.Agent = a.presence.key
-		// The worker asks again for what it does not hear.
+		// The worker repeats a command whose report is lost.
 		if err := s.Bus.SendReport(report); err != nil && ctx.Err() == nil {
-			a.meters.unsent.Inc()
+			a.metrics.unsent.Inc()
 			a.log.Warn("cannot send a report", "service", report.ServiceID, "cause", err)
 		}
 	}

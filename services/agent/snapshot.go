@@ -17,28 +17,28 @@ type snapshot struct {
 	send  func(events.Report)
 }
 
-// connect has the applier follow a store, unless that could drop what it serves by accident.
+// connect makes the applier follow a store, unless that could remove services by accident.
 func (a *applier) connect(ctx context.Context, from snapshot) error {
-	verdict := make(chan error, 1)
-	a.post(ctx, func(*reconcile.State) { verdict <- a.take(from) })
+	result := make(chan error, 1)
+	a.post(ctx, func(*reconcile.State) { result <- a.applySnapshot(from) })
 	select {
-	case err := <-verdict:
+	case err := <-result:
 		return err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (a *applier) take(from snapshot) error {
-	if doubt := a.doubt(from); doubt != "" {
-		// One word from the operator covers one adoption, so that a forgotten setting does no harm.
+func (a *applier) applySnapshot(from snapshot) error {
+	if mismatch := a.storeMismatch(from); mismatch != "" {
+		// BALLAST_ADOPT_STORE applies once in a process, so that a forgotten setting does no harm.
 		if !a.state.Empty() && (!from.adopt || a.adopted) {
 			return fmt.Errorf("%s, so the agent goes on serving what it has; to follow the store, and drop what "+
-				"is not in it, restart the agent with BALLAST_ADOPT_STORE=%s", doubt, from.store)
+				"is not in it, restart the agent with BALLAST_ADOPT_STORE=%s", mismatch, from.store)
 		}
-		a.log.Warn("adopting the store", "store", from.store, "cause", doubt)
+		a.log.Warn("adopting the store", "store", from.store, "cause", mismatch)
 		a.adopted = from.adopt
-		a.state.Forget()
+		a.state.Reset()
 		a.journal.Close() // Its next write must name the new store.
 	}
 	a.store, a.send = from.store, from.send
@@ -48,8 +48,8 @@ func (a *applier) take(from snapshot) error {
 	return nil
 }
 
-// doubt says why the store is not the one that the agent knew, if it is not.
-func (a *applier) doubt(from snapshot) string {
+// storeMismatch returns why the store does not continue the agent's journal, or "" if it does.
+func (a *applier) storeMismatch(from snapshot) string {
 	if a.store != "" && a.store != from.store {
 		return "the store has been replaced"
 	}

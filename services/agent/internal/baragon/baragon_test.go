@@ -93,10 +93,11 @@ func TestLoad(t *testing.T) {
 		"plain": agentFile, "Windows": "\ufeff" + strings.ReplaceAll(agentFile, "\n", "\r\n"), "UTF-16": string(utf16),
 	} {
 		got := load(t, content)
-		if _, err := got.Commands(); err != nil {
+		if err := got.RequireCommands(); err != nil {
 			t.Errorf("%s: %v", name, err)
 		}
-		if got.files = nil; !reflect.DeepEqual(*got, want) {
+		got.files = nil
+		if !reflect.DeepEqual(*got, want) {
 			t.Errorf("%s:\n got %+v\nwant %+v", name, *got, want)
 		}
 	}
@@ -139,9 +140,9 @@ func TestLoadNamesFileAndLine(t *testing.T) {
 	}
 }
 
-func TestCommandsNamesWhatIsMissing(t *testing.T) {
+func TestRequireCommandsNamesWhatIsMissing(t *testing.T) {
 	for _, key := range []string{"rootPath", "checkConfigCommand", "reloadConfigCommand", "templates"} {
-		_, err := load(t, strings.Replace(agentFile, key+":", "other:", 1)).Commands()
+		err := load(t, strings.Replace(agentFile, key+":", "other:", 1)).RequireCommands()
 		if err == nil || !strings.Contains(err.Error(), key+" is missing") {
 			t.Errorf("without %s: %v", key, err)
 		}
@@ -158,15 +159,15 @@ func service(id, templateName string, hosts ...string) driver.Service {
 
 func TestRender(t *testing.T) {
 	c := load(t, agentFile)
-	yielded := service("app", "", "")
-	yielded.LostRoutes = true
+	lostRoutes := service("app", "", "")
+	lostRoutes.LostRoutes = true
 	for name, test := range map[string]struct {
 		service driver.Service
 		want    map[string]string
 	}{
 		"default domain": {service("app", "", ""), map[string]string{"proxy/older.test/app.conf": "route app", "app.pool": "pool [node:80]\n"}},
 		"named template": {service("app", "bare", "a.test", "b.test"), map[string]string{"proxy/a.test/app.conf": "bare app", "proxy/b.test/app.conf": "bare app"}},
-		"yielded":        {yielded, nil},
+		"lostRoutes":     {lostRoutes, nil},
 	} {
 		rendering, err := c.Render(t.Context(), c.Settings, test.service, nil, time.Time{})
 		if got := rendering.Files(); err != nil || !maps.Equal(got, test.want) {

@@ -1,5 +1,4 @@
-// Package baragon reads the YAML file of a Baragon agent, renders the files
-// that its templates define, and runs its commands.
+// Package baragon reads the YAML file of a Baragon agent, and renders the files that its templates define.
 package baragon
 
 import (
@@ -78,6 +77,26 @@ func parse(path string, data []byte) (*Config, error) {
 // HasTemplates reports whether there is a file, and it defines any template.
 func (c *Config) HasTemplates() bool { return c != nil && len(c.files) > 0 }
 
+// RequireCommands returns an error if c is nil, or lacks a key that is needed for a proxy that the system runs.
+func (c *Config) RequireCommands() error {
+	var missing string
+	switch {
+	case c == nil:
+		return errors.New("for a proxy that the agent does not run, set BALLAST_BARAGON_CONFIG to a file with its templates, folder and commands")
+	case c.RootPath == "":
+		missing = "loadBalancerConfig.rootPath"
+	case len(c.CheckCommand) == 0:
+		missing = "loadBalancerConfig.checkConfigCommand"
+	case len(c.ReloadCommand) == 0:
+		missing = "loadBalancerConfig.reloadConfigCommand"
+	case !c.HasTemplates():
+		missing = "templates"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%s: %s is missing", c.path, missing)
+}
+
 func (c *Config) readLoadBalancer(r *reader, section entry) {
 	var olderDomain string
 	r.mapping(section, keys{
@@ -108,7 +127,8 @@ func readFileTemplate(r *reader, item entry) fileTemplate {
 	file := fileTemplate{byName: map[string]*template.Template{}}
 	add := func(name string, e entry) {
 		var text string
-		if r.text(&text)(e); text == "" {
+		r.text(&text)(e)
+		if text == "" {
 			return
 		}
 		linesBefore := e.node.Line - 1

@@ -78,8 +78,8 @@ func (p pattern) names(service driver.Service, defaultDomain string) ([]string, 
 	return names, nil
 }
 
-// safeName leaves a plain name as it is. Any other could climb out of the folder,
-// hide from a wildcard or be too long, so it is cut down and given a hash.
+// safeName returns a plain name unchanged. Any other could point outside the folder, escape a wildcard or be too
+// long, so it is shortened and given a hash.
 func safeName(name string) string {
 	if plainName.MatchString(name) {
 		return name

@@ -23,7 +23,7 @@ type fileTemplate struct {
 
 // Output is what one item of the templates list gives for a service.
 type Output struct {
-	// Pattern is the item's filename, and Names are the files that it stands for.
+	// Pattern is the item's filename, and Names is its expansions.
 	Pattern string
 	Names   []string
 	Text    string
@@ -35,25 +35,25 @@ type Rendering struct {
 	At      time.Time
 }
 
-// Renew renders a service now, unless only the time would differ from the previous
-// rendering, which may be zero. A template that prints the time must not make every repeat a change.
-func (c *Config) Renew(ctx context.Context, settings template.Settings, service driver.Service, split weights.Weights, previous Rendering) (Rendering, error) {
+// Renew renders a service at the current time. If only the time would differ from the previous rendering, which may
+// be zero, it keeps the previous time. So a template that prints the time causes no needless reload.
+func (c *Config) Renew(ctx context.Context, settings template.Settings, service driver.Service, nodeWeights weights.Weights, previous Rendering) (Rendering, error) {
 	if !previous.At.IsZero() {
-		repeat, err := c.Render(ctx, settings, service, split, previous.At)
+		repeat, err := c.Render(ctx, settings, service, nodeWeights, previous.At)
 		if err != nil || maps.Equal(repeat.Files(), previous.Files()) {
 			return repeat, err
 		}
 	}
-	return c.Render(ctx, settings, service, split, time.Now())
+	return c.Render(ctx, settings, service, nodeWeights, time.Now())
 }
 
-// Render returns a service's files. A nil split is even. Its error is a [*driver.Error].
+// Render returns a service's files. Nil weights are even. Its error is a [*driver.Error].
 //
-// A service that has yielded a route gets none: the templates know only its
-// definition, and would claim the route again.
-func (c *Config) Render(ctx context.Context, settings template.Settings, service driver.Service, split weights.Weights, now time.Time) (Rendering, error) {
+// A service that has lost a route gets no files: the templates see only its definition, and would render the route
+// again.
+func (c *Config) Render(ctx context.Context, settings template.Settings, service driver.Service, nodeWeights weights.Weights, now time.Time) (Rendering, error) {
 	name := cmp.Or(service.Definition.TemplateName, defaultTemplate)
-	input := template.Input{Service: service.Definition, Upstreams: service.Upstreams, Weights: split, Time: now}
+	input := template.Input{Service: service.Definition, Upstreams: service.Upstreams, Weights: nodeWeights, Time: now}
 	var outputs []Output
 	known := false
 	for _, file := range c.files {
@@ -64,7 +64,8 @@ func (c *Config) Render(ctx context.Context, settings template.Settings, service
 		}
 		output := Output{Pattern: string(file.pattern)}
 		var err error
-		if output.Names, err = file.pattern.names(service, settings.DefaultDomain); err == nil {
+		output.Names, err = file.pattern.names(service, settings.DefaultDomain)
+		if err == nil {
 			output.Text, err = t.Render(ctx, settings, input)
 		}
 		if err != nil {

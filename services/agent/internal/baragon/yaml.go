@@ -39,7 +39,7 @@ func (r *reader) fail(e entry, problem string) {
 	r.errs = append(r.errs, fmt.Errorf("%s:%d: %s %s", r.path, cmp.Or(e.line, e.node.Line), cmp.Or(e.path, "the file"), problem))
 }
 
-// is reports whether the entry is of a kind. A null is of none, and is no error.
+// is reports whether the entry has the kind, and records an error if not. A null gives false with no error.
 func (r *reader) is(e entry, kind yaml.Kind, description string) bool {
 	if e.node.ShortTag() == "!!null" {
 		return false

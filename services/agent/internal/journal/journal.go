@@ -1,8 +1,7 @@
-// Package journal keeps what an agent serves on its own disk, so that it can
-// start again without NATS.
+// Package journal stores what an agent serves on its own disk, so that it can restart without NATS.
 //
-// The file has one JSON object a line. The first gives the format and the store.
-// Each later one is a set of services that changed together.
+// The file has one JSON object on each line. The first gives the format, the store and all services. Each later one
+// is a set of services that changed together.
 package journal
 
 import (
@@ -25,7 +24,8 @@ import (
 
 const (
 	format = 1
-	// slack keeps a small journal from being rewritten often.
+	// slack is how far the file may grow beyond twice its compacted size. It keeps a small journal from being
+	// rewritten often.
 	slack = 1 << 20
 )
 
@@ -45,8 +45,8 @@ type Contents struct {
 // Journal is a journal file. It is not safe for concurrent use.
 type Journal struct {
 	path string
-	// file is nil until the first write and after a failed one, when the file's
-	// end may be torn. The next write then replaces the whole file.
+	// file is nil before the first write, and after a failed one, which may have left a partial line. The next
+	// write then replaces the whole file.
 	file        *os.File
 	size, limit int
 }
@@ -75,7 +75,7 @@ func parse(data []byte) (contents Contents, err error) {
 		var l line
 		switch err := json.Unmarshal(text, &l); {
 		case err != nil && i > 0 && i == len(lines)-1:
-			// The agent died while it wrote this line, and so never confirmed it.
+			// The agent died while it wrote this line, so it never reported the change.
 			continue
 		case i == 0 && l.Format > format:
 			return contents, fmt.Errorf("it is of format %d, and this release reads format %d; upgrade Ballast", l.Format, format)
@@ -85,7 +85,8 @@ func parse(data []byte) (contents Contents, err error) {
 			contents.Store = l.Store
 		}
 		for _, service := range l.Services {
-			if services[service.ServiceID] = service; service.State == nil && len(service.Leaving) == 0 {
+			services[service.ServiceID] = service
+			if service.State == nil && len(service.Leaving) == 0 {
 				delete(services, service.ServiceID)
 			}
 		}
@@ -111,7 +112,8 @@ func (j *Journal) Append(services []reconcile.Served, all func() Contents) error
 	if err == nil {
 		err = j.file.Sync()
 	}
-	if j.size += len(data); err != nil {
+	j.size += len(data)
+	if err != nil {
 		j.Close()
 	}
 	return err
@@ -140,7 +142,8 @@ func (j *Journal) Rewrite(contents Contents) error {
 	return err
 }
 
-// writeFirstLine encodes a service at a time. All at once would take several times the file's size in memory.
+// writeFirstLine encodes one service at a time. Encoding all at once would take several times the file's size in
+// memory.
 func writeFirstLine(to io.Writer, contents Contents) (size int, err error) {
 	out := bufio.NewWriterSize(to, 64<<10)
 	write := func(data []byte) {
@@ -163,7 +166,7 @@ func writeFirstLine(to io.Writer, contents Contents) (size int, err error) {
 	return size, out.Flush()
 }
 
-// Close lets go of the file. Every write has been synced.
+// Close closes the file. Every write has been synced already.
 func (j *Journal) Close() {
 	if j.file != nil {
 		_ = j.file.Close()
@@ -176,7 +179,8 @@ func encode(l line) ([]byte, error) {
 	return append(data, '\n'), err
 }
 
-// syncFolder makes a rename last, or later lines could be lost with the file that they are in.
+// syncFolder makes a rename durable. Otherwise a crash could restore the old file, and lose the lines appended to
+// the new one.
 func syncFolder(path string) error {
 	folder, err := os.Open(path)
 	if err != nil {

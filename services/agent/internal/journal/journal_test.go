@@ -113,8 +113,13 @@ func FuzzParse(f *testing.F) {
 		var first, second bytes.Buffer
 		_, _ = writeFirstLine(&first, contents)
 		again, err := parse(first.Bytes())
-		if _, _ = writeFirstLine(&second, again); err != nil || first.String() != second.String() {
+		_, _ = writeFirstLine(&second, again)
+		if err != nil || first.String() != second.String() {
 			t.Errorf("%s came back as %s, %v", &first, &second, err)
 		}
 	})
+}
+
+func TestAJournalOfTheFirstReleaseIsRead(t *testing.T) {
+	expect(t, "testdata/format1", gone("b", "x:1"), served("c", "2"))
 }

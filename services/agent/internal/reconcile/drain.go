@@ -7,51 +7,51 @@ import (
 	"github.com/ballast-lb/ballast/events"
 )
 
-// Drain is an address that has left a service, to be watched until it has no calls.
+// Drain is an address that was removed from a service. The caller watches it until it has no calls.
 type Drain struct {
 	Address string
 
-	service   *service
-	departure *departure
+	service *service
+	removal *removal
 }
 
-// departure is one leaving of an address. It is known by its pointer, since the
-// address may come back and leave again before an old watch ends.
-type departure struct {
-	// unloaded is set while the proxy has not been told, because of noReload.
-	// The request that asked for that gets a warning, and does not wait.
+// removal is one removal of an address. Its pointer identifies it, because the address may be added and removed
+// again before an earlier watch ends.
+type removal struct {
+	// unloaded is set while the proxy has not loaded the removal, because of noReload. That request gets a warning,
+	// and does not wait for the drain.
 	unloaded bool
 }
 
-// Drains returns the addresses that have left since it was last called. Each is
-// to be followed by [State.Drained].
+// Drains returns the addresses that were removed since it was last called. The caller must pass each to
+// [State.Drained] later.
 func (s *State) Drains() []Drain {
 	drains := s.drains
 	s.drains = nil
 	return drains
 }
 
-// Drained says that an address has no calls left.
+// Drained records that an address has no calls left.
 func (s *State) Drained(drain Drain) {
-	if svc := drain.service; svc.leaving[drain.Address] == drain.departure {
+	if svc := drain.service; svc.leaving[drain.Address] == drain.removal {
 		delete(svc.leaving, drain.Address)
 		s.unsaved[svc.id] = svc
 		s.report(svc)
 	}
 }
 
-func (s *State) depart(svc *service, addresses []string, unloaded bool) {
+func (s *State) startDrains(svc *service, addresses []string, unloaded bool) {
 	for _, address := range addresses {
 		if svc.leaving == nil {
-			svc.leaving = map[string]*departure{}
+			svc.leaving = map[string]*removal{}
 		}
-		svc.leaving[address] = &departure{unloaded: unloaded}
+		svc.leaving[address] = &removal{unloaded: unloaded}
 		s.drains = append(s.drains, Drain{address, svc, svc.leaving[address]})
 	}
 }
 
-// settleDepartures forgets the addresses that are served again.
-func (svc *service) settleDepartures(unloaded bool) {
+// updateRemovals drops the addresses that are served again and, unless unloaded is set, marks the rest as loaded.
+func (svc *service) updateRemovals(unloaded bool) {
 	if len(svc.leaving) == 0 {
 		return
 	}
@@ -60,8 +60,8 @@ func (svc *service) settleDepartures(unloaded bool) {
 			delete(svc.leaving, upstream.Address)
 		}
 	}
-	for _, departure := range svc.leaving {
-		departure.unloaded = departure.unloaded && unloaded
+	for _, removal := range svc.leaving {
+		removal.unloaded = removal.unloaded && unloaded
 	}
 }
 
@@ -71,13 +71,13 @@ func (svc *service) leavingAddresses() []string { return slices.Sorted(maps.Keys
 func (svc *service) draining() []string {
 	addresses := slices.DeleteFunc(svc.leavingAddresses(), func(address string) bool { return svc.leaving[address].unloaded })
 	if svc.refusal != nil {
-		addresses = append(addresses, left(svc.served.State, svc.wanted.State)...)
+		addresses = append(addresses, removedAddresses(svc.served.State, svc.wanted.State)...)
 	}
 	return addresses
 }
 
-// left returns the addresses that are in one state and not in the next.
-func left(before, after *events.Desired) []string {
+// removedAddresses returns the addresses that are in one state and not in the next.
+func removedAddresses(before, after *events.Desired) []string {
 	if before == nil {
 		return nil
 	}

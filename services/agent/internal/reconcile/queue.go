@@ -2,14 +2,14 @@ package reconcile
 
 import "slices"
 
-// queue holds the services that wait for the driver, in batches that take turns.
+// queue holds the services that wait for the driver, as a list of batches.
 type queue struct {
 	batches [][]*service
 	// open is the batch that new changes join, counted from 1. Zero means that there is none.
 	open int
 }
 
-// add gives a service that was just refused a batch of its own, so that it spoils no other.
+// add queues a service. One whose last change was refused gets its own batch, so that it cannot fail a shared one.
 func (q *queue) add(svc *service) {
 	switch {
 	case svc.queued:
@@ -39,29 +39,30 @@ func (q *queue) pop() []*service {
 		for _, svc := range batch {
 			svc.queued = false
 		}
-		if batch = slices.DeleteFunc(batch, func(svc *service) bool { return !svc.pending || svc.leader != nil }); len(batch) > 0 {
+		batch = slices.DeleteFunc(batch, func(svc *service) bool { return !svc.pending || svc.replacedBy != nil })
+		if len(batch) > 0 {
 			return batch
 		}
 	}
 	return nil
 }
 
-func link(leader, follower *service) {
-	unlink(leader)
-	unlink(follower)
-	leader.follower, follower.leader = follower, leader
+func link(primary, replaced *service) {
+	unlink(primary)
+	unlink(replaced)
+	primary.replaced, replaced.replacedBy = replaced, primary
 }
 
-func unlink(leader *service) {
-	if leader.follower != nil {
-		leader.follower.leader, leader.follower = nil, nil
+func unlink(primary *service) {
+	if primary.replaced != nil {
+		primary.replaced.replacedBy, primary.replaced = nil, nil
 	}
 }
 
-// unit returns the service together with the one that follows it.
-func (svc *service) unit() []*service {
-	if svc.follower != nil {
-		return []*service{svc, svc.follower}
+// withReplaced returns the service and the one that it replaces, if any.
+func (svc *service) withReplaced() []*service {
+	if svc.replaced != nil {
+		return []*service{svc, svc.replaced}
 	}
 	return []*service{svc}
 }

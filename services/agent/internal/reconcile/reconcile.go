@@ -1,8 +1,8 @@
-// Package reconcile decides what an agent hands its driver next, and what it
-// tells the worker. It does no I/O.
+// Package reconcile decides which change an agent gives its driver next, and what it reports to the worker. It does
+// no I/O.
 //
-// The caller feeds it commands and committed states, takes a [Step], applies it,
-// says how that went, and carries out the [Effects].
+// The caller passes in commands and committed states, takes a [Step], applies it, passes in the result, and carries
+// out the [Effects].
 package reconcile
 
 import (
@@ -15,11 +15,10 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-// Served is what must be kept of a service for a restart. With no State and
-// nothing Leaving, that is nothing.
+// Served is what the journal stores of a service. With no State and nothing Leaving, it deletes the entry.
 type Served struct {
 	events.Target
-	// Leaving lists the addresses that may still have calls.
+	// Leaving lists the removed addresses that may still have calls.
 	Leaving []string `json:"leaving,omitempty"`
 }
 
@@ -40,35 +39,34 @@ type State struct {
 
 	// behind holds the services whose committed state the driver has refused.
 	behind map[string]*service
-	// unsaved waits for mustSave: a new revision alone is not worth a sync.
+	// unsaved is written only once mustSave is set, because a new revision alone does not justify a disk sync.
 	unsaved  map[string]*service
 	mustSave bool
 	toReport []*service
 	drains   []Drain
 }
 
-// service exists for every service that has been heard of, in any group, so that
-// a stale command is known for one.
+// service is kept for every service that was ever seen, in any group, so that a stale command can be recognized.
 type service struct {
 	id string
 	// served is what the driver has. Here and in wanted, State is nil outside the group.
 	served events.Target
-	// wanted has the highest revision that has been heard of.
+	// wanted is the target with the highest revision seen.
 	wanted events.Target
-	// pending is set from when wanted changes until the driver has had it.
+	// pending is set from a change of wanted until the driver has applied or refused it.
 	pending bool
-	// owed is set while served falls short of a committed state.
-	owed bool
+	// missesCommit is set while there is a committed state that the driver does not serve yet.
+	missesCommit bool
 
-	// command is the one to answer. Its states have been dropped.
+	// command is the one that reports answer. Its states are dropped to save memory.
 	command  *events.Command
 	refusal  *events.Refusal
 	warnings []driver.Warning
-	leaving  map[string]*departure
+	leaving  map[string]*removal
 
-	// A hand-over's two services go to the driver together: the replaced one follows.
-	follower, leader *service
-	queued           bool
+	// If a command replaces another service, the two are linked, and go to the driver in one step.
+	replaced, replacedBy *service
+	queued               bool
 }
 
 // New returns the state of an agent that last served these services.
@@ -77,12 +75,12 @@ func New(group string, saved []Served) *State {
 		group: group, routes: newRouteTable(group),
 		services: map[string]*service{}, behind: map[string]*service{}, unsaved: map[string]*service{},
 	}
-	for _, kept := range saved {
-		svc := s.service(kept.ServiceID)
-		svc.served = s.local(kept.Target)
+	for _, served := range saved {
+		svc := s.service(served.ServiceID)
+		svc.served = s.local(served.Target)
 		svc.wanted = svc.served
 		s.routes.set(svc.id, svc.served.State)
-		s.depart(svc, kept.Leaving, false)
+		s.startDrains(svc, served.Leaving, false)
 	}
 	return s
 }
@@ -90,11 +88,11 @@ func New(group string, saved []Served) *State {
 // Services returns what to start the driver with.
 func (s *State) Services() []driver.Service { return s.routes.all() }
 
-// Started takes the services that the driver could not start with.
+// Started records the services that the driver refused at its start.
 func (s *State) Started(refused map[string]error) {
 	for id, err := range refused {
 		svc := s.services[id]
-		svc.served.State, svc.owed = nil, true
+		svc.served.State, svc.missesCommit = nil, true
 		s.routes.set(id, nil)
 		s.refuse(svc, err)
 	}
@@ -132,10 +130,10 @@ func (s *State) Command(command events.Command) {
 	}
 
 	s.want(svc, command.Target)
-	if replaced := command.Replaced; replaced != nil {
-		if follower := s.service(replaced.ServiceID); follower != svc && replaced.Revision.Compare(follower.wanted.Revision) >= 0 {
-			s.want(follower, *replaced)
-			link(svc, follower)
+	if target := command.Replaced; target != nil {
+		if replaced := s.service(target.ServiceID); replaced != svc && target.Revision.Compare(replaced.wanted.Revision) >= 0 {
+			s.want(replaced, *target)
+			link(svc, replaced)
 		}
 	}
 	command.State, command.Replaced = nil, nil
@@ -150,12 +148,13 @@ func (s *State) Commit(target events.Target) {
 	}
 	target = s.local(target)
 	if svc.pending || !reflect.DeepEqual(target.State, svc.served.State) {
-		svc.owed = true
+		svc.missesCommit = true
 		s.want(svc, target)
 		return
 	}
 	// This is the usual case: the command that led to the commit is being served.
-	if svc.served.Revision = target.Revision; target.State != nil {
+	svc.served.Revision = target.Revision
+	if target.State != nil {
 		s.unsaved[svc.id] = svc
 	}
 	svc.wanted = svc.served
@@ -164,19 +163,19 @@ func (s *State) Commit(target events.Target) {
 
 func (s *State) want(svc *service, target events.Target) {
 	svc.wanted, svc.pending = s.local(target), true
-	if svc.leader != nil {
-		unlink(svc.leader)
+	if svc.replacedBy != nil {
+		unlink(svc.replacedBy)
 	}
 	s.queue.add(svc)
 }
 
 func (s *State) caughtUp(svc *service) {
-	svc.owed, svc.refusal = false, nil
+	svc.missesCommit, svc.refusal = false, nil
 	delete(s.behind, svc.id)
 }
 
-// Ahead returns a served service that is newer than its committed generation,
-// which shows that the store has lost data.
+// Ahead returns a service that is served at a newer generation than the committed one, which shows that the store
+// has lost data.
 func (s *State) Ahead(generations map[string]uint64) (serviceID string, found bool) {
 	for _, id := range slices.Sorted(maps.Keys(s.services)) {
 		if s.services[id].served.Revision.Generation > generations[id] {
@@ -186,11 +185,11 @@ func (s *State) Ahead(generations map[string]uint64) (serviceID string, found bo
 	return "", false
 }
 
-// Empty reports whether nothing is served, or should be.
+// Empty reports whether nothing is served, and no committed state was refused.
 func (s *State) Empty() bool { return s.routes.empty() && len(s.behind) == 0 }
 
-// Forget makes ready for another store: each service goes, unless a commit from there keeps it.
-func (s *State) Forget() {
+// Reset prepares for another store: each service is removed, unless a commit from that store keeps it.
+func (s *State) Reset() {
 	for _, id := range slices.Sorted(maps.Keys(s.services)) {
 		svc := s.services[id]
 		svc.served.Revision, svc.command = events.Revision{}, nil
@@ -221,7 +220,7 @@ func (s *State) Unserved() []string {
 	return ids
 }
 
-// Retry has the driver try again the committed states that it has refused.
+// Retry queues the committed states that the driver has refused.
 func (s *State) Retry() {
 	for _, id := range slices.Sorted(maps.Keys(s.behind)) {
 		if svc := s.behind[id]; !svc.pending {
@@ -230,32 +229,33 @@ func (s *State) Retry() {
 	}
 }
 
-// Effects returns the work that has come up since it was last called.
+// Effects returns the work that has accumulated since it was last called.
 func (s *State) Effects() (effects Effects) {
 	if s.mustSave {
 		for _, id := range slices.Sorted(maps.Keys(s.unsaved)) {
-			effects.Save = append(effects.Save, s.unsaved[id].kept())
+			effects.Save = append(effects.Save, s.unsaved[id].saved())
 		}
 		clear(s.unsaved)
 		s.mustSave = false
 	}
 	seen := map[*service]bool{}
 	for _, svc := range s.toReport {
-		// Until the driver has had the latest word, a report could understate what is draining.
+		// While a change is pending, a report could omit addresses that are about to drain.
 		if !seen[svc] && !svc.pending && svc.command != nil {
-			seen[svc], effects.Reports = true, append(effects.Reports, svc.report())
+			seen[svc] = true
+			effects.Reports = append(effects.Reports, svc.report())
 		}
 	}
 	s.toReport = nil
 	return effects
 }
 
-// Kept returns all that must be kept for a restart.
-func (s *State) Kept() []Served {
+// AllServed returns everything that the journal must hold.
+func (s *State) AllServed() []Served {
 	var all []Served
 	for _, id := range slices.Sorted(maps.Keys(s.services)) {
-		if kept := s.services[id].kept(); kept.State != nil || len(kept.Leaving) > 0 {
-			all = append(all, kept)
+		if served := s.services[id].saved(); served.State != nil || len(served.Leaving) > 0 {
+			all = append(all, served)
 		}
 	}
 	return all
@@ -263,8 +263,8 @@ func (s *State) Kept() []Served {
 
 func (s *State) report(svc *service) { s.toReport = append(s.toReport, svc) }
 
-func (svc *service) kept() Served {
-	return Served{Target: svc.served, Leaving: slices.Sorted(maps.Keys(svc.leaving))}
+func (svc *service) saved() Served {
+	return Served{Target: svc.served, Leaving: svc.leavingAddresses()}
 }
 
 func (svc *service) report() events.Report {

@@ -13,16 +13,16 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-// rig plays the agent, over a driver that refuses any service with the upstream "bad".
+// rig acts as the agent, with a driver that refuses any service with the upstream "bad".
 type rig struct {
 	*State
 	t *testing.T
-	// blames is set if the driver can tell whom it refused.
-	blames  bool
-	healed  bool
-	serving map[string]driver.Service
-	applies []driver.Change
-	steps   uint64
+	// blames is set if the driver names the service that it refused.
+	blames     bool
+	acceptsBad bool
+	serving    map[string]driver.Service
+	applies    []driver.Change
+	steps      uint64
 }
 
 func newRig(t *testing.T, saved ...Served) *rig {
@@ -59,14 +59,15 @@ func (r *rig) apply(change driver.Change) (driver.Warnings, error) {
 	next, warnings := maps.Clone(r.serving), driver.Warnings{}
 	for _, service := range change.Put {
 		id := service.Definition.ID
-		if !r.healed && slices.Contains(service.Upstreams, lbr.Upstream{Address: "bad"}) {
+		if !r.acceptsBad && slices.Contains(service.Upstreams, lbr.Upstream{Address: "bad"}) {
 			fault := &driver.Error{Step: driver.StepCheck, Err: errors.New(id + " is bad")}
 			if r.blames {
 				fault.ServiceID = id
 			}
 			return nil, fault
 		}
-		if next[id] = service; change.SkipReload {
+		next[id] = service
+		if change.SkipReload {
 			warnings[id] = []driver.Warning{driver.NotReloaded}
 		}
 	}
@@ -99,7 +100,7 @@ func (r *rig) report(commands ...events.Command) events.Report {
 	return reports[0]
 }
 
-// expect takes lines like "web /web a:1 b:1", where a service that yielded has no path.
+// expect takes lines like "web /web a:1 b:1", where a service that lost its route has no path.
 func (r *rig) expect(want ...string) {
 	r.t.Helper()
 	var got []string
@@ -111,11 +112,13 @@ func (r *rig) expect(want ...string) {
 		for _, upstream := range service.Upstreams {
 			words = append(words, upstream.Address)
 		}
-		if got = append(got, strings.Join(words, " ")); service.LostRoutes != (len(service.Routes) == 0) {
+		got = append(got, strings.Join(words, " "))
+		if service.LostRoutes != (len(service.Routes) == 0) {
 			r.t.Errorf("%s has LostRoutes wrong", id)
 		}
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		r.t.Errorf("serving %q, want %q", got, want)
 	}
 }
@@ -151,7 +154,7 @@ func TestAStaleCommandIsIgnoredEvenForAServiceThatIsGone(t *testing.T) {
 	r.expect()
 }
 
-func TestOnlyTheGuiltyAreRefused(t *testing.T) {
+func TestOnlyTheFaultyServicesAreRefused(t *testing.T) {
 	for blames, mostApplies := range map[bool]int{true: 5, false: 30} {
 		r := newRig(t)
 		r.blames = blames
@@ -169,7 +172,8 @@ func TestOnlyTheGuiltyAreRefused(t *testing.T) {
 				refusals = append(refusals, report.ServiceID+": "+report.Refusal.Reason[len(report.Refusal.Reason)-9:])
 			}
 		}
-		if slices.Sort(refusals); len(reports) != 100 || len(r.serving) != 98 || fmt.Sprint(refusals) != "[17: 17 is bad 70: 70 is bad]" || len(r.applies) > mostApplies {
+		slices.Sort(refusals)
+		if len(reports) != 100 || len(r.serving) != 98 || fmt.Sprint(refusals) != "[17: 17 is bad 70: 70 is bad]" || len(r.applies) > mostApplies {
 			t.Errorf("%d reports and %d applies left %d served, and refused %q", len(reports), len(r.applies), len(r.serving), refusals)
 		}
 	}
@@ -183,7 +187,7 @@ func TestARefusedCommandIsTriedAgainAloneAndOnlyForANewAttempt(t *testing.T) {
 		t.Error("the refusal was forgotten")
 	}
 	r.expectApplies(0)
-	command.Attempt, r.healed = 1, true
+	command.Attempt, r.acceptsBad = 1, true
 	r.run(command, r.command("other", state("other", "/other", "a:1")))
 	r.expectApplies(2)
 	if report := r.report(command); report.Refusal != nil || report.Attempt != 1 {
@@ -198,20 +202,23 @@ func TestAFlagHoldsOnlyIfEveryoneInTheBatchAsks(t *testing.T) {
 		command.SkipCheck, command.SkipReload = true, reloadToo
 		return command
 	}
-	if r.run(skipping("a", true), skipping("b", false)); !r.applies[0].SkipCheck || r.applies[0].SkipReload {
+	r.run(skipping("a", true), skipping("b", false))
+	if !r.applies[0].SkipCheck || r.applies[0].SkipReload {
 		t.Errorf("got %+v", r.applies)
 	}
 	// What is not loaded is checked, or it could fail another service's change.
-	if r.run(skipping("a", true), skipping("b", true)); r.applies[0].SkipCheck || !r.applies[0].SkipReload {
+	r.run(skipping("a", true), skipping("b", true))
+	if r.applies[0].SkipCheck || !r.applies[0].SkipReload {
 		t.Errorf("got %+v", r.applies)
 	}
 	r.Commit(committed("c", 1, state("c", "/c")))
-	if r.run(skipping("a", true)); r.applies[0].SkipCheck || r.applies[0].SkipReload {
+	r.run(skipping("a", true))
+	if r.applies[0].SkipCheck || r.applies[0].SkipReload {
 		t.Errorf("got %+v", r.applies)
 	}
 }
 
-func TestAServiceWithNoUpstreamsYieldsItsRouteAndGetsItBack(t *testing.T) {
+func TestAServiceWithNoUpstreamsLosesItsRouteAndGetsItBack(t *testing.T) {
 	r := newRig(t, Served{Target: committed("old", 1, state("old", "/shop"))})
 	r.run(r.command("new", state("new", "/shop", "bad")))
 	r.expect("old /shop")
@@ -230,17 +237,17 @@ func TestAHandOverIsOneStepAndDrainsUnderTheNewName(t *testing.T) {
 		command.Replaced = new(r.command("old", nil).Target)
 		return command
 	}
-	r.run(r.command("innocent", state("innocent", "/i", "c:1")), handOver("bad"))
-	r.expect("innocent /i c:1", "old /shop a:1 b:1")
+	r.run(r.command("healthy", state("healthy", "/i", "c:1")), handOver("bad"))
+	r.expect("healthy /i c:1", "old /shop a:1 b:1")
 
 	if report := r.report(handOver("b:1")); !slices.Equal(report.Draining, []string{"a:1"}) {
 		t.Errorf("got %+v", report)
 	}
 	r.expectApplies(1)
-	r.expect("innocent /i c:1", "new /shop b:1")
+	r.expect("healthy /i c:1", "new /shop b:1")
 }
 
-func TestDrainingShrinksButNotForAnEarlierDeparture(t *testing.T) {
+func TestDrainingShrinksButNotForAnEarlierRemoval(t *testing.T) {
 	r := newRig(t, Served{Target: committed("web", 1, state("web", "/web", "a:1", "b:1"))})
 	r.run(r.command("web", state("web", "/web", "b:1")))
 	earlier := r.Drains()[0]
@@ -255,7 +262,7 @@ func TestDrainingShrinksButNotForAnEarlierDeparture(t *testing.T) {
 		t.Errorf("got %+v", report)
 	}
 
-	restarted := newRig(t, r.Kept()...)
+	restarted := newRig(t, r.AllServed()...)
 	if drains := restarted.Drains(); len(drains) != 1 || drains[0].Address != "a:1" {
 		t.Errorf("after a restart the drains are %+v", drains)
 	}
@@ -306,9 +313,10 @@ func TestACommitThatIsRefusedLeavesTheAgentBehindUntilARetryWorks(t *testing.T) 
 	if report := r.report(r.command("web", state("web", "/web", "bad"))); r.Behind() == nil || !slices.Equal(report.Draining, []string{"a:1"}) {
 		t.Errorf("got %+v and %v", report, r.Behind())
 	}
-	r.healed = true
+	r.acceptsBad = true
 	r.Retry()
-	if r.run(); r.Behind() != nil {
+	r.run()
+	if r.Behind() != nil {
 		t.Error(r.Behind())
 	}
 	r.expect("web /web bad")
@@ -319,7 +327,7 @@ func TestAnotherStoreKeepsOnlyWhatItHas(t *testing.T) {
 	if id, found := r.Ahead(map[string]uint64{"a": 7, "b": 6}); id != "b" || !found {
 		t.Errorf("got %q", id)
 	}
-	r.Forget()
+	r.Reset()
 	r.Commit(committed("b", 1, state("b", "/b", "c:1")))
 	r.run()
 	r.expectApplies(1)

@@ -10,14 +10,14 @@ import (
 
 // routeTable gives each route to one of the services that list it.
 //
-// A service with no upstreams holds no lock, so others may list its routes, and
-// it yields to them. Two with upstreams share a route only while the agent has
-// heard of one change and not yet of the other, so the later word wins.
+// A service with no upstreams holds no lock, so other services may list its routes, and they win. Two services with
+// upstreams share a route only while the agent has received one change and not yet the other, so the later claim
+// wins.
 type routeTable struct {
-	group    string
-	claims   map[string]*claim // by service id
-	claimers map[driver.Route][]*claim
-	count    uint64
+	group   string
+	claims  map[string]*claim // by service id
+	byRoute map[driver.Route][]*claim
+	count   uint64
 }
 
 type claim struct {
@@ -27,7 +27,7 @@ type claim struct {
 }
 
 func newRouteTable(group string) *routeTable {
-	return &routeTable{group: group, claims: map[string]*claim{}, claimers: map[driver.Route][]*claim{}}
+	return &routeTable{group: group, claims: map[string]*claim{}, byRoute: map[driver.Route][]*claim{}}
 }
 
 func (t *routeTable) empty() bool { return len(t.claims) == 0 }
@@ -48,19 +48,22 @@ func (t *routeTable) claimFor(state *events.Desired) *claim {
 	return c
 }
 
-// swap returns the claim that the service had. Either may be nil.
+// swap replaces a service's claim, and returns the old one. Either may be nil.
 func (t *routeTable) swap(id string, c *claim) *claim {
 	old := t.claims[id]
 	for _, route := range old.listed() {
-		if t.claimers[route] = slices.DeleteFunc(t.claimers[route], func(c *claim) bool { return c == old }); len(t.claimers[route]) == 0 {
-			delete(t.claimers, route)
+		t.byRoute[route] = slices.DeleteFunc(t.byRoute[route], func(c *claim) bool { return c == old })
+		if len(t.byRoute[route]) == 0 {
+			delete(t.byRoute, route)
 		}
 	}
 	for _, route := range c.listed() {
-		t.claimers[route] = append(t.claimers[route], c)
+		t.byRoute[route] = append(t.byRoute[route], c)
 	}
-	if t.claims[id] = c; c == nil {
+	if c == nil {
 		delete(t.claims, id)
+	} else {
+		t.claims[id] = c
 	}
 	return old
 }
@@ -75,8 +78,8 @@ func (c *claim) listed() []driver.Route {
 // owner returns the id of the service that has the route, or "".
 func (t *routeTable) owner(route driver.Route) string {
 	var best *claim
-	for _, c := range t.claimers[route] {
-		if best == nil || c.beats(best) {
+	for _, c := range t.byRoute[route] {
+		if best == nil || c.outranks(best) {
 			best = c
 		}
 	}
@@ -86,16 +89,17 @@ func (t *routeTable) owner(route driver.Route) string {
 	return best.state.Service.ID
 }
 
-func (c *claim) beats(other *claim) bool {
+func (c *claim) outranks(other *claim) bool {
 	if serves := len(c.state.Upstreams) > 0; serves != (len(other.state.Upstreams) > 0) {
 		return serves
 	}
 	return c.number > other.number
 }
 
-// stage moves to the targets. The change also holds each service that gains or loses a route by it.
+// stage applies the targets to the table, and returns the change for the driver. That includes every other service
+// that gains or loses a route.
 func (t *routeTable) stage(targets []events.Target) (change driver.Change, undo func()) {
-	owners := map[driver.Route]string{} // as they were
+	owners := map[driver.Route]string{} // before the change
 	replaced := map[string]*claim{}
 	for _, target := range targets {
 		c := t.claimFor(target.State)

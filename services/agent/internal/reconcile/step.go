@@ -8,8 +8,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
-// Step is one call to the driver. Nothing may be fed to the [State] between
-// [State.Next] and [State.Done].
+// Step is one call to the driver. The [State] must get no input between [State.Next] and [State.Done].
 type Step struct {
 	driver.Change
 	batch []*service
@@ -27,8 +26,8 @@ func (s *State) Next() *Step {
 	}
 	step := &Step{batch: batch}
 	var targets []events.Target
-	for _, leader := range batch {
-		for _, svc := range leader.unit() {
+	for _, primary := range batch {
+		for _, svc := range primary.withReplaced() {
 			targets = append(targets, svc.wanted)
 		}
 	}
@@ -48,12 +47,12 @@ func (s *State) Next() *Step {
 	return step
 }
 
-// Done takes the driver's answer to a step. A service is refused only when it
-// has failed by itself, so that no one pays for a neighbour in the batch.
+// Done records the driver's result for a step. A failed batch is split and queued again, so a service is refused
+// only when it has failed alone.
 func (s *State) Done(step *Step, warnings driver.Warnings, err error) (refusedID string) {
 	if err == nil {
-		for _, leader := range step.batch {
-			s.serve(leader, warnings)
+		for _, primary := range step.batch {
+			s.serve(primary, warnings)
 		}
 		return ""
 	}
@@ -62,16 +61,16 @@ func (s *State) Done(step *Step, warnings driver.Warnings, err error) (refusedID
 		s.split(step.batch, err)
 		return ""
 	}
-	leader := step.batch[0]
-	for _, svc := range leader.unit() {
+	primary := step.batch[0]
+	for _, svc := range primary.withReplaced() {
 		s.refuse(svc, err)
 	}
-	unlink(leader)
-	s.report(leader)
-	return leader.id
+	unlink(primary)
+	s.report(primary)
+	return primary.id
 }
 
-// split sets apart the service that the driver suspects or, with none, halves the batch.
+// split separates the service that the error names or, if it names none, halves the batch.
 func (s *State) split(batch []*service, err error) {
 	cut := len(batch) / 2
 	if fault, ok := errors.AsType[*driver.Error](err); ok {
@@ -84,31 +83,32 @@ func (s *State) split(batch []*service, err error) {
 	s.queue.push(batch[cut:]...)
 }
 
-func (s *State) serve(leader *service, warnings driver.Warnings) {
-	unloaded := slices.ContainsFunc(warnings[leader.id], func(w driver.Warning) bool { return w.Code == driver.WarnNotReloaded })
-	for _, svc := range leader.unit() {
-		s.depart(svc, left(svc.served.State, svc.wanted.State), unloaded)
+func (s *State) serve(primary *service, warnings driver.Warnings) {
+	unloaded := slices.ContainsFunc(warnings[primary.id], func(w driver.Warning) bool { return w.Code == driver.WarnNotReloaded })
+	for _, svc := range primary.withReplaced() {
+		s.startDrains(svc, removedAddresses(svc.served.State, svc.wanted.State), unloaded)
 	}
-	// A hand-over's request belongs to the leader, and waits for the follower's calls too.
-	if follower := leader.follower; follower != nil {
-		s.depart(leader, follower.leavingAddresses(), unloaded)
+	// The request belongs to the primary service, and also waits for the calls of the replaced one.
+	if replaced := primary.replaced; replaced != nil {
+		s.startDrains(primary, replaced.leavingAddresses(), unloaded)
 	}
-	for _, svc := range leader.unit() {
+	for _, svc := range primary.withReplaced() {
 		if svc.served.State != nil || svc.wanted.State != nil {
 			s.unsaved[svc.id], s.mustSave = svc, true
 		}
 		svc.served, svc.pending, svc.warnings = svc.wanted, false, warnings[svc.id]
-		svc.settleDepartures(unloaded)
+		svc.updateRemovals(unloaded)
 		s.caughtUp(svc)
 	}
-	unlink(leader)
-	s.report(leader)
+	unlink(primary)
+	s.report(primary)
 }
 
 func (s *State) refuse(svc *service, err error) {
 	fault, _ := errors.AsType[*driver.Error](err)
 	svc.refusal = &events.Refusal{Reason: err.Error(), MissingTemplate: fault != nil && fault.Step == driver.StepTemplate}
-	if svc.pending, svc.warnings = false, nil; svc.owed {
+	svc.pending, svc.warnings = false, nil
+	if svc.missesCommit {
 		s.behind[svc.id] = svc
 	}
 }

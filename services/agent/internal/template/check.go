@@ -7,7 +7,7 @@ import (
 	"github.com/mailgun/raymond/v2/ast"
 )
 
-// checkProgram finds at load what would otherwise fail only once a request reaches its branch.
+// checkProgram finds, at load time, errors that would otherwise appear only when a request reaches their branch.
 func (t *Template) checkProgram(program *ast.Program) error {
 	if program == nil {
 		return nil

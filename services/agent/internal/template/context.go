@@ -116,7 +116,7 @@ func optionsValue(options lbr.Options) value {
 	return result
 }
 
-func upstreamValues(upstreams []lbr.Upstream, split weights.Weights) (all list, byGroup object) {
+func upstreamValues(upstreams []lbr.Upstream, nodeWeights weights.Weights) (all list, byGroup object) {
 	byGroup = object{}
 	for _, u := range upstreams {
 		group := cmp.Or(u.Group, lbr.DefaultUpstreamGroup)
@@ -128,7 +128,7 @@ func upstreamValues(upstreams []lbr.Upstream, split weights.Weights) (all list, 
 			"group":            text(group),
 			"resolvedUpstream": optional(u.ResolvedAddress),
 			"originalPath":     optional(""),
-			"weight":           integer(split.Of(address)),
+			"weight":           integer(nodeWeights.Of(address)),
 		}}
 		members, _ := byGroup[group].(list)
 		byGroup[group] = append(members, item)

@@ -37,7 +37,8 @@ func FuzzTemplate(f *testing.F) {
 			return
 		}
 		var line int
-		if _, _ = fmt.Sscanf(err.Error(), "t.hbs:%d:", &line); line < 1 || line > 1+strings.Count(source, "\n") || strings.Contains(err.Error(), "runtime error") {
+		_, _ = fmt.Sscanf(err.Error(), "t.hbs:%d:", &line)
+		if line < 1 || line > 1+strings.Count(source, "\n") || strings.Contains(err.Error(), "runtime error") {
 			t.Errorf("the error is %v", err)
 		}
 	})

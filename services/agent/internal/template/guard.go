@@ -27,16 +27,15 @@ func refuseSnippets(options lbr.Options) error {
 }
 
 var (
-	// syntaxPattern finds what nginx or HAProxy could read as more than a word.
-	// It lets through the closing $ and the \. of a path that is a regular expression.
+	// syntaxPattern matches what nginx or HAProxy could read as syntax. It allows the final $ and the \. of a path
+	// that is a regular expression.
 	syntaxPattern = regexp.MustCompile("[;{}\"'#`]" + `|\p{Cc}|\$\w|\\(?:[^.]|$)`)
 	// commentPattern matches a line that has entered a comment. After a quote, a # may be in a string.
 	commentPattern = regexp.MustCompile(`^(?:[^"'#]*[\s;])?#`)
 )
 
-// guard returns a request's text in a form that is safe to print after the output so far.
-// There is no telling how a template's author would want it quoted, so where
-// it would be read as configuration it is refused.
+// guard returns a request's text in a form that is safe to print after the output so far. The proxy's quoting rules
+// are not known, so text that could be read as configuration is refused, unless it is in a comment.
 func guard(output, s string) (string, error) {
 	syntax := syntaxPattern.FindString(s)
 	if syntax == "" {

@@ -81,7 +81,7 @@ func (r *renderer) formatTimestamp(args []value) (value, error) {
 	return text(date), err
 }
 
-// resolveHostname leaves a name that does not resolve for the proxy's check to judge.
+// resolveHostname returns a name that does not resolve unchanged, and leaves it to the proxy's check.
 func (r *renderer) resolveHostname(args []value) (value, error) {
 	switch v := args[0].(type) {
 	case upstream:
@@ -109,8 +109,8 @@ func (r *renderer) resolveHostname(args []value) (value, error) {
 	}
 }
 
-// Lookup returns a host's IPv4 addresses or, if it has none, its IPv6 ones.
-// They are sorted, so that a name server's shuffling changes no file.
+// Lookup returns a host's IPv4 addresses or, if it has none, its IPv6 ones. They are sorted, so that the order of a
+// DNS answer changes no file.
 func Lookup(ctx context.Context, resolver Resolver, host string) ([]netip.Addr, error) {
 	if ip, err := netip.ParseAddr(strings.Trim(host, "[]")); err == nil {
 		return []netip.Addr{ip.Unmap()}, nil

@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-// rackPlan is the weight of an upstream in each rack. It is empty when racks give no reason to prefer any.
+// rackPlan is the weight of an upstream in each rack. It is empty if no upstream is in the agent's rack.
 type rackPlan map[string]int64
 
 func rackOf(v value) string {
@@ -36,9 +36,9 @@ func (r *renderer) preferSameRackWeighting(args []value) (value, error) {
 	}
 }
 
-// planRacks keeps traffic in the agent's own rack up to each upstream's fair
-// share, assuming one agent a rack, and spreads the rest over racks with room.
-// It rounds where Baragon rounds, since the rounding shows in the weights.
+// planRacks keeps traffic in the agent's own rack up to each upstream's fair share, assuming one agent in each
+// rack, and spreads the rest over racks with spare capacity. It rounds where Baragon does, since that affects the
+// weights.
 func planRacks(upstreams list, own string) rackPlan {
 	sizes, total := map[string]int64{}, int64(0)
 	for _, u := range upstreams {

@@ -14,15 +14,16 @@ type renderer struct {
 	template *Template
 	settings Settings
 	out      strings.Builder
-	// racks saves counting a list again for each of its upstreams. Its key is the list's first item.
+	// racks caches the plan of the last list, by the address of its first item, so that it is not computed for each
+	// upstream.
 	racks map[*value]rackPlan
 }
 
-// scope is one level of context. A name that it lacks is sought in the levels around it.
+// scope is one level of context. A name that it lacks is looked up in the outer levels.
 type scope struct {
 	outer *scope
 	this  value
-	// loop holds @index and its kin, and aliases the names bound by `as |item key|`.
+	// loop holds @index and the other loop variables, and aliases the names bound by `as |item key|`.
 	loop, aliases object
 }
 
@@ -131,7 +132,8 @@ func (r *renderer) operand(node ast.Node, s *scope) (value, error) {
 
 func (s *scope) resolve(path *ast.PathExpression) value {
 	for range path.Depth {
-		if s = s.outer; s == nil {
+		s = s.outer
+		if s == nil {
 			return null{}
 		}
 	}

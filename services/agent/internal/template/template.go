@@ -1,8 +1,7 @@
 // Package template renders Handlebars templates the way Baragon's agent does.
 //
-// Raymond parses them. They are evaluated here, because Baragon's dialect
-// differs from Raymond's, and because text from a request has to be told from
-// the template's own at the moment it is printed.
+// The Raymond library parses them. This package evaluates them, because Baragon's dialect differs from Raymond's,
+// and because text from a request must be distinguished from the template's own when it is printed.
 package template
 
 import (
@@ -70,6 +69,7 @@ func parse(text string) (program *ast.Program, err error) {
 	return parser.Parse(text)
 }
 
+// parseErrorPattern matches Raymond's message, which is the only place that has the line.
 var parseErrorPattern = regexp.MustCompile(`(?s)^Parse error on line (\d+):\n(.*?)(\nNode: .*)?$`)
 
 func (t *Template) syntaxError(err error) error {

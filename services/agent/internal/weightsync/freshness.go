@@ -8,16 +8,16 @@ import (
 // inUseFor is how long after its last call a service's weights still matter.
 const inUseFor = 10 * time.Second
 
-// freshness knows how old the weights are that calls go by. Those of an idle
-// service are not renewed, and may be of any age.
+// freshness tracks the age of the weights of services in use. The weights of an idle service are not renewed, so
+// their age does not matter.
 type freshness struct {
 	mu    sync.Mutex
 	inUse map[string]use
 }
 
 type use struct {
-	// weighed is when weights last came or, before any have, when the calls began.
-	weighed, called time.Time
+	// updated is when weights last arrived or, if none have, when the calls began.
+	updated, called time.Time
 }
 
 func newFreshness() *freshness { return &freshness{inUse: map[string]use{}} }
@@ -26,17 +26,18 @@ func (f *freshness) called(now time.Time, serviceID string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	u, found := f.inUse[serviceID]
-	if u.called = now; !found {
-		u.weighed = now
+	u.called = now
+	if !found {
+		u.updated = now
 	}
 	f.inUse[serviceID] = u
 }
 
-func (f *freshness) weighed(now time.Time, serviceID string) {
+func (f *freshness) updated(now time.Time, serviceID string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if u, found := f.inUse[serviceID]; found {
-		f.inUse[serviceID] = use{weighed: now, called: u.called}
+		f.inUse[serviceID] = use{updated: now, called: u.called}
 	}
 }
 
@@ -48,7 +49,7 @@ func (f *freshness) oldest(now time.Time) (age time.Duration) {
 		if now.Sub(u.called) > inUseFor {
 			delete(f.inUse, id)
 		} else {
-			age = max(age, u.called.Sub(u.weighed))
+			age = max(age, u.called.Sub(u.updated))
 		}
 	}
 	return age

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-func TestWeightsAgeOnlyWhileCallsGoByThem(t *testing.T) {
+func TestWeightsAgeOnlyWhileTheServiceIsCalled(t *testing.T) {
 	f := newFreshness()
 	at := func(second int64) time.Time { return time.Unix(second, 0) }
 	expect := func(when string, second int64, want time.Duration) {
@@ -15,11 +15,11 @@ func TestWeightsAgeOnlyWhileCallsGoByThem(t *testing.T) {
 		}
 	}
 
-	f.weighed(at(0), "idle")
+	f.updated(at(0), "idle")
 	f.called(at(1), "app")
 	f.called(at(4), "app")
 	expect("before any weights", 4, 3*time.Second)
-	f.weighed(at(5), "app")
+	f.updated(at(5), "app")
 	expect("just after weights", 5, 0)
 	f.called(at(7), "app")
 	expect("once calls have ceased", 12, 2*time.Second)

@@ -1,4 +1,4 @@
-// Package weightsync connects a driver to health-stats: outcomes go out, and weights come in.
+// Package weightsync connects a driver to health-stats: it publishes outcomes, and receives weights.
 package weightsync
 
 import (
@@ -14,25 +14,24 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// Run publishes the driver's outcomes and hands it weights, for one session of
-// the store. It always returns an error, which is ctx's once that has ended.
-// No two agents may share a clientName, or health-stats would hear them as one.
-// Each period, showAge is given the age of the oldest weights in use.
-func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adaptive, showAge func(seconds float64)) error {
+// Run publishes the driver's outcomes and gives it weights, for one session of the store. It always returns an
+// error, which is ctx's once that has ended. clientName must be unique, or health-stats would count two agents as
+// one. Each period, setAge gets the age of the oldest weights in use.
+func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adaptive, setAge func(seconds float64)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer showAge(0)
+	defer setAge(0)
 	fresh := newFreshness()
-	// Stored weights are not worth a read: those of a service in use come again within a second.
+	// Stored weights are not read, because those of a service in use are published again within a second.
 	err := s.Bus.SubscribeWeights(ctx, events.WeightsPrefix+"*", func(weights events.Weights) {
 		d.Follow(weights.ServiceID, weights, 0)
-		fresh.weighed(time.Now(), weights.ServiceID)
+		fresh.updated(time.Now(), weights.ServiceID)
 	})
 	if err != nil {
 		return err
 	}
 
-	// What piled up between sessions would pass for one period's calls.
+	// Discard the outcomes from between sessions, which would be counted as one period's calls.
 	d.Outcomes()
 	period := time.NewTicker(health.Period)
 	defer period.Stop()
@@ -48,11 +47,11 @@ func Run(ctx context.Context, s *store.Store, clientName string, d driver.Adapti
 			if len(summary.Nodes) > 0 {
 				fresh.called(now, serviceID)
 			}
-			// A summary that the server cannot take is no reason to end the agent's session.
+			// A summary that is too large for the server must not end the session.
 			if err := s.Bus.SendOutcomes(clientName, serviceID, summary); err != nil && !errors.Is(err, jskv.ErrTooLarge) {
 				return fmt.Errorf("publish outcomes: %w", err)
 			}
 		}
-		showAge(fresh.oldest(now).Seconds())
+		setAge(fresh.oldest(now).Seconds())
 	}
 }

@@ -21,11 +21,10 @@ func New(cfg filedriver.Config, log *slog.Logger) (d *Driver, err error) {
 	if d.Base, err = filedriver.New("command", cfg, d, log); err != nil {
 		return nil, err
 	}
-	commands, err := cfg.Baragon.Commands()
-	if err != nil {
+	if err := cfg.Baragon.RequireCommands(); err != nil {
 		return nil, err
 	}
-	d.Instance = filedriver.Attached{Commands: commands}
+	d.Instance = filedriver.Attached{Config: cfg.Baragon}
 	return d, nil
 }
 

@@ -141,7 +141,7 @@ func TestNodeThatClientsGiveUpOnIsStalled(t *testing.T) {
 		}
 		return nil
 	})
-	time.Sleep(1100 * time.Millisecond) // the client's patience
+	time.Sleep(1100 * time.Millisecond) // how long the client waits
 	_ = client.Close()
 	r.awaitOutcomes(map[string]events.NodeOutcomes{hung.Addr: {Ignored: 1, Stalled: 1}})
 }

@@ -15,7 +15,7 @@ import (
 // masterTimeout allows for a master that is busy with someone else's reload.
 const masterTimeout = 5 * time.Second
 
-// attached is an HAProxy that the system runs. The user's commands check and reload it.
+// attached is an HAProxy that the system runs.
 type attached struct {
 	filedriver.Attached
 	log    *slog.Logger
@@ -23,8 +23,7 @@ type attached struct {
 }
 
 func newAttached(file *baragon.Config, master master, log *slog.Logger) (*attached, error) {
-	commands, err := file.Commands()
-	return &attached{Attached: filedriver.Attached{Commands: commands}, log: log, master: master}, err
+	return &attached{Attached: filedriver.Attached{Config: file}, log: log, master: master}, file.RequireCommands()
 }
 
 func (a *attached) Open(ctx context.Context) error {
@@ -38,10 +37,10 @@ func (a *attached) Reload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := a.Commands.Reload(ctx); err != nil {
+	if err := a.Attached.Reload(ctx); err != nil {
 		return err
 	}
-	err = a.master.awaitReload(ctx, a.log, before, a.Timeout(), keepWaiting)
+	err = a.master.awaitReload(ctx, a.log, before, a.CommandTimeout, keepWaiting)
 	if errors.Is(err, errNotLoaded) {
 		return fmt.Errorf("the reload command succeeded, but %w: see its log", err)
 	}

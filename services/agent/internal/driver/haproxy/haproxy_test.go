@@ -41,7 +41,7 @@ func factory(cfg filedriver.Config) drivertest.Factory {
 type rig struct {
 	*drivertest.Proxy
 	t *testing.T
-	// logged counts the log lines that tell of a reload.
+	// logged counts the log lines about a reload.
 	logged atomic.Int64
 }
 

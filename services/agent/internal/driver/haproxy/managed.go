@@ -24,8 +24,6 @@ const (
 	// folder instead. So the two folders are siblings, and every relative path goes through their parent.
 	runDir     = "run"
 	socketFile = runDir + "/master.sock"
-	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
-	loadTimeout = 30 * time.Second
 	// socketTimeout is how long HAProxy has to replace a socket that was removed.
 	socketTimeout = 5 * time.Second
 	// execTimeout allows for a master that calls exec, and looks dead for that moment.
@@ -35,7 +33,6 @@ const (
 // managed is an HAProxy that the driver runs.
 type managed struct {
 	process.Supervisor
-	log    *slog.Logger
 	binary string
 	addr   netip.AddrPort
 	master master
@@ -48,8 +45,8 @@ type managed struct {
 
 func newManaged(cfg filedriver.Config, master master, outcomes *outcomeLog, log *slog.Logger) (m *managed, err error) {
 	m = &managed{
-		Supervisor: process.Supervisor{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir)},
-		log:        log, master: master, outcomes: outcomes, shipped: !cfg.Baragon.HasTemplates(),
+		Supervisor: process.Supervisor{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir), Log: log},
+		master:     master, outcomes: outcomes, shipped: !cfg.Baragon.HasTemplates(),
 	}
 	if m.binary, err = process.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
@@ -67,13 +64,13 @@ func (m *managed) Open(context.Context) (err error) {
 	if m.main, err = renderMain(m.addr, m.outcomes, m.shipped); err != nil {
 		return err
 	}
-	return m.Adopt(m.log)
+	return m.Adopt()
 }
 
 func (m *managed) sharedFiles(all renderedServices) fileset.Files { return shippedFiles(m.main, all) }
 
 func (m *managed) Check(ctx context.Context) error {
-	return process.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: filepath.Dir(m.Dir), Timeout: loadTimeout}.Run(ctx)
+	return process.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: filepath.Dir(m.Dir), Timeout: process.LoadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection is served by the live files. It starts HAProxy if necessary.
@@ -83,59 +80,50 @@ func (m *managed) Reload(ctx context.Context) error {
 	}
 	ctx = context.WithoutCancel(ctx)
 	if !m.running() {
-		return m.launch(ctx)
+		return m.launch()
 	}
 	signal := func() error { return m.Process.Signal(syscall.SIGUSR2) }
-	timeout := loadTimeout
+	timeout := process.LoadTimeout
 	if m.lostSocket() {
 		// A reload creates the socket again, unless HAProxy's working folder was removed too.
 		_, timeout = signal(), socketTimeout
 	}
 	before, err := m.master.awaitProcesses(ctx, timeout, m.exited)
 	if err != nil {
-		m.log.WarnContext(ctx, "replacing a haproxy whose master does not answer", "cause", err)
-		return m.launch(ctx)
+		m.Log.WarnContext(ctx, "replacing a haproxy whose master does not answer", "cause", err)
+		return m.launch()
 	}
 	m.Process.Log.Skip()
 	if err := signal(); err != nil {
 		return fmt.Errorf("%w: %w", fileset.ErrReloadUncertain, err)
 	}
-	err = m.master.awaitReload(ctx, m.log, before, loadTimeout, m.exited)
+	err = m.master.awaitReload(ctx, m.Log, before, process.LoadTimeout, m.exited)
 	if errors.Is(err, errNotLoaded) {
 		err = m.withOutput(err)
 		if !workDirRemoved(err.Error()) {
 			return err
 		}
-		m.log.WarnContext(ctx, "replacing a haproxy that can no longer reload", "cause", err)
-		return m.launch(ctx)
+		m.Log.WarnContext(ctx, "replacing a haproxy that can no longer reload", "cause", err)
+		return m.launch()
 	}
 	m.Adopted = m.Adopted && err != nil
 	return err
 }
 
-func (m *managed) launch(ctx context.Context) error {
+func (m *managed) launch() error {
 	if err := os.MkdirAll(m.Dir, 0o700); err != nil {
 		return err
 	}
 	// Every path is relative, because the length of a socket's path is limited.
 	argv := []string{m.binary, "-W", "-S", "unix@../" + socketFile + ",mode,600", "-f", "../" + fileset.LiveDir}
-	if err := m.Replace(argv); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeoutCause(ctx, loadTimeout, fmt.Errorf("HAProxy did not start within %v", loadTimeout))
-	defer cancel()
-	err := process.Await(ctx, func() (bool, error) {
-		if running, err := m.master.processes(ctx); err == nil {
-			return m.master.tookOver(ctx, running, 0), nil
-		}
-		return false, m.exited()
+	return m.Launch(argv, func(ctx context.Context) error {
+		return process.Await(ctx, func() (bool, error) {
+			if running, err := m.master.processes(ctx); err == nil {
+				return m.master.tookOver(ctx, running, 0), nil
+			}
+			return false, m.exited()
+		})
 	})
-	if err != nil {
-		m.Kill()
-		return err
-	}
-	m.log.InfoContext(ctx, "started haproxy", "pid", m.Process.PID())
-	return nil
 }
 
 func (m *managed) running() bool {

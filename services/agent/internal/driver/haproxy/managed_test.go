@@ -226,7 +226,7 @@ func TestFailedReloadIsAnError(t *testing.T) {
 	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
 	r.Expect("/app", "b")
 	if logged := r.logged.Load(); logged > 0 {
-		t.Errorf("the log tells of %d reloads", logged)
+		t.Errorf("the log has %d reloads", logged)
 	}
 }
 

@@ -53,7 +53,8 @@ func (m master) roundTrip(ctx context.Context, line string) (string, error) {
 	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
 
 	var reply strings.Builder
-	if _, err = io.WriteString(conn, line+"; quit\n"); err == nil {
+	_, err = io.WriteString(conn, line+"; quit\n")
+	if err == nil {
 		_, err = io.Copy(&reply, conn)
 	}
 	if err != nil {

@@ -22,7 +22,8 @@ func (m master) awaitProcesses(ctx context.Context, timeout time.Duration, gone 
 	defer cancel()
 	var failure error
 	err = process.Await(ctx, func() (bool, error) {
-		if running, err = m.processes(ctx); err == nil {
+		running, err = m.processes(ctx)
+		if err == nil {
 			return true, nil
 		}
 		// Keep the last error from before the deadline, which is more useful.

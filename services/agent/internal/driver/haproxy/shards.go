@@ -92,7 +92,8 @@ func (all shards) blame(err error, changed renderedServices) {
 // serviceAt returns the id of the service at a line of a shard's file.
 func serviceAt(held []*renderedService, line int) string {
 	for _, s := range held {
-		if line -= strings.Count(s.text, "\n"); line <= 0 {
+		line -= strings.Count(s.text, "\n")
+		if line <= 0 {
 			return s.ID()
 		}
 	}

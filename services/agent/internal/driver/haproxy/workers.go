@@ -212,7 +212,8 @@ func (w *worker) runPlans(ctx context.Context, t transition, plans ...plan) erro
 // run runs commands that concern one backend, and returns its servers afterwards.
 func (w *worker) run(ctx context.Context, backend string, commands []string) (have map[string]server, output string, err error) {
 	var fresh serverTable
-	if output, err = w.master.send(ctx, w.pid, commands); err == nil {
+	output, err = w.master.send(ctx, w.pid, commands)
+	if err == nil {
 		fresh, err = w.master.servers(ctx, w.pid, backend)
 	}
 	if err != nil {

@@ -15,7 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
-// attached is an nginx that the system runs. The user's commands check and reload it.
+// attached is an nginx that the system runs.
 type attached struct {
 	filedriver.Attached
 	log     *slog.Logger
@@ -23,8 +23,7 @@ type attached struct {
 }
 
 func newAttached(cfg filedriver.Config, log *slog.Logger) (*attached, error) {
-	commands, err := cfg.Baragon.Commands()
-	return &attached{Attached: filedriver.Attached{Commands: commands}, log: log, pidFile: cfg.AttachTo}, err
+	return &attached{Attached: filedriver.Attached{Config: cfg.Baragon}, log: log, pidFile: cfg.AttachTo}, cfg.Baragon.RequireCommands()
 }
 
 // master reads the file each time, since the system may have restarted nginx.
@@ -61,10 +60,10 @@ func (a *attached) Reload(ctx context.Context) error {
 		return err
 	}
 	began := time.Now()
-	if err := a.Commands.Reload(ctx); err != nil {
+	if err := a.Attached.Reload(ctx); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), a.Timeout())
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), a.CommandTimeout)
 	defer cancel()
 	err = process.Await(ctx, func() (bool, error) {
 		// The command may restart nginx, which leaves it without a master for a moment.
@@ -78,7 +77,7 @@ func (a *attached) Reload(ctx context.Context) error {
 	})
 	if err != nil {
 		return fmt.Errorf("%w: the reload command succeeded, but after %v nginx had not replaced its workers: see its error log",
-			fileset.ErrReloadUncertain, a.Timeout())
+			fileset.ErrReloadUncertain, a.CommandTimeout)
 	}
 	logReload(a.log, began)
 	return nil

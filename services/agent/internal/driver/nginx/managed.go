@@ -30,8 +30,6 @@ const (
 	versionHost = "version.ballast.invalid"
 	versionFile = "version.conf"
 
-	// loadTimeout bounds a check or a reload. Ten thousand services take a few seconds.
-	loadTimeout  = 30 * time.Second
 	probeTimeout = time.Second
 
 	// The master keeps some files open for itself, and both ends of a channel for each child.
@@ -41,7 +39,6 @@ const (
 // managed is an nginx that the driver runs.
 type managed struct {
 	process.Supervisor
-	log     *slog.Logger
 	binary  string
 	addr    netip.AddrPort
 	workers int
@@ -54,7 +51,7 @@ type managed struct {
 }
 
 func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
-	m := &managed{Supervisor: process.Supervisor{Name: "nginx", Dir: cfg.Dir}, log: log, workers: runtime.GOMAXPROCS(0)}
+	m := &managed{Supervisor: process.Supervisor{Name: "nginx", Dir: cfg.Dir, Log: log}, workers: runtime.GOMAXPROCS(0)}
 	var err error
 	if m.binary, err = process.FindProgram("nginx", cfg.Binary); err != nil {
 		return nil, err
@@ -87,7 +84,7 @@ func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
 }
 
 func (m *managed) Open(context.Context) error {
-	err := m.Adopt(m.log)
+	err := m.Adopt()
 	if m.Adopted {
 		m.workDir, err = os.Stat(m.Dir)
 	}
@@ -108,7 +105,7 @@ func (m *managed) Check(ctx context.Context) error {
 	if _, err := m.newVersion(); err != nil {
 		return err
 	}
-	return process.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.Dir, Timeout: loadTimeout}.Run(ctx)
+	return process.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.Dir, Timeout: process.LoadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection is served by the live files. It starts nginx if necessary.
@@ -117,8 +114,8 @@ func (m *managed) Reload(ctx context.Context) error {
 		return err
 	}
 	// A reload cannot be cancelled, so wait for its result even if ctx ends.
-	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), loadTimeout,
-		fmt.Errorf("nginx did not load its files within %v", loadTimeout))
+	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), process.LoadTimeout,
+		fmt.Errorf("nginx did not load its files within %v", process.LoadTimeout))
 	defer cancel()
 	version, err := m.newVersion()
 	if err != nil {
@@ -131,9 +128,12 @@ func (m *managed) Reload(ctx context.Context) error {
 			return err
 		}
 		// Some settings cannot change in a reload, such as a wider address on the same port.
-		m.log.Warn("replacing the nginx of an earlier agent", "cause", err)
+		m.Log.Warn("replacing the nginx of an earlier agent", "cause", err)
 	}
-	return m.launch(version)
+	if m.workDir, err = os.Stat(m.Dir); err != nil {
+		return err
+	}
+	return m.Launch(m.argv(fileset.LiveDir), func(ctx context.Context) error { return m.await(ctx, version, nil) })
 }
 
 func (m *managed) newVersion() (string, error) {
@@ -154,28 +154,11 @@ func (m *managed) reloadBySignal(ctx context.Context, version string) error {
 	err = m.await(ctx, version, earlier)
 	switch {
 	case err == nil:
-		logReload(m.log, began)
+		logReload(m.Log, began)
 	case ctx.Err() != nil:
 		err = fmt.Errorf("%w: %w", fileset.ErrReloadUncertain, err)
 	}
 	return err
-}
-
-func (m *managed) launch(version string) (err error) {
-	if m.workDir, err = os.Stat(m.Dir); err != nil {
-		return err
-	}
-	if err := m.Replace(m.argv(fileset.LiveDir)); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeoutCause(context.Background(), loadTimeout, fmt.Errorf("nginx did not start within %v", loadTimeout))
-	defer cancel()
-	if err := m.await(ctx, version, nil); err != nil {
-		m.Kill()
-		return err
-	}
-	m.log.Info("started nginx", "pid", m.Process.PID())
-	return nil
 }
 
 // await waits until workers with the version have replaced the earlier ones, or nginx reports a failure.

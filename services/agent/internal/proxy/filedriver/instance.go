@@ -2,9 +2,11 @@ package filedriver
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
 // Instance is the running proxy. It is managed if the driver runs it, and attached if the system does.
@@ -21,7 +23,21 @@ type Instance interface {
 }
 
 // Attached is an [Instance] that the user's commands check and reload. The system starts and stops it.
-type Attached struct{ baragon.Commands }
+type Attached struct{ *baragon.Config }
+
+// Check runs the check command.
+func (a Attached) Check(ctx context.Context) error {
+	return process.Command{Argv: a.CheckCommand, Timeout: a.CommandTimeout}.Run(ctx)
+}
+
+// Reload lets the command finish even if ctx ends. A command that fails may still have reloaded the proxy.
+func (a Attached) Reload(ctx context.Context) error {
+	reload := process.Command{Argv: a.ReloadCommand, Timeout: a.CommandTimeout}
+	if err := reload.Run(context.WithoutCancel(ctx)); err != nil {
+		return fmt.Errorf("%w: %w", fileset.ErrReloadUncertain, err)
+	}
+	return nil
+}
 
 // Open does nothing.
 func (Attached) Open(context.Context) error { return nil }

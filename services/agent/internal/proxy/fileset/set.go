@@ -66,7 +66,7 @@ type Set struct {
 	drifted bool
 }
 
-// Open finds the files that an earlier run left. Call [Set.Start] next.
+// Open finds the files that an earlier run left, from the manifests, whose names end in .ledger. Call [Set.Start] next.
 func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
 	s := &Set{proxy: proxy, onReload: cfg.OnReload, log: log, byOwner: Edit{}, ownerOf: map[string]string{}}
 	var err error

@@ -39,7 +39,8 @@ func (s *Set) Start(ctx context.Context, ids []string, filesFor func(ids []strin
 		err = load(ids)
 	}
 	if err != nil && !failedToReload(err) {
-		if ids, err = findAccepted(ctx, ids, check, refused); err == nil {
+		ids, err = findAccepted(ctx, ids, check, refused)
+		if err == nil {
 			err = load(ids)
 		}
 	}

@@ -50,7 +50,8 @@ func ReadTimeouts(service lbr.Service, driverName string) (t Timeouts, err error
 		err := fmt.Errorf("the %s driver has no template named %q, only default and streaming", driverName, service.TemplateName)
 		return Timeouts{}, &driver.Error{Step: driver.StepTemplate, ServiceID: service.ID, Err: err}
 	}
-	if t.Connect, err = readTimeout(service.Options, ConnectTimeoutOption, DefaultConnectTimeout); err == nil {
+	t.Connect, err = readTimeout(service.Options, ConnectTimeoutOption, DefaultConnectTimeout)
+	if err == nil {
 		t.Read, err = readTimeout(service.Options, ReadTimeoutOption, t.Read)
 	}
 	return t, driver.RenderError(service.ID, err)

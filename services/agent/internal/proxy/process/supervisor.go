@@ -5,12 +5,17 @@ import (
 	"fmt"
 	"log/slog"
 	"syscall"
+	"time"
 )
+
+// LoadTimeout bounds a managed proxy's start, check or reload. Ten thousand services take a few seconds.
+const LoadTimeout = 30 * time.Second
 
 // Supervisor owns the current process of a managed proxy.
 type Supervisor struct {
 	// Name is the proxy's name in messages. Dir is its working folder.
 	Name, Dir string
+	Log       *slog.Logger
 	// Process is nil while there is none.
 	Process *Process
 	// Adopted is set if an earlier agent started the process. The driver clears it once the process has loaded this
@@ -19,20 +24,27 @@ type Supervisor struct {
 }
 
 // Adopt takes over the process that an earlier agent left, if there is one.
-func (s *Supervisor) Adopt(log *slog.Logger) (err error) {
+func (s *Supervisor) Adopt() (err error) {
 	s.Process, s.Adopted, err = adopt(s.Dir)
 	if s.Adopted {
-		log.Info("found the "+s.Name+" of an earlier agent", "pid", s.Process.PID())
+		s.Log.Info("found the "+s.Name+" of an earlier agent", "pid", s.Process.PID())
 	}
 	return err
 }
 
-// Replace kills what is left of the process, and starts another.
-func (s *Supervisor) Replace(argv []string) (err error) {
+// Launch kills what is left of the process, starts another, and waits for it with awaitReady.
+func (s *Supervisor) Launch(argv []string, awaitReady func(context.Context) error) (err error) {
 	s.Kill()
 	if s.Process, err = Start(s.Dir, argv); err != nil {
 		return fmt.Errorf("start %s: %w", s.Name, err)
 	}
+	ctx, cancel := context.WithTimeoutCause(context.Background(), LoadTimeout, fmt.Errorf("%s did not start within %v", s.Name, LoadTimeout))
+	defer cancel()
+	if err := awaitReady(ctx); err != nil {
+		s.Kill()
+		return err
+	}
+	s.Log.Info("started "+s.Name, "pid", s.Process.PID())
 	return nil
 }
 

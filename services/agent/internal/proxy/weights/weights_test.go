@@ -57,7 +57,7 @@ func TestOutcomesCountEachTryOnce(t *testing.T) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	if got := tr.Outcomes(); len(got) > 0 {
-		t.Errorf("told again: %+v", got)
+		t.Errorf("reported again: %+v", got)
 	}
 }
 
