@@ -12,9 +12,9 @@ import (
 )
 
 // Metrics returns the worker's metrics. Its gauges are zero while it stands by.
-func (w *Worker) Metrics() prometheus.Collector { return w.meters.set }
+func (w *Worker) Metrics() prometheus.Collector { return w.metrics.set }
 
-type meters struct {
+type workerMetrics struct {
 	set        metrics.Set
 	leadership metrics.Leadership
 
@@ -23,15 +23,15 @@ type meters struct {
 	failedReverts prometheus.Counter
 
 	pending prometheus.Gauge
-	// oldest is a time and not an age, so that the age goes on growing while the worker is stuck.
+	// oldest is a time and not an age, so that the age keeps growing while the worker is stuck.
 	oldest   atomic.Pointer[time.Time]
 	agents   map[events.Liveness]prometheus.Gauge
 	unserved prometheus.Gauge
 }
 
-func newMeters() *meters {
+func newMetrics() *workerMetrics {
 	set, states := metrics.NewSet(), []lbr.State{lbr.Success, lbr.Failed, lbr.Canceled, lbr.Invalid}
-	m := &meters{
+	m := &workerMetrics{
 		set: set, leadership: set.Leadership("worker"),
 		finished:      metrics.Counters(set, "requests_finished_total", "Requests by final state.", "state", states...),
 		durations:     metrics.Timers(set, "request_duration_seconds", "Time from a request's acceptance to its stored result.", "state", states...),
@@ -49,10 +49,10 @@ func newMeters() *meters {
 	return m
 }
 
-// secondsSince takes a time from the broker's clock, which may be ahead.
+// secondsSince takes a time from the NATS server's clock, which may be ahead.
 func secondsSince(at time.Time) float64 { return max(time.Since(at).Seconds(), 0) }
 
-func (m *meters) countResult(result lbr.Response, accepted time.Time) {
+func (m *workerMetrics) countResult(result lbr.Response, accepted time.Time) {
 	m.finished[result.State].Inc()
 	if !accepted.IsZero() {
 		m.durations[result.State].Observe(secondsSince(accepted))
@@ -62,8 +62,8 @@ func (m *meters) countResult(result lbr.Response, accepted time.Time) {
 	}
 }
 
-// takeStock sets the gauges. Zero values clear them.
-func (m *meters) takeStock(requests progress, fleet watchdog) {
+// setGauges sets the gauges. Zero values clear them.
+func (m *workerMetrics) setGauges(requests progress, fleet watchdog) {
 	m.pending.Set(float64(len(requests.unfinished)))
 	m.oldest.Store(new(requests.oldest()))
 

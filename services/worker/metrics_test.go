@@ -10,8 +10,8 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-func TestOnlyAFailedUndoingCountsAsAFailedRevert(t *testing.T) {
-	m := newMeters()
+func TestFailedRevertsCountsOnlyFailedRevertsAndCancels(t *testing.T) {
+	m := newMetrics()
 	for _, phase := range []lbr.Phase{lbr.PhaseReverted, lbr.PhaseRevertFailed, lbr.PhaseCanceled, lbr.PhaseCancelFailed} {
 		m.countResult(lbr.Response{State: phase.State(), Phase: phase}, time.Now())
 	}
@@ -20,8 +20,8 @@ func TestOnlyAFailedUndoingCountsAsAFailedRevert(t *testing.T) {
 	}
 }
 
-func TestAGroupWhoseAgentsAreForgottenIsNotUnserved(t *testing.T) {
-	m, fleet := newMeters(), newWatchdog(time.Second)
+func TestAGroupWhoseAgentsAreUnlistedIsNotUnserved(t *testing.T) {
+	m, fleet := newMetrics(), newWatchdog(time.Second)
 	for _, agent := range []events.Presence{
 		{Agent: events.AgentKey{Group: "well", Instance: "1"}, Liveness: events.Live, Unlisted: true},
 		{Agent: events.AgentKey{Group: "well", Instance: "2"}, Liveness: events.Lost},
@@ -29,9 +29,9 @@ func TestAGroupWhoseAgentsAreForgottenIsNotUnserved(t *testing.T) {
 		{Agent: events.AgentKey{Group: "retired"}, Liveness: events.Gone, Unlisted: true},
 	} {
 		agent.Sequence = 1
-		fleet.see(time.Now(), agent)
+		fleet.observe(time.Now(), agent)
 	}
-	m.takeStock(progress{}, fleet)
+	m.setGauges(progress{}, fleet)
 	if unserved, gone := testutil.ToFloat64(m.unserved), testutil.ToFloat64(m.agents[events.Gone]); unserved != 1 || gone != 1 {
 		t.Errorf("%v groups are unserved and %v agents gone, want one of each", unserved, gone)
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// progress follows the requests bucket, to tell the next worker where to resume.
+// progress tracks the unfinished requests, to tell the next worker where to resume.
 type progress struct {
 	unfinished  map[store.RequestKey]arrival
 	readThrough uint64
@@ -51,7 +51,7 @@ func (p *progress) oldest() (at time.Time) {
 	return at
 }
 
-// checkpoint also reports whether it differs from the one before.
+// checkpoint returns the checkpoint to save, and whether it has moved since the last call.
 func (p *progress) checkpoint() (checkpoint record.Checkpoint, moved bool) {
 	if p.readThrough <= p.saved.ReadThrough {
 		return p.saved, false

@@ -6,18 +6,17 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
 )
 
-// recover builds the machine from the store, and starts the feeds that drive it.
+// recover builds the machine from the store, and starts the watchers that give it events.
 func (t *term) recover(ctx context.Context) error {
 	snapshot := machine.Snapshot{Term: t.lease.Term}
 
-	// Reports are opened before presences are read, so that no join falls between.
+	// Watch reports before reading presences, so that no join is missed.
 	reports, err := t.store.Bus.WatchReports(ctx)
 	if err != nil {
 		return err
@@ -26,9 +25,9 @@ func (t *term) recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// Services are read before requests. A record drops an outcome only after
-	// its result is stored, so every decided request shows in one or the other.
-	if t.ledger, snapshot.Services, err = t.store.State.OpenWriter(ctx); err != nil {
+	// Read services before requests. A service's record drops an outcome only after
+	// its result is stored, so every decided request is found in one of the two.
+	if t.writer, snapshot.Services, err = t.store.State.OpenWriter(ctx); err != nil {
 		return err
 	}
 	requests, err := t.readRequests(ctx, &snapshot)
@@ -36,9 +35,9 @@ func (t *term) recover(ctx context.Context) error {
 		return err
 	}
 
-	scout := newScout(t.store)
+	groups := newGroupResolver(t.store)
 	for _, request := range snapshot.Unfinished {
-		found, err := scout.agentsFor(ctx, &request)
+		found, err := groups.resolve(ctx, &request)
 		if err != nil {
 			return err
 		}
@@ -53,66 +52,58 @@ func (t *term) recover(ctx context.Context) error {
 		MaxPayload:   t.store.MaxPayload(),
 	}, time.Now(), snapshot)
 	if t.config.EnforceTargets {
-		if err := t.followTargets(ctx); err != nil {
+		if err := t.watchTargetCounts(ctx); err != nil {
 			return err
 		}
 	}
 	t.log.Info("leading", "term", t.lease.Term, "unfinished", len(snapshot.Unfinished))
 
-	t.tasks.Go(func() error {
-		return reports.Run(ctx, func(entry bus.ReportEntry) { t.post(ctx, func() { t.onReportEntry(entry) }) })
-	})
-	t.tasks.Go(func() error {
-		return agents.Run(ctx, func(presence events.Presence) { t.post(ctx, func() { t.onPresence(presence) }) })
-	})
-	t.tasks.Go(func() error { return t.followRequests(ctx, requests, scout) })
+	forward(ctx, t, reports, t.onReportEntry)
+	forward(ctx, t, agents, t.onPresence)
+	t.tasks.Go(func() error { return t.forwardRequests(ctx, requests, groups) })
 	return t.store.Bus.ServePlans(ctx, t.preview)
 }
 
-func (t *term) followTargets(ctx context.Context) error {
+// forward starts a task that has the term's loop handle each of a watcher's entries.
+func forward[T any](ctx context.Context, t *term, watcher *jskv.Watcher[T], handle func(T)) {
+	t.tasks.Go(func() error { return watcher.Run(ctx, func(entry T) { t.post(ctx, func() { handle(entry) }) }) })
+}
+
+func (t *term) forwardRequests(ctx context.Context, requests *jskv.Watcher[store.RequestEntry], groups groupResolver) error {
+	for {
+		entry, err := requests.Next(ctx)
+		if err == nil {
+			err = t.postResolved(ctx, groups, entry.Request, func() { t.onRequestEntry(entry) })
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (t *term) watchTargetCounts(ctx context.Context) error {
 	groups, err := t.store.Config.WatchGroups(ctx)
 	if err != nil {
 		return err
 	}
-	demand := func(group jskv.Entry[record.Group]) {
-		t.machine.Demand(time.Now(), group.Value.Name, group.Value.TargetCount)
+	onGroup := func(group jskv.Entry[record.Group]) {
+		t.machine.SetMinAgents(time.Now(), group.Value.Name, group.Value.TargetCount)
 	}
-	if err := groups.CatchUp(ctx, demand); err != nil {
+	if err := groups.CatchUp(ctx, onGroup); err != nil {
 		return err
 	}
-	t.tasks.Go(func() error {
-		return groups.Run(ctx, func(group jskv.Entry[record.Group]) { t.post(ctx, func() { demand(group) }) })
-	})
+	forward(ctx, t, groups, onGroup)
 	return nil
 }
 
-func (t *term) followRequests(ctx context.Context, requests *jskv.Watcher[store.RequestEntry], scout scout) error {
-	for {
-		entry, err := requests.Next(ctx)
-		if err != nil {
-			return err
-		}
-		found, err := scout.agentsFor(ctx, entry.Request)
-		if err != nil {
-			return err
-		}
-		t.post(ctx, func() {
-			for _, presence := range found {
-				t.onPresence(presence)
-			}
-			t.onRequestEntry(entry)
-		})
-	}
-}
-
 func (t *term) readAgents(ctx context.Context, snapshot *machine.Snapshot) (*jskv.Watcher[events.Presence], error) {
-	feed, err := t.store.Agents.Watch(ctx)
+	watcher, err := t.store.Agents.Watch(ctx)
 	if err != nil {
 		return nil, err
 	}
 	t.watchdog = newWatchdog(t.config.AgentTimeout)
-	return feed, feed.CatchUp(ctx, func(presence events.Presence) {
-		t.watchdog.see(t.lease.LeaseTime(), presence)
+	return watcher, watcher.CatchUp(ctx, func(presence events.Presence) {
+		t.watchdog.observe(t.lease.LeaseTime(), presence)
 		snapshot.Agents = append(snapshot.Agents, presence)
 	})
 }
@@ -122,12 +113,12 @@ func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*j
 	if err != nil {
 		return nil, err
 	}
-	feed, err := t.store.Requests.Watch(ctx, checkpoint.Resume)
+	watcher, err := t.store.Requests.Watch(ctx, checkpoint.Resume)
 	if err != nil {
 		return nil, err
 	}
 	t.progress = newProgress(checkpoint)
-	err = feed.CatchUp(ctx, func(entry store.RequestEntry) {
+	err = watcher.CatchUp(ctx, func(entry store.RequestEntry) {
 		t.progress.read(entry)
 		switch {
 		case entry.Request != nil:
@@ -137,5 +128,5 @@ func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*j
 		}
 	})
 	snapshot.Unfinished = slices.DeleteFunc(snapshot.Unfinished, func(r record.Request) bool { return t.progress.finished(r.ID) })
-	return feed, err
+	return watcher, err
 }

@@ -5,73 +5,73 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 const (
 	sweepEvery = 10 * time.Minute
-	// sparedFor is how long a request is kept however many follow it.
-	sparedFor = 24 * time.Hour
+	// minRetention is how long a request is kept, however many newer ones its service has.
+	minRetention = 24 * time.Hour
 )
 
-// janitor removes the oldest finished requests.
-type janitor struct {
+// retention removes the oldest finished requests.
+type retention struct {
 	store      *store.Store
 	keepFor    time.Duration
 	perService int
 
-	// finishedBelow is the checkpoint as of the sweep before. Going no further
-	// spares unfinished requests, and leaves time to poll an old one that has just ended.
+	// finishedBelow is the checkpoint at the previous sweep. Nothing above it is removed. That protects
+	// unfinished requests, and gives callers time to poll an old request that has just finished.
 	finishedBelow uint64
 	// countedBelow is how far sweeps have looked for services with too many results.
 	countedBelow uint64
 }
 
-func (j *janitor) run(ctx context.Context, log *slog.Logger) {
+func (r *retention) run(ctx context.Context, log *slog.Logger) error {
 	for {
-		if err := j.sweep(ctx, time.Now()); err != nil && ctx.Err() == nil {
+		if err := r.sweep(ctx, time.Now()); err != nil && ctx.Err() == nil {
 			log.Warn("cannot remove old requests; will try again", "cause", err)
 		}
-		select {
-		case <-time.After(sweepEvery):
-		case <-ctx.Done():
-			return
+		if err := backoff.Sleep(ctx, sweepEvery); err != nil {
+			return err
 		}
 	}
 }
 
-func (j *janitor) sweep(ctx context.Context, now time.Time) error {
+func (r *retention) sweep(ctx context.Context, now time.Time) error {
 	ctx, cancel := context.WithTimeout(ctx, sweepEvery)
 	defer cancel()
-	checkpoint, err := j.store.Requests.Checkpoint(ctx)
+	checkpoint, err := r.store.Requests.Checkpoint(ctx)
 	if err != nil {
 		return err
 	}
-	finishedBelow := j.finishedBelow
-	if j.finishedBelow = checkpoint.Resume; finishedBelow == 0 {
+	finishedBelow := r.finishedBelow
+	r.finishedBelow = checkpoint.Resume
+	if finishedBelow == 0 {
 		return nil
 	}
 
-	expiredBelow, err := j.store.History.SequenceAt(ctx, now.Add(-j.keepFor))
+	expiredBelow, err := r.store.History.SequenceAt(ctx, now.Add(-r.keepFor))
 	if err == nil {
-		err = j.store.History.DeleteBefore(ctx, min(expiredBelow, finishedBelow))
+		err = r.store.History.DeleteBefore(ctx, min(expiredBelow, finishedBelow))
 	}
 	if err != nil {
 		return err
 	}
-	oldBelow, err := j.store.History.SequenceAt(ctx, now.Add(-sparedFor))
+	oldBelow, err := r.store.History.SequenceAt(ctx, now.Add(-minRetention))
 	if err != nil {
 		return err
 	}
-	return j.trim(ctx, min(oldBelow, finishedBelow))
+	return r.trim(ctx, min(oldBelow, finishedBelow))
 }
 
 // trim leaves each service only its newest results among those below a sequence.
 // It looks only at the services that have had a result since it last did.
-func (j *janitor) trim(ctx context.Context, before uint64) error {
+func (r *retention) trim(ctx context.Context, before uint64) error {
 	services := map[string]bool{}
-	next := j.countedBelow
-	err := j.store.History.WalkResults(ctx, "", j.countedBelow, before, func(result store.ResultRef, _ uint64) (bool, error) {
+	next := r.countedBelow
+	err := r.store.History.WalkResults(ctx, "", r.countedBelow, before, func(result store.ResultRef, _ uint64) (bool, error) {
 		services[result.Service], next = true, result.Sequence+1
 		return true, nil
 	})
@@ -79,15 +79,15 @@ func (j *janitor) trim(ctx context.Context, before uint64) error {
 		if err != nil {
 			break
 		}
-		err = j.store.History.WalkResults(ctx, service, 1, before, func(result store.ResultRef, later uint64) (bool, error) {
-			if later < uint64(j.perService) {
+		err = r.store.History.WalkResults(ctx, service, 1, before, func(result store.ResultRef, later uint64) (bool, error) {
+			if later < uint64(r.perService) {
 				return false, nil
 			}
-			return true, j.store.History.Delete(ctx, result)
+			return true, r.store.History.Delete(ctx, result)
 		})
 	}
 	if err == nil {
-		j.countedBelow = next
+		r.countedBelow = next
 	}
 	return err
 }

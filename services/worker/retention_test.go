@@ -17,56 +17,56 @@ import (
 
 const day = 24 * time.Hour
 
-// archive is a store whose requests are named for their service's letter and a number.
-type archive struct {
+// retentionFixture is a store whose requests are named for their service's letter and a number.
+type retentionFixture struct {
 	*store.Store
-	t       testing.TB
-	janitor *janitor
-	ids     []string
+	t         testing.TB
+	retention *retention
+	ids       []string
 }
 
-func newArchive(t testing.TB) *archive {
+func newRetentionFixture(t testing.TB) *retentionFixture {
 	s, err := store.Open(t.Context(), store.Options{Conn: natstest.Start(t).Connect(), Service: "test", Log: testenv.Log(t)})
-	a := &archive{Store: s, t: t, janitor: &janitor{store: s, keepFor: 30 * day, perService: 2}}
+	a := &retentionFixture{Store: s, t: t, retention: &retention{store: s, keepFor: 30 * day, perService: 2}}
 	a.check(err)
 	return a
 }
 
-func (a *archive) check(err error) {
+func (a *retentionFixture) check(err error) {
 	a.t.Helper()
 	if err != nil {
 		a.t.Fatal(err)
 	}
 }
 
-func (a *archive) post(id string) record.Request {
+func (a *retentionFixture) post(id string) record.Request {
 	stored, _, err := a.Requests.Enqueue(a.t.Context(), record.Request{ID: id, ServiceID: id[:1], Body: &lbr.Request{}})
 	a.check(err)
 	a.ids = append(a.ids, id)
 	return stored
 }
 
-func (a *archive) finish(id string) {
+func (a *retentionFixture) finish(id string) {
 	stored, err := a.Requests.Finish(id[:1], record.Respond(id, lbr.PhaseCompleted, "", nil))
 	a.check(err)
 	a.check(stored(a.t.Context()))
 }
 
-func (a *archive) run(ids ...string) {
+func (a *retentionFixture) run(ids ...string) {
 	for _, id := range ids {
 		a.post(id)
 		a.finish(id)
 	}
 }
 
-func (a *archive) resumeAt(request record.Request) {
+func (a *retentionFixture) resumeAt(request record.Request) {
 	a.check(a.Requests.SaveCheckpoint(a.t.Context(), record.Checkpoint{Resume: request.Sequence}))
 }
 
 // expect sweeps as if this much time had passed, and checks which requests are left.
-func (a *archive) expect(after time.Duration, want string) {
+func (a *retentionFixture) expect(after time.Duration, want string) {
 	a.t.Helper()
-	a.check(a.janitor.sweep(a.t.Context(), time.Now().Add(after)))
+	a.check(a.retention.sweep(a.t.Context(), time.Now().Add(after)))
 	var left []string
 	for _, id := range a.ids {
 		if _, err := a.Requests.Get(a.t.Context(), id); !errors.Is(err, jskv.ErrNotFound) {
@@ -80,7 +80,7 @@ func (a *archive) expect(after time.Duration, want string) {
 
 func TestRetentionRemovesTheOldestAndNeverTheUnfinished(t *testing.T) {
 	t.Parallel()
-	a := newArchive(t)
+	a := newRetentionFixture(t)
 	a.run("a1", "b1", "a2", "a3", "a4")
 	a.resumeAt(a.post("c1"))
 	a.run("a5")
@@ -99,9 +99,9 @@ func TestRetentionRemovesTheOldestAndNeverTheUnfinished(t *testing.T) {
 	a.expect(31*day, "d1")
 }
 
-func TestAnIDThatComesAgainInheritsNoResult(t *testing.T) {
+func TestAReusedIDInheritsNoResult(t *testing.T) {
 	t.Parallel()
-	a := newArchive(t)
+	a := newRetentionFixture(t)
 	first := a.post("a1")
 	a.check(a.Requests.Cancel(t.Context(), "a1"))
 	a.finish("a1")
@@ -115,7 +115,7 @@ func TestAnIDThatComesAgainInheritsNoResult(t *testing.T) {
 
 func TestHistoryIsTheNewestResults(t *testing.T) {
 	t.Parallel()
-	a := newArchive(t)
+	a := newRetentionFixture(t)
 	for i := range 60 {
 		a.finish(fmt.Sprint("a", i))
 		a.finish(fmt.Sprint("b", i))
@@ -131,7 +131,7 @@ func TestHistoryIsTheNewestResults(t *testing.T) {
 // The cost of reading history and the queue should not grow with what they leave out.
 func BenchmarkReadsBesideHistory(b *testing.B) {
 	for _, size := range []int{2_000, 50_000} {
-		a := newArchive(b)
+		a := newRetentionFixture(b)
 		for i := range size {
 			a.finish(fmt.Sprint("a", i))
 		}

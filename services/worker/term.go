@@ -9,9 +9,11 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/leader"
+	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
 )
@@ -22,20 +24,20 @@ const (
 	inboxSize = 1024
 )
 
-// term is one spell of leading: it feeds the machine and carries out its effects.
+// term is one period as leader: it gives the machine its events, and executes its effects.
 //
-// The store sees a write through an election. One that fails all the same ends
-// the term, and the next term starts from whatever the store really holds.
+// Writes are retried through a JetStream election. A write that still
+// fails ends the term, and the next term starts from the stored data.
 type term struct {
-	store  *store.Store
-	lease  *leader.Lease
-	config Config
-	log    *slog.Logger
-	meters *meters
+	store   *store.Store
+	lease   *leader.Lease
+	config  Config
+	log     *slog.Logger
+	metrics *workerMetrics
 
 	tasks  *errgroup.Group
-	ledger *store.StateWriter
-	// inbox brings work to the one goroutine that may touch the fields below it.
+	writer *store.StateWriter
+	// inbox sends work to the loop, the only goroutine that may use the fields below it.
 	inbox    chan func()
 	machine  *machine.Machine
 	progress progress
@@ -49,23 +51,21 @@ func (t *term) run(ctx context.Context, ready func()) error {
 		if err := t.recover(ctx); err != nil {
 			return err
 		}
-		t.meters.takeStock(t.progress, t.watchdog)
+		t.metrics.setGauges(t.progress, t.watchdog)
 		ready()
 		t.tasks.Go(func() error { return t.store.Client.MaintainReplicas(ctx) })
-		t.tasks.Go(func() error {
-			(&janitor{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}).run(ctx, t.log)
-			return nil
-		})
+		sweeper := &retention{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}
+		t.tasks.Go(func() error { return sweeper.run(ctx, t.log) })
 		return t.loop(ctx)
 	})
 	return t.tasks.Wait()
 }
 
 func (t *term) loop(ctx context.Context) error {
-	alarm := time.NewTimer(0)
-	defer alarm.Stop()
-	chores := time.NewTicker(min(time.Second, t.config.AgentTimeout/4))
-	defer chores.Stop()
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	ticker := time.NewTicker(min(time.Second, t.config.AgentTimeout/4))
+	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
@@ -75,19 +75,19 @@ func (t *term) loop(ctx context.Context) error {
 			for range len(t.inbox) {
 				(<-t.inbox)()
 			}
-		case <-alarm.C:
-		case <-chores.C:
-			t.doChores(ctx)
+		case <-timer.C:
+		case <-ticker.C:
+			t.onTick(ctx)
 		}
 		effects := t.machine.Advance(time.Now())
 		if err := t.lease.Check(); err != nil {
 			return err
 		}
-		if err := t.carryOut(ctx, effects); err != nil {
+		if err := t.execute(ctx, effects); err != nil {
 			return err
 		}
-		if at := t.machine.Alarm(); !at.IsZero() {
-			alarm.Reset(time.Until(at))
+		if at := t.machine.NextTimer(); !at.IsZero() {
+			timer.Reset(time.Until(at))
 		}
 	}
 }
@@ -97,6 +97,35 @@ func (t *term) post(ctx context.Context, work func()) {
 	select {
 	case t.inbox <- work:
 	case <-ctx.Done():
+	}
+}
+
+// postResolved is post for work that needs the machine to know the request's groups.
+func (t *term) postResolved(ctx context.Context, groups groupResolver, request *record.Request, work func()) error {
+	found, err := groups.resolve(ctx, request)
+	if err != nil {
+		return err
+	}
+	t.post(ctx, func() {
+		for _, presence := range found {
+			t.onPresence(presence)
+		}
+		work()
+	})
+	return nil
+}
+
+// preview asks the machine what a request would do.
+func (t *term) preview(ctx context.Context, request record.Request) (plan.Plan, error) {
+	answer := make(chan plan.Plan, 1)
+	if err := t.postResolved(ctx, newGroupResolver(t.store), &request, func() { answer <- t.machine.Preview(time.Now(), request) }); err != nil {
+		return plan.Plan{}, err
+	}
+	select {
+	case preview := <-answer:
+		return preview, nil
+	case <-ctx.Done():
+		return plan.Plan{}, ctx.Err()
 	}
 }
 
@@ -114,22 +143,23 @@ func (t *term) onReportEntry(entry bus.ReportEntry) {
 	if entry.Joined != nil {
 		t.onPresence(*entry.Joined)
 	} else {
-		t.machine.Hear(*entry.Report)
+		t.machine.OnReport(*entry.Report)
 	}
 }
 
 func (t *term) onPresence(presence events.Presence) {
-	if t.watchdog.see(t.lease.LeaseTime(), presence) {
+	changed := t.watchdog.observe(t.lease.LeaseTime(), presence)
+	if changed {
 		t.log.Info("agent is "+string(presence.Liveness), "group", presence.Agent.Group, "agent", presence.Name)
 	}
-	t.machine.See(time.Now(), presence)
+	t.machine.OnPresence(time.Now(), presence)
 }
 
-func (t *term) carryOut(ctx context.Context, effects machine.Effects) error {
-	for _, dispatch := range effects.Commands {
-		for _, group := range dispatch.Groups {
-			if err := t.store.Bus.SendCommand(group, dispatch.Command); err != nil {
-				return fmt.Errorf("command for service %q: %w", dispatch.ServiceID, err)
+func (t *term) execute(ctx context.Context, effects machine.Effects) error {
+	for _, command := range effects.Commands {
+		for _, group := range command.Groups {
+			if err := t.store.Bus.SendCommand(group, command.Command); err != nil {
+				return fmt.Errorf("command for service %q: %w", command.ServiceID, err)
 			}
 		}
 	}
@@ -140,7 +170,7 @@ func (t *term) carryOut(ctx context.Context, effects machine.Effects) error {
 	}
 	for _, commit := range effects.Commits {
 		t.tasks.Go(func() error {
-			if err := t.ledger.Commit(ctx, commit); err != nil {
+			if err := t.writer.Commit(ctx, commit); err != nil {
 				return fmt.Errorf("commit service %q: %w", commit.Services[0].ID, err)
 			}
 			t.post(ctx, func() { t.machine.Committed(time.Now(), commit) })
@@ -155,7 +185,7 @@ func (t *term) carryOut(ctx context.Context, effects machine.Effects) error {
 	return nil
 }
 
-func (t *term) finish(ctx context.Context, result machine.Notice) error {
+func (t *term) finish(ctx context.Context, result machine.ServiceResponse) error {
 	stored, err := t.store.Requests.Finish(result.ServiceID, result.Response)
 	if err != nil {
 		return fmt.Errorf("result of request %q: %w", result.RequestID, err)
@@ -165,7 +195,7 @@ func (t *term) finish(ctx context.Context, result machine.Notice) error {
 		if err := stored(ctx); err != nil {
 			return fmt.Errorf("result of request %q: %w", result.RequestID, err)
 		}
-		t.meters.countResult(result.Response, accepted)
+		t.metrics.countResult(result.Response, accepted)
 		t.logResult(ctx, result)
 		t.post(ctx, func() { t.machine.Finished(result.RequestID) })
 		return nil
@@ -173,7 +203,7 @@ func (t *term) finish(ctx context.Context, result machine.Notice) error {
 	return nil
 }
 
-func (t *term) logResult(ctx context.Context, result machine.Notice) {
+func (t *term) logResult(ctx context.Context, result machine.ServiceResponse) {
 	level := slog.LevelInfo
 	attrs := []slog.Attr{
 		slog.String("request", result.RequestID),
@@ -186,9 +216,10 @@ func (t *term) logResult(ctx context.Context, result machine.Notice) {
 	t.log.LogAttrs(ctx, level, "request finished", attrs...)
 }
 
-func (t *term) doChores(ctx context.Context) {
-	t.meters.takeStock(t.progress, t.watchdog)
-	if checkpoint, moved := t.progress.checkpoint(); moved {
+func (t *term) onTick(ctx context.Context) {
+	t.metrics.setGauges(t.progress, t.watchdog)
+	checkpoint, moved := t.progress.checkpoint()
+	if moved {
 		t.tasks.Go(func() error { return t.store.Requests.SaveCheckpoint(ctx, checkpoint) })
 	}
 	for _, silent := range t.watchdog.overdue(t.lease.LeaseTime()) {

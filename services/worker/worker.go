@@ -37,13 +37,12 @@ type Worker struct {
 	config  Config
 	options store.Options
 	log     *slog.Logger
-	meters  *meters
+	metrics *workerMetrics
 	ready   atomic.Bool
 }
 
-// New returns a worker that has not started. The connection stays the caller's
-// to close. Give it nats.MaxReconnects(-1) to outlast any outage, and
-// nats.ReconnectBufSize(-1) so that no write is sent after it has been given up.
+// New returns a worker that has not started. The caller must close the connection. Give it nats.MaxReconnects(-1)
+// to survive any outage, and nats.ReconnectBufSize(-1) so that no write is sent after it has timed out.
 func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 	if err := settings.Complete(&config); err != nil {
 		return nil, err
@@ -51,16 +50,16 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 	config.ID = cmp.Or(config.ID, rand.Text())
 	log = log.With("component", "worker")
 	options := store.Options{Conn: conn, Service: "worker", Replicas: config.Replicas, Log: log}
-	return &Worker{config: config, options: options, log: log, meters: newMeters()}, nil
+	return &Worker{config: config, options: options, log: log, metrics: newMetrics()}, nil
 }
 
 // Run works until ctx ends. It returns an error only for a connection that is
 // closed, or a server or stored data that it cannot use.
 func (w *Worker) Run(ctx context.Context) error {
-	candidate := leader.Config{Store: w.options, Role: leader.WorkerRole, Holder: w.config.ID, TTL: w.config.Lease, Metrics: w.meters.leadership, Ready: &w.ready}
+	candidate := leader.Config{Store: w.options, Role: leader.WorkerRole, Holder: w.config.ID, TTL: w.config.Lease, Metrics: w.metrics.leadership, Ready: &w.ready}
 	return leader.Run(ctx, candidate, func(ctx context.Context, s *store.Store, lease *leader.Lease) error {
-		defer w.meters.takeStock(progress{}, watchdog{})
-		t := &term{store: s, lease: lease, config: w.config, log: w.log, meters: w.meters}
+		defer w.metrics.setGauges(progress{}, watchdog{})
+		t := &term{store: s, lease: lease, config: w.config, log: w.log, metrics: w.metrics}
 		return t.run(ctx, func() { w.ready.Store(true) })
 	})
 }

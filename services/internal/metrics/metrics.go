@@ -1,7 +1,7 @@
 // Package metrics makes a service's Prometheus metrics.
 //
 // A label's values are listed when its metric is made. So every series exists
-// from the start, no input can add one, and counting costs no search.
+// from the start, no input can add one, and counting needs no label lookup.
 package metrics
 
 import (
@@ -11,7 +11,7 @@ import (
 
 const namespace = "ballast"
 
-// seconds reaches from a synced write to a request that waits out several timeouts.
+// seconds are histogram buckets, from one synced write up to a request that waits through several timeouts.
 var seconds = []float64{0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300}
 
 // Set is the metrics of one service, and a [prometheus.Collector] of them.
@@ -76,7 +76,7 @@ func series[Value ~string, Series any](with func(...string) Series, values []Val
 	return all
 }
 
-// Leadership tells whether a process plays a role that only one may play.
+// Leadership is the metrics of a leader election.
 type Leadership struct {
 	leading prometheus.Gauge
 	terms   prometheus.Counter

@@ -7,8 +7,8 @@ import (
 	"github.com/ballast-lb/ballast/events"
 )
 
-// Spokesman returns the agent whose domains count as its group's: among agents
-// that are sorted by name, the first live one or, with none, the one heard of last.
+// Spokesman returns the agent whose domains count as those of its group. Of agents that are
+// sorted by name, that is the first live one or, with none, the one that was seen last.
 func Spokesman(agents []events.Presence) events.Presence {
 	if i := slices.IndexFunc(agents, func(p events.Presence) bool { return p.Liveness == events.Live }); i >= 0 {
 		return agents[i]
@@ -45,7 +45,7 @@ type Key struct {
 	// CreatedAt and ExpiredAt are in Unix milliseconds. Zero means never.
 	CreatedAt int64 `json:"createdAt"`
 	ExpiredAt int64 `json:"expiredAt,omitempty"`
-	// Revoked ends the key whatever an ingest's clock says.
+	// Revoked makes the key invalid at once, even on an ingest whose clock is behind.
 	Revoked bool `json:"revoked,omitempty"`
 }
 

@@ -11,29 +11,29 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Request is a request as ingest took it. It is written once, and its sequence
-// in the bucket is its place in line.
+// Request is a request as ingest accepted it. It is written once,
+// and its sequence in the bucket is its position in the queue.
 type Request struct {
 	ID        string `json:"id"`
 	ServiceID string `json:"serviceId,omitempty"`
-	// Body is nil for a request that was refused, or canceled before it came.
+	// Body is nil for a request that was refused, or canceled before it arrived.
 	Body *lbr.Request `json:"body,omitempty"`
-	// Received is the request as it came, if ingest has added to it. A repeat is compared with this.
+	// Received is the original request, if ingest has added to it. A duplicate is compared with this.
 	Received *lbr.Request `json:"received,omitempty"`
 	// Routes is set when the request restores a backup. It then needs no agent and no known group.
 	Routes []events.Route `json:"routes,omitempty"`
-	// IfDefinition is what the service must be when the request's turn comes. A request
-	// that was made from the stored definition must not undo a change that came between.
+	// IfDefinition is what the service must be when the request is applied. It keeps
+	// a request that was made from the stored definition from undoing a later change.
 	IfDefinition plan.Condition `json:"ifDefinition,omitempty"`
 	// Warnings lists what ingest ignored.
 	Warnings []string `json:"warnings,omitempty"`
 
 	// Settled is the final answer, when there is no Body.
 	Settled *lbr.Response `json:"settled,omitempty"`
-	// Digest identifies refused content, to tell a repeat from a different request.
+	// Digest identifies refused content, to distinguish a duplicate from a different request.
 	Digest string `json:"digest,omitempty"`
 
-	// Sequence and Accepted are the store's, and are filled in on reading.
+	// Sequence and Accepted are set by the store, on reading.
 	Sequence uint64    `json:"-"`
 	Accepted time.Time `json:"-"`
 }
@@ -41,7 +41,7 @@ type Request struct {
 // EventType implements [events.Payload].
 func (Request) EventType() string { return "ballast.store.request.v1" }
 
-// Queued is the message of a request that waits for its turn.
+// Queued is the message of a request that waits in the queue.
 func (r *Request) Queued() string {
 	return fmt.Sprintf("Queued as QueuedRequestId{serviceId=%s, requestId=%s, index=%d}", r.ServiceID, r.ID, r.Sequence)
 }
@@ -54,7 +54,7 @@ type Cancel struct {
 // EventType implements [events.Payload].
 func (Cancel) EventType() string { return "ballast.store.cancel.v1" }
 
-// Checkpoint is how far the worker has come in the requests bucket.
+// Checkpoint is the worker's position in the requests bucket.
 type Checkpoint struct {
 	// Resume is a sequence below which every request has its result.
 	Resume uint64 `json:"resume"`
@@ -66,14 +66,14 @@ type Checkpoint struct {
 // EventType implements [events.Payload].
 func (Checkpoint) EventType() string { return "ballast.store.checkpoint.v1" }
 
-// Service is a service's committed state. One compare-and-set on it changes the
-// state and decides the requests that led there, so the two never disagree.
+// Service is a service's committed state. One compare-and-set on it changes the state and
+// records the outcomes of the requests that caused the change, so the two always agree.
 type Service struct {
 	ID string `json:"id"`
-	// Generation rises with each commit that ends a run.
+	// Generation rises with each commit that ends a batch.
 	Generation uint64 `json:"generation"`
-	// State is nil for a service that does not exist. The record outlives the
-	// service, so that an agent that was away learns of the deletion.
+	// State is nil for a service that does not exist. The record is kept
+	// after a deletion, so that an agent that was offline learns of it.
 	State *events.Desired `json:"state,omitempty"`
 	// Verdicts holds the decided requests whose results may not be written yet.
 	Verdicts []Verdict `json:"verdicts,omitempty"`
@@ -100,13 +100,13 @@ type Addresses struct {
 // EventType implements [events.Payload].
 func (Addresses) EventType() string { return Service{}.EventType() }
 
-// Verdict is how one run of requests ended.
+// Verdict is how one batch of requests ended.
 type Verdict struct {
 	Outcomes []Outcome `json:"outcomes"`
-	// Groups were sent the run's command, and Answers is what their agents said.
+	// Groups were sent the batch's command, and Answers holds their agents' responses.
 	Groups  []string            `json:"groups,omitempty"`
 	Answers []lbr.AgentResponse `json:"answers,omitempty"`
-	// FailedApply is what agents said to the command that this run undid.
+	// FailedApply holds the agents' responses to the command that this batch reverted.
 	FailedApply []lbr.AgentResponse `json:"failedApply,omitempty"`
 	Warnings    []string            `json:"warnings,omitempty"`
 }
@@ -139,9 +139,9 @@ type Commit struct {
 	Unlock   []events.Route
 }
 
-// Lease says which process plays a role that only one may play.
+// Lease says which process is the leader for a role.
 type Lease struct {
-	// Holder is empty once the lease has been given up.
+	// Holder is empty once the lease has been released.
 	Holder string `json:"holder,omitempty"`
 }
 

@@ -17,7 +17,7 @@ func Respond(requestID string, phase lbr.Phase, message string, warnings []strin
 	return response
 }
 
-// Settle builds the response to a request that ends as it comes.
+// Settle builds the final response to a request that ingest answers itself, without the worker.
 func Settle(now time.Time, requestID string, phase lbr.Phase, message string, warnings []string) *lbr.Response {
 	response := Respond(requestID, phase, message, warnings)
 	response.Timeline = []lbr.Step{{Phase: phase, At: now.UTC()}}

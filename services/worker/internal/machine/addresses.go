@@ -9,17 +9,17 @@ import (
 
 // addressIndex finds the services that have an address, or are about to.
 type addressIndex struct {
-	// holders lists a lane once for each of its committed upstreams at the address.
-	holders map[string][]*lane
+	// holders lists a service once for each of its committed upstreams at the address.
+	holders map[string][]*serviceQueue
 	// claims lists the undecided requests that add the address.
-	claims map[string]line
+	claims map[string]fifo
 }
 
 func newAddressIndex() addressIndex {
-	return addressIndex{map[string][]*lane{}, map[string]line{}}
+	return addressIndex{map[string][]*serviceQueue{}, map[string]fifo{}}
 }
 
-// added returns the upstreams that a request brings.
+// added returns the upstreams that a request adds.
 func added(body *lbr.Request) []lbr.Upstream {
 	if body.Action != lbr.Update {
 		return nil
@@ -44,17 +44,17 @@ func (x addressIndex) unclaim(r *request) {
 	}
 }
 
-// commit moves the lane's entries to a new state.
-func (x addressIndex) commit(l *lane, state *events.Desired) {
+// commit updates the service's entries to a new state.
+func (x addressIndex) commit(q *serviceQueue, state *events.Desired) {
 	// Both lists are sorted, so one pass finds the few entries that differ.
-	before, after := upstreamsOf(l.state), upstreamsOf(state)
+	before, after := upstreamsOf(q.state), upstreamsOf(state)
 	for len(before) > 0 || len(after) > 0 {
 		switch {
 		case len(after) == 0 || (len(before) > 0 && before[0].Address < after[0].Address):
-			put(x.holders, before[0].Address, remove(x.holders[before[0].Address], l))
+			put(x.holders, before[0].Address, remove(x.holders[before[0].Address], q))
 			before = before[1:]
 		case len(before) == 0 || after[0].Address < before[0].Address:
-			x.holders[after[0].Address] = append(x.holders[after[0].Address], l)
+			x.holders[after[0].Address] = append(x.holders[after[0].Address], q)
 			after = after[1:]
 		default:
 			before, after = before[1:], after[1:]
@@ -62,7 +62,7 @@ func (x addressIndex) commit(l *lane, state *events.Desired) {
 	}
 }
 
-// put keeps no empty list.
+// put stores a list, or deletes the key if the list is empty.
 func put[K comparable, L ~[]T, T any](lists map[K]L, key K, list L) {
 	if len(list) == 0 {
 		delete(lists, key)
@@ -71,28 +71,28 @@ func put[K comparable, L ~[]T, T any](lists map[K]L, key K, list L) {
 	}
 }
 
-// otherHolder returns another service that has the address when the request's turn comes.
-func (x addressIndex) otherHolder(r *request, address string) *lane {
-	if slices.Contains(x.holders[address], r.home()) {
+// otherHolder returns another service that will have the address when the request is applied.
+func (x addressIndex) otherHolder(r *request, address string) *serviceQueue {
+	if slices.Contains(x.holders[address], r.ownQueue()) {
 		return nil
 	}
 	candidates := slices.Clone(x.holders[address])
 	for _, claim := range x.claims[address].before(r) {
-		if !slices.Contains(candidates, claim.home()) {
-			candidates = append(candidates, claim.home())
+		if !slices.Contains(candidates, claim.ownQueue()) {
+			candidates = append(candidates, claim.ownQueue())
 		}
 	}
-	for _, l := range candidates {
-		if !slices.Contains(r.lanes, l) && l.holdsBefore(r, address) {
-			return l
+	for _, q := range candidates {
+		if !slices.Contains(r.queues, q) && q.holdsBefore(r, address) {
+			return q
 		}
 	}
 	return nil
 }
 
-// holdsBefore reports whether the lane has the address once the requests
-// accepted before the asker have taken effect.
-func (l *lane) holdsBefore(asker *request, address string) bool {
+// holdsBefore reports whether the service has the address
+// once the requests accepted before later have taken effect.
+func (q *serviceQueue) holdsBefore(later *request, address string) bool {
 	groups := set[string]{} // the upstream groups that list the address
 	each := func(upstreams []lbr.Upstream, do func(group string)) {
 		for _, upstream := range upstreams {
@@ -102,13 +102,13 @@ func (l *lane) holdsBefore(asker *request, address string) bool {
 		}
 	}
 	add := func(group string) { groups.add(group) }
-	each(upstreamsOf(l.state), add)
-	for _, r := range l.queue.before(asker) {
+	each(upstreamsOf(q.state), add)
+	for _, r := range q.pending.before(later) {
 		switch body := r.Body; {
 		case r.withdrawn() || body.Action == lbr.Reload:
-		case r.home() != l && len(added(body)) == 0:
-			// A rename takes the address along, so it is still not free.
-		case r.home() != l || body.Action == lbr.Delete:
+		case r.ownQueue() != q && len(added(body)) == 0:
+			// A rename moves the address to the new service, so it is still not free.
+		case r.ownQueue() != q || body.Action == lbr.Delete:
 			clear(groups)
 		default:
 			if len(body.ReplaceUpstreams) > 0 {

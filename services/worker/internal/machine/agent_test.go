@@ -54,8 +54,8 @@ func (a *agent) serves(serviceID string, state *events.Desired) bool {
 	return reflect.DeepEqual(a.serving[serviceID], a.view(state))
 }
 
-// obey answers a command, unless it is stale.
-func (a *agent) obey(command events.Command) {
+// handle answers a command, unless it is stale.
+func (a *agent) handle(command events.Command) {
 	if command.Revision.Compare(a.revisions[command.ServiceID]) < 0 {
 		return
 	}
@@ -66,7 +66,8 @@ func (a *agent) obey(command events.Command) {
 			targets = append(targets, *other)
 		}
 		report = events.Report{Agent: a.Agent, ServiceID: command.ServiceID, Revision: command.Revision, Attempt: command.Attempt}
-		if report.Refusal = a.apply(targets, command.ForceReload); report.Refusal == nil && a.warning != "" {
+		report.Refusal = a.apply(targets, command.ForceReload)
+		if report.Refusal == nil && a.warning != "" {
 			report.Warnings = []string{a.warning}
 		}
 	}
@@ -81,7 +82,7 @@ func (a *agent) report(report events.Report) {
 	}
 }
 
-// follow takes the committed records that are news to the agent.
+// follow takes the committed records that the agent has not seen.
 func (a *agent) follow() {
 	for _, id := range slices.Sorted(maps.Keys(a.world.services)) {
 		service := a.world.services[id]
@@ -129,7 +130,7 @@ func (a *agent) check(state *events.Desired) *events.Refusal {
 	}
 }
 
-// reroute notes whether a call's address has left. What leaves in a hand-over counts under the first service.
+// reroute notes whether a call's address has left. What leaves in a replacement counts under the first service.
 func (a *agent) reroute(c *call, targets []events.Target) {
 	if !slices.ContainsFunc(targets, func(t events.Target) bool { return t.ServiceID == c.service }) {
 		return

@@ -50,7 +50,7 @@ func (r *rig) settle() {
 			return
 		}
 		for _, command := range effects.Commands {
-			r.machine.Hear(events.Report{Agent: r.agent, ServiceID: command.ServiceID, Revision: command.Revision})
+			r.machine.OnReport(events.Report{Agent: r.agent, ServiceID: command.ServiceID, Revision: command.Revision})
 		}
 		for _, commit := range effects.Commits {
 			r.machine.Committed(epoch, commit)

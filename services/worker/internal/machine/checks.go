@@ -12,66 +12,67 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// ruling is what the checks make of a request. With no fault and no wait, it may run.
-type ruling struct {
-	fault *fault
+// checkResult is the result of checking a request. With no failure and no wait, the request may be applied.
+type checkResult struct {
+	failure *failure
 	// wait says what the request is waiting for.
 	wait string
-	// The wait ends with the next commit of ahead, or at the latest at until.
-	ahead *lane
-	until time.Time
-	// conflicts are the routes that are the fault.
+	// The wait ends with the next commit of blocker, or at the latest at until.
+	blocker *serviceQueue
+	until   time.Time
+	// conflicts are the routes that caused the failure.
 	conflicts []conflict
 
 	// definition is the service's once the request has taken effect.
 	definition *definition
-	// needs lists the groups that must have a live agent.
-	needs    []string
-	warnings []string
+	// requiredGroups must each have a live agent.
+	requiredGroups []string
+	warnings       []string
 }
 
-func invalid(reason string) ruling {
-	return ruling{fault: &fault{phase: lbr.PhaseInvalid, reason: reason}}
+func invalid(reason string) checkResult {
+	return checkResult{failure: &failure{phase: lbr.PhaseInvalid, reason: reason}}
 }
 
-func failed(reason string) ruling {
-	return ruling{fault: &fault{phase: lbr.PhaseReverted, reason: reason}}
+func failed(reason string) checkResult {
+	return checkResult{failure: &failure{phase: lbr.PhaseReverted, reason: reason}}
 }
 
-func (r ruling) passed() bool { return r.fault == nil && r.wait == "" }
+func (r checkResult) passed() bool { return r.failure == nil && r.wait == "" }
 
-// check judges a request that would follow the draft. It changes nothing.
-func (m *Machine) check(r *request, d *draft) ruling {
-	var ruling ruling
-	switch breach := r.IfDefinition.Violation(d.definition.stored()); {
+// check tests whether a request can be applied to the draft. It changes nothing.
+func (m *Machine) check(r *request, d *draft) checkResult {
+	var checked checkResult
+	switch mismatch := r.IfDefinition.Violation(d.definition.stored()); {
 	case r.Body.OnlyRemoves():
-		ruling = m.checkRemoval(r, d)
-	case breach != "":
-		ruling = invalid("Invalid request due to its service: Service " + r.ServiceID + " " + breach)
+		checked = m.checkRemoval(r, d)
+	case mismatch != "":
+		checked = invalid("Invalid request due to its service: Service " + r.ServiceID + " " + mismatch)
 	case r.Body.Action == lbr.Delete:
-		ruling.needs = d.definition.groups()
+		checked.requiredGroups = d.definition.groups()
 	case r.Body.Action == lbr.Reload:
-		ruling = m.checkReload(r, d)
+		checked = m.checkReload(r, d)
 	default:
-		ruling = m.checkUpdate(r, d)
+		checked = m.checkUpdate(r, d)
 	}
-	if !ruling.passed() {
-		return ruling
+	if !checked.passed() {
+		return checked
 	}
 	if r.Body.Action == lbr.Update {
-		ruling.warnings = append(ruling.warnings, nearMisses(r.Body.RemoveUpstreams, d)...)
+		checked.warnings = append(checked.warnings, unmatchedRemovals(r.Body.RemoveUpstreams, d)...)
 	}
-	// An agent that is restarting must not cost anyone a task.
-	if group, since, found := m.fleet.firstShort(ruling.needs); found {
+	// Wait for a restarting agent, because a scheduler kills the task of a failed request.
+	if group, since, found := m.fleet.firstBelowMinimum(checked.requiredGroups); found {
 		if since.Before(r.arrived) {
 			since = r.arrived
 		}
-		if ruling.until = since.Add(m.config.Timeout); !m.now.Before(ruling.until) {
+		checked.until = since.Add(m.config.Timeout)
+		if m.reached(checked.until) {
 			return failed(noAgents(group))
 		}
-		ruling.wait = "Waiting for a live agent in group " + group
+		checked.wait = "Waiting for a live agent in group " + group
 	}
-	return ruling
+	return checked
 }
 
 func (d *definition) groups() []string {
@@ -92,31 +93,31 @@ func (d *definition) equals(service lbr.Service) bool {
 	return d != nil && reflect.DeepEqual(d.service, service)
 }
 
-func (m *Machine) checkReload(r *request, d *draft) ruling {
+func (m *Machine) checkReload(r *request, d *draft) checkResult {
 	groups := r.Body.Service.Groups
 	if unknown := m.fleet.unknown(groups); len(unknown) > 0 {
 		return invalid(m.unknownGroups(unknown))
 	}
-	return ruling{definition: d.definition, needs: slices.Concat(groups, d.definition.groups())}
+	return checkResult{definition: d.definition, requiredGroups: slices.Concat(groups, d.definition.groups())}
 }
 
-// checkRemoval refuses nothing: the scheduler would kill a task that is still routed.
-func (m *Machine) checkRemoval(r *request, d *draft) ruling {
-	ruling := ruling{definition: d.definition, warnings: ignoredDefinition(r, d)}
+// checkRemoval never refuses, because the scheduler would then kill a task that still gets traffic.
+func (m *Machine) checkRemoval(r *request, d *draft) checkResult {
+	checked := checkResult{definition: d.definition, warnings: ignoredDefinition(r, d)}
 	if slices.ContainsFunc(r.Body.RemoveUpstreams, d.has) {
-		ruling.needs = d.definition.groups()
+		checked.requiredGroups = d.definition.groups()
 	}
 	if d.definition != nil {
-		return ruling
+		return checked
 	}
-	// The service may have been renamed, and have taken its upstreams along.
+	// The service may have been renamed, with its upstreams.
 	for _, upstream := range r.Body.RemoveUpstreams {
 		if holder := m.index.otherHolder(r, upstream.Address); holder != nil {
-			ruling.warnings = []string{"there is no such service, and " + upstream.Address + " is still served by service " + holder.id}
+			checked.warnings = []string{"there is no such service, and " + upstream.Address + " is still served by service " + holder.id}
 			break
 		}
 	}
-	return ruling
+	return checked
 }
 
 func ignoredDefinition(r *request, d *draft) []string {
@@ -126,9 +127,9 @@ func ignoredDefinition(r *request, d *draft) []string {
 	return []string{string(code.DefinitionIgnored)}
 }
 
-// nearMisses warns of a removal that matches nothing, while its node is served under
-// another spelling or upstream group. Whoever sent it is about to kill that node.
-func nearMisses(removals []lbr.Upstream, d *draft) []string {
+// unmatchedRemovals warns of a removal that matches nothing, while its node is served
+// under another spelling or upstream group. The sender is about to kill that node.
+func unmatchedRemovals(removals []lbr.Upstream, d *draft) []string {
 	missed := set[string]{}
 	for _, removal := range removals {
 		if node, err := hostport.Canonical(removal.Address); err == nil && !d.has(removal) {
@@ -144,43 +145,47 @@ func nearMisses(removals []lbr.Upstream, d *draft) []string {
 			staying = append(staying, key.address+" in upstream group "+key.group)
 		}
 	}
-	if slices.Sort(staying); len(staying) == 0 {
+	if len(staying) == 0 {
 		return nil
 	}
+	slices.Sort(staying)
 	return []string{shorten("these are still served, since a removal must match an address and group exactly: "+list(staying), 500)}
 }
 
-func (m *Machine) checkUpdate(r *request, d *draft) ruling {
-	var ruling ruling
+func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
+	var checked checkResult
 	if d.keeps(r.Body) {
-		ruling.definition, ruling.warnings = d.definition, ignoredDefinition(r, d)
-	} else if ruling = m.define(r); !ruling.passed() {
-		return ruling
+		checked.definition, checked.warnings = d.definition, ignoredDefinition(r, d)
+	} else {
+		checked = m.define(r)
+	}
+	if !checked.passed() {
+		return checked
 	}
 	if r.Routes == nil {
-		ruling.needs = ruling.definition.groups()
+		checked.requiredGroups = checked.definition.groups()
 	}
 
-	conflicts, ahead := m.routes.conflicts(r, ruling.definition.routes)
+	conflicts, blocker := m.routes.conflicts(r, checked.definition.routes)
 	if len(conflicts) > 0 {
-		ruling.fault, ruling.conflicts = invalid(pathConflicts(conflicts)).fault, conflicts
-		return ruling
+		checked.failure, checked.conflicts = invalid(pathConflicts(conflicts)).failure, conflicts
+		return checked
 	}
-	if ahead != nil {
-		ruling.ahead = ahead
-		ruling.wait = fmt.Sprintf("Waiting for a request of service %s, which has one of the routes", ahead.id)
-		return ruling
+	if blocker != nil {
+		checked.blocker = blocker
+		checked.wait = fmt.Sprintf("Waiting for a request of service %s, which has one of the routes", blocker.id)
+		return checked
 	}
 	if duplicates := m.duplicates(r); len(duplicates) > 0 {
 		return failed("Invalid request due to duplicate upstreams: " + list(duplicates))
 	}
-	return ruling
+	return checked
 }
 
-func (m *Machine) define(r *request) ruling {
+func (m *Machine) define(r *request) checkResult {
 	service := r.Body.Service
 	if r.Routes != nil {
-		return ruling{definition: &definition{service, r.Routes}}
+		return checkResult{definition: &definition{service, r.Routes}}
 	}
 	if unknown := m.fleet.unknown(service.Groups); len(unknown) > 0 {
 		return invalid(m.unknownGroups(unknown))
@@ -192,7 +197,7 @@ func (m *Machine) define(r *request) ruling {
 	if len(unserved) > 0 {
 		return invalid("No groups present that serve domains: " + list(unserved))
 	}
-	return ruling{definition: &definition{service, routes}}
+	return checkResult{definition: &definition{service, routes}}
 }
 
 func (m *Machine) duplicates(r *request) (found []string) {
@@ -207,24 +212,24 @@ func (m *Machine) duplicates(r *request) (found []string) {
 	return found
 }
 
-// checkSize judges the draft once a request has been folded into it.
-func (m *Machine) checkSize(r *request, d *draft) *fault {
+// checkSize tests the draft's size after a request has been applied to it.
+func (m *Machine) checkSize(r *request, d *draft) *failure {
 	switch {
 	case r.Body.Action != lbr.Update || r.Body.OnlyRemoves():
 		return nil
 	case len(d.upstreams) > limit.Upstreams:
 		return invalid(fmt.Sprintf("Invalid request due to too many upstreams: the service would have %d, and the limit is %d",
-			len(d.upstreams), limit.Upstreams)).fault
+			len(d.upstreams), limit.Upstreams)).failure
 	case d.size() > m.maxStateBytes():
 		return invalid(fmt.Sprintf("Invalid request due to its size: the service would take %d bytes, and the NATS server's "+
-			"max_payload leaves room for %d", d.size(), m.maxStateBytes())).fault
+			"max_payload leaves room for %d", d.size(), m.maxStateBytes())).failure
 	default:
 		return nil
 	}
 }
 
-// A record must fit in one message, and so must a command that restores two
-// services. That leaves a state a little under half, and its verdicts the rest.
+// A record must fit in one message, and so must a command that restores two services.
+// So a state may use a little under half of a message, and its verdicts a quarter.
 func (m *Machine) maxStateBytes() int { return m.config.MaxPayload * 45 / 100 }
 
 func (m *Machine) maxVerdictBytes() int { return m.config.MaxPayload / 4 }

@@ -48,7 +48,7 @@ func remove[T comparable](list []T, item T) []T {
 	return list
 }
 
-// removeAt closes the gap from the nearer end, so both ends of a long list are cheap.
+// removeAt shifts the shorter side, so removal is cheap at both ends of a long list.
 func removeAt[T any](list []T, i int) []T {
 	if i > len(list)/2 {
 		return slices.Delete(list, i, i+1)
@@ -58,23 +58,24 @@ func removeAt[T any](list []T, i int) []T {
 	return list[1:]
 }
 
-// line holds requests in order of acceptance.
-type line []*request
+// fifo holds requests in order of acceptance.
+type fifo []*request
 
 // before returns the requests that were accepted before r.
-func (q line) before(r *request) line {
-	i, _ := slices.BinarySearchFunc(q, r.Sequence, func(other *request, sequence uint64) int {
+func (f fifo) before(r *request) fifo {
+	i, _ := slices.BinarySearchFunc(f, r.Sequence, func(other *request, sequence uint64) int {
 		return cmp.Compare(other.Sequence, sequence)
 	})
-	return q[:i]
+	return f[:i]
 }
 
-// remove reports whether the request was in line.
-func (q *line) remove(r *request) bool {
-	i := len(q.before(r))
-	if i == len(*q) || (*q)[i] != r {
-		return false
+func (f fifo) has(r *request) bool {
+	i := len(f.before(r))
+	return i < len(f) && f[i] == r
+}
+
+func (f *fifo) remove(r *request) {
+	if f.has(r) {
+		*f = removeAt(*f, len(f.before(r)))
 	}
-	*q = removeAt(*q, i)
-	return true
 }

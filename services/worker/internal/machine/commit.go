@@ -12,70 +12,70 @@ import (
 // outcomeBytes bounds the size of one outcome in a record: an id and a reason.
 const outcomeBytes = 4 << 10
 
-// commit is a write in flight, and what follows once it has been stored.
+// commit is a write in flight, with what is needed once it has been stored.
 type commit struct {
-	lanes []*lane
-	// services holds a record for each of the lanes.
+	queues []*serviceQueue
+	// services holds a record for each of the queues.
 	services []record.Service
 	// requests holds a request for each of the verdict's outcomes.
 	requests []*request
 	verdict  record.Verdict
-	// revision is that of the run's command, if one was sent.
+	// revision is that of the batch's command, if one was sent.
 	revision events.Revision
-	// aside is set when the lane's run goes on.
-	aside bool
+	// batchContinues is set for a commit that does not end the queue's batch.
+	batchContinues bool
 }
 
-// commit ends a run, which may never have been sent.
-func (m *Machine) commit(run *run) {
-	c := &commit{lanes: run.lanes, verdict: record.Verdict{Groups: run.groups}, revision: run.command.Revision}
-	if slices.ContainsFunc(run.members, (*request).removes) {
-		// An earlier request may have taken the upstreams out of a group, and be waiting there still.
-		c.verdict.Groups = union(run.groups, run.home().awaited)
+// commitBatch ends a batch, whether or not its command was sent.
+func (m *Machine) commitBatch(b *batch) {
+	c := &commit{queues: b.queues, verdict: record.Verdict{Groups: b.groups}, revision: b.command.Revision}
+	if slices.ContainsFunc(b.members, (*request).removes) {
+		// An earlier request may have removed the upstreams from a group that is still draining.
+		c.verdict.Groups = union(b.groups, b.ownQueue().drainingGroups)
 	}
-	tally := m.tally(run)
-	c.verdict.Answers, c.verdict.Warnings = m.answers(run, tally), m.caveats(run, tally)
-	for _, r := range run.members {
+	acks := m.countAcks(b)
+	c.verdict.Answers, c.verdict.Warnings = m.answers(b, acks), m.batchWarnings(b, acks)
+	for _, r := range b.members {
 		c.add(r, lbr.PhaseCompleted)
 	}
-	for _, r := range run.passengers {
-		c.add(r, r.ending(tally.confirmed()))
-		if r.fault != nil && r.fault.answers != nil {
-			c.verdict.FailedApply = r.fault.answers
+	for _, r := range b.reverts {
+		c.add(r, r.finalPhase(acks.confirmed()))
+		if r.failure != nil && r.failure.answers != nil {
+			c.verdict.FailedApply = r.failure.answers
 		}
 	}
-	for _, l := range run.lanes {
-		c.services = append(c.services, record.Service{ID: l.id, Generation: l.generation + 1, State: run.targetOf(l)})
+	for _, q := range b.queues {
+		c.services = append(c.services, record.Service{ID: q.id, Generation: q.generation + 1, State: b.targetOf(q)})
 	}
-	m.write(c)
+	m.emitCommit(c)
 }
 
-// commitAside ends the canceled requests that no agent has seen, so that they
-// need not wait for a run that they have no part in.
-func (m *Machine) commitAside(run *run) {
-	l := run.home()
-	if len(l.withdrawn) == 0 {
+// commitUnsent ends the canceled requests that no agent has
+// seen, so that they need not wait for the current batch.
+func (m *Machine) commitUnsent(b *batch) {
+	q := b.ownQueue()
+	if len(q.withdrawn) == 0 {
 		return
 	}
-	room := m.room(l) - len(run.members) - len(run.passengers)
-	c := &commit{lanes: []*lane{l}, aside: true}
-	for _, r := range l.withdrawn {
-		if len(c.requests) >= room {
+	free := m.freeOutcomeSlots(q) - len(b.members) - len(b.reverts)
+	c := &commit{queues: []*serviceQueue{q}, batchContinues: true}
+	for _, r := range q.withdrawn {
+		if len(c.requests) >= free {
 			break
 		}
-		if !r.sent && !slices.Contains(run.passengers, r) {
-			c.add(r, r.ending(true))
+		if !r.sent && !slices.Contains(b.reverts, r) {
+			c.add(r, r.finalPhase(true))
 		}
 	}
 	if len(c.requests) > 0 {
-		// The generation stays, or agents would drop the run's command for this record.
-		c.services = []record.Service{{ID: l.id, Generation: l.generation, State: l.state}}
-		m.write(c)
+		// The generation must not rise, or agents would take the batch's command to be stale.
+		c.services = []record.Service{{ID: q.id, Generation: q.generation, State: q.state}}
+		m.emitCommit(c)
 	}
 }
 
-// ending is the final phase of a withdrawn request.
-func (r *request) ending(restored bool) lbr.Phase {
+// finalPhase is how a withdrawn request ends.
+func (r *request) finalPhase(restored bool) lbr.Phase {
 	undone := restored || !r.sent
 	switch {
 	case r.canceled && undone:
@@ -83,7 +83,7 @@ func (r *request) ending(restored bool) lbr.Phase {
 	case r.canceled:
 		return lbr.PhaseCancelFailed
 	case undone || r.Body.Action == lbr.Reload:
-		return r.fault.phase
+		return r.failure.phase
 	default:
 		return lbr.PhaseRevertFailed
 	}
@@ -91,8 +91,8 @@ func (r *request) ending(restored bool) lbr.Phase {
 
 func (c *commit) add(r *request, phase lbr.Phase) {
 	outcome := record.Outcome{RequestID: r.ID, Sequence: r.Sequence, Phase: phase, Sent: r.sent}
-	if r.fault != nil {
-		outcome.Reason = shorten(r.fault.reason, outcomeBytes/2)
+	if r.failure != nil {
+		outcome.Reason = shorten(r.failure.reason, outcomeBytes/2)
 	}
 	if phase == lbr.PhaseCompleted {
 		outcome.Warnings = r.warnings
@@ -101,13 +101,13 @@ func (c *commit) add(r *request, phase lbr.Phase) {
 	c.requests, c.verdict.Outcomes = append(c.requests, r), append(c.verdict.Outcomes, outcome)
 }
 
-func (m *Machine) write(c *commit) {
+func (m *Machine) emitCommit(c *commit) {
 	kept := set[events.Route]{}
 	var change record.Commit
-	for i, l := range c.lanes {
-		l.storing = c
+	for i, q := range c.queues {
+		q.committing = c
 		service := c.services[i]
-		service.Verdicts = l.openVerdicts()
+		service.Verdicts = q.pendingVerdicts()
 		if i == 0 && len(c.requests) > 0 {
 			service.Verdicts = append(service.Verdicts, c.verdict)
 		}
@@ -115,13 +115,13 @@ func (m *Machine) write(c *commit) {
 
 		for _, route := range locksOf(service.State) {
 			kept.add(route)
-			if m.routes.locked[route] != l {
-				change.Lock = append(change.Lock, record.Lock{Route: route, ServiceID: l.id})
+			if m.routes.locked[route] != q {
+				change.Lock = append(change.Lock, record.Lock{Route: route, ServiceID: q.id})
 			}
 		}
 	}
-	for _, l := range c.lanes {
-		for _, route := range locksOf(l.state) {
+	for _, q := range c.queues {
+		for _, route := range locksOf(q.state) {
 			if !kept.has(route) {
 				change.Unlock = append(change.Unlock, route)
 			}
@@ -130,70 +130,71 @@ func (m *Machine) write(c *commit) {
 	m.effects.Commits = append(m.effects.Commits, change)
 }
 
-// openVerdicts returns the outcomes that the record must go on carrying, since
-// their results are not stored yet.
-func (l *lane) openVerdicts() []record.Verdict {
+// pendingVerdicts returns the outcomes that must stay in the record, since their results are not stored yet.
+func (q *serviceQueue) pendingVerdicts() []record.Verdict {
 	var verdicts []record.Verdict
-	places := map[*verdict]int{}
-	for _, r := range l.decided {
-		place, ok := places[r.decision.verdict]
+	indexes := map[*batchResult]int{}
+	for _, r := range q.decided {
+		index, ok := indexes[r.decision.batchResult]
 		if !ok {
-			place, places[r.decision.verdict] = len(verdicts), len(verdicts)
-			verdicts = append(verdicts, r.decision.verdict.Verdict)
+			index, indexes[r.decision.batchResult] = len(verdicts), len(verdicts)
+			verdicts = append(verdicts, r.decision.batchResult.Verdict)
 		}
-		verdicts[place].Outcomes = append(verdicts[place].Outcomes, r.decision.Outcome)
+		verdicts[index].Outcomes = append(verdicts[index].Outcomes, r.decision.Outcome)
 	}
 	return verdicts
 }
 
-// room is how many more outcomes fit in the lane's record.
-func (m *Machine) room(l *lane) int {
+// freeOutcomeSlots is how many more outcomes fit in the service's record.
+func (m *Machine) freeOutcomeSlots(q *serviceQueue) int {
 	free := max(m.maxVerdictBytes(), outcomeBytes)
-	for i, r := range l.decided {
+	for i, r := range q.decided {
 		free -= r.decision.bytes
-		if i == 0 || r.decision.verdict != l.decided[i-1].decision.verdict {
-			free -= r.decision.verdict.bytes
+		if i == 0 || r.decision.batchResult != q.decided[i-1].decision.batchResult {
+			free -= r.decision.batchResult.bytes
 		}
 	}
 	return max(free/outcomeBytes, 0)
 }
 
-// Committed says that a commit has been stored.
+// Committed tells the machine that a commit has been stored.
 func (m *Machine) Committed(now time.Time, stored record.Commit) {
-	c := m.lanes[stored.Services[0].ID].storing
-	for i, l := range c.lanes {
-		l.storing = nil
-		m.touch(l)
-		if c.aside {
+	c := m.queues[stored.Services[0].ID].committing
+	for i, q := range c.queues {
+		q.committing = nil
+		m.schedule(q)
+		if c.batchContinues {
 			continue
 		}
-		m.store(l, c.services[i])
-		l.run, l.exposed = nil, nil
-		m.wakeFollowers(l)
+		m.setCommitted(q, c.services[i])
+		q.batch, q.dirtyGroups = nil, nil
+		m.scheduleWaiters(q)
 	}
-	verdict := newVerdict(c.verdict)
+	batchResult := newBatchResult(c.verdict)
 	for i, r := range c.requests {
-		for _, l := range r.lanes {
-			if !l.queue.remove(r) {
-				l.withdrawn = remove(l.withdrawn, r)
+		for _, q := range r.queues {
+			if q.pending.has(r) {
+				q.pending.remove(r)
+			} else {
+				q.withdrawn = remove(q.withdrawn, r)
 			}
 		}
 		m.index.unclaim(r)
-		m.decide(r, newDecision(c.verdict.Outcomes[i], verdict), c.revision, now)
+		m.decide(r, newDecision(c.verdict.Outcomes[i], batchResult), c.revision, now)
 	}
 }
 
-func (m *Machine) store(l *lane, service record.Service) {
-	m.routes.commit(l, service.State)
-	m.index.commit(l, service.State)
-	l.generation, l.state = service.Generation, service.State
+func (m *Machine) setCommitted(q *serviceQueue, service record.Service) {
+	m.routes.commit(q, service.State)
+	m.index.commit(q, service.State)
+	q.generation, q.state = service.Generation, service.State
 }
 
-// decide takes up a stored outcome, which agents serve from the given revision on.
+// decide gives a request its committed outcome, which agents serve from the given revision on.
 func (m *Machine) decide(r *request, decision decision, since events.Revision, now time.Time) {
 	r.decided, r.decision = true, decision
 	r.drain = newDrain(r, since, now.Add(m.config.DrainTimeout))
-	l := r.home()
-	l.decided = append(l.decided, r)
-	m.touch(l)
+	q := r.ownQueue()
+	q.decided = append(q.decided, r)
+	m.schedule(q)
 }

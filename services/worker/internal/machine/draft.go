@@ -10,7 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// draft is a service's state while a run's requests are folded into it.
+// draft is a service's state while a batch's requests are applied to it.
 type draft struct {
 	// definition is nil for a service that does not exist.
 	definition *definition
@@ -37,12 +37,12 @@ func newDraft(state *events.Desired) *draft {
 	return d
 }
 
-// keeps reports whether the request leaves the draft's definition as it is, whatever it carries.
+// keeps reports whether the draft's definition stays, whatever definition the request has.
 func (d *draft) keeps(body *lbr.Request) bool {
 	return body.OnlyRemoves() || (body.UpstreamUpdateOnly && d.definition != nil)
 }
 
-// apply folds in a request that has passed its checks, with the definition that they gave.
+// apply applies a request that has passed its checks, with the definition that they returned.
 func (d *draft) apply(r *request, definition *definition) {
 	d.definition = definition
 	switch body := r.Body; {
@@ -53,9 +53,9 @@ func (d *draft) apply(r *request, definition *definition) {
 		d.clear()
 		d.add(body.ReplaceUpstreams, "")
 	default:
-		// A hand-over that brings no upstreams is a rename: they come along.
-		if r.handsOver() && len(body.AddUpstreams) == 0 && len(d.upstreams) == 0 {
-			d.add(upstreamsOf(r.lanes[1].state), "")
+		// A replacement that adds no upstreams is a rename: it keeps those of the replaced service.
+		if r.replacesService() && len(body.AddUpstreams) == 0 && len(d.upstreams) == 0 {
+			d.add(upstreamsOf(r.queues[1].state), "")
 		}
 		for _, upstream := range body.RemoveUpstreams {
 			d.remove(upstream)
@@ -90,7 +90,7 @@ func (d *draft) has(upstream lbr.Upstream) bool {
 	return ok
 }
 
-// state lists the upstreams in a fixed order, so that equal sets render alike.
+// state lists the upstreams in a fixed order, so that equal sets render to equal files.
 func (d *draft) state() *events.Desired {
 	if d.definition == nil {
 		return nil

@@ -9,47 +9,47 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// drain is the calls that must end before a decided request is reported.
+// drain describes the calls that must end before a decided request gets its result.
 type drain struct {
-	// named are upstreams that the scheduler may kill once it has the outcome.
+	// named are upstreams that the scheduler may kill once it has the result.
 	named []lbr.Upstream
-	// all is set when that may be any upstream that has left the service.
+	// all is set if the scheduler may kill any upstream that has left the service.
 	all bool
 	// left are the groups that no longer serve the service, where every call must end.
 	left []string
-	// groups are where the calls may be.
+	// groups are the groups that may have such calls.
 	groups []string
-	// since is the first revision whose report can tell.
+	// since is the first revision whose reports show the drain.
 	since    events.Revision
 	deadline time.Time
 }
 
 func newDrain(r *request, since events.Revision, deadline time.Time) drain {
-	outcome, asked := r.decision.Outcome, r.decision.verdict.Groups
-	d := drain{left: without(asked, groupsOf(r.home().state)), groups: asked, since: since, deadline: deadline}
+	outcome, asked := r.decision.Outcome, r.decision.batchResult.Groups
+	d := drain{left: without(asked, groupsOf(r.ownQueue().state)), groups: asked, since: since, deadline: deadline}
 	switch {
 	case !outcome.Sent, r.Body.Action == lbr.Reload, outcome.Phase == lbr.PhaseRevertFailed, outcome.Phase == lbr.PhaseCancelFailed:
 		return drain{}
 	case outcome.Phase != lbr.PhaseCompleted:
 		d.named = added(r.Body)
 	case r.removes():
-		d.named, d.all = r.Body.RemoveUpstreams, r.sweeps()
+		d.named, d.all = r.Body.RemoveUpstreams, r.removesUnnamed()
 	default:
 		d.groups = d.left
 	}
 	return d
 }
 
-// removes reports whether the request takes upstreams away.
-func (r *request) removes() bool { return len(r.Body.RemoveUpstreams) > 0 || r.sweeps() }
+// removes reports whether the request removes upstreams.
+func (r *request) removes() bool { return len(r.Body.RemoveUpstreams) > 0 || r.removesUnnamed() }
 
-// sweeps reports whether the request takes upstreams away without naming them.
-func (r *request) sweeps() bool {
+// removesUnnamed reports whether the request may remove upstreams that it does not list.
+func (r *request) removesUnnamed() bool {
 	return r.Body.Action == lbr.Delete || len(r.Body.ReplaceUpstreams) > 0 || r.Body.ReplaceServiceID != ""
 }
 
-// over reports whether an agent's word rules out all of the drain's calls.
-func (d drain) over(last word) bool {
+// finished reports whether an agent's report shows that all of the drain's calls have ended.
+func (d drain) finished(last lastReport) bool {
 	switch {
 	case last.confirmed.Compare(d.since) < 0:
 		return false
@@ -60,43 +60,48 @@ func (d drain) over(last word) bool {
 	}
 }
 
-// release reports each decided request whose upstreams have drained. The
-// scheduler kills them on that word, so it is the word that waits, not the lane.
-func (m *Machine) release(l *lane) {
-	l.awaited = nil
-	for _, r := range l.decided {
-		if r.reported {
+// emitResults emits the result of each decided request whose upstreams have drained. The result
+// waits for the drain, because the scheduler then kills the upstreams. Later requests proceed.
+func (m *Machine) emitResults(q *serviceQueue) {
+	q.drainingGroups = nil
+	for _, r := range q.decided {
+		if r.resultEmitted {
 			continue
 		}
-		busy := append(m.undrained(r, events.Live), m.undrained(r, events.Leaving)...)
-		if len(busy) > 0 && !m.reached(l, r.drain.deadline) {
-			m.announceDrain(r)
-			l.awaited = union(l.awaited, r.drain.groups)
+		undrained := append(m.undrained(r, events.Live), m.undrained(r, events.Leaving)...)
+		if len(undrained) > 0 && !m.reached(r.drain.deadline) {
+			m.setTimer(q, r.drain.deadline)
+			m.setDrainPhase(r)
+			q.drainingGroups = union(q.drainingGroups, r.drain.groups)
 			continue
 		}
-		var caveats []string
-		if len(busy) > 0 {
-			caveats = append(caveats, fmt.Sprintf("the drain deadline of %v passed while %s may still have had calls open",
-				m.config.DrainTimeout, agentsNamed(namesOf(busy))))
+		var warnings []string
+		if len(undrained) > 0 {
+			warnings = append(warnings, fmt.Sprintf("the drain deadline of %v passed while %s may still have had calls open",
+				m.config.DrainTimeout, agentsNamed(namesOf(undrained))))
 		}
 		for _, agent := range m.undrained(r, events.Lost) {
-			caveats = append(caveats, unconfirmed(agent))
+			warnings = append(warnings, unconfirmed(agent))
 		}
-		r.reported = true
+		r.resultEmitted = true
 		r.timeline.add(m.now, r.decision.Phase, "")
-		m.effects.Results = append(m.effects.Results, Notice{l.id, result(r, caveats)})
+		m.effects.Results = append(m.effects.Results, ServiceResponse{q.id, result(r, warnings)})
 	}
 }
 
-// askAboutDrains covers a restart of either side, and a lost report; otherwise
-// agents speak up by themselves. An exposed lane has a run to do the asking.
-func (m *Machine) askAboutDrains(l *lane) {
-	if len(l.awaited) > 0 && l.free() && l.exposed == nil && m.reached(l, l.resendAt) {
-		m.send(l, nil, events.Command{Target: m.target(l, l.state)})
+// pollDrains asks agents to report again. They report a drain's end without being asked, so this
+// is only for a restart or a lost report. A dirty queue is skipped, since its next batch asks.
+func (m *Machine) pollDrains(q *serviceQueue) {
+	if len(q.drainingGroups) == 0 || !q.free() || q.dirtyGroups != nil {
+		return
+	}
+	m.setTimer(q, q.resendAt)
+	if m.reached(q.resendAt) {
+		m.send(q, nil, events.Command{Target: m.target(q, q.state)})
 	}
 }
 
-func (m *Machine) announceDrain(r *request) {
+func (m *Machine) setDrainPhase(r *request) {
 	phase := lbr.PhaseCheckRevert
 	switch r.decision.Phase {
 	case lbr.PhaseCompleted:
@@ -105,12 +110,12 @@ func (m *Machine) announceDrain(r *request) {
 		phase = lbr.PhaseCheckCancel
 	default:
 	}
-	m.announce(r, phase, "Waiting for calls to removed upstreams to finish")
+	m.setPhase(r, phase, "Waiting for calls to removed upstreams to finish")
 }
 
-// undrained returns the agents that have, or may have, calls to upstreams that the request took away.
+// undrained returns the agents that have, or may have, calls to upstreams that the request removed.
 func (m *Machine) undrained(r *request, liveness events.Liveness) []events.Presence {
 	return slices.DeleteFunc(m.fleet.agents(r.drain.groups, liveness), func(agent events.Presence) bool {
-		return r.drain.over(r.home().heard[agent.Agent])
+		return r.drain.finished(r.ownQueue().reports[agent.Agent])
 	})
 }

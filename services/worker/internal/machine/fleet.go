@@ -13,8 +13,8 @@ type fleet map[string]*group
 
 type group struct {
 	agents []events.Presence // sorted by name
-	// shortSince is when the group was first seen with too few live agents, or zero.
-	shortSince time.Time
+	// belowMinimumSince is when the group was first seen with too few live agents, or zero.
+	belowMinimumSince time.Time
 }
 
 // update reports whether the agent has newly connected, and whether anything changed at all.
@@ -26,7 +26,8 @@ func (f fleet) update(presence events.Presence) (joined, changed bool) {
 	}
 	var before events.Presence
 	if i := slices.IndexFunc(g.agents, func(p events.Presence) bool { return p.Agent == presence.Agent }); i >= 0 {
-		if before = g.agents[i]; before.Sequence >= presence.Sequence {
+		before = g.agents[i]
+		if before.Sequence >= presence.Sequence {
 			return false, false
 		}
 		g.agents[i] = presence
@@ -43,14 +44,14 @@ func (f fleet) update(presence events.Presence) (joined, changed bool) {
 	return presence.Liveness == events.Live, true
 }
 
-// count notes whether a group has the live agents that it needs, which is at least one.
-func (f fleet) count(now time.Time, name string, minimum int) {
+// checkMinimum records whether a group has its minimum of live agents, which is at least one.
+func (f fleet) checkMinimum(now time.Time, name string, minimum int) {
 	switch g := f[name]; {
 	case g == nil:
 	case len(f.agents([]string{name}, events.Live)) >= max(minimum, 1):
-		g.shortSince = time.Time{}
-	case g.shortSince.IsZero():
-		g.shortSince = now
+		g.belowMinimumSince = time.Time{}
+	case g.belowMinimumSince.IsZero():
+		g.belowMinimumSince = now
 	}
 }
 
@@ -73,14 +74,14 @@ func (f fleet) unknown(groups []string) []string {
 	return slices.DeleteFunc(slices.Clone(groups), func(name string) bool { return f[name] != nil })
 }
 
-// firstShort returns the first of the groups that has too few live agents, and since when.
-func (f fleet) firstShort(groups []string) (name string, since time.Time, found bool) {
+// firstBelowMinimum returns the first of the groups that has too few live agents, and since when.
+func (f fleet) firstBelowMinimum(groups []string) (name string, since time.Time, found bool) {
 	for _, name := range groups {
 		switch g := f[name]; {
 		case g == nil:
 			return name, time.Time{}, true
-		case !g.shortSince.IsZero():
-			return name, g.shortSince, true
+		case !g.belowMinimumSince.IsZero():
+			return name, g.belowMinimumSince, true
 		}
 	}
 	return "", time.Time{}, false

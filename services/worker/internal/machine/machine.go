@@ -1,12 +1,9 @@
-// Package machine decides what becomes of requests. It does no I/O and reads no
-// clock: the caller feeds it events, calls [Machine.Advance], and carries out
-// the effects that come back.
+// Package machine is the state machine of requests. It does no I/O and reads no clock: the
+// caller gives it events, calls [Machine.Advance], and executes the effects that it returns.
 //
-// Each service has a lane, a queue of its requests. A lane takes a run of
-// requests from its head, sends the state that they add up to as one command,
-// and ends the run with one commit. Nothing else is stored on the way. After a
-// restart every unfinished request is simply run again, on the assumption that
-// it may have reached the agents.
+// Each service has a queue of requests. The machine takes a batch from the head of a queue, sends the resulting
+// state to the agents as one command, and ends the batch with one commit. No step in between is stored. After a
+// restart, every unfinished request is applied again, on the assumption that it may have reached the agents.
 package machine
 
 import (
@@ -21,13 +18,13 @@ import (
 )
 
 const (
-	// resendEvery repeats an unanswered command, in case it or its answer was lost.
+	// resendEvery is how often an unanswered command is sent again, in case it or its answer was lost.
 	resendEvery = 3 * time.Second
-	// alarmGrain lets lanes share a wake-up, since each one scans all busy lanes.
-	alarmGrain = 10 * time.Millisecond
+	// timerResolution lets queues share a wake-up, since each wake-up scans all active queues.
+	timerResolution = 10 * time.Millisecond
 )
 
-// Config sets the machine's patience.
+// Config holds the machine's timeouts and limits.
 type Config struct {
 	// Timeout bounds each wait for agents: for one to exist, to apply, to revert.
 	Timeout time.Duration
@@ -35,13 +32,14 @@ type Config struct {
 	DrainTimeout time.Duration
 	// Attempts is how often agents may refuse a command before it has failed.
 	Attempts int
-	// Backoff is the pause after the first refusal. It doubles with each one.
+	// Backoff is the delay after the first refusal. It doubles with each
+	// one, and has no jitter, so that the machine stays deterministic.
 	Backoff time.Duration
 	// MaxPayload is the size of the largest value that the store takes.
 	MaxPayload int
 }
 
-// Snapshot is what the store held when the worker took the lead.
+// Snapshot is what the store held when the worker became leader.
 type Snapshot struct {
 	Term     uint64
 	Services map[string]record.Service
@@ -54,23 +52,23 @@ type Snapshot struct {
 
 // Effects is work for the caller.
 type Effects struct {
-	// Statuses are state changes to announce, before any of the Results.
-	Statuses []Notice
-	Commands []Dispatch
+	// Statuses are phase changes to publish, before any of the Results.
+	Statuses []ServiceResponse
+	Commands []GroupCommand
 	// Commits are to be stored, each followed by [Machine.Committed].
 	Commits []record.Commit
 	// Results are to be stored, each followed by [Machine.Finished].
-	Results []Notice
+	Results []ServiceResponse
 }
 
-// Notice is a response to one of a service's requests.
-type Notice struct {
+// ServiceResponse is a response to one of a service's requests.
+type ServiceResponse struct {
 	ServiceID string
 	lbr.Response
 }
 
-// Dispatch is a command for the agents of some groups.
-type Dispatch struct {
+// GroupCommand is a command for the agents of some groups.
+type GroupCommand struct {
 	Groups []string
 	events.Command
 }
@@ -82,53 +80,56 @@ type Machine struct {
 	step   uint64
 	now    time.Time
 
-	lanes    map[string]*lane
-	requests map[string]*request // those with no result yet
-	fleet    fleet
-	minimums map[string]int // of live agents, by group
-	routes   routeTable
-	index    addressIndex
+	queues    map[string]*serviceQueue
+	requests  map[string]*request // those with no result yet
+	fleet     fleet
+	minAgents map[string]int // of live agents, by group
+	routes    routeTable
+	index     addressIndex
 
-	busy    map[string]*lane // lanes with unfinished requests
-	due     []*lane          // lanes that something has happened to
-	alarm   time.Time        // no lane wakes earlier
-	effects Effects
+	active    map[string]*serviceQueue // queues with unfinished requests
+	scheduled []*serviceQueue          // queues that the next Advance processes
+	nextTimer time.Time                // no queue's timer is earlier
+	effects   Effects
 }
 
-// New returns a machine that carries on from the snapshot.
+// New returns a machine that resumes from the snapshot.
 func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 	m := &Machine{
-		config:   config,
-		now:      now,
-		term:     snapshot.Term,
-		lanes:    map[string]*lane{},
-		requests: map[string]*request{},
-		busy:     map[string]*lane{},
-		fleet:    fleet{},
-		minimums: map[string]int{},
-		routes:   newRouteTable(),
-		index:    newAddressIndex(),
+		config:    config,
+		now:       now,
+		term:      snapshot.Term,
+		queues:    map[string]*serviceQueue{},
+		requests:  map[string]*request{},
+		active:    map[string]*serviceQueue{},
+		fleet:     fleet{},
+		minAgents: map[string]int{},
+		routes:    newRouteTable(),
+		index:     newAddressIndex(),
 	}
 	for _, presence := range snapshot.Agents {
-		m.See(now, presence)
+		m.OnPresence(now, presence)
 	}
-	// An id is free again once retention has removed its request, so the sequence tells requests apart.
+	// An id can be reused after retention has removed its request, so requests are identified by sequence.
 	decided := map[uint64]decision{}
 	for _, id := range slices.Sorted(maps.Keys(snapshot.Services)) {
 		service := snapshot.Services[id]
-		m.store(m.lane(id), service)
+		m.setCommitted(m.queueFor(id), service)
 		for _, stored := range service.Verdicts {
-			verdict := newVerdict(stored)
+			batchResult := newBatchResult(stored)
 			for _, outcome := range stored.Outcomes {
-				decided[outcome.Sequence] = newDecision(outcome, verdict)
+				decided[outcome.Sequence] = newDecision(outcome, batchResult)
 			}
 		}
 	}
 	for _, stored := range snapshot.Unfinished {
 		if decision, ok := decided[stored.Sequence]; ok {
 			r := m.track(now, stored)
-			m.decide(r, decision, events.Revision{Generation: r.home().generation}, now)
-		} else if r := m.accept(now, stored); r != nil {
+			m.decide(r, decision, events.Revision{Generation: r.ownQueue().generation}, now)
+			continue
+		}
+		r := m.accept(now, stored)
+		if r != nil {
 			m.assumeSent(r)
 		}
 	}
@@ -138,55 +139,56 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 	return m
 }
 
-// assumeSent allows for all that the last worker may have told agents about a request.
+// assumeSent assumes that the previous worker sent the request to the agents.
 func (m *Machine) assumeSent(r *request) {
 	r.sent = true
-	r.expose()
+	r.markDirty()
 	if r.Body.Action != lbr.Update || r.Body.OnlyRemoves() {
 		return
 	}
-	l := r.home()
-	if l.state != nil {
-		m.routes.reserve(l, l.state.Routes)
+	q := r.ownQueue()
+	if q.state != nil {
+		m.routes.reserve(q, q.state.Routes)
 	}
-	if ruling := m.define(r); ruling.passed() {
-		m.routes.reserve(l, ruling.definition.routes)
+	if checked := m.define(r); checked.passed() {
+		m.routes.reserve(q, checked.definition.routes)
 	}
 }
 
 // Accept queues a request. Requests must come in order of acceptance.
 func (m *Machine) Accept(now time.Time, stored record.Request) {
-	if r := m.accept(now, stored); r != nil {
-		m.announce(r, lbr.PhasePending, stored.Queued())
+	r := m.accept(now, stored)
+	if r != nil {
+		m.setPhase(r, lbr.PhasePending, "")
 	}
 }
 
-// accept returns nil for a request that needs no deciding.
+// accept returns nil for a request that ingest has already answered.
 func (m *Machine) accept(now time.Time, stored record.Request) *request {
 	if stored.Settled != nil {
-		m.effects.Results = append(m.effects.Results, Notice{stored.ServiceID, *stored.Settled})
+		m.effects.Results = append(m.effects.Results, ServiceResponse{stored.ServiceID, *stored.Settled})
 		return nil
 	}
 	r := m.track(now, stored)
 	if r.Body.ReplaceServiceID != "" {
-		r.lanes = append(r.lanes, m.lane(r.Body.ReplaceServiceID))
+		r.queues = append(r.queues, m.queueFor(r.Body.ReplaceServiceID))
 	}
-	for _, l := range r.lanes {
-		l.queue = append(l.queue, r)
-		m.touch(l)
+	for _, q := range r.queues {
+		q.pending = append(q.pending, r)
+		m.schedule(q)
 	}
 	m.index.claim(r)
 	return r
 }
 
 func (m *Machine) track(now time.Time, stored record.Request) *request {
-	r := &request{Request: stored, arrived: now, lanes: []*lane{m.lane(stored.ServiceID)}}
+	r := &request{Request: stored, arrived: now, queues: []*serviceQueue{m.queueFor(stored.ServiceID)}}
 	r.timeline.add(cmp.Or(stored.Accepted, now), lbr.PhasePending, "")
 	m.requests[r.ID] = r
 	return r
 }
 
-// Cancel withdraws a request, unless its outcome is being stored or has been.
+// Cancel withdraws a request, unless its outcome is being committed or has been.
 func (m *Machine) Cancel(now time.Time, requestID string) {
 	m.now = now
 	r := m.requests[requestID]
@@ -194,141 +196,141 @@ func (m *Machine) Cancel(now time.Time, requestID string) {
 		return
 	}
 	r.canceled = true
-	m.announce(r, lbr.PhaseSendCancel, canceling)
+	m.setPhase(r, lbr.PhaseSendCancel, "")
 	m.withdraw(r)
-	if run := r.home().run; run != nil && slices.Contains(run.members, r) {
-		m.abandon(run)
+	if b := r.ownQueue().batch; b != nil && slices.Contains(b.members, r) {
+		m.abandon(b)
 	}
 }
 
-// See takes note of an agent's presence.
-func (m *Machine) See(now time.Time, presence events.Presence) {
+// OnPresence records an agent's presence.
+func (m *Machine) OnPresence(now time.Time, presence events.Presence) {
 	joined, changed := m.fleet.update(presence)
 	if !changed {
 		return
 	}
-	m.fleet.count(now, presence.Agent.Group, m.minimums[presence.Agent.Group])
-	for _, id := range slices.Sorted(maps.Keys(m.busy)) {
-		l := m.busy[id]
+	m.fleet.checkMinimum(now, presence.Agent.Group, m.minAgents[presence.Agent.Group])
+	for _, id := range slices.Sorted(maps.Keys(m.active)) {
+		q := m.active[id]
 		if joined {
-			l.forget(presence.Agent)
+			q.dropReport(presence.Agent)
 		}
-		m.touch(l)
+		m.schedule(q)
 	}
 }
 
-// Demand sets how many live agents a group needs before a request may take effect there.
-func (m *Machine) Demand(now time.Time, group string, minimum int) {
-	m.minimums[group] = minimum
-	m.fleet.count(now, group, minimum)
-	for _, id := range slices.Sorted(maps.Keys(m.busy)) {
-		m.touch(m.busy[id])
+// SetMinAgents sets how many live agents a group needs before a request may take effect there.
+func (m *Machine) SetMinAgents(now time.Time, group string, minimum int) {
+	m.minAgents[group] = minimum
+	m.fleet.checkMinimum(now, group, minimum)
+	for _, id := range slices.Sorted(maps.Keys(m.active)) {
+		m.schedule(m.active[id])
 	}
 }
 
-// Hear takes note of an agent's report.
-func (m *Machine) Hear(report events.Report) {
-	if l := m.busy[report.ServiceID]; l != nil {
-		l.hear(report)
-		m.touch(l)
+// OnReport records an agent's report.
+func (m *Machine) OnReport(report events.Report) {
+	if q := m.active[report.ServiceID]; q != nil {
+		q.recordReport(report)
+		m.schedule(q)
 	}
 }
 
-// Finished says that a request's result has been stored.
+// Finished tells the machine that a request's result has been stored.
 func (m *Machine) Finished(requestID string) {
 	r := m.requests[requestID]
 	if r == nil {
 		return
 	}
 	delete(m.requests, requestID)
-	l := r.home()
-	l.decided = remove(l.decided, r)
-	m.touch(l)
+	q := r.ownQueue()
+	q.decided = remove(q.decided, r)
+	m.schedule(q)
 }
 
-// Advance moves every request as far as it can go, and returns the work that
-// follows. Events that are fed between two calls are merged where they can be.
+// Advance moves every request as far as it can go, and returns the
+// resulting work. Events given between two calls are merged where possible.
 func (m *Machine) Advance(now time.Time) Effects {
 	m.now = now
-	if !m.alarm.IsZero() && !now.Before(m.alarm) {
-		m.ring()
+	if !m.nextTimer.IsZero() && m.reached(m.nextTimer) {
+		m.fireTimers()
 	}
-	for len(m.due) > 0 {
-		l := m.due[0]
-		m.due, l.due = m.due[1:], false
-		m.advance(l)
+	for len(m.scheduled) > 0 {
+		q := m.scheduled[0]
+		m.scheduled, q.scheduled = m.scheduled[1:], false
+		m.advance(q)
 	}
 	effects := m.effects
 	m.effects = Effects{}
 	return effects
 }
 
-// Alarm is when Advance must be called even if nothing happens. Zero means never.
-func (m *Machine) Alarm() time.Time { return m.alarm }
+// NextTimer is when Advance must be called even without an event. Zero means never.
+func (m *Machine) NextTimer() time.Time { return m.nextTimer }
 
-func (m *Machine) advance(l *lane) {
-	l.wake = time.Time{}
-	m.release(l)
+func (m *Machine) advance(q *serviceQueue) {
+	q.timer = time.Time{}
+	m.emitResults(q)
 	switch {
-	case l.storing != nil:
-	case l.run == nil:
-		m.start(l)
-	case l.run.home() == l:
-		m.steer(l.run)
+	case q.committing != nil:
+	case q.batch == nil:
+		m.startBatch(q)
+	case q.batch.ownQueue() == q:
+		m.stepBatch(q.batch)
 	}
-	m.askAboutDrains(l)
-	if l.idle() {
-		l.heard, l.resendAt = nil, time.Time{}
-		delete(m.busy, l.id)
-	}
-}
-
-func (m *Machine) lane(serviceID string) *lane {
-	l := m.lanes[serviceID]
-	if l == nil {
-		l = &lane{id: serviceID}
-		m.lanes[serviceID] = l
-	}
-	return l
-}
-
-// touch has the next Advance look at the lane.
-func (m *Machine) touch(l *lane) {
-	m.busy[l.id] = l
-	if !l.due {
-		l.due = true
-		m.due = append(m.due, l)
+	m.pollDrains(q)
+	if q.idle() {
+		q.reports, q.resendAt = nil, time.Time{}
+		delete(m.active, q.id)
 	}
 }
 
-// reached reports whether the time has come, and wakes the lane then if not.
-func (m *Machine) reached(l *lane, at time.Time) bool {
-	if !m.now.Before(at) {
-		return true
+func (m *Machine) queueFor(serviceID string) *serviceQueue {
+	q := m.queues[serviceID]
+	if q == nil {
+		q = &serviceQueue{id: serviceID}
+		m.queues[serviceID] = q
 	}
-	l.wake = earliest(l.wake, at)
-	m.setAlarm(at)
-	return false
+	return q
 }
 
-func (m *Machine) setAlarm(at time.Time) {
-	past := time.Duration(at.UnixNano()) % alarmGrain
-	m.alarm = earliest(m.alarm, at.Add((alarmGrain-past)%alarmGrain))
+// schedule makes the next Advance process the queue.
+func (m *Machine) schedule(q *serviceQueue) {
+	m.active[q.id] = q
+	if !q.scheduled {
+		q.scheduled = true
+		m.scheduled = append(m.scheduled, q)
+	}
 }
 
-func (m *Machine) ring() {
-	m.alarm = time.Time{}
-	var woken []string
-	for id, l := range m.busy {
-		if l.wake.After(m.now) {
-			m.setAlarm(l.wake)
-		} else if !l.wake.IsZero() {
-			woken = append(woken, id)
+func (m *Machine) reached(at time.Time) bool { return !m.now.Before(at) }
+
+// setTimer schedules the queue at a time, unless that time has been reached.
+func (m *Machine) setTimer(q *serviceQueue, at time.Time) {
+	if !m.reached(at) {
+		q.timer = earliest(q.timer, at)
+		m.lowerNextTimer(at)
+	}
+}
+
+func (m *Machine) lowerNextTimer(at time.Time) {
+	past := time.Duration(at.UnixNano()) % timerResolution
+	m.nextTimer = earliest(m.nextTimer, at.Add((timerResolution-past)%timerResolution))
+}
+
+func (m *Machine) fireTimers() {
+	m.nextTimer = time.Time{}
+	var expired []string
+	for id, q := range m.active {
+		if q.timer.After(m.now) {
+			m.lowerNextTimer(q.timer)
+		} else if !q.timer.IsZero() {
+			expired = append(expired, id)
 		}
 	}
-	slices.Sort(woken)
-	for _, id := range woken {
-		m.touch(m.busy[id])
+	slices.Sort(expired)
+	for _, id := range expired {
+		m.schedule(m.active[id])
 	}
 }
 

@@ -14,43 +14,41 @@ import (
 
 // The messages keep Baragon's opening words, which schedulers and scripts match on.
 
-const canceling = "Canceling"
-
 // result is the final response to a decided request.
-func result(r *request, caveats []string) lbr.Response {
-	outcome, verdict := r.decision.Outcome, r.decision.verdict
+func result(r *request, warnings []string) lbr.Response {
+	outcome, batchResult := r.decision.Outcome, r.decision.batchResult
 	var answers lbr.AgentResponses
 	var message string
 	switch outcome.Phase {
 	case lbr.PhaseCompleted:
-		answers.Apply, message = verdict.Answers, succeeded(r.Body)
+		answers.Apply, message = batchResult.Answers, succeeded(r.Body)
 	case lbr.PhaseCanceled:
 		message = "Canceled before any load balancer was changed."
 		if outcome.Sent {
-			answers.Cancel, message = verdict.Answers, "Canceled, CANCEL OK."
+			answers.Cancel, message = batchResult.Answers, "Canceled, CANCEL OK."
 		}
 	case lbr.PhaseCancelFailed:
-		answers.Cancel, message = verdict.Answers, fmt.Sprintf("Canceled, CANCEL failed {%s}", summary(verdict.Answers))
+		answers.Cancel, message = batchResult.Answers, fmt.Sprintf("Canceled, CANCEL failed {%s}", summary(batchResult.Answers))
 	default:
-		answers, message = failure(outcome, verdict)
+		answers, message = describeFailure(outcome, batchResult)
 	}
 	if outcome.Sent {
-		caveats = slices.Concat(outcome.Warnings, verdict.Warnings, caveats)
+		warnings = slices.Concat(outcome.Warnings, batchResult.Warnings, warnings)
 	}
-	response := respond(r, outcome.Phase, message, caveats)
+	response := respond(r, outcome.Phase, message, warnings)
 	response.AgentResponses = answers
 	return response
 }
 
-func failure(outcome record.Outcome, verdict *verdict) (lbr.AgentResponses, string) {
+func describeFailure(outcome record.Outcome, batchResult *batchResult) (lbr.AgentResponses, string) {
 	if !outcome.Sent {
 		return lbr.AgentResponses{}, outcome.Reason
 	}
-	answers := lbr.AgentResponses{Apply: verdict.FailedApply, Revert: verdict.Answers}
-	cause := cmp.Or(outcome.Reason, fmt.Sprintf("Apply failed {%s}", summary(verdict.FailedApply)))
+	answers := lbr.AgentResponses{Apply: batchResult.FailedApply, Revert: batchResult.Answers}
+	cause := cmp.Or(outcome.Reason, fmt.Sprintf("Apply failed {%s}", summary(batchResult.FailedApply)))
 	switch {
 	case outcome.Phase == lbr.PhaseRevertFailed:
-		return answers, fmt.Sprintf("%s, REVERT failed {%s}", cause, summary(verdict.Answers))
+		return answers, fmt.Sprintf("%s, REVERT failed {%s}", cause, summary(batchResult.Answers))
 	case outcome.Phase == lbr.PhaseInvalid:
 		answers.Revert = nil
 		return answers, cause
@@ -61,9 +59,9 @@ func failure(outcome record.Outcome, verdict *verdict) (lbr.AgentResponses, stri
 	}
 }
 
-func respond(r *request, phase lbr.Phase, message string, caveats []string) lbr.Response {
+func respond(r *request, phase lbr.Phase, message string, extraWarnings []string) lbr.Response {
 	var warnings []string
-	for _, warning := range slices.Concat(caveats, r.Warnings) {
+	for _, warning := range slices.Concat(extraWarnings, r.Warnings) {
 		if !slices.Contains(warnings, warning) {
 			warnings = append(warnings, warning)
 		}
@@ -85,8 +83,8 @@ func succeeded(body *lbr.Request) string {
 		body.Action, addresses(added(body)), addresses(body.RemoveUpstreams))
 }
 
-func reverting(why *fault) string {
-	return cmp.Or(why.reason, fmt.Sprintf("Apply failed (%s)", summary(why.answers))) + ", reverting..."
+func reverting(cause *failure) string {
+	return cmp.Or(cause.reason, fmt.Sprintf("Apply failed (%s)", summary(cause.answers))) + ", reverting..."
 }
 
 func summary(answers []lbr.AgentResponse) string {

@@ -17,21 +17,21 @@ import (
 
 const unknownGroup = "nowhere"
 
-// model is a watcher that knows the promises, and nothing of lanes and runs.
+// model is an observer that checks the guarantees, and knows nothing of queues and batches.
 type model struct {
-	t     *rapid.T
-	world *world
-	lives map[string]*life
-	// echoes holds the reports that have arrived, and may again.
-	echoes []events.Report
-	// unsound agents have refused, stalled or been away at some time.
-	unsound map[*agent]bool
-	// admitted holds the services for which a result has owned up to unfinished business.
-	admitted map[string]bool
+	t         *rapid.T
+	world     *world
+	histories map[string]*requestHistory
+	// duplicates holds the reports that have arrived, and may again.
+	duplicates []events.Report
+	// faulty agents have refused, stalled or been away at some time.
+	faulty map[*agent]bool
+	// incomplete holds the services for which a result has reported a failed revert or an unfinished drain.
+	incomplete map[string]bool
 }
 
-// life is what has been seen of one request.
-type life struct {
+// requestHistory is what has been seen of one request.
+type requestHistory struct {
 	sent bool
 	// outcome is as stored.
 	outcome lbr.Phase
@@ -42,46 +42,46 @@ type life struct {
 	removed   []string
 	behind    []*agent
 
-	// These gather what might excuse a failure, for as long as it is undecided.
+	// These collect what might explain a failure, for as long as it is undecided.
 	ownGroups, troubledGroups map[string]bool
 	ownRoutes, takenRoutes    map[events.Route]bool
 	takenAddresses            map[string]bool
 }
 
 func newModel(t *rapid.T) *model {
-	return &model{t: t, lives: map[string]*life{}, unsound: map[*agent]bool{}, admitted: map[string]bool{}}
+	return &model{t: t, histories: map[string]*requestHistory{}, faulty: map[*agent]bool{}, incomplete: map[string]bool{}}
 }
 
-func (m *model) life(requestID string) *life {
-	if m.lives[requestID] == nil {
-		m.lives[requestID] = &life{
+func (m *model) requestHistory(requestID string) *requestHistory {
+	if m.histories[requestID] == nil {
+		m.histories[requestID] = &requestHistory{
 			ownGroups: map[string]bool{}, troubledGroups: map[string]bool{},
 			ownRoutes: map[events.Route]bool{}, takenRoutes: map[events.Route]bool{},
 			takenAddresses: map[string]bool{},
 		}
 	}
-	return m.lives[requestID]
+	return m.histories[requestID]
 }
 
 func (m *model) body(requestID string) *lbr.Request {
 	return m.world.requests[slices.IndexFunc(m.world.requests, func(r record.Request) bool { return r.ID == requestID })].Body
 }
 
-func (m *model) heard(_ *agent, report events.Report) { m.echoes = append(m.echoes, report) }
+func (m *model) reported(_ *agent, report events.Report) { m.duplicates = append(m.duplicates, report) }
 
 func (m *model) decided(effects machine.Effects) {
 	for _, status := range effects.Statuses {
 		if status.State.Final() || m.world.results[status.RequestID].State.Final() {
 			m.t.Fatalf("%s is announced as %s, and its result is %q", status.RequestID, status.Phase, m.world.results[status.RequestID].Phase)
 		}
-		m.life(status.RequestID).sent = m.life(status.RequestID).sent || status.Phase == lbr.PhaseSendApply
+		m.requestHistory(status.RequestID).sent = m.requestHistory(status.RequestID).sent || status.Phase == lbr.PhaseSendApply
 	}
 	for _, dispatch := range effects.Commands {
 		m.t.Logf("send to %v: %s", dispatch.Groups, describeCommand(dispatch.Command))
 	}
 	for _, commit := range effects.Commits {
 		for _, outcome := range outcomesOf(commit) {
-			if m.life(outcome.RequestID).outcome == "" {
+			if m.requestHistory(outcome.RequestID).outcome == "" {
 				m.noteDecision(outcome, commit)
 			}
 		}
@@ -102,9 +102,9 @@ func outcomesOf(commit record.Commit) (outcomes []record.Outcome) {
 	return outcomes
 }
 
-// noteDecision finds the agents that do not serve what the commit says (promises 2 and 3).
+// noteDecision finds the agents that do not serve what the commit says.
 func (m *model) noteDecision(outcome record.Outcome, commit record.Commit) {
-	l, body := m.life(outcome.RequestID), m.body(outcome.RequestID)
+	l, body := m.requestHistory(outcome.RequestID), m.body(outcome.RequestID)
 	l.decidedAt, l.groups, l.behind = m.world.tick(), nil, nil
 	if l.sent && !outcome.Sent {
 		m.t.Fatalf("%s ends as if no agent had been sent it", body.ID)
@@ -121,8 +121,8 @@ func (m *model) noteDecision(outcome record.Outcome, commit record.Commit) {
 			l.removed = append(l.removed, addressesOf(upstreamsOf(before))...)
 		}
 		for _, a := range m.world.agents {
-			concerned := slices.Contains(groups, a.Agent.Group) || !m.unsound[a] ||
-				(outcome.Phase != lbr.PhaseCompleted && !m.admitted[service.ID] && servesPartOf(a, body))
+			concerned := slices.Contains(groups, a.Agent.Group) || !m.faulty[a] ||
+				(outcome.Phase != lbr.PhaseCompleted && !m.incomplete[service.ID] && servesPartOf(a, body))
 			if concerned && a.Liveness != events.Gone && !a.serves(service.ID, service.State) {
 				l.behind = append(l.behind, a)
 			}
@@ -139,8 +139,8 @@ func servesPartOf(a *agent, body *lbr.Request) bool {
 
 func (m *model) checkResult(result lbr.Response) {
 	id := result.RequestID
-	l, body := m.life(id), m.body(id)
-	again := slices.ContainsFunc(m.world.finishes, func(n machine.Notice) bool { return n.RequestID == id })
+	l, body := m.requestHistory(id), m.body(id)
+	again := slices.ContainsFunc(m.world.finishes, func(n machine.ServiceResponse) bool { return n.RequestID == id })
 	if again || m.world.results[id].State.Final() || !result.State.Final() || result.Phase != l.outcome {
 		m.t.Fatalf("%s gets a second result, or one that is not its stored outcome %q", id, l.outcome)
 	}
@@ -157,18 +157,18 @@ func (m *model) checkResult(result lbr.Response) {
 			m.t.Fatalf("nobody canceled %s", id)
 		}
 	default:
-		if !l.excused(body, result.Message) {
+		if !l.hadCauseToFail(body, result.Message) {
 			m.t.Fatalf("%s failed through no fault of its own or of its agents", id)
 		}
 	}
 	if strings.Contains(result.Message, "drain deadline") {
-		m.admitted[body.Service.ID] = true
+		m.incomplete[body.Service.ID] = true
 	}
 }
 
-func (m *model) checkDrained(result lbr.Response, l *life, body *lbr.Request) {
+func (m *model) checkDrained(result lbr.Response, l *requestHistory, body *lbr.Request) {
 	for _, a := range m.world.agents {
-		concerned := slices.Contains(l.groups, a.Agent.Group) || (!m.unsound[a] && !m.admitted[body.Service.ID])
+		concerned := slices.Contains(l.groups, a.Agent.Group) || (!m.faulty[a] && !m.incomplete[body.Service.ID])
 		named := slices.ContainsFunc(result.Warnings, func(text string) bool { return strings.Contains(text, a.String()) })
 		for _, c := range a.calls {
 			left := c.service == body.Service.ID && c.leftAt != 0 && c.leftAt < l.decidedAt
@@ -179,8 +179,8 @@ func (m *model) checkDrained(result lbr.Response, l *life, body *lbr.Request) {
 	}
 }
 
-// excused reports whether a request had cause to fail (promise 4).
-func (l *life) excused(body *lbr.Request, message string) bool {
+// hadCauseToFail reports whether a request had cause to fail.
+func (l *requestHistory) hadCauseToFail(body *lbr.Request, message string) bool {
 	added := addedBy(body)
 	defines := body.Action == lbr.Update && !body.OnlyRemoves()
 	switch {
@@ -207,17 +207,17 @@ func mark[K comparable](set map[K]bool, keys ...K) {
 	}
 }
 
-// observe gathers the excuses that the world offers to undecided requests.
+// observe collects the valid causes of failure for undecided requests.
 func (m *model) observe() {
 	var troubled []string
 	for _, a := range m.world.agents {
 		if a.stalled || a.refusals > 0 || !a.live() {
-			m.unsound[a], troubled = true, append(troubled, a.Agent.Group)
+			m.faulty[a], troubled = true, append(troubled, a.Agent.Group)
 		}
 	}
-	undecided := slices.DeleteFunc(m.world.unfinished(), func(r record.Request) bool { return m.life(r.ID).outcome != "" })
+	undecided := slices.DeleteFunc(m.world.unfinished(), func(r record.Request) bool { return m.requestHistory(r.ID).outcome != "" })
 	for i, r := range undecided {
-		l := m.life(r.ID)
+		l := m.requestHistory(r.ID)
 		mark(l.troubledGroups, troubled...)
 		mark(l.ownGroups, r.Body.Service.Groups...)
 		mark(l.ownRoutes, routesOf(r.Body.Service)...)
@@ -236,8 +236,8 @@ func (m *model) observe() {
 	}
 }
 
-// noteEarlier gathers the excuses that come from requests still in line.
-func (l *life) noteEarlier(body *lbr.Request, earlier []record.Request) {
+// noteEarlier collects the causes of failure that come from earlier queued requests.
+func (l *requestHistory) noteEarlier(body *lbr.Request, earlier []record.Request) {
 	for _, other := range earlier {
 		switch own := other.ServiceID == body.Service.ID; {
 		case !own && body.NoDuplicateUpstreams:
@@ -253,22 +253,22 @@ func addedBy(body *lbr.Request) []string {
 	return addressesOf(slices.Concat(body.AddUpstreams, body.ReplaceUpstreams))
 }
 
-// stored holds the store to promises 1, 4 and 5.
+// stored checks that outcomes are final, that the state is the sum of the successes in order, and that locks match it.
 func (m *model) stored(commit record.Commit) {
 	for _, outcome := range outcomesOf(commit) {
-		l := m.life(outcome.RequestID)
+		l := m.requestHistory(outcome.RequestID)
 		if l.outcome != "" && l.outcome != outcome.Phase {
 			m.t.Fatalf("%s was %s and is now %s", outcome.RequestID, l.outcome, outcome.Phase)
 		}
 		l.outcome = outcome.Phase
 		if outcome.Phase == lbr.PhaseRevertFailed || outcome.Phase == lbr.PhaseCancelFailed {
-			m.admitted[m.body(outcome.RequestID).Service.ID] = true
+			m.incomplete[m.body(outcome.RequestID).Service.ID] = true
 		}
 	}
 	states := map[string]*events.Desired{}
 	for _, r := range m.world.requests {
-		if m.life(r.ID).outcome == lbr.PhaseCompleted {
-			fold(states, r.Body)
+		if m.requestHistory(r.ID).outcome == lbr.PhaseCompleted {
+			applyRequest(states, r.Body)
 		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(m.world.services)) {
@@ -283,10 +283,10 @@ func (m *model) stored(commit record.Commit) {
 	m.observe()
 }
 
-// checkAgentRoutes holds sound agents to promise 5 between commits too.
+// checkAgentRoutes checks that healthy agents have one owner for each route, between commits too.
 func (m *model) checkAgentRoutes() {
 	for _, a := range m.world.agents {
-		if !m.unsound[a] {
+		if !m.faulty[a] {
 			m.owners(a.serving, func(route events.Route) bool { return route.Group == a.Agent.Group })
 		}
 	}
@@ -309,8 +309,8 @@ func (m *model) owners(states map[string]*events.Desired, counts func(events.Rou
 	return owners
 }
 
-// fold is the plain meaning of one successful request.
-func fold(states map[string]*events.Desired, body *lbr.Request) {
+// applyRequest is the reference implementation of one successful request.
+func applyRequest(states map[string]*events.Desired, body *lbr.Request) {
 	id, old := body.Service.ID, states[body.Service.ID]
 	switch {
 	case body.Action == lbr.Delete:

@@ -10,70 +10,69 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-// Preview puts a request through the checks and the draft that it would meet
-// if it came now, and leaves no trace of it.
+// Preview returns what a request would do if it arrived now. It changes no state.
 func (m *Machine) Preview(now time.Time, stored record.Request) plan.Plan {
 	m.now, stored.Sequence = now, math.MaxUint64
-	r := &request{Request: stored, arrived: now, lanes: []*lane{m.peek(stored.ServiceID)}}
+	r := &request{Request: stored, arrived: now, queues: []*serviceQueue{m.peek(stored.ServiceID)}}
 	if id := r.Body.ReplaceServiceID; id != "" {
-		r.lanes = append(r.lanes, m.peek(id))
+		r.queues = append(r.queues, m.peek(id))
 	}
 
-	d := newDraft(r.home().state)
-	ruling := m.check(r, d)
+	d := newDraft(r.ownQueue().state)
+	checked := m.check(r, d)
 	var preview plan.Plan
-	// A conflict is easier to understand beside the change that runs into it.
-	if ruling.fault == nil || len(ruling.conflicts) > 0 {
-		d.apply(r, ruling.definition)
-		if ruling.fault == nil {
-			ruling.fault = m.checkSize(r, d)
+	// Show the changes for a route conflict too, since they help to explain it.
+	if checked.failure == nil || len(checked.conflicts) > 0 {
+		d.apply(r, checked.definition)
+		if checked.failure == nil {
+			checked.failure = m.checkSize(r, d)
 		}
 		preview.Changes = changesOf(r, d.state())
 	}
-	for _, c := range ruling.conflicts {
+	for _, c := range checked.conflicts {
 		preview.Conflicts = append(preview.Conflicts, plan.Conflict{Route: c.route, Owner: c.owner.id})
 	}
-	preview.Warnings = ruling.warnings
+	preview.Warnings = checked.warnings
 
 	switch behind := r.unfinishedAhead(); {
-	case ruling.fault != nil:
-		preview.Outcome, preview.Reason = plan.Refuse, ruling.fault.reason
+	case checked.failure != nil:
+		preview.Outcome, preview.Reason = plan.Refuse, checked.failure.reason
 		if behind != "" {
 			preview.Warnings = append(preview.Warnings, "it would come after "+behind)
 		}
 	case behind != "":
 		preview.Outcome, preview.Reason = plan.Wait, "Waiting for "+behind
-	case ruling.wait != "":
-		preview.Outcome, preview.Reason = plan.Wait, ruling.wait
+	case checked.wait != "":
+		preview.Outcome, preview.Reason = plan.Wait, checked.wait
 	default:
 		preview.Outcome = plan.Apply
 	}
 	return preview
 }
 
-// peek returns a service's lane without making one.
-func (m *Machine) peek(serviceID string) *lane {
-	if l := m.lanes[serviceID]; l != nil {
-		return l
+// peek returns a service's queue, without registering a new one.
+func (m *Machine) peek(serviceID string) *serviceQueue {
+	if q := m.queues[serviceID]; q != nil {
+		return q
 	}
-	return &lane{id: serviceID}
+	return &serviceQueue{id: serviceID}
 }
 
 func changesOf(r *request, target *events.Desired) (changes []plan.Change) {
-	next := &run{lanes: r.lanes, members: []*request{r}, target: target}
-	for _, l := range next.lanes {
-		if change, differs := plan.Diff(l.id, l.state, next.targetOf(l)); differs {
+	next := &batch{queues: r.queues, members: []*request{r}, target: target}
+	for _, q := range next.queues {
+		if change, differs := plan.Diff(q.id, q.state, next.targetOf(q)); differs {
 			changes = append(changes, change)
 		}
 	}
 	return changes
 }
 
-// unfinishedAhead tells of requests that may change the state before this one's turn.
+// unfinishedAhead describes the last pending request that may change the state before this one is applied.
 func (r *request) unfinishedAhead() string {
-	for _, l := range r.lanes {
-		if len(l.queue) > 0 {
-			return fmt.Sprintf("request %s of service %s, which this plan leaves out", l.queue[len(l.queue)-1].ID, l.id)
+	for _, q := range r.queues {
+		if len(q.pending) > 0 {
+			return fmt.Sprintf("request %s of service %s, which this plan leaves out", q.pending[len(q.pending)-1].ID, q.id)
 		}
 	}
 	return ""

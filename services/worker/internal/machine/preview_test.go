@@ -13,16 +13,16 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-func TestAPlanForetellsWhatTheRequestDoes(t *testing.T) {
+func TestAPlanPredictsWhatTheRequestDoes(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		s := newShaker(t)
+		s := newFuzzer(t)
 		for range 12 {
 			s.planAndPost()
 		}
 	})
 }
 
-func (s *shaker) planAndPost() {
+func (s *fuzzer) planAndPost() {
 	request, before := s.anyRequest(), maps.Clone(s.services)
 	preview := s.machine.Preview(s.now, request)
 	s.post(request)

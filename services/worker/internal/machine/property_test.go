@@ -27,10 +27,10 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// TestPromises shakes a machine at random while a [model] holds it to its promises.
+// TestPromises drives a machine with random events while a [model] checks its guarantees.
 func TestPromises(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		s := newShaker(t)
+		s := newFuzzer(t)
 		var steps []string
 		moves := s.moves()
 		for _, move := range moves {
@@ -49,13 +49,13 @@ func TestPromises(t *testing.T) {
 	})
 }
 
-// shaker makes random moves in a world.
-type shaker struct {
+// fuzzer makes random moves in a world.
+type fuzzer struct {
 	*world
 	t     *rapid.T
 	model *model
-	// hazards is off in the cases where agents are sound, and so excuse nothing.
-	hazards bool
+	// agentFaults is off in the cases where agents never fail, and so cannot explain a failed request.
+	agentFaults bool
 	// delay is how much longer messages may be held up. It is too short for a timeout.
 	delay time.Duration
 }
@@ -66,9 +66,9 @@ type move struct {
 	do     func()
 }
 
-func newShaker(t *rapid.T) *shaker {
-	s := &shaker{t: t, model: newModel(t), delay: 40 * time.Second}
-	s.hazards = s.oneIn(2, "hazards")
+func newFuzzer(t *rapid.T) *fuzzer {
+	s := &fuzzer{t: t, model: newModel(t), delay: 40 * time.Second}
+	s.agentFaults = s.oneIn(2, "agent faults")
 	s.world = newWorld(machine.Config{
 		Timeout:      time.Minute,
 		DrainTimeout: 50 * time.Second,
@@ -84,28 +84,29 @@ func newShaker(t *rapid.T) *shaker {
 	return s
 }
 
-func pick[T any](s *shaker, label string, choices ...T) T {
+func pick[T any](s *fuzzer, label string, choices ...T) T {
 	return rapid.SampledFrom(choices).Draw(s.t, label)
 }
 
 // oneIn shrinks towards false.
-func (s *shaker) oneIn(n int, label string) bool {
+func (s *fuzzer) oneIn(n int, label string) bool {
 	return pick(s, label, append(make([]bool, n-1), true)...)
 }
 
-// pluck returns an item in flight, and takes it out of the list unless it is to come again.
-func pluck[T any](s *shaker, list *[]T, again bool) (item T, ok bool) {
+// pickInFlight returns an item in flight, and takes it out of the list unless it is to come again.
+func pickInFlight[T any](s *fuzzer, list *[]T, again bool) (item T, ok bool) {
 	if len(*list) == 0 {
 		return item, false
 	}
 	i := rapid.IntRange(0, len(*list)-1).Draw(s.t, "index")
-	if item = (*list)[i]; !again {
+	item = (*list)[i]
+	if !again {
 		*list = slices.Delete(*list, i, i+1)
 	}
 	return item, true
 }
 
-func (s *shaker) moves() []move {
+func (s *fuzzer) moves() []move {
 	return []move{
 		{"post", 6, s.postAny},
 		{"deliver", 3, func() { s.deliver() }},
@@ -113,30 +114,30 @@ func (s *shaker) moves() []move {
 		{"settle", 2, s.settle},
 		{"cancel", 2, s.cancelAny},
 		{"restart", 2, s.restart},
-		{"command", 4, s.carryCommand},
-		{"report", 3, s.carryReport},
-		{"write", 2, s.landWrite},
+		{"command", 4, s.deliverAnyCommand},
+		{"report", 3, s.deliverAnyReport},
+		{"write", 2, s.completeAnyWrite},
 		{"call", 3, s.openCalls},
 		{"hang up", 1, s.endCall},
 		{"follow", 1, s.followRecords},
 		{"agent", 3, s.disturbAgent},
-		{"dawdle", 1, s.dawdle},
+		{"delay", 1, s.delayMessages},
 		{"wait", 1, func() { s.wait(pick(s, "time", time.Second, 4*time.Second, 61*time.Second)) }},
 	}
 }
 
-func (s *shaker) anyAgent() *agent {
+func (s *fuzzer) anyAgent() *agent {
 	return s.agents[rapid.IntRange(0, len(s.agents)-1).Draw(s.t, "agent")]
 }
 
 // postAny previews each request first, which must leave no trace.
-func (s *shaker) postAny() {
+func (s *fuzzer) postAny() {
 	request := s.anyRequest()
 	s.machine.Preview(s.now, request)
 	s.post(request)
 }
 
-func (s *shaker) anyRequest() record.Request {
+func (s *fuzzer) anyRequest() record.Request {
 	id, services := "r"+strconv.Itoa(len(s.requests)+1), []string{"web", "api", "db"}
 	serviceID := pick(s, "service", services...)
 	body := &lbr.Request{ID: id, Action: lbr.Update, Service: s.anyDefinition(serviceID)}
@@ -168,7 +169,7 @@ func (s *shaker) anyRequest() record.Request {
 	return record.Request{ID: id, ServiceID: serviceID, Body: body}
 }
 
-func (s *shaker) anyDefinition(serviceID string) lbr.Service {
+func (s *fuzzer) anyDefinition(serviceID string) lbr.Service {
 	service := lbr.Service{ID: serviceID, BasePath: "/" + serviceID, Groups: []string{"a"}}
 	switch pick(s, "definition", "usual", "usual", "shared path", "both groups", "other group", "usual", "more paths", "domain", "bad", "template", "unknown group") {
 	case "shared path":
@@ -191,43 +192,43 @@ func (s *shaker) anyDefinition(serviceID string) lbr.Service {
 	return service
 }
 
-func (s *shaker) cancelAny() {
+func (s *fuzzer) cancelAny() {
 	if unfinished := s.unfinished(); len(unfinished) > 0 {
 		s.cancel(unfinished[rapid.IntRange(0, len(unfinished)-1).Draw(s.t, "request")].ID)
 	}
 }
 
-func (s *shaker) carryCommand() {
+func (s *fuzzer) deliverAnyCommand() {
 	a, fate := s.anyAgent(), pick(s, "fate", "arrives", "repeats", "is lost")
-	if command, ok := pluck(s, &a.inbox, fate == "repeats"); ok && fate != "is lost" && !a.stalled {
-		a.obey(command)
+	if command, ok := pickInFlight(s, &a.inbox, fate == "repeats"); ok && fate != "is lost" && !a.stalled {
+		a.handle(command)
 	}
 }
 
-func (s *shaker) carryReport() {
-	switch fate := pick(s, "fate", "arrives", "echoes", "is lost"); fate {
-	case "echoes":
-		if report, ok := pluck(s, &s.model.echoes, true); ok {
-			s.machine.Hear(report)
+func (s *fuzzer) deliverAnyReport() {
+	switch fate := pick(s, "fate", "arrives", "repeats", "is lost"); fate {
+	case "repeats":
+		if report, ok := pickInFlight(s, &s.model.duplicates, true); ok {
+			s.machine.OnReport(report)
 		}
 	default:
-		if report, ok := pluck(s, &s.reports, false); ok && fate == "arrives" {
-			s.hear(report)
+		if report, ok := pickInFlight(s, &s.reports, false); ok && fate == "arrives" {
+			s.deliverReport(report)
 		}
 	}
 }
 
-func (s *shaker) landWrite() {
+func (s *fuzzer) completeAnyWrite() {
 	if s.oneIn(2, "result") {
-		if result, ok := pluck(s, &s.finishes, false); ok {
+		if result, ok := pickInFlight(s, &s.finishes, false); ok {
 			s.storeResult(result)
 		}
-	} else if commit, ok := pluck(s, &s.commits, false); ok {
+	} else if commit, ok := pickInFlight(s, &s.commits, false); ok {
 		s.storeCommit(commit)
 	}
 }
 
-func (s *shaker) openCalls() {
+func (s *fuzzer) openCalls() {
 	a := s.anyAgent()
 	for _, serviceID := range []string{"web", "api", "db"} {
 		for _, upstream := range upstreamsOf(a.serving[serviceID]) {
@@ -238,23 +239,23 @@ func (s *shaker) openCalls() {
 	}
 }
 
-func (s *shaker) endCall() {
+func (s *fuzzer) endCall() {
 	a := s.anyAgent()
-	if c, ok := pluck(s, &a.calls, true); ok {
+	if c, ok := pickInFlight(s, &a.calls, true); ok {
 		a.hangUp(c)
 	}
 }
 
-func (s *shaker) followRecords() {
+func (s *fuzzer) followRecords() {
 	if a := s.anyAgent(); a.live() && !a.stalled {
 		a.follow()
 	}
 }
 
-func (s *shaker) disturbAgent() {
+func (s *fuzzer) disturbAgent() {
 	what := "reconnects"
-	if s.hazards {
-		what = pick(s, "agent does", "recovers", "breaks", "stalls", "is cut off", "leaves", "hiccups", "reconnects")
+	if s.agentFaults {
+		what = pick(s, "agent does", "recovers", "breaks", "stalls", "is cut off", "leaves", "refuses once", "reconnects")
 	}
 	a := s.agent(pick(s, "agent", "a/1", "b/1", "a/2", "b/2"))
 	if !slices.Contains(s.agents, a) {
@@ -265,7 +266,7 @@ func (s *shaker) disturbAgent() {
 		a.refusals, a.stalled = 0, false
 	case "breaks":
 		a.refusals = math.MaxInt
-	case "hiccups":
+	case "refuses once":
 		a.refusals = 1
 	case "stalls":
 		a.stalled = true
@@ -274,26 +275,27 @@ func (s *shaker) disturbAgent() {
 	case "leaves":
 		s.setLiveness(a, events.Gone)
 	case "reconnects":
-		s.model.echoes = slices.DeleteFunc(s.model.echoes, func(r events.Report) bool { return r.Agent == a.Agent })
+		s.model.duplicates = slices.DeleteFunc(s.model.duplicates, func(r events.Report) bool { return r.Agent == a.Agent })
 		s.join(a)
 	}
 }
 
-// dawdle lets time pass while messages and writes stay in flight.
-func (s *shaker) dawdle() {
+// delayMessages lets time pass while messages and writes stay in flight.
+func (s *fuzzer) delayMessages() {
 	d := min(pick(s, "time", 100*time.Millisecond, 3*time.Second), s.delay)
 	s.now, s.delay = s.now.Add(d), s.delay-d
 }
 
-// finish leaves the world as it is until every request has ended, and then mends the agents.
-func (s *shaker) finish() {
+// finish leaves the world as it is until every request has ended, and then repairs the agents.
+func (s *fuzzer) finish() {
 	for range len(s.requests) {
 		s.wait(4 * s.config.Timeout)
 	}
 	if unfinished := s.unfinished(); len(unfinished) > 0 {
 		s.t.Fatalf("%s never ended", unfinished[0].ID)
 	}
-	if s.wait(2 * s.config.Timeout); !s.machine.Alarm().IsZero() {
+	s.wait(2 * s.config.Timeout)
+	if !s.machine.NextTimer().IsZero() {
 		s.t.Fatalf("the machine stays awake with nothing to do")
 	}
 	for _, a := range s.agents {

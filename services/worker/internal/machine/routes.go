@@ -10,7 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-// routesOf works out a definition's routes, and which of its domains no group
+// routesOf returns a definition's routes, and those of its domains that no group
 // serves. Every group must be known. It stops once there are too many routes.
 func (f fleet) routesOf(service lbr.Service) (routes []events.Route, unserved []string) {
 	paths := append([]string{service.BasePath}, service.AdditionalPaths...)
@@ -31,8 +31,7 @@ func (f fleet) routesOf(service lbr.Service) (routes []events.Route, unserved []
 	return routes, slices.DeleteFunc(slices.Clone(service.Domains), served.has)
 }
 
-// hostsIn returns the hosts that a service has in the agent's group, and adds
-// the domains that they stand for to served.
+// hostsIn returns the hosts that a service has in the agent's group, and adds their domains to served.
 func hostsIn(agent events.Presence, domains []string, served set[string]) []string {
 	servesAny := len(agent.Domains) == 0 && agent.DefaultDomain == ""
 	var hosts []string
@@ -61,71 +60,69 @@ func locksOf(state *events.Desired) []events.Route {
 	return state.Routes
 }
 
-// routeTable knows who has each route.
+// routeTable holds the owner of each route.
 //
-// Locks mirror the store, where they change only together with their owner's
-// state. Reservations live in memory, from when agents may have seen a lane on a
-// route to the lane's next commit. So neither can outlive its reason, however
-// the worker stops.
+// Locks are a copy of those in the store, which change only together with their owner's
+// state. A reservation is only in memory. It lasts from when agents may serve the route for
+// a service until that service's next commit. So a crash of the worker can leak neither.
 type routeTable struct {
-	locked map[events.Route]*lane
-	// reserved has several lanes for a route only after a restart, when any of them may be on it.
-	reserved   map[events.Route][]*lane
-	reservedBy map[*lane][]events.Route
+	locked map[events.Route]*serviceQueue
+	// reserved has several services for a route only after a restart, when agents may be serving any of them.
+	reserved   map[events.Route][]*serviceQueue
+	reservedBy map[*serviceQueue][]events.Route
 }
 
 func newRouteTable() routeTable {
-	return routeTable{map[events.Route]*lane{}, map[events.Route][]*lane{}, map[*lane][]events.Route{}}
+	return routeTable{map[events.Route]*serviceQueue{}, map[events.Route][]*serviceQueue{}, map[*serviceQueue][]events.Route{}}
 }
 
-func (t routeTable) reserve(l *lane, routes []events.Route) {
+func (t routeTable) reserve(q *serviceQueue, routes []events.Route) {
 	for _, route := range routes {
-		if t.locked[route] == nil && !slices.Contains(t.reserved[route], l) {
-			t.reserved[route] = append(t.reserved[route], l)
-			t.reservedBy[l] = append(t.reservedBy[l], route)
+		if t.locked[route] == nil && !slices.Contains(t.reserved[route], q) {
+			t.reserved[route] = append(t.reserved[route], q)
+			t.reservedBy[q] = append(t.reservedBy[q], route)
 		}
 	}
 }
 
-// commit moves the lane's locks to a new state, and ends its reservations.
-func (t routeTable) commit(l *lane, state *events.Desired) {
-	for _, route := range t.reservedBy[l] {
-		put(t.reserved, route, remove(t.reserved[route], l))
+// commit updates the service's locks to a new state, and ends its reservations.
+func (t routeTable) commit(q *serviceQueue, state *events.Desired) {
+	for _, route := range t.reservedBy[q] {
+		put(t.reserved, route, remove(t.reserved[route], q))
 	}
-	delete(t.reservedBy, l)
-	for _, route := range locksOf(l.state) {
-		if t.locked[route] == l {
+	delete(t.reservedBy, q)
+	for _, route := range locksOf(q.state) {
+		if t.locked[route] == q {
 			delete(t.locked, route)
 		}
 	}
 	for _, route := range locksOf(state) {
-		t.locked[route] = l
+		t.locked[route] = q
 	}
 }
 
 // conflict is a route that another service has.
 type conflict struct {
 	route events.Route
-	owner *lane
+	owner *serviceQueue
 }
 
-// conflicts lists the routes that the request cannot have. It also returns a
-// lane whose next commit will tell whether one more is free: an owner with a
-// request ahead of this one, or a lane that has yet to win the route.
-func (t routeTable) conflicts(r *request, routes []events.Route) (found []conflict, ahead *lane) {
-	isOther := func(l *lane) bool { return !slices.Contains(r.lanes, l) }
+// conflicts lists the routes that the request cannot have. It also returns a service whose next commit
+// decides whether another route is free: an owner with an earlier request, or a service with a reservation.
+func (t routeTable) conflicts(r *request, routes []events.Route) (found []conflict, blocker *serviceQueue) {
+	isOther := func(q *serviceQueue) bool { return !slices.Contains(r.queues, q) }
 	for _, route := range routes {
 		switch owner := t.locked[route]; {
 		case owner == nil:
 			if i := slices.IndexFunc(t.reserved[route], isOther); i >= 0 {
-				ahead = t.reserved[route][i]
+				blocker = t.reserved[route][i]
 			}
 		case !isOther(owner):
-		case len(owner.queue.before(r)) > 0:
-			ahead = owner
+		case len(owner.pending.before(r)) > 0:
+			blocker = owner
 		default:
 			found = append(found, conflict{route, owner})
 		}
 	}
-	return found, ahead
+	return found, blocker
 }

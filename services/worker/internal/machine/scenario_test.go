@@ -22,7 +22,7 @@ import (
 // TestScenarios plays the stories in testdata. Run it with -rewrite to renew their output.
 //
 // The lines above a "----" happen at one instant, and below it is all that follows
-// without time passing. Under "given" they happen one by one, in silence.
+// without time passing. Under "given" they happen one by one, with no output.
 //
 //	post ID SERVICE [+ADDRESS] [-ADDRESS] [FIELD[=VALUE]]   see parseRequest
 //	plan ID SERVICE ...         what that post would do
@@ -31,11 +31,11 @@ import (
 //	join AGENT... [domains=] [default=] [template=] [warns=]
 //	leave AGENT, cut AGENT      it is gone, or lost
 //	quit AGENT                  it takes no more commands, and finishes its calls
-//	demand GROUP COUNT          the group needs this many live agents
-//	rumor AGENT                 an old word that it has gone arrives late
+//	min-agents GROUP COUNT      the group needs this many live agents
+//	stale-presence AGENT        an old presence, which says that it is gone, arrives late
 //	stall AGENT, resume AGENT   it stops reading commands, and starts again
 //	drop AGENT                  what it has not read is lost
-//	break AGENT [TIMES], mend AGENT   it refuses every change, and stops
+//	break AGENT [TIMES], repair AGENT   it refuses every change, and stops
 //	call AGENT SERVICE ADDRESS, hangup AGENT ADDRESS [unheard]
 //	replay AGENT N              its Nth report arrives again
 //	slow-store, fast-store      writes stay in flight, and land
@@ -93,8 +93,8 @@ func (s *story) step(words []string) {
 		w.cancel(args[0])
 	case "join":
 		s.join(args)
-	case "demand":
-		w.machine.Demand(w.now, args[0], s.number(args[1]))
+	case "min-agents":
+		w.machine.SetMinAgents(w.now, args[0], s.number(args[1]))
 	case "slow-store", "fast-store":
 		w.slowStore = words[0] == "slow-store"
 	case "restart":
@@ -130,17 +130,18 @@ func (s *story) stepAgent(verb string, a *agent, args []string) {
 		w.setLiveness(a, events.Leaving)
 	case "cut":
 		w.setLiveness(a, events.Lost)
-	case "rumor":
-		w.machine.See(w.now, events.Presence{Agent: a.Agent, Name: a.Name, Liveness: events.Gone, Sequence: a.Sequence - 1})
+	case "stale-presence":
+		w.machine.OnPresence(w.now, events.Presence{Agent: a.Agent, Name: a.Name, Liveness: events.Gone, Sequence: a.Sequence - 1})
 	case "stall", "resume":
 		a.stalled = verb == "stall"
 	case "drop":
 		a.inbox = nil
 	case "break":
-		if a.refusals = math.MaxInt; len(args) > 0 {
+		a.refusals = math.MaxInt
+		if len(args) > 0 {
 			a.refusals = s.number(args[0])
 		}
-	case "mend":
+	case "repair":
 		a.refusals = 0
 	case "call":
 		a.calls = append(a.calls, &call{service: args[0], address: args[1]})
@@ -150,7 +151,7 @@ func (s *story) stepAgent(verb string, a *agent, args []string) {
 			w.reports = nil
 		}
 	case "replay":
-		w.hear(s.reports[a][s.number(args[0])-1])
+		w.deliverReport(s.reports[a][s.number(args[0])-1])
 	default:
 		s.t.Fatalf("unknown step %q", verb)
 	}

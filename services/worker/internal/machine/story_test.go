@@ -13,7 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
 )
 
-// story is a watcher that tells what happens, a line for each event.
+// story is an observer that prints what happens, a line for each event.
 type story struct {
 	t       *testing.T
 	world   *world
@@ -94,16 +94,16 @@ func (s *story) printPlan(preview plan.Plan) {
 	}
 }
 
-func (s *story) heard(a *agent, report events.Report) {
+func (s *story) reported(a *agent, report events.Report) {
 	s.reports[a] = append(s.reports[a], report)
-	word := "ok"
+	answer := "ok"
 	if report.Refusal != nil {
-		word = "refuses"
+		answer = "refuses"
 	}
 	if len(report.Draining) > 0 {
-		word += fmt.Sprintf(", draining %v", report.Draining)
+		answer += fmt.Sprintf(", draining %v", report.Draining)
 	}
-	s.printf("  %s %s", a, word)
+	s.printf("  %s %s", a, answer)
 }
 
 func (s *story) stored(commit record.Commit) {

@@ -9,12 +9,12 @@ import (
 
 // Every status event carries the timeline, so it is kept small.
 const (
-	mostSteps = 32
+	maxSteps  = 32
 	noteBytes = 200
 )
 
-// timeline is a request's way so far. It lives in memory until the result is
-// stored, so after a restart it has only the acceptance and what follows.
+// timeline lists a request's phases so far. It is only in memory until the result
+// is stored, so a restart loses the steps between the acceptance and the restart.
 type timeline []lbr.Step
 
 // add never changes a step in place, since responses share them.
@@ -23,29 +23,33 @@ func (t *timeline) add(at time.Time, phase lbr.Phase, note string) {
 	if n := len(*t); n > 0 && at.Before((*t)[n-1].At) {
 		at = (*t)[n-1].At
 	}
-	if len(*t) == mostSteps {
-		*t = slices.Clip((*t)[:mostSteps-1])
+	if len(*t) == maxSteps {
+		*t = slices.Clip((*t)[:maxSteps-1])
 	}
 	*t = append(*t, lbr.Step{Phase: phase, At: at.UTC(), Note: shorten(note, noteBytes)})
 }
 
-// announce reports a state change that is not final.
-func (m *Machine) announce(r *request, phase lbr.Phase, message string) {
-	if r.phase == phase && r.message == message {
-		return
+// setPhase publishes a phase that is not final. The note says why the request is in that phase, and
+// becomes its message. Without a note, the message says that the request is queued or canceling.
+func (m *Machine) setPhase(r *request, phase lbr.Phase, note string) {
+	message := note
+	if note == "" && r.canceled {
+		message = "Canceling"
+	} else if note == "" {
+		message = r.Queued()
 	}
-	switch {
-	case phase == lbr.PhasePending && message == r.Queued():
-	case message == r.message && isCheck(phase): // It comes in the same instant as its send.
-	case message == r.message && isCheck(r.phase):
+	switch repeated := message == r.message; {
+	case repeated && phase == r.phase:
+		return
+	case phase == lbr.PhasePending && note == "":
+	case repeated && isCheck(phase): // A check phase starts at the same instant as its send phase.
+	case repeated && isCheck(r.phase):
 		r.timeline.add(m.now, phase, "Sent again")
-	case message == r.Queued(), message == canceling:
-		r.timeline.add(m.now, phase, "")
 	default:
-		r.timeline.add(m.now, phase, message)
+		r.timeline.add(m.now, phase, note)
 	}
 	r.phase, r.message = phase, message
-	m.effects.Statuses = append(m.effects.Statuses, Notice{r.ServiceID, respond(r, phase, message, nil)})
+	m.effects.Statuses = append(m.effects.Statuses, ServiceResponse{r.ServiceID, respond(r, phase, message, nil)})
 }
 
 func isCheck(phase lbr.Phase) bool {

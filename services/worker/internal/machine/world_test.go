@@ -15,24 +15,24 @@ import (
 
 var epoch = time.Unix(1_000_000, 0)
 
-// watcher is told what goes on in a world.
-type watcher interface {
-	// decided is given each batch of effects, before any is carried out.
+// observer is told what goes on in a world.
+type observer interface {
+	// decided is given each set of effects, before any is carried out.
 	decided(machine.Effects)
-	heard(*agent, events.Report)
+	reported(*agent, events.Report)
 	stored(record.Commit)
 }
 
 // world is all that surrounds a machine: a store, a network, agents and a clock.
 // Nothing in it moves until a test moves it.
 type world struct {
-	config  machine.Config
-	watcher watcher
-	machine *machine.Machine
-	term    uint64
-	now     time.Time
-	clock   int
-	agents  []*agent
+	config   machine.Config
+	observer observer
+	machine  *machine.Machine
+	term     uint64
+	now      time.Time
+	clock    int
+	agents   []*agent
 
 	// What the store holds.
 	requests []record.Request
@@ -40,19 +40,19 @@ type world struct {
 	results  map[string]lbr.Response
 	services map[string]record.Service
 	locks    map[events.Route]string
-	commands []machine.Dispatch
+	commands []machine.GroupCommand
 
 	// What is in flight.
 	reports   []events.Report
 	commits   []record.Commit
-	finishes  []machine.Notice
+	finishes  []machine.ServiceResponse
 	slowStore bool
 }
 
-func newWorld(config machine.Config, watcher watcher) *world {
+func newWorld(config machine.Config, observer observer) *world {
 	w := &world{
 		config:   config,
-		watcher:  watcher,
+		observer: observer,
 		now:      epoch,
 		results:  map[string]lbr.Response{},
 		services: map[string]record.Service{},
@@ -124,7 +124,7 @@ func (w *world) join(a *agent) {
 	a.follow()
 	for _, dispatch := range w.commands {
 		if slices.Contains(dispatch.Groups, a.Agent.Group) && !a.stalled {
-			a.obey(dispatch.Command)
+			a.handle(dispatch.Command)
 		}
 	}
 	// Joins and reports share a stream, so no report of the old session comes later.
@@ -137,13 +137,13 @@ func (w *world) setLiveness(a *agent, liveness events.Liveness) {
 	if liveness == events.Gone {
 		a.calls = nil
 	}
-	w.machine.See(w.now, a.Presence)
+	w.machine.OnPresence(w.now, a.Presence)
 }
 
 // advance puts the machine's effects in flight.
 func (w *world) advance() {
 	effects := w.machine.Advance(w.now)
-	w.watcher.decided(effects)
+	w.observer.decided(effects)
 	for _, dispatch := range effects.Commands {
 		w.commands = append(w.commands, dispatch)
 		for _, a := range w.agents {
@@ -156,9 +156,9 @@ func (w *world) advance() {
 	w.finishes = append(w.finishes, effects.Results...)
 }
 
-func (w *world) hear(report events.Report) {
-	w.watcher.heard(w.agent(report.Agent.Group+"/"+report.Agent.Instance), report)
-	w.machine.Hear(report)
+func (w *world) deliverReport(report events.Report) {
+	w.observer.reported(w.agent(report.Agent.Group+"/"+report.Agent.Instance), report)
+	w.machine.OnReport(report)
 }
 
 func (w *world) storeCommit(commit record.Commit) {
@@ -171,16 +171,16 @@ func (w *world) storeCommit(commit record.Commit) {
 	for _, route := range commit.Unlock {
 		delete(w.locks, route)
 	}
-	w.watcher.stored(commit)
+	w.observer.stored(commit)
 	w.machine.Committed(w.now, commit)
 }
 
-func (w *world) storeResult(result machine.Notice) {
+func (w *world) storeResult(result machine.ServiceResponse) {
 	w.results[result.RequestID] = result.Response
 	w.machine.Finished(result.RequestID)
 }
 
-// flush lands every write in flight, and reports whether there was one.
+// flush completes every write in flight, and reports whether there was one.
 func (w *world) flush() bool {
 	commits, finishes := take(&w.commits), take(&w.finishes)
 	for _, commit := range commits {
@@ -197,13 +197,13 @@ func (w *world) deliver() bool {
 	for _, a := range w.agents {
 		if a.live() && !a.stalled {
 			for _, command := range take(&a.inbox) {
-				a.obey(command)
+				a.handle(command)
 			}
 		}
 	}
 	reports := take(&w.reports)
 	for _, report := range reports {
-		w.hear(report)
+		w.deliverReport(report)
 	}
 	return len(reports) > 0
 }
@@ -211,7 +211,8 @@ func (w *world) deliver() bool {
 // settle lets everything happen that takes no time.
 func (w *world) settle() {
 	for range 10_000 {
-		if w.advance(); !w.deliver() && (w.slowStore || !w.flush()) {
+		w.advance()
+		if !w.deliver() && (w.slowStore || !w.flush()) {
 			return
 		}
 	}
@@ -221,11 +222,11 @@ func (w *world) settle() {
 // wait lets time pass. The machine is woken only when it asked to be.
 func (w *world) wait(d time.Duration) {
 	until := w.now.Add(d)
-	for w.settle(); !w.machine.Alarm().IsZero() && !w.machine.Alarm().After(until); w.settle() {
-		if !w.machine.Alarm().After(w.now) {
-			panic("the machine set its alarm in the past")
+	for w.settle(); !w.machine.NextTimer().IsZero() && !w.machine.NextTimer().After(until); w.settle() {
+		if !w.machine.NextTimer().After(w.now) {
+			panic("the machine set its timer in the past")
 		}
-		w.now = w.machine.Alarm()
+		w.now = w.machine.NextTimer()
 	}
 	w.now = until
 }
