@@ -67,21 +67,18 @@ func (m *workerMetrics) setGauges(requests progress, fleet watchdog) {
 	m.pending.Set(float64(len(requests.unfinished)))
 	m.oldest.Store(new(requests.oldest()))
 
-	counts, served := map[events.Liveness]int{}, map[string]bool{}
+	counts, known, served := map[events.Liveness]int{}, map[string]bool{}, map[string]bool{}
 	for key, seen := range fleet.agents {
-		if live := seen.presence.Liveness == events.Live; live || !seen.presence.Unlisted {
-			counts[seen.presence.Liveness]++
-			served[key.Group] = served[key.Group] || live
+		if seen.presence.Liveness == events.Live {
+			served[key.Group] = true
+		} else if seen.presence.Unlisted {
+			continue
 		}
+		counts[seen.presence.Liveness]++
+		known[key.Group] = true
 	}
 	for liveness, gauge := range m.agents {
 		gauge.Set(float64(counts[liveness]))
 	}
-	unserved := 0
-	for _, live := range served {
-		if !live {
-			unserved++
-		}
-	}
-	m.unserved.Set(float64(unserved))
+	m.unserved.Set(float64(len(known) - len(served)))
 }

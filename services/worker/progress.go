@@ -23,7 +23,7 @@ func newProgress(saved record.Checkpoint) progress {
 	return progress{unfinished: map[store.RequestKey]arrival{}, readThrough: max(saved.Resume, 1) - 1, saved: saved}
 }
 
-func (p *progress) read(entry store.RequestEntry) {
+func (p *progress) read(entry store.Activity) {
 	p.readThrough = entry.Sequence
 	if entry.Request != nil {
 		p.unfinished[store.KeyOf(entry.Request.ID)] = arrival{entry.Sequence, entry.Time}
@@ -31,15 +31,8 @@ func (p *progress) read(entry store.RequestEntry) {
 	delete(p.unfinished, entry.Finished)
 }
 
-func (p *progress) finished(requestID string) bool {
-	_, open := p.unfinished[store.KeyOf(requestID)]
-	return !open
-}
-
-// accepted returns when an unfinished request was stored.
-func (p *progress) accepted(requestID string) time.Time {
-	return p.unfinished[store.KeyOf(requestID)].at
-}
+// accepted returns when an unfinished request was stored, or zero for any other.
+func (p *progress) accepted(id string) time.Time { return p.unfinished[store.KeyOf(id)].at }
 
 // oldest returns when the first unfinished request was stored, or zero.
 func (p *progress) oldest() (at time.Time) {

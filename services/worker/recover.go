@@ -2,6 +2,8 @@ package worker
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -21,13 +23,21 @@ func (t *term) recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	agents, err := t.readAgents(ctx, &snapshot)
+	agents, err := t.store.Agents.Watch(ctx)
 	if err != nil {
+		return err
+	}
+	t.watchdog = newWatchdog(t.config.AgentTimeout)
+	if err := agents.CatchUp(ctx, func(presence events.Presence) {
+		t.watchdog.observe(t.lease.LeaseTime(), presence)
+		snapshot.Agents = append(snapshot.Agents, presence)
+	}); err != nil {
 		return err
 	}
 	// Read services before requests. A service's record drops an outcome only after
 	// its result is stored, so every decided request is found in one of the two.
-	if t.writer, snapshot.Services, err = t.store.State.OpenWriter(ctx); err != nil {
+	t.writer, snapshot.Services, err = t.store.State.OpenWriter(ctx)
+	if err != nil {
 		return err
 	}
 	requests, err := t.readRequests(ctx, &snapshot)
@@ -69,11 +79,11 @@ func forward[T any](ctx context.Context, t *term, watcher *jskv.Watcher[T], hand
 	t.tasks.Go(func() error { return watcher.Run(ctx, func(entry T) { t.post(ctx, func() { handle(entry) }) }) })
 }
 
-func (t *term) forwardRequests(ctx context.Context, requests *jskv.Watcher[store.RequestEntry], groups groupResolver) error {
+func (t *term) forwardRequests(ctx context.Context, requests *jskv.Watcher[store.Activity], groups groupResolver) error {
 	for {
 		entry, err := requests.Next(ctx)
 		if err == nil {
-			err = t.postResolved(ctx, groups, entry.Request, func() { t.onRequestEntry(entry) })
+			err = t.postResolved(ctx, groups, entry.Request, func() { t.onActivity(entry) })
 		}
 		if err != nil {
 			return err
@@ -96,19 +106,7 @@ func (t *term) watchTargetCounts(ctx context.Context) error {
 	return nil
 }
 
-func (t *term) readAgents(ctx context.Context, snapshot *machine.Snapshot) (*jskv.Watcher[events.Presence], error) {
-	watcher, err := t.store.Agents.Watch(ctx)
-	if err != nil {
-		return nil, err
-	}
-	t.watchdog = newWatchdog(t.config.AgentTimeout)
-	return watcher, watcher.CatchUp(ctx, func(presence events.Presence) {
-		t.watchdog.observe(t.lease.LeaseTime(), presence)
-		snapshot.Agents = append(snapshot.Agents, presence)
-	})
-}
-
-func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*jskv.Watcher[store.RequestEntry], error) {
+func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*jskv.Watcher[store.Activity], error) {
 	checkpoint, err := t.store.Requests.Checkpoint(ctx)
 	if err != nil {
 		return nil, err
@@ -118,7 +116,7 @@ func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*j
 		return nil, err
 	}
 	t.progress = newProgress(checkpoint)
-	err = watcher.CatchUp(ctx, func(entry store.RequestEntry) {
+	err = watcher.CatchUp(ctx, func(entry store.Activity) {
 		t.progress.read(entry)
 		switch {
 		case entry.Request != nil:
@@ -127,6 +125,39 @@ func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*j
 			snapshot.Canceled = append(snapshot.Canceled, entry.Cancel.RequestID)
 		}
 	})
-	snapshot.Unfinished = slices.DeleteFunc(snapshot.Unfinished, func(r record.Request) bool { return t.progress.finished(r.ID) })
+	snapshot.Unfinished = slices.DeleteFunc(snapshot.Unfinished, func(r record.Request) bool { return t.progress.accepted(r.ID).IsZero() })
 	return watcher, err
+}
+
+// groupResolver reads an agent of each group from the store, the first time a request names that group.
+// Presences and requests have separate watchers. Without it, a request could be read before its group's
+// first agent, and be refused for naming an unknown group.
+type groupResolver struct {
+	agents *store.Agents
+	known  map[string]bool
+}
+
+func newGroupResolver(s *store.Store) groupResolver {
+	return groupResolver{s.Agents, map[string]bool{}}
+}
+
+// resolve returns one agent for each of the request's groups that has not been resolved before.
+func (g groupResolver) resolve(ctx context.Context, request *record.Request) (found []events.Presence, err error) {
+	if request == nil || request.Body == nil {
+		return nil, nil
+	}
+	for _, group := range request.Body.Service.Groups {
+		if g.known[group] {
+			continue
+		}
+		presence, err := g.agents.Latest(ctx, group)
+		if errors.Is(err, jskv.ErrNotFound) {
+			// One unknown group is enough to refuse the request.
+			break
+		} else if err != nil {
+			return nil, fmt.Errorf("look up group %q: %w", group, err)
+		}
+		g.known[group], found = true, append(found, presence)
+	}
+	return found, nil
 }

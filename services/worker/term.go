@@ -129,7 +129,7 @@ func (t *term) preview(ctx context.Context, request record.Request) (plan.Plan, 
 	}
 }
 
-func (t *term) onRequestEntry(entry store.RequestEntry) {
+func (t *term) onActivity(entry store.Activity) {
 	t.progress.read(entry)
 	switch {
 	case entry.Request != nil:
@@ -196,24 +196,20 @@ func (t *term) finish(ctx context.Context, result machine.ServiceResponse) error
 			return fmt.Errorf("result of request %q: %w", result.RequestID, err)
 		}
 		t.metrics.countResult(result.Response, accepted)
-		t.logResult(ctx, result)
+		t.logResult(result)
 		t.post(ctx, func() { t.machine.Finished(result.RequestID) })
 		return nil
 	})
 	return nil
 }
 
-func (t *term) logResult(ctx context.Context, result machine.ServiceResponse) {
-	level := slog.LevelInfo
-	attrs := []slog.Attr{
-		slog.String("request", result.RequestID),
-		slog.String("service", result.ServiceID),
-		slog.String("state", string(result.State)),
-	}
+func (t *term) logResult(result machine.ServiceResponse) {
+	log := t.log.With("request", result.RequestID, "service", result.ServiceID, "state", string(result.State))
 	if result.State != lbr.Success || len(result.Warnings) > 0 {
-		level, attrs = slog.LevelWarn, append(attrs, slog.String("message", result.Message))
+		log.Warn("request finished", "message", result.Message)
+	} else {
+		log.Info("request finished")
 	}
-	t.log.LogAttrs(ctx, level, "request finished", attrs...)
 }
 
 func (t *term) onTick(ctx context.Context) {

@@ -1,5 +1,4 @@
-// Package worker runs the request state machine. One worker leads, and any
-// number stand by.
+// Package worker runs the request state machine. One worker leads, and any number stand by.
 package worker
 
 import (

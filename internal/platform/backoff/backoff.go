@@ -12,8 +12,8 @@ import (
 // that processes that fail together do not retry together.
 const jitter = 0.2
 
-// Backoff is the series of delays of one retry loop. It is not safe for concurrent use.
-type Backoff struct{ delays backoff.ExponentialBackOff }
+// Backoff is the series of delays of one retry loop. Reset restarts it. It is not safe for concurrent use.
+type Backoff struct{ backoff.ExponentialBackOff }
 
 // New returns delays that start at about first, and double up to about longest.
 func New(first, longest time.Duration) *Backoff {
@@ -21,10 +21,7 @@ func New(first, longest time.Duration) *Backoff {
 }
 
 // Next returns the next delay.
-func (b *Backoff) Next() time.Duration { return b.delays.NextBackOff() }
-
-// Reset starts again from the first delay.
-func (b *Backoff) Reset() { b.delays.Reset() }
+func (b *Backoff) Next() time.Duration { return b.NextBackOff() }
 
 // Wait sleeps for the next delay. If ctx ends first, it returns ctx's error.
 func (b *Backoff) Wait(ctx context.Context) error { return Sleep(ctx, b.Next()) }

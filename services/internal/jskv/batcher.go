@@ -5,9 +5,8 @@ import (
 	"sync"
 )
 
-// Batcher merges concurrent calls. One call is in flight at a time, and callers
-// that arrive meanwhile join the next. So a single caller never waits, and each
-// caller's call starts after it arrived.
+// Batcher merges concurrent calls. One call is in flight at a time, and callers that arrive meanwhile
+// join the next. So a single caller never waits, and each caller's call starts after it arrived.
 type Batcher[Item, Result any] struct {
 	call func(context.Context, []Item) (Result, error)
 	// size returns the fraction of a batch that an item fills, from 0 to 1.

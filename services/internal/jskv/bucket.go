@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"errors"
-	"fmt"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -44,30 +43,6 @@ func Subject(bucket, key string) string { return "$KV." + bucket + "." + key }
 func Hash(parts ...string) string {
 	sum := sha256.Sum256([]byte(strings.Join(parts, "\x00")))
 	return base64.RawURLEncoding.EncodeToString(sum[:18])
-}
-
-// Message is a message that was read from a stream or a bucket.
-type Message struct {
-	Subject string
-	// Key is the subject without the bucket's prefix.
-	Key      string
-	Data     []byte
-	Sequence uint64
-	Time     time.Time
-	// Deleted marks a tombstone.
-	Deleted bool
-}
-
-func (s *Stream) message(subject string, header nats.Header, data []byte, sequence uint64, at time.Time) Message {
-	return Message{subject, strings.TrimPrefix(subject, s.keyPrefix), data, sequence, at, header.Get(operationHeader) != ""}
-}
-
-// Decode reads the message's CloudEvent.
-func (m Message) Decode(into events.Payload) error {
-	if err := events.Decode(m.Data, into); err != nil {
-		return fmt.Errorf("unreadable message on %s: %w", m.Subject, err)
-	}
-	return nil
 }
 
 // Last reads the last write to a key, which may have wildcards, or returns [ErrNotFound].

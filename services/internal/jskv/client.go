@@ -88,8 +88,7 @@ func (c *Client) publish(ctx context.Context, msg *nats.Msg) (uint64, error) {
 	return ack.Sequence, nil
 }
 
-// DecodeOrSkip logs a message that cannot be decoded, and returns false. Use it
-// only for messages that their sender repeats.
+// DecodeOrSkip logs a message that cannot be decoded, and returns false. Use it only for messages that their sender repeats.
 func (c *Client) DecodeOrSkip(msg Message, into events.Payload) bool {
 	err := msg.Decode(into)
 	if err != nil {

@@ -57,7 +57,8 @@ func open(ctx context.Context, streams []*Stream, find func(context.Context, jet
 				continue
 			}
 			opening.Go(func() (err error) {
-				if s.Stream, err = find(ctx, s.config); err != nil {
+				s.Stream, err = find(ctx, s.config)
+				if err != nil {
 					return fmt.Errorf("stream %s: %w", s.Name(), addHint(err))
 				}
 				return checkConfig(s.CachedInfo().Config, s.config)

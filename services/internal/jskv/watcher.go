@@ -33,38 +33,33 @@ type Filter struct {
 type Watcher[T any] struct {
 	stream *Stream
 	filter Filter
-	// parse turns a message into an entry, or skips it by returning nil.
-	parse func(Message) (*T, error)
+	parse  func(Message) (*T, error)
 	// lifetime is the context that the watcher was opened with.
 	lifetime context.Context
 
-	consumer *consumer
-	pending  uint64
-	last     uint64
+	// These three belong to the current consumer, which may read from a replica that lags.
+	messages      jetstream.MessagesContext
+	delivered     uint64
+	closeConsumer func()
+
+	pending, last uint64
 }
 
-// consumer is one ephemeral JetStream consumer. It may read from a replica that lags.
-type consumer struct {
-	messages  jetstream.MessagesContext
-	delivered uint64
-	close     func()
-}
-
-// Watch opens a watcher that lasts until ctx ends. Parse skips a message by returning nil.
+// Watch opens a watcher that lasts until ctx ends. Parse turns a message into an entry, or skips it with nil.
 func Watch[T any](ctx context.Context, stream *Stream, filter Filter, parse func(Message) (*T, error)) (*Watcher[T], error) {
 	w := &Watcher[T]{stream: stream, filter: filter, parse: parse, lifetime: ctx, last: max(filter.From, 1) - 1}
 	return w, w.wrap(w.open())
 }
 
-// Scan hands over the messages that the stream holds now. See [Watcher.CatchUp].
-func (s *Stream) Scan(ctx context.Context, filter Filter, handle func(Message) error) error {
+// Scan handles the entries that the stream holds now. See [Watcher.CatchUp].
+func Scan[T any](ctx context.Context, stream *Stream, filter Filter, parse func(Message) (*T, error), handle func(T)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	w, err := Watch(ctx, s, filter, func(msg Message) (*struct{}, error) { return nil, handle(msg) })
+	w, err := Watch(ctx, stream, filter, parse)
 	if err != nil {
 		return err
 	}
-	return w.CatchUp(ctx, nil)
+	return w.CatchUp(ctx, handle)
 }
 
 // Pending is how many messages follow the last one that was read, as far as the consumer's replica knew then.
@@ -111,13 +106,13 @@ func (w *Watcher[T]) open() error {
 		messages.Stop()
 		_ = client.Conn.Publish(deletion, nil) // If this fails, the consumer expires.
 	})
-	w.consumer, w.pending = &consumer{messages: messages, close: cancel}, created.CachedInfo().NumPending
+	w.messages, w.delivered, w.closeConsumer, w.pending = messages, 0, cancel, created.CachedInfo().NumPending
 	return nil
 }
 
 // reopen replaces the consumer, unless the stream has lost what was read from it.
 func (w *Watcher[T]) reopen() error {
-	w.consumer.close()
+	w.closeConsumer()
 	info, err := w.stream.LeaderInfo(w.lifetime)
 	if err != nil {
 		return w.wrap(err)
@@ -195,7 +190,7 @@ func (w *Watcher[T]) Next(ctx context.Context) (entry T, err error) {
 
 // step handles at most one entry.
 func (w *Watcher[T]) step(ctx context.Context, handle func(T)) error {
-	msg, err := w.consumer.messages.Next(jetstream.NextContext(ctx))
+	msg, err := w.messages.Next(jetstream.NextContext(ctx))
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()
 	} else if err != nil {
@@ -205,8 +200,8 @@ func (w *Watcher[T]) step(ctx context.Context, handle func(T)) error {
 	if err != nil {
 		return err
 	}
-	w.consumer.delivered++
-	if meta.Sequence.Consumer != w.consumer.delivered {
+	w.delivered++
+	if meta.Sequence.Consumer != w.delivered {
 		return w.reopen()
 	}
 	w.pending = meta.NumPending

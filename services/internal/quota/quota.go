@@ -1,5 +1,4 @@
-// Package quota refuses new requests while the store still has enough space to
-// finish the accepted ones.
+// Package quota refuses new requests while the store still has enough space to finish the accepted ones.
 //
 // A client cannot read a server's storage limit, and a server that reaches it stops all
 // writes. But a server refuses to reserve more than it has. So an empty stream reserves

@@ -1,5 +1,4 @@
-// Package record defines what Ballast stores. Later releases must read all of
-// it, so fields are only ever added.
+// Package record defines what Ballast stores. Later releases must read all of it, so fields are only ever added.
 package record
 
 import (

@@ -46,11 +46,11 @@ func (a *Agents) SavePresence(ctx context.Context, presence events.Presence, ove
 
 // Join saves the agent's presence, also sends it to the reports stream, and returns its revision.
 //
-// That prevents a race. The worker reads reports in order, so it learns of the new
-// agent before it reads any answer to a later command, and waits for that agent too.
-// The agent reads earlier commands from the commands stream.
+// That prevents a race. The worker reads reports in order, so it learns of the new agent before it reads any answer
+// to a later command, and waits for that agent too. The agent reads earlier commands from the commands stream.
 func (a *Agents) Join(ctx context.Context, presence events.Presence) (revision uint64, err error) {
-	if presence.Sequence, err = a.bucket.Put(ctx, agentKey(presence.Agent), presence); err != nil {
+	presence.Sequence, err = a.bucket.Put(ctx, agentKey(presence.Agent), presence)
+	if err != nil {
 		return 0, err
 	}
 	return presence.Sequence, a.bus.SendJoin(ctx, presence)
@@ -72,13 +72,13 @@ func (a *Agents) List(ctx context.Context, group string) ([]events.Presence, err
 	if group != "" {
 		keys = agentKeys + jskv.Hash(group) + ".*"
 	}
-	entries, err := jskv.List(ctx, a.bucket, keys, func(p events.Presence) string { return p.Agent.Group + "\x00" + p.Name + "\x00" + p.Agent.Instance })
-	presences := make([]events.Presence, len(entries))
-	for i, entry := range entries {
-		presences[i] = entry.Value
-		presences[i].Sequence = entry.Sequence
-	}
-	return presences, err
+	byName := map[string]events.Presence{}
+	err := jskv.Scan(ctx, a.bucket.Stream, jskv.Filter{Match: keys}, jskv.ParseEntry[events.Presence], func(entry jskv.Entry[events.Presence]) {
+		p := entry.Value
+		p.Sequence = entry.Sequence
+		byName[p.Agent.Group+"\x00"+p.Name+"\x00"+p.Agent.Instance] = p
+	})
+	return jskv.SortedByKey(byName), err
 }
 
 // Watch reads each agent's presence, and then each renewal, with its Sequence filled in.

@@ -37,12 +37,12 @@ func (c *Config) Group(ctx context.Context, name string) (group record.Group, er
 
 // Groups reads the settings of every group that has some, by name.
 func (c *Config) Groups(ctx context.Context) ([]record.Group, error) {
-	return jskv.ListValues(ctx, c.bucket, groupKeys+"*", func(group record.Group) string { return group.Name })
+	return jskv.List(ctx, c.bucket, groupKeys+"*", func(group record.Group) string { return group.Name })
 }
 
 // WatchGroups reads every group's settings, and then each change.
 func (c *Config) WatchGroups(ctx context.Context) (*jskv.Watcher[jskv.Entry[record.Group]], error) {
-	return jskv.WatchEntries[record.Group](ctx, c.bucket, jskv.Filter{Match: groupKeys + "*"})
+	return jskv.Watch(ctx, c.bucket.Stream, jskv.Filter{Match: groupKeys + "*"}, jskv.ParseEntry[record.Group])
 }
 
 // SaveGroup writes a group's settings.
@@ -81,7 +81,7 @@ func (c *Config) readAliases(ctx context.Context, names []string) (map[string]*a
 
 // Aliases reads every alias, by name.
 func (c *Config) Aliases(ctx context.Context) ([]record.Alias, error) {
-	return jskv.ListValues(ctx, c.bucket, aliasKeys+"*", func(alias record.Alias) string { return alias.Name })
+	return jskv.List(ctx, c.bucket, aliasKeys+"*", func(alias record.Alias) string { return alias.Name })
 }
 
 // SaveAlias writes an alias.
@@ -103,7 +103,7 @@ func (c *Config) Key(ctx context.Context, keyHash string) (key record.Key, err e
 
 // Keys reads every API key.
 func (c *Config) Keys(ctx context.Context) ([]record.Key, error) {
-	return jskv.ListValues(ctx, c.bucket, keyKeys+"*", func(key record.Key) string { return key.Hash })
+	return jskv.List(ctx, c.bucket, keyKeys+"*", func(key record.Key) string { return key.Hash })
 }
 
 // SaveKey writes an API key.
@@ -114,5 +114,5 @@ func (c *Config) SaveKey(ctx context.Context, key record.Key) error {
 
 // WatchKeys reads every API key, and then each change.
 func (c *Config) WatchKeys(ctx context.Context) (*jskv.Watcher[jskv.Entry[record.Key]], error) {
-	return jskv.WatchEntries[record.Key](ctx, c.bucket, jskv.Filter{Match: keyKeys + "*"})
+	return jskv.Watch(ctx, c.bucket.Stream, jskv.Filter{Match: keyKeys + "*"}, jskv.ParseEntry[record.Key])
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
 // History reads and deletes the finished requests in the requests bucket.
@@ -45,7 +46,7 @@ func (h *History) latestResults(ctx context.Context, serviceID string, most int)
 // watchLatestResults bisects for a start that leaves between most and twice as
 // many results. A stream cannot be read backwards, but a consumer reports how many messages follow its start.
 func (h *History) watchLatestResults(ctx context.Context, keys string, most uint64) (*jskv.Watcher[jskv.Entry[events.Status]], error) {
-	watcher, err := jskv.WatchEntries[events.Status](ctx, h.bucket, jskv.Filter{Match: keys})
+	watcher, err := jskv.Watch(ctx, h.bucket.Stream, jskv.Filter{Match: keys}, jskv.ParseEntry[events.Status])
 	if err != nil || watcher.Pending() <= 2*most {
 		return watcher, err
 	}
@@ -55,7 +56,7 @@ func (h *History) watchLatestResults(ctx context.Context, keys string, most uint
 	}
 	for early, late := uint64(1), newest.Sequence+1; watcher.Pending() > 2*most && early+1 < late; {
 		middle := (early + late) / 2
-		probe, err := jskv.WatchEntries[events.Status](ctx, h.bucket, jskv.Filter{Match: keys, From: middle})
+		probe, err := jskv.Watch(ctx, h.bucket.Stream, jskv.Filter{Match: keys, From: middle}, jskv.ParseEntry[events.Status])
 		if err != nil {
 			return nil, err
 		}
@@ -66,6 +67,49 @@ func (h *History) watchLatestResults(ctx context.Context, keys string, most uint
 		}
 	}
 	return watcher, nil
+}
+
+// WatchActivity reads the last writes to the requests bucket, as many as depth or
+// back to the oldest unfinished request, and then each new one.
+func (h *History) WatchActivity(ctx context.Context, depth uint64) (*jskv.Watcher[Activity], error) {
+	checkpoint, err := h.requests.Checkpoint(ctx)
+	if err != nil {
+		return nil, err
+	}
+	info, err := h.bucket.LeaderInfo(ctx)
+	if err != nil {
+		return nil, err
+	}
+	from := min(checkpoint.Resume, max(info.State.LastSeq, depth)-depth)
+	return jskv.Watch(ctx, h.bucket.Stream, jskv.Filter{From: from}, func(msg jskv.Message) (*Activity, error) {
+		entry, err := parseActivity(msg)
+		if entry == nil || entry.Finished == "" {
+			return entry, err
+		}
+		entry.Result = &events.Status{}
+		return entry, msg.Decode(entry.Result)
+	})
+}
+
+// ReplayActivity handles a service's latest finished requests, oldest first, each followed by its result.
+func (h *History) ReplayActivity(ctx context.Context, serviceID string, most int, handle func(Activity)) error {
+	results, err := h.latestResults(ctx, serviceID, most)
+	if err != nil {
+		return err
+	}
+	for _, result := range results {
+		var request record.Request
+		msg, err := h.bucket.Get(ctx, requestKeys+jskv.Hash(result.Value.RequestID), &request)
+		if errors.Is(err, jskv.ErrNotFound) || msg.Sequence > result.Sequence {
+			// Retention has deleted the request, and a later one may have its id.
+			continue
+		} else if err != nil {
+			return err
+		}
+		handle(Activity{Sequence: msg.Sequence, Time: msg.Time, Request: &request})
+		handle(Activity{Sequence: result.Sequence, Time: result.Time, Result: &result.Value})
+	}
+	return nil
 }
 
 // ResultRef identifies a stored result, without its content.
@@ -90,9 +134,9 @@ func (h *History) WalkResults(ctx context.Context, service string, from, before 
 		return &ResultRef{Service: service, Sequence: msg.Sequence, request: keyIn(msg.Key)}, nil
 	})
 	for more := true; err == nil && more && watcher.Pending() > 0; {
-		var result ResultRef
-		if result, err = watcher.Next(ctx); err != nil || result.Sequence >= before {
-			break
+		result, nextErr := watcher.Next(ctx)
+		if nextErr != nil || result.Sequence >= before {
+			return nextErr
 		}
 		more, err = visit(result, watcher.Pending())
 	}

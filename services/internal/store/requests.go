@@ -18,14 +18,13 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-const requestsBucket = "BALLAST_REQUESTS"
-
-// The keys of the requests bucket. Its stream is also the queue.
+// The requests bucket and its keys. Its stream is also the queue.
 const (
-	requestKeys   = "req."
-	cancelKeys    = "cancel."
-	resultKeys    = "res."
-	checkpointKey = "checkpoint"
+	requestsBucket = "BALLAST_REQUESTS"
+	requestKeys    = "req."
+	cancelKeys     = "cancel."
+	resultKeys     = "res."
+	checkpointKey  = "checkpoint"
 )
 
 // Requests stores requests, their cancels and results, and the worker's checkpoint.
@@ -102,9 +101,8 @@ func (r *Requests) getAfter(ctx context.Context, request record.Request, key str
 	return err
 }
 
-// Finish starts to write a final response, which the server also publishes as a
-// status event. Results are stored in the order of the calls, unless a write is
-// lost. A request keeps its first result, whichever worker wrote it.
+// Finish starts to write a final response, which the server also publishes as a status event. Results are stored
+// in the order of the calls, unless a write is lost. A request keeps its first result, whichever worker wrote it.
 func (r *Requests) Finish(serviceID string, response lbr.Response) (wait func(context.Context) error, err error) {
 	// A burst of results can queue for a while without any being lost.
 	const lostAfter = 3 * time.Second
@@ -164,13 +162,15 @@ func (r *Requests) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpo
 	return err
 }
 
-// RequestEntry is one write to the requests bucket. One of its last three fields is set.
-type RequestEntry struct {
+// Activity is one write to the requests bucket: a request, a cancel or a result.
+type Activity struct {
 	Sequence uint64
 	Time     time.Time
 	Request  *record.Request
 	Cancel   *record.Cancel
+	// Finished is the request that a result is for. Only [History] also decodes the Result.
 	Finished RequestKey
+	Result   *events.Status
 }
 
 // RequestKey is the hash of a request's id, as used in keys.
@@ -185,40 +185,36 @@ func keyIn(resultKey string) RequestKey {
 }
 
 // Watch reads the requests bucket from a sequence on.
-func (r *Requests) Watch(ctx context.Context, from uint64) (*jskv.Watcher[RequestEntry], error) {
-	return jskv.Watch(ctx, r.bucket.Stream, jskv.Filter{From: from}, func(msg jskv.Message) (*RequestEntry, error) {
-		entry := &RequestEntry{Sequence: msg.Sequence, Time: msg.Time}
-		switch {
-		case msg.Deleted:
-		case strings.HasPrefix(msg.Key, requestKeys):
-			entry.Request = &record.Request{Sequence: msg.Sequence, Accepted: msg.Time}
-			return entry, msg.Decode(entry.Request)
-		case strings.HasPrefix(msg.Key, cancelKeys):
-			entry.Cancel = &record.Cancel{}
-			return entry, msg.Decode(entry.Cancel)
-		case strings.HasPrefix(msg.Key, resultKeys):
-			entry.Finished = keyIn(msg.Key)
-			return entry, nil
-		}
-		return nil, nil
-	})
+func (r *Requests) Watch(ctx context.Context, from uint64) (*jskv.Watcher[Activity], error) {
+	return jskv.Watch(ctx, r.bucket.Stream, jskv.Filter{From: from}, parseActivity)
+}
+
+func parseActivity(msg jskv.Message) (*Activity, error) {
+	entry := &Activity{Sequence: msg.Sequence, Time: msg.Time}
+	switch {
+	case msg.Deleted:
+	case strings.HasPrefix(msg.Key, requestKeys):
+		entry.Request = &record.Request{Sequence: msg.Sequence, Accepted: msg.Time}
+		return entry, msg.Decode(entry.Request)
+	case strings.HasPrefix(msg.Key, cancelKeys):
+		entry.Cancel = &record.Cancel{}
+		return entry, msg.Decode(entry.Cancel)
+	case strings.HasPrefix(msg.Key, resultKeys):
+		entry.Finished = keyIn(msg.Key)
+		return entry, nil
+	}
+	return nil, nil
 }
 
 // Unfinished reads the requests that wait for a result, oldest first and without
 // their bodies. It starts at the worker's checkpoint, so it does not read older history.
 func (r *Requests) Unfinished(ctx context.Context) ([]jskv.Entry[record.Request], error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	checkpoint, err := r.Checkpoint(ctx)
 	if err != nil {
 		return nil, err
 	}
-	watcher, err := r.Watch(ctx, checkpoint.Resume)
-	if err != nil {
-		return nil, err
-	}
 	open := map[RequestKey]jskv.Entry[record.Request]{}
-	err = watcher.CatchUp(ctx, func(entry RequestEntry) {
+	err = jskv.Scan(ctx, r.bucket.Stream, jskv.Filter{From: checkpoint.Resume}, parseActivity, func(entry Activity) {
 		if entry.Request != nil && entry.Request.Settled == nil {
 			entry.Request.Body, entry.Request.Received = nil, nil
 			open[KeyOf(entry.Request.ID)] = jskv.Entry[record.Request]{Value: *entry.Request, Sequence: entry.Sequence, Time: entry.Time}

@@ -52,7 +52,7 @@ func (s *State) LockOwner(ctx context.Context, route events.Route) (string, erro
 
 // Locks reads the locks of a group.
 func (s *State) Locks(ctx context.Context, group string) ([]record.Lock, error) {
-	return jskv.ListValues(ctx, s.bucket, lockKeys+jskv.Hash(group)+".*", func(lock record.Lock) string { return lock.Route.Domain + lock.Route.Path })
+	return jskv.List(ctx, s.bucket, lockKeys+jskv.Hash(group)+".*", func(lock record.Lock) string { return lock.Route.Domain + lock.Route.Path })
 }
 
 // Version rises with each commit.
@@ -73,23 +73,21 @@ type ServiceEntry struct {
 // WatchServices reads each service's record, and then each commit.
 func (s *State) WatchServices(ctx context.Context) (*jskv.Watcher[ServiceEntry], error) {
 	// With a filter, finding the end of the stream would need a read that agents are not allowed.
-	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, func(msg jskv.Message) (*ServiceEntry, error) {
-		if !holdsService(msg) {
-			return nil, nil
-		}
-		entry := &ServiceEntry{Sequence: msg.Sequence}
-		return entry, msg.Decode(&entry.Service)
-	})
+	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, parseService)
 }
 
-func holdsService(msg jskv.Message) bool {
-	return strings.HasPrefix(msg.Key, serviceKeys) && !msg.Deleted
+func parseService(msg jskv.Message) (*ServiceEntry, error) {
+	if msg.Deleted || !strings.HasPrefix(msg.Key, serviceKeys) {
+		return nil, nil
+	}
+	entry := &ServiceEntry{Sequence: msg.Sequence}
+	return entry, msg.Decode(&entry.Service)
 }
 
 // WatchAddresses is [State.WatchServices] for a reader that needs only the upstreams' addresses.
 func (s *State) WatchAddresses(ctx context.Context) (*jskv.Watcher[record.Addresses], error) {
 	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, func(msg jskv.Message) (*record.Addresses, error) {
-		if !holdsService(msg) {
+		if msg.Deleted || !strings.HasPrefix(msg.Key, serviceKeys) {
 			return nil, nil
 		}
 		addresses := &record.Addresses{}
@@ -99,24 +97,12 @@ func (s *State) WatchAddresses(ctx context.Context) (*jskv.Watcher[record.Addres
 
 // Services reads a consistent snapshot of every service's record, by id.
 func (s *State) Services(ctx context.Context) (map[string]record.Service, error) {
-	return s.snapshot(ctx, func(jskv.Message) {})
+	return s.snapshot(ctx, parseService)
 }
 
-// snapshot is [State.Services] that also shows every message of the bucket to visit.
-func (s *State) snapshot(ctx context.Context, visit func(jskv.Message)) (map[string]record.Service, error) {
+func (s *State) snapshot(ctx context.Context, parse func(jskv.Message) (*ServiceEntry, error)) (map[string]record.Service, error) {
 	services := map[string]record.Service{}
-	return services, s.bucket.Scan(ctx, jskv.Filter{}, func(msg jskv.Message) error {
-		visit(msg)
-		if !holdsService(msg) {
-			return nil
-		}
-		var service record.Service
-		if err := msg.Decode(&service); err != nil {
-			return err
-		}
-		services[service.ID] = service
-		return nil
-	})
+	return services, jskv.Scan(ctx, s.bucket.Stream, jskv.Filter{}, parse, func(entry ServiceEntry) { services[entry.ID] = entry.Service })
 }
 
 // StateWriter writes the state bucket. Each write is conditional on the revisions
@@ -134,13 +120,15 @@ type StateWriter struct {
 func (s *State) OpenWriter(ctx context.Context) (*StateWriter, map[string]record.Service, error) {
 	w := &StateWriter{bucket: s.bucket, revisions: map[string]uint64{}}
 	w.batcher = jskv.NewBatcher(fractionOfBatch, w.writeBatch)
-	services, err := s.snapshot(ctx, func(msg jskv.Message) { w.revisions[msg.Subject] = msg.Sequence })
+	services, err := s.snapshot(ctx, func(msg jskv.Message) (*ServiceEntry, error) {
+		w.revisions[msg.Subject] = msg.Sequence
+		return parseService(msg)
+	})
 	return w, services, err
 }
 
-// Commit stores all of the change or none of it. Commits that run at the same
-// time must share no service and no route. After an error the writer no longer
-// knows what is stored, and must be opened again.
+// Commit stores all of the change or none of it. Commits that run at the same time must share no service
+// and no route. After an error the writer no longer knows what is stored, and must be opened again.
 func (w *StateWriter) Commit(ctx context.Context, commit record.Commit) error {
 	messages, err := w.messages(commit)
 	if err != nil {
@@ -165,8 +153,7 @@ func (w *StateWriter) Commit(ctx context.Context, commit record.Commit) error {
 	return nil
 }
 
-func (w *StateWriter) messages(commit record.Commit) ([]*nats.Msg, error) {
-	var messages []*nats.Msg
+func (w *StateWriter) messages(commit record.Commit) (messages []*nats.Msg, _ error) {
 	var errs []error
 	add := func(key string, value events.Payload) {
 		msg, err := w.bucket.Encode(key, value)

@@ -86,9 +86,8 @@ func (s *Store) MaxPayload() int { return int(s.Client.Conn.MaxPayload()) }
 // Sessions opens the store and runs work on it, and repeats that until ctx ends,
 // the connection is closed permanently, or the error is [jskv.ErrIncompatible].
 //
-// A lost connection cancels work's context. Messages may have been missed and
-// memory streams may be gone, so work restarts from the stored data. Each service
-// therefore recovers in only one way: as it does at start-up.
+// A lost connection cancels work's context. Messages may have been missed and memory streams may be gone, so
+// work restarts from the stored data. Each service therefore recovers in only one way: as it does at start-up.
 func Sessions(ctx context.Context, opts Options, work func(context.Context, *Store) error) error {
 	delays, lastError := backoff.New(20*time.Millisecond, 2*time.Second), ""
 	for {

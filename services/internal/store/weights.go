@@ -37,9 +37,8 @@ func (w *Weights) Get(ctx context.Context, serviceID string) (weights events.Wei
 	return weights, err
 }
 
-// WeightsWriter writes the weights bucket. Each write is conditional on the
-// revision that the writer has read or written, so a leader that has been replaced
-// cannot bring back a removed node. After an error it must be opened again.
+// WeightsWriter writes the weights bucket. Each write is conditional on the revision that the writer has read or
+// written, so a leader that has been replaced cannot bring back a removed node. After an error it must be opened again.
 type WeightsWriter struct {
 	weights   *Weights
 	revisions map[string]uint64 // by subject
@@ -49,10 +48,8 @@ type WeightsWriter struct {
 // OpenWriter reads the revisions in the weights bucket.
 func (w *Weights) OpenWriter(ctx context.Context) (*WeightsWriter, error) {
 	writer := &WeightsWriter{weights: w, revisions: map[string]uint64{}}
-	return writer, w.bucket.Scan(ctx, jskv.Filter{HeadersOnly: true}, func(msg jskv.Message) error {
-		writer.setRevision(msg.Subject, msg.Sequence)
-		return nil
-	})
+	raw := func(msg jskv.Message) (*jskv.Message, error) { return &msg, nil }
+	return writer, jskv.Scan(ctx, w.bucket.Stream, jskv.Filter{HeadersOnly: true}, raw, func(msg jskv.Message) { writer.setRevision(msg.Subject, msg.Sequence) })
 }
 
 func (w *WeightsWriter) setRevision(subject string, revision uint64) {
@@ -83,18 +80,17 @@ func (w *WeightsWriter) Publish(ctx context.Context, all []events.Weights) error
 }
 
 func (w *WeightsWriter) publish(ctx context.Context, chunk []events.Weights) error {
-	client := w.weights.client
 	writes := make([]jetstream.PubAckFuture, 0, len(chunk))
 	for _, weights := range chunk {
 		weights.Store = w.weights.storeID()
 		msg, err := w.weights.bucket.Encode(events.Token(weights.ServiceID), weights)
 		if err != nil {
 			// The other services must still get their weights.
-			client.Log.Warn("cannot publish a service's weights", "service", weights.ServiceID, "cause", err)
+			w.weights.client.Log.Warn("cannot publish a service's weights", "service", weights.ServiceID, "cause", err)
 			continue
 		}
 		jskv.Expect(msg, w.revisions[msg.Subject])
-		write, err := client.JS.PublishMsgAsync(msg)
+		write, err := w.weights.client.JS.PublishMsgAsync(msg)
 		if err != nil {
 			return err
 		}

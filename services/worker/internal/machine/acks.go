@@ -89,8 +89,5 @@ func (m *Machine) batchWarnings(b *batch, acks ackCount) []string {
 		answer, ok := b.answer(agent)
 		return ok && answer.Refusal == nil
 	})
-	for _, agent := range lost {
-		warnings = append(warnings, unconfirmed(agent))
-	}
-	return warnings
+	return append(warnings, textsOf(lost, unconfirmed)...)
 }

@@ -15,10 +15,6 @@ type addressIndex struct {
 	claims map[string]fifo
 }
 
-func newAddressIndex() addressIndex {
-	return addressIndex{map[string][]*serviceQueue{}, map[string]fifo{}}
-}
-
 // added returns the upstreams that a request adds.
 func added(body *lbr.Request) []lbr.Upstream {
 	if body.Action != lbr.Update {
@@ -90,8 +86,7 @@ func (x addressIndex) otherHolder(r *request, address string) *serviceQueue {
 	return nil
 }
 
-// holdsBefore reports whether the service has the address
-// once the requests accepted before later have taken effect.
+// holdsBefore reports whether the service has the address once the requests accepted before later have taken effect.
 func (q *serviceQueue) holdsBefore(later *request, address string) bool {
 	groups := set[string]{} // the upstream groups that list the address
 	each := func(upstreams []lbr.Upstream, do func(group string)) {

@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -70,7 +71,7 @@ func (b *batch) ownGroups() []string {
 func (m *Machine) recipients(b *batch) []string {
 	groups := b.ownGroups()
 	for _, q := range b.queues {
-		groups = union(groups, sorted(q.dirtyGroups))
+		groups = union(groups, slices.Collect(maps.Keys(q.dirtyGroups)))
 	}
 	// A group that never had an agent has nothing to revert.
 	return without(groups, m.fleet.unknown(groups))

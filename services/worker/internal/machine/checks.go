@@ -2,7 +2,6 @@ package machine
 
 import (
 	"fmt"
-	"reflect"
 	"slices"
 	"time"
 
@@ -73,24 +72,6 @@ func (m *Machine) check(r *request, d *draft) checkResult {
 		checked.wait = "Waiting for a live agent in group " + group
 	}
 	return checked
-}
-
-func (d *definition) groups() []string {
-	if d == nil {
-		return nil
-	}
-	return d.service.Groups
-}
-
-func (d *definition) stored() *lbr.Service {
-	if d == nil {
-		return nil
-	}
-	return &d.service
-}
-
-func (d *definition) equals(service lbr.Service) bool {
-	return d != nil && reflect.DeepEqual(d.service, service)
 }
 
 func (m *Machine) checkReload(r *request, d *draft) checkResult {

@@ -2,7 +2,6 @@ package machine
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 )
 
@@ -23,10 +22,6 @@ func (s set[T]) add(items ...T) {
 func (s set[T]) has(item T) bool {
 	_, ok := s[item]
 	return ok
-}
-
-func sorted(s set[string]) []string {
-	return slices.Sorted(maps.Keys(s))
 }
 
 func union(lists ...[]string) []string {
@@ -69,13 +64,12 @@ func (f fifo) before(r *request) fifo {
 	return f[:i]
 }
 
-func (f fifo) has(r *request) bool {
+// remove reports whether the request was in the queue.
+func (f *fifo) remove(r *request) bool {
 	i := len(f.before(r))
-	return i < len(f) && f[i] == r
-}
-
-func (f *fifo) remove(r *request) {
-	if f.has(r) {
-		*f = removeAt(*f, len(f.before(r)))
+	if i == len(*f) || (*f)[i] != r {
+		return false
 	}
+	*f = removeAt(*f, i)
+	return true
 }

@@ -50,8 +50,7 @@ func (m *Machine) commitBatch(b *batch) {
 	m.emitCommit(c)
 }
 
-// commitUnsent ends the canceled requests that no agent has
-// seen, so that they need not wait for the current batch.
+// commitUnsent ends the canceled requests that no agent has seen, so that they need not wait for the current batch.
 func (m *Machine) commitUnsent(b *batch) {
 	q := b.ownQueue()
 	if len(q.withdrawn) == 0 {
@@ -173,9 +172,8 @@ func (m *Machine) Committed(now time.Time, stored record.Commit) {
 	batchResult := newBatchResult(c.verdict)
 	for i, r := range c.requests {
 		for _, q := range r.queues {
-			if q.pending.has(r) {
-				q.pending.remove(r)
-			} else {
+			wasPending := q.pending.remove(r)
+			if !wasPending {
 				q.withdrawn = remove(q.withdrawn, r)
 			}
 		}

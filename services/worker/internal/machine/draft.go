@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"maps"
+	"reflect"
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
@@ -23,6 +24,18 @@ type definition struct {
 	service lbr.Service
 	routes  []events.Route
 }
+
+// stored returns nil for a service that does not exist.
+func (d *definition) stored() *lbr.Service {
+	if d == nil {
+		return nil
+	}
+	return &d.service
+}
+
+func (d *definition) groups() []string { return cmp.Or(d.stored(), &lbr.Service{}).Groups }
+
+func (d *definition) equals(service lbr.Service) bool { return reflect.DeepEqual(d.stored(), &service) }
 
 type upstreamKey struct{ address, group string }
 

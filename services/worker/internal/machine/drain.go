@@ -78,11 +78,9 @@ func (m *Machine) emitResults(q *serviceQueue) {
 		var warnings []string
 		if len(undrained) > 0 {
 			warnings = append(warnings, fmt.Sprintf("the drain deadline of %v passed while %s may still have had calls open",
-				m.config.DrainTimeout, agentsNamed(namesOf(undrained))))
+				m.config.DrainTimeout, agentsNamed(textsOf(undrained, nameOf))))
 		}
-		for _, agent := range m.undrained(r, events.Lost) {
-			warnings = append(warnings, unconfirmed(agent))
-		}
+		warnings = append(warnings, textsOf(m.undrained(r, events.Lost), unconfirmed)...)
 		r.resultEmitted = true
 		r.timeline.add(m.now, r.decision.Phase, "")
 		m.effects.Results = append(m.effects.Results, ServiceResponse{q.id, result(r, warnings)})

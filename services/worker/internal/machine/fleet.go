@@ -56,8 +56,7 @@ func (f fleet) checkMinimum(now time.Time, name string, minimum int) {
 }
 
 // agents returns the agents of the groups that have the given liveness.
-func (f fleet) agents(groups []string, liveness events.Liveness) []events.Presence {
-	var found []events.Presence
+func (f fleet) agents(groups []string, liveness events.Liveness) (found []events.Presence) {
 	for _, name := range groups {
 		if g := f[name]; g != nil {
 			for _, agent := range g.agents {

@@ -104,8 +104,8 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		active:    map[string]*serviceQueue{},
 		fleet:     fleet{},
 		minAgents: map[string]int{},
-		routes:    newRouteTable(),
-		index:     newAddressIndex(),
+		routes:    routeTable{map[events.Route]*serviceQueue{}, map[events.Route][]*serviceQueue{}, map[*serviceQueue][]events.Route{}},
+		index:     addressIndex{map[string][]*serviceQueue{}, map[string]fifo{}},
 	}
 	for _, presence := range snapshot.Agents {
 		m.OnPresence(now, presence)
@@ -211,11 +211,10 @@ func (m *Machine) OnPresence(now time.Time, presence events.Presence) {
 	}
 	m.fleet.checkMinimum(now, presence.Agent.Group, m.minAgents[presence.Agent.Group])
 	for _, id := range slices.Sorted(maps.Keys(m.active)) {
-		q := m.active[id]
 		if joined {
-			q.dropReport(presence.Agent)
+			m.active[id].dropReport(presence.Agent)
 		}
-		m.schedule(q)
+		m.schedule(m.active[id])
 	}
 }
 
@@ -286,12 +285,10 @@ func (m *Machine) advance(q *serviceQueue) {
 }
 
 func (m *Machine) queueFor(serviceID string) *serviceQueue {
-	q := m.queues[serviceID]
-	if q == nil {
-		q = &serviceQueue{id: serviceID}
-		m.queues[serviceID] = q
+	if m.queues[serviceID] == nil {
+		m.queues[serviceID] = &serviceQueue{id: serviceID}
 	}
-	return q
+	return m.queues[serviceID]
 }
 
 // schedule makes the next Advance process the queue.
@@ -309,13 +306,9 @@ func (m *Machine) reached(at time.Time) bool { return !m.now.Before(at) }
 func (m *Machine) setTimer(q *serviceQueue, at time.Time) {
 	if !m.reached(at) {
 		q.timer = earliest(q.timer, at)
-		m.lowerNextTimer(at)
+		past := time.Duration(at.UnixNano()) % timerResolution
+		m.nextTimer = earliest(m.nextTimer, at.Add((timerResolution-past)%timerResolution))
 	}
-}
-
-func (m *Machine) lowerNextTimer(at time.Time) {
-	past := time.Duration(at.UnixNano()) % timerResolution
-	m.nextTimer = earliest(m.nextTimer, at.Add((timerResolution-past)%timerResolution))
 }
 
 func (m *Machine) fireTimers() {
@@ -323,7 +316,7 @@ func (m *Machine) fireTimers() {
 	var expired []string
 	for id, q := range m.active {
 		if q.timer.After(m.now) {
-			m.lowerNextTimer(q.timer)
+			m.setTimer(q, q.timer)
 		} else if !q.timer.IsZero() {
 			expired = append(expired, id)
 		}

@@ -72,15 +72,9 @@ func respond(r *request, phase lbr.Phase, message string, extraWarnings []string
 }
 
 func succeeded(body *lbr.Request) string {
-	addresses := func(upstreams []lbr.Upstream) string {
-		var texts []string
-		for _, upstream := range upstreams {
-			texts = append(texts, upstream.Address)
-		}
-		return list(texts)
-	}
+	address := func(upstream lbr.Upstream) string { return upstream.Address }
 	return fmt.Sprintf("%s request succeeded! Added upstreams: %s, Removed upstreams: %s",
-		body.Action, addresses(added(body)), addresses(body.RemoveUpstreams))
+		body.Action, list(textsOf(added(body), address)), list(textsOf(body.RemoveUpstreams, address)))
 }
 
 func reverting(cause *failure) string {
@@ -109,10 +103,9 @@ func (m *Machine) unknownGroups(unknown []string) string {
 }
 
 func pathConflicts(conflicts []conflict) string {
-	var texts []string
-	for _, c := range conflicts {
-		texts = append(texts, fmt.Sprintf("%s on group %s (%s%s)", c.owner.id, c.route.Group, c.route.Domain, c.route.Path))
-	}
+	texts := textsOf(conflicts, func(c conflict) string {
+		return fmt.Sprintf("%s on group %s (%s%s)", c.owner.id, c.route.Group, c.route.Domain, c.route.Path)
+	})
 	return "Invalid request due to base path conflicts: [ " + joinSome(texts) + " ]"
 }
 
@@ -120,11 +113,11 @@ func unconfirmed(agent events.Presence) string {
 	return "agent " + nameOf(agent) + " is cut off and unconfirmed: it may be serving another state"
 }
 
-func namesOf(agents []events.Presence) (names []string) {
-	for _, agent := range agents {
-		names = append(names, nameOf(agent))
+func textsOf[T any](items []T, text func(T) string) (texts []string) {
+	for _, item := range items {
+		texts = append(texts, text(item))
 	}
-	return names
+	return texts
 }
 
 func agentsNamed(names []string) string {

@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"time"
@@ -52,10 +53,7 @@ func (m *Machine) Preview(now time.Time, stored record.Request) plan.Plan {
 
 // peek returns a service's queue, without registering a new one.
 func (m *Machine) peek(serviceID string) *serviceQueue {
-	if q := m.queues[serviceID]; q != nil {
-		return q
-	}
-	return &serviceQueue{id: serviceID}
+	return cmp.Or(m.queues[serviceID], &serviceQueue{id: serviceID})
 }
 
 func changesOf(r *request, target *events.Desired) (changes []plan.Change) {

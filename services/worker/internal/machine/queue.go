@@ -198,8 +198,9 @@ func (m *Machine) withdraw(r *request) {
 		replaced.pending.remove(r)
 		m.scheduleWaiters(replaced)
 	}
-	if q := r.ownQueue(); !r.replacesService() && q.pending.has(r) {
-		q.pending.remove(r)
+	q := r.ownQueue()
+	moved := !r.replacesService() && q.pending.remove(r)
+	if moved {
 		q.withdrawn = append(q.withdrawn, r)
 	}
 }

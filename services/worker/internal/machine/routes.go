@@ -72,10 +72,6 @@ type routeTable struct {
 	reservedBy map[*serviceQueue][]events.Route
 }
 
-func newRouteTable() routeTable {
-	return routeTable{map[events.Route]*serviceQueue{}, map[events.Route][]*serviceQueue{}, map[*serviceQueue][]events.Route{}}
-}
-
 func (t routeTable) reserve(q *serviceQueue, routes []events.Route) {
 	for _, route := range routes {
 		if t.locked[route] == nil && !slices.Contains(t.reserved[route], q) {

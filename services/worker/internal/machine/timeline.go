@@ -8,10 +8,7 @@ import (
 )
 
 // Every status event carries the timeline, so it is kept small.
-const (
-	maxSteps  = 32
-	noteBytes = 200
-)
+const maxSteps, noteBytes = 32, 200
 
 // timeline lists a request's phases so far. It is only in memory until the result
 // is stored, so a restart loses the steps between the acceptance and the restart.
