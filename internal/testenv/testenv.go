@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
+
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 )
 
 // Patience bounds every wait. Only a failing test waits this long.
@@ -73,7 +75,8 @@ func FreeAddr(t testing.TB) string {
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
 	deadline := time.Now().Add(Patience)
-	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+	delays := backoff.New(time.Millisecond, 50*time.Millisecond)
+	for {
 		err := check()
 		if err == nil {
 			return
@@ -81,6 +84,6 @@ func Eventually(t testing.TB, check func() error) {
 		if time.Now().After(deadline) {
 			t.Fatalf("still not so after %v: %v", Patience, err)
 		}
-		time.Sleep(pause)
+		time.Sleep(delays.Next())
 	}
 }
