@@ -8,12 +8,16 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
 	"slices"
 	"time"
 
 	"github.com/lmittmann/tint"
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/term"
 
@@ -123,4 +127,51 @@ func (p *process) close() {
 	for _, closer := range slices.Backward(p.closers) {
 		closer()
 	}
+}
+
+// tuneGC lets the heap grow by half, plus 16 MiB, between collections, unless
+// GOGC is set. Go's default of doubling costs a small heap time, and a large one memory.
+func tuneGC() {
+	if os.Getenv("GOGC") != "" {
+		return
+	}
+	// The runtime treats a smaller heap as having the size smallest.
+	const slack, smallest = 16 << 20, 4 << 20
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	debug.SetGCPercent(50 + int(100*slack/max(live[0].Value.Uint64(), smallest)))
+	// This object is unreachable, so the cleanup runs after the next collection.
+	runtime.AddCleanup(new(*int), func(struct{}) { tuneGC() }, struct{}{})
+}
+
+func newRegistry() *prometheus.Registry {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collectors.NewBuildInfoCollector())
+	return registry
+}
+
+// addReadinessMetric must be called after all checks have been added.
+func (p *process) addReadinessMetric() {
+	p.metrics.MustRegister(prometheus.NewGaugeFunc(
+		prometheus.GaugeOpts{Name: "ballast_ready", Help: "1 while /readyz answers 200."},
+		func() float64 { return oneIf(p.ready() == nil) }))
+}
+
+func (p *process) addConnectionMetrics(component string, conn *nats.Conn) {
+	labels := prometheus.Labels{"component": component}
+	p.metrics.MustRegister(
+		prometheus.NewGaugeFunc(
+			prometheus.GaugeOpts{Name: "ballast_nats_connected", Help: "1 while the service is connected to NATS.", ConstLabels: labels},
+			func() float64 { return oneIf(conn.IsConnected()) }),
+		prometheus.NewCounterFunc(
+			prometheus.CounterOpts{Name: "ballast_nats_reconnects_total", Help: "How often the service has reconnected.", ConstLabels: labels},
+			func() float64 { return float64(conn.Stats().Reconnects) }),
+	)
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
 }

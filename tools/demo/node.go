@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -60,9 +61,6 @@ func (n *node) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // kill cuts every open call, as the end of a process would.
 func (n *node) kill() { _ = n.server.Close() }
 
-func upstreams(nodes ...*node) (all []lbr.Upstream) {
-	for _, n := range nodes {
-		all = append(all, lbr.Upstream{Address: n.addr})
-	}
-	return all
+func upstreams(nodes ...*node) []lbr.Upstream {
+	return lists.Map(nodes, func(n *node) lbr.Upstream { return lbr.Upstream{Address: n.addr} })
 }

@@ -69,8 +69,7 @@ func CheckRoutes(service lbr.Service, routes []events.Route) error {
 	}
 	for _, route := range routes {
 		for _, path := range paths {
-			route.Path = path
-			if !slices.Contains(routes, route) {
+			if !slices.Contains(routes, events.Route{Group: route.Group, Domain: route.Domain, Path: path}) {
 				return fmt.Errorf("group %q has no route for %.80q", route.Group, route.Domain+path)
 			}
 		}

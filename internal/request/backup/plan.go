@@ -1,9 +1,7 @@
 package backup
 
 import (
-	"bytes"
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"net/url"
 	"reflect"
@@ -11,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -64,7 +64,7 @@ func (s *Source) Groups() (groups []string) {
 	for _, service := range s.Services {
 		groups = append(groups, service.Service.Groups...)
 	}
-	return sortedSet(groups)
+	return lists.Union(groups)
 }
 
 // NewPlan does not change what the target has with other content, unless overwrite is set.
@@ -122,9 +122,9 @@ func (p *planner) addService(want events.Desired, have *events.Desired, liveGrou
 		p.requests++
 		request.ID = fmt.Sprintf("%s-%d", p.run, p.requests)
 		if want.Routes == nil {
-			change.Calls = append(change.Calls, Call{"/request", encode(request), true})
+			change.Calls = append(change.Calls, Call{"/request", plainjson.Encode(request, ""), true})
 		} else {
-			change.Calls = append(change.Calls, Call{"/restore", encode(Restore{request, want.Routes}), true})
+			change.Calls = append(change.Calls, Call{"/restore", plainjson.Encode(Restore{request, want.Routes}, ""), true})
 		}
 	}
 	stage := lastStage
@@ -138,13 +138,13 @@ func (p *planner) addService(want events.Desired, have *events.Desired, liveGrou
 
 func (p *planner) addAlias(want Alias, have *Alias) {
 	subject, difference := fmt.Sprintf("alias %q", want.Name), ""
-	want = Alias{want.Name, sortedSet(want.Groups), sortedSet(want.Domains), sortedSet(want.EdgeCacheDomains)}
+	want = Alias{want.Name, lists.Union(want.Groups), lists.Union(want.Domains), lists.Union(want.EdgeCacheDomains)}
 	if have != nil && !reflect.DeepEqual(want, *have) {
 		difference = "other groups or domains"
 	}
 	if have == nil || p.shouldOverwrite(subject, difference) {
 		body := map[string][]string{"groups": want.Groups, "domains": want.Domains, "edgeCacheDomains": want.EdgeCacheDomains}
-		call := Call{Path: "/aliases/" + Segment(want.Name), Body: encode(body)}
+		call := Call{Path: "/aliases/" + Segment(want.Name), Body: plainjson.Encode(body, "")}
 		p.Stages[lastStage] = append(p.Stages[lastStage], Change{subject, []Call{call}})
 	}
 }
@@ -162,7 +162,7 @@ func (p *planner) addTargetCount(want TargetCount, have *TargetCount) {
 
 // requestsFor returns the requests, without ids, that lead from have to want. Nearly always that is one.
 func requestsFor(want events.Desired, have *events.Desired) (requests []lbr.Request) {
-	maxBytes := limit.BodyBytes - len(encode(Restore{lbr.Request{Service: want.Service}, want.Routes})) - limit.IDBytes
+	maxBytes := limit.BodyBytes - len(plainjson.Encode(Restore{lbr.Request{Service: want.Service}, want.Routes}, "")) - limit.IDBytes
 	if len(want.Upstreams) == 0 {
 		// An empty replaceUpstreams changes nothing, and a request that only removes keeps the old definition.
 		if have != nil {
@@ -186,7 +186,7 @@ func requestsFor(want events.Desired, have *events.Desired) (requests []lbr.Requ
 func split(upstreams []lbr.Upstream, maxBytes int) (parts [][]lbr.Upstream) {
 	left := 0
 	for _, upstream := range upstreams {
-		size := len(encode(upstream))
+		size := len(plainjson.Encode(upstream, "")) // The newline stands in for a comma.
 		if size > left {
 			parts, left = append(parts, nil), maxBytes
 		}
@@ -231,20 +231,4 @@ func index[Key comparable, Item any](items []Item, key func(Item) Key) map[Key]*
 		byKey[key(item)] = &items[i]
 	}
 	return byKey
-}
-
-// sortedSet never returns nil, because the API's lists are never null.
-func sortedSet(names []string) []string {
-	names = append([]string{}, names...)
-	slices.Sort(names)
-	return slices.Compact(names)
-}
-
-// encode appends a newline. For [split], that byte stands in for the comma of a list.
-func encode[Body any](body Body) []byte {
-	var data bytes.Buffer
-	encoder := json.NewEncoder(&data)
-	encoder.SetEscapeHTML(false)
-	_ = encoder.Encode(body) // What was read from JSON always encodes.
-	return data.Bytes()
 }

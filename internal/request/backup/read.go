@@ -11,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/parse"
 )
 
@@ -153,9 +154,7 @@ func readService(data []byte, withRoutes bool) (service events.Desired, warnings
 		return service, nil, cmp.Or(mistyped, err)
 	}
 	fieldNames := strings.NewReplacer("loadBalancerService", "service")
-	for _, warning := range parsed.Warnings {
-		warnings = append(warnings, fieldNames.Replace(warning))
-	}
+	warnings = lists.Map(parsed.Warnings, fieldNames.Replace)
 	switch {
 	case parsed.Refusal != nil:
 		return service, warnings, errors.New(fieldNames.Replace(parsed.Refusal.Faults))

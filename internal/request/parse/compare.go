@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"slices"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -26,20 +27,17 @@ func SameButForRemovals(a, b *lbr.Request) bool {
 // Digests are stored: if a fault is reworded, a repeat of an earlier request no longer matches.
 func digest(request *lbr.Request, faults []fault) string {
 	r := *request
-	r.Service.Owners = sortedSet(append([]string{}, r.Service.Owners...))
-	r.Service.AdditionalPaths = sortedSet(append([]string{}, r.Service.AdditionalPaths...))
+	r.Service.Owners = lists.Union(r.Service.Owners)
+	r.Service.AdditionalPaths = lists.Union(r.Service.AdditionalPaths)
 	r.AddUpstreams = sortedUpstreams(r.AddUpstreams, r.ID)
 	r.RemoveUpstreams = sortedUpstreams(r.RemoveUpstreams, r.ID)
 	r.ReplaceUpstreams = sortedUpstreams(r.ReplaceUpstreams, "")
-	var problems []string
-	for _, fault := range faults {
-		problems = append(problems, fault.problem)
-	}
+	problems := lists.Map(faults, func(f fault) string { return f.problem })
 
 	hash := sha256.New()
 	// Values that came from JSON always encode, and writing to a hash cannot fail.
 	_ = json.NewEncoder(hash).Encode(r)
-	_ = json.NewEncoder(hash).Encode(sortedSet(problems))
+	_ = json.NewEncoder(hash).Encode(slices.Compact(slices.Sorted(slices.Values(problems))))
 	return hex.EncodeToString(hash.Sum(nil))
 }
 

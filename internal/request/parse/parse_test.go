@@ -362,3 +362,15 @@ func FuzzUpstreams(f *testing.F) {
 		}
 	})
 }
+
+func TestDigestsStoredByTheFirstReleaseStillMatch(t *testing.T) {
+	t.Parallel()
+	for body, stored := range map[string]string{
+		`{"loadBalancerRequestId":"r","loadBalancerService":{"serviceId":"web","serviceBasePath":"web","owners":["b","a"]},"addUpstreams":["a:0"]}`: "a2fe3bd037ff9b7d046241429f23b2ad4be66cd968247a0f58c3faadafe4f9a1",
+		`{"loadBalancerRequestId":"r","action":"REVERT","loadBalancerService":{"serviceId":"web"}}`:                                                 "dce609882188a34b3140bc69f6b52c7e3d8310f165321b7c1ade4fc466b45ebd",
+	} {
+		if parsed, err := Request([]byte(body)); err != nil || parsed.Refusal.Digest != stored {
+			t.Errorf("%s gave %+v (%v)", body, parsed.Refusal, err)
+		}
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -71,11 +72,7 @@ func refuseMisspelledList(top *object) {
 func validate(request *lbr.Request, faults []fault) *Refusal {
 	switch {
 	case len(faults) > 0:
-		texts := make([]string, len(faults))
-		for i, fault := range faults {
-			texts[i] = fault.String()
-		}
-		list := strings.Join(truncateList(texts, "more are broken"), "; ")
+		list := strings.Join(truncateList(lists.Map(faults, fault.String), "more are broken"), "; ")
 		refusal := refuse(request, lbr.PhaseInvalid, "its content: "+list, faults)
 		refusal.Faults = list
 		return refusal

@@ -3,9 +3,9 @@ package parse
 import (
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -34,11 +34,11 @@ func readDefinition(id string, o *object) lbr.Service {
 		Owners:                list(o.field("owners"), value.label),
 		BasePath:              readPath(o.field("serviceBasePath")),
 		AdditionalPaths:       list(o.field("additionalPaths"), readPath),
-		Groups:                sortedSet(list(groups, readGroup)),
-		Domains:               sortedSet(list(o.field("domains"), readDomain)),
+		Groups:                lists.Union(list(groups, readGroup)),
+		Domains:               lists.Union(list(o.field("domains"), readDomain)),
 		Options:               readOptions(o.field("options")),
 		TemplateName:          strings.TrimSpace(o.field("templateName").label()),
-		EdgeCacheDomains:      sortedSet(list(o.field("edgeCacheDomains"), value.label)),
+		EdgeCacheDomains:      lists.Union(list(o.field("edgeCacheDomains"), value.label)),
 		EdgeCacheDNS:          o.field("edgeCacheDNS").label(),
 		PreResolveUpstreamDNS: o.field("preResolveUpstreamDNS").flag(),
 	}
@@ -102,9 +102,4 @@ func readOptions(v value) (options lbr.Options) {
 		v.refuse("cannot be read: " + err.Error())
 	}
 	return options
-}
-
-func sortedSet(items []string) []string {
-	slices.Sort(items)
-	return slices.Compact(items)
 }

@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -35,6 +37,11 @@ func Diff(serviceID string, before, after *events.Desired) (_ Change, differs bo
 	differences := len(change.Definition) + len(change.AddedRoutes) + len(change.RemovedRoutes) +
 		len(change.AddedUpstreams) + len(change.RemovedUpstreams) + len(change.ChangedUpstreams)
 	return change, differences > 0
+}
+
+// Addresses returns the upstreams' distinct addresses, sorted.
+func Addresses(upstreams []lbr.Upstream) []string {
+	return lists.Union(lists.Map(upstreams, func(upstream lbr.Upstream) string { return upstream.Address }))
 }
 
 func identity(upstream lbr.Upstream) [2]string { return [2]string{upstream.Address, upstream.Group} }
@@ -86,11 +93,6 @@ func fieldsOf(service lbr.Service) map[string]json.RawMessage {
 }
 
 func membersOf[Object lbr.Service | lbr.Options](object Object) (members map[string]json.RawMessage) {
-	var text bytes.Buffer
-	encoder := json.NewEncoder(&text)
-	encoder.SetEscapeHTML(false)
-	// What was read from JSON always encodes, and decodes again.
-	_ = encoder.Encode(object)
-	_ = json.Unmarshal(text.Bytes(), &members)
+	_ = json.Unmarshal(plainjson.Encode(object, ""), &members) // It was encoded just now.
 	return members
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/backup"
 )
 
@@ -42,12 +43,9 @@ func (c *console) agentsCommand() *cobra.Command {
 	})
 }
 
-func (r *apiClient) groups(ctx context.Context) (names []string, err error) {
+func (r *apiClient) groups(ctx context.Context) ([]string, error) {
 	groups, err := get[[]struct{ Name string }](ctx, r, "/load-balancer/all")
-	for _, group := range groups {
-		names = append(names, group.Name)
-	}
-	return names, err
+	return lists.Map(groups, func(group struct{ Name string }) string { return group.Name }), err
 }
 
 // agents returns those of the wanted groups or, with none, of all.

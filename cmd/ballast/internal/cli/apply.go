@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -31,7 +32,7 @@ func (c *console) applyCommand() *cobra.Command {
 		case earlier.State == "" && len(o.RemoveUpstreams) > 0:
 			// Only a warning, because a scheduler's request may remove upstreams that are already gone.
 			if state, err := c.api.service(cmd.Context(), o.Service.ID); err == nil {
-				if _, err := existingUpstreams(state, addressesOf(o.RemoveUpstreams)); err != nil {
+				if _, err := existingUpstreams(state, plan.Addresses(o.RemoveUpstreams)); err != nil {
 					c.stderr.warn(err.Error())
 				}
 			}

@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -33,12 +35,9 @@ func firstArgOnly(complete cobra.CompletionFunc) cobra.CompletionFunc {
 }
 
 func (c *console) completeServices(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-	return c.complete(cmd, typed, func(ctx context.Context) (ids []string, err error) {
+	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) {
 		states, err := get[[]lbr.ServiceState](ctx, c.api, "/state")
-		for _, state := range states {
-			ids = append(ids, state.Service.ID)
-		}
-		return ids, err
+		return lists.Map(states, func(state lbr.ServiceState) string { return state.Service.ID }), err
 	})
 }
 
@@ -48,17 +47,14 @@ func (c *console) completeUpstreams(cmd *cobra.Command, args []string, typed str
 	}
 	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) {
 		state, err := c.api.service(ctx, args[0])
-		return addressesOf(state.Upstreams), err
+		return plan.Addresses(state.Upstreams), err
 	})
 }
 
 func (c *console) completeUnfinished(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-	return c.complete(cmd, typed, func(ctx context.Context) (ids []string, err error) {
+	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) {
 		queue, err := get[[]queued](ctx, c.api, "/request")
-		for _, request := range queue {
-			ids = append(ids, request.RequestID)
-		}
-		return ids, err
+		return lists.Map(queue, func(request queued) string { return request.RequestID }), err
 	})
 }
 

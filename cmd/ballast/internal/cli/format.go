@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -98,14 +99,6 @@ func joinFirst(items []string, most int) string {
 	return strings.Join(items, ", ")
 }
 
-func addressesOf(upstreams []lbr.Upstream) (addresses []string) {
-	for _, upstream := range upstreams {
-		addresses = append(addresses, upstream.Address)
-	}
-	slices.Sort(addresses)
-	return slices.Compact(addresses)
-}
-
 // summarize says in a few words what a request asks for. Changed names the fields of the definition that it changes, if known.
 func summarize(request *lbr.Request, changed []string) string {
 	switch {
@@ -124,9 +117,9 @@ func summarize(request *lbr.Request, changed []string) string {
 		note("take over from", []string{request.ReplaceServiceID})
 	}
 	note("set", changed)
-	note("serve only", addressesOf(request.ReplaceUpstreams))
-	note("add", addressesOf(request.AddUpstreams))
-	note("remove", addressesOf(request.RemoveUpstreams))
+	note("serve only", plan.Addresses(request.ReplaceUpstreams))
+	note("add", plan.Addresses(request.AddUpstreams))
+	note("remove", plan.Addresses(request.RemoveUpstreams))
 	return cmp.Or(strings.Join(parts, "; "), "set the definition")
 }
 

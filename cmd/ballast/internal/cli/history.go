@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -54,9 +55,7 @@ func historyRows(history []lbr.Response) [][]span {
 		var fields []string
 		request := response.Request
 		if request != nil && current != nil && !request.OnlyRemoves() && !request.UpstreamUpdateOnly {
-			for _, change := range plan.DiffDefinitions(*current, request.Service) {
-				fields = append(fields, change.Field)
-			}
+			fields = lists.Map(plan.DiffDefinitions(*current, request.Service), func(change plan.FieldChange) string { return change.Field })
 		}
 		if setsDefinition(response) {
 			current = &request.Service

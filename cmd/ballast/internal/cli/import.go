@@ -188,9 +188,8 @@ func (im *importer) apply(ctx context.Context, change backup.Change) (result cha
 		if err == nil && call.Queued && response.State != lbr.Success {
 			err = fmt.Errorf("%s: %s", response.State, response.Message)
 		}
-		result.err = err
 		if err != nil {
-			break
+			return changeResult{result.warnings, err}
 		}
 		result.warnings = append(result.warnings, response.Warnings...)
 	}

@@ -127,7 +127,7 @@ func routeName(route events.Route) string {
 }
 
 func upstreamName(upstream lbr.Upstream) string {
-	var details []string
+	details := []string{upstream.Address}
 	if upstream.Group != lbr.DefaultUpstreamGroup {
 		details = append(details, "upstream group "+upstream.Group)
 	}
@@ -137,5 +137,5 @@ func upstreamName(upstream lbr.Upstream) string {
 	if upstream.ResolvedAddress != "" {
 		details = append(details, "at "+upstream.ResolvedAddress)
 	}
-	return strings.Join(append([]string{upstream.Address}, details...), ", ")
+	return strings.Join(details, ", ")
 }

@@ -1,16 +1,20 @@
 package cli
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"os"
 	"strconv"
 	"strings"
+	"sync"
+	"time"
 	"unicode"
 
 	"golang.org/x/term"
 	"golang.org/x/text/width"
+
+	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 )
 
 // colour is a terminal's code for it.
@@ -96,11 +100,7 @@ func (s *screen) paint(span span) string {
 // table aligns rows under a heading, which may be empty. It returns how many lines it printed.
 func (s *screen) table(heading []string, rows [][]span) (lines int) {
 	if len(heading) > 0 {
-		top := make([]span, len(heading))
-		for i, name := range heading {
-			top[i] = bold.of(name)
-		}
-		rows = append([][]span{top}, rows...)
+		rows = append([][]span{lists.Map(heading, bold.of)}, rows...)
 	}
 	widths := map[int]int{}
 	for _, row := range rows {
@@ -125,10 +125,9 @@ type frame struct{ lines, width, height int }
 // A line that is too long is cut, since one that wrapped would make the count wrong.
 func (s *screen) redraw(last frame, draw func(limit int) (lines int)) (next frame) {
 	const top, clearLine, clearBelow = "\x1b[H", "\x1b[2K", "\x1b[J"
-	var err error
-	next.width, next.height, err = term.GetSize(int(s.w.(*os.File).Fd()))
-	if err != nil || next.height == 0 {
-		next.width, next.height = 80, 24
+	next.width, next.height = 80, 24
+	if width, height, err := term.GetSize(int(s.w.(*os.File).Fd())); err == nil && height > 0 {
+		next.width, next.height = width, height
 	}
 	switch {
 	case last.lines == 0:
@@ -147,12 +146,7 @@ func (s *screen) redraw(last frame, draw func(limit int) (lines int)) (next fram
 }
 
 func printJSON[Answer any](s *screen, answer Answer, indent string) {
-	var text strings.Builder
-	encoder := json.NewEncoder(&text)
-	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", indent)
-	_ = encoder.Encode(answer) // It was read from JSON.
-	s.write(text.String())
+	s.write(string(plainjson.Encode(answer, indent)))
 }
 
 // Printable escapes the characters that a terminal would act on.
@@ -191,4 +185,24 @@ func columns(text string) (count int) {
 		}
 	}
 	return count
+}
+
+// showProgress writes a line each second until stop is called. Whole lines suit a log as well as a terminal.
+func showProgress(w io.Writer, line func() string) (stop func()) {
+	done := make(chan struct{})
+	var showing sync.WaitGroup
+	showing.Go(func() {
+		for ticks := time.Tick(time.Second); ; {
+			select {
+			case <-ticks:
+				fmt.Fprintln(w, line())
+			case <-done:
+				return
+			}
+		}
+	})
+	return func() {
+		close(done)
+		showing.Wait()
+	}
 }

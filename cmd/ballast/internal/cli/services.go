@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -62,9 +63,8 @@ func (c *console) printService(state lbr.ServiceState) {
 		c.out.say("It has no upstreams, so its routes answer 503. Add one with `ballast upstream add`.")
 		return
 	}
-	rows = nil
-	for _, u := range state.Upstreams {
-		rows = append(rows, []span{plain.of(u.Address), plain.of(u.Group), plain.of(cmp.Or(u.RackID, none)), plain.of(cmp.Or(u.RequestID, none))})
-	}
+	rows = lists.Map(state.Upstreams, func(u lbr.Upstream) []span {
+		return lists.Map([]string{u.Address, u.Group, cmp.Or(u.RackID, none), cmp.Or(u.RequestID, none)}, plain.of)
+	})
 	c.out.table([]string{"UPSTREAM", "GROUP", "RACK", "ADDED BY"}, rows)
 }

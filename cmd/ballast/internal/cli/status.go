@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -40,18 +41,10 @@ func (c *console) statusCommand() *cobra.Command {
 		if err == nil && *wait {
 			response, err = waiter.await(cmd.Context(), args[0], http.MethodGet, requestPath(args[0]), url.Values{}, nil)
 		}
-		switch {
-		case err != nil:
+		if err := show(c, response, err, c.out.response); err != nil || !*wait {
 			return err
-		case c.json:
-			printJSON(c.out, response, "  ")
-		default:
-			c.out.response(response)
 		}
-		if *wait {
-			return unlessSuccess(response)
-		}
-		return nil
+		return unlessSuccess(response)
 	})
 	return command
 }
@@ -113,27 +106,21 @@ func (c *console) overview(ctx context.Context) error {
 	if err == nil {
 		status.Unfinished, err = get[[]queued](ctx, c.api, "/request")
 	}
-	switch {
-	case err != nil:
-		return err
-	case c.json:
-		printJSON(c.out, status, "  ")
-		return nil
-	case status.Leader:
+	return show(c, status, err, c.printOverview)
+}
+
+func (c *console) printOverview(status overview) {
+	if status.Leader {
 		c.out.line(green.of("A worker leads."))
-	default:
+	} else {
 		c.out.line(red.of("No worker leads"), plain.of(", so requests wait. Start one with `ballast worker`."))
 	}
 	if len(status.Unfinished) == 0 {
 		c.out.say("No request is unfinished.")
-		return nil
+		return
 	}
 	c.out.say(fmt.Sprintf("%s, the oldest for %s:", count(len(status.Unfinished), "unfinished request"), shortDuration(time.Duration(status.OldestMS)*time.Millisecond)))
-	var rows [][]span
-	for _, request := range status.Unfinished {
-		rows = append(rows, []span{plain.of(request.RequestID), plain.of(request.ServiceID)})
-	}
+	rows := lists.Map(status.Unfinished, func(r queued) []span { return []span{plain.of(r.RequestID), plain.of(r.ServiceID)} })
 	c.out.line()
 	c.out.table([]string{"REQUEST", "SERVICE"}, rows)
-	return nil
 }

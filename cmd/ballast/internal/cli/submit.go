@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -11,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -43,23 +43,18 @@ func (w *waiter) submit(ctx context.Context, o submission) error {
 	}
 	w.printResult(response)
 	// For Singularity, the API treats a repeat with other removals as the original request.
-	if response.Request != nil && !slices.Equal(addressesOf(o.RemoveUpstreams), addressesOf(response.Request.RemoveUpstreams)) {
+	if response.Request != nil && !slices.Equal(plan.Addresses(o.RemoveUpstreams), plan.Addresses(response.Request.RemoveUpstreams)) {
 		return errIDTaken(o.ID)
 	}
 	return unlessSuccess(response)
 }
 
 func encode(request lbr.Request) ([]byte, error) {
-	var body strings.Builder
-	encoder := json.NewEncoder(&body)
-	encoder.SetEscapeHTML(false)
-	if err := encoder.Encode(request); err != nil {
-		return nil, err
-	}
-	if body.Len() > limit.BodyBytes {
+	body := plainjson.Encode(request, "")
+	if len(body) > limit.BodyBytes {
 		return nil, fmt.Errorf("the request is over the limit of %d MiB as JSON; send its upstreams in several", limit.BodyBytes>>20)
 	}
-	return []byte(body.String()), nil
+	return body, nil
 }
 
 func (c *console) printResult(response lbr.Response) {

@@ -100,7 +100,7 @@ func upstreamsAt(state lbr.ServiceState, addresses []string) (upstreams []lbr.Up
 
 // existingUpstreams is upstreamsAt for addresses that the service must have.
 func existingUpstreams(state lbr.ServiceState, addresses []string) ([]lbr.Upstream, error) {
-	present := addressesOf(state.Upstreams)
+	present := plan.Addresses(state.Upstreams)
 	for _, address := range addresses {
 		if !slices.Contains(present, address) {
 			return nil, fmt.Errorf("service %s has no upstream %q; it has %s", state.Service.ID, address, cmp.Or(joinFirst(present, 10), "none"))

@@ -17,8 +17,8 @@ type Error struct {
 
 func (e Error) Error() string { return e.Message }
 
-// New gives an error a status code.
-func New(code int, cause error) error { return Error{code, cause.Error()} }
+// New returns an error with a status code.
+func New(code int, message string) error { return Error{code, message} }
 
 // From returns the answer for an error. Each fault of Ballast's own is a 504, because
 // that is the only status on which Singularity retries: on any other it kills tasks.

@@ -37,9 +37,9 @@ const (
 const keyTimeout = 250 * time.Millisecond
 
 var (
-	errNeedsKey       = apierror.New(http.StatusForbidden, errors.New("this call needs a valid key, as ?authkey= or as a bearer token"))
-	errNeedsMasterKey = apierror.New(http.StatusForbidden, errors.New("this call needs BALLAST_MASTER_KEY, as ?authkey= or as a bearer token"))
-	errForeignPage    = apierror.New(http.StatusForbidden, errors.New("without authentication, a web page may make changes only through localhost or an IP address"))
+	errNeedsKey       = apierror.New(http.StatusForbidden, "this call needs a valid key, as ?authkey= or as a bearer token")
+	errNeedsMasterKey = apierror.New(http.StatusForbidden, "this call needs BALLAST_MASTER_KEY, as ?authkey= or as a bearer token")
+	errForeignPage    = apierror.New(http.StatusForbidden, "without authentication, a web page may make changes only through localhost or an IP address")
 )
 
 // Config holds the settings of ingest that have these names.

@@ -40,59 +40,55 @@ func newCache[Model model[Entry], Entry any](ctx context.Context, newModel func(
 
 // read passes the model to visit, under a lock. If ctx ends first, the model
 // keeps loading, so a later call does not start again.
-func (m *cache[Model, Entry]) read(ctx context.Context, visit func(Model)) error {
-	r := m.start()
+func (c *cache[Model, Entry]) read(ctx context.Context, visit func(Model)) error {
+	entry := c.start()
 	select {
-	case <-r.ready:
+	case <-entry.ready:
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if r.err == nil {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		visit(r.model)
+	if entry.err == nil {
+		entry.mu.Lock()
+		defer entry.mu.Unlock()
+		visit(entry.model)
 	}
-	return r.err
+	return entry.err
 }
 
-func (m *cache[Model, Entry]) start() *cacheEntry[Model] {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.current == nil || !m.current.expiry.Reset(cacheIdleTimeout) {
-		ctx, cancel := context.WithCancel(m.ctx)
-		r := &cacheEntry[Model]{model: m.newModel(), ready: make(chan struct{}), expiry: time.AfterFunc(cacheIdleTimeout, cancel)}
-		m.current = r
+func (c *cache[Model, Entry]) start() *cacheEntry[Model] {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.current == nil || !c.current.expiry.Reset(cacheIdleTimeout) {
+		ctx, cancel := context.WithCancel(c.ctx)
+		entry := &cacheEntry[Model]{model: c.newModel(), ready: make(chan struct{}), expiry: time.AfterFunc(cacheIdleTimeout, cancel)}
+		c.current = entry
 		go func() {
 			defer cancel()
-			m.follow(ctx, r)
-			m.drop(r)
+			c.follow(ctx, entry)
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			entry.expiry.Stop()
+			if c.current == entry {
+				c.current = nil
+			}
 		}()
 	}
-	return m.current
+	return c.current
 }
 
-func (m *cache[Model, Entry]) follow(ctx context.Context, r *cacheEntry[Model]) {
-	apply := func(entry Entry) {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.model.apply(entry)
+func (c *cache[Model, Entry]) follow(ctx context.Context, entry *cacheEntry[Model]) {
+	apply := func(change Entry) {
+		entry.mu.Lock()
+		defer entry.mu.Unlock()
+		entry.model.apply(change)
 	}
-	watcher, err := m.open(ctx)
+	watcher, err := c.open(ctx)
 	if err == nil {
 		err = watcher.CatchUp(ctx, apply)
 	}
-	r.err = err
-	close(r.ready)
+	entry.err = err
+	close(entry.ready)
 	if err == nil {
 		_ = watcher.Run(ctx, apply) // The next read starts a new watcher, and gets the error if it persists.
-	}
-}
-
-func (m *cache[Model, Entry]) drop(r *cacheEntry[Model]) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	r.expiry.Stop()
-	if m.current == r {
-		m.current = nil
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -40,7 +40,7 @@ func (c *catalog) apply(entry store.ServiceEntry) {
 		delete(c.byID, entry.ID)
 		return
 	}
-	service, addresses := entry.State.Service, addressesOf(entry.State.Upstreams)
+	service, addresses := entry.State.Service, plan.Addresses(entry.State.Upstreams)
 	var routes []string
 	for _, route := range entry.State.Routes {
 		if name := route.Domain + route.Path; !slices.Contains(routes, name) {
@@ -52,16 +52,6 @@ func (c *catalog) apply(entry store.ServiceEntry) {
 		token: events.Token(entry.ID),
 		text:  searchable(slices.Concat([]string{entry.ID}, routes, service.Groups, service.Owners, addresses)),
 	}
-}
-
-// addressesOf sorts the addresses, and lists one that is in several upstream groups once.
-func addressesOf(upstreams []lbr.Upstream) []string {
-	addresses := make([]string, len(upstreams))
-	for i, upstream := range upstreams {
-		addresses[i] = upstream.Address
-	}
-	slices.Sort(addresses)
-	return slices.Compact(addresses)
 }
 
 // all returns the listings by id, in a slice that is never written again.

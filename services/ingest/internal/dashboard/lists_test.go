@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
@@ -58,7 +59,7 @@ func TestARequestLogKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testi
 	}
 	list := findRequests(l.rows(""), Query{Page: math.MaxInt})
 	if list.Counts["failed"] != recentRequests || list.Counts["unfinished"] != 1 || list.Rows[len(list.Rows)-1].ID != "stuck" {
-		t.Errorf("the last page is %s", indented(list))
+		t.Errorf("the last page is %s", string(plainjson.Encode(list, "  ")))
 	}
 	if l.histories["web"] != nil || l.histories["other"] == nil {
 		t.Error("only a service that has lost a request must be read again")

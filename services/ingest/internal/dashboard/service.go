@@ -1,15 +1,14 @@
 package dashboard
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
@@ -81,7 +80,7 @@ func viewOfService(state *events.Desired, weights events.Weights, samples []samp
 		Weighed: len(weights.Nodes) > 0, Traffic: summarize(weights),
 	}
 	if len(state.Service.Options) > 0 {
-		view.Options = indented(state.Service.Options)
+		view.Options = string(plainjson.Encode(state.Service.Options, "  "))
 	}
 	nodes := nodesOf(state, weights)
 	view.NodeCount = len(nodes)
@@ -128,13 +127,4 @@ func removedNodes(nodes []nodeRow, samples []sample) (removed []nodeRow) {
 		}
 	}
 	return removed
-}
-
-func indented[Value any](value Value) string {
-	var text bytes.Buffer
-	encoder := json.NewEncoder(&text)
-	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", "  ")
-	_ = encoder.Encode(value) // It was read from JSON.
-	return text.String()
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -127,6 +128,6 @@ func TestATrafficSummaryWeighsNodesByTheirCalls(t *testing.T) {
 		{Weight: 0.1},
 	}})
 	if p.Calls != 50 || *p.Success != 0.8 || *p.Latency != 20 || p.Shed != 2 || !p.Failing || p.Refused != 0.25 {
-		t.Errorf("the pulse is %s", indented(p))
+		t.Errorf("the pulse is %s", string(plainjson.Encode(p, "  ")))
 	}
 }

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
-	"github.com/ballast-lb/ballast/services/ingest/internal/lists"
 	"github.com/ballast-lb/ballast/services/ingest/internal/requests"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
@@ -32,7 +32,7 @@ func (a *API) postAlias(w http.ResponseWriter, r *http.Request) error {
 	}
 	alias := record.Alias{Name: r.PathValue("name"), Groups: lists.Union(view.Groups), Domains: lists.Union(view.Domains), EdgeCacheDomains: lists.Union(view.EdgeCacheDomains)}
 	if err := checkAlias(alias); err != nil {
-		return err
+		return apierror.New(http.StatusBadRequest, err.Error())
 	}
 	return withJSON(a, func(ctx context.Context, s *store.Store, _ *http.Request) (aliasView, error) {
 		return viewOfAlias(alias), s.Config.SaveAlias(ctx, alias)
@@ -52,10 +52,7 @@ func checkAlias(alias record.Alias) error {
 			errs = append(errs, fmt.Errorf("the domain %.80q is not a host name", domain))
 		}
 	}
-	if err := cmp.Or(errs...); err != nil {
-		return apierror.New(http.StatusBadRequest, err)
-	}
-	return nil
+	return cmp.Or(errs...)
 }
 
 func getAlias(ctx context.Context, s *store.Store, r *http.Request) (aliasView, error) {

@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,11 +9,12 @@ import (
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/internal/request/backup"
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
-	"github.com/ballast-lb/ballast/services/ingest/internal/lists"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -50,18 +50,17 @@ func (a *API) postRestore(w http.ResponseWriter, r *http.Request) error {
 	}
 	listed := fields["routes"]
 	delete(fields, "routes")
-	var request bytes.Buffer
-	encode(&request, fields)
-	parsed, err := parse.Request(request.Bytes())
+	request := plainjson.Encode(fields, "")
+	parsed, err := parse.Request(request)
 	if err != nil {
-		return apierror.New(http.StatusBadRequest, err)
+		return apierror.New(http.StatusBadRequest, err.Error())
 	}
 	if parsed.Refusal == nil {
 		if parsed.Routes, err = readRoutes(parsed.Request, listed); err != nil {
 			parsed.Refuse(err.Error())
 		}
 	}
-	return a.submit(w, r, parsed, request.Len()+len(listed))
+	return a.submit(w, r, parsed, len(request)+len(listed))
 }
 
 // readRoutes returns an error that completes the sentence "Invalid request due to".

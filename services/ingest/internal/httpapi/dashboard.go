@@ -3,7 +3,6 @@ package httpapi
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net/http"
 	"path"
 	"strconv"
@@ -71,7 +70,7 @@ func withQuery[View any](a *API, view func(*dashboard.Board, context.Context, da
 		values := r.URL.Query()
 		page, err := strconv.Atoi(cmp.Or(values.Get("page"), "1"))
 		if err != nil || page < 1 {
-			return none, apierror.New(http.StatusBadRequest, errors.New("?page= must be a whole number from 1 up"))
+			return none, apierror.New(http.StatusBadRequest, "?page= must be a whole number from 1 up")
 		}
 		return view(a.board.Load(), ctx, dashboard.Query{Search: values.Get("q"), Only: values.Get("only"), Service: values.Get("service"), Page: page})
 	}

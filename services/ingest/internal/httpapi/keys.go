@@ -3,14 +3,13 @@ package httpapi
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net/http"
 	"strings"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
 	"github.com/ballast-lb/ballast/services/ingest/internal/auth"
-	"github.com/ballast-lb/ballast/services/ingest/internal/lists"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -52,9 +51,9 @@ func (a *API) postKey(w http.ResponseWriter, r *http.Request) error {
 	}
 	switch {
 	case view.Value == "":
-		return apierror.New(http.StatusBadRequest, errors.New("the key has no value"))
+		return apierror.New(http.StatusBadRequest, "the key has no value")
 	case strings.HasPrefix(view.Value, fingerprintPrefix):
-		return apierror.New(http.StatusBadRequest, errors.New("the value is a fingerprint, and must be the key itself"))
+		return apierror.New(http.StatusBadRequest, "the value is a fingerprint, and must be the key itself")
 	}
 	key := record.Key{Hash: auth.Hash(view.Value), Owner: view.Owner, CreatedAt: cmp.Or(view.CreatedAt, time.Now().UnixMilli())}
 	if view.ExpiredAt != nil {
@@ -77,5 +76,5 @@ func expireKey(ctx context.Context, s *store.Store, r *http.Request) (keyView, e
 			return viewOfKey(key), s.Config.SaveKey(ctx, key)
 		}
 	}
-	return keyView{}, apierror.New(http.StatusNotFound, errors.New("there is no such stored key"))
+	return keyView{}, apierror.New(http.StatusNotFound, "there is no such stored key")
 }

@@ -1,13 +1,15 @@
 package httpapi
 
 import (
-	"errors"
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/ballast-lb/ballast/internal/request/code"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
 	"github.com/ballast-lb/ballast/services/ingest/internal/auth"
 )
@@ -37,8 +39,8 @@ func (a *API) routes() []route {
 
 		{get, "/state", auth.Read, a.getStates},
 		{get, "/state/{serviceId}", auth.ReadState, a.getState},
-		{del, "/state/{serviceId}", auth.Write, a.deleteService},
-		{post, "/state/{serviceId}/reload", auth.Write, a.reloadService},
+		{del, "/state/{serviceId}", auth.Write, a.serviceAction(lbr.Delete)},
+		{post, "/state/{serviceId}/reload", auth.Write, a.serviceAction(lbr.Reload)},
 		{get, "/service-lookup", auth.Read, withJSON(a, lookUpServices)},
 		{get, "/renderedConfigs/{serviceId}", auth.Read, withJSON(a, getRenderedConfigs)},
 		{get, "/weights/{serviceId}", auth.Read, a.getWeights},
@@ -83,7 +85,7 @@ var unsupported = []string{
 }
 
 var errUnsupported = apierror.New(http.StatusNotImplemented,
-	errors.New("there is no support in Ballast for ELB, ALB, Google Cloud, Cloudflare, traffic sources, check-in or cache purging"))
+	"there is no support in Ballast for ELB, ALB, Google Cloud, Cloudflare, traffic sources, check-in or cache purging")
 
 func (a *API) newRouter() http.Handler {
 	mux := http.NewServeMux()
@@ -96,7 +98,7 @@ func (a *API) newRouter() http.Handler {
 		}
 	}
 	origins := http.NewCrossOriginProtection()
-	origins.SetDenyHandler(refuseWith(apierror.New(http.StatusForbidden, errors.New("a page from another origin cannot make changes"))))
+	origins.SetDenyHandler(refuseWith(apierror.New(http.StatusForbidden, "a page from another origin cannot make changes")))
 	return limitTransfers(a.TransferTimeout, origins.Handler(a.withDashboard(dispatch(mux))))
 }
 
@@ -117,16 +119,42 @@ func dispatch(mux *http.ServeMux) handler {
 			mux.ServeHTTP(w, r)
 			return nil
 		}
-		var allowed []string
-		for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete} {
-			if _, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL}); pattern != "" {
-				allowed = append(allowed, method)
-			}
-		}
+		allowed := slices.DeleteFunc([]string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete}, func(method string) bool {
+			_, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL})
+			return pattern == ""
+		})
 		if len(allowed) == 0 {
-			return apierror.New(http.StatusNotFound, errors.New(string(code.UnknownRoute)))
+			return apierror.New(http.StatusNotFound, string(code.UnknownRoute))
 		}
 		w.Header().Set("Allow", strings.Join(allowed, ", "))
-		return apierror.New(http.StatusMethodNotAllowed, errors.New("this route takes "+strings.Join(allowed, ", ")))
+		return apierror.New(http.StatusMethodNotAllowed, "this route takes "+strings.Join(allowed, ", "))
 	}
 }
+
+// limitTransfers disconnects slow clients. The server's own timeouts would also
+// interrupt an answer that waits or is streamed.
+func limitTransfers(timeout time.Duration, next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		control := http.NewResponseController(w)
+		if r.ContentLength != 0 {
+			// This also covers a body that is never read, which the server waits for by itself.
+			_ = control.SetReadDeadline(time.Now().Add(timeout))
+		}
+		next.ServeHTTP(timedWriter{w, control, timeout}, r)
+		// The server sends what is still buffered after the handler returns.
+		_ = control.SetWriteDeadline(time.Now().Add(timeout))
+	})
+}
+
+type timedWriter struct {
+	http.ResponseWriter
+	control *http.ResponseController
+	timeout time.Duration
+}
+
+func (w timedWriter) Write(data []byte) (int, error) {
+	_ = w.control.SetWriteDeadline(time.Now().Add(w.timeout))
+	return w.ResponseWriter.Write(data)
+}
+
+func (w timedWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }

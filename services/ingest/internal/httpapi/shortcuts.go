@@ -30,11 +30,11 @@ func (a *API) shortcut(fill func(http.ResponseWriter, *http.Request, *lbr.Reques
 		if err := fill(w, r, &request); apierror.HasCode(err, http.StatusRequestEntityTooLarge) {
 			return err
 		} else if err != nil {
-			return apierror.New(http.StatusBadRequest, err)
+			return apierror.New(http.StatusBadRequest, err.Error())
 		}
 		state, err := a.Requests.State(r.Context(), r.PathValue("serviceId"))
 		if apierror.HasCode(err, http.StatusNotFound) {
-			return apierror.New(http.StatusBadRequest, err)
+			return apierror.New(http.StatusBadRequest, err.Error())
 		} else if err != nil {
 			return err
 		}
@@ -119,39 +119,34 @@ func removalsOf(host string, states []lbr.ServiceState) (removals []lbr.Request)
 	return removals
 }
 
-func (a *API) deleteService(w http.ResponseWriter, r *http.Request) error {
-	return a.actOnService(w, r, lbr.Delete)
-}
-
-func (a *API) reloadService(w http.ResponseWriter, r *http.Request) error {
-	return a.actOnService(w, r, lbr.Reload)
-}
-
-func (a *API) actOnService(w http.ResponseWriter, r *http.Request, action lbr.Action) error {
-	serviceID := r.PathValue("serviceId")
-	if err := parse.CheckID(serviceID); err != nil {
-		return apierror.New(http.StatusBadRequest, fmt.Errorf("the service's id %w", err))
+// serviceAction makes a handler that deletes or reloads a service.
+func (a *API) serviceAction(action lbr.Action) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		serviceID := r.PathValue("serviceId")
+		if err := parse.CheckID(serviceID); err != nil {
+			return apierror.New(http.StatusBadRequest, fmt.Sprintf("the service's id %v", err))
+		}
+		state, err := a.Requests.State(r.Context(), r.PathValue("serviceId"))
+		missing := apierror.HasCode(err, http.StatusNotFound)
+		if err != nil && !missing {
+			return err
+		}
+		suffix := fmt.Sprintf("-%d-%s", time.Now().UnixMilli(), action)
+		stem := strings.ToValidUTF8(serviceID[:min(len(serviceID), limit.IDBytes-len(suffix))], "")
+		request := lbr.Request{ID: stem + suffix, Action: action, Service: state.Service}
+		request.Service.ID = serviceID
+		if action == lbr.Delete {
+			request.RemoveUpstreams = state.Upstreams
+			request.NoValidate, _ = strconv.ParseBool(r.URL.Query().Get("noValidate"))
+			request.NoReload, _ = strconv.ParseBool(r.URL.Query().Get("noReload"))
+		}
+		parsed, err := parse.Validate(request)
+		if err != nil {
+			return err
+		}
+		if missing {
+			parsed.Refuse("its service: Service " + serviceID + " not found")
+		}
+		return a.submit(w, r, parsed, 0)
 	}
-	state, err := a.Requests.State(r.Context(), r.PathValue("serviceId"))
-	missing := apierror.HasCode(err, http.StatusNotFound)
-	if err != nil && !missing {
-		return err
-	}
-	suffix := fmt.Sprintf("-%d-%s", time.Now().UnixMilli(), action)
-	stem := strings.ToValidUTF8(serviceID[:min(len(serviceID), limit.IDBytes-len(suffix))], "")
-	request := lbr.Request{ID: stem + suffix, Action: action, Service: state.Service}
-	request.Service.ID = serviceID
-	if action == lbr.Delete {
-		request.RemoveUpstreams = state.Upstreams
-		request.NoValidate, _ = strconv.ParseBool(r.URL.Query().Get("noValidate"))
-		request.NoReload, _ = strconv.ParseBool(r.URL.Query().Get("noReload"))
-	}
-	parsed, err := parse.Validate(request)
-	if err != nil {
-		return err
-	}
-	if missing {
-		parsed.Refuse("its service: Service " + serviceID + " not found")
-	}
-	return a.submit(w, r, parsed, 0)
 }

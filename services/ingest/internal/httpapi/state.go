@@ -94,5 +94,5 @@ func getRenderedConfigs(ctx context.Context, s *store.Store, r *http.Request) ([
 			return files, err
 		}
 	}
-	return nil, apierror.New(http.StatusServiceUnavailable, errors.New("none of the service's groups has a live agent"))
+	return nil, apierror.New(http.StatusServiceUnavailable, "none of the service's groups has a live agent")
 }

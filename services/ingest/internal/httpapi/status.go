@@ -2,10 +2,14 @@ package httpapi
 
 import (
 	"context"
+	"fmt"
 	"net/http"
+	"path"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/ingest/internal/lists"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/schemas"
+	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -58,4 +62,15 @@ func getQueue(ctx context.Context, s *store.Store, _ *http.Request) ([]queuedVie
 func (a *API) getWorkers(ctx context.Context, _ *store.Store, _ *http.Request) ([]string, error) {
 	urls, err := a.IngestURLs(ctx)
 	return lists.Union(lists.Map(urls, func(url string) string { return url + baragonRoot })), err
+}
+
+func getSchema(w http.ResponseWriter, r *http.Request) error {
+	name := r.PathValue("file")
+	content, err := schemas.Files.ReadFile(name)
+	if err != nil {
+		return apierror.New(http.StatusNotFound, fmt.Sprintf("there is no %q; there are openapi.yaml, asyncapi.yaml and ballast.schema.json", name))
+	}
+	w.Header().Set("Content-Type", "application/"+path.Ext(name)[1:])
+	_, _ = w.Write(content) // Only a caller that has left can make this fail.
+	return nil
 }

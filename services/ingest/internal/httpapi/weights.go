@@ -24,7 +24,7 @@ const (
 	heartbeat = 15 * time.Second
 )
 
-var errNoWeights = apierror.New(http.StatusServiceUnavailable, errors.New("the service has no weights yet; is health-stats running?"))
+var errNoWeights = apierror.New(http.StatusServiceUnavailable, "the service has no weights yet; is health-stats running?")
 
 func (a *API) getWeights(w http.ResponseWriter, r *http.Request) error {
 	id := r.PathValue("serviceId")

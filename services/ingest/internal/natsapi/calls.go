@@ -119,7 +119,7 @@ func byID(answer func(ctx context.Context, id string) (*nats.Msg, error)) callHa
 	return func(ctx context.Context, data []byte) (*nats.Msg, error) {
 		id := string(bytes.TrimSpace(data))
 		if err := parse.CheckID(id); err != nil {
-			return nil, apierror.New(http.StatusBadRequest, fmt.Errorf("the id %w", err))
+			return nil, apierror.New(http.StatusBadRequest, fmt.Sprintf("the id %v", err))
 		}
 		return answer(ctx, id)
 	}

@@ -1,4 +1,4 @@
-// Package lists builds lists that are never nil, because Baragon's clients cannot read null for a list.
+// Package lists builds slices that are never nil, so that they encode as JSON lists and not as null.
 package lists
 
 import "slices"
