@@ -41,7 +41,7 @@ func (p *process) burst(requests []lbr.Request) (unsuccessful []string, reloads 
 
 const mostReloads = 30
 
-func TestInABurstOnlyTheGuiltyRequestFails(t *testing.T) {
+func TestInABurstOnlyTheBadRequestFails(t *testing.T) {
 	serve, node := start(t, "serve", useDriver(t, "nginx")...), backend.Start(t, "node")
 	var requests []lbr.Request
 	for i := range 1000 {

@@ -259,7 +259,7 @@ func TestAStandbyNeedNotWaitAfterACleanStop(t *testing.T) {
 	ingest.settles(api.Add("first", api.Service("web"), "127.0.0.1:9"))
 }
 
-func TestAWorkerThatWakesPastItsLeaseDoesNothing(t *testing.T) {
+func TestAWorkerThatResumesAfterItsLeaseDoesNothing(t *testing.T) {
 	t.Parallel()
 	plane, web := startControlPlane(t, "BALLAST_LEASE=3s"), api.Service("web")
 	agent := plane.agent("lb")

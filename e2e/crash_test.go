@@ -72,7 +72,7 @@ func TestAKillInABurstLosesNoAnsweredRequest(t *testing.T) {
 	}
 }
 
-func TestOneOfManyRacersGetsARoute(t *testing.T) {
+func TestOneOfManyConcurrentRequestsGetsARoute(t *testing.T) {
 	t.Parallel()
 	plane := startControlPlane(t)
 	plane.agent("lb")

@@ -187,7 +187,7 @@ func TestTheDashboardFollowsRequestsAndAgents(t *testing.T) {
 	b.shows("main", `there is no request "never"`)
 }
 
-func TestTheDashboardAsksForAKeyAndOutlastsOutages(t *testing.T) {
+func TestTheDashboardAsksForAKeyAndSurvivesOutages(t *testing.T) {
 	t.Parallel()
 	const key = "s3cret-key"
 	broker := start(t, "nats")

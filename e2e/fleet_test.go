@@ -91,7 +91,7 @@ func TestGroupsAndDomains(t *testing.T) {
 	on(inner, "a.example", "404")
 }
 
-func TestARequestWaitsOutAnAgentsRestart(t *testing.T) {
+func TestARequestWaitsForAnAgentToRestart(t *testing.T) {
 	t.Parallel()
 	plane, node := startControlPlane(t), backend.Start(t, "node")
 	agent, bus := plane.agent("only"), plane.broker.bus()
@@ -162,7 +162,7 @@ func TestTrafficOutlivesTheControlPlane(t *testing.T) {
 	}
 }
 
-func TestAStoreThatLostDataIsAdoptedOnlyOnAnOperatorsWord(t *testing.T) {
+func TestAStoreThatLostDataIsAdoptedOnlyIfAnOperatorAllowsIt(t *testing.T) {
 	t.Parallel()
 	for name, restore := range map[string]bool{"has been replaced": false, "has gone back in time": true} {
 		t.Run(name, func(t *testing.T) {

@@ -56,15 +56,17 @@ var pureImports = map[string]string{
 	"github.com/tailscale/hujson": ".*", "golang.org/x/text/.*": ".*",
 }
 
-// readsClock lists the packages without I/O that may call time.Now: for an event's time, and as a default clock.
-var readsClock = []string{"events", "internal/lb/picker"}
+// readsClock lists the packages without I/O that may read the clock.
+var readsClock = []string{"events", "internal/lb/picker", "services/agent/internal/proxy/weights"}
 
 func TestCodeThatDecidesDoesNoIO(t *testing.T) {
 	t.Parallel()
 	// The test also covers every package of the module that these import.
 	output := goList(t, *source, "-deps", "-f", `{{.ImportPath}} {{join .GoFiles " "}}`,
-		"./services/worker/internal/machine", "./services/agent/internal/reconcile",
+		"./services/worker/internal/machine", "./services/agent/internal/reconcile", "./services/agent/internal/proxy/weights",
 		"./internal/lb/health", "./internal/lb/aggregate", "./internal/lb/picker", "./internal/request/...")
+	// This file decides, in a package whose other files do I/O.
+	output += module + "services/healthstats pools.go"
 	for line := range strings.Lines(output) {
 		names := strings.Fields(line)
 		pkg, ours := strings.CutPrefix(names[0], module)

@@ -100,7 +100,7 @@ func baragonService(id, path, group string, addresses ...string) string {
 
 func baragonState(services ...string) []byte { return []byte("[" + strings.Join(services, ",") + "]") }
 
-func TestBaragonsStateComesInAndMayComeAgain(t *testing.T) {
+func TestBaragonsStateCanBeImportedTwice(t *testing.T) {
 	t.Parallel()
 	serve, a, b := start(t, "serve"), backend.Start(t, "a"), backend.Start(t, "b")
 	baragon := serveText(t, func(w http.ResponseWriter, r *http.Request) {

@@ -53,7 +53,7 @@ func liveOneLife(t *testing.T, driver string, serve *process, send func(id strin
 	serve.Succeeds(api.Add("heir-1", heir, renames[1]))
 }
 
-func TestAServicesLifeOverHTTP(t *testing.T) {
+func TestAServicesLifecycleOverHTTP(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, driver string, serve *process) {
 		liveOneLife(t, driver, serve, func(id string, body []byte) lbr.Response {
 			response := api.Must[lbr.Response](serve.Client, http.MethodPost, "/baragon/v2/request", body)
@@ -65,7 +65,7 @@ func TestAServicesLifeOverHTTP(t *testing.T) {
 	})
 }
 
-func TestAServicesLifeOverNATS(t *testing.T) {
+func TestAServicesLifecycleOverNATS(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, driver string, serve *process) {
 		bus := serve.bus()
 		liveOneLife(t, driver, serve, func(id string, body []byte) lbr.Response {

@@ -65,7 +65,7 @@ func TestOddTextIsRefusedByNameOrStaysText(t *testing.T) {
 	})
 }
 
-func TestTheLongestPathTakesNoOthersCalls(t *testing.T) {
+func TestTheLongestPathMatchesNoOtherPath(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, _ string, serve *process) {
 		long := api.Service("long")
 		long.BasePath = "/" + strings.Repeat("m", limit.PathBytes-1)

@@ -7,7 +7,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 )
 
-// Unadvertised, in place of an address, stops a server from advertising one.
+// Unadvertised is given in place of an address, to stop a server from advertising one.
 const Unadvertised = "none"
 
 // undialable is advertised in place of no address, because the server always advertises one to its peers.
