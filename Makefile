@@ -23,7 +23,7 @@ lint: $(GOLANGCI_LINT)
 	GOFLAGS="$$(go env GOFLAGS) -race" $(GOLANGCI_LINT) run --build-tags bench ./... ./bench/...
 
 simulate:
-	go run ./internal/lb/sim/cmd/balancesim -plots docs/img $(SIMFLAGS)
+	go run ./tools/balancesim -plots docs/img $(SIMFLAGS)
 
 $(GOLANGCI_LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

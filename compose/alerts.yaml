@@ -134,7 +134,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: Many reports of calls are passed over. If they are late, check the clocks.
+          summary: Many reports of calls are passed over. If they are late, check the clients' connections to NATS.
       - alert: BallastNodesShed
         expr: ballast_nodes_shed > 0
         for: 15m
@@ -152,6 +152,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Over 1% of calls find no upstream that answers.
+      - alert: BallastCallsAreHeld
+        expr: avg_over_time(ballast_services_holding[5m]) > 0.5
+        labels: {severity: critical}
+        annotations:
+          summary: A service is overloaded, and its clients are holding calls back. The dashboard shows which. Add nodes.
       - alert: BallastProxyShedsLoad
         expr: sum(rate(ballast_proxy_calls_total{outcome="overloaded"}[5m])) > 0.01 * sum(rate(ballast_proxy_calls_total[5m]))
         for: 5m

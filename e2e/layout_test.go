@@ -57,7 +57,7 @@ var pureImports = map[string]string{
 }
 
 // readsClock lists the packages without I/O that may read the clock.
-var readsClock = []string{"events", "internal/lb/picker", "services/agent/internal/proxy/weights"}
+var readsClock = []string{"events", "services/agent/internal/proxy/weights"}
 
 func TestCodeThatDecidesDoesNoIO(t *testing.T) {
 	t.Parallel()

@@ -101,6 +101,8 @@ func TestMetricsFollowCallsAndFailures(t *testing.T) {
 		{"app", "nonsense"},
 		{"app", `{"upstream":"stranger:1","outcome":"failure"}`},
 		{"stranger", `{"upstream":"stranger:1","outcome":"failure"}`},
+		// The first shows how far the client's clock is off, and the second is a minute late by that clock.
+		{"app", `{"specversion":"1.0","type":"ballast.outcomes.summary.v1","source":"/test","id":"0","time":"2001-01-01T00:01:00Z","data":{}}`},
 		{"app", `{"specversion":"1.0","type":"ballast.outcomes.summary.v1","source":"/test","id":"1","time":"2001-01-01T00:00:00Z","data":{}}`},
 	} {
 		if err := bus.Publish("ballast.outcomes."+report[0], []byte(report[1])); err != nil {

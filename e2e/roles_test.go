@@ -122,7 +122,7 @@ func TestYourOwnServerGivesTheSamePermissions(t *testing.T) {
 	dir := t.TempDir()
 	main := fmt.Sprintf("jetstream { store_dir: %q, sync_interval: always }\nmax_payload: 16MB\ninclude accounts.conf\n", dir)
 	if err := errors.Join(
-		os.Symlink(filepath.Join(testenv.Root(), "internal", "broker", "accounts.conf"), filepath.Join(dir, "accounts.conf")),
+		os.Symlink(filepath.Join(testenv.Root(), "internal", "platform", "natsserver", "accounts.conf"), filepath.Join(dir, "accounts.conf")),
 		os.WriteFile(filepath.Join(dir, "nats.conf"), []byte(main), 0o600),
 	); err != nil {
 		t.Fatal(err)

@@ -14,6 +14,8 @@ type Outcomes struct {
 	// Offered counts the calls that the client was asked to make, including
 	// those it refused. The fleet cap is a share of them.
 	Offered int `json:"offered"`
+	// Held counts the calls that the client held back or refused because of overload.
+	Held int `json:"held,omitempty"`
 	// TimeoutMS is how long the client waits for an answer. Zero means unknown.
 	TimeoutMS float64 `json:"timeoutMs,omitempty"`
 	// Nodes leaves out the nodes of which there is nothing to tell.
@@ -35,12 +37,14 @@ type NodeOutcomes struct {
 	Stalled int `json:"stalled,omitempty"`
 	// LatencyMS is the mean latency of the successes. Zero means unknown.
 	LatencyMS float64 `json:"latencyMs,omitempty"`
+	// FailureLatencyMS is the longest time that a failure or timeout took. Zero means unknown.
+	FailureLatencyMS float64 `json:"failureLatencyMs,omitempty"`
 }
 
 // CallOutcome tells how a single call ended, for clients that do not batch.
 type CallOutcome struct {
 	Upstream string `json:"upstream"`
-	// Outcome is "success", "failure", "timeout" or "ignored".
+	// Outcome is "success", "failure", "timeout", "ignored" or "abandoned".
 	Outcome string `json:"outcome"`
 	// LatencyMS is how long the call took. Zero means unknown.
 	LatencyMS float64 `json:"latencyMs,omitempty"`

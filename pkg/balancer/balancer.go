@@ -3,21 +3,24 @@
 //
 // It learns from the calls themselves, and needs no health checks and no
 // server. For HTTP, put a [Transport] in a client. For any other protocol, call
-// [Balancer.Pick] before each call and [Call.Done] after it.
+// [Balancer.PickContext] before each call and [Call.Done] after it.
 package balancer
 
 import (
+	"context"
+	"errors"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/lb/picker"
+	"github.com/ballast-lb/ballast/internal/platform/clock"
 )
 
 var (
 	// ErrNoNodes means that the balancer has no node to pick. Nothing was sent.
 	ErrNoNodes = picker.ErrNoNodes
-	// ErrOverloaded means that every node is at its limit, or that the fleet as
-	// a whole is. Nothing was sent, and trying again at once only adds to the load.
+	// ErrOverloaded means that the nodes have more calls than they can serve.
+	// Nothing was sent, and trying again at once only adds to the load.
 	ErrOverloaded = picker.ErrOverloaded
 )
 
@@ -25,15 +28,14 @@ var (
 type Config struct {
 	// Policy is [Adaptive] by default.
 	Policy Policy
-	// Timeout is how long callers wait for an answer, 5 s by default. The
-	// balancer does not enforce it. It refuses calls rather than let them queue
-	// at a node for more than a quarter of this time.
+	// Timeout is how long callers wait for an answer, 5 s by default. It is
+	// only passed on in reports: the balancer neither enforces it nor decides by it.
 	Timeout time.Duration
 }
 
 // Balancer picks among the nodes of one service. Make one with [New].
 //
-// It is safe for concurrent use, starts no goroutine and needs no closing.
+// It is safe for concurrent use and needs no closing.
 type Balancer struct{ handle }
 
 type handle = picker.Handle
@@ -41,7 +43,7 @@ type handle = picker.Handle
 // New returns a balancer over the given nodes. For a [Transport] each is a
 // host:port. Otherwise any string will do.
 func New(nodes []string, cfg Config) *Balancer {
-	engine := picker.New(nodes, picker.Config{Policy: health.Policy(cfg.Policy), Timeout: cfg.Timeout})
+	engine := picker.New(health.NodesAt(nodes...), picker.Config{Policy: health.Policy(cfg.Policy), Timeout: cfg.Timeout, Clock: clock.Real{}})
 	return &Balancer{picker.NewHandle(engine)}
 }
 
@@ -50,12 +52,26 @@ func (b *Balancer) engine() *picker.Balancer { return picker.Open(b.handle) }
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
 // and one that is repeated counts once. A removed node is not picked again, and
 // its open calls end as usual.
-func (b *Balancer) SetNodes(nodes []string) { b.engine().SetNodes(nodes) }
+func (b *Balancer) SetNodes(nodes []string) { b.engine().SetNodes(health.NodesAt(nodes...)) }
 
 // Pick chooses the node for one call, which must be ended with [Call.Done].
 // It never waits for a node: it fails with [ErrNoNodes] or [ErrOverloaded].
 func (b *Balancer) Pick() (Call, error) {
 	call, err := b.engine().Pick()
+	return Call{call}, err
+}
+
+// PickContext is like [Balancer.Pick], but while overload is harming calls it
+// holds the call until the nodes have room, rather than refuse it at once.
+//
+// The newest held call goes first. A call is refused with [ErrOverloaded] once 4,096
+// newer ones are held, or after 30 s, or after as long as the harmed calls had waited
+// if that is longer. If ctx ends meanwhile, the error matches ctx's error too.
+func (b *Balancer) PickContext(ctx context.Context) (Call, error) {
+	call, err := b.engine().Pick()
+	if errors.Is(err, ErrOverloaded) {
+		call, err = b.engine().Wait(ctx)
+	}
 	return Call{call}, err
 }
 
@@ -74,7 +90,7 @@ func (c *Call) Done(outcome Outcome) { c.call.Done(health.Outcome(outcome)) }
 // Retry is for a node that could not be reached, so that nothing was sent. It
 // counts a failure against the node and moves the call to another.
 //
-// It returns false, and the call is over, if no untried node has room, if the
+// It returns false, and the call is over, if there is no untried node, if the
 // call has tried three nodes, or if the balancer's retry budget is spent. The
-// budget holds 100 retries and regains one for every five picks.
+// budget is for retries that reach no node either. It holds 100, and regains one for every five picks.
 func (c *Call) Retry() bool { return c.call.Retry() }

@@ -9,7 +9,7 @@ import (
 	"testing"
 )
 
-var policies = []Policy{Adaptive, Essay, Essay2019}
+var policies = []Policy{Adaptive, Essay, Essay2019, RoundRobin}
 
 func numbered(count int) []string {
 	nodes := make([]string, count)
@@ -21,8 +21,8 @@ func numbered(count int) []string {
 
 // The names come from the engine, so this holds its numbers to the public ones.
 func TestEachConstantHasItsName(t *testing.T) {
-	const want = "adaptive essay essay2019 ignored success failure timeout"
-	if got := fmt.Sprint(Adaptive, Essay, Essay2019, Ignored, Success, Failure, Timeout); got != want {
+	const want = "adaptive essay essay2019 round-robin ignored success failure timeout abandoned"
+	if got := fmt.Sprint(Adaptive, Essay, Essay2019, RoundRobin, Ignored, Success, Failure, Timeout, Abandoned); got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
@@ -58,6 +58,8 @@ func TestPickAndDoneDoNotAllocate(t *testing.T) {
 		for range 200 {
 			call, _ := b.Pick()
 			call.Done(Success)
+			call, _ = b.PickContext(t.Context())
+			call.Done(Failure)
 		}
 	})
 	if allocs > 0 {

@@ -20,12 +20,11 @@ func ExampleTransport() {
 	down.Close()
 	nodes := []string{up.Listener.Addr().String(), down.Listener.Addr().String()}
 
-	const timeout = 30 * time.Second
 	client := &http.Client{
-		Timeout: timeout,
+		Timeout: 30 * time.Second,
 		Transport: &balancer.Transport{
 			Service:  "orders",
-			Balancer: balancer.New(nodes, balancer.Config{Timeout: timeout}),
+			Balancer: balancer.New(nodes, balancer.Config{}),
 		},
 	}
 
@@ -63,20 +62,20 @@ func ExampleBalancer_Pick() {
 }
 
 func ExampleClassify() {
-	// This service answers 429 when a node is too busy, so the node is to blame.
+	// This service answers 404 when a node has lost its data, so the node is to blame.
 	transport := &balancer.Transport{
 		Classify: func(resp *http.Response, err error) balancer.Outcome {
-			if err == nil && resp.StatusCode == http.StatusTooManyRequests {
+			if err == nil && resp.StatusCode == http.StatusNotFound {
 				return balancer.Failure
 			}
 			return balancer.Classify(resp, err)
 		},
 	}
-	for _, status := range []int{200, 404, 429} {
+	for _, status := range []int{200, 400, 404} {
 		fmt.Println(status, transport.Classify(&http.Response{StatusCode: status}, nil))
 	}
 	// Output:
 	// 200 success
-	// 404 ignored
-	// 429 failure
+	// 400 ignored
+	// 404 failure
 }

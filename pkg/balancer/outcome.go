@@ -13,7 +13,7 @@ import (
 type Outcome uint8
 
 const (
-	// Ignored says nothing about the node: the caller asked amiss, or hung up.
+	// Ignored says nothing about the node: for example, the request was invalid.
 	Ignored Outcome = iota
 	// Success means that the node did its job.
 	Success
@@ -21,15 +21,18 @@ const (
 	Failure
 	// Timeout means that the node did not answer in time.
 	Timeout
+	// Abandoned means that the caller left before the node answered. It counts as
+	// a [Timeout] if the wait was long for that node, and is otherwise [Ignored].
+	Abandoned
 )
 
-// String returns "ignored", "success", "failure" or "timeout".
+// String returns "ignored", "success", "failure", "timeout" or "abandoned".
 func (o Outcome) String() string { return health.Outcome(o).String() }
 
 // Classify is the default judge of an HTTP round trip.
 //
-// A 4xx status or a canceled call is [Ignored], a passed deadline is a
-// [Timeout], and a 5xx status or any other error is a [Failure].
+// A passed deadline is a [Timeout]. A 5xx or 429 status is a [Failure], and so is
+// any other error but a canceled call. That is [Ignored], like the other 4xx statuses.
 func Classify(resp *http.Response, err error) Outcome {
 	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() || errors.Is(err, context.DeadlineExceeded) {
 		return Timeout
@@ -37,11 +40,9 @@ func Classify(resp *http.Response, err error) Outcome {
 	switch {
 	case errors.Is(err, context.Canceled):
 		return Ignored
-	case err != nil, resp.StatusCode >= http.StatusInternalServerError:
+	case err != nil:
 		return Failure
-	case resp.StatusCode >= http.StatusBadRequest:
-		return Ignored
 	default:
-		return Success
+		return Outcome(health.OutcomeOf(resp.StatusCode))
 	}
 }

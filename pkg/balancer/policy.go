@@ -2,12 +2,12 @@ package balancer
 
 import "github.com/ballast-lb/ballast/internal/lb/health"
 
-// Policy is a way to judge nodes. In text it is "adaptive", "essay" or "essay2019".
+// Policy is a way to judge nodes. In text it is "adaptive", "round-robin", "essay" or "essay2019".
 type Policy uint8
 
 const (
-	// Adaptive compares the nodes' failures, latency and open calls, and limits a
-	// node while calls queue at it. It is the default.
+	// Adaptive is round robin that moves calls from failing, silent and slow nodes to those
+	// with room, and holds calls back once overload has harmed some. It is the default.
 	Adaptive Policy = iota
 	// Essay is the algorithm of the essay "Adaptive load balancing": a cubed
 	// success rate over 30 s, and a cascade over a concurrency limit for each node.
@@ -15,6 +15,8 @@ const (
 	// Essay2019 is that essay's update: one decaying success rate and one
 	// weighted pick, with no limit.
 	Essay2019
+	// RoundRobin gives every node its turn, and neither holds nor refuses a call.
+	RoundRobin
 )
 
 // String returns the policy's name.

@@ -35,10 +35,11 @@ type Transport struct {
 	// Classify judges a round trip; nil means [Classify]. It must leave the body
 	// readable. It is not asked about a node that could not be reached, a request
 	// whose own body could not be read, or one that an [http.Transport] finds invalid.
+	// A canceled call that it ignores counts as [Abandoned].
 	Classify func(*http.Response, error) Outcome
 }
 
-// RoundTrip implements [http.RoundTripper]. A request that is refused gets an
+// RoundTrip implements [http.RoundTripper]. It waits as [Balancer.PickContext] does, and a request that is refused gets an
 // error that matches [ErrNoNodes] or [ErrOverloaded].
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if t.Service != "" && !strings.EqualFold(req.URL.Hostname(), t.Service) {
@@ -50,7 +51,7 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		// No node is to blame for a deadline that has passed already.
 		return nil, err
 	}
-	call, err := t.Balancer.Pick()
+	call, err := t.Balancer.PickContext(req.Context())
 	if err != nil {
 		return nil, err
 	}
@@ -68,16 +69,16 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 }
 
-// ending is how far one attempt got.
-type ending int
+// progress is how far one attempt got.
+type progress int
 
 const (
-	attempted   ending = iota // far enough to judge the node by
-	unreachable               // no connection could be made, so nothing was sent
-	badRequest                // the request was at fault, whatever its node
+	attempted   progress = iota // far enough to judge the node by
+	unreachable                 // no connection could be made, so nothing was sent
+	badRequest                  // the request was at fault, whatever its node
 )
 
-func (t *Transport) send(req *http.Request, node string, body *lentBody) (*http.Response, ending, error) {
+func (t *Transport) send(req *http.Request, node string, body *lentBody) (*http.Response, progress, error) {
 	var conn struct{ wanted, got atomic.Bool }
 	trace := &httptrace.ClientTrace{
 		GetConn: func(string) { conn.wanted.Store(true) },
@@ -123,10 +124,15 @@ func (t *Transport) classify(ctx context.Context, resp *http.Response, err error
 			err = fmt.Errorf("%w: %w", ctx.Err(), err)
 		}
 	}
-	if t.Classify != nil {
-		return t.Classify(resp, err)
+	classify := t.Classify
+	if classify == nil {
+		classify = Classify
 	}
-	return Classify(resp, err)
+	outcome := classify(resp, err)
+	if outcome == Ignored && errors.Is(err, context.Canceled) {
+		return Abandoned
+	}
+	return outcome
 }
 
 // CloseIdleConnections closes Base's idle connections, for [http.Client.CloseIdleConnections].

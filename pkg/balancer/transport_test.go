@@ -10,12 +10,14 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/iotest"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
 
@@ -113,6 +115,7 @@ func TestWhoseFaultItIs(t *testing.T) {
 		"200":             {handler: status(200), want: Success},
 		"304":             {handler: status(304), want: Success},
 		"404":             {handler: status(404), want: Ignored},
+		"429":             {handler: status(429), want: Failure},
 		"503":             {handler: status(503), want: Failure},
 		"node hangs up":   {handler: hangUp, want: Failure},
 		"node hangs":      {handler: hang, timeout: 200 * time.Millisecond, want: Timeout},
@@ -126,7 +129,40 @@ func TestWhoseFaultItIs(t *testing.T) {
 	}
 }
 
-func TestACallerHangingUpIsIgnoredWhateverItsCause(t *testing.T) {
+func TestACallerHangingUpAfterALongWaitCountsAsATimeout(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	transport := newTransport(t, serve(t, func(w http.ResponseWriter, r *http.Request) {
+		time.AfterFunc(health.LongWait(0), cancel)
+		hang(w, r)
+	}))
+	_, _, _ = fetch(ctx, &http.Client{Transport: transport}, "http://svc/", nil)
+	wantOutcome(t, transport, Timeout)
+}
+
+func TestHeldRequestsAreServed(t *testing.T) {
+	const requests = 30
+	node := serve(t, status(200))
+	transport := newTransport(t, node)
+	_, _, _ = call(t, transport, nil)
+	transport.Balancer.engine().Follow(events.Weights{Nodes: []events.NodeWeight{{Upstream: node, Weight: 1}}, HarmMS: 60_000}, 0)
+	for _, err := transport.Balancer.Pick(); err == nil; {
+		_, err = transport.Balancer.Pick()
+	}
+	var calling sync.WaitGroup
+	for range requests {
+		calling.Go(func() {
+			if code, _, err := call(t, transport, nil); code != http.StatusOK {
+				t.Errorf("status = %d, error %v", code, err)
+			}
+		})
+	}
+	calling.Wait()
+	if summary, _ := transport.Balancer.engine().Summarize(); summary.Held < 2 {
+		t.Errorf("%d calls were held", summary.Held)
+	}
+}
+
+func TestACallerHangingUpAtOnceIsIgnoredWhateverItsCause(t *testing.T) {
 	ctx, cancel := context.WithCancelCause(t.Context())
 	transport := newTransport(t, serve(t, func(w http.ResponseWriter, r *http.Request) {
 		cancel(errors.New("shutting down"))

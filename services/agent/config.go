@@ -34,7 +34,7 @@ type Config struct {
 	ProxyPIDFile  string          `envconfig:"BALLAST_PROXY_PID_FILE" desc:"attaches to the nginx whose process id is in this file, in place of running one"`
 	ProxySocket   string          `envconfig:"BALLAST_PROXY_SOCKET" desc:"attaches to the HAProxy behind this master socket, in place of running one"`
 	ProxyWeights  bool            `envconfig:"BALLAST_PROXY_WEIGHTS" default:"false" desc:"makes nginx or HAProxy report outcomes and follow weights"`
-	Policy        balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
+	Policy        balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, round-robin, essay or essay2019"`
 	BaragonConfig string          `envconfig:"BALLAST_BARAGON_CONFIG" desc:"a Baragon agent's YAML file, for its group, domains, templates and commands"`
 	Rack          string          `envconfig:"BALLAST_RACK" desc:"the agent's rack, for templates that prefer it"`
 	NoSnippets    bool            `envconfig:"BALLAST_NO_SNIPPETS" default:"false" desc:"refuses services whose options hold raw proxy configuration"`

@@ -34,7 +34,7 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 		if file != nil && file.HasTemplates() {
 			log.Warn("the builtin driver uses no templates; set BALLAST_DRIVER to nginx, haproxy or command", "file", c.BaragonConfig)
 		}
-		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy, OnCall: metrics.countCall}, log), nil
+		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy, OnCall: metrics.countCall, OnHold: metrics.held.Add}, log), nil
 	case "nginx":
 		return nginx.New(cfg, log)
 	case "haproxy":

@@ -25,7 +25,8 @@ type agentMetrics struct {
 	reloads             map[string]prometheus.Counter
 	unsent              prometheus.Counter
 	unsaved, weightsAge prometheus.Gauge
-	calls               map[builtin.Ending]prometheus.Counter
+	held                prometheus.Gauge
+	calls               map[builtin.Result]prometheus.Counter
 }
 
 func newMetrics() *agentMetrics {
@@ -39,18 +40,19 @@ func newMetrics() *agentMetrics {
 		unsent:     set.Counter("agent_reports_dropped_total", "Answers to the worker that could not be sent."),
 		unsaved:    set.Gauge("agent_unsaved", "1 while the agent cannot save what it serves."),
 		weightsAge: set.Gauge("agent_weights_age_seconds", "The age of the oldest weights that a recent call used."),
-		calls:      metrics.Counters(set, "proxy_calls_total", "Calls to the builtin proxy.", "outcome", builtin.Endings...),
+		held:       set.Gauge("proxy_calls_held", "Calls that the builtin proxy is holding back from overloaded nodes."),
+		calls:      metrics.Counters(set, "proxy_calls_total", "Calls to the builtin proxy.", "outcome", builtin.Results...),
 	}
 }
 
 func (m *agentMetrics) addGauges(a *Agent) {
 	m.set.Flag("agent_joined", "1 while the agent receives the worker's commands.", a.joined.Load)
 	m.set.Flag("agent_proxy_down", "1 while the agent's nginx or HAProxy does not run.", func() bool { return a.checkProxy() != nil })
-	m.set.Reading("agent_services_behind", "Services with a change that the agent does not yet serve.", func() float64 {
+	m.set.GaugeFunc("agent_services_behind", "Services with a change that the agent does not yet serve.", func() float64 {
 		behind, _ := a.applier.lag.measure(time.Now())
 		return float64(behind)
 	})
-	m.set.Reading("agent_lag_seconds", "The age of the oldest change that the agent does not yet serve, or 0.", func() float64 {
+	m.set.GaugeFunc("agent_lag_seconds", "The age of the oldest change that the agent does not yet serve, or 0.", func() float64 {
 		_, age := a.applier.lag.measure(time.Now())
 		return age.Seconds()
 	})
@@ -72,7 +74,7 @@ func (m *agentMetrics) countReload(err error) {
 	}
 }
 
-func (m *agentMetrics) countCall(ending builtin.Ending) { m.calls[ending].Inc() }
+func (m *agentMetrics) countCall(result builtin.Result) { m.calls[result].Inc() }
 
 func (m *agentMetrics) setUnsaved(err error) {
 	if err != nil {

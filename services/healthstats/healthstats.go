@@ -23,7 +23,7 @@ import (
 // Config holds the settings of health-stats. A field left at zero takes its default.
 type Config struct {
 	ID       string          `envconfig:"BALLAST_HEALTH_STATS_ID" desc:"a name that no other health-stats has; with one, a restarted process need not wait for its own old lease"`
-	Policy   balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
+	Policy   balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, round-robin, essay or essay2019"`
 	Lease    time.Duration   `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
 	Replicas int             `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
 }
@@ -33,7 +33,7 @@ type HealthStats struct {
 	config  Config
 	options store.Options
 	log     *slog.Logger
-	meters  *meters
+	metrics *statsMetrics
 	ready   atomic.Bool
 }
 
@@ -45,16 +45,16 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*HealthStats, error)
 	config.ID = cmp.Or(config.ID, rand.Text())
 	log = log.With("component", "health-stats")
 	options := store.Options{Conn: conn, Service: "health-stats", Replicas: config.Replicas, Log: log}
-	return &HealthStats{config: config, options: options, log: log, meters: newMeters()}, nil
+	return &HealthStats{config: config, options: options, log: log, metrics: newMetrics()}, nil
 }
 
 // Run works until ctx ends. It outlasts any outage of NATS, and returns an
 // error only for a server or stored data that it cannot use.
 func (h *HealthStats) Run(ctx context.Context) error {
-	candidate := leader.Config{Store: h.options, Role: "health-stats", Holder: h.config.ID, TTL: h.config.Lease, Metrics: h.meters.leadership, Ready: &h.ready}
+	candidate := leader.Config{Store: h.options, Role: "health-stats", Holder: h.config.ID, TTL: h.config.Lease, Metrics: h.metrics.leadership, Ready: &h.ready}
 	return leader.Run(ctx, candidate, func(ctx context.Context, s *store.Store, _ *leader.Lease) error {
-		defer h.meters.show(census{})
-		return newTerm(s, health.Policy(h.config.Policy), h.log, h.meters).run(ctx, func() { h.ready.Store(true) })
+		defer h.metrics.show(totals{})
+		return newTerm(s, health.Policy(h.config.Policy), h.log, h.metrics).run(ctx, func() { h.ready.Store(true) })
 	})
 }
 

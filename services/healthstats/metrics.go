@@ -5,12 +5,13 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/services/internal/metrics"
 )
 
 // Metrics returns the process's metrics. Its gauges are zero while it stands by.
-func (h *HealthStats) Metrics() prometheus.Collector { return h.meters.set }
+func (h *HealthStats) Metrics() prometheus.Collector { return h.metrics.set }
 
 type dropCause string
 
@@ -24,18 +25,19 @@ const (
 	expired dropCause = "expired"
 )
 
-type meters struct {
+type statsMetrics struct {
 	set        metrics.Set
 	leadership metrics.Leadership
 
-	pooled, published             prometheus.Counter
-	dropped                       map[dropCause]prometheus.Counter
-	active, capped, failing, shed prometheus.Gauge
+	pooled, published                      prometheus.Counter
+	dropped                                map[dropCause]prometheus.Counter
+	active, capped, holding, failing, shed prometheus.Gauge
+	states                                 map[events.NodeState]prometheus.Gauge
 }
 
-func newMeters() *meters {
+func newMetrics() *statsMetrics {
 	set := metrics.NewSet()
-	return &meters{
+	return &statsMetrics{
 		set: set, leadership: set.Leadership("health-stats"),
 		pooled: set.Counter("outcome_reports_pooled_total", "Reports of calls that counted towards weights."),
 		dropped: metrics.Counters(set, "outcome_reports_dropped_total", "Reports of calls that were passed over.", "cause",
@@ -43,12 +45,15 @@ func newMeters() *meters {
 		published: set.Counter("weights_published_total", "Publications of a service's weights."),
 		active:    set.Gauge("services_active", "Services whose calls were reported in the last 30 s."),
 		capped:    set.Gauge("services_capped", "Services whose clients are told to refuse some calls."),
-		failing:   set.Gauge("services_failing", "Services where most recent calls failed."),
-		shed:      set.Gauge("nodes_shed", "Nodes with under a tenth of an even share."),
+		holding:   set.Gauge("services_holding", "Services whose clients are holding calls back from overloaded nodes."),
+		states: metrics.Gauges(set, "nodes_in_state", "Nodes that are not healthy, by the reason.", "state",
+			events.NodeFailing, events.NodeSlow, events.NodeSilent, events.NodeFull, events.NodeReturning),
+		failing: set.Gauge("services_failing", "Services where most recent calls failed."),
+		shed:    set.Gauge("nodes_shed", "Nodes with under a tenth of an even share."),
 	}
 }
 
-func (m *meters) countReport(err error) {
+func (m *statsMetrics) countReport(err error) {
 	switch {
 	case err == nil:
 		m.pooled.Inc()
@@ -65,28 +70,39 @@ func (m *meters) countReport(err error) {
 	}
 }
 
-func (m *meters) show(c census) {
+func (m *statsMetrics) show(c totals) {
 	m.active.Set(float64(c.active))
 	m.capped.Set(float64(c.capped))
 	m.failing.Set(float64(c.failing))
 	m.shed.Set(float64(c.shed))
+	m.holding.Set(float64(c.holding))
+	for state, gauge := range m.states {
+		gauge.Set(float64(c.states[state]))
+	}
 }
 
-// census sums up the weights that were last published.
-type census struct{ active, capped, failing, shed int }
+// totals sums up the weights that were last published.
+type totals struct {
+	active, capped, holding, failing, shed int
+	states                                 map[events.NodeState]int
+}
 
-func (ps *pools) census() census {
+func (ps *pools) totals() totals {
 	const shedBelow = 0.1
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	c := census{active: len(ps.active)}
+	c := totals{active: len(ps.active), states: map[events.NodeState]int{}}
 	for _, p := range ps.active {
 		if p.published.Cap != nil {
 			c.capped++
 		}
+		if p.published.Holding {
+			c.holding++
+		}
 		// Weights are relative, so they look sound when every node fails.
 		successesOverFailures := 0.0
 		for _, node := range p.published.Nodes {
+			c.states[node.State]++
 			if node.SuccessRate != nil {
 				successesOverFailures += node.CallsPerSecond * (2**node.SuccessRate - 1)
 			}

@@ -39,7 +39,7 @@ type pools struct {
 // pool is one service.
 type pool struct {
 	id    string
-	nodes []string
+	nodes []health.Node
 
 	evidence *aggregate.Service // nil while the service is idle
 	heard    time.Time          // of the last report
@@ -53,7 +53,7 @@ func newPools(policy health.Policy) *pools {
 }
 
 // setNodes takes a service's committed nodes. A deleted service has none.
-func (ps *pools) setNodes(serviceID string, nodes []string) {
+func (ps *pools) setNodes(serviceID string, nodes []health.Node) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	token := events.Token(serviceID)
@@ -103,7 +103,7 @@ func (ps *pools) idOf(token string) string {
 	return token
 }
 
-// evidenceOf gives an idle service a blank slate, which it does not keep.
+// evidenceOf returns empty evidence for an idle service, and does not keep it.
 func (ps *pools) evidenceOf(p *pool, now time.Time) *aggregate.Service {
 	if p.evidence != nil {
 		return p.evidence
@@ -119,7 +119,7 @@ func (ps *pools) tick(now time.Time) {
 	defer ps.mu.Unlock()
 	for token, p := range ps.active {
 		if now.Sub(p.heard) > linger {
-			// Its last weights are even, since nothing would ever revise a verdict.
+			// Its last weights are even, since no report would ever revise them.
 			p.evidence, p.published, ps.due[token] = nil, events.Weights{}, p
 			delete(ps.active, token)
 			continue
@@ -131,7 +131,7 @@ func (ps *pools) tick(now time.Time) {
 	}
 }
 
-// needsRepeat keeps weights fresh while there are calls, or a verdict to uphold.
+// needsRepeat keeps weights fresh while there are calls, or they are uneven.
 // Even weights that go stale leave clients no worse off.
 func (p *pool) needsRepeat(now time.Time) bool {
 	if now.Sub(p.publishedAt) < repeatAfter {
@@ -168,10 +168,14 @@ func (ps *pools) takeDue(now time.Time) []events.Weights {
 	return all
 }
 
-// differ reports whether clients need the new weights now. A cap steers by
-// feedback and soon expires, so it never waits.
+// differ reports whether clients need the new weights now. News of
+// overload soon expires, so it never waits.
 func differ(before, after events.Weights) bool {
-	return before.Cap != nil || after.Cap != nil || !slices.EqualFunc(before.Nodes, after.Nodes, alike)
+	return overloaded(before) || overloaded(after) || !slices.EqualFunc(before.Nodes, after.Nodes, alike)
 }
 
-func alike(a, b events.NodeWeight) bool { return math.Abs(a.Weight-b.Weight) <= notableShift*a.Weight }
+func overloaded(w events.Weights) bool { return w.Cap != nil || w.HarmMS > 0 || w.Holding }
+
+func alike(a, b events.NodeWeight) bool {
+	return a.State == b.State && math.Abs(a.Weight-b.Weight) <= notableShift*a.Weight
+}

@@ -16,28 +16,28 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/bus"
 )
 
-// clockwork drives pools through made-up time. It starts with the services "app" and "idle".
-type clockwork struct {
+// testPools drives pools through made-up time. It starts with the services "app" and "idle".
+type testPools struct {
 	*pools
 	now      time.Time
 	sequence uint64
 }
 
-func newClockwork() *clockwork {
-	c := &clockwork{pools: newPools(health.Adaptive), now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
-	c.setNodes("app", []string{"a:1", "b:1"})
-	c.setNodes("idle", []string{"c:1"})
+func newTestPools() *testPools {
+	c := &testPools{pools: newPools(health.Adaptive), now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
+	c.setNodes("app", health.NodesAt("a:1", "b:1"))
+	c.setNodes("idle", health.NodesAt("c:1"))
 	c.step()
 	return c
 }
 
-func (c *clockwork) step() []events.Weights {
+func (c *testPools) step() []events.Weights {
 	c.now = c.now.Add(health.Period)
 	c.tick(c.now)
 	return c.takeDue(c.now)
 }
 
-func (c *clockwork) hear(service, data string) error {
+func (c *testPools) hear(service, data string) error {
 	c.sequence++
 	r, err := readReport(bus.OutcomeEntry{Data: []byte(data), Sequence: c.sequence, Stored: c.now})
 	if err != nil {
@@ -55,9 +55,10 @@ func cloudEvent(kind, attributes, data string) string {
 	return fmt.Sprintf(`{"specversion":"1.0","type":"ballast.outcomes.%s.v1","source":"/me",%s,"data":%s}`, kind, attributes, data)
 }
 
-func TestAVerdictIsRepeatedUntilItsServiceIsIdle(t *testing.T) {
-	c := newClockwork()
-	if c.setNodes("app", []string{"a:1", "b:1"}); c.step() != nil {
+func TestUnevenWeightsAreRepeatedUntilTheirServiceIsIdle(t *testing.T) {
+	c := newTestPools()
+	c.setNodes("app", health.NodesAt("a:1", "b:1"))
+	if c.step() != nil {
 		t.Error("a commit that changed no node was published")
 	}
 	if err := c.hear("app", sickSummary); err != nil {
@@ -87,7 +88,7 @@ func TestAVerdictIsRepeatedUntilItsServiceIsIdle(t *testing.T) {
 }
 
 func TestEvenWeightsAreRepeatedOnlyWhileThereAreCalls(t *testing.T) {
-	c, published := newClockwork(), 0
+	c, published := newTestPools(), 0
 	for range 40 {
 		if err := c.hear("app", `{"offered":2,"nodes":[{"upstream":"a:1","successes":1},{"upstream":"b:1","successes":1}]}`); err != nil {
 			t.Fatal(err)
@@ -107,8 +108,8 @@ func TestEvenWeightsAreRepeatedOnlyWhileThereAreCalls(t *testing.T) {
 }
 
 func TestNodesShowTheirRecentCalls(t *testing.T) {
-	c := newClockwork()
-	c.setNodes("app", []string{"good:1", "dead:1", "ignored:1", "unused:1"})
+	c := newTestPools()
+	c.setNodes("app", health.NodesAt("good:1", "dead:1", "ignored:1", "unused:1"))
 	var last events.Weights
 	for _, latency := range []int{500, 10} {
 		for range 12 {
@@ -126,7 +127,7 @@ func TestNodesShowTheirRecentCalls(t *testing.T) {
 	}
 	want := []events.NodeWeight{
 		{Upstream: "good:1", CallsPerSecond: 48, SuccessRate: new(0.9), LatencyMS: 25},
-		{Upstream: "dead:1", CallsPerSecond: 20, SuccessRate: new(0.0)},
+		{Upstream: "dead:1", State: events.NodeFailing, CallsPerSecond: 20, SuccessRate: new(0.0)},
 		{Upstream: "ignored:1", CallsPerSecond: 12},
 		{Upstream: "unused:1"},
 	}
@@ -144,12 +145,12 @@ func TestACapNeverWaits(t *testing.T) {
 }
 
 func TestAChangeOfNodesKeepsTheEvidenceAndADeletionDropsIt(t *testing.T) {
-	c := newClockwork()
+	c := newTestPools()
 	if err := c.hear("app", sickSummary); err != nil {
 		t.Fatal(err)
 	}
 	c.step()
-	c.setNodes("app", []string{"a:1", "new:1"})
+	c.setNodes("app", health.NodesAt("a:1", "new:1"))
 	if got := c.takeDue(c.now); len(got) != 1 || got[0].Nodes[0].Weight > 0.01 || got[0].Nodes[1].Upstream != "new:1" {
 		t.Errorf("with no tick, published %+v; want the new node, and a:1 still shed", got)
 	}
@@ -170,7 +171,7 @@ func TestEachFormOfReportCounts(t *testing.T) {
 		"call event":    func(id int) string { return cloudEvent("call", fmt.Sprintf(`"id":"%d"`, id), failedCall) },
 		"summary event": func(id int) string { return cloudEvent("summary", fmt.Sprintf(`"id":"%d"`, id), sickSummary) },
 	} {
-		c := newClockwork()
+		c := newTestPools()
 		for id := range 20 {
 			if err := c.hear("app", form(id)); err != nil {
 				t.Fatalf("%s: %v", name, err)
@@ -183,7 +184,7 @@ func TestEachFormOfReportCounts(t *testing.T) {
 }
 
 func TestOneClientCannotTakeANodeFromTheOthers(t *testing.T) {
-	c := newClockwork()
+	c := newTestPools()
 	for range 20 {
 		for client, outcome := range []string{"success", "success", "success", "failure"} {
 			if err := c.hear("app", fmt.Sprintf(`{"client":"%d","upstream":"a:1","outcome":%q}`, client, outcome)); err != nil {
@@ -197,7 +198,7 @@ func TestOneClientCannotTakeANodeFromTheOthers(t *testing.T) {
 }
 
 func TestBadReportsAreExplainedAndWakeNothing(t *testing.T) {
-	c := newClockwork()
+	c := newTestPools()
 	for data, cause := range map[string]string{
 		"":                                       "neither a CloudEvent nor a bare report",
 		"null":                                   `needs "upstream"`,
@@ -207,11 +208,10 @@ func TestBadReportsAreExplainedAndWakeNothing(t *testing.T) {
 		`{"offered":-1}`:                         "offered is not between",
 		`{"specversion":"7"}`:                    "not a valid CloudEvent",
 		`{"specversion":"1.0","data_base64":1}`:  "not a valid CloudEvent",
-		`{"upstream":"a:1","outcome":"success","latencyMs":1e300}`:               "latencyMs",
-		cloudEvent("call", `"subject":"no id"`, failedCall):                      "id",
-		cloudEvent("gossip", `"id":"1"`, failedCall):                             "gossip",
-		cloudEvent("summary", `"id":"1"`, "[]"):                                  "cannot unmarshal array",
-		cloudEvent("call", `"id":"1","time":"2029-12-31T23:59:00Z"`, failedCall): "not current",
+		`{"upstream":"a:1","outcome":"success","latencyMs":1e300}`: "latencyMs",
+		cloudEvent("call", `"subject":"no id"`, failedCall):        "id",
+		cloudEvent("gossip", `"id":"1"`, failedCall):               "gossip",
+		cloudEvent("summary", `"id":"1"`, "[]"):                    "cannot unmarshal array",
 	} {
 		if err := c.hear("app", data); !strings.Contains(fmt.Sprint(err), cause) {
 			t.Errorf("%s gave %v, want %q", data, err, cause)
@@ -228,6 +228,9 @@ func TestBadReportsAreExplainedAndWakeNothing(t *testing.T) {
 	if first, second := c.hear("app", repeated), c.hear("app", repeated); first != nil || !errors.Is(second, aggregate.ErrRepeated) {
 		t.Errorf("an event gave %v, and its repeat %v", first, second)
 	}
+	if err := c.hear("app", cloudEvent("call", `"id":"2","time":"2029-12-31T23:59:00Z"`, failedCall)); !errors.Is(err, aggregate.ErrLate) {
+		t.Errorf("an event that took a minute longer than its client's last gave %v", err)
+	}
 }
 
 func FuzzReport(f *testing.F) {
@@ -235,7 +238,7 @@ func FuzzReport(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data string) {
-		c := newClockwork()
+		c := newTestPools()
 		_ = c.hear("app", data)
 		for _, weights := range c.step() {
 			if sum := weights.Nodes[0].Weight + weights.Nodes[1].Weight; !(sum > 0.999 && sum < 1.001) {

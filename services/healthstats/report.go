@@ -74,6 +74,7 @@ func (r *report) readBare(data []byte, notEvent error) error {
 	var bare struct {
 		events.CallOutcome
 		Offered     int                   `json:"offered"`
+		Held        int                   `json:"held"`
 		Nodes       []events.NodeOutcomes `json:"nodes"`
 		Client      string                `json:"client"`
 		SpecVersion string                `json:"specversion"`
@@ -88,7 +89,7 @@ func (r *report) readBare(data []byte, notEvent error) error {
 	case bare.Upstream != "":
 		r.call = &bare.CallOutcome
 	case bare.Nodes != nil || bare.Offered != 0:
-		r.summary = events.Outcomes{Offered: bare.Offered, TimeoutMS: bare.TimeoutMS, Nodes: bare.Nodes}
+		r.summary = events.Outcomes{Offered: bare.Offered, Held: bare.Held, TimeoutMS: bare.TimeoutMS, Nodes: bare.Nodes}
 	default:
 		return errors.New(`a bare report needs "upstream" for one call, or "nodes" for a summary`)
 	}

@@ -19,25 +19,25 @@ import (
 // checkInterval is how long a lost bucket can go unnoticed while no service is in use.
 const checkInterval = 5 * time.Second
 
-// term is one spell of leading. It starts from what is stored and leaves nothing behind.
+// term is one period as the leader. It starts from what is stored and leaves nothing behind.
 type term struct {
-	store  *store.Store
-	pools  *pools
-	log    *slog.Logger
-	meters *meters
+	store   *store.Store
+	pools   *pools
+	log     *slog.Logger
+	metrics *statsMetrics
 	// lastReport is the sequence of the last report that was read.
 	lastReport uint64
 	// committed wakes the publisher, so that a change of nodes waits for no tick.
 	committed chan struct{}
-	// complaints keeps a broken client from flooding the log.
-	complaints rate.Sometimes
+	// warnings keeps a broken client from flooding the log.
+	warnings rate.Sometimes
 }
 
-func newTerm(s *store.Store, policy health.Policy, log *slog.Logger, meters *meters) *term {
+func newTerm(s *store.Store, policy health.Policy, log *slog.Logger, m *statsMetrics) *term {
 	return &term{
-		store: s, pools: newPools(policy), log: log, meters: meters,
-		committed:  make(chan struct{}, 1),
-		complaints: rate.Sometimes{Interval: 10 * time.Second},
+		store: s, pools: newPools(policy), log: log, metrics: m,
+		committed: make(chan struct{}, 1),
+		warnings:  rate.Sometimes{Interval: 10 * time.Second},
 	}
 }
 
@@ -72,9 +72,9 @@ func (t *term) run(ctx context.Context, ready func()) error {
 }
 
 func (t *term) setNodes(entry record.Addresses) {
-	nodes := make([]string, len(entry.State.Upstreams))
+	nodes := make([]health.Node, len(entry.State.Upstreams))
 	for i, upstream := range entry.State.Upstreams {
-		nodes[i] = upstream.Address
+		nodes[i].Address = upstream.Address
 	}
 	t.pools.setNodes(entry.ID, nodes)
 }
@@ -89,17 +89,17 @@ func (t *term) commit(entry record.Addresses) {
 
 func (t *term) report(entry bus.OutcomeEntry) {
 	if t.lastReport > 0 && entry.Sequence > t.lastReport+1 {
-		t.meters.dropped[expired].Add(float64(entry.Sequence - t.lastReport - 1))
+		t.metrics.dropped[expired].Add(float64(entry.Sequence - t.lastReport - 1))
 	}
 	t.lastReport = entry.Sequence
 	r, err := readReport(entry)
 	if err == nil {
 		err = t.pools.add(time.Now(), entry.Service, r)
 	}
-	t.meters.countReport(err)
+	t.metrics.countReport(err)
 	// The last calls to a removed node are reported after its removal, which is no fault.
 	if err != nil && !errors.Is(err, aggregate.ErrUnknownNode) {
-		t.complaints.Do(func() {
+		t.warnings.Do(func() {
 			const longestText = 200
 			t.log.Warn("passing over a report", "service", clip(t.pools.idOf(entry.Service), longestText),
 				"client", clip(r.from.Client, longestText), "cause", clip(err.Error(), longestText))
@@ -126,7 +126,7 @@ func (t *term) publish(ctx context.Context, writer *store.WeightsWriter) error {
 			}
 		case <-period.C:
 			t.pools.tick(time.Now())
-			t.meters.show(t.pools.census())
+			t.metrics.show(t.pools.totals())
 			committed = t.committed
 		case <-committed:
 		}
@@ -134,6 +134,6 @@ func (t *term) publish(ctx context.Context, writer *store.WeightsWriter) error {
 		if err := writer.Publish(ctx, due); err != nil {
 			return err
 		}
-		t.meters.published.Add(float64(len(due)))
+		t.metrics.published.Add(float64(len(due)))
 	}
 }

@@ -40,7 +40,7 @@ func newMetrics() *workerMetrics {
 		agents:        metrics.Gauges(set, "agents", "Known agents by liveness.", "liveness", events.Live, events.Leaving, events.Lost, events.Gone),
 		unserved:      set.Gauge("groups_unserved", "Groups that have known agents, and no live one."),
 	}
-	set.Reading("oldest_pending_request_age_seconds", "The age of the oldest request with no result, or 0.", func() float64 {
+	set.GaugeFunc("oldest_pending_request_age_seconds", "The age of the oldest request with no result, or 0.", func() float64 {
 		if oldest := m.oldest.Load(); oldest != nil && !oldest.IsZero() {
 			return secondsSince(*oldest)
 		}

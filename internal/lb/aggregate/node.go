@@ -8,89 +8,124 @@ import (
 )
 
 const (
-	// latencyTolerance is how much slower than the median node one may be for
-	// free. All clients act on a weight at once, so chasing small differences,
-	// or the one fastest node, would swing the load back and forth.
-	latencyTolerance = 2
-	// maxRise is how much a preference may grow in a tick, counted from at least
-	// riseFrom. It has a few calls probe a node, and not every client at once.
-	maxRise  = 2
-	riseFrom = 0.005
-	// minPreference keeps a slow node in view.
-	minPreference = 1e-6
+	// minFailures is how many failures make a node failing. All clients act on a weight at once, so one or two do not.
+	minFailures = 2.5
+	// returningStreak is how many successes in a row make a sick node returning.
+	returningStreak = 4
 )
 
 // node is the pooled view of one node.
 type node struct {
-	address   string
-	record    health.Record
-	gauge     health.Gauge
-	witnesses panel
-	traffic   traffic
-	// preference is the node's weight, from above 0 to 1, while capacity is no concern.
-	preference float64
+	health.Node
+	record   health.Record
+	latency  health.Latency
+	answers  health.Answers
+	rate     health.SuccessRate // nil unless the policy is the essay's
+	voters   voters
+	traffic  traffic
+	reported bool
 
-	successes, answers, timeouts int           // since the last tick
-	fastest                      time.Duration // the lowest latency in a report since then, or zero
-	// silent is set by a stalled call, until the node answers anyone.
-	silent bool
+	// Since the last tick:
+	calls    health.Counts
+	timeouts int
+	answered bool
+
+	stalled int     // calls, since the last tick with an answer
+	streak  float64 // successes of a sick node since it last had a bad tick
+
+	state, lastState events.NodeState
+	hadExtra         bool // it had moved load when it was last not full
+	// The shares are multiples of an even share. wanted is what the node should get if
+	// the others have room, allowed the most that it may get, and share what it gets.
+	wanted, allowed, share float64
 }
 
-func (n *node) add(now time.Duration, client uint64, timeout time.Duration, o events.NodeOutcomes) {
+func newNode(member health.Node, policy health.Policy) *node {
+	return &node{Node: member, rate: health.NewSuccessRate(policy), wanted: 1, allowed: 1, share: 1}
+}
+
+func (n *node) add(now time.Duration, client uint64, o events.NodeOutcomes) {
 	n.traffic.add(o)
-	n.answers += o.Ignored
-	if o.Successes+o.Failures+o.Ignored > 0 {
-		n.silent = false
+	n.reported = true
+	n.answered = n.answered || o.Successes+o.Failures+o.Ignored > 0
+	if o.Successes+o.Failures > 0 {
+		n.answers.Add(now)
 	}
-	if o.Stalled > 0 && !n.silent {
-		// The first may be a long poll.
-		n.silent = true
-		o.Stalled--
+	if n.answers.ResumedSince(now - health.FromMilliseconds(o.FailureLatencyMS)) {
+		o.Timeouts = 0
 	}
-	if o.Successes+o.Failures+o.Timeouts+o.Stalled == 0 {
-		return
+	if bad := o.Failures + o.Timeouts + o.Stalled; o.Successes+bad > 0 {
+		n.voters.add(now, client, o.Successes, bad, health.FromMilliseconds(o.LatencyMS))
 	}
-	latency := health.FromMilliseconds(o.LatencyMS)
-	n.witnesses.hear(now, client, testimony{
-		successes: o.Successes,
-		failures:  o.Failures + o.Timeouts + o.Stalled,
-		latency:   latency,
-		timeout:   timeout,
-	})
-	if !n.witnesses.agree(now) {
+	if !n.voters.agree(now) {
 		o.Failures, o.Timeouts, o.Stalled = 0, 0, 0
 	}
-	// Stalled calls count now, and again if they time out.
-	n.record.Add(now, o.Successes, o.Failures+o.Timeouts+o.Stalled)
-	if latency > 0 && o.Successes > 0 && (n.fastest == 0 || latency < n.fastest) {
-		n.fastest = latency
-	}
-	n.successes += o.Successes
-	n.answers += o.Successes + o.Failures
+	n.calls = n.calls.Plus(health.Counts{Successes: float64(o.Successes), Failures: float64(o.Failures + o.Timeouts), Ignored: float64(o.Ignored)})
 	n.timeouts += o.Timeouts
+	n.stalled += o.Stalled
 }
 
-// tick takes stock of what was reported between the two times.
-func (n *node) tick(since, now, tolerated time.Duration) {
+// measure takes in what was reported between the two times.
+func (n *node) measure(since, now time.Duration, loaded bool) {
 	n.traffic.tick(now - since)
-	latency := n.witnesses.latency(since)
-	if latency > 0 && n.successes > 0 {
-		n.record.AddLatency(latency, n.successes, tolerated)
+	n.record.Add(n.calls)
+	if finished := n.calls.Successes + n.calls.Failures; n.rate != nil && finished > 0 {
+		n.rate.Add(now, n.calls.Successes, finished)
 	}
-	n.gauge.Update(health.Reading{
-		Elapsed:      now - since,
-		Answers:      n.answers,
-		Successes:    n.successes,
-		Latency:      latency,
-		Fastest:      n.fastest,
-		Unresponsive: n.timeouts > n.answers,
-		Timeout:      n.witnesses.timeout(),
-	})
-	n.successes, n.answers, n.timeouts, n.fastest = 0, 0, 0, 0
+	if latency := n.voters.latency(since); latency > 0 && n.calls.Successes > 0 {
+		n.latency.Add(now, latency, int(n.calls.Successes), loaded)
+	}
+	if float64(n.timeouts) > n.calls.Successes {
+		n.latency.AddTimeout(now)
+	}
+	if n.answered {
+		n.stalled = 0
+	}
 }
 
-// updatePreference rates the node against its peers.
-func (n *node) updatePreference(now time.Duration, peers health.Survey, tolerated time.Duration) {
-	wanted := n.record.Health(now, peers) * n.record.Speed(tolerated)
-	n.preference = min(max(wanted, minPreference), maxRise*max(n.preference, riseFrom))
+func (n *node) endTick() { n.calls, n.timeouts, n.answered = health.Counts{}, 0, false }
+
+// fault returns why the node's calls do not succeed, if it is worse in that than the service.
+func (n *node) fault(service *health.Average) events.NodeState {
+	switch {
+	case n.stalled > 1: // One call may be a long poll.
+		return events.NodeSilent
+	case n.record.Failures() > minFailures && n.record.Failing(service):
+		return events.NodeFailing
+	default:
+		return events.NodeHealthy
+	}
+}
+
+// working reports whether the node should keep all of its own calls.
+func (n *node) working() bool { return n.state == events.NodeHealthy || n.state == events.NodeFull }
+
+// judge sets the node's state and the share that it should get.
+func (n *node) judge(peers standard) {
+	n.lastState = n.state
+	sickness := n.fault(peers.average)
+	if sickness == events.NodeHealthy && n.latency.Mean() > peers.slowAt && !n.record.Safer(peers.average) {
+		sickness = events.NodeSlow
+	}
+	badTick := n.calls.Failures > 0 || sickness == events.NodeSilent || n.calls.Successes > 0 && n.latency.Exceeds(peers.slowAt)
+
+	switch {
+	case sickness == events.NodeHealthy:
+		n.state, n.wanted = events.NodeHealthy, 1
+		if n.latency.Exceeds(health.LongWait(n.latency.Base())) {
+			n.state = events.NodeFull
+		}
+	case badTick || n.working():
+		n.state, n.wanted, n.streak = sickness, peers.probeShare, 0
+		if sickness == events.NodeFailing {
+			n.wanted = max(n.wanted, n.record.FailingShare(peers.working))
+		}
+	case n.calls.Successes > 0:
+		// Each success earns a call a tick, so a few calls test the node and not every client at once.
+		n.streak += n.calls.Successes
+		n.wanted = min(max(n.wanted, n.streak/peers.evenCalls), 1)
+		if n.streak >= returningStreak {
+			n.state = events.NodeReturning
+		}
+	}
 }

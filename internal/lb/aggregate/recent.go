@@ -2,36 +2,37 @@ package aggregate
 
 import "time"
 
-// maxRecent bounds the reports remembered in one generation. In a flood, a
-// repeat is recognized only if it comes within this many reports.
+// maxRecent bounds the entries of one generation. In a flood, an entry is
+// remembered only until this many more have come.
 const maxRecent = 1 << 15
 
-// recent remembers which reports were seen, for as long as a repeat would not
-// be refused as late. It forgets by dropping the older of two generations.
-type recent struct {
-	young, old map[uint64]struct{}
+// recent is a map that forgets, by dropping the older of two generations.
+type recent[V struct{} | time.Duration] struct {
+	young, old map[uint64]V
 	rotated    time.Duration
 }
 
-// add reports whether the key is new.
-func (r *recent) add(key uint64) bool {
-	_, inYoung := r.young[key]
-	_, inOld := r.old[key]
-	if inYoung || inOld {
-		return false
+func (r *recent[V]) get(key uint64) (V, bool) {
+	if value, ok := r.young[key]; ok {
+		return value, true
 	}
+	value, ok := r.old[key]
+	return value, ok
+}
+
+func (r *recent[V]) put(key uint64, value V) {
 	if len(r.young) == maxRecent {
 		r.young, r.old = nil, r.young
 	}
 	if r.young == nil {
-		r.young = make(map[uint64]struct{})
+		r.young = make(map[uint64]V)
 	}
-	r.young[key] = struct{}{}
-	return true
+	r.young[key] = value
 }
 
-func (r *recent) expire(now time.Duration) {
-	if now-r.rotated > 2*maxAge {
+// expire keeps each entry for at least the lifetime, and at most twice that.
+func (r *recent[V]) expire(now, lifetime time.Duration) {
+	if now-r.rotated > lifetime {
 		r.young, r.old, r.rotated = nil, r.young, now
 	}
 }

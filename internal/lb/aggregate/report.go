@@ -12,9 +12,11 @@ import (
 )
 
 const (
-	// maxAge is how far a report's time may be from now. An older one tells of
-	// a state that has passed.
-	maxAge = 2 * time.Second
+	// maxDelay is how much later than is usual for its client a report may come.
+	// A later one tells of a state that has passed.
+	maxDelay = time.Second
+	// offsetLifetime bounds how long a client whose clock was set back goes unheard.
+	offsetLifetime = 30 * time.Second
 	// maxCount is beyond what a client can honestly report.
 	maxCount = 1_000_000
 	// unendedOffers is how many offered calls a summary is believed beyond what
@@ -38,7 +40,7 @@ type Origin struct {
 	Client string
 	// ID is unique among the client's reports.
 	ID string
-	// Time is when the report was sent.
+	// Time is when the report was sent, by the client's clock.
 	Time time.Time
 }
 
@@ -47,18 +49,21 @@ func (s *Service) AddSummary(now time.Time, from Origin, summary events.Outcomes
 	if err := validate(summary); err != nil {
 		return fmt.Errorf("%w: %w", ErrMalformed, err)
 	}
-	if now.Sub(from.Time).Abs() > maxAge {
+	client := maphash.String(seed, from.Client)
+	if s.isLate(client, now.Sub(from.Time)) {
 		return ErrLate
 	}
-	if !s.seen.add(maphash.Comparable(seed, [2]string{from.Client, from.ID})) {
+	id := maphash.Comparable(seed, [2]string{from.Client, from.ID})
+	if _, seen := s.seen.get(id); seen {
 		return ErrRepeated
 	}
+	s.seen.put(id, struct{}{})
 
-	client, timeout := maphash.String(seed, from.Client), health.FromMilliseconds(summary.TimeoutMS)
-	known, ended := false, 0
+	at, known, ended := now.Sub(s.start), false, 0
 	for _, outcomes := range summary.Nodes {
 		if n := s.byAddress[outcomes.Upstream]; n != nil {
-			n.add(now.Sub(s.start), client, timeout, outcomes)
+			n.add(at, client, outcomes)
+			s.overload.calls.add(outcomes, summary.TimeoutMS, n.latency.Base())
 			known = true
 			ended += outcomes.Successes + outcomes.Failures + outcomes.Timeouts + outcomes.Ignored
 		}
@@ -66,8 +71,24 @@ func (s *Service) AddSummary(now time.Time, from Origin, summary events.Outcomes
 	if !known && len(summary.Nodes) > 0 {
 		return ErrUnknownNode
 	}
-	s.offered += min(summary.Offered, unendedOffers+int(float64(ended)/minAdmit))
+	s.overload.calls.offered += min(summary.Offered, unendedOffers+int(float64(ended)/minAdmit))
+	if summary.Held > 0 {
+		s.overload.heldUntil = at + harmLifetime
+	}
 	return nil
+}
+
+// isLate takes the least age that a client's reports have had for the offset of its clock.
+func (s *Service) isLate(client uint64, age time.Duration) bool {
+	offset, known := s.offsets.get(client)
+	if known && age > offset && age-offset > maxDelay {
+		return true
+	}
+	if !known || age < offset {
+		offset = age
+	}
+	s.offsets.put(client, offset+(age-offset)/100) // Clocks drift.
+	return false
 }
 
 // AddCall pools the outcome of a single call.
@@ -76,23 +97,21 @@ func (s *Service) AddCall(now time.Time, from Origin, call events.CallOutcome) e
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrMalformed, err)
 	}
-	counts := events.NodeOutcomes{Upstream: call.Upstream, LatencyMS: call.LatencyMS}
-	switch outcome {
-	case health.Success:
-		counts.Successes = 1
-	case health.Failure:
-		counts.Failures = 1
-	case health.Timeout:
-		counts.Timeouts = 1
-	case health.Ignored:
-		counts.Ignored = 1
+	if !validDuration(call.LatencyMS) {
+		return fmt.Errorf("%w: latencyMs is not between 0 and %v", ErrMalformed, health.MaxDuration)
 	}
-	return s.AddSummary(now, from, events.Outcomes{Offered: 1, TimeoutMS: call.TimeoutMS, Nodes: []events.NodeOutcomes{counts}})
+	latency, base := health.FromMilliseconds(call.LatencyMS), time.Duration(0)
+	if n := s.byAddress[call.Upstream]; n != nil {
+		base = n.latency.Base()
+	}
+	var report health.Report
+	report.Add(outcome.Resolve(latency, base), latency)
+	return s.AddSummary(now, from, events.Outcomes{Offered: 1, TimeoutMS: call.TimeoutMS, Nodes: []events.NodeOutcomes{report.Outcomes(call.Upstream)}})
 }
 
 func validate(summary events.Outcomes) error {
-	if !validCount(summary.Offered) {
-		return fmt.Errorf("offered is not between 0 and %d", maxCount)
+	if !validCount(summary.Offered) || !validCount(summary.Held) {
+		return fmt.Errorf("held or offered is not between 0 and %d", maxCount)
 	}
 	if !validDuration(summary.TimeoutMS) {
 		return fmt.Errorf("timeoutMs is not between 0 and %v", health.MaxDuration)
@@ -102,8 +121,8 @@ func validate(summary events.Outcomes) error {
 		if !validCount(slices.Min(counts)) || !validCount(slices.Max(counts)) {
 			return fmt.Errorf("a count of node %d is not between 0 and %d", i, maxCount)
 		}
-		if !validDuration(n.LatencyMS) {
-			return fmt.Errorf("latencyMs of node %d is not between 0 and %v", i, health.MaxDuration)
+		if !validDuration(n.LatencyMS) || !validDuration(n.FailureLatencyMS) {
+			return fmt.Errorf("latencyMs or failureLatencyMs of node %d is not between 0 and %v", i, health.MaxDuration)
 		}
 	}
 	return nil

@@ -1,36 +1,32 @@
 // Package aggregate pools the outcomes that a service's clients report, and
-// turns them into weights and a fleet cap.
+// turns them into node states, weights and a fleet cap.
 //
 // It does no I/O and reads no clock. Its memory depends on the number of nodes,
 // and not on what clients send or how many they are.
 package aggregate
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
-// idleCalls is the rate of calls a second that evidence fades by at least, so
-// that a verdict does not stand for good on a service that nobody calls.
-const idleCalls = 30
-
 // Service pools the outcomes of one service. It is not safe for concurrent use.
 type Service struct {
 	policy health.Policy
 	start  time.Time
+	ticked time.Duration
 
-	nodes     []*node
-	records   []*health.Record // of nodes, in the same order
-	byAddress map[string]*node
-	seen      recent
-	survey    health.Survey
-	tolerated time.Duration // the latency above which a node is slow
+	nodes                   []*node
+	byAddress               map[string]*node
+	overload                overload
+	slowRampUntil           time.Duration
+	average, workingAverage health.Average
 
-	ticked      time.Duration
-	offered     int // calls since ticked
-	offeredRate health.Rate
+	seen    recent[struct{}]      // reports
+	offsets recent[time.Duration] // of the clients' clocks
 }
 
 // New returns a service with no nodes.
@@ -40,65 +36,94 @@ func New(now time.Time, policy health.Policy) *Service {
 
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
 // and an address that is repeated counts once.
-func (s *Service) SetNodes(addresses []string) {
+func (s *Service) SetNodes(nodes []health.Node) {
 	known := s.byAddress
-	s.nodes, s.records, s.byAddress = nil, nil, make(map[string]*node, len(addresses))
-	for _, address := range addresses {
-		if s.byAddress[address] != nil {
+	s.nodes, s.byAddress = nil, make(map[string]*node, len(nodes))
+	for _, member := range nodes {
+		if s.byAddress[member.Address] != nil {
 			continue
 		}
-		n := known[address]
+		n := known[member.Address]
 		if n == nil {
-			n = &node{address: address, record: health.NewRecord(s.policy), preference: 1}
+			n = newNode(member, s.policy)
 		}
-		s.nodes, s.records, s.byAddress[address] = append(s.nodes, n), append(s.records, &n.record), n
+		s.nodes, s.byAddress[member.Address] = append(s.nodes, n), n
 	}
 }
 
 // Tick draws conclusions from the reports so far. It is due once a [health.Period].
 func (s *Service) Tick(now time.Time) {
 	at := now.Sub(s.start)
-	elapsed := at - s.ticked
-	if elapsed <= 0 {
+	if at <= s.ticked {
 		return
 	}
-	s.offeredRate.Update(s.offered, elapsed)
-	keep := s.survey.Retention(elapsed, max(s.offered, int(idleCalls*elapsed.Seconds())))
+	s.overload.tick(at, at-s.ticked)
+	s.measure(at)
+	peers := newStandard(s.nodes, &s.average, &s.workingAverage, s.overload.peakRate)
 	for _, n := range s.nodes {
-		n.record.Forget(keep)
-		n.tick(s.ticked, at, s.tolerated)
+		n.judge(peers)
+		if n.overfilled() || s.overload.harmed(at) {
+			s.slowRampUntil = at + slowRampTime
+		}
+		n.updateAllowed(peers, at < s.slowRampUntil)
+		n.endTick()
 	}
-	s.survey = health.NewSurvey(s.records)
-	usual := max(median(s.records, (*health.Record).Latency), health.Jitter)
-	s.tolerated = time.Duration(latencyTolerance * float64(usual))
+	switch s.policy {
+	case health.Adaptive:
+		moveLoad(s.nodes)
+	case health.Essay, health.Essay2019:
+		weighByEssay(s.nodes, at)
+	case health.RoundRobin:
+	}
+	s.seen.expire(at, 2*maxDelay)
+	s.offsets.expire(at, offsetLifetime)
+	s.ticked = at
+}
+
+func (s *Service) measure(now time.Duration) {
+	moving := slices.ContainsFunc(s.nodes, func(n *node) bool { return n.wanted < 1 })
+	var all, working health.Counts
+	unreported := 0.0
 	for _, n := range s.nodes {
-		n.updatePreference(at, s.survey, s.tolerated)
+		// Clients move load to any node that is not full, and while they hold calls they keep a queue on purpose.
+		n.measure(s.ticked, now, moving && n.state != events.NodeFull || s.overload.holding(now))
+		all = all.Plus(n.calls)
+		if !n.reported {
+			unreported++
+		}
 	}
-	relieve(s.nodes)
-	s.seen.expire(at)
-	s.ticked, s.offered = at, 0
+	// A node that nobody has reported on counts as sound, or failures that are reported alone would be the norm.
+	all.Successes += (all.Successes + all.Failures) * unreported / max(float64(len(s.nodes))-unreported, 1)
+	s.average.Add(all)
+	for _, n := range s.nodes {
+		if n.fault(&s.average) == events.NodeHealthy {
+			working = working.Plus(n.calls)
+		}
+	}
+	s.workingAverage.Add(working)
 }
 
 // Weights returns the weights of the present nodes, as of the last tick.
 func (s *Service) Weights() events.Weights {
-	shares, excess := fit(s.nodes, float64(s.offeredRate))
-	weights := events.Weights{LatencyMS: health.Milliseconds(s.survey.Latency)}
-	if excess > 0 {
-		weights.Cap = &events.FleetCap{Admit: max(1-excess, minAdmit), Nodes: s.normalize(shares)}
-		placeExcess(shares, excess)
-	}
-	weights.Nodes = s.normalize(shares)
-	return weights
-}
-
-func (s *Service) normalize(shares []float64) []events.NodeWeight {
 	total := 0.0
-	for _, share := range shares {
-		total += share
+	for _, n := range s.nodes {
+		total += n.share
 	}
-	weights := make([]events.NodeWeight, len(shares))
-	for i, share := range shares {
-		weights[i] = events.NodeWeight{Upstream: s.nodes[i].address, Weight: share / total}
+	weights := events.Weights{Nodes: make([]events.NodeWeight, len(s.nodes)), Holding: s.overload.holding(s.ticked)}
+	for i, n := range s.nodes {
+		weights.Nodes[i] = events.NodeWeight{Upstream: n.Address, Weight: n.share / total, State: n.state}
+		if base := health.Milliseconds(n.latency.Base()); n.working() && base > 0 && (weights.LatencyMS == 0 || base < weights.LatencyMS) {
+			weights.LatencyMS = base
+		}
+	}
+	if s.policy == health.RoundRobin {
+		return weights
+	}
+	if s.overload.harmed(s.ticked) {
+		weights.HarmMS = health.Milliseconds(s.overload.wait)
+	}
+	if admit := s.overload.admit(s.ticked); admit < 1 && len(s.nodes) > 0 {
+		weights.Cap = &events.FleetCap{Admit: admit, Nodes: slices.Clone(weights.Nodes)}
 	}
 	return weights
 }

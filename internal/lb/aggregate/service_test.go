@@ -14,6 +14,9 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
+// shed is the most weight that a node keeps for its probes.
+const shed = 0.02
+
 // rig is a service with the nodes a, b and c, and a clock of its own.
 type rig struct {
 	*Service
@@ -24,7 +27,7 @@ type rig struct {
 func newRig(policy health.Policy) *rig {
 	r := &rig{now: time.Unix(1_700_000_000, 0)}
 	r.Service = New(r.now, policy)
-	r.SetNodes([]string{"a", "b", "c"})
+	r.SetNodes(health.NodesAt("a", "b", "c"))
 	return r
 }
 
@@ -39,7 +42,7 @@ func (r *rig) tick() {
 }
 
 // play has ten clients report for some ticks. Nodes b and c are sound, and ofA
-// gives each client's word on a.
+// gives each client's report on a.
 func (r *rig) play(t *testing.T, ticks int, ofA func(client int) events.NodeOutcomes) {
 	t.Helper()
 	for range ticks {
@@ -68,27 +71,36 @@ func TestEveryPolicyShedsADeadNodeAndTakesItBack(t *testing.T) {
 	for _, policy := range []health.Policy{health.Adaptive, health.Essay, health.Essay2019} {
 		t.Run(policy.String(), func(t *testing.T) {
 			r := newRig(policy)
-			r.play(t, 4, dead)
-			r.wantWeightOfA(t, 0, 0.001)
+			r.play(t, 24, dead)
+			r.wantWeightOfA(t, 0, shed)
 			r.play(t, 120, sound)
 			r.wantWeightOfA(t, 0.3, 0.34)
 		})
 	}
 }
 
+func (r *rig) wantStateOfA(t *testing.T, want events.NodeState) {
+	t.Helper()
+	if got := r.Weights().Nodes[0].State; got != want {
+		t.Errorf("the state of a is %q, want %q", got, want)
+	}
+}
+
 func TestOneClientOfSingleCallsIsHeard(t *testing.T) {
 	r := newRig(health.Adaptive)
-	for range 3 {
-		if err := r.AddCall(r.now, r.from(0), events.CallOutcome{Upstream: "a", Outcome: "failure"}); err != nil {
-			t.Fatal(err)
+	play := func(calls int, outcomeOfA string) {
+		for range calls {
+			for node, outcome := range map[string]string{"a": outcomeOfA, "b": "success", "c": "success"} {
+				if err := r.AddCall(r.now, r.from(0), events.CallOutcome{Upstream: node, Outcome: outcome, LatencyMS: 5}); err != nil {
+					t.Fatal(err)
+				}
+			}
+			r.tick()
 		}
 	}
-	r.tick()
-	r.wantWeightOfA(t, 0, 0.001)
-
-	for range time.Minute / health.Period {
-		r.tick()
-	}
+	play(3, "failure")
+	r.wantWeightOfA(t, 0, shed)
+	play(3, "success")
 	r.wantWeightOfA(t, 0.33, 0.34)
 }
 
@@ -103,7 +115,84 @@ func TestOneStalledCallMayBeALongPoll(t *testing.T) {
 	stall()
 	r.wantWeightOfA(t, 0.33, 0.34)
 	stall()
-	r.wantWeightOfA(t, 0, 0.001)
+	r.wantWeightOfA(t, 0, shed)
+}
+
+func TestEachStateHasItsCause(t *testing.T) {
+	for want, report := range map[events.NodeState]events.NodeOutcomes{
+		events.NodeHealthy: sound(0),
+		events.NodeFailing: {Successes: 5, Failures: 5, LatencyMS: 20},
+		events.NodeSilent:  {Stalled: 10},
+		events.NodeSlow:    {Successes: 10, LatencyMS: 100},
+		events.NodeFull:    {Successes: 10, LatencyMS: 50},
+	} {
+		r := newRig(health.Adaptive)
+		r.play(t, 8, sound)
+		r.play(t, 2, func(int) events.NodeOutcomes { return report })
+		r.wantStateOfA(t, want)
+	}
+	r := newRig(health.Adaptive)
+	r.play(t, 8, dead)
+	r.play(t, 1, func(int) events.NodeOutcomes { return events.NodeOutcomes{Successes: 1, LatencyMS: 20} })
+	r.wantStateOfA(t, events.NodeReturning)
+}
+
+func TestRoundRobinPublishesEvenWeights(t *testing.T) {
+	r := newRig(health.RoundRobin)
+	r.play(t, 24, dead)
+	r.wantWeightOfA(t, 0.33, 0.34)
+	r.wantStateOfA(t, events.NodeFailing)
+}
+
+// playAll has one client report the same of every node for some ticks.
+func (r *rig) playAll(t *testing.T, ticks int, o events.NodeOutcomes) {
+	t.Helper()
+	for range ticks {
+		nodes := []events.NodeOutcomes{o, o, o}
+		nodes[0].Upstream, nodes[1].Upstream, nodes[2].Upstream = "a", "b", "c"
+		if err := r.AddSummary(r.now, r.from(0), events.Outcomes{Offered: 300, TimeoutMS: 1000, Nodes: nodes}); err != nil {
+			t.Fatal(err)
+		}
+		r.tick()
+	}
+}
+
+func TestTheCapNeedsEvidenceOfHarm(t *testing.T) {
+	for name, tc := range map[string]struct {
+		then    events.NodeOutcomes
+		wantCap bool
+	}{
+		"slow calls":              {then: events.NodeOutcomes{Successes: 60, LatencyMS: 950}},
+		"quick failures":          {then: events.NodeOutcomes{Failures: 100, FailureLatencyMS: 2}},
+		"an endpoint that hangs":  {then: events.NodeOutcomes{Successes: 50, LatencyMS: 900, Timeouts: 50}},
+		"a queue that is dropped": {events.NodeOutcomes{Failures: 100, FailureLatencyMS: 1100}, true},
+		// The first release's clients do not say how long a failure took.
+		"timeouts alone": {events.NodeOutcomes{Timeouts: 100}, true},
+	} {
+		r := newRig(health.Adaptive)
+		r.playAll(t, 8, events.NodeOutcomes{Successes: 100, LatencyMS: 20})
+		r.playAll(t, 2, events.NodeOutcomes{Successes: 60, LatencyMS: 900})
+		r.playAll(t, 2, tc.then)
+		if weights := r.Weights(); (weights.Cap != nil) != tc.wantCap || (weights.HarmMS >= 1000) != tc.wantCap {
+			t.Errorf("%s: weights = %+v", name, weights)
+		}
+		r.playAll(t, 4, events.NodeOutcomes{Successes: 100, LatencyMS: 20})
+		r.wantWeightOfA(t, 0.33, 0.34)
+	}
+}
+
+func TestAClientsClockMayBeOffButItsReportsNotLate(t *testing.T) {
+	for _, skew := range []time.Duration{-time.Hour, -5 * time.Second, 5 * time.Second} {
+		r := newRig(health.Adaptive)
+		for delay, want := range map[time.Duration]error{0: nil, 3 * time.Second: ErrLate} {
+			for i, from := range []Origin{r.from(0), r.from(0)} {
+				from.Time = r.now.Add(skew - time.Duration(i)*delay)
+				if err := r.AddSummary(r.now, from, events.Outcomes{}); i == 0 && err != nil || i == 1 && !errors.Is(err, want) {
+					t.Errorf("with a clock %v off, report %d with a delay of %v gives %v", skew, i, delay, err)
+				}
+			}
+		}
+	}
 }
 
 func TestAFewClientsCannotTakeANodeFromAll(t *testing.T) {
@@ -127,12 +216,12 @@ func TestAFewClientsCannotTakeANodeFromAll(t *testing.T) {
 	}
 }
 
-func TestAFlakyNodeComesBackWhenTheOthersQueue(t *testing.T) {
+func TestLoadMovesGraduallyAndOnlyToNodesWithRoom(t *testing.T) {
 	r := newRig(health.Adaptive)
 	play := func(ticks int, latencyMS float64) {
 		for range ticks {
 			if err := r.AddSummary(r.now, r.from(0), events.Outcomes{Offered: 300, TimeoutMS: 1000, Nodes: []events.NodeOutcomes{
-				{Upstream: "a", Successes: 80, Failures: 20, LatencyMS: 20},
+				{Upstream: "a", Successes: 70, Failures: 30, LatencyMS: 20},
 				{Upstream: "b", Successes: 100, LatencyMS: latencyMS},
 				{Upstream: "c", Successes: 100, LatencyMS: latencyMS},
 			}}); err != nil {
@@ -141,19 +230,22 @@ func TestAFlakyNodeComesBackWhenTheOthersQueue(t *testing.T) {
 			r.tick()
 		}
 	}
-	play(8, 20)
-	r.wantWeightOfA(t, 0, 0.001)
-	play(1, 150)
-	r.wantWeightOfA(t, 0.1, 0.3)
+	r.playAll(t, 8, events.NodeOutcomes{Successes: 100, LatencyMS: 20})
 	play(1, 20)
-	r.wantWeightOfA(t, 0, 0.001)
+	r.wantWeightOfA(t, 0.2, 0.3)
+	play(20, 20)
+	r.wantWeightOfA(t, 0, 0.03)
+	play(2, 50)
+	r.wantWeightOfA(t, 0.33, 0.34)
+	play(8, 20)
+	r.wantWeightOfA(t, 0.29, 0.32)
 }
 
 func TestMembershipShowsAtOnceAndKeepsWhatWasLearned(t *testing.T) {
 	r := newRig(health.Adaptive)
-	r.play(t, 4, dead)
-	r.SetNodes([]string{"a", "d", "d"})
-	if nodes := r.Weights().Nodes; len(nodes) != 2 || nodes[1].Upstream != "d" || nodes[1].Weight < 0.99 {
+	r.play(t, 24, dead)
+	r.SetNodes(health.NodesAt("a", "d", "d"))
+	if nodes := r.Weights().Nodes; len(nodes) != 2 || nodes[1].Upstream != "d" || nodes[1].Weight < 0.97 {
 		t.Errorf("weights = %+v, want a and d, with nearly all on d", nodes)
 	}
 	r.SetNodes(nil)
@@ -165,7 +257,7 @@ func TestMembershipShowsAtOnceAndKeepsWhatWasLearned(t *testing.T) {
 
 func TestBadReportsLeaveNoMark(t *testing.T) {
 	r := newRig(health.Adaptive)
-	if err := r.AddSummary(r.now, Origin{ID: "used", Time: r.now}, events.Outcomes{}); err != nil {
+	if err := r.AddSummary(r.now, Origin{Client: "0", ID: "used", Time: r.now}, events.Outcomes{}); err != nil {
 		t.Fatal(err)
 	}
 	for name, tc := range map[string]struct {
@@ -173,9 +265,8 @@ func TestBadReportsLeaveNoMark(t *testing.T) {
 		want  error
 	}{
 		"late":           {func(o *Origin, _ *events.NodeOutcomes) { o.Time = o.Time.Add(-time.Minute) }, ErrLate},
-		"early":          {func(o *Origin, _ *events.NodeOutcomes) { o.Time = o.Time.Add(time.Minute) }, ErrLate},
 		"undated":        {func(o *Origin, _ *events.NodeOutcomes) { o.Time = time.Time{} }, ErrLate},
-		"repeated":       {func(o *Origin, _ *events.NodeOutcomes) { o.Client, o.ID = "", "used" }, ErrRepeated},
+		"repeated":       {func(o *Origin, _ *events.NodeOutcomes) { o.ID = "used" }, ErrRepeated},
 		"unknown node":   {func(_ *Origin, n *events.NodeOutcomes) { n.Upstream = "z" }, ErrUnknownNode},
 		"negative count": {func(_ *Origin, n *events.NodeOutcomes) { n.Successes = -1 }, ErrMalformed},
 		"absurd count":   {func(_ *Origin, n *events.NodeOutcomes) { n.Timeouts = math.MaxInt }, ErrMalformed},
@@ -204,10 +295,10 @@ func TestMemoryIsBoundedInAFlood(t *testing.T) {
 		}
 	}
 	remembered := func() int { return len(r.seen.young) + len(r.seen.old) }
-	if nodes, witnesses := len(r.byAddress), len(r.nodes[0].witnesses); nodes != 3 || witnesses > panelSize || remembered() > 2*maxRecent {
-		t.Errorf("holding %d nodes, %d witnesses and %d reports", nodes, witnesses, remembered())
+	if nodes, voters := len(r.byAddress), len(r.nodes[0].voters); nodes != 3 || voters > maxVoters || remembered() > 2*maxRecent {
+		t.Errorf("holding %d nodes, %d voters and %d reports", nodes, voters, remembered())
 	}
-	for range 5 * maxAge / health.Period {
+	for range 5 * maxDelay / health.Period {
 		r.tick()
 	}
 	if remembered() > 0 {
@@ -217,7 +308,7 @@ func TestMemoryIsBoundedInAFlood(t *testing.T) {
 
 func TestWeightsSumToOneWhateverIsReported(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		r := newRig(rapid.SampledFrom([]health.Policy{health.Adaptive, health.Essay, health.Essay2019}).Draw(t, "policy"))
+		r := newRig(rapid.SampledFrom([]health.Policy{health.Adaptive, health.Essay, health.Essay2019, health.RoundRobin}).Draw(t, "policy"))
 		count, ms := rapid.IntRange(0, maxCount), rapid.Float64Range(0, 1e7)
 		for range 40 {
 			// Every summary is valid, so only the weights are in question.
@@ -225,12 +316,13 @@ func TestWeightsSumToOneWhateverIsReported(t *testing.T) {
 				Offered:   count.Draw(t, "offered"),
 				TimeoutMS: ms.Draw(t, "timeout"),
 				Nodes: []events.NodeOutcomes{{
-					Upstream:  rapid.SampledFrom([]string{"a", "b", "c"}).Draw(t, "node"),
-					Successes: count.Draw(t, "successes"),
-					Failures:  count.Draw(t, "failures"),
-					Timeouts:  count.Draw(t, "timeouts"),
-					Stalled:   count.Draw(t, "stalled"),
-					LatencyMS: ms.Draw(t, "latency"),
+					Upstream:         rapid.SampledFrom([]string{"a", "b", "c"}).Draw(t, "node"),
+					Successes:        count.Draw(t, "successes"),
+					Failures:         count.Draw(t, "failures"),
+					Timeouts:         count.Draw(t, "timeouts"),
+					Stalled:          count.Draw(t, "stalled"),
+					LatencyMS:        ms.Draw(t, "latency"),
+					FailureLatencyMS: ms.Draw(t, "failure latency"),
 				}},
 			})
 			r.tick()

@@ -16,7 +16,7 @@ const (
 	maxDescribed = 2000
 )
 
-// tally counts calls as they were reported, whether or not the panel believed them.
+// tally counts calls as they were reported, whether or not the voters agreed.
 type tally struct {
 	elapsed          time.Duration
 	calls            int

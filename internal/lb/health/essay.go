@@ -13,16 +13,30 @@ const (
 	essayFloor  = 0.0001
 )
 
-// successRate weighs a node by its own success rate alone.
-type successRate interface {
-	add(now time.Duration, successes, finished float64)
-	weight(now time.Duration, nodes int) float64
+// SuccessRate weighs a node by its own success rate alone, as the essay does.
+type SuccessRate interface {
+	// Add records finished calls, of which some succeeded.
+	Add(now time.Duration, successes, finished float64)
+	// Weight is above 0 and at most 1.
+	Weight(now time.Duration, nodes int) float64
+}
+
+// NewSuccessRate returns nil for a policy that is not one of the essay's.
+func NewSuccessRate(policy Policy) SuccessRate {
+	switch policy {
+	case Essay:
+		return new(window)
+	case Essay2019:
+		return new(average)
+	default:
+		return nil
+	}
 }
 
 // essayWeight cubes a success rate. The essay floors only the rate, which
 // leaves a dead node about one call in 10^13, so the weight is floored too.
 func essayWeight(rate float64, nodes int) float64 {
-	return max(cube(rate), essayFloor/float64(nodes))
+	return max(rate*rate*rate, essayFloor/float64(nodes))
 }
 
 type bucket struct{ successes, finished float64 }
@@ -34,7 +48,7 @@ type window struct {
 	start   time.Duration       // of the newest bucket
 }
 
-func (w *window) add(now time.Duration, successes, finished float64) {
+func (w *window) Add(now time.Duration, successes, finished float64) {
 	w.slide(now)
 	w.buckets[0].successes += successes
 	w.buckets[0].finished += finished
@@ -52,7 +66,7 @@ func (w *window) slide(now time.Duration) {
 	}
 }
 
-func (w *window) weight(now time.Duration, nodes int) float64 {
+func (w *window) Weight(now time.Duration, nodes int) float64 {
 	w.slide(now)
 	var sum bucket
 	for _, b := range w.buckets {
@@ -75,13 +89,13 @@ type average struct {
 	updated time.Duration
 }
 
-func (a *average) add(now time.Duration, successes, finished float64) {
+func (a *average) Add(now time.Duration, successes, finished float64) {
 	keep := math.Pow(bucketRatio, -float64(now-a.updated)/float64(bucketWidth))
 	a.bucket = bucket{a.successes*keep + successes, a.finished*keep + finished}
 	a.updated = now
 }
 
-func (a *average) weight(_ time.Duration, nodes int) float64 {
+func (a *average) Weight(_ time.Duration, nodes int) float64 {
 	if a.finished == 0 {
 		return 1
 	}

@@ -1,6 +1,6 @@
 // Package health judges nodes by the outcomes of their calls.
 //
-// The balancer runs it on one client's calls and the aggregator on everyone's.
+// The picker runs it on one client's calls and the aggregator on everyone's.
 // It does no I/O and reads no clock: now is the time since any fixed moment.
 // No type here is safe for concurrent use.
 package health
@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// Period is how often limits are revised, outcomes reported and weights
+	// Period is how often outcomes are reported and weights are
 	// published. It has to be well below the time that an overloaded node lasts.
 	Period = 250 * time.Millisecond
 
@@ -25,8 +25,7 @@ const (
 	// is slow or silent for so little, however quick its peers are.
 	Jitter = 10 * time.Millisecond
 
-	// DefaultTimeout stands in for a timeout that callers did not state. It errs
-	// on the long side, where the balancer refuses too little and not too much.
+	// DefaultTimeout stands in for a timeout that callers did not state.
 	DefaultTimeout = 5 * time.Second
 
 	// MaxDuration is the longest latency or timeout that a report may state.
@@ -42,9 +41,37 @@ const (
 	Success
 	Failure
 	Timeout
+	// Abandoned means that the caller left before the node answered.
+	Abandoned
 )
 
-var outcomeNames = []string{Ignored: "ignored", Success: "success", Failure: "failure", Timeout: "timeout"}
+var outcomeNames = []string{Ignored: "ignored", Success: "success", Failure: "failure", Timeout: "timeout", Abandoned: "abandoned"}
+
+// OutcomeOf judges the HTTP status that a node answered with.
+func OutcomeOf(status int) Outcome {
+	const informational, badRequest, tooManyRequests, serverError = 100, 400, 429, 500
+	switch {
+	case status >= serverError, status == tooManyRequests:
+		return Failure
+	case status >= badRequest, status < informational:
+		return Ignored
+	default:
+		return Success
+	}
+}
+
+// Resolve judges an abandoned call by how long it had waited at a node with the given base latency. A long
+// wait is a timeout, as a hang shows in no other way when callers leave early. Other outcomes stay as they are.
+func (o Outcome) Resolve(waited, base time.Duration) Outcome {
+	switch {
+	case o != Abandoned:
+		return o
+	case waited > LongWait(base):
+		return Timeout
+	default:
+		return Ignored
+	}
+}
 
 // ParseOutcome returns the outcome with the given name.
 func ParseOutcome(name string) (Outcome, error) { return parse[Outcome]("outcome", outcomeNames, name) }
@@ -59,9 +86,10 @@ const (
 	Adaptive Policy = iota
 	Essay
 	Essay2019
+	RoundRobin
 )
 
-var policyNames = []string{Adaptive: "adaptive", Essay: "essay", Essay2019: "essay2019"}
+var policyNames = []string{Adaptive: "adaptive", Essay: "essay", Essay2019: "essay2019", RoundRobin: "round-robin"}
 
 // ParsePolicy returns the policy with the given name.
 func ParsePolicy(name string) (Policy, error) { return parse[Policy]("policy", policyNames, name) }
@@ -86,7 +114,25 @@ func nameOf[T ~uint8](kind string, names []string, value T) string {
 // Milliseconds converts a duration to the unit of events.
 func Milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
 
-// FromMilliseconds is the inverse of [Milliseconds].
-func FromMilliseconds(ms float64) time.Duration { return time.Duration(ms * float64(time.Millisecond)) }
+// FromMilliseconds is the inverse of [Milliseconds]. It returns zero for a time that is not between 0 and [MaxDuration].
+func FromMilliseconds(ms float64) time.Duration {
+	if valid := ms > 0 && ms <= Milliseconds(MaxDuration); !valid {
+		return 0
+	}
+	return time.Duration(ms * float64(time.Millisecond))
+}
 
-func cube(x float64) float64 { return x * x * x }
+// Node is a member of a service, as the picker and the aggregator are given it.
+type Node struct {
+	// Address names the node in picks, reports and weights.
+	Address string
+}
+
+// NodesAt returns a node for each address.
+func NodesAt(addresses ...string) []Node {
+	nodes := make([]Node, len(addresses))
+	for i, address := range addresses {
+		nodes[i] = Node{Address: address}
+	}
+	return nodes
+}

@@ -5,9 +5,9 @@
 package picker
 
 import (
+	"container/list"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
@@ -20,138 +20,160 @@ var (
 	ErrOverloaded = errors.New("balancer: the service is overloaded")
 )
 
-// Config sets up a [Balancer]. The zero value is ready to use.
+// Config sets up a [Balancer].
 type Config struct {
 	Policy health.Policy
-	// Timeout is how long callers wait; [health.DefaultTimeout] unless positive.
+	// Timeout is how long callers wait, for reports only; [health.DefaultTimeout] unless positive.
 	Timeout time.Duration
-	// Clock returns the time since a fixed moment; nil means the real time.
-	Clock func() time.Duration
+	// Clock must be set.
+	Clock Clock
 	// Random is used under the balancer's lock; nil means a randomly seeded source.
 	Random *rand.Rand
 }
 
-// Balancer spreads one service's calls over its nodes. It is safe for
-// concurrent use and starts no goroutine.
+// Clock is a source of time.
+type Clock interface {
+	// Now returns the time since a fixed moment.
+	Now() time.Duration
+	// AfterFunc has f called once, after the delay, and never before AfterFunc returns.
+	AfterFunc(delay time.Duration, f func())
+}
+
+// policy chooses among a balancer's nodes. The balancer's lock guards it.
+type policy interface {
+	// reset is called when the nodes or the advice on them have changed.
+	reset(now time.Duration)
+	// choose returns the node for a call, which is none of those that it has tried, or nil.
+	choose(now time.Duration, tried triedNodes) *node
+	// ended is told of a call's end, which the node has counted already.
+	ended(now time.Duration, c endedCall)
+}
+
+// Balancer spreads one service's calls over its nodes. It is safe for concurrent use.
 type Balancer struct {
-	policy  health.Policy
 	timeout time.Duration
-	clock   func() time.Duration
+	clock   Clock
 
 	mu        sync.Mutex
+	policy    policy
 	random    *rand.Rand
 	nodes     []*node
-	records   []*health.Record // room for peers to answer in
 	byAddress map[string]*node
-	// weights holds zero for a node that was found full, until it is next weighed.
-	weights tree
-	turn    uint32 // counts draws, from a random start so that clients are out of step
-	retries retryBudget
-	fleet   fleet
+	turn      uint // counts turns, from a random start so that clients are out of step
+	retries   retryBudget
+	advice    advice
 
-	// As of the last sweep:
-	survey  health.Survey
-	busiest int // the most calls open at one node
+	limiter     limiter
+	held        list.List // of *HeldCall, the oldest first
+	timerSet    bool
+	nextRelease time.Duration
 
-	swept, gauged time.Duration
-	unswept       int  // picks since swept
-	outdated      bool // set to have the next pick sweep
+	offered, overLimit int // picks since the last summary, and those that the limiter did not admit
 }
 
 // New returns a balancer over the given nodes.
-func New(addresses []string, cfg Config) *Balancer {
-	b := &Balancer{policy: cfg.Policy, timeout: cfg.Timeout, clock: cfg.Clock, random: cfg.Random}
+func New(nodes []health.Node, cfg Config) *Balancer {
+	b := &Balancer{timeout: cfg.Timeout, clock: cfg.Clock, random: cfg.Random}
 	if b.timeout <= 0 {
 		b.timeout = health.DefaultTimeout
-	}
-	if b.clock == nil {
-		start := time.Now()
-		b.clock = func() time.Duration { return time.Since(start) }
 	}
 	if b.random == nil {
 		b.random = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 	}
-	if b.policy == health.Adaptive {
-		b.turn = b.random.Uint32()
+	b.turn = uint(b.random.Uint32())
+	switch cfg.Policy {
+	case health.Essay, health.Essay2019:
+		b.policy = &essay{Balancer: b, version: cfg.Policy}
+	case health.RoundRobin:
+		b.policy = roundRobin{b}
+	default:
+		b.policy = &adaptive{Balancer: b}
 	}
-	b.SetNodes(addresses)
+	b.SetNodes(nodes)
 	return b
 }
 
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
 // and an address that is repeated counts once.
-func (b *Balancer) SetNodes(addresses []string) {
+func (b *Balancer) SetNodes(nodes []health.Node) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, n := range b.nodes {
 		n.index = removed
 	}
 	known := b.byAddress
-	b.nodes, b.records, b.byAddress = nil, nil, make(map[string]*node, len(addresses))
-	for _, address := range addresses {
-		if b.byAddress[address] != nil {
+	b.nodes, b.byAddress = nil, make(map[string]*node, len(nodes))
+	for _, member := range nodes {
+		if b.byAddress[member.Address] != nil {
 			continue
 		}
-		n := known[address]
+		n := known[member.Address]
 		if n == nil {
-			n = &node{address: address, record: health.NewRecord(b.policy), vegas: vegas{limit: vegasStart}, advice: 1}
+			n = newNode(member)
 		}
 		n.index = len(b.nodes)
-		b.nodes, b.byAddress[address] = append(b.nodes, n), n
+		b.nodes, b.byAddress[member.Address] = append(b.nodes, n), n
 	}
-	b.weights = newTree(len(b.nodes))
-	b.sweep(b.clock())
+	b.policy.reset(b.clock.Now())
 }
 
-// Pick chooses the node for a call. It fails with [ErrNoNodes] or [ErrOverloaded].
+// Pick chooses the node for a call, and never waits. It fails with [ErrNoNodes] or
+// [ErrOverloaded]. After the second, [Balancer.Wait] may still get the call a node.
 func (b *Balancer) Pick() (Call, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if len(b.nodes) == 0 {
 		return Call{}, ErrNoNodes
 	}
-	now := b.clock()
-	b.unswept++
-	b.fleet.offered++
-	b.sweepIfDue(now)
-	if b.fleet.capped(now) && b.random.Float64() >= b.fleet.admit {
+	now := b.clock.Now()
+	b.offered++
+	if !b.limiter.admits(now) {
+		b.overLimit++
 		return Call{}, ErrOverloaded
 	}
-	n := b.take(now, nil)
+	return b.begin(now)
+}
+
+func (b *Balancer) begin(now time.Duration) (Call, error) {
+	if len(b.nodes) == 0 {
+		return Call{}, ErrNoNodes
+	}
+	n := b.policy.choose(now, triedNodes{})
 	if n == nil {
 		return Call{}, ErrOverloaded
 	}
 	b.retries.earn()
-	return Call{balancer: b, node: n, started: now}, nil
+	var c Call
+	c.start(b, n, now)
+	return c, nil
 }
 
-// nextPoint returns a number in [0, 1) to draw a node by. The default policy
-// cuts that range into one part a node and takes the parts in turn, so equal
-// nodes are called in rotation, and unequal ones still by their weights.
-func (b *Balancer) nextPoint() float64 {
-	point := b.random.Float64()
-	if b.policy != health.Adaptive {
-		return point
-	}
+// nextInTurn returns the node whose turn it is. There must be a node.
+func (b *Balancer) nextInTurn() *node {
 	b.turn++
-	parts := uint32(len(b.nodes))
-	return (float64(b.turn%parts) + point) / float64(parts)
+	return b.nodes[b.turn%uint(len(b.nodes))]
 }
 
-// take begins a call on the first node of a weighted shuffle that is under its
-// limit and not to be avoided. It shuffles only as far as it has to walk.
-func (b *Balancer) take(now time.Duration, avoid []*node) *node {
-	if len(b.nodes) == 0 {
-		return nil
-	}
-	for point := b.nextPoint(); b.weights.total() > 0; point = b.random.Float64() {
-		n := b.nodes[b.weights.draw(point)]
-		if b.admits(n) && !slices.Contains(avoid, n) {
-			n.begin(now)
-			b.reweigh(n, now)
+// anyUntried returns a node for a retry, or nil. It takes no turn, which would give the first tries an uneven spread.
+func (b *Balancer) anyUntried(tried triedNodes) *node {
+	first := b.random.IntN(len(b.nodes))
+	for i := range min(len(b.nodes), len(tried)+1) {
+		if n := b.nodes[(first+i)%len(b.nodes)]; !tried.has(n) {
 			return n
 		}
-		b.weights.set(n.index, 0)
 	}
 	return nil
+}
+
+// roundRobin gives every node its turn, whatever becomes of the calls.
+type roundRobin struct{ *Balancer }
+
+func (roundRobin) reset(time.Duration)            {}
+func (roundRobin) ended(time.Duration, endedCall) {}
+
+func (r roundRobin) choose(_ time.Duration, tried triedNodes) *node {
+	if tried.any() {
+		return r.anyUntried(tried)
+	}
+	return r.nextInTurn()
 }

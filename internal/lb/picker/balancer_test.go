@@ -18,28 +18,44 @@ import (
 // rig is a seeded balancer over the nodes a, b and c, with a clock of its own.
 type rig struct {
 	*Balancer
-	t   *testing.T
-	now time.Duration
+	t       *testing.T
+	now     time.Duration
+	timers  []func()
+	latency time.Duration // of each call that call makes
+}
+
+func (r *rig) Now() time.Duration { return r.now }
+
+func (r *rig) AfterFunc(_ time.Duration, f func()) { r.timers = append(r.timers, f) }
+
+// pass moves the clock on, and runs the timers.
+func (r *rig) pass(d time.Duration) {
+	r.now += d
+	timers := r.timers
+	r.timers = nil
+	for _, f := range timers {
+		f()
+	}
 }
 
 func newRig(t *testing.T, policy health.Policy) *rig {
-	r := &rig{t: t}
-	r.Balancer = New([]string{"a", "b", "c"}, Config{
+	r := &rig{t: t, latency: time.Millisecond}
+	r.Balancer = New(health.NodesAt("a", "b", "c"), Config{
 		Policy:  policy,
 		Timeout: time.Second,
-		Clock:   func() time.Duration { return r.now },
+		Clock:   r,
 		Random:  rand.New(rand.NewPCG(1, 1)),
 	})
 	return r
 }
 
-// call makes calls of a millisecond each, which fail on the dead nodes. It
+// call makes calls one after another, which fail on the dead nodes. It
 // counts them by node, and those refused under the empty name.
 func (r *rig) call(calls int, dead ...string) map[string]int {
 	counts := map[string]int{}
 	for range calls {
 		call, _ := r.Pick()
-		r.now += time.Millisecond
+		r.now += r.latency
 		counts[call.Node()]++
 		if slices.Contains(dead, call.Node()) {
 			call.Done(health.Failure)
@@ -78,7 +94,7 @@ func TestEveryPolicyShedsADeadNodeAndTakesItBack(t *testing.T) {
 	for _, policy := range []health.Policy{health.Adaptive, health.Essay, health.Essay2019} {
 		t.Run(policy.String(), func(t *testing.T) {
 			r := newRig(t, policy)
-			r.wantBetween("calls to the dead node", r.call(1000, "a")["a"], 1, 10)
+			r.wantBetween("calls to the dead node", r.call(1000, "a")["a"], 1, 12)
 			for range 400 {
 				if r.call(1000)["a"] > 280 {
 					return
@@ -91,12 +107,12 @@ func TestEveryPolicyShedsADeadNodeAndTakesItBack(t *testing.T) {
 
 func TestWhatWasLearnedSurvivesAMembershipChange(t *testing.T) {
 	r := newRig(t, health.Adaptive)
-	r.call(100, "a")
-	r.SetNodes([]string{"d", "a", "b", "d"})
+	r.call(1000, "a")
+	r.SetNodes(health.NodesAt("d", "a", "b", "d"))
 	counts := r.call(200)
 	r.wantBetween("calls to the sick node", counts["a"], 0, 2)
 	r.wantBetween("calls to the removed node", counts["c"], 0, 0)
-	r.wantBetween("calls to the new node", counts["d"], 80, 120)
+	r.wantBetween("calls to the new node", counts["d"], 66, 134)
 }
 
 func TestSoundNodesTakeTurnsThroughHiccups(t *testing.T) {
@@ -111,14 +127,14 @@ func TestSoundNodesTakeTurnsThroughHiccups(t *testing.T) {
 	if diff := cmp.Diff(map[string]int{"a": 4, "b": 4, "c": 4}, counts); diff != "" {
 		t.Errorf("calls (-want +got):\n%s", diff)
 	}
-	r.SetNodes([]string{"a", "b", "c", "d"})
+	r.SetNodes(health.NodesAt("a", "b", "c", "d"))
 	r.wantBetween("calls to the new node in its first round", r.call(4)["d"], 1, 1)
 }
 
 func TestClientsStartOutOfStep(t *testing.T) {
 	r, counts := newRig(t, health.Adaptive), map[string]int{}
 	for range 300 {
-		call, _ := New([]string{"a", "b", "c"}, Config{Random: r.random}).Pick()
+		call, _ := New(health.NodesAt("a", "b", "c"), Config{Clock: r, Random: r.random}).Pick()
 		counts[call.Node()]++
 	}
 	for _, node := range []string{"a", "b", "c"} {
@@ -139,7 +155,7 @@ func TestALongPollDoesNotStarveItsNode(t *testing.T) {
 func TestACallMayOutliveItsNode(t *testing.T) {
 	r := newRig(t, health.Adaptive)
 	calls := r.open(30)
-	r.SetNodes([]string{"d"})
+	r.SetNodes(health.NodesAt("d"))
 	for i := range calls {
 		calls[i].Done(health.Failure)
 	}
@@ -156,23 +172,65 @@ func TestTheEssayCascadesOverItsLimits(t *testing.T) {
 	r.wantBetween("calls admitted after one ended", len(r.open(100)), 1, 1)
 }
 
-func TestHungNodesAreRefusedOnlyAfterTheTimeout(t *testing.T) {
-	r := newRig(t, health.Adaptive)
-	r.wantBetween("calls admitted from a cold start", len(r.open(500)), 500, 500)
-	r.now += 2 * time.Second
-	r.wantBetween("calls admitted to hung nodes", len(r.open(500)), 0, 0)
+func TestRoundRobinGivesEveryNodeItsTurn(t *testing.T) {
+	r := newRig(t, health.RoundRobin)
+	r.Follow(events.Weights{Nodes: split(0, 0.5, 0.5), HarmMS: 1000, Cap: &events.FleetCap{Admit: 0.1}}, 0)
+	if diff := cmp.Diff(map[string]int{"a": 100, "b": 100, "c": 100}, r.call(300, "a")); diff != "" {
+		t.Errorf("calls (-want +got):\n%s", diff)
+	}
 }
 
-func TestAnOldBurstDoesNotLimitTheNext(t *testing.T) {
+func TestCallsMoveOnlyToNodesWithRoom(t *testing.T) {
 	r := newRig(t, health.Adaptive)
-	r.call(1000)
-	calls := r.open(200)
-	r.now += time.Second
-	for i := range calls {
-		calls[i].Done(health.Timeout)
+	r.call(1000, "a")
+	r.latency = 100 * time.Millisecond
+	r.call(10, "a")
+	r.wantBetween("calls to the dead node beside full ones", r.call(30, "a")["a"], 10, 10)
+	r.latency = time.Millisecond
+	r.call(100, "a")
+	r.wantBetween("calls to it once they have room", r.call(300, "a")["a"], 0, 2)
+}
+
+func TestANodeThatServesNothingGetsNoExtraCalls(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	counts := map[string]int{}
+	for range 3000 {
+		call := r.open(1)[0]
+		r.now += time.Millisecond
+		counts[call.Node()]++
+		call.Done(map[string]health.Outcome{"a": health.Failure, "b": health.Ignored, "c": health.Success}[call.Node()])
 	}
-	r.now += time.Minute
-	r.wantBetween("calls admitted", len(r.open(200)), 200, 200)
+	r.wantBetween("calls to the node whose answers are all ignored", counts["b"], 1000, 1020)
+	r.wantBetween("calls to the sound node", counts["c"], 1800, 2000)
+}
+
+func TestAnAbandonedCallCountsOnlyAfterALongWait(t *testing.T) {
+	for wait, want := range map[time.Duration]events.NodeOutcomes{
+		5 * time.Millisecond:  {Upstream: "a", Ignored: 1},
+		50 * time.Millisecond: {Upstream: "a", Timeouts: 1, FailureLatencyMS: 50},
+	} {
+		r := newRig(t, health.Adaptive)
+		r.SetNodes(health.NodesAt("a"))
+		r.call(100)
+		r.Summarize()
+		call := r.open(1)[0]
+		r.now += wait
+		call.Done(health.Abandoned)
+		if got, _ := r.Summarize(); !cmp.Equal(got.Nodes, []events.NodeOutcomes{want}) {
+			t.Errorf("after %v the summary has %+v, want %+v", wait, got.Nodes, want)
+		}
+	}
+}
+
+func TestRetriesThatReachANodeAreNotLimited(t *testing.T) {
+	r := newRig(t, health.RoundRobin)
+	for range 3000 {
+		call := r.open(1)[0]
+		if call.Node() == "a" && !call.Retry() {
+			t.Fatal("a call to the one dead node got no retry")
+		}
+		call.Done(health.Success)
+	}
 }
 
 func TestRetriesTryEachNodeOnceWithinABudget(t *testing.T) {
@@ -193,7 +251,7 @@ func TestRetriesTryEachNodeOnceWithinABudget(t *testing.T) {
 
 func TestSummariesTellEachOutcomeOnce(t *testing.T) {
 	r := newRig(t, health.Adaptive)
-	r.SetNodes([]string{"a"})
+	r.SetNodes(health.NodesAt("a"))
 	calls := r.open(6)
 	r.now += 10 * time.Millisecond
 	for i, outcome := range []health.Outcome{health.Success, health.Success, health.Failure, health.Timeout, health.Ignored} {
@@ -202,7 +260,7 @@ func TestSummariesTellEachOutcomeOnce(t *testing.T) {
 	}
 
 	for _, want := range []events.Outcomes{
-		{Offered: 6, Nodes: []events.NodeOutcomes{{Upstream: "a", Successes: 2, Failures: 1, Timeouts: 1, Ignored: 1, LatencyMS: 10}}},
+		{Offered: 6, Nodes: []events.NodeOutcomes{{Upstream: "a", Successes: 2, Failures: 1, Timeouts: 1, Ignored: 1, LatencyMS: 10, FailureLatencyMS: 10}}},
 		{},
 	} {
 		want.TimeoutMS = 1000
@@ -214,31 +272,16 @@ func TestSummariesTellEachOutcomeOnce(t *testing.T) {
 }
 
 func TestAClientThatNeverTimesOutIsStillHeard(t *testing.T) {
-	b := New([]string{"a"}, Config{Timeout: math.MaxInt64})
+	b := New(health.NodesAt("a"), Config{Clock: &rig{}, Timeout: math.MaxInt64})
 	call, _ := b.Pick()
 	call.Done(health.Success)
 	summary, _ := b.Summarize()
 
 	now := time.Now()
 	pool := aggregate.New(now, health.Adaptive)
-	pool.SetNodes([]string{"a"})
+	pool.SetNodes(health.NodesAt("a"))
 	if err := pool.AddSummary(now, aggregate.Origin{Time: now}, summary); err != nil {
 		t.Error(err)
-	}
-}
-
-func TestAQuickCallAmongSlowOnesIsToldApart(t *testing.T) {
-	r := newRig(t, health.Adaptive)
-	r.SetNodes([]string{"a"})
-	calls := r.open(3)
-	for i, ms := range []int{10, 500, 700} {
-		r.now = time.Duration(ms) * time.Millisecond
-		calls[i].Done(health.Success)
-	}
-	got, _ := r.Summarize()
-	want := []events.NodeOutcomes{{Upstream: "a", Successes: 1, LatencyMS: 10}, {Upstream: "a", Successes: 2, LatencyMS: 600}}
-	if diff := cmp.Diff(want, got.Nodes); diff != "" {
-		t.Errorf("nodes (-want +got):\n%s", diff)
 	}
 }
 
@@ -256,17 +299,27 @@ func TestAStalledCallIsReportedOnce(t *testing.T) {
 	}
 }
 
-func TestWeightsAndTheCapHoldUntilTheyGoStale(t *testing.T) {
+func TestTheCapAloneMakesTheDefaultPolicyRefuseNothing(t *testing.T) {
 	r := newRig(t, health.Adaptive)
+	r.Follow(events.Weights{Nodes: split(0, 0.5, 0.5), Cap: &events.FleetCap{Admit: 0.1, Nodes: split(0, 0.5, 0.5)}}, 0)
+	counts := r.call(1000)
+	r.wantBetween("calls refused", counts[""], 0, 0)
+	r.wantBetween("calls to the avoided node", counts["a"], 0, 0)
+	r.now = health.WeightsLifetime
+	r.wantBetween("calls to it under stale weights", r.call(999)["a"], 333, 333)
+}
+
+func TestTheEssayObeysWeightsAndTheCapUntilTheyGoStale(t *testing.T) {
+	r := newRig(t, health.Essay)
 	r.Follow(events.Weights{Nodes: split(1, 0, 0), Cap: &events.FleetCap{Admit: 0.7, Nodes: split(0, 0.5, 0.5)}}, 0)
 	counts := r.call(1000)
 	r.wantBetween("calls refused", counts[""], 250, 350)
-	r.wantBetween("calls to the shunned node", counts["a"], 0, 0)
+	r.wantBetween("calls to the avoided node", counts["a"], 0, 0)
 
 	r.now = capLifetime
 	counts = r.call(1000)
 	r.wantBetween("calls refused by a stale cap", counts[""], 0, 0)
-	r.wantBetween("calls to the shunned node", counts["a"], 0, 0)
+	r.wantBetween("calls to the avoided node", counts["a"], 0, 0)
 
 	r.now = health.WeightsLifetime
 	r.wantBetween("calls to it under stale weights", r.call(1000)["a"], 280, 390)
@@ -275,14 +328,7 @@ func TestWeightsAndTheCapHoldUntilTheyGoStale(t *testing.T) {
 func TestOwnEvidenceOverrulesGoodWeights(t *testing.T) {
 	r := newRig(t, health.Adaptive)
 	r.Follow(events.Weights{Nodes: split(0.4, 0.3, 0.3)}, 0)
-	r.wantBetween("calls to the dead node", r.call(1000, "a")["a"], 1, 10)
-}
-
-func TestNodesThatTheFleetAvoidsSetNoStandard(t *testing.T) {
-	r := newRig(t, health.Adaptive)
-	r.Follow(events.Weights{Nodes: split(0.98, 0.01, 0.01)}, 0)
-	r.nodes[0].record.Add(0, 8, 8)
-	r.wantBetween("calls to the flaky node that the fleet prefers", r.call(20, "b", "c")["a"], 19, 20)
+	r.wantBetween("calls to the dead node", r.call(1000, "a")["a"], 1, 12)
 }
 
 func TestSenselessWeightsArePassedOver(t *testing.T) {

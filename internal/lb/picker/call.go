@@ -1,6 +1,7 @@
 package picker
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
@@ -9,7 +10,7 @@ import (
 const (
 	// maxRetries bounds the time that one call spends on nodes it cannot reach.
 	maxRetries = 2
-	// picksPerRetry keeps retries from multiplying the work in an outage.
+	// picksPerRetry keeps retries that reach no node from multiplying the work in an outage.
 	picksPerRetry = 5
 	// retryBurst covers the calls under way to a node at the moment it dies.
 	retryBurst = 100
@@ -20,8 +21,24 @@ type Call struct {
 	balancer *Balancer // nil once the call is over
 	node     *node
 	started  time.Duration
-	tried    [maxRetries]*node
-	retries  int
+	epoch    uint32 // of the limiter
+	open     int    // at the node when the call began, itself included
+	held     bool
+	tried    triedNodes
+}
+
+// triedNodes holds the nodes that a call could not reach, and then nils.
+type triedNodes [maxRetries]*node
+
+func (t triedNodes) any() bool        { return t[0] != nil }
+func (t triedNodes) has(n *node) bool { return slices.Contains(t[:], n) }
+
+// endedCall is what a policy learns from.
+type endedCall struct {
+	node    *node
+	outcome health.Outcome // never Abandoned
+	latency time.Duration
+	open    int
 }
 
 // Node returns the address to call.
@@ -29,7 +46,7 @@ func (c *Call) Node() string {
 	if c.node == nil {
 		return ""
 	}
-	return c.node.address
+	return c.node.Address
 }
 
 // Done ends the call. On a call that is over it does nothing.
@@ -38,9 +55,23 @@ func (c *Call) Done(outcome health.Outcome) {
 	if b == nil {
 		return
 	}
+	if outcome > health.Abandoned {
+		outcome = health.Ignored
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	c.end(b.clock(), outcome)
+	now := b.clock.Now()
+	if c.tried.any() {
+		b.retries.refund()
+	}
+	c.end(now, outcome)
+	b.release(now)
+}
+
+// Discard ends a call that was never sent.
+func (c *Call) Discard() {
+	c.held = true
+	c.Done(health.Abandoned)
 }
 
 // Retry counts a failure against the node and moves the call to one that it has
@@ -52,38 +83,42 @@ func (c *Call) Retry() bool {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	now := b.clock()
+	now := b.clock.Now()
+	defer b.release(now)
 	c.end(now, health.Failure)
-	if c.retries == maxRetries || !b.retries.available() {
+	free := slices.Index(c.tried[:], nil)
+	if free < 0 || !b.retries.available() || len(b.nodes) == 0 {
 		return false
 	}
-
-	c.tried[c.retries] = c.node
-	c.retries++
-	tried := c.tried[:c.retries]
-	next := b.take(now, tried)
-	for _, n := range tried {
-		b.reweigh(n, now) // Other calls need not avoid it.
-	}
+	c.tried[free] = c.node
+	next := b.policy.choose(now, c.tried)
 	if next == nil {
 		return false
 	}
 	b.retries.spend()
-	c.balancer, c.node, c.started = b, next, now
+	c.start(b, next, now)
 	return true
+}
+
+func (c *Call) start(b *Balancer, n *node, now time.Duration) {
+	c.balancer, c.node, c.started, c.epoch = b, n, now, b.limiter.begin(now)
+	n.begin(now)
+	c.open = n.open
 }
 
 func (c *Call) end(now time.Duration, outcome health.Outcome) {
 	b, n, latency := c.balancer, c.node, now-c.started
 	c.balancer = nil
-	if b.policy == health.Essay {
-		n.vegas.update(outcome, latency, n.inFlight, b.random)
+	b.limiter.end(c.epoch)
+	answered := outcome != health.Timeout && outcome != health.Abandoned
+	n.end(c.started, answered)
+
+	outcome = outcome.Resolve(latency, b.base(n, now))
+	if c.held && !answered && latency <= b.limiter.target {
+		outcome = health.Ignored // Most of its caller's time was spent here, and not at the node.
 	}
-	n.end(now, outcome, latency)
-	if outcome == health.Success {
-		n.record.AddLatency(latency, 1, b.tolerated())
-	}
-	b.reweigh(n, now)
+	n.unreported.Add(outcome, latency)
+	b.policy.ended(now, endedCall{node: n, outcome: outcome, latency: latency, open: c.open})
 }
 
 // retryBudget is a token bucket that picks refill. The zero value is full.
@@ -93,4 +128,5 @@ type retryBudget struct {
 
 func (r *retryBudget) earn()           { r.owed = max(r.owed-1, 0) }
 func (r *retryBudget) spend()          { r.owed += picksPerRetry }
+func (r *retryBudget) refund()         { r.owed = max(r.owed-picksPerRetry, 0) }
 func (r *retryBudget) available() bool { return r.owed+picksPerRetry <= retryBurst*picksPerRetry }

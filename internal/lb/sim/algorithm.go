@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
@@ -22,34 +23,44 @@ const (
 	Ejection         = "ejection"
 	Essay            = "essay"
 	Essay2019        = "essay2019"
+	// PolicyOff is Ballast's own round robin. It differs from [RoundRobin] by chance alone, which shows how much a scenario leaves to chance.
+	PolicyOff = "round-robin-policy"
 	// Alone is the default policy without health-stats, and Shared with it.
 	Alone  = "adaptive"
 	Shared = "adaptive+stats"
-	// WeightsOnly follows published weights and knows nothing of the cap.
-	WeightsOnly = "weights-only"
-	// WeightsLate is WeightsOnly, but changes its weights only once a second.
-	WeightsLate = "weights-late"
-	// WeightsWhole is WeightsOnly with whole weights from 1 to 100, as HAProxy takes
-	// them, and WeightsReload the same once in five seconds, as nginx does.
-	WeightsWhole  = "weights-whole"
-	WeightsReload = "weights-reload"
+	// Follower takes whole weights from 1 to 100 a second late, and refuses no call, as HAProxy does.
+	Follower = "follower"
+	// SlowFollower changes its weights only once in five seconds, as nginx does by reloads.
+	SlowFollower = "slow-follower"
+	// CapFollower takes weights at once, and refuses the share of calls that the cap asks for.
+	CapFollower = "cap-follower"
 )
 
 // Algorithms returns every algorithm.
 func Algorithms() []Algorithm {
 	return []Algorithm{
-		{Name: Oracle, newClient: func(w *world) client { return oracle{w} }},
-		{Name: RoundRobin, newClient: func(w *world) client { return newRoundRobin(w) }},
-		{Name: LeastOutstanding, newClient: newLeastOutstanding},
-		{Name: PeakEWMA, newClient: newPeakEWMA},
-		{Name: Ejection, newClient: newEjection},
+		{Name: Oracle, newClient: plainly(newOracle)},
+		{Name: RoundRobin, newClient: plainly(newRoundRobin)},
+		{Name: LeastOutstanding, newClient: plainly(newLeastOutstanding)},
+		{Name: PeakEWMA, newClient: plainly(newPeakEWMA)},
+		{Name: Ejection, newClient: plainly(newEjection)},
 		{Name: Essay, newClient: newLibrary(health.Essay)},
 		{Name: Essay2019, newClient: newLibrary(health.Essay2019)},
+		{Name: PolicyOff, newClient: newLibrary(health.RoundRobin)},
 		{Name: Alone, newClient: newLibrary(health.Adaptive)},
 		{Name: Shared, newClient: newLibrary(health.Adaptive), shared: true},
-		{Name: WeightsOnly, newClient: newFollower(0, exact), shared: true},
-		{Name: WeightsWhole, newClient: newFollower(0, whole), shared: true},
-		{Name: WeightsLate, newClient: newFollower(time.Second, exact), shared: true},
-		{Name: WeightsReload, newClient: newFollower(5*time.Second, whole), shared: true},
+		{Name: Follower, newClient: following{delay: time.Second}.newClient, shared: true},
+		{Name: SlowFollower, newClient: following{interval: 5 * time.Second}.newClient, shared: true},
+		{Name: CapFollower, newClient: following{obeysCap: true}.newClient, shared: true},
 	}
+}
+
+// FindAlgorithm returns the algorithm with the name.
+func FindAlgorithm(name string) (Algorithm, error) {
+	for _, algorithm := range Algorithms() {
+		if algorithm.Name == name {
+			return algorithm, nil
+		}
+	}
+	return Algorithm{}, fmt.Errorf("no algorithm is named %q", name)
 }

@@ -2,36 +2,85 @@ package sim
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
+// chooser is a way to balance that never holds a call.
+type chooser interface {
+	// choose returns the node for a call, or false to refuse it.
+	choose(c *call) (int, bool)
+	ended(c *call, outcome health.Outcome)
+}
+
+// plain makes a client of a chooser. It tries up to three nodes for a connection, with no budget.
+type plain struct {
+	*world
+	chooser
+}
+
+func plainly[C chooser](newChooser func(*world) C) func(*world) client {
+	return func(w *world) client { return plain{w, newChooser(w)} }
+}
+
+func (plain) setNodes([]int) {}
+
+func (p plain) pick(c *call) {
+	node, ok := p.choose(c)
+	if !ok {
+		p.refuse(c)
+		return
+	}
+	c.node = node
+	p.opened[c.client][node]++
+	p.send(c)
+}
+
+func (p plain) retry(c *call) bool {
+	const maxTries = 3
+	p.done(c, health.Failure)
+	untried := slices.DeleteFunc(slices.Clone(p.members), func(node int) bool { return node == c.node || c.tries > 1 && node == c.lastNode })
+	if c.tries == maxTries || len(untried) == 0 {
+		return false
+	}
+	c.lastNode, c.node = c.node, untried[p.random.IntN(len(untried))]
+	p.opened[c.client][c.node]++
+	return true
+}
+
+func (p plain) done(c *call, outcome health.Outcome) {
+	p.opened[c.client][c.node]--
+	p.ended(c, outcome)
+}
+
 // oracle sees the true state of every node. It takes the lowest error rate and
-// then the shortest wait, among nodes with a short line. It is a yardstick, not
+// then the shortest wait, among nodes with a short queue. It is a yardstick, not
 // a strict bound.
 type oracle struct{ *world }
 
-func (oracle) setNodes([]int)             {}
-func (oracle) done(*call, health.Outcome) {}
+func newOracle(w *world) oracle { return oracle{w} }
 
-func (o oracle) pick(c *call) bool {
-	const maxLine = 40
-	bestErrors, bestWait := 1.0, 0.0
+func (oracle) ended(*call, health.Outcome) {}
+
+func (o oracle) choose(c *call) (int, bool) {
+	const maxQueue = 40
+	best, bestErrors, bestWait := 0, 1.0, 0.0
 	first := o.random.IntN(len(o.members))
 	for i := range o.members {
 		node := o.members[(first+i)%len(o.members)]
-		s, state := &o.servers[node], o.fault(node, o.now)
-		if state.down || state.hung || o.now < s.downUntil || o.cutOff(c, state) || len(s.line) >= maxLine {
+		s, state := &o.servers[node], o.conditionOf(node)
+		if state.hung || state.paused || o.unreachable(c, node) || len(s.queue) >= maxQueue {
 			continue
 		}
-		errors := state.errors + state.rejects
-		wait := max(state.slowdown, 1) * max(float64(s.inbound+s.busy+len(s.line)+1)/float64(o.Workers), 1)
+		errors := state.errors + state.rejects + state.hangs
+		wait := max(state.slowdown, 1) * max(float64(s.inbound+s.busy+len(s.queue)+1)/float64(o.workers), 1)
 		if errors < bestErrors || errors == bestErrors && wait < bestWait {
-			c.node, bestErrors, bestWait = node, errors, wait
+			best, bestErrors, bestWait = node, errors, wait
 		}
 	}
-	return bestErrors < 1
+	return best, bestErrors < 1
 }
 
 type roundRobin struct {
@@ -39,44 +88,36 @@ type roundRobin struct {
 	turn int
 }
 
-func newRoundRobin(w *world) *roundRobin { return &roundRobin{world: w, turn: w.random.IntN(w.Nodes)} }
+func newRoundRobin(w *world) *roundRobin { return &roundRobin{world: w, turn: w.random.IntN(w.nodes)} }
 
-func (*roundRobin) setNodes([]int)             {}
-func (*roundRobin) done(*call, health.Outcome) {}
+func (*roundRobin) ended(*call, health.Outcome) {}
 
-func (r *roundRobin) pick(c *call) bool {
+func (r *roundRobin) choose(*call) (int, bool) {
 	r.turn++
-	c.node = r.members[r.turn%len(r.members)]
-	return true
+	return r.members[r.turn%len(r.members)], true
 }
 
 // leastOutstanding takes the node with the fewest open calls, at random among equals.
-type leastOutstanding struct {
-	*world
-	pending []int
-}
+type leastOutstanding struct{ *world }
 
-func newLeastOutstanding(w *world) client {
-	return &leastOutstanding{world: w, pending: make([]int, len(w.servers))}
-}
+func newLeastOutstanding(w *world) leastOutstanding { return leastOutstanding{w} }
 
-func (*leastOutstanding) setNodes([]int)                   {}
-func (l *leastOutstanding) done(c *call, _ health.Outcome) { l.pending[c.node]-- }
+func (leastOutstanding) ended(*call, health.Outcome) {}
 
-func (l *leastOutstanding) pick(c *call) bool {
-	fewest, equals := math.MaxInt, 0
+func (l leastOutstanding) choose(c *call) (int, bool) {
+	open, best, fewest, equals := l.opened[c.client], 0, math.MaxInt, 0
 	for _, node := range l.members {
-		if l.pending[node] < fewest {
-			fewest, equals = l.pending[node], 0
+		if open[node] < fewest {
+			fewest, equals = open[node], 0
 		}
-		if l.pending[node] == fewest {
-			if equals++; l.random.IntN(equals) == 0 {
-				c.node = node
+		if open[node] == fewest {
+			equals++
+			if l.random.IntN(equals) == 0 {
+				best = node
 			}
 		}
 	}
-	l.pending[c.node]++
-	return true
+	return best, true
 }
 
 // peakEWMA is Finagle's rule: the cheaper of two random nodes, where cost is
@@ -89,42 +130,36 @@ type peakEWMA struct {
 type peak struct {
 	latency float64
 	updated time.Duration
-	pending int
 }
 
 func (p *peak) observe(now, latency time.Duration) {
 	const decayTime = 10 * time.Second
-	p.latency += (float64(latency) - p.latency) * health.Blend(now-p.updated, decayTime)
+	p.latency += (p.latency - float64(latency)) * math.Expm1(-float64(now-p.updated)/float64(decayTime))
 	p.latency, p.updated = max(p.latency, float64(latency)), now
 }
 
-func (p *peak) cost(now time.Duration) float64 {
-	p.observe(now, 0)
-	if p.latency == 0 && p.pending > 0 {
-		return float64(time.Hour) + float64(p.pending) // Untried, with a call open.
+func newPeakEWMA(w *world) *peakEWMA { return &peakEWMA{world: w, peaks: make([]peak, len(w.servers))} }
+
+func (p *peakEWMA) cost(client, node int) float64 {
+	peak, open := &p.peaks[node], float64(p.opened[client][node])
+	peak.observe(p.now, 0)
+	if peak.latency == 0 && open > 0 {
+		return float64(time.Hour) + open // Untried, with a call open.
 	}
-	return p.latency * float64(p.pending+1)
+	return peak.latency * (open + 1)
 }
 
-func newPeakEWMA(w *world) client { return &peakEWMA{world: w, peaks: make([]peak, len(w.servers))} }
-
-func (*peakEWMA) setNodes([]int) {}
-
-func (p *peakEWMA) pick(c *call) bool {
+func (p *peakEWMA) choose(c *call) (int, bool) {
 	count := len(p.members)
 	i := p.random.IntN(count)
-	c.node = p.members[i]
-	if other := p.members[(i+1+p.random.IntN(count-1))%count]; p.peaks[other].cost(p.now) < p.peaks[c.node].cost(p.now) {
-		c.node = other
+	one, other := p.members[i], p.members[(i+1+p.random.IntN(count-1))%count]
+	if p.cost(c.client, other) < p.cost(c.client, one) {
+		return other, true
 	}
-	p.peaks[c.node].pending++
-	return true
+	return one, true
 }
 
-func (p *peakEWMA) done(c *call, _ health.Outcome) {
-	p.peaks[c.node].pending--
-	p.peaks[c.node].observe(p.now, p.now-c.started)
-}
+func (p *peakEWMA) ended(c *call, _ health.Outcome) { p.peaks[c.node].observe(p.now, p.now-c.sentAt) }
 
 // ejection is round robin with Envoy's timings for ejecting a node after
 // failures in a row. Up to half the nodes may be out.
@@ -138,21 +173,23 @@ type suspect struct {
 	outUntil          time.Duration
 }
 
-func newEjection(w *world) client {
+func newEjection(w *world) *ejection {
 	return &ejection{roundRobin: newRoundRobin(w), suspects: make([]suspect, len(w.servers))}
 }
 
-func (e *ejection) pick(c *call) bool {
-	for e.roundRobin.pick(c); e.now < e.suspects[c.node].outUntil; {
-		e.roundRobin.pick(c)
+func (e *ejection) choose(c *call) (int, bool) {
+	for {
+		if node, _ := e.roundRobin.choose(c); e.now >= e.suspects[node].outUntil {
+			return node, true
+		}
 	}
-	return true
 }
 
-func (e *ejection) done(c *call, outcome health.Outcome) {
+func (e *ejection) ended(c *call, outcome health.Outcome) {
 	const streak, baseTime, maxTime, sweep = 5, 30 * time.Second, 300 * time.Second, 10 * time.Second
 	s := &e.suspects[c.node]
-	if s.streak++; outcome == health.Success || e.now < s.outUntil {
+	s.streak++
+	if outcome == health.Success || outcome == health.Ignored || e.now < s.outUntil {
 		s.streak = 0
 	}
 	if s.streak < streak {

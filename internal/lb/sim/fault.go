@@ -2,130 +2,108 @@ package sim
 
 import "time"
 
-func during(now time.Duration) bool { return faultStart <= now && now < faultEnd }
+// condition is what ails a node at one moment. The zero value is good health.
+type condition struct {
+	down   bool // connections are refused
+	hung   bool // calls are never answered
+	paused bool // calls wait until the pause is over
 
-func none(int, time.Duration) condition { return condition{} }
+	errors   float64 // the share of calls that fail after being served
+	hangs    float64 // the share of calls that are never answered, and use no worker
+	rejects  float64 // the share of calls that are answered at once,
+	status   int     // with this status
+	cutOff   float64 // the share of clients whose connections are refused
+	slowdown float64 // multiplies the service time, unless zero
+	hiccups  float64 // the share of calls that a busy machine holds up
 
-func onNode(sick int, c condition) fault {
-	return func(node int, now time.Duration) condition {
-		if node != sick || !during(now) {
-			return condition{}
+	delay time.Duration // adds to the round trip
+	// dependency is the mean time that a call waits for another service, using no worker.
+	dependency time.Duration
+	// The share slowShare of calls holds a worker for slowTime.
+	slowShare float64
+	slowTime  time.Duration
+}
+
+// fault adds to the condition of a node at a time.
+type fault func(c *condition, node int, now time.Duration)
+
+// everyNode stands for all nodes in [on].
+const everyNode = -1
+
+func (c *condition) add(more condition) {
+	c.down, c.hung, c.paused = c.down || more.down, c.hung || more.hung, c.paused || more.paused
+	c.errors, c.hangs, c.cutOff = max(c.errors, more.errors), max(c.hangs, more.hangs), max(c.cutOff, more.cutOff)
+	c.hiccups = max(c.hiccups, more.hiccups)
+	c.delay, c.dependency = c.delay+more.delay, c.dependency+more.dependency
+	if more.rejects > 0 {
+		c.rejects, c.status = more.rejects, more.status
+	}
+	if more.slowShare > 0 {
+		c.slowShare, c.slowTime = more.slowShare, more.slowTime
+	}
+	if more.slowdown > 0 {
+		c.slowdown = max(c.slowdown, 1) * more.slowdown
+	}
+}
+
+// always gives a node a condition for the whole run.
+func always(sick int, more condition) fault {
+	return func(c *condition, node int, _ time.Duration) {
+		if sick == everyNode || sick == node {
+			c.add(more)
 		}
-		return c
 	}
 }
 
-func onAll(c condition) fault {
-	return func(_ int, now time.Duration) condition {
-		if !during(now) {
-			return condition{}
+// on gives a node a condition for the fault's minute.
+func on(sick int, more condition) fault { return always(sick, more).between(0, faultEnd-faultStart) }
+
+// between limits a fault to a time, counted from the start of the fault's minute.
+func (f fault) between(from, to time.Duration) fault {
+	return func(c *condition, node int, now time.Duration) {
+		if faultStart+from <= now && now < faultStart+to {
+			f(c, node, now)
 		}
-		return c
 	}
 }
 
-// background has every node fail a share of its calls, all along.
-func background(errors float64) fault {
-	return func(int, time.Duration) condition { return condition{errors: errors} }
-}
-
-// spread has sound nodes take any time up to four fifths of the timeout.
-func spread(s Setting) fault { return onAll(condition{spread: s.Timeout * 4 / 5}) }
-
-// blip has node 0 hang for just the last two seconds.
-func blip(node int, now time.Duration) condition {
-	return condition{hung: node == 0 && during(now) && now >= faultEnd-2*time.Second}
-}
-
-// flap has node 0 down and up by turns.
-func flap(node int, now time.Duration) condition {
-	const turn = 5 * time.Second
-	return condition{down: node == 0 && during(now) && (now-faultStart)/turn%2 == 0}
-}
-
-// warmUp has a node start four times slower, and reach full speed in ten seconds.
-func warmUp(cold int) fault {
-	return func(node int, now time.Duration) condition {
-		if node != cold {
-			return condition{}
+// pulsed limits a fault to the first part of every period.
+func (f fault) pulsed(length, period time.Duration) fault {
+	return func(c *condition, node int, now time.Duration) {
+		if now%period < length {
+			f(c, node, now)
 		}
-		return condition{slowdown: max(4-0.3*(now-faultStart).Seconds(), 1)}
 	}
 }
 
-// combo has node 0 fail half its calls, and later all the others go down.
-func combo(node int, now time.Duration) condition {
-	if node == 0 && 10*time.Second <= now && now < faultEnd {
-		return condition{errors: 0.5}
-	}
-	return condition{down: during(now)}
+// varying gives every node a condition that depends on the time since the fault's minute began, during that minute.
+func varying(at func(since time.Duration) condition) fault {
+	return fault(func(c *condition, _ int, now time.Duration) { c.add(at(now - faultStart)) }).between(0, faultEnd-faultStart)
 }
 
-// assorted gives six nodes four different faults.
-func assorted(node int, now time.Duration) condition {
-	faults := [...]condition{{down: true}, {down: true}, {hung: true}, {hung: true}, {errors: 0.3}, {slowdown: 5}}
-	if node >= len(faults) || !during(now) {
-		return condition{}
-	}
-	return faults[node]
+// ramp rises from zero to the peak within the rise time, as gradually as a queue would.
+func ramp(since, rise, peak time.Duration) time.Duration {
+	return time.Duration(float64(peak) * min(float64(since)/float64(rise), 1))
 }
 
-// hiccup makes node 0 five times slower for twenty seconds.
-func hiccup(node int, now time.Duration) condition {
-	if node != 0 || now < faultStart || now >= faultStart+20*time.Second {
-		return condition{}
-	}
-	return condition{slowdown: 5}
+// swing rises from zero to the peak and falls back, once a period.
+func swing(since, period, peak time.Duration) time.Duration {
+	phase := since % period
+	return ramp(min(phase, period-phase), period/2, peak)
 }
 
-// networkRamp adds 400 ms of delay over four seconds, as gradually as a queue would.
-func networkRamp(_ int, now time.Duration) condition {
-	if !during(now) {
-		return condition{}
-	}
-	return condition{delay: min((now-faultStart)/10, 400*time.Millisecond)}
-}
-
-// networkDrift adds 300 ms of delay over the whole minute.
-func networkDrift(_ int, now time.Duration) condition {
-	if !during(now) {
-		return condition{}
-	}
-	return condition{delay: (now - faultStart) / 200}
-}
-
-// networkThenOverload halves every node's speed ten seconds after a slow network has cleared.
-func networkThenOverload(_ int, now time.Duration) condition {
-	switch {
-	case now < faultStart-10*time.Second:
-		return condition{delay: 600 * time.Millisecond}
-	case during(now):
-		return condition{slowdown: 2}
-	default:
-		return condition{}
+// warmUp has a node start so many times slower, and reach full speed in ten seconds.
+func warmUp(cold int, slowdown float64) fault {
+	return func(c *condition, node int, now time.Duration) {
+		if left := 1 - (now-faultStart).Seconds()/10; node == cold && left > 0 {
+			c.add(condition{slowdown: 1 + (slowdown-1)*left})
+		}
 	}
 }
 
-// networkSettle is networkRamp, but after three and a half seconds the delay drops to 200 ms.
-func networkSettle(node int, now time.Duration) condition {
-	if during(now) && now >= faultStart+3500*time.Millisecond {
-		return condition{delay: 200 * time.Millisecond}
-	}
-	return networkRamp(node, now)
-}
-
-// networkWobble is networkRamp, but the delay is a quarter lower every other half second.
-func networkWobble(node int, now time.Duration) condition {
-	c := networkRamp(node, now)
-	if now%time.Second >= time.Second/2 {
-		c.delay -= c.delay / 4
-	}
-	return c
-}
-
-func networkAndHang(node int, now time.Duration) condition {
-	if !during(now) {
-		return condition{}
-	}
-	return condition{delay: 600 * time.Millisecond, hung: node == 0}
+// pauses stops each node for the length once a period, one after another, as a garbage collector does.
+func pauses(nodes int, length, period time.Duration) fault {
+	return fault(func(c *condition, node int, now time.Duration) {
+		c.paused = c.paused || (now+period*time.Duration(node)/time.Duration(nodes))%period < length
+	}).between(0, faultEnd-faultStart)
 }

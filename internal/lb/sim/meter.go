@@ -8,23 +8,22 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
-// slotWidth is the resolution of the times to shed and to recover.
+// slotWidth is the resolution of the time to recover.
 const slotWidth = 100 * time.Millisecond
 
-// Result describes the calls that started during the fault. Shares are in percent.
+// Result describes a run. Shares are in percent, and a call that its caller repeats counts once.
 type Result struct {
-	// Success counts a refused call as failed.
-	Success, Refused float64
-	// Share is the part of the calls sent that went to the watched node.
+	// Success is over the calls that started during the fault's minute, and After over those of the time after it.
+	Success, After float64
+	// Unsent is the share of attempts, over both times, that a client refused or held until their caller left.
+	Unsent float64
+	// Share is the part of the calls sent during the fault that went to the watched node.
 	Share float64
-	// Uneven is the part of the stretches of four calls a node in which some node got under three.
-	Uneven float64
-	// P99 is in milliseconds, over successes and timeouts.
+	// P99 is in milliseconds, over the successes and the callers who gave up during the fault.
 	P99 float64
-	// Shed is the seconds until the watched node has at most a tenth of its fair
-	// share, over both the next second and the next five. Recover is the seconds
-	// from the fault's end until it has at least four fifths. Never is +Inf.
-	Shed, Recover float64
+	// Recover is the seconds from the fault's end until the watched node has four fifths
+	// of an even share, over both the next second and the next five. Never is +Inf.
+	Recover float64
 	// Timeline covers the whole run, a second at a time.
 	Timeline []Second
 }
@@ -32,8 +31,9 @@ type Result struct {
 // Second describes the calls that started in one second, in percent.
 type Second struct{ Success, Share float64 }
 
-type slot struct{ offered, sent, watched, succeeded int }
+type slot struct{ offered, succeeded, sent, unsent, watched int }
 
+// success counts a time with no calls as one with no success, as when closed-loop callers are all stuck.
 func (s slot) success() float64 { return percent(s.succeeded, s.offered) }
 func (s slot) share() float64   { return percent(s.watched, s.sent) }
 
@@ -44,8 +44,8 @@ type meter struct {
 	end       time.Duration
 	watched   int
 	slots     []slot
+	open      int // of the calls that started before end
 	latencies []time.Duration
-	picks     []int // the node of each call sent during the fault
 }
 
 func newMeter(end time.Duration, watched int) meter {
@@ -54,85 +54,74 @@ func newMeter(end time.Duration, watched int) meter {
 
 func (m *meter) at(t time.Duration) *slot { return &m.slots[min(t, m.end)/slotWidth] }
 
-func (m *meter) refuse(now time.Duration) { m.at(now).offered++ }
+func (m *meter) begin(c *call) {
+	m.at(c.first).offered++
+	if c.first < m.end {
+		m.open++
+	}
+}
+
+func (m *meter) refuse(c *call) { m.at(c.started).unsent++ }
 
 func (m *meter) send(c *call) {
 	s := m.at(c.started)
-	s.offered++
 	s.sent++
 	if c.node == m.watched {
 		s.watched++
 	}
-	if during(c.started) {
-		m.picks = append(m.picks, c.node)
+}
+
+// wait records how long a caller has waited.
+func (m *meter) wait(c *call, now time.Duration) {
+	if faultStart <= c.started && c.started < faultEnd {
+		m.latencies = append(m.latencies, now-c.started)
 	}
 }
 
-func (m *meter) finish(c *call, outcome health.Outcome, latency time.Duration) {
-	if outcome == health.Success {
-		m.at(c.started).succeeded++
+func (m *meter) finish(c *call, succeeded bool, now time.Duration) {
+	if c.first < m.end {
+		m.open--
 	}
-	if outcome != health.Failure && during(c.started) {
-		m.latencies = append(m.latencies, latency)
+	if succeeded {
+		m.at(c.first).succeeded++
+		m.wait(c, now)
 	}
 }
 
-func (m *meter) sum(from, length time.Duration) slot {
+func (m *meter) sum(from, to time.Duration) slot {
 	var sum slot
-	for _, s := range m.slots[from/slotWidth : (from+length)/slotWidth] {
-		sum = slot{sum.offered + s.offered, sum.sent + s.sent, sum.watched + s.watched, sum.succeeded + s.succeeded}
+	for _, s := range m.slots[from/slotWidth : to/slotWidth] {
+		sum = slot{sum.offered + s.offered, sum.succeeded + s.succeeded, sum.sent + s.sent, sum.unsent + s.unsent, sum.watched + s.watched}
 	}
 	return sum
 }
 
-// until returns the seconds after from at which the watched node's share first passes the test.
-func (m *meter) until(from, to time.Duration, test func(share float64) bool) float64 {
+func (m *meter) recovery(nodes int) float64 {
 	const short, long = time.Second, 5 * time.Second
-	for t := from; t+long <= to; t += slotWidth {
-		if test(m.sum(t, short).share()) && test(m.sum(t, long).share()) {
-			return (t - from).Seconds()
+	back := 0.8 * percent(1, nodes)
+	for t := faultEnd; t+long <= m.end; t += slotWidth {
+		if m.sum(t, t+short).share() >= back && m.sum(t, t+long).share() >= back {
+			return (t - faultEnd).Seconds()
 		}
 	}
 	return math.Inf(1)
 }
 
-// uneven returns [Result.Uneven].
-func (m *meter) uneven(members []int) float64 {
-	const turns = 4
-	stretches, uneven := 0, 0
-	for stretch := range slices.Chunk(m.picks, turns*len(members)) {
-		if len(stretch) < turns*len(members) {
-			break
-		}
-		calls := make([]int, slices.Max(members)+1)
-		for _, node := range stretch {
-			calls[node]++
-		}
-		stretches++
-		if slices.ContainsFunc(members, func(node int) bool { return calls[node] < turns-1 }) {
-			uneven++
-		}
-	}
-	return percent(uneven, stretches)
-}
-
-func (m *meter) result(members []int) Result {
-	fair, all := percent(1, len(members)), m.sum(faultStart, faultEnd-faultStart)
+func (m *meter) result(nodes int) Result {
+	during, judged := m.sum(faultStart, faultEnd), m.sum(faultStart, m.end)
 	r := Result{
-		Success: all.success(),
-		Refused: percent(all.offered-all.sent, all.offered),
-		Share:   all.share(),
-		Uneven:  m.uneven(members),
-		Shed:    m.until(faultStart, faultEnd, func(share float64) bool { return share <= 0.1*fair }),
-		Recover: m.until(faultEnd, m.end, func(share float64) bool { return share >= 0.8*fair }),
+		Success: during.success(),
+		After:   m.sum(faultEnd, m.end).success(),
+		Unsent:  percent(judged.unsent, judged.unsent+judged.sent),
+		Share:   during.share(),
+		Recover: m.recovery(nodes),
 	}
 	if len(m.latencies) > 0 {
 		slices.Sort(m.latencies)
 		r.P99 = health.Milliseconds(m.latencies[len(m.latencies)*99/100])
 	}
-	// The last two seconds hold calls that were still open when the run ended.
-	for t := time.Duration(0); t+2*time.Second <= m.end; t += time.Second {
-		second := m.sum(t, time.Second)
+	for t := time.Duration(0); t < m.end; t += time.Second {
+		second := m.sum(t, t+time.Second)
 		r.Timeline = append(r.Timeline, Second{Success: second.success(), Share: second.share()})
 	}
 	return r
@@ -145,11 +134,10 @@ func Mean(scenario Scenario, algorithm Algorithm, seeds int) Result {
 	for seed := range uint64(seeds) {
 		r := Run(scenario, algorithm, seed+1)
 		mean.Success += r.Success / count
-		mean.Refused += r.Refused / count
+		mean.After += r.After / count
+		mean.Unsent += r.Unsent / count
 		mean.Share += r.Share / count
-		mean.Uneven += r.Uneven / count
 		mean.P99 += r.P99 / count
-		mean.Shed += r.Shed / count
 		mean.Recover += r.Recover / count
 		if mean.Timeline == nil {
 			mean.Timeline = make([]Second, len(r.Timeline))

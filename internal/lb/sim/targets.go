@@ -2,9 +2,11 @@ package sim
 
 import (
 	"fmt"
-	"math"
 	"slices"
 )
+
+// Tolerance is by how many points success may fall below round robin's.
+const Tolerance = 1
 
 // Row is one scenario's results, by the name of the algorithm.
 type Row struct {
@@ -12,79 +14,57 @@ type Row struct {
 	Results  map[string]Result
 }
 
-// Measure plays a scenario with each of the named algorithms, or with all if none is named.
+// Measure plays a scenario with round robin and each of the named algorithms.
 func Measure(scenario Scenario, seeds int, names ...string) Row {
 	row := Row{Scenario: scenario, Results: make(map[string]Result)}
-	for _, algorithm := range Algorithms() {
-		if len(names) == 0 || slices.Contains(names, algorithm.Name) {
-			row.Results[algorithm.Name] = Mean(scenario, algorithm, seeds)
+	needsOracle := scenario.Name == "small/cpu"
+	for _, a := range Algorithms() {
+		if a.Name == RoundRobin || a.Name == Oracle && needsOracle || slices.Contains(names, a.Name) {
+			row.Results[a.Name] = Mean(scenario, a, seeds)
 		}
 	}
 	return row
 }
 
-// Misses lists the default policy's targets that the named algorithm misses.
-// The row must also hold the results of [Oracle] and [RoundRobin].
-func (row Row) Misses(algorithm string) []string {
-	var misses []string
-	atLeast := func(what string, got, want float64) {
-		if got < want {
-			misses = append(misses, fmt.Sprintf("%s is %.2f, below %.2f", what, got, want))
-		}
-	}
-	atMost := func(what string, got, want float64) {
-		if math.IsInf(got, 1) {
-			misses = append(misses, what+" is beyond the run")
-		} else if got > want {
-			misses = append(misses, fmt.Sprintf("%s is %.2f, above %.2f", what, got, want))
-		}
-	}
+// Loss returns by how many points an algorithm is below round robin, during the fault or after it, whichever is more.
+func (row Row) Loss(algorithm string) float64 {
+	r, roundRobin := row.Results[algorithm], row.Results[RoundRobin]
+	return max(roundRobin.Success-r.Success, roundRobin.After-r.After)
+}
 
-	r, oracle, name := row.Results[algorithm], row.Results[Oracle], row.Scenario.Name
-	atLeast("success against round robin", r.Success, row.Results[RoundRobin].Success-3)
-	if name == "noisy" || name == "rare" {
-		atMost("p99", r.P99, 2*oracle.P99)
+// leastSuccess holds the success that the default policy must reach with health-stats.
+var leastSuccess = map[string]float64{
+	"small/down": 99.5, "small/hang": 99.5, "small/flaky50": 99.5, "small/quick429": 99.5,
+	"small/overload": 55, "small/retryover": 80, "small/manyover": 40,
+	"small/nethang": 97, "small/combo": 45, "small/lowdown": 98.5,
+}
+
+// Misses lists the targets that an algorithm misses. All must stay within [Tolerance] of round robin, and [Shared] has more.
+func (row Row) Misses(algorithm string) (misses []string) {
+	r, roundRobin := row.Results[algorithm], row.Results[RoundRobin]
+	check := func(held bool, what string, got, bound float64) {
+		if !held {
+			misses = append(misses, fmt.Sprintf("%s is %.2f, against %.2f", what, got, bound))
+		}
 	}
-	if slices.Contains([]string{WeightsOnly, WeightsWhole, WeightsLate, WeightsReload}, algorithm) {
+	check(r.Success >= roundRobin.Success-Tolerance, "success, beside round robin's,", r.Success, roundRobin.Success)
+	check(r.After >= roundRobin.After-Tolerance, "success after the fault, beside round robin's,", r.After, roundRobin.After)
+	if algorithm != Shared {
 		return misses
 	}
-	switch name {
-	case "down", "hang", "flaky50", "flaky10", "flap", "capture", "badnew":
-		atLeast("success", r.Success, 99.5)
-		atMost("time to shed", r.Shed, 1)
-		atMost("time to recover", r.Recover, 10)
-	case "blip":
-		atMost("time to recover", r.Recover, 10)
-	case "big":
-		atLeast("success", r.Success, 99.5)
-	case "cpu":
-		atMost("p99", r.P99, 1.5*oracle.P99)
-	case "combo", "cascade", "overload", "netover", "manyover":
-		atLeast("success against the oracle", r.Success, oracle.Success-3)
-	case "lowdown", "lowhang", "lowflaky":
-		atLeast("success", r.Success, 99)
-		atMost("time to recover", r.Recover, 10)
-	case "manycasc":
-		atLeast("success", r.Success, 85)
-	case "fine", "net200", "netdrift", "mixed", "coldstart", "spread", "spreadone", "spreadmany":
-		atMost("the share refused", r.Refused, 0.1)
-	case "loopback":
-		atMost("the share of uneven stretches", r.Uneven, 1)
-	case "longpoll":
-		atLeast("the node's share", r.Share, 0.25*percent(1, row.Scenario.Nodes))
-	case "allhang":
-		atLeast("the share refused", r.Refused, 80)
-	}
-	switch name {
-	case "flaky50":
-		atMost("the sick node's share", r.Share, 0.5)
-	case "combo":
-		atLeast("the last node's share", r.Share, 50)
-	case "lowhang":
-		atMost("p99", r.P99, 1.5*oracle.P99)
-	case "lowcutoff":
-		atLeast("success", r.Success, 99)
-		atLeast("the node's share", r.Share, 0.8*percent(1, row.Scenario.Nodes))
+
+	least := leastSuccess[row.Scenario.Name]
+	check(r.Success >= least, "success", r.Success, least)
+	switch row.Scenario.Name {
+	case "small/cascade":
+		check(r.Success >= roundRobin.Success, "success", r.Success, roundRobin.Success)
+	case "small/cpu":
+		bound := 1.5 * row.Results[Oracle].P99
+		check(r.P99 <= bound, "p99", r.P99, bound)
+	case "small/down200", "small/hang200":
+		check(r.Recover <= 3, "the time to recover", r.Recover, 3)
+	case "small/burst", "small/coldstart", "small/longpoll", "small/hungpath", "small/slowpath", "small/slowdb", "small/net600", "small/netramp":
+		check(r.Unsent == 0, "the share of calls held or refused for good", r.Unsent, 0)
 	}
 	return misses
 }

@@ -6,31 +6,19 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
-	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
-
-// recoveryTime is how long a timed scenario runs on after the fault.
-const recoveryTime = 30 * time.Second
-
-// call is one call on its way through the world.
-type call struct {
-	client, node int
-	started      time.Duration
-	ticket       picker.Call // if the real balancer placed it
-	failed       bool        // what the answer on its way back says
-	crashes      int         // of the node, when it began to serve the call
-	over         bool
-}
 
 // client is one client's way of balancing.
 type client interface {
 	setNodes(members []int)
-	// pick sets the call's node, or refuses the call.
-	pick(c *call) bool
+	// pick has the world send or refuse the call, now or later.
+	pick(c *call)
+	// retry gives another node to a call that could not connect, or ends the call and returns false.
+	retry(c *call) bool
 	done(c *call, outcome health.Outcome)
 }
 
-// world is the state of one run.
+// world is the state of one run. It is also the clock of the real pickers.
 type world struct {
 	Scenario
 	now    time.Duration
@@ -41,59 +29,86 @@ type world struct {
 	servers []server
 	members []int
 	clients []client
-	open    []*call // in order of start, and so of timeout
+	opened  [][]int         // the open calls of each plain client, by node
+	waiting [2]waitingCalls // of patient callers, and of impatient ones
 	stats   *healthStats
 	meter   meter
 }
 
+// waitingCalls holds calls whose callers all wait equally long, in order of start and so of deadline.
+type waitingCalls struct {
+	calls   []*call
+	wait    time.Duration
+	outcome health.Outcome
+}
+
 // Run plays a scenario with every client using the algorithm.
 func Run(scenario Scenario, algorithm Algorithm, seed uint64) Result {
+	return run(scenario, algorithm, seed, faultEnd+afterTime)
+}
+
+// run judges the calls that start before end.
+func run(scenario Scenario, algorithm Algorithm, seed uint64, end time.Duration) Result {
 	w := &world{
 		Scenario: scenario,
 		demand:   rand.New(rand.NewPCG(seed, 1)),
 		random:   rand.New(rand.NewPCG(seed, 2)),
-		servers:  make([]server, scenario.Nodes+1),
+		servers:  make([]server, scenario.nodes+1),
+		waiting:  [2]waitingCalls{{wait: scenario.Timeout, outcome: health.Timeout}, {wait: scenario.patience, outcome: health.Abandoned}},
+		meter:    newMeter(end, scenario.watched),
 	}
 	if algorithm.shared {
 		w.stats = startHealthStats(w)
 	}
-	for range w.Clients {
+	for range scenario.clients {
 		w.clients = append(w.clients, algorithm.newClient(w))
+		w.opened = append(w.opened, make([]int, len(w.servers)))
 	}
-	w.setMembers(0, w.Nodes)
-	w.after(faultStart, (*world).changeMembers, nil)
+	w.setMembers(0, w.nodes)
+	w.AfterFunc(faultStart, w.changeMembers)
+	w.AfterFunc(end, func() {})
 	w.startDemand()
-
-	end := faultEnd + w.Timeout
-	if w.Timed {
-		end = faultEnd + recoveryTime
-	}
-	w.meter = newMeter(end, w.Watched)
-	for w.now < end {
+	for w.now < end || w.meter.open > 0 {
 		w.step()
 	}
-	return w.meter.result(w.members)
+	return w.meter.result(len(w.members))
 }
 
-// step advances to the next timeout or event.
+// step advances to the next deadline or event.
 func (w *world) step() {
-	for len(w.open) > 0 && w.open[0].over {
-		w.open = w.open[1:]
+	var due *waitingCalls
+	next := time.Duration(1 << 62)
+	if len(w.agenda) > 0 {
+		next = w.agenda[0].at
 	}
-	if len(w.open) > 0 {
-		if deadline := w.open[0].started + w.Timeout; len(w.agenda) == 0 || deadline < w.agenda[0].at {
-			w.now = deadline
-			w.finish(w.open[0], health.Timeout)
-			return
+	for i := range w.waiting {
+		waiting := &w.waiting[i]
+		for len(waiting.calls) > 0 && waiting.calls[0].over {
+			waiting.calls = waiting.calls[1:]
+		}
+		if len(waiting.calls) > 0 && waiting.calls[0].started+waiting.wait < next {
+			due, next = waiting, waiting.calls[0].started+waiting.wait
 		}
 	}
+	w.now = next
+	if due != nil {
+		w.giveUp(due.calls[0], due.outcome)
+		return
+	}
 	e := w.agenda.pop()
-	w.now = e.at
 	e.do(w, e.call)
 }
 
 func (w *world) after(delay time.Duration, do func(*world, *call), c *call) {
 	w.agenda.push(event{at: w.now + delay, do: do, call: c})
+}
+
+// Now implements [picker.Clock].
+func (w *world) Now() time.Duration { return w.now }
+
+// AfterFunc implements [picker.Clock].
+func (w *world) AfterFunc(delay time.Duration, f func()) {
+	w.after(delay, func(*world, *call) { f() }, nil)
 }
 
 // every runs a task once a period, starting at a random point of the first.
@@ -106,17 +121,17 @@ func (w *world) every(period time.Duration, task func()) {
 	w.after(w.upTo(period), repeat, nil)
 }
 
-// upTo returns a random time below the limit.
+// upTo returns a random time up to the limit.
 func (w *world) upTo(limit time.Duration) time.Duration {
-	return time.Duration(w.random.Int64N(int64(limit)))
+	return time.Duration(w.random.Int64N(int64(limit) + 1))
 }
 
-func (w *world) changeMembers(*call) {
+func (w *world) changeMembers() {
 	switch {
 	case w.leave:
-		w.setMembers(1, w.Nodes+1)
+		w.setMembers(1, w.nodes+1)
 	case w.join:
-		w.setMembers(0, w.Nodes+1)
+		w.setMembers(0, w.nodes+1)
 	}
 }
 
@@ -129,74 +144,17 @@ func (w *world) setMembers(from, to int) {
 		c.setNodes(w.members)
 	}
 	if w.stats != nil {
-		w.stats.service.SetNodes(addresses(w.members))
-	}
-}
-
-func (w *world) startDemand() {
-	switch {
-	case w.callers > 0:
-		for range w.callers {
-			w.after(faultStart, (*world).begin, nil)
-		}
-	case w.cold:
-		w.after(faultStart, (*world).arrive, nil)
-	default:
-		w.after(0, (*world).arrive, nil)
-	}
-}
-
-// arrive begins a call and schedules the next of a Poisson stream.
-func (w *world) arrive(*call) {
-	w.begin(nil)
-	w.after(time.Duration(w.demand.ExpFloat64()/w.rate*float64(time.Second)), (*world).arrive, nil)
-}
-
-func (w *world) begin(*call) {
-	c := &call{client: w.demand.IntN(w.Clients), started: w.now}
-	if !w.clients[c.client].pick(c) {
-		w.meter.refuse(w.now)
-		if w.callers > 0 {
-			w.after(w.Service, (*world).begin, nil)
-		}
-		return
-	}
-	w.meter.send(c)
-	w.open = append(w.open, c)
-	w.servers[c.node].inbound++
-	w.after(w.oneWay(c.node), (*world).receive, c)
-}
-
-func (w *world) oneWay(node int) time.Duration {
-	return (w.RoundTrip + w.fault(node, w.now).delay) / 2
-}
-
-func (w *world) hearAnswer(c *call) {
-	switch {
-	case c.over:
-	case c.failed:
-		w.finish(c, health.Failure)
-	default:
-		w.finish(c, health.Success)
-	}
-}
-
-func (w *world) finish(c *call, outcome health.Outcome) {
-	c.over = true
-	w.meter.finish(c, outcome, w.now-c.started)
-	w.clients[c.client].done(c, outcome)
-	if w.callers > 0 {
-		w.after(w.pause, (*world).begin, nil)
+		w.stats.service.SetNodes(addressed(w.members))
 	}
 }
 
 // A node's address is its number.
-func addresses(nodes []int) []string {
-	names := make([]string, len(nodes))
-	for i, node := range nodes {
-		names[i] = strconv.Itoa(node)
+func addressed(members []int) []health.Node {
+	nodes := make([]health.Node, len(members))
+	for i, node := range members {
+		nodes[i].Address = strconv.Itoa(node)
 	}
-	return names
+	return nodes
 }
 
 func nodeAt(address string) int {

@@ -109,9 +109,9 @@ func (w *watcher) take(msg *nats.Msg, age time.Duration) {
 	if len(weights.Nodes) == 0 && weights.Store != w.store {
 		return
 	}
-	nodes := make([]string, len(weights.Nodes))
+	nodes := make([]health.Node, len(weights.Nodes))
 	for i, node := range weights.Nodes {
-		nodes[i] = node.Upstream
+		nodes[i].Address = node.Upstream
 	}
 	w.balancer.SetNodes(nodes)
 	w.balancer.Follow(weights, age)

@@ -21,7 +21,7 @@ func message(t *testing.T, stored time.Time, weights events.Weights) *nats.Msg {
 }
 
 func TestWhatChangesTheNodes(t *testing.T) {
-	w := &watcher{balancer: picker.New([]string{"seed"}, picker.Config{}), informed: make(chan struct{})}
+	w := &watcher{balancer: picker.New(health.NodesAt("seed"), picker.Config{Clock: stoppedClock{}}), informed: make(chan struct{})}
 	start := time.Now()
 	says := func(second int, store string, nodes ...string) *nats.Msg {
 		weights := events.Weights{Store: store}
@@ -59,22 +59,26 @@ func TestWhatChangesTheNodes(t *testing.T) {
 	}
 }
 
+type stoppedClock struct{}
+
+func (stoppedClock) Now() time.Duration              { return 0 }
+func (stoppedClock) AfterFunc(time.Duration, func()) {}
+
 func TestStaleWeightsGiveOnlyTheirNodes(t *testing.T) {
-	skewed := events.Weights{Store: "first", Nodes: []events.NodeWeight{{Upstream: "shunned"}, {Upstream: "favored", Weight: 1}}}
-	callsToShunned := func(age time.Duration) (calls int) {
-		stopped := func() time.Duration { return 0 }
-		w := &watcher{balancer: picker.New(nil, picker.Config{Clock: stopped}), informed: make(chan struct{})}
+	skewed := events.Weights{Store: "first", Nodes: []events.NodeWeight{{Upstream: "avoided"}, {Upstream: "favored", Weight: 1}}}
+	callsToAvoided := func(age time.Duration) (calls int) {
+		w := &watcher{balancer: picker.New(nil, picker.Config{Clock: stoppedClock{}}), informed: make(chan struct{})}
 		w.takeAnswer(message(t, time.Now().Add(-age), skewed))
 		for range 1000 {
 			call, _ := w.balancer.Pick()
-			if call.Node() == "shunned" {
+			if call.Node() == "avoided" {
 				calls++
 			}
 			call.Done(health.Ignored)
 		}
 		return calls
 	}
-	if fresh, stale := callsToShunned(0), callsToShunned(time.Minute); fresh > 10 || stale < 400 {
-		t.Errorf("of 1000 calls the shunned node got %d by fresh weights and %d by stale ones", fresh, stale)
+	if fresh, stale := callsToAvoided(0), callsToAvoided(time.Minute); fresh > 10 || stale < 400 {
+		t.Errorf("of 1000 calls the avoided node got %d by fresh weights and %d by stale ones", fresh, stale)
 	}
 }

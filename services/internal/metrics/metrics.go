@@ -30,14 +30,14 @@ func (s Set) Gauge(name, help string) prometheus.Gauge {
 	return promauto.With(s).NewGauge(prometheus.GaugeOpts{Namespace: namespace, Name: name, Help: help})
 }
 
-// Reading adds a gauge that is read at each scrape, from any goroutine.
-func (s Set) Reading(name, help string, read func() float64) {
+// GaugeFunc adds a gauge that is read at each scrape, from any goroutine.
+func (s Set) GaugeFunc(name, help string, read func() float64) {
 	promauto.With(s).NewGaugeFunc(prometheus.GaugeOpts{Namespace: namespace, Name: name, Help: help}, read)
 }
 
 // Flag adds a gauge that is 1 while the condition holds.
 func (s Set) Flag(name, help string, holds func() bool) {
-	s.Reading(name, help, func() float64 {
+	s.GaugeFunc(name, help, func() float64 {
 		if holds() {
 			return 1
 		}

@@ -7,9 +7,9 @@ import (
 	"github.com/ballast-lb/ballast/events"
 )
 
-// Spokesman returns the agent whose domains count as those of its group. Of agents that are
+// Representative returns the agent whose domains count as those of its group. Of agents that are
 // sorted by name, that is the first live one or, with none, the one that was seen last.
-func Spokesman(agents []events.Presence) events.Presence {
+func Representative(agents []events.Presence) events.Presence {
 	if i := slices.IndexFunc(agents, func(p events.Presence) bool { return p.Liveness == events.Live }); i >= 0 {
 		return agents[i]
 	}

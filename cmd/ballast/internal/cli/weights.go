@@ -159,20 +159,45 @@ func (s *screen) weights(weights events.Weights, room int) (lines int) {
 	for _, node := range shown {
 		rows = append(rows, s.nodeRow(node, node.Weight/highest))
 	}
-	lines = s.table([]string{"UPSTREAM", "WEIGHT", "CALLS/S", "SUCCESS", "LATENCY"}, rows)
+	lines = s.table([]string{"UPSTREAM", "WEIGHT", "CALLS/S", "SUCCESS", "LATENCY", "STATE"}, rows)
 	if hidden := len(weights.Nodes) - len(shown); hidden > 0 {
 		s.line(faint.of(fmt.Sprintf("and %d more, none lighter", hidden)))
 		lines++
 	}
-	if weights.Cap != nil {
-		s.line(red.of(fmt.Sprintf("The nodes are overloaded, and clients refuse %.0f%% of calls.", 100*(1-weights.Cap.Admit))))
+	if note := overloadNote(weights); note != "" {
+		s.line(red.of(note))
 		lines++
 	}
 	return lines
 }
 
+func overloadNote(weights events.Weights) string {
+	var note string
+	switch {
+	case weights.Holding:
+		note = "The nodes are overloaded, and clients are holding calls back."
+	case weights.HarmMS > 0 || weights.Cap != nil:
+		note = "The nodes are overloaded, and calls are failing in their queues."
+	}
+	if weights.Cap != nil {
+		note += fmt.Sprintf(" About %.0f%% of calls do not fit.", 100*(1-weights.Cap.Admit))
+	}
+	return note
+}
+
+func stateOf(node events.NodeWeight) span {
+	switch node.State {
+	case events.NodeHealthy:
+		return plain.of("healthy")
+	case events.NodeFailing, events.NodeSilent:
+		return red.of(string(node.State))
+	default:
+		return yellow.of(string(node.State))
+	}
+}
+
 // nodeRow takes the node's weight as a share of the highest too.
-func (s *screen) nodeRow(node events.NodeWeight, standing float64) []span {
+func (s *screen) nodeRow(node events.NodeWeight, relative float64) []span {
 	success, latency, tint := none, none, green
 	if node.SuccessRate != nil {
 		success = fmt.Sprintf("%.1f%%", 100**node.SuccessRate)
@@ -181,17 +206,18 @@ func (s *screen) nodeRow(node events.NodeWeight, standing float64) []span {
 		latency = fmt.Sprintf("%.1fms", node.LatencyMS)
 	}
 	switch {
-	case standing < 0.1:
+	case relative < 0.1:
 		tint = red
-	case standing < 0.8:
+	case relative < 0.8:
 		tint = yellow
 	}
 	row := []span{
 		plain.of(node.Upstream), tint.of(fmt.Sprintf("%5.1f%%", 100*node.Weight)),
 		plain.of(fmt.Sprintf("%7.1f", node.CallsPerSecond)), plain.of(fmt.Sprintf("%7s", success)), plain.of(fmt.Sprintf("%7s", latency)),
+		stateOf(node),
 	}
 	if s.terminal {
-		row = append(row, tint.of(strings.Repeat("█", int(math.Round(20*standing)))))
+		row = append(row, tint.of(strings.Repeat("█", int(math.Round(20*relative)))))
 	}
 	return row
 }

@@ -78,7 +78,7 @@ func (b *Board) Groups(ctx context.Context) (GroupList, error) {
 	}
 	for i := range groups {
 		group := &groups[i]
-		group.Services, group.Domains = services[group.Name], record.Spokesman(group.Agents).Domains
+		group.Services, group.Domains = services[group.Name], record.Representative(group.Agents).Domains
 		if settings, err := b.store.Config.Group(ctx, group.Name); err == nil {
 			group.Target = settings.TargetCount
 		} else if !errors.Is(err, jskv.ErrNotFound) {

@@ -17,8 +17,10 @@ type trafficSummary struct {
 	Failing bool     `json:"failing"`
 	// Shed counts the nodes whose weight has been lowered.
 	Shed int `json:"shed"`
-	// Refused is the share of calls that the fleet cap refuses.
+	// Refused is the share of calls that do not fit under the fleet cap.
 	Refused float64 `json:"refused"`
+	// Holding is set while clients hold calls back.
+	Holding bool    `json:"holding"`
 	Shares  []share `json:"shares"`
 }
 
@@ -51,12 +53,12 @@ func summarize(weights events.Weights) *trafficSummary {
 		p.Refused = 1 - weights.Cap.Admit
 	}
 	p.Success, p.Latency = success.value(), latency.value()
-	p.Failing = isFailing(p.Success)
+	p.Failing, p.Holding = isFailing(p.Success), weights.Holding
 	return &p
 }
 
 func (p *trafficSummary) unhealthy() bool {
-	return p != nil && (p.Failing || p.Shed > 0 || p.Refused > 0)
+	return p != nil && (p.Failing || p.Shed > 0 || p.Refused > 0 || p.Holding)
 }
 
 // isShed reports whether a weight is under half of an even share.

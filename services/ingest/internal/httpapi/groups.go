@@ -33,7 +33,7 @@ type groupView struct {
 }
 
 func viewOfGroup(agents []events.Presence) groupView {
-	latest := record.Spokesman(agents)
+	latest := record.Representative(agents)
 	domain := orNull(latest.DefaultDomain)
 	return groupView{
 		Name: latest.Agent.Group, Domain: domain, DefaultDomain: domain,
@@ -124,7 +124,7 @@ func lockOwner(ctx context.Context, s *store.Store, r *http.Request) (serviceID 
 	route := events.Route{Group: r.PathValue("group"), Domain: strings.ToLower(domain), Path: "/" + path}
 	if agents, err := s.Agents.List(ctx, route.Group); err != nil {
 		return "", err
-	} else if len(agents) > 0 && record.Spokesman(agents).DefaultDomain == route.Domain {
+	} else if len(agents) > 0 && record.Representative(agents).DefaultDomain == route.Domain {
 		route.Domain = ""
 	}
 	serviceID, err = s.State.LockOwner(ctx, route)

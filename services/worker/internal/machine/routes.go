@@ -16,7 +16,7 @@ func (f fleet) routesOf(service lbr.Service) (routes []events.Route, unserved []
 	paths := append([]string{service.BasePath}, service.AdditionalPaths...)
 	served, seen := set[string]{}, set[events.Route]{}
 	for _, name := range service.Groups {
-		for _, host := range hostsIn(record.Spokesman(f[name].agents), service.Domains, served) {
+		for _, host := range hostsIn(record.Representative(f[name].agents), service.Domains, served) {
 			for _, path := range paths {
 				if route := (events.Route{Group: name, Domain: host, Path: path}); !seen.has(route) {
 					seen.add(route)

@@ -60,6 +60,8 @@ func TestWhoseFaultACallIs(t *testing.T) {
 		switch r.URL.Path {
 		case "/404":
 			w.WriteHeader(http.StatusNotFound)
+		case "/429":
+			w.WriteHeader(http.StatusTooManyRequests)
 		case "/500":
 			w.WriteHeader(http.StatusInternalServerError)
 		case "/abort":
@@ -72,7 +74,7 @@ func TestWhoseFaultACallIs(t *testing.T) {
 		}
 	})
 	p := start(t, service)
-	for path, want := range map[string]events.NodeOutcomes{"/": {Successes: 1}, "/404": {Ignored: 1}, "/500": {Failures: 1}, "/abort": {Failures: 1}} {
+	for path, want := range map[string]events.NodeOutcomes{"/": {Successes: 1}, "/404": {Ignored: 1}, "/429": {Failures: 1}, "/500": {Failures: 1}, "/abort": {Failures: 1}} {
 		p.Call(path)
 		awaitOutcomes(t, p, want)
 	}
@@ -86,9 +88,14 @@ func TestWhoseFaultACallIs(t *testing.T) {
 	impatient.send("GET /hang HTTP/1.1", "Host: app.test", "")
 	p.Await(arrived, "the call")
 	// A summary that is taken while a call is open must not lose sight of it.
-	p.Adaptive().Outcomes()
+	testenv.Eventually(t, func() error {
+		if nodes := p.Adaptive().Outcomes()["app"].Nodes; len(nodes) == 0 || nodes[0].Stalled == 0 {
+			return fmt.Errorf("the outcomes are %+v, want a stalled call", nodes)
+		}
+		return nil
+	})
 	_ = impatient.conn.Close()
-	awaitOutcomes(t, p, events.NodeOutcomes{Ignored: 1})
+	awaitOutcomes(t, p, events.NodeOutcomes{Timeouts: 1})
 
 	service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "50ms"}
 	p.Put(service)
@@ -146,10 +153,10 @@ func TestRefusesWhenEveryNodeIsAtItsLimit(t *testing.T) {
 	}
 }
 
-func TestObeysTheFleetCap(t *testing.T) {
+func TestTheEssayObeysTheFleetCap(t *testing.T) {
 	t.Parallel()
 	a := backend.Start(t, "a")
-	p := start(t, drivertest.Service("app", "/", a))
+	p := startEssay(t, drivertest.Service("app", "/", a))
 	nodes := []events.NodeWeight{{Upstream: a.Addr, Weight: 1}}
 	testenv.Eventually(t, func() error {
 		p.Adaptive().Follow("app", events.Weights{Nodes: nodes, Cap: &events.FleetCap{Admit: 0.5, Nodes: nodes}}, 0)
@@ -178,21 +185,43 @@ func TestLongCallsHoldNoLimit(t *testing.T) {
 	}
 }
 
-func TestRefusesWhileEveryNodeTimesOut(t *testing.T) {
+func TestHeldCallsAreServedAndNeverReachARemovedNode(t *testing.T) {
 	t.Parallel()
-	a := backend.Start(t, "a")
-	a.SetDelay(time.Hour)
-	service := drivertest.Service("app", "/", a)
-	service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "200ms"}
-	p := start(t, service)
+	const calls = 40
+	var held atomic.Int64
+	p := drivertest.NewProxy(t, func(_ *testing.T, addr, _ string) driver.Driver {
+		return builtin.New(builtin.Config{Addr: addr, OnHold: func(change float64) { held.Add(int64(change)) }}, slog.New(slog.DiscardHandler))
+	})
+	old, next := backend.Start(t, "old"), backend.Start(t, "next")
+	p.Start(drivertest.Service("app", "/", old))
+	p.Call("/")
+	old.SetDelay(200 * time.Millisecond)
+	p.Adaptive().Follow("app", events.Weights{Nodes: []events.NodeWeight{{Upstream: old.Addr, Weight: 1}}, HarmMS: 60_000}, 0)
+
+	from := make(chan string, calls)
+	for range calls {
+		go func() {
+			answer, _ := backend.Call(p.URL("/"))
+			from <- answer.From()
+		}()
+	}
 	testenv.Eventually(t, func() error {
-		if answers := callSteadily(t, p, 20); answers["503"] == 0 {
-			return fmt.Errorf("the answers are %v, want some refused", answers)
+		if held.Load() < calls/4 {
+			return fmt.Errorf("%d calls are held", held.Load())
 		}
 		return nil
 	})
-	a.SetDelay(0)
-	testenv.Eventually(t, func() error { return backend.AnsweredBy(p.URL("/"), []string{"a"}) })
+	p.Put(drivertest.Service("app", "/", next))
+	p.Await(p.Driver.Drained(t.Context(), old.Addr), "the drain")
+	drainedAt := old.Calls()
+	for range calls {
+		if got := <-from; got != "old" && got != "next" {
+			t.Errorf("a held call was answered by %q", got)
+		}
+	}
+	if old.Calls() != drainedAt || next.Calls() == 0 || held.Load() != 0 {
+		t.Errorf("the old node got %d calls after its drain and the new one %d, and %d are held", old.Calls()-drainedAt, next.Calls(), held.Load())
+	}
 }
 
 // Quick answers come first and slow ones later, which looks just like a queue that is building.

@@ -12,35 +12,35 @@ import (
 
 // upload is a request's body on its way to the node.
 type upload struct {
-	try  *try
-	body io.Reader
+	attempt *attempt
+	body    io.Reader
 	// held is set until the node has asked for the body, since reading it tells the client to send it.
 	held bool
 }
 
 func (u *upload) Read(p []byte) (int, error) {
-	t := u.try
+	a := u.attempt
 	// The request is read once more after its end, when the server may have closed the body.
-	if !t.uploading.Load() {
+	if !a.uploading.Load() {
 		return 0, io.EOF
 	}
 	if u.held {
 		u.held = false
 		select {
-		case <-t.proceed:
+		case <-a.proceed:
 		case <-time.After(continueTimeout):
-		case <-t.ctx.Done():
-			return 0, t.ctx.Err()
+		case <-a.ctx.Done():
+			return 0, a.ctx.Err()
 		}
 	}
-	t.silence.Stop()
-	defer t.awaitNode()
+	a.silence.Stop()
+	defer a.awaitNode()
 	n, err := u.body.Read(p)
 	if errors.Is(err, io.EOF) {
-		t.uploading.Store(false)
+		a.uploading.Store(false)
 	} else if err != nil {
-		t.pick.end(health.Ignored) // The client's body is broken, and no node could have done better.
-		t.cancel(err)
+		a.pick.end(health.Ignored) // The client's body is broken, and no node could have done better.
+		a.cancel(err)
 	}
 	return n, err
 }
@@ -50,24 +50,24 @@ func (*upload) Close() error { return nil }
 
 // download is an answer's body on its way to the client.
 type download struct {
-	try       *try
+	attempt   *attempt
 	body      io.Reader
 	keepAlive bool
 }
 
 func (d download) Read(p []byte) (int, error) {
-	d.try.awaitNode()
-	defer d.try.silence.Stop()
+	d.attempt.awaitNode()
+	defer d.attempt.silence.Stop()
 	n, err := d.body.Read(p)
 	if errors.Is(err, io.EOF) {
-		d.try.received = d.keepAlive
+		d.attempt.received = d.keepAlive
 	} else if err != nil {
-		err = cmp.Or(context.Cause(d.try.ctx), err)
+		err = cmp.Or(context.Cause(d.attempt.ctx), err)
 	}
 	return n, err
 }
 
-// Close leaves the connection to the end of the try. Closing the body itself would read all that is left of it.
+// Close leaves the connection to the end of the attempt. Closing the body itself would read all that is left of it.
 func (download) Close() error { return nil }
 
 // tunnel is an upgraded connection, which may rightly be silent for hours.

@@ -34,7 +34,9 @@ type Config struct {
 	// Policy is how each service's nodes are judged.
 	Policy balancer.Policy
 	// OnCall, if set, is told how each call ended. It must not block.
-	OnCall func(Ending)
+	OnCall func(Result)
+	// OnHold, if set, is called with 1 when a call is held back from overloaded nodes, and with -1 when it no longer is.
+	OnHold func(change float64)
 }
 
 // Driver is a reverse proxy. It implements [driver.Driver] and [driver.Adaptive].
@@ -62,6 +64,9 @@ func New(cfg Config, log *slog.Logger) *Driver {
 	d.proxy = newProxy(d.table, log)
 	if cfg.OnCall != nil {
 		d.proxy.onCall = cfg.OnCall
+	}
+	if cfg.OnHold != nil {
+		d.proxy.onHold = cfg.OnHold
 	}
 	d.server = &http.Server{
 		Addr: cfg.Addr,
@@ -139,13 +144,13 @@ func (d *Driver) Drained(_ context.Context, address string) <-chan struct{} {
 	return d.table.drains.drained(address)
 }
 
-// Outcomes counts each try of a call.
-func (d *Driver) Outcomes() map[string]events.Outcomes { return d.table.callees.summarize() }
+// Outcomes counts each attempt of a call.
+func (d *Driver) Outcomes() map[string]events.Outcomes { return d.table.active.summarize() }
 
-// Follow obeys the fleet cap too, by answering 503.
+// Follow passes the weights to the service's balancer.
 func (d *Driver) Follow(serviceID string, weights events.Weights, age time.Duration) {
-	if c := d.table.chooser(serviceID); c != nil {
-		c.follow(weights, age)
+	if b := d.table.balancer(serviceID); b != nil {
+		b.follow(weights, age)
 	}
 }
 

@@ -2,12 +2,13 @@ package builtin
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/http"
 	"net/http/httputil"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
-	"github.com/ballast-lb/ballast/pkg/balancer"
+	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
 
 // call takes one request to a node. It is the reverse proxy's transport for that request.
@@ -19,46 +20,46 @@ type call struct {
 	host, path string
 
 	pick pick
-	// try is the latest attempt. It counts on its node until endTry.
-	try *try
+	// attempt is the latest one. It counts on its node until endAttempt.
+	attempt *attempt
 }
 
 func (c *call) RoundTrip(request *http.Request) (*http.Response, error) {
 	response, err := c.forward(request)
-	c.proxy.onCall(endingOf(request, response, err))
+	c.proxy.onCall(resultOf(request, response, err))
 	return response, err
 }
 
 // forward moves on to another node only when it could not connect, and so has sent nothing.
-// Each try is routed afresh, so it never goes to a node that has been removed meanwhile.
+// Each attempt is routed afresh, so it never goes to a node that has been removed meanwhile.
 func (c *call) forward(request *http.Request) (*http.Response, error) {
 	var unreachable error
 	for {
-		service, node, err := c.proxy.table.acquire(c.host, c.path, &c.pick)
+		service, node, err := c.acquire(request.Context())
 		if err != nil {
 			c.pick.end(health.Failure) // of the node that could not be reached, if there was one
 			return nil, cmp.Or(unreachable, err)
 		}
 
-		c.try = newTry(request.Context(), node, service.timeouts, &c.pick, c.proxy.pool)
-		response, err := c.try.send(request)
+		c.attempt = newAttempt(request.Context(), node, service.timeouts, &c.pick, c.proxy.pool)
+		response, err := c.attempt.send(request)
 		if err == nil {
-			c.pick.end(health.Outcome(balancer.Classify(response, nil)))
+			c.pick.end(health.OutcomeOf(response.StatusCode))
 			// Go's server would guess a type for an answer that has none.
 			c.client.Header()["Content-Type"] = nil
 			c.answerDespiteUpload()
-			if c.try.arrived(response) {
+			if c.attempt.arrived(response) {
 				// Nothing is held back by sending the header and the body in one write.
 				c.forwarder.FlushInterval = 0
 			}
 			return response, nil
 		}
 		c.answerDespiteUpload()
-		c.endTry()
+		c.endAttempt()
 		c.proxy.logFailure(request.Context(), node, err)
 		switch _, unsent := errors.AsType[*connectError](err); {
 		case request.Context().Err() != nil:
-			c.pick.end(health.Ignored)
+			c.pick.end(health.Abandoned)
 		case unsent:
 			unreachable = err
 			continue
@@ -71,18 +72,35 @@ func (c *call) forward(request *http.Request) (*http.Response, error) {
 	}
 }
 
+// acquire is [table.acquire], but waits while the service's balancer holds the call.
+// It waits outside the table's lock, so that no change is delayed by it.
+func (c *call) acquire(ctx context.Context) (*service, *node, error) {
+	for {
+		service, node, err := c.proxy.table.acquire(c.host, c.path, &c.pick)
+		if !errors.Is(err, picker.ErrOverloaded) {
+			return service, node, err
+		}
+		c.proxy.onHold(1)
+		err = c.pick.wait(ctx)
+		c.proxy.onHold(-1)
+		if err != nil {
+			return nil, nil, err
+		}
+	}
+}
+
 // answerDespiteUpload keeps Go's server from first reading the rest of an upload, to discard
 // it. What it leaves unread instead makes the connection unfit for another call.
 func (c *call) answerDespiteUpload() {
-	if c.try.uploading.Load() {
+	if c.attempt.uploading.Load() {
 		_ = http.NewResponseController(c.client).EnableFullDuplex() // Go's server always can
 		c.client.Header().Set("Connection", "close")
 	}
 }
 
-func (c *call) endTry() {
-	if c.try != nil {
-		c.try.end()
-		c.try = nil
+func (c *call) endAttempt() {
+	if c.attempt != nil {
+		c.attempt.end()
+		c.attempt = nil
 	}
 }

@@ -20,7 +20,8 @@ type proxy struct {
 	pool    *pool
 	buffers bufferPool
 	log     *slog.Logger
-	onCall  func(Ending)
+	onCall  func(Result)
+	onHold  func(change float64)
 	// bodyLog takes the reverse proxy's notes on bodies cut short, which are mostly clients leaving.
 	bodyLog *stdlog.Logger
 	// failureLogs keeps a dead node under load from flooding the log.
@@ -32,7 +33,8 @@ func newProxy(table *table, log *slog.Logger) *proxy {
 		table:       table,
 		pool:        newPool(),
 		log:         log,
-		onCall:      func(Ending) {},
+		onCall:      func(Result) {},
+		onHold:      func(float64) {},
 		bodyLog:     slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		failureLogs: rate.NewLimiter(rate.Every(time.Second), 10),
 	}
@@ -51,7 +53,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	call := &call{proxy: p, client: w, host: routingHost(r.Host), path: path}
-	defer call.endTry()
+	defer call.endAttempt()
 	call.forwarder = httputil.ReverseProxy{
 		Rewrite:       rewrite,
 		Transport:     call,

@@ -3,13 +3,9 @@ package builtin
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
-	"github.com/ballast-lb/ballast/internal/request/hostport"
-	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
@@ -26,9 +22,9 @@ type table struct {
 	routes   routes
 	services map[string]*service // by id
 
-	policy  health.Policy
-	drains  *drains
-	callees callees
+	policy health.Policy
+	drains *drains
+	active activeSet
 }
 
 // service is one version of a service. A change replaces it whole.
@@ -39,8 +35,9 @@ type service struct {
 	nodes    map[string]*node // by address
 	// named holds the same nodes as the balancer and health-stats know them: by
 	// the address as the service first lists it.
-	named   map[string]*node
-	chooser *chooser
+	named    map[string]*node
+	ordered  []health.Node // the keys of named, in the service's order
+	balancer *serviceBalancer
 }
 
 // node is where one version of a service sends the calls for one address.
@@ -52,7 +49,7 @@ type node struct {
 func newTable(policy health.Policy) *table {
 	return &table{
 		routes: routes{}, services: map[string]*service{},
-		policy: policy, drains: newDrains(), callees: callees{byID: map[string]*chooser{}},
+		policy: policy, drains: newDrains(), active: activeSet{byID: map[string]*serviceBalancer{}},
 	}
 }
 
@@ -65,22 +62,21 @@ func (t *table) acquire(host, path string, p *pick) (*service, *node, error) {
 	if service == nil {
 		return nil, nil, errNoRoute
 	}
-	name, err := p.next(service.chooser)
-	t.callees.add(service.chooser)
+	node, err := p.next(service)
+	t.active.add(service.balancer)
 	if err != nil {
 		return nil, nil, err
 	}
-	node := service.named[name]
 	node.calls.Add(1)
 	return service, node, nil
 }
 
-// chooser returns a service's chooser, or nil.
-func (t *table) chooser(serviceID string) *chooser {
+// balancer returns a service's balancer, or nil.
+func (t *table) balancer(serviceID string) *serviceBalancer {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if service := t.services[serviceID]; service != nil {
-		return service.chooser
+		return service.balancer
 	}
 	return nil
 }
@@ -131,7 +127,7 @@ func (t *table) build(spec driver.Service) (*service, error) {
 		before = &service{}
 	}
 	built := &service{
-		id: id, routes: spec.Routes, timeouts: timeouts, chooser: before.chooser,
+		id: id, routes: spec.Routes, timeouts: timeouts, balancer: before.balancer,
 		nodes: make(map[string]*node, len(wanted)), named: make(map[string]*node, len(wanted)),
 	}
 	for _, want := range wanted {
@@ -141,25 +137,13 @@ func (t *table) build(spec driver.Service) (*service, error) {
 		} else {
 			n.member = t.drains.member(id, want.Address)
 		}
-		built.nodes[want.Address] = n
+		built.nodes[want.Address], built.named[want.Name] = n, n
+		built.ordered = append(built.ordered, health.Node{Address: want.Name})
 	}
-	built.name(spec.Upstreams)
-	// What counts as a queue depends on the timeout, so a new one needs a new balancer.
-	if built.chooser == nil || before.timeouts.Read != timeouts.Read {
-		built.chooser = newChooser(id, t.policy, timeouts.Read)
+	if built.balancer == nil {
+		built.balancer = &serviceBalancer{serviceID: id, policy: t.policy}
 	}
 	return built, nil
-}
-
-// name gives each node the first spelling that leads to it.
-func (s *service) name(upstreams []lbr.Upstream) {
-	unnamed := maps.Clone(s.nodes)
-	for _, upstream := range upstreams {
-		if address, err := hostport.Canonical(upstream.Address); err == nil && unnamed[address] != nil {
-			s.named[upstream.Address] = unnamed[address]
-			delete(unnamed, address)
-		}
-	}
 }
 
 // checkRoutes refuses a change that would give a route two owners.
@@ -190,11 +174,11 @@ func (t *table) swap(next map[string]*service) {
 	for id, after := range next {
 		if after == nil {
 			delete(t.services, id)
-			t.callees.remove(id)
+			t.active.remove(id)
 			continue
 		}
 		t.services[id] = after
-		after.chooser.setNodes(slices.Collect(maps.Keys(after.named)))
+		after.balancer.update(after.ordered, after.timeouts.Read)
 	}
 }
 

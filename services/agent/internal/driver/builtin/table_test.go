@@ -125,8 +125,8 @@ func TestNoCallIsLostOrOutlivesADrain(t *testing.T) {
 	if err := table.apply(nil, []string{strconv.Itoa((versions - 1) / 2)}); err != nil {
 		t.Fatal(err)
 	}
-	if len(table.routes)+len(table.services)+len(table.drains.byAddress)+len(table.callees.byID) > 0 {
-		t.Errorf("an empty table still holds %v, %v, %v and %v", table.routes, table.services, table.drains.byAddress, table.callees.byID)
+	if len(table.routes)+len(table.services)+len(table.drains.byAddress)+len(table.active.byID) > 0 {
+		t.Errorf("an empty table still holds %v, %v, %v and %v", table.routes, table.services, table.drains.byAddress, table.active.byID)
 	}
 }
 
@@ -214,10 +214,10 @@ func TestARetryFollowsAChange(t *testing.T) {
 	}
 
 	p.end(health.Failure)
-	if got := table.callees.summarize()["heir"]; got.Offered != 1 || len(got.Nodes) != 1 || got.Nodes[0].Failures != 1 {
+	if got := table.active.summarize()["heir"]; got.Offered != 1 || len(got.Nodes) != 1 || got.Nodes[0].Failures != 1 {
 		t.Errorf("the outcomes are %+v, want one failure", got)
 	}
-	if len(table.callees.byID) > 0 {
+	if len(table.active.byID) > 0 {
 		t.Error("an idle service is still listed")
 	}
 }

@@ -78,7 +78,8 @@ func startTrio(t *testing.T, p *Proxy) *trio {
 			if i != 0 {
 				return
 			}
-			if tr.firstCalls.Add(1); tr.sick.Load() {
+			tr.firstCalls.Add(1)
+			if tr.sick.Load() {
 				w.WriteHeader(http.StatusInternalServerError)
 			}
 		}))
@@ -114,7 +115,7 @@ func (tr *trio) awaitLostShare(t *testing.T) { t.Helper(); tr.awaitShare(t, 0, 0
 func testSickNode(t *testing.T, p *Proxy) {
 	tr := startTrio(t, p)
 	adaptive, pool, reports := p.Adaptive(), aggregate.New(time.Now(), health.Adaptive), 0
-	pool.SetNodes(tr.addresses)
+	pool.SetNodes(health.NodesAt(tr.addresses...))
 	everyPeriod(t, func() {
 		now := time.Now()
 		if summary, ok := adaptive.Outcomes()["app"]; ok {

@@ -187,13 +187,13 @@ func parseRecord(line string) (r record, ok bool) {
 	// says in which phase.
 	switch {
 	case toHeader >= 0 && state != "PH":
-		r.try = weights.Try{Outcome: weights.OutcomeOf(status), Latency: toHeader}
+		r.try = weights.Try{Outcome: health.OutcomeOf(status), Latency: toHeader}
 	case state[0] == 's':
-		r.try = weights.Try{Outcome: health.Timeout}
+		r.try = weights.Try{Outcome: health.Timeout, Latency: total}
 	case state[0] == 'S', state == "PH":
-		r.try = weights.Try{Outcome: health.Failure}
+		r.try = weights.Try{Outcome: health.Failure, Latency: total}
 	case state == "CH", state == "CC":
-		r.try = weights.Try{Outcome: health.Ignored, AbandonedAfter: total}
+		r.try = weights.Try{Outcome: health.Abandoned, Latency: total}
 	default:
 		r.try = weights.Try{Outcome: health.Ignored}
 	}

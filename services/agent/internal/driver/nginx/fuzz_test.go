@@ -23,7 +23,7 @@ func FuzzAccessLogLine(f *testing.F) {
 		}
 		fields := strings.Split(line, "\t")
 		for i, try := range tries {
-			if block != fields[0] || try.Extra != (i > 0) || try.Latency < 0 || try.AbandonedAfter < 0 {
+			if block != fields[0] || try.Extra != (i > 0) || try.Latency < 0 {
 				t.Errorf("try %d of %q is %+v", i, block, try)
 			}
 			var status int

@@ -117,15 +117,19 @@ func parseCall(line string) (block string, tries []weights.Try) {
 		try := weights.Try{Address: endpoint, Extra: i > 0}
 		status, statusErr := strconv.Atoi(statuses[i])
 		latency, answered := parseSeconds(headerTimes[i])
+		try.Latency = latency
+		if !answered {
+			try.Latency, _ = parseSeconds(totalTimes[i])
+		}
 		switch {
 		case statusErr != nil:
-			try.AbandonedAfter, _ = parseSeconds(totalTimes[i])
+			try.Outcome = health.Abandoned
 		case status == http.StatusGatewayTimeout && !answered:
 			try.Outcome = health.Timeout
 		case !answered && status < http.StatusInternalServerError:
 			try.Outcome = health.Ignored
 		default:
-			try.Outcome, try.Latency = weights.OutcomeOf(status), latency
+			try.Outcome = health.OutcomeOf(status)
 		}
 		tries = append(tries, try)
 	}

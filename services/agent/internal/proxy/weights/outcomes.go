@@ -2,7 +2,6 @@ package weights
 
 import (
 	"maps"
-	"net/http"
 	"slices"
 	"time"
 
@@ -10,46 +9,18 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
-const (
-	// minLatency stands for a time that a log, which counts in milliseconds, gives as zero.
-	minLatency = 500 * time.Microsecond
-	// stallTime is how long a client must have waited in vain for its leaving to tell of the node.
-	stallTime = time.Second
-)
+// minLatency stands for a time that a log, which counts in milliseconds, gives as zero.
+const minLatency = 500 * time.Microsecond
 
 // Try is one attempt of a call on one node.
 type Try struct {
 	// Address is the node's, as hostport.Canonical spells it.
 	Address string
 	Outcome health.Outcome
-	// Latency is the time to the answer's header. It counts only for a success.
+	// Latency is the time to the answer's header, or to the end of a try that had no answer.
 	Latency time.Duration
-	// AbandonedAfter is how long the client had waited, if it left before the node
-	// answered. The outcome is then Ignored, but a node that hangs shows in no
-	// other way when clients give up before the proxy does.
-	AbandonedAfter time.Duration
 	// Extra is set for all but one of a call's tries, so that the call is offered once.
 	Extra bool
-}
-
-// OutcomeOf judges the status that a node answered with, as the client library does.
-func OutcomeOf(status int) health.Outcome {
-	switch {
-	case status >= http.StatusInternalServerError:
-		return health.Failure
-	case status >= http.StatusBadRequest, status < http.StatusContinue:
-		return health.Ignored
-	default:
-		return health.Success
-	}
-}
-
-// tally is what is not yet told of one node.
-type tally struct {
-	byOutcome [health.Timeout + 1]int
-	stalled   int
-	// latency is the sum over the successes.
-	latency time.Duration
 }
 
 // Count notes a try. One on a service or node that is not known is passed over.
@@ -64,18 +35,10 @@ func (tr *Tracker) Count(serviceID string, try Try) {
 	if !try.Extra {
 		s.offered++
 	}
-	t := s.tallies[try.Address]
-	if t == nil {
-		t = &tally{}
-		s.tallies[try.Address] = t
+	if s.unreported[try.Address] == nil {
+		s.unreported[try.Address] = &health.Report{}
 	}
-	t.byOutcome[try.Outcome]++
-	if try.AbandonedAfter >= stallTime {
-		t.stalled++
-	}
-	if try.Outcome == health.Success {
-		t.latency += max(try.Latency, minLatency)
-	}
+	s.unreported[try.Address].Add(try.Outcome.Resolve(try.Latency, s.base), max(try.Latency, minLatency))
 }
 
 // Outcomes implements [driver.Adaptive].
@@ -85,25 +48,12 @@ func (tr *Tracker) Outcomes() map[string]events.Outcomes {
 	all := make(map[string]events.Outcomes, len(tr.called))
 	for id, s := range tr.called {
 		summary := events.Outcomes{Offered: s.offered, TimeoutMS: health.Milliseconds(s.timeout)}
-		for _, address := range slices.Sorted(maps.Keys(s.tallies)) {
-			summary.Nodes = append(summary.Nodes, s.tallies[address].summary(s.spellings[address]))
+		for _, address := range slices.Sorted(maps.Keys(s.unreported)) {
+			summary.Nodes = append(summary.Nodes, s.unreported[address].Outcomes(s.spellings[address]))
 		}
 		all[id], s.offered = summary, 0
-		clear(s.tallies)
+		clear(s.unreported)
 	}
 	clear(tr.called)
 	return all
-}
-
-func (t *tally) summary(upstream string) events.NodeOutcomes {
-	successes := t.byOutcome[health.Success]
-	return events.NodeOutcomes{
-		Upstream:  upstream,
-		Successes: successes,
-		Failures:  t.byOutcome[health.Failure],
-		Timeouts:  t.byOutcome[health.Timeout],
-		Ignored:   t.byOutcome[health.Ignored],
-		Stalled:   t.stalled,
-		LatencyMS: health.Milliseconds(t.latency) / float64(max(successes, 1)),
-	}
 }

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
@@ -27,9 +28,11 @@ type service struct {
 	// spellings holds each node's [driver.Node.Name], by its address.
 	spellings map[string]string
 	timeout   time.Duration
+	// base is the published latency of the service with no queue, or zero.
+	base time.Duration
 
-	offered int
-	tallies map[string]*tally
+	offered    int
+	unreported map[string]*health.Report
 
 	weights Weights
 	expires time.Time
@@ -50,13 +53,13 @@ func (tr *Tracker) Put(serviceID string, nodes []driver.Node, timeout time.Durat
 	defer tr.mu.Unlock()
 	s := tr.services[serviceID]
 	if s == nil {
-		s = &service{tallies: map[string]*tally{}}
+		s = &service{unreported: map[string]*health.Report{}}
 		tr.services[serviceID] = s
 	}
 	s.spellings, s.timeout = spellings, timeout
-	for address := range s.tallies {
+	for address := range s.unreported {
 		if spellings[address] == "" {
-			delete(s.tallies, address)
+			delete(s.unreported, address)
 		}
 	}
 }

@@ -51,6 +51,7 @@ func (tr *Tracker) Follow(serviceID string, weights events.Weights, age time.Dur
 	if !ok {
 		return
 	}
+	s.base = health.FromMilliseconds(weights.LatencyMS)
 	s.weights, s.expires = scaled, time.Now().Add(health.WeightsLifetime-max(age, 0))
 	if scaled == nil {
 		delete(tr.uneven, serviceID)

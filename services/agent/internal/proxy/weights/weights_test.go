@@ -35,12 +35,12 @@ func TestOutcomesCountEachTryOnce(t *testing.T) {
 	tr.Put("app", nodes("Node-A", "b:80", "idle:80", "leaving:80"), time.Minute)
 	for _, try := range []Try{
 		{Address: "b:80", Outcome: health.Timeout, Extra: true},
-		{Address: "node-a:80", Outcome: OutcomeOf(200), Latency: 0},
-		{Address: "node-a:80", Outcome: OutcomeOf(302), Latency: 3500 * time.Microsecond},
-		{Address: "node-a:80", Outcome: OutcomeOf(404), Latency: time.Hour},
-		{Address: "b:80", Outcome: OutcomeOf(500), Latency: time.Hour},
-		{Address: "b:80", AbandonedAfter: time.Millisecond},
-		{Address: "b:80", AbandonedAfter: stallTime},
+		{Address: "node-a:80", Outcome: health.OutcomeOf(200), Latency: 0},
+		{Address: "node-a:80", Outcome: health.OutcomeOf(302), Latency: 3500 * time.Microsecond},
+		{Address: "node-a:80", Outcome: health.OutcomeOf(404), Latency: time.Hour},
+		{Address: "b:80", Outcome: health.OutcomeOf(500), Latency: time.Hour},
+		{Address: "b:80", Outcome: health.Abandoned, Latency: time.Millisecond},
+		{Address: "b:80", Outcome: health.Abandoned, Latency: 2 * time.Second},
 		{Address: "leaving:80", Outcome: health.Failure, Extra: true},
 		{Address: "stranger:80", Outcome: health.Failure},
 	} {
@@ -50,7 +50,7 @@ func TestOutcomesCountEachTryOnce(t *testing.T) {
 	tr.Put("app", nodes("Node-A", "b:80", "idle:80"), time.Minute)
 
 	want := map[string]events.Outcomes{"app": {Offered: 6, TimeoutMS: 60_000, Nodes: []events.NodeOutcomes{
-		{Upstream: "b:80", Failures: 1, Timeouts: 1, Ignored: 2, Stalled: 1},
+		{Upstream: "b:80", Failures: 1, Timeouts: 2, Ignored: 1, FailureLatencyMS: 3_600_000},
 		{Upstream: "Node-A", Successes: 2, Ignored: 1, LatencyMS: 2},
 	}}}
 	if got := tr.Outcomes(); !reflect.DeepEqual(got, want) {

@@ -73,9 +73,18 @@ function plots({ now, times, nodes, nodeCount, weighed }) {
     plot({ now, times, title: "Latency", note: "mean of successes", lines: lines("latency"), format: latency, tick: (ms) => (ms ? duration(ms) : "0") }));
 }
 
+const reasons = {
+  failing: ["bad", "Failing", "Too many of its calls fail"],
+  silent: ["bad", "Silent", "It has been sent calls and answers none"],
+  slow: ["warn", "Slow", "It takes over three times as long as its peers"],
+  full: ["warn", "Full", "It takes over twice its usual time, so it gets no calls from other nodes"],
+  returning: ["warn", "Returning", "Its latest calls went well, and its share is growing"],
+};
+
 function nodeState(node) {
   if (node.removed) return pill(null, "Removed");
-  if (node.shed || node.failing) return [node.failing && pill("bad", "Failing"), node.shed && pill("warn", "Shed", "It has under half of an even share")];
+  const reason = reasons[node.state ?? (node.failing && "failing")];
+  if (node.shed || reason) return [reason && pill(...reason), node.shed && pill("warn", "Shed", "It has under half of an even share")];
   return node.callsPerSecond ? pill("good", "Healthy") : pill(null, "Idle");
 }
 

@@ -14,6 +14,7 @@ export function verdict(nodes, pulse) {
   if (!pulse) return pill(null, "Idle", "No calls are being reported");
   const troubles = [
     pulse.failing && pill("bad", "Failing", "Under 95% of its calls succeed"),
+    pulse.holding && pill("bad", "Holding calls", "Its nodes are overloaded, so clients hold calls back until there is room"),
     pulse.refused > 0 && pill("bad", `Refusing ${percent(pulse.refused)}`, "Its nodes cannot take all the calls"),
     pulse.shed > 0 && pill("warn", `${plural(pulse.shed, "node")} shed`, "A shed node has under half of an even share"),
   ].filter(Boolean);

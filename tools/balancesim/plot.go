@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"path"
 	"path/filepath"
 
+	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/lb/sim"
 )
 
@@ -15,8 +17,8 @@ const (
 	left, right, top, bottom = 50, 610, 40, 260
 )
 
-// firstSecond leaves most of the warm-up out of a plot.
-const firstSecond = 30
+// A plot leaves out most of the warm-up and of the time after the fault.
+const firstSecond, lastSecond = 20, 120
 
 // plot shows one percentage of some algorithms over the time of a scenario.
 type plot struct {
@@ -30,33 +32,34 @@ func plotOf(scenario string) (plot, bool) {
 	share := func(s sim.Second) float64 { return s.Share }
 	success := func(s sim.Second) float64 { return s.Success }
 	switch scenario {
-	case "down":
+	case "small/down":
 		return plot{
-			"Share of calls to a node that is down from 40 s to 100 s", share, 60,
+			"Share of calls to a node that is down from 30 s to 90 s", share, 60,
 			[]string{sim.Shared, sim.LeastOutstanding, sim.Ejection, sim.Essay},
 		}, true
-	case "lowflaky":
+	case "small/lowflaky":
 		return plot{
 			"Share of calls from 200 quiet clients to a node that fails half of them", share, 60,
 			[]string{sim.Shared, sim.RoundRobin, sim.Alone, sim.Essay},
 		}, true
-	case "manycasc":
+	case "reported/hiccup":
 		return plot{
-			"Success of 200 clients at 90% load, with one node slow from 40 s to 60 s", success, 100,
-			[]string{sim.Shared, sim.RoundRobin, sim.Alone, sim.WeightsOnly},
+			"Success of six fragile nodes at 90% load, with one slow from 30 s to 50 s", success, 100,
+			[]string{sim.Shared, sim.RoundRobin, sim.LeastOutstanding, sim.Follower},
 		}, true
 	default:
 		return plot{}, false
 	}
 }
 
-func drawPlots(folder string, rows []sim.Row) error {
+func drawPlots(folder string, scenarios []sim.Scenario, seeds int) error {
 	if err := os.MkdirAll(folder, 0o755); err != nil {
 		return err
 	}
-	for _, row := range rows {
-		if p, ok := plotOf(row.Scenario.Name); ok {
-			if err := os.WriteFile(filepath.Join(folder, row.Scenario.Name+".svg"), p.draw(row), 0o644); err != nil {
+	for _, scenario := range scenarios {
+		if p, ok := plotOf(scenario.Name); ok {
+			row := sim.Measure(scenario.At(health.DefaultTimeout), seeds, p.algorithms...)
+			if err := os.WriteFile(filepath.Join(folder, path.Base(scenario.Name)+".svg"), p.draw(row), 0o644); err != nil {
 				return err
 			}
 		}
@@ -68,7 +71,6 @@ func drawPlots(folder string, rows []sim.Row) error {
 func (p plot) draw(row sim.Row) []byte {
 	// From the Okabe-Ito palette, which survives color blindness.
 	colors := []string{"#0072b2", "#e69f00", "#cc79a7", "#009e73"}
-	lastSecond := len(row.Results[p.algorithms[0]].Timeline)
 	x := func(second int) int { return left + (right-left)*(second-firstSecond)/(lastSecond-firstSecond) }
 	y := func(percent float64) float64 { return bottom - (bottom-top)*min(percent/float64(p.ceiling), 1) }
 
@@ -86,7 +88,7 @@ func (p plot) draw(row sim.Row) []byte {
 	}
 	for i, algorithm := range p.algorithms {
 		var points bytes.Buffer
-		for j, second := range row.Results[algorithm].Timeline[firstSecond:] {
+		for j, second := range row.Results[algorithm].Timeline[firstSecond:lastSecond] {
 			fmt.Fprintf(&points, "%d,%.1f ", x(firstSecond+j), y(p.value(second)))
 		}
 		add(fmt.Sprintf(`<polyline points="%s" fill="none" stroke="%s" stroke-width="2"/>`, &points, colors[i]))

@@ -8,28 +8,28 @@ import (
 	"github.com/ballast-lb/ballast/pkg/balancer"
 )
 
-// Ending is what a call's client got, as far as the header of the answer.
-type Ending string
+// Result is what a call's client got, as far as the header of the answer.
+type Result string
 
 const (
-	answered    Ending = "answered"
-	serverError Ending = "upstream_5xx"
-	abandoned   Ending = "abandoned"
+	answered    Result = "answered"
+	serverError Result = "upstream_5xx"
+	abandoned   Result = "abandoned"
 
 	// The proxy answers these by itself.
-	malformed  Ending = "malformed"
-	noRoute    Ending = "no_route"
-	noNodes    Ending = "no_nodes"
-	overloaded Ending = "overloaded"
-	timedOut   Ending = "timeout"
-	failed     Ending = "failed"
+	malformed  Result = "malformed"
+	noRoute    Result = "no_route"
+	noNodes    Result = "no_nodes"
+	overloaded Result = "overloaded"
+	timedOut   Result = "timeout"
+	failed     Result = "failed"
 )
 
-// Endings lists every [Ending].
-var Endings = []Ending{answered, serverError, abandoned, malformed, noRoute, noNodes, overloaded, timedOut, failed}
+// Results lists every [Result].
+var Results = []Result{answered, serverError, abandoned, malformed, noRoute, noNodes, overloaded, timedOut, failed}
 
 // failureOf returns how a call ends that no node has answered, and its status.
-func failureOf(err error) (Ending, int) {
+func failureOf(err error) (Result, int) {
 	var netErr net.Error
 	switch {
 	case errors.Is(err, errNoRoute):
@@ -45,7 +45,7 @@ func failureOf(err error) (Ending, int) {
 	}
 }
 
-func endingOf(request *http.Request, response *http.Response, err error) Ending {
+func resultOf(request *http.Request, response *http.Response, err error) Result {
 	switch {
 	case err == nil && response.StatusCode >= http.StatusInternalServerError:
 		return serverError
@@ -54,7 +54,7 @@ func endingOf(request *http.Request, response *http.Response, err error) Ending 
 	case request.Context().Err() != nil:
 		return abandoned
 	default:
-		ending, _ := failureOf(err)
-		return ending
+		result, _ := failureOf(err)
+		return result
 	}
 }

@@ -9,7 +9,7 @@ import (
 
 func TestEveryTermIsStillInThePolicy(t *testing.T) {
 	for _, term := range terms() {
-		if _, err := term.remove("../../../../.."); err != nil {
+		if _, err := term.remove("../.."); err != nil {
 			t.Errorf("%s: %v", term.name, err)
 		}
 		if _, err := sim.Find(term.scenario); err != nil {

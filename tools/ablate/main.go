@@ -45,7 +45,7 @@ func run(out io.Writer, only, measured string) error {
 		return err
 	}
 
-	fmt.Fprint(out, "| Term | Scenario | Client | Figure | With | Without |\n|---|---|---|---|--:|--:|\n")
+	fmt.Fprint(out, "| Term | Scenario | Timeout | Client | Figure | With | Without |\n|---|---|---|---|---|--:|--:|\n")
 	for _, t := range chosen {
 		with, err := t.measure()
 		if err != nil {
@@ -55,7 +55,7 @@ func run(out io.Writer, only, measured string) error {
 		if err != nil {
 			return fmt.Errorf("without %s: %w", t.name, err)
 		}
-		fmt.Fprintf(out, "| %s | %s | %s | %s | %s | %s |\n", t.name, t.scenario, t.algorithm, t.figure.name, with, without)
+		fmt.Fprintf(out, "| %s | %s | %v | %s | %s | %s | %s |\n", t.name, t.scenario, t.timeout, t.algorithm, t.figure.name, with, without)
 	}
 	return nil
 }
@@ -66,8 +66,12 @@ func (t term) measure() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	result := sim.Measure(scenario, seeds, t.algorithm).Results[t.algorithm]
-	return strings.Replace(fmt.Sprintf(t.figure.format, t.figure.of(result)), "+Inf", "over 25", 1), nil
+	algorithm, err := sim.FindAlgorithm(t.algorithm)
+	if err != nil {
+		return "", err
+	}
+	result := sim.Mean(scenario.At(t.timeout), algorithm, seeds)
+	return strings.Replace(fmt.Sprintf(t.figure.format, t.figure.of(result)), "+Inf", "never", 1), nil
 }
 
 func (t term) measureWithout() (string, error) {
@@ -91,7 +95,7 @@ func (t term) measureWithout() (string, error) {
 			return "", err
 		}
 	}
-	cmd := exec.Command("go", "run", "-overlay", overlay, "./internal/lb/sim/cmd/ablate", "-measure", t.name)
+	cmd := exec.Command("go", "run", "-overlay", overlay, "./tools/ablate", "-measure", t.name)
 	cmd.Stderr = os.Stderr
 	figure, err := cmd.Output()
 	return string(figure), err

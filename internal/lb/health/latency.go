@@ -1,0 +1,130 @@
+package health
+
+import "time"
+
+const (
+	// fullFactor times its base is the latency at which a node is full.
+	fullFactor = 2
+	// slowFactor times the latency of its peers makes a node slow.
+	slowFactor = 3
+	// meanCalls is about how many successes a mean spans.
+	meanCalls = 8
+	// recent is how long an answer shows the state of a node's queue.
+	recent = 100 * time.Millisecond
+
+	// The base is revised after each block of successes, which has at least blockCalls and lasts at least blockTime.
+	blockCalls = 20
+	blockTime  = 2 * Period
+	// Latency is level once levelBlocks in a row have each changed by under levelBand, and by under levelDrift
+	// seconds a second. A queue changes faster unless it gets within 2% of the calls that it can serve.
+	levelBlocks, levelBand, levelDrift = 3, 0.04, 0.02
+)
+
+// Latency follows how long a node's successes take, and tells from that whether calls queue at it.
+// Failures do not count, or failing fast would look good.
+type Latency struct {
+	base, mean     time.Duration
+	last, previous time.Duration
+	lastAt, gap    time.Duration // when the last came, and how long after the previous
+
+	block, lastBlock block
+	level            int // blocks in a row
+}
+
+type block struct {
+	start, sum time.Duration
+	calls      int
+	loaded     bool
+}
+
+func (b *block) mean() time.Duration { return max(b.sum/time.Duration(b.calls), 1) }
+
+// Add records the mean latency of one or more successes. loaded says that the node may be getting
+// more than its own calls. The base cannot rise then, so that a queue never becomes the norm.
+func (l *Latency) Add(now, latency time.Duration, calls int, loaded bool) {
+	if l.base == 0 {
+		l.mean, l.last, l.block.start = latency, latency, now
+	}
+	l.push(now, latency)
+	if calls >= meanCalls {
+		l.previous = latency
+	}
+	l.mean = blend(l.mean, latency, calls)
+
+	calls = min(calls, blockCalls)
+	l.block.sum += latency * time.Duration(calls)
+	l.block.calls += calls
+	l.block.loaded = l.block.loaded || loaded
+	if l.lastBlock.calls == 0 {
+		l.base = l.block.mean()
+	}
+	if l.block.calls >= blockCalls && now-l.block.start >= blockTime {
+		l.endBlock(now)
+	}
+}
+
+// AddTimeout records a call that got no answer. Successes alone would hide a queue that is longer than callers wait.
+func (l *Latency) AddTimeout(now time.Duration) { l.push(now, MaxDuration) }
+
+func (l *Latency) push(now, latency time.Duration) {
+	l.previous, l.last, l.gap, l.lastAt = l.last, latency, now-l.lastAt, now
+}
+
+func blend(mean, latency time.Duration, calls int) time.Duration {
+	return mean + (latency-mean)*time.Duration(min(calls, meanCalls))/meanCalls
+}
+
+func (l *Latency) endBlock(now time.Duration) {
+	l.level++
+	if !l.isLevel(now) {
+		l.level = 0
+	}
+	switch mean := l.block.mean(); {
+	case mean < l.base/2, l.level >= levelBlocks:
+		l.base = mean
+	case !l.block.loaded && mean < l.base*3/2:
+		l.base += (mean - l.base) / 8 // A queue outruns so slow a drift.
+	}
+	l.lastBlock, l.block = l.block, block{start: now}
+}
+
+func (l *Latency) isLevel(now time.Duration) bool {
+	if l.lastBlock.calls == 0 || l.lastBlock.loaded || l.block.loaded {
+		return false
+	}
+	change := (l.block.mean() - l.lastBlock.mean()).Abs()
+	return float64(change) < min(levelDrift*float64(now-l.block.start), levelBand*float64(l.block.mean()))
+}
+
+// Base returns the node's latency with no queue, or zero if it has had no success.
+func (l *Latency) Base() time.Duration { return l.base }
+
+// Mean returns the latency of the node's recent successes, or zero.
+func (l *Latency) Mean() time.Duration { return l.mean }
+
+// Exceeds reports whether the last two calls both took longer than the limit. One alone may be chance.
+func (l *Latency) Exceeds(limit time.Duration) bool { return min(l.last, l.previous) > limit }
+
+// Within reports whether the last call was within the limit, or one that ended just before it.
+func (l *Latency) Within(limit time.Duration) bool {
+	return l.last <= limit || l.previous <= limit && l.gap < recent
+}
+
+// Stale reports whether the last call ended too long ago to show the node's queue.
+func (l *Latency) Stale(now time.Duration) bool { return now-l.lastAt > recent }
+
+// LongWait returns the latency above which a call is unusually long for a node with this base.
+func LongWait(base time.Duration) time.Duration {
+	if base == 0 {
+		return time.Second
+	}
+	return fullFactor * max(base, Jitter)
+}
+
+// SlowAt returns the latency above which a node is slow beside peers with this mean latency.
+func SlowAt(peers time.Duration) time.Duration {
+	if peers == 0 {
+		return MaxDuration
+	}
+	return slowFactor * max(peers, Jitter)
+}

@@ -1,0 +1,186 @@
+package picker
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/lb/health"
+)
+
+const (
+	// compareInterval bounds how stale the comparison of nodes gets when calls are few.
+	compareInterval = 50 * time.Millisecond
+	// choices is how many substitutes are compared for one call.
+	choices = 3
+	// maxProbePause bounds the time between probes for a client with few calls.
+	maxProbePause = 30 * time.Second
+)
+
+// adaptive is round robin that moves a call away from a sick or full node,
+// but only to a node with room. docs/balancing.md explains each rule.
+type adaptive struct {
+	*Balancer
+	average health.Average
+	harm    health.HarmDetector
+	newest  time.Duration // when the newest call that succeeded was sent
+	// staleShare is the share of calls that may move to a node whose last answer is stale.
+	staleShare float64
+
+	// As of the last comparison:
+	substitutes []*node
+	slowAt      time.Duration
+	sick        int
+	compared    time.Duration
+	picks       int
+}
+
+func (a *adaptive) reset(now time.Duration) {
+	a.picks = len(a.nodes) // The next pick compares them.
+	if a.advice.harm > 0 && !a.limiter.on && now < a.advice.published+capLifetime {
+		a.startLimiter(now, health.Harm{Wait: a.advice.harm, Gradual: true})
+	}
+	a.advice.harm = 0
+}
+
+func (a *adaptive) choose(now time.Duration, tried triedNodes) *node {
+	// Comparing all nodes once in as many picks keeps the cost of a pick from growing with their number.
+	a.picks++
+	if a.picks > len(a.nodes) || now-a.compared >= compareInterval {
+		a.compare(now)
+	}
+	if tried.any() {
+		if other := a.substitute(now, tried); other != nil {
+			return other
+		}
+		return a.anyUntried(tried)
+	}
+
+	n := a.nextInTurn()
+	state := a.stateOf(n, now)
+	share, _ := a.advised(n, now)
+	avoided := state != events.NodeHealthy || share < fullShare
+	if !avoided {
+		n.probes.reset()
+		if !a.limiter.on {
+			return n
+		}
+	}
+	other := a.substitute(now, triedNodes{n})
+	switch {
+	case other == nil:
+		return n
+	case !isSick(state) && share >= fullShare && other.open >= n.open:
+		return n // A node that is merely busy gives calls only to one that is less so.
+	case avoided && (a.probeDue(n, state, now) || !a.mayMove(state, share, other, now)):
+		return n
+	default:
+		return other
+	}
+}
+
+// stateOf judges a node by this client's own calls.
+func (a *adaptive) stateOf(n *node, now time.Duration) events.NodeState {
+	switch {
+	case n.unanswered > 1 && n.silence(now) > a.longWait(n, now): // One call may be a long poll.
+		return events.NodeSilent
+	case n.record.Failing(&a.average):
+		return events.NodeFailing
+	case n.record.Safer(&a.average):
+		return events.NodeHealthy
+	case n.latency.Mean() > a.slowAt:
+		return events.NodeSlow
+	case a.full(n, now):
+		return events.NodeFull
+	default:
+		return events.NodeHealthy
+	}
+}
+
+// full is never true while the limiter is on, as that keeps a queue on purpose.
+func (a *adaptive) full(n *node, now time.Duration) bool {
+	return !a.limiter.on && n.latency.Exceeds(a.longWait(n, now))
+}
+
+// hasRoom reports whether a node may be given another node's call.
+func (a *adaptive) hasRoom(n *node, now time.Duration) bool {
+	if a.limiter.on {
+		return n.silence(now) <= a.limiter.target && n.latency.Within(a.limiter.target*3/2)
+	}
+	_, advised := a.advised(n, now)
+	limit := a.longWait(n, now)
+	// With advice at hand, an old answer of the client's own says less than that.
+	outdated := a.advice.fresh(now) && n.open == 0 && now-n.sent > time.Second
+	return advised != events.NodeFull && !isSick(advised) && n.silence(now) <= limit && (outdated || n.latency.Within(limit))
+}
+
+// mayMove paces the calls that this client moves by its own judgment, as latency shows a
+// queue only after the fact. Those that health-stats asks to move are paced by it.
+func (a *adaptive) mayMove(state events.NodeState, advisedShare float64, to *node, now time.Duration) bool {
+	const growth = 1.1
+	chance := 1.0
+	switch {
+	case a.limiter.on || state == events.NodeHealthy:
+	case float64(to.open) > growth*to.provenOpen+1:
+		chance = 0
+	case to.latency.Stale(now):
+		chance = a.staleShare
+	}
+	return chance == 1 || a.random.Float64() < max(chance, 1-advisedShare)
+}
+
+// probeDue reports whether an avoided node gets its turn all the same.
+func (a *adaptive) probeDue(n *node, state events.NodeState, now time.Duration) bool {
+	share, advised := a.advised(n, now)
+	if state == events.NodeHealthy || advised == events.NodeReturning {
+		return n.probes.due(share, a.random)
+	}
+	if state == events.NodeSilent {
+		n.probes.streak = 0
+	}
+	overdue := share >= fullShare && now-n.sent > maxProbePause
+	if !overdue && !n.probes.due(min(n.probes.share, share), a.random) {
+		return false
+	}
+	floor := health.ProbeShare(len(a.nodes), a.sick)
+	if state == events.NodeFailing {
+		floor = max(floor, n.record.FailingShare(&a.average))
+	}
+	n.probes.backOff(floor)
+	return true
+}
+
+// substitute returns the least busy of a few substitutes that still have room, or nil.
+func (a *adaptive) substitute(now time.Duration, tried triedNodes) *node {
+	if len(a.substitutes) == 0 {
+		return nil
+	}
+	var best *node
+	first := a.random.IntN(len(a.substitutes))
+	for i := range min(choices, len(a.substitutes)) {
+		n := a.substitutes[(first+i)%len(a.substitutes)]
+		if !tried.has(n) && a.hasRoom(n, now) && (best == nil || n.open < best.open) {
+			best = n
+		}
+	}
+	return best
+}
+
+// compare does the work that involves all nodes: it lists the reliable ones with
+// room as substitutes, and finds the latency that is slow beside the fastest of those.
+func (a *adaptive) compare(now time.Duration) {
+	a.compared, a.picks, a.sick, a.substitutes = now, 0, 0, a.substitutes[:0]
+	a.slowAt = health.MaxDuration
+	for _, n := range a.nodes {
+		if a.hasRoom(n, now) && !n.record.Unreliable(&a.average) {
+			a.substitutes = append(a.substitutes, n)
+			a.slowAt = min(a.slowAt, health.SlowAt(n.latency.Mean()))
+		}
+	}
+	a.substitutes = slices.DeleteFunc(a.substitutes, func(n *node) bool { return n.latency.Mean() > a.slowAt })
+	for _, n := range a.nodes {
+		if isSick(a.stateOf(n, now)) {
+			a.sick++
+		}
+	}
+}
