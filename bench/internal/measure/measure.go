@@ -51,6 +51,7 @@ var measures = []struct {
 	{"proxy", "Traffic through the proxy", (*run).proxy},
 	{"weights", "From an outcome to a weight", (*run).weights},
 	{"failures", "A node that fails", (*run).failures},
+	{"situations", "Overload and slowness, beside round robin", (*run).situations},
 }
 
 // Names lists the measures.
