@@ -8,53 +8,53 @@ import (
 	"sync/atomic"
 )
 
-// lentBody shares a request's body among attempts. Each attempt closes its
+// sharedBody shares a request's body among attempts. Each attempt closes its
 // body, even unread and even after it has returned, so the real one is closed
-// only when all have. A nil *lentBody stands for no body.
-type lentBody struct {
+// only when all have. A nil *sharedBody stands for no body.
+type sharedBody struct {
 	body                 io.ReadCloser
 	holders              atomic.Int32
 	read, failed, closed atomic.Bool
 }
 
-// lend returns a body that the caller holds until it calls release.
-func lend(body io.ReadCloser) *lentBody {
+// share returns a body that the caller holds until it calls release.
+func share(body io.ReadCloser) *sharedBody {
 	if body == nil || body == http.NoBody {
 		return nil
 	}
-	b := &lentBody{body: body}
+	b := &sharedBody{body: body}
 	b.holders.Add(1)
 	return b
 }
 
-func (b *lentBody) borrow() io.ReadCloser {
+func (b *sharedBody) newRef() io.ReadCloser {
 	b.holders.Add(1)
-	return &loan{lentBody: b}
+	return &bodyRef{sharedBody: b}
 }
 
-func (b *lentBody) release() {
+func (b *sharedBody) release() {
 	if b != nil && b.holders.Add(-1) == 0 {
 		b.close()
 	}
 }
 
-func (b *lentBody) close() {
+func (b *sharedBody) close() {
 	if !b.closed.Swap(true) {
 		_ = b.body.Close()
 	}
 }
 
-func (b *lentBody) touched() bool { return b != nil && b.read.Load() }
-func (b *lentBody) broken() bool  { return b != nil && b.failed.Load() }
+func (b *sharedBody) touched() bool { return b != nil && b.read.Load() }
+func (b *sharedBody) broken() bool  { return b != nil && b.failed.Load() }
 
-// loan is one attempt's hold on the body.
-type loan struct {
-	*lentBody
+// bodyRef is one attempt's reference to the body.
+type bodyRef struct {
+	*sharedBody
 	used     atomic.Bool
-	returned sync.Once
+	released sync.Once
 }
 
-func (l *loan) Read(p []byte) (int, error) {
+func (l *bodyRef) Read(p []byte) (int, error) {
 	l.used.Store(true)
 	l.read.Store(true)
 	n, err := l.body.Read(p)
@@ -64,11 +64,11 @@ func (l *loan) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (l *loan) Close() error {
+func (l *bodyRef) Close() error {
 	if l.used.Load() {
 		// No attempt can follow, and closing may be what ends a blocked read.
 		l.close()
 	}
-	l.returned.Do(l.release)
+	l.released.Do(l.release)
 	return nil
 }

@@ -45,7 +45,7 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if t.Service != "" && !strings.EqualFold(req.URL.Hostname(), t.Service) {
 		return cmp.Or(t.Base, http.DefaultTransport).RoundTrip(req)
 	}
-	body := lend(req.Body)
+	body := share(req.Body)
 	defer body.release()
 	if err := req.Context().Err(); err != nil {
 		// No node is to blame for a deadline that has passed already.
@@ -78,7 +78,7 @@ const (
 	badRequest                  // the request was at fault, whatever its node
 )
 
-func (t *Transport) send(req *http.Request, node string, body *lentBody) (*http.Response, progress, error) {
+func (t *Transport) send(req *http.Request, node string, body *sharedBody) (*http.Response, progress, error) {
 	var conn struct{ wanted, got atomic.Bool }
 	trace := &httptrace.ClientTrace{
 		GetConn: func(string) { conn.wanted.Store(true) },
@@ -91,7 +91,7 @@ func (t *Transport) send(req *http.Request, node string, body *lentBody) (*http.
 		out.Host = req.URL.Host
 	}
 	if body != nil {
-		out.Body = body.borrow()
+		out.Body = body.newRef()
 	}
 
 	base := t.nodeBase()

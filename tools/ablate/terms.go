@@ -40,7 +40,7 @@ func terms() []term {
 		{"base", "small/nethang", usual, shared, success, "health/latency.go", ", l.level >= levelBlocks:", ":"},
 		{"room", "small/manycasc", usual, alone, success, adaptive, "n.silence(now) <= limit && (outdated || n.latency.Within(limit))", "(outdated || limit > 0)"},
 		{"reliability", "small/down400", usual, alone, success, adaptive, " && !n.record.Unreliable(&a.average)", ""},
-		{"quota", "random/492", usual, shared, success, "health/record.go", "const margin = 0.001", "const margin = 1e9"},
+		{"quota", "random/492", usual, shared, success, "health/record.go", "saferMargin = 0.001", "saferMargin = 1e9"},
 		{"proven concurrency", "random/8", short, shared, success, adaptive, "case float64(to.open) > growth*to.provenOpen+1:", "case growth == 0:"},
 		{"stale evidence", "small/latecasc", usual, shared, success, adaptive, "chance = a.staleShare", "chance = 1"},
 		{"probes", "small/down200", usual, shared, back, "picker/probes.go", "share *= float64(int(1) << p.streak)", ""},

@@ -16,7 +16,7 @@ import (
 func (r *run) situations(ctx context.Context) error {
 	all, seed := situation.All(), rand.Uint64N(1000)
 	var results [2][]situation.Result
-	playing, ctx := errgroup.WithContext(ctx)
+	var plays []func() error
 	for side, settings := range [][]string{nil, {"BALLAST_POLICY=round-robin"}} {
 		proxy, err := r.lab.Ballast(ctx, "serve", settings...)
 		if err != nil {
@@ -31,11 +31,15 @@ func (r *run) situations(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			playing.Go(func() (err error) {
+			plays = append(plays, func() (err error) {
 				results[side][i], err = s.Play(ctx, "http://"+proxy.Addr+service.Path(), nodes, seed)
 				return err
 			})
 		}
+	}
+	var playing errgroup.Group
+	for _, play := range plays {
+		playing.Go(play)
 	}
 	if err := playing.Wait(); err != nil {
 		return err

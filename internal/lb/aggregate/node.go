@@ -19,7 +19,7 @@ type node struct {
 	health.Node
 	record   health.Record
 	latency  health.Latency
-	answers  health.Answers
+	hangs    health.HangTracker
 	rate     health.SuccessRate // nil unless the policy is the essay's
 	voters   voters
 	traffic  traffic
@@ -44,14 +44,15 @@ func newNode(member health.Node, policy health.Policy) *node {
 	return &node{Node: member, rate: health.NewSuccessRate(policy), wanted: 1, allowed: 1, share: 1}
 }
 
-func (n *node) add(now time.Duration, client uint64, o events.NodeOutcomes) {
+// add takes in what a client reports, and returns it without the failures that do not count.
+func (n *node) add(now time.Duration, client uint64, o events.NodeOutcomes) events.NodeOutcomes {
 	n.traffic.add(o)
 	n.reported = true
 	n.answered = n.answered || o.Successes+o.Failures+o.Ignored > 0
 	if o.Successes+o.Failures > 0 {
-		n.answers.Add(now)
+		n.hangs.Answered(now)
 	}
-	if n.answers.ResumedSince(now - health.FromMilliseconds(o.FailureLatencyMS)) {
+	if n.rate == nil && n.hangs.ResumedSince(now-health.FromMilliseconds(o.FailureLatencyMS)) {
 		o.Timeouts = 0
 	}
 	if bad := o.Failures + o.Timeouts + o.Stalled; o.Successes+bad > 0 {
@@ -62,16 +63,27 @@ func (n *node) add(now time.Duration, client uint64, o events.NodeOutcomes) {
 	}
 	n.calls = n.calls.Plus(health.Counts{Successes: float64(o.Successes), Failures: float64(o.Failures + o.Timeouts), Ignored: float64(o.Ignored)})
 	n.timeouts += o.Timeouts
+	if n.rate != nil {
+		n.addToRate(now, o)
+	}
 	n.stalled += o.Stalled
+	return o
+}
+
+// addToRate counts stalled calls as failures at once, but for the first, which may be a long poll.
+func (n *node) addToRate(now time.Duration, o events.NodeOutcomes) {
+	if n.stalled == 0 {
+		o.Stalled = max(o.Stalled-1, 0)
+	}
+	if finished := o.Successes + o.Failures + o.Timeouts + o.Stalled; finished > 0 {
+		n.rate.Add(now, float64(o.Successes), float64(finished))
+	}
 }
 
 // measure takes in what was reported between the two times.
 func (n *node) measure(since, now time.Duration, loaded bool) {
 	n.traffic.tick(now - since)
 	n.record.Add(n.calls)
-	if finished := n.calls.Successes + n.calls.Failures; n.rate != nil && finished > 0 {
-		n.rate.Add(now, n.calls.Successes, finished)
-	}
 	if latency := n.voters.latency(since); latency > 0 && n.calls.Successes > 0 {
 		n.latency.Add(now, latency, int(n.calls.Successes), loaded)
 	}
@@ -101,10 +113,10 @@ func (n *node) fault(service *health.Average) events.NodeState {
 func (n *node) working() bool { return n.state == events.NodeHealthy || n.state == events.NodeFull }
 
 // judge sets the node's state and the share that it should get.
-func (n *node) judge(peers standard) {
+func (n *node) judge(peers baseline) {
 	n.lastState = n.state
 	sickness := n.fault(peers.average)
-	if sickness == events.NodeHealthy && n.latency.Mean() > peers.slowAt && !n.record.Safer(peers.average) {
+	if sickness == events.NodeHealthy && n.latency.Mean() > peers.slowAt && !n.record.Safer(peers.working) {
 		sickness = events.NodeSlow
 	}
 	badTick := n.calls.Failures > 0 || sickness == events.NodeSilent || n.calls.Successes > 0 && n.latency.Exceeds(peers.slowAt)

@@ -21,6 +21,8 @@ type overload struct {
 	detector               health.HarmDetector
 	wait                   time.Duration // how long the harmed calls had waited
 	harmedUntil, heldUntil time.Duration
+	// capped is set by harm, and stays set for as long as clients go on holding calls.
+	capped bool
 
 	calls                   tickCalls
 	offeredRate, servedRate float64 // calls a second, over about the last second
@@ -51,6 +53,7 @@ func (c *tickCalls) add(o events.NodeOutcomes, timeoutMS float64, base time.Dura
 
 func (o *overload) tick(now, elapsed time.Duration) {
 	o.detectHarm(now)
+	o.capped = o.harmed(now) || o.capped && o.holding(now)
 	const rateTime, peakTime = time.Second, 30 * time.Second
 	blend := min(float64(elapsed)/float64(rateTime), 1)
 	o.offeredRate += (float64(o.calls.offered)/elapsed.Seconds() - o.offeredRate) * blend
@@ -85,8 +88,8 @@ func (o *overload) harmed(now time.Duration) bool  { return now < o.harmedUntil 
 func (o *overload) holding(now time.Duration) bool { return now < o.heldUntil }
 
 // admit returns the share of calls that a client which cannot hold calls should send.
-func (o *overload) admit(now time.Duration) float64 {
-	if !o.harmed(now) && !o.holding(now) || o.offeredRate == 0 {
+func (o *overload) admit() float64 {
+	if !o.capped || o.offeredRate == 0 {
 		return 1
 	}
 	return min(max(admitGrowth*o.servedRate/o.offeredRate, minAdmit), 1)

@@ -62,8 +62,7 @@ func (s *Service) AddSummary(now time.Time, from Origin, summary events.Outcomes
 	at, known, ended := now.Sub(s.start), false, 0
 	for _, outcomes := range summary.Nodes {
 		if n := s.byAddress[outcomes.Upstream]; n != nil {
-			n.add(at, client, outcomes)
-			s.overload.calls.add(outcomes, summary.TimeoutMS, n.latency.Base())
+			s.overload.calls.add(n.add(at, client, outcomes), summary.TimeoutMS, n.latency.Base())
 			known = true
 			ended += outcomes.Successes + outcomes.Failures + outcomes.Timeouts + outcomes.Ignored
 		}

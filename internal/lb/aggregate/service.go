@@ -59,7 +59,7 @@ func (s *Service) Tick(now time.Time) {
 	}
 	s.overload.tick(at, at-s.ticked)
 	s.measure(at)
-	peers := newStandard(s.nodes, &s.average, &s.workingAverage, s.overload.peakRate)
+	peers := newBaseline(s.nodes, &s.average, &s.workingAverage, s.overload.peakRate)
 	for _, n := range s.nodes {
 		n.judge(peers)
 		if n.overfilled() || s.overload.harmed(at) {
@@ -122,7 +122,7 @@ func (s *Service) Weights() events.Weights {
 	if s.overload.harmed(s.ticked) {
 		weights.HarmMS = health.Milliseconds(s.overload.wait)
 	}
-	if admit := s.overload.admit(s.ticked); admit < 1 && len(s.nodes) > 0 {
+	if admit := s.overload.admit(); admit < 1 && len(s.nodes) > 0 {
 		weights.Cap = &events.FleetCap{Admit: admit, Nodes: slices.Clone(weights.Nodes)}
 	}
 	return weights

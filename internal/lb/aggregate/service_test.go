@@ -181,6 +181,38 @@ func TestTheCapNeedsEvidenceOfHarm(t *testing.T) {
 	}
 }
 
+func TestOneClientThatHoldsCallsSetsNoCap(t *testing.T) {
+	r := newRig(health.Adaptive)
+	for range 8 {
+		if err := r.AddSummary(r.now, r.from(99), events.Outcomes{Offered: 1000, Held: 999}); err != nil {
+			t.Fatal(err)
+		}
+		r.play(t, 1, sound)
+	}
+	if weights := r.Weights(); weights.Cap != nil || !weights.Holding {
+		t.Errorf("weights = %+v, want holding and no cap", weights)
+	}
+}
+
+func TestTheEssayCountsStalledCalls(t *testing.T) {
+	r := newRig(health.Essay2019)
+	r.play(t, 2, func(int) events.NodeOutcomes { return events.NodeOutcomes{Stalled: 5} })
+	r.wantWeightOfA(t, 0, shed)
+}
+
+func TestLoadMovesGraduallyWithNoLatencyReported(t *testing.T) {
+	r := newRig(health.Adaptive)
+	r.playAll(t, 8, events.NodeOutcomes{Successes: 100})
+	for range 2 {
+		nodes := []events.NodeOutcomes{{Upstream: "a", Failures: 100}, {Upstream: "b", Successes: 100}, {Upstream: "c", Successes: 100}}
+		if err := r.AddSummary(r.now, r.from(0), events.Outcomes{Offered: 300, Nodes: nodes}); err != nil {
+			t.Fatal(err)
+		}
+		r.tick()
+	}
+	r.wantWeightOfA(t, 0.2, 0.3)
+}
+
 func TestAClientsClockMayBeOffButItsReportsNotLate(t *testing.T) {
 	for _, skew := range []time.Duration{-time.Hour, -5 * time.Second, 5 * time.Second} {
 		r := newRig(health.Adaptive)

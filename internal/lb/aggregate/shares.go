@@ -26,15 +26,15 @@ const (
 	essayRise, essayRiseFrom = 2, 0.005
 )
 
-// standard is what a service's nodes are judged against in one tick.
-type standard struct {
+// baseline is what a service's nodes are judged against in one tick.
+type baseline struct {
 	average, working *health.Average // of all nodes, and of those that are neither failing nor silent
 	usual, slowAt    time.Duration
 	probeShare       float64
 	evenCalls        float64 // an even share of the calls of one tick
 }
 
-func newStandard(nodes []*node, average, working *health.Average, callsPerSecond float64) standard {
+func newBaseline(nodes []*node, average, working *health.Average, callsPerSecond float64) baseline {
 	avoided := 0
 	for _, n := range nodes {
 		if n.wanted < 1 {
@@ -50,7 +50,7 @@ func newStandard(nodes []*node, average, working *health.Average, callsPerSecond
 	})
 	const minRate = 0.001
 	evenRate := max(callsPerSecond/float64(len(nodes)), minRate)
-	return standard{
+	return baseline{
 		average: average, working: working, usual: usual, slowAt: health.SlowAt(usual), evenCalls: evenRate * health.Period.Seconds(),
 		probeShare: min(max(health.ProbeShare(len(nodes), avoided), 1/(probeTime.Seconds()*evenRate)), maxProbeShare),
 	}
@@ -62,7 +62,7 @@ func (n *node) overfilled() bool {
 }
 
 // updateAllowed revises the most that a node may be given.
-func (n *node) updateAllowed(peers standard, slowly bool) {
+func (n *node) updateAllowed(peers baseline, slowly bool) {
 	const noticeable = 1.02
 	if n.lastState != events.NodeFull {
 		n.hadExtra = n.share > noticeable
@@ -80,7 +80,7 @@ func (n *node) updateAllowed(peers standard, slowly bool) {
 	}
 	if !slowly {
 		// However few workers a node has, it has one.
-		busyWorkers := peers.evenCalls * float64(cmp.Or(n.latency.Base(), peers.usual)) / float64(health.Period)
+		busyWorkers := peers.evenCalls * float64(cmp.Or(n.latency.Base(), peers.usual, health.Jitter)) / float64(health.Period)
 		n.allowed = max(n.allowed, safeLoad/busyWorkers)
 	}
 }

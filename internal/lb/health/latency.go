@@ -15,8 +15,8 @@ const (
 	// The base is revised after each block of successes, which has at least blockCalls and lasts at least blockTime.
 	blockCalls = 20
 	blockTime  = 2 * Period
-	// Latency is level once levelBlocks in a row have each changed by under levelBand, and by under levelDrift
-	// seconds a second. A queue changes faster unless it gets within 2% of the calls that it can serve.
+	// Latency is steady once levelBlocks in a row have each changed by under levelDrift seconds a second, and level if also
+	// by under levelBand. A queue changes faster unless it gets within 2% of the calls that it can serve.
 	levelBlocks, levelBand, levelDrift = 3, 0.04, 0.02
 )
 
@@ -28,7 +28,7 @@ type Latency struct {
 	lastAt, gap    time.Duration // when the last came, and how long after the previous
 
 	block, lastBlock block
-	level            int // blocks in a row
+	steady, level    int // blocks in a row
 }
 
 type block struct {
@@ -75,26 +75,23 @@ func blend(mean, latency time.Duration, calls int) time.Duration {
 }
 
 func (l *Latency) endBlock(now time.Duration) {
-	l.level++
-	if !l.isLevel(now) {
+	mean := l.block.mean()
+	l.steady, l.level = l.steady+1, l.level+1
+	if l.lastBlock.calls == 0 || l.block.loaded || l.change() > levelDrift*float64(now-l.block.start) {
+		l.steady, l.level = 0, 0
+	} else if l.lastBlock.loaded || l.change() > levelBand*float64(mean) {
 		l.level = 0
 	}
-	switch mean := l.block.mean(); {
+	switch {
 	case mean < l.base/2, l.level >= levelBlocks:
 		l.base = mean
-	case !l.block.loaded && mean < l.base*3/2:
+	case l.steady >= levelBlocks, !l.block.loaded && mean < l.base*3/2:
 		l.base += (mean - l.base) / 8 // A queue outruns so slow a drift.
 	}
 	l.lastBlock, l.block = l.block, block{start: now}
 }
 
-func (l *Latency) isLevel(now time.Duration) bool {
-	if l.lastBlock.calls == 0 || l.lastBlock.loaded || l.block.loaded {
-		return false
-	}
-	change := (l.block.mean() - l.lastBlock.mean()).Abs()
-	return float64(change) < min(levelDrift*float64(now-l.block.start), levelBand*float64(l.block.mean()))
-}
+func (l *Latency) change() float64 { return float64((l.block.mean() - l.lastBlock.mean()).Abs()) }
 
 // Base returns the node's latency with no queue, or zero if it has had no success.
 func (l *Latency) Base() time.Duration { return l.base }

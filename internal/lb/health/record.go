@@ -8,6 +8,8 @@ const (
 	// A node is worse than its service if its odds of failure exceed oddsFactor times
 	// the service's by harmlessOdds, which is a little over two failures in memory.
 	oddsFactor, harmlessOdds = 1.5, 0.035
+	// saferMargin is the difference in odds to which one failure fades within about 200 calls.
+	saferMargin = 0.001
 	// changeChance is how unlikely a run of failures must be, going by the
 	// record, to mean that the node has changed.
 	changeChance = 0.001
@@ -94,12 +96,9 @@ func (r *Record) Unreliable(service *Average) bool {
 	return r.Failing(service) || r.ignored.worse(&service.ignored)
 }
 
-// Safer reports whether the node fails fewer calls than the service. Its calls then stay with it however
-// slow it is, as peers that turn calls away at a quota show no queue.
-func (r *Record) Safer(service *Average) bool {
-	const margin = 0.001
-	return r.failed.odds()+margin < service.failed.odds()
-}
+// Safer reports whether the node fails fewer calls than its working peers. Its calls then stay with
+// it however slow it is, as a node that turns calls away at a quota shows no queue.
+func (r *Record) Safer(peers *Average) bool { return r.failed.odds()+saferMargin < peers.failed.odds() }
 
 // FailingShare returns the part of its own calls that a failing node keeps. It grows with the
 // failures of its peers, as a probe then costs less, and the difference is more likely to be luck.

@@ -1,6 +1,7 @@
 package health
 
 import (
+	"math/rand/v2"
 	"testing"
 	"time"
 )
@@ -64,16 +65,33 @@ func TestTheBaseRisesOnlyToALevelLatencyWithNoExtraLoad(t *testing.T) {
 		"moved load":      {loaded: true, want: 20 * ms},
 	} {
 		var l Latency
-		for call := range time.Duration(1000) {
+		for call := range 1000 {
+			now := time.Duration(call) * 10 * ms
 			if call <= 500 {
-				l.Add(call*10*ms, 20*ms, 1, false)
+				l.Add(now, 20*ms, 1, false)
 			} else {
-				l.Add(call*10*ms, 200*ms+(call-500)*tc.growth, 1, tc.loaded)
+				l.Add(now, 200*ms+time.Duration(call-500)*tc.growth, 1, tc.loaded)
 			}
 		}
 		if l.Base() != tc.want {
 			t.Errorf("%s: the base is %v, want %v", name, l.Base(), tc.want)
 		}
+	}
+}
+
+func TestTheBaseFollowsALastingRiseThatIsNoisy(t *testing.T) {
+	var l Latency
+	now, random := time.Duration(0), rand.New(rand.NewPCG(1, 1))
+	for call := range 1000 {
+		latency := 3 * time.Millisecond
+		if call > 500 {
+			latency = time.Duration((40 + 60*random.ExpFloat64()) * float64(time.Millisecond))
+		}
+		now += 3 * latency
+		l.Add(now, latency, 1, false)
+	}
+	if l.Base() < 70*time.Millisecond {
+		t.Errorf("the base is %v, under calls of 100 ms", l.Base())
 	}
 }
 

@@ -13,6 +13,8 @@ const (
 	compareInterval = 50 * time.Millisecond
 	// choices is how many substitutes are compared for one call.
 	choices = 3
+	// A published share under pacedShare holds only probes, which health-stats has enough calls to pace.
+	pacedShare = 0.02
 	// maxProbePause bounds the time between probes for a client with few calls.
 	maxProbePause = 30 * time.Second
 )
@@ -21,9 +23,10 @@ const (
 // but only to a node with room. docs/balancing.md explains each rule.
 type adaptive struct {
 	*Balancer
-	average health.Average
-	harm    health.HarmDetector
-	newest  time.Duration // when the newest call that succeeded was sent
+	// average counts the calls to all nodes, and working those to nodes that were not failing.
+	average, working health.Average
+	harm             health.HarmDetector
+	newest           time.Duration // when the newest call that succeeded was sent
 	// staleShare is the share of calls that may move to a node whose last answer is stale.
 	staleShare float64
 
@@ -86,7 +89,7 @@ func (a *adaptive) stateOf(n *node, now time.Duration) events.NodeState {
 		return events.NodeSilent
 	case n.record.Failing(&a.average):
 		return events.NodeFailing
-	case n.record.Safer(&a.average):
+	case n.record.Safer(&a.working):
 		return events.NodeHealthy
 	case n.latency.Mean() > a.slowAt:
 		return events.NodeSlow
@@ -132,13 +135,13 @@ func (a *adaptive) mayMove(state events.NodeState, advisedShare float64, to *nod
 // probeDue reports whether an avoided node gets its turn all the same.
 func (a *adaptive) probeDue(n *node, state events.NodeState, now time.Duration) bool {
 	share, advised := a.advised(n, now)
-	if state == events.NodeHealthy || advised == events.NodeReturning {
+	if state == events.NodeHealthy || advised == events.NodeReturning || share < pacedShare {
 		return n.probes.due(share, a.random)
 	}
 	if state == events.NodeSilent {
 		n.probes.streak = 0
 	}
-	overdue := share >= fullShare && now-n.sent > maxProbePause
+	overdue := now-n.sent > maxProbePause
 	if !overdue && !n.probes.due(min(n.probes.share, share), a.random) {
 		return false
 	}

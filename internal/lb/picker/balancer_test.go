@@ -204,6 +204,37 @@ func TestANodeThatServesNothingGetsNoExtraCalls(t *testing.T) {
 	r.wantBetween("calls to the sound node", counts["c"], 1800, 2000)
 }
 
+func TestASlowNodeIsAvoidedBesideADeadOne(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	r.call(1000, "a")
+	toSlow := 0
+	for range 600 {
+		call := r.open(1)[0]
+		r.now += time.Millisecond
+		switch call.Node() {
+		case "a":
+			call.Done(health.Failure)
+		case "b":
+			toSlow++
+			r.now += 400 * time.Millisecond
+		}
+		call.Done(health.Success)
+	}
+	r.wantBetween("calls to the slow node", toSlow, 1, 40)
+}
+
+func TestAQuietClientProbesANodeThatHealthStatsAvoids(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	r.call(1000, "a")
+	probes := 0
+	for range 2 * maxProbePause / time.Second {
+		r.now += time.Second
+		r.Follow(events.Weights{Nodes: split(0.016, 0.492, 0.492)}, 0)
+		probes += r.call(1, "a")["a"]
+	}
+	r.wantBetween("probes in a minute", probes, 1, 4)
+}
+
 func TestAnAbandonedCallCountsOnlyAfterALongWait(t *testing.T) {
 	for wait, want := range map[time.Duration]events.NodeOutcomes{
 		5 * time.Millisecond:  {Upstream: "a", Ignored: 1},

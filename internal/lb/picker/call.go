@@ -35,10 +35,11 @@ func (t triedNodes) has(n *node) bool { return slices.Contains(t[:], n) }
 
 // endedCall is what a policy learns from.
 type endedCall struct {
-	node    *node
-	outcome health.Outcome // never Abandoned
-	latency time.Duration
-	open    int
+	node     *node
+	outcome  health.Outcome // never Abandoned
+	answered bool
+	latency  time.Duration
+	open     int
 }
 
 // Node returns the address to call.
@@ -118,7 +119,7 @@ func (c *Call) end(now time.Duration, outcome health.Outcome) {
 		outcome = health.Ignored // Most of its caller's time was spent here, and not at the node.
 	}
 	n.unreported.Add(outcome, latency)
-	b.policy.ended(now, endedCall{node: n, outcome: outcome, latency: latency, open: c.open})
+	b.policy.ended(now, endedCall{node: n, outcome: outcome, latency: latency, open: c.open, answered: answered})
 }
 
 // retryBudget is a token bucket that picks refill. The zero value is full.

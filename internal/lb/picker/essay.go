@@ -19,14 +19,14 @@ type essay struct {
 	version health.Policy
 
 	// weights holds zero for a node that was found full, until it is next weighed.
-	weights      tree
+	weights      weightTree
 	highestShare float64 // of the published ones
 	weighed      time.Duration
 	picks        int // since weighed
 }
 
 func (e *essay) reset(now time.Duration) {
-	e.weights, e.highestShare = newTree(len(e.nodes)), 0
+	e.weights, e.highestShare = newWeightTree(len(e.nodes)), 0
 	for _, n := range e.nodes {
 		if n.rate == nil {
 			n.rate, n.vegas = health.NewSuccessRate(e.version), vegas{limit: vegasStart}

@@ -12,6 +12,8 @@ const (
 	maxHeld = 4096
 	// maxHoldTime bounds how long a call is held, unless the harmed calls had waited longer at the nodes.
 	maxHoldTime = 30 * time.Second
+	// releaseTime is about how long the held calls take to leave once the limiter has given up.
+	releaseTime = 5 * time.Second
 	// holdInterval is how often held calls are looked at when no call ends.
 	holdInterval = 25 * time.Millisecond
 )
@@ -100,7 +102,7 @@ func (b *Balancer) release(now time.Duration) {
 	}
 }
 
-// mayRelease lets calls go one at a time once the limiter has given up, as all at once they would be a burst.
+// mayRelease spreads the calls out once the limiter has given up, as all at once they would be a burst.
 func (b *Balancer) mayRelease(now time.Duration) bool {
 	switch {
 	case len(b.nodes) == 0:
@@ -112,7 +114,7 @@ func (b *Balancer) mayRelease(now time.Duration) bool {
 	case now < b.nextRelease:
 		return false
 	}
-	b.nextRelease = now + holdInterval
+	b.nextRelease = max(b.nextRelease, now-holdInterval) + min(holdInterval, releaseTime/time.Duration(b.held.Len()))
 	return true
 }
 

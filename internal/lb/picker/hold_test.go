@@ -39,7 +39,7 @@ func atLimit(t *testing.T) (*rig, []Call) {
 func (r *rig) holdCalls(count int) (fates []string, held []*HeldCall) {
 	fates = make([]string, count)
 	for i := range fates {
-		held = append(held, r.Hold(func(call Call, err error) {
+		held = append(held, r.Hold(func(_ Call, err error) {
 			fates[i] = "sent"
 			if err != nil {
 				fates[i] = err.Error()
@@ -79,7 +79,7 @@ func TestTheNewestHeldCallGoesFirst(t *testing.T) {
 	if !r.Cancel(held[3]) {
 		t.Error("a held call could not be canceled")
 	}
-	r.endAll(open[:1], time.Millisecond, health.Ignored)
+	r.endAll(open[:1], time.Millisecond, health.Abandoned)
 	if diff := cmp.Diff([]string{"", "", "sent", ""}, fates); diff != "" || r.Cancel(held[2]) {
 		t.Errorf("a sent call could be canceled, or the calls differ (-want +got):\n%s", diff)
 	}
@@ -134,6 +134,23 @@ func TestTheLimiterEndsOnceItIsNotNeeded(t *testing.T) {
 	r := harmed(t)
 	r.wantBetween("calls refused on the way", r.call(10_000)[""], 0, 0)
 	r.wantBetween("calls admitted at once", len(r.open(500)), 500, 500)
+}
+
+func TestTheLimiterEndsOnAnswersThatAreIgnored(t *testing.T) {
+	r := newRig(t, health.Adaptive)
+	r.call(3000)
+	r.pass(time.Minute)
+	r.endAll(r.open(100), time.Second, health.Timeout)
+	r.wantBetween("calls admitted after a sudden stop", len(r.open(500)), 1, 10)
+	r.pass(time.Second)
+	r.pass(time.Second)
+	admitted := 0
+	for range 100 {
+		calls := r.open(20)
+		admitted = len(calls)
+		r.endAll(calls, 20*time.Millisecond, health.Ignored)
+	}
+	r.wantBetween("calls admitted once they are answered", admitted, 20, 20)
 }
 
 func TestTheEssayHoldsNoCall(t *testing.T) {

@@ -17,23 +17,30 @@ const (
 func (a *adaptive) ended(now time.Duration, c endedCall) {
 	n, sent := c.node, now-c.latency
 	ofPastOverload := a.limiter.on && sent < a.limiter.started
-	ofPastHang := c.outcome == health.Timeout && n.answers.ResumedSince(sent)
+	ofPastHang := c.outcome == health.Timeout && n.hangs.ResumedSince(sent)
 	if ofPastOverload || ofPastHang {
 		return
 	}
-	n.record.Add(health.CountsOf(c.outcome))
-	a.average.Add(health.CountsOf(c.outcome))
+	counts := health.CountsOf(c.outcome)
+	if !n.record.Failing(&a.average) {
+		a.working.Add(counts)
+	}
+	n.record.Add(counts)
+	a.average.Add(counts)
 	switch c.outcome {
 	case health.Success:
-		n.answers.Add(now)
+		n.hangs.Answered(now)
 		a.succeeded(now, c)
 	case health.Failure:
-		n.answers.Add(now)
+		n.hangs.Answered(now)
 		a.failed(now, c)
 	case health.Timeout:
 		n.latency.AddTimeout(now)
 		a.failed(now, c)
 	default:
+		if c.answered {
+			a.limiter.succeeded(now, c.latency) // A 404 shows the queue as well as a success does.
+		}
 	}
 }
 
@@ -85,7 +92,7 @@ func (a *adaptive) startLimiter(now time.Duration, harm health.Harm) {
 		return
 	}
 	// Overload fails the calls of sound nodes too.
-	a.average = health.Average{}
+	a.average, a.working = health.Average{}, health.Average{}
 	for _, n := range a.nodes {
 		n.record = health.Record{}
 	}

@@ -32,7 +32,7 @@ type node struct {
 	// The adaptive policy's:
 	record  health.Record
 	latency health.Latency
-	answers health.Answers
+	hangs   health.HangTracker
 	probes  probes
 	// provenOpen is how many open calls the node has lately had and still answered promptly.
 	provenOpen float64

@@ -1,23 +1,23 @@
 package picker
 
-// tree draws an index with a chance proportional to its weight. Drawing and
+// weightTree draws an index with a chance proportional to its weight. Drawing and
 // changing a weight both take logarithmic time.
 //
 // It is a binary heap of sums: entry 1 is the root, and the second half holds
 // the weights. Sums are recomputed, never adjusted, so rounding cannot build up.
-type tree []float64
+type weightTree []float64
 
-func newTree(size int) tree {
+func newWeightTree(size int) weightTree {
 	leaves := 1
 	for leaves < size {
 		leaves *= 2
 	}
-	return make(tree, 2*leaves)
+	return make(weightTree, 2*leaves)
 }
 
-func (t tree) total() float64 { return t[1] }
+func (t weightTree) total() float64 { return t[1] }
 
-func (t tree) set(index int, weight float64) {
+func (t weightTree) set(index int, weight float64) {
 	i := len(t)/2 + index
 	t[i] = weight
 	for ; i > 1; i /= 2 {
@@ -27,7 +27,7 @@ func (t tree) set(index int, weight float64) {
 }
 
 // fill sets the first size weights, in linear time.
-func (t tree) fill(size int, weight func(index int) float64) {
+func (t weightTree) fill(size int, weight func(index int) float64) {
 	leaves := len(t) / 2
 	for index := range size {
 		t[leaves+index] = weight(index)
@@ -38,7 +38,7 @@ func (t tree) fill(size int, weight func(index int) float64) {
 }
 
 // draw maps a number in [0, 1) to an index of positive weight. There must be one.
-func (t tree) draw(uniform float64) int {
+func (t weightTree) draw(uniform float64) int {
 	rest, i := uniform*t.total(), 1
 	for i < len(t)/2 {
 		i *= 2

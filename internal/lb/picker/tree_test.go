@@ -11,23 +11,23 @@ func TestTreeDrawsAsALinearScanDoes(t *testing.T) {
 		// Whole weights keep both ways of adding them exact.
 		weight := rapid.IntRange(0, 9)
 		weights := rapid.SliceOfN(weight, 1, 70).Draw(t, "weights")
-		tree := newTree(len(weights))
-		tree.fill(len(weights), func(i int) float64 { return float64(weights[i]) })
+		weightTree := newWeightTree(len(weights))
+		weightTree.fill(len(weights), func(i int) float64 { return float64(weights[i]) })
 		changed := rapid.IntRange(0, len(weights)-1).Draw(t, "changed")
 		weights[changed] = weight.Draw(t, "weight")
-		tree.set(changed, float64(weights[changed]))
+		weightTree.set(changed, float64(weights[changed]))
 
 		point := 0.5
 		for want, weight := range weights {
 			for range weight {
-				if got := tree.draw(point / tree.total()); got != want {
+				if got := weightTree.draw(point / weightTree.total()); got != want {
 					t.Fatalf("draw at %v = %d, want %d", point, got, want)
 				}
 				point++
 			}
 		}
-		if tree.total() != point-0.5 {
-			t.Fatalf("total = %v, want %v", tree.total(), point-0.5)
+		if weightTree.total() != point-0.5 {
+			t.Fatalf("total = %v, want %v", weightTree.total(), point-0.5)
 		}
 	})
 }

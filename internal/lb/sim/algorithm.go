@@ -39,19 +39,19 @@ const (
 // Algorithms returns every algorithm.
 func Algorithms() []Algorithm {
 	return []Algorithm{
-		{Name: Oracle, newClient: plainly(newOracle)},
-		{Name: RoundRobin, newClient: plainly(newRoundRobin)},
-		{Name: LeastOutstanding, newClient: plainly(newLeastOutstanding)},
-		{Name: PeakEWMA, newClient: plainly(newPeakEWMA)},
-		{Name: Ejection, newClient: plainly(newEjection)},
-		{Name: Essay, newClient: newLibrary(health.Essay)},
-		{Name: Essay2019, newClient: newLibrary(health.Essay2019)},
-		{Name: PolicyOff, newClient: newLibrary(health.RoundRobin)},
-		{Name: Alone, newClient: newLibrary(health.Adaptive)},
-		{Name: Shared, newClient: newLibrary(health.Adaptive), shared: true},
-		{Name: Follower, newClient: following{delay: time.Second}.newClient, shared: true},
-		{Name: SlowFollower, newClient: following{interval: 5 * time.Second}.newClient, shared: true},
-		{Name: CapFollower, newClient: following{obeysCap: true}.newClient, shared: true},
+		{Name: Oracle, newClient: choosing(newOracle)},
+		{Name: RoundRobin, newClient: choosing(newRoundRobin)},
+		{Name: LeastOutstanding, newClient: choosing(newLeastOutstanding)},
+		{Name: PeakEWMA, newClient: choosing(newPeakEWMA)},
+		{Name: Ejection, newClient: choosing(newEjection)},
+		{Name: Essay, newClient: newPickerClient(health.Essay)},
+		{Name: Essay2019, newClient: newPickerClient(health.Essay2019)},
+		{Name: PolicyOff, newClient: newPickerClient(health.RoundRobin)},
+		{Name: Alone, newClient: newPickerClient(health.Adaptive)},
+		{Name: Shared, newClient: newPickerClient(health.Adaptive), shared: true},
+		{Name: Follower, newClient: followerConfig{delay: time.Second}.newClient, shared: true},
+		{Name: SlowFollower, newClient: followerConfig{interval: 5 * time.Second}.newClient, shared: true},
+		{Name: CapFollower, newClient: followerConfig{obeysCap: true}.newClient, shared: true},
 	}
 }
 

@@ -8,28 +8,30 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
 
+const refuseCall = -1
+
 // chooser is a way to balance that never holds a call.
 type chooser interface {
-	// choose returns the node for a call, or false to refuse it.
-	choose(c *call) (int, bool)
+	// choose returns the node for a call, or refuseCall.
+	choose(c *call) int
 	ended(c *call, outcome health.Outcome)
 }
 
-// plain makes a client of a chooser. It tries up to three nodes for a connection, with no budget.
-type plain struct {
+// chooserClient makes a client of a chooser. It tries up to three nodes for a connection, with no budget.
+type chooserClient struct {
 	*world
 	chooser
 }
 
-func plainly[C chooser](newChooser func(*world) C) func(*world) client {
-	return func(w *world) client { return plain{w, newChooser(w)} }
+func choosing[C chooser](newChooser func(*world) C) func(*world) client {
+	return func(w *world) client { return chooserClient{w, newChooser(w)} }
 }
 
-func (plain) setNodes([]int) {}
+func (chooserClient) setNodes([]int) {}
 
-func (p plain) pick(c *call) {
-	node, ok := p.choose(c)
-	if !ok {
+func (p chooserClient) pick(c *call) {
+	node := p.choose(c)
+	if node == refuseCall {
 		p.refuse(c)
 		return
 	}
@@ -38,7 +40,7 @@ func (p plain) pick(c *call) {
 	p.send(c)
 }
 
-func (p plain) retry(c *call) bool {
+func (p chooserClient) retry(c *call) bool {
 	const maxTries = 3
 	p.done(c, health.Failure)
 	untried := slices.DeleteFunc(slices.Clone(p.members), func(node int) bool { return node == c.node || c.tries > 1 && node == c.lastNode })
@@ -50,7 +52,7 @@ func (p plain) retry(c *call) bool {
 	return true
 }
 
-func (p plain) done(c *call, outcome health.Outcome) {
+func (p chooserClient) done(c *call, outcome health.Outcome) {
 	p.opened[c.client][c.node]--
 	p.ended(c, outcome)
 }
@@ -64,9 +66,9 @@ func newOracle(w *world) oracle { return oracle{w} }
 
 func (oracle) ended(*call, health.Outcome) {}
 
-func (o oracle) choose(c *call) (int, bool) {
+func (o oracle) choose(c *call) int {
 	const maxQueue = 40
-	best, bestErrors, bestWait := 0, 1.0, 0.0
+	best, bestErrors, bestWait := refuseCall, 1.0, 0.0
 	first := o.random.IntN(len(o.members))
 	for i := range o.members {
 		node := o.members[(first+i)%len(o.members)]
@@ -80,7 +82,7 @@ func (o oracle) choose(c *call) (int, bool) {
 			best, bestErrors, bestWait = node, errors, wait
 		}
 	}
-	return best, bestErrors < 1
+	return best
 }
 
 type roundRobin struct {
@@ -92,9 +94,9 @@ func newRoundRobin(w *world) *roundRobin { return &roundRobin{world: w, turn: w.
 
 func (*roundRobin) ended(*call, health.Outcome) {}
 
-func (r *roundRobin) choose(*call) (int, bool) {
+func (r *roundRobin) choose(*call) int {
 	r.turn++
-	return r.members[r.turn%len(r.members)], true
+	return r.members[r.turn%len(r.members)]
 }
 
 // leastOutstanding takes the node with the fewest open calls, at random among equals.
@@ -104,7 +106,7 @@ func newLeastOutstanding(w *world) leastOutstanding { return leastOutstanding{w}
 
 func (leastOutstanding) ended(*call, health.Outcome) {}
 
-func (l leastOutstanding) choose(c *call) (int, bool) {
+func (l leastOutstanding) choose(c *call) int {
 	open, best, fewest, equals := l.opened[c.client], 0, math.MaxInt, 0
 	for _, node := range l.members {
 		if open[node] < fewest {
@@ -117,7 +119,7 @@ func (l leastOutstanding) choose(c *call) (int, bool) {
 			}
 		}
 	}
-	return best, true
+	return best
 }
 
 // peakEWMA is Finagle's rule: the cheaper of two random nodes, where cost is
@@ -149,14 +151,14 @@ func (p *peakEWMA) cost(client, node int) float64 {
 	return peak.latency * (open + 1)
 }
 
-func (p *peakEWMA) choose(c *call) (int, bool) {
+func (p *peakEWMA) choose(c *call) int {
 	count := len(p.members)
 	i := p.random.IntN(count)
 	one, other := p.members[i], p.members[(i+1+p.random.IntN(count-1))%count]
 	if p.cost(c.client, other) < p.cost(c.client, one) {
-		return other, true
+		return other
 	}
-	return one, true
+	return one
 }
 
 func (p *peakEWMA) ended(c *call, _ health.Outcome) { p.peaks[c.node].observe(p.now, p.now-c.sentAt) }
@@ -165,29 +167,29 @@ func (p *peakEWMA) ended(c *call, _ health.Outcome) { p.peaks[c.node].observe(p.
 // failures in a row. Up to half the nodes may be out.
 type ejection struct {
 	*roundRobin
-	suspects []suspect
+	candidates []ejectionCandidate
 }
 
-type suspect struct {
+type ejectionCandidate struct {
 	streak, ejections int
 	outUntil          time.Duration
 }
 
 func newEjection(w *world) *ejection {
-	return &ejection{roundRobin: newRoundRobin(w), suspects: make([]suspect, len(w.servers))}
+	return &ejection{roundRobin: newRoundRobin(w), candidates: make([]ejectionCandidate, len(w.servers))}
 }
 
-func (e *ejection) choose(c *call) (int, bool) {
+func (e *ejection) choose(c *call) int {
 	for {
-		if node, _ := e.roundRobin.choose(c); e.now >= e.suspects[node].outUntil {
-			return node, true
+		if node := e.roundRobin.choose(c); e.now >= e.candidates[node].outUntil {
+			return node
 		}
 	}
 }
 
 func (e *ejection) ended(c *call, outcome health.Outcome) {
 	const streak, baseTime, maxTime, sweep = 5, 30 * time.Second, 300 * time.Second, 10 * time.Second
-	s := &e.suspects[c.node]
+	s := &e.candidates[c.node]
 	s.streak++
 	if outcome == health.Success || outcome == health.Ignored || e.now < s.outUntil {
 		s.streak = 0
@@ -197,7 +199,7 @@ func (e *ejection) ended(c *call, outcome health.Outcome) {
 	}
 	out := 0
 	for _, node := range e.members {
-		if e.now < e.suspects[node].outUntil {
+		if e.now < e.candidates[node].outUntil {
 			out++
 		}
 	}

@@ -43,7 +43,7 @@ func faults(all ...fault) []fault { return all }
 func load(share float64) option     { return func(s *Scenario) { s.rate = s.rateAt(share) } }
 func rate(calls float64) option     { return func(s *Scenario) { s.rate = calls } }
 func clients(count int) option      { return func(s *Scenario) { s.clients = count } }
-func nodesAre(q queueing) option    { return func(s *Scenario) { s.queueing = q } }
+func isFragile(s *Scenario)         { s.queueing = fragile }
 func reports(r reportFaults) option { return func(s *Scenario) { s.reports = r } }
 func retrying(s *Scenario)          { s.retries = 2 }
 func secondTry(s *Scenario)         { s.secondTry = true }
@@ -141,10 +141,10 @@ func (s set) slowButSound() []Scenario {
 		s.scenario("netramp", network(func(t time.Duration) time.Duration { return ramp(t, 4*time.Second, 400*ms) })),
 		s.scenario("netswing", network(func(t time.Duration) time.Duration { return swing(t, 20*time.Second, 1500*ms) })),
 		s.scenario("allhang", faults(on(everyNode, condition{hung: true}).between(0, 30*time.Second))),
-		s.scenario("zones", faults(always(1, far), always(2, far)), load(0.75), nodesAre(fragile)),
-		s.scenario("unequal", faults(always(0, condition{slowdown: 2})), load(0.45), nodesAre(fragile)),
-		s.scenario("allflaky", faults(on(everyNode, condition{errors: 0.1})), load(0.75), nodesAre(fragile)),
-		s.scenario("noisy", faults(always(everyNode, condition{errors: 0.01})), load(0.75), nodesAre(fragile)),
+		s.scenario("zones", faults(always(1, far), always(2, far)), load(0.75), isFragile),
+		s.scenario("unequal", faults(always(0, condition{slowdown: 2})), load(0.45), isFragile),
+		s.scenario("allflaky", faults(on(everyNode, condition{errors: 0.1})), load(0.75), isFragile),
+		s.scenario("noisy", faults(always(everyNode, condition{errors: 0.01})), load(0.75), isFragile),
 		s.scenario("quota", nil, load(0.45), func(s *Scenario) { s.quota = 0.5 }),
 		s.scenario("quotadown", faults(on(0, condition{down: true})), load(0.45), func(s *Scenario) { s.quota = 0.5 }),
 	}
@@ -156,7 +156,7 @@ func (s set) shortOfCapacity() []Scenario {
 	halved := on(everyNode, condition{slowdown: 2})
 	overload, shortOverload := faults(halved), faults(halved.between(0, 30*time.Second))
 	down := faults(on(0, condition{down: true}))
-	isFragile, busy, tight := nodesAre(fragile), load(0.75), load(0.9)
+	busy, tight := load(0.75), load(0.9)
 
 	return []Scenario{
 		s.scenario("needflaky", faults(on(0, condition{errors: 0.1})), isFragile, load(1-0.5/float64(s.nodes))),
@@ -189,9 +189,9 @@ func reported() []Scenario {
 	return []Scenario{
 		of(2, 4, 80*ms, 0).scenario("survivor", faults(on(0, condition{rejects: 1, status: http.StatusInternalServerError})),
 			rate(70), hangingUp(1, 2*time.Second), secondTry),
-		of(3, 4, 80*ms, 100).scenario("flaky", faults(on(0, condition{errors: 0.1})), rate(125), nodesAre(fragile), secondTry),
+		of(3, 4, 80*ms, 100).scenario("flaky", faults(on(0, condition{errors: 0.1})), rate(125), isFragile, secondTry),
 		of(6, 2, 80*ms, 60).scenario("hiccup", faults(on(0, condition{slowdown: 5}).between(0, 20*time.Second)),
-			rate(135), nodesAre(fragile), secondTry),
+			rate(135), isFragile, secondTry),
 		of(3, 1000, 5*ms, 0).scenario("slowed", faults(on(everyNode, condition{dependency: 20 * time.Second})), rate(20), secondTry),
 		of(3, 1000, 120*ms, 0).scenario("throttled", faults(on(0, condition{rejects: 1, status: http.StatusTooManyRequests})), rate(50), secondTry),
 	}

@@ -12,8 +12,8 @@ import (
 // fullWeight is the whole weight of the best node.
 const fullWeight = 100
 
-// following is how a follower takes up published weights.
-type following struct {
+// followerConfig is how a follower takes up published weights.
+type followerConfig struct {
 	delay    time.Duration // before it acts on them
 	interval time.Duration // the least time between two changes
 	obeysCap bool
@@ -23,7 +23,7 @@ type following struct {
 // robin by the published weights, and reports each call once it has ended.
 type follower struct {
 	*world
-	following
+	followerConfig
 	weights, credit        []int // by node
 	admit                  float64
 	changed, expires, base time.Duration
@@ -32,14 +32,14 @@ type follower struct {
 	unreported []health.Report // by node
 }
 
-func (how following) newClient(w *world) client {
+func (how followerConfig) newClient(w *world) client {
 	nodes := len(w.servers)
-	f := &follower{world: w, following: how, weights: make([]int, nodes), credit: make([]int, nodes), unreported: make([]health.Report, nodes)}
+	f := &follower{world: w, followerConfig: how, weights: make([]int, nodes), credit: make([]int, nodes), unreported: make([]health.Report, nodes)}
 	for node := range f.credit {
 		f.credit[node] = w.random.IntN(fullWeight)
 	}
 	w.stats.connect(f.summarize, func(weights events.Weights) { w.AfterFunc(f.delay, func() { f.follow(weights) }) })
-	return plain{w, f}
+	return chooserClient{w, f}
 }
 
 func (f *follower) follow(published events.Weights) {
@@ -63,11 +63,11 @@ func (f *follower) follow(published events.Weights) {
 	}
 }
 
-func (f *follower) choose(*call) (int, bool) {
+func (f *follower) choose(*call) int {
 	f.offered++
 	fresh := f.now < f.expires
 	if fresh && f.admit < 1 && f.random.Float64() >= f.admit {
-		return 0, false
+		return refuseCall
 	}
 	best, total := f.members[0], 0
 	for _, node := range f.members {
@@ -82,7 +82,7 @@ func (f *follower) choose(*call) (int, bool) {
 		}
 	}
 	f.credit[best] -= total
-	return best, true
+	return best
 }
 
 func (f *follower) ended(c *call, outcome health.Outcome) {

@@ -120,10 +120,17 @@ func (g *generator) drawFault() {
 func (g *generator) nodeCondition() condition {
 	status := g.oneOf(http.StatusInternalServerError, http.StatusTooManyRequests, http.StatusBadRequest)
 	conditions := []condition{
-		{down: true}, {down: true}, {hung: true}, {paused: true},
-		{errors: g.scale(0.05, 1)}, {hangs: g.scale(0.05, 0.8)}, {rejects: min(g.within(0.2, 1.5), 1), status: status},
-		{slowdown: g.scale(1.5, 10)}, {slowdown: g.scale(1.5, 10)},
-		{delay: g.duration(50*ms, 2*time.Second)}, {cutOff: g.within(0.1, 0.6)},
+		{down: true},
+		{down: true},
+		{hung: true},
+		{paused: true},
+		{errors: g.scale(0.05, 1)},
+		{hangs: g.scale(0.05, 0.8)},
+		{rejects: min(g.within(0.2, 1.5), 1), status: status},
+		{slowdown: g.scale(1.5, 10)},
+		{slowdown: g.scale(1.5, 10)},
+		{delay: g.duration(50*ms, 2*time.Second)},
+		{cutOff: g.within(0.1, 0.6)},
 	}
 	return conditions[g.IntN(len(conditions))]
 }

@@ -6,8 +6,8 @@ import "time"
 type timeSlices struct {
 	// served is the work that a call would have had if it had been there all along, as of updated.
 	served, updated time.Duration
-	calls           agenda // by the value of served at which they end
-	version         int    // tells the event for the next end from those that it has replaced
+	calls           eventQueue // by the value of served at which they end
+	version         int        // tells the event for the next end from those that it has replaced
 }
 
 // slice adds a call that needs so much work.

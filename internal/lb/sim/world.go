@@ -21,15 +21,15 @@ type client interface {
 // world is the state of one run. It is also the clock of the real pickers.
 type world struct {
 	Scenario
-	now    time.Duration
-	agenda agenda
+	now        time.Duration
+	eventQueue eventQueue
 	// Demand has a source of its own, so that all algorithms meet the same calls.
 	demand, random *rand.Rand
 
 	servers []server
 	members []int
 	clients []client
-	opened  [][]int         // the open calls of each plain client, by node
+	opened  [][]int         // the open calls of each chooserClient client, by node
 	waiting [2]waitingCalls // of patient callers, and of impatient ones
 	stats   *healthStats
 	meter   meter
@@ -78,8 +78,8 @@ func run(scenario Scenario, algorithm Algorithm, seed uint64, end time.Duration)
 func (w *world) step() {
 	var due *waitingCalls
 	next := time.Duration(1 << 62)
-	if len(w.agenda) > 0 {
-		next = w.agenda[0].at
+	if len(w.eventQueue) > 0 {
+		next = w.eventQueue[0].at
 	}
 	for i := range w.waiting {
 		waiting := &w.waiting[i]
@@ -95,12 +95,12 @@ func (w *world) step() {
 		w.giveUp(due.calls[0], due.outcome)
 		return
 	}
-	e := w.agenda.pop()
+	e := w.eventQueue.pop()
 	e.do(w, e.call)
 }
 
 func (w *world) after(delay time.Duration, do func(*world, *call), c *call) {
-	w.agenda.push(event{at: w.now + delay, do: do, call: c})
+	w.eventQueue.push(event{at: w.now + delay, do: do, call: c})
 }
 
 // Now implements [picker.Clock].

@@ -185,18 +185,57 @@ func TestLongCallsHoldNoLimit(t *testing.T) {
 	}
 }
 
-func TestHeldCallsAreServedAndNeverReachARemovedNode(t *testing.T) {
-	t.Parallel()
-	const calls = 40
-	var held atomic.Int64
+// startHolding returns a proxy whose limiter is on for the service "app", and the number of calls that it holds.
+func startHolding(t *testing.T, node *backend.Backend) (*drivertest.Proxy, *atomic.Int64) {
+	t.Helper()
+	held := new(atomic.Int64)
 	p := drivertest.NewProxy(t, func(_ *testing.T, addr, _ string) driver.Driver {
 		return builtin.New(builtin.Config{Addr: addr, OnHold: func(change float64) { held.Add(int64(change)) }}, slog.New(slog.DiscardHandler))
 	})
-	old, next := backend.Start(t, "old"), backend.Start(t, "next")
-	p.Start(drivertest.Service("app", "/", old))
+	p.Start(drivertest.Service("app", "/", node))
 	p.Call("/")
+	p.Adaptive().Follow("app", events.Weights{Nodes: []events.NodeWeight{{Upstream: node.Addr, Weight: 1}}, HarmMS: 60_000}, 0)
+	return p, held
+}
+
+func awaitHeld(t *testing.T, held *atomic.Int64, least, most int64) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		if got := held.Load(); got < least || got > most {
+			return fmt.Errorf("%d calls are held, want %d to %d", got, least, most)
+		}
+		return nil
+	})
+}
+
+func TestAHeldPostIsDroppedWhenItsClientLeaves(t *testing.T) {
+	t.Parallel()
+	const calls = 40
+	a := backend.Start(t, "a")
+	p, held := startHolding(t, a)
+	a.SetDelay(time.Hour)
+	var hangUps []func() error
+	for range calls {
+		client := dial(t, p)
+		client.send("POST / HTTP/1.1", "Host: app.test", "Content-Length: 4", "", "body")
+		hangUps = append(hangUps, client.conn.Close)
+	}
+	awaitHeld(t, held, calls*3/4, calls)
+	for _, hangUp := range hangUps {
+		_ = hangUp()
+	}
+	awaitHeld(t, held, 0, 0)
+	if a.Calls() > calls/2 {
+		t.Errorf("%d of %d calls reached the node", a.Calls(), calls)
+	}
+}
+
+func TestHeldCallsAreServedAndNeverReachARemovedNode(t *testing.T) {
+	t.Parallel()
+	const calls = 40
+	old, next := backend.Start(t, "old"), backend.Start(t, "next")
+	p, held := startHolding(t, old)
 	old.SetDelay(200 * time.Millisecond)
-	p.Adaptive().Follow("app", events.Weights{Nodes: []events.NodeWeight{{Upstream: old.Addr, Weight: 1}}, HarmMS: 60_000}, 0)
 
 	from := make(chan string, calls)
 	for range calls {
@@ -205,12 +244,7 @@ func TestHeldCallsAreServedAndNeverReachARemovedNode(t *testing.T) {
 			from <- answer.From()
 		}()
 	}
-	testenv.Eventually(t, func() error {
-		if held.Load() < calls/4 {
-			return fmt.Errorf("%d calls are held", held.Load())
-		}
-		return nil
-	})
+	awaitHeld(t, held, calls/4, calls)
 	p.Put(drivertest.Service("app", "/", next))
 	p.Await(p.Driver.Drained(t.Context(), old.Addr), "the drain")
 	drainedAt := old.Calls()

@@ -1,14 +1,27 @@
 package builtin
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"io"
+	"net/http"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
+
+// bufferSmallBody reads the body of a call that is about to be held. Go's server notices that
+// a client has left only once its body has been read, and such a call must not be sent.
+func bufferSmallBody(request *http.Request) error {
+	if request.ContentLength <= 0 || request.ContentLength > bufferSize || request.Header.Get("Expect") != "" {
+		return nil
+	}
+	body, err := io.ReadAll(request.Body)
+	request.Body = io.NopCloser(bytes.NewReader(body))
+	return err
+}
 
 // upload is a request's body on its way to the node.
 type upload struct {

@@ -2,7 +2,6 @@ package builtin
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"net/http"
 	"net/http/httputil"
@@ -35,7 +34,7 @@ func (c *call) RoundTrip(request *http.Request) (*http.Response, error) {
 func (c *call) forward(request *http.Request) (*http.Response, error) {
 	var unreachable error
 	for {
-		service, node, err := c.acquire(request.Context())
+		service, node, err := c.acquire(request)
 		if err != nil {
 			c.pick.end(health.Failure) // of the node that could not be reached, if there was one
 			return nil, cmp.Or(unreachable, err)
@@ -74,14 +73,17 @@ func (c *call) forward(request *http.Request) (*http.Response, error) {
 
 // acquire is [table.acquire], but waits while the service's balancer holds the call.
 // It waits outside the table's lock, so that no change is delayed by it.
-func (c *call) acquire(ctx context.Context) (*service, *node, error) {
+func (c *call) acquire(request *http.Request) (*service, *node, error) {
 	for {
 		service, node, err := c.proxy.table.acquire(c.host, c.path, &c.pick)
 		if !errors.Is(err, picker.ErrOverloaded) {
 			return service, node, err
 		}
+		if err := bufferSmallBody(request); err != nil {
+			return nil, nil, err
+		}
 		c.proxy.onHold(1)
-		err = c.pick.wait(ctx)
+		err = c.pick.wait(request.Context())
 		c.proxy.onHold(-1)
 		if err != nil {
 			return nil, nil, err

@@ -60,16 +60,16 @@ func everyPeriod(t *testing.T, task func()) (stop func()) {
 	})
 }
 
-// trio is a service of three nodes under steady load. The first can fall sick.
-type trio struct {
+// threeNodes is a service of three nodes under steady load. The first can fall sick.
+type threeNodes struct {
 	addresses []string
 	sick      atomic.Bool
 	// calls counts the calls to all nodes, and firstCalls those to the first.
 	calls, firstCalls atomic.Int64
 }
 
-func startTrio(t *testing.T, p *Proxy) *trio {
-	tr, service := &trio{}, Service("app", "/app")
+func startThreeNodes(t *testing.T, p *Proxy) *threeNodes {
+	tr, service := &threeNodes{}, Service("app", "/app")
 	for i := range 3 {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			// Without some work, a busy machine's pauses would make one node look many times slower.
@@ -93,7 +93,7 @@ func startTrio(t *testing.T, p *Proxy) *trio {
 }
 
 // awaitShare waits until the first node's share of a run of calls lies within bounds.
-func (tr *trio) awaitShare(t *testing.T, least, most float64) {
+func (tr *threeNodes) awaitShare(t *testing.T, least, most float64) {
 	t.Helper()
 	const run = 150
 	share, calls, firstCalls := -1.0, tr.calls.Load(), tr.firstCalls.Load()
@@ -109,11 +109,11 @@ func (tr *trio) awaitShare(t *testing.T, least, most float64) {
 	})
 }
 
-func (tr *trio) awaitFairShare(t *testing.T) { t.Helper(); tr.awaitShare(t, 0.25, 0.42) }
-func (tr *trio) awaitLostShare(t *testing.T) { t.Helper(); tr.awaitShare(t, 0, 0.08) }
+func (tr *threeNodes) awaitFairShare(t *testing.T) { t.Helper(); tr.awaitShare(t, 0.25, 0.42) }
+func (tr *threeNodes) awaitLostShare(t *testing.T) { t.Helper(); tr.awaitShare(t, 0, 0.08) }
 
 func testSickNode(t *testing.T, p *Proxy) {
-	tr := startTrio(t, p)
+	tr := startThreeNodes(t, p)
 	adaptive, pool, reports := p.Adaptive(), aggregate.New(time.Now(), health.Adaptive), 0
 	pool.SetNodes(health.NodesAt(tr.addresses...))
 	everyPeriod(t, func() {
@@ -136,7 +136,7 @@ func testSickNode(t *testing.T, p *Proxy) {
 }
 
 func testStaleWeightsExpire(t *testing.T, p *Proxy) {
-	tr := startTrio(t, p)
+	tr := startThreeNodes(t, p)
 	stop := p.Publish("app", map[string]float64{tr.addresses[0]: 0, tr.addresses[1]: 0.5, tr.addresses[2]: 0.5})
 	tr.awaitLostShare(t)
 	stop()

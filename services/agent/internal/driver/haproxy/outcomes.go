@@ -159,7 +159,7 @@ func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
 			tries -= b.counted[endpoint]
 		}
 		for range tries {
-			o.tracker.Count(b.service.ID(), weights.Try{Address: b.service.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
+			o.tracker.Count(b.service.ID(), weights.Attempt{Address: b.service.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
 		}
 	}
 	b.counted, b.pid = counters, pid
@@ -169,7 +169,7 @@ func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
 type record struct {
 	backend  string
 	endpoint netip.AddrPort
-	try      weights.Try
+	try      weights.Attempt
 	retried  bool
 }
 
@@ -187,15 +187,15 @@ func parseRecord(line string) (r record, ok bool) {
 	// says in which phase.
 	switch {
 	case toHeader >= 0 && state != "PH":
-		r.try = weights.Try{Outcome: health.OutcomeOf(status), Latency: toHeader}
+		r.try = weights.Attempt{Outcome: health.OutcomeOf(status), Latency: toHeader}
 	case state[0] == 's':
-		r.try = weights.Try{Outcome: health.Timeout, Latency: total}
+		r.try = weights.Attempt{Outcome: health.Timeout, Latency: total}
 	case state[0] == 'S', state == "PH":
-		r.try = weights.Try{Outcome: health.Failure, Latency: total}
+		r.try = weights.Attempt{Outcome: health.Failure, Latency: total}
 	case state == "CH", state == "CC":
-		r.try = weights.Try{Outcome: health.Abandoned, Latency: total}
+		r.try = weights.Attempt{Outcome: health.Abandoned, Latency: total}
 	default:
-		r.try = weights.Try{Outcome: health.Ignored}
+		r.try = weights.Attempt{Outcome: health.Ignored}
 	}
 	return r, r.endpoint.IsValid()
 }

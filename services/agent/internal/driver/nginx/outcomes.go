@@ -104,7 +104,7 @@ func (r *recorder) ownerOf(endpoint, block string) (owner, bool) {
 }
 
 // parseCall reads a line in [accessLogFormat]. It returns no tries for an invalid line.
-func parseCall(line string) (block string, tries []weights.Try) {
+func parseCall(line string) (block string, tries []weights.Attempt) {
 	fields := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
 	if len(fields) != 5 {
 		return "", nil
@@ -114,7 +114,7 @@ func parseCall(line string) (block string, tries []weights.Try) {
 		return "", nil
 	}
 	for i, endpoint := range endpoints {
-		try := weights.Try{Address: endpoint, Extra: i > 0}
+		try := weights.Attempt{Address: endpoint, Extra: i > 0}
 		status, statusErr := strconv.Atoi(statuses[i])
 		latency, answered := parseSeconds(headerTimes[i])
 		try.Latency = latency

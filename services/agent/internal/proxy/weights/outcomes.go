@@ -12,8 +12,8 @@ import (
 // minLatency stands for a time that a log, which counts in milliseconds, gives as zero.
 const minLatency = 500 * time.Microsecond
 
-// Try is one attempt of a call on one node.
-type Try struct {
+// Attempt is one try of a call on one node.
+type Attempt struct {
 	// Address is the node's, as hostport.Canonical spells it.
 	Address string
 	Outcome health.Outcome
@@ -24,7 +24,7 @@ type Try struct {
 }
 
 // Count notes a try. One on a service or node that is not known is passed over.
-func (tr *Tracker) Count(serviceID string, try Try) {
+func (tr *Tracker) Count(serviceID string, try Attempt) {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
 	s := tr.services[serviceID]

@@ -33,7 +33,7 @@ func shares(weights ...float64) (published events.Weights) {
 func TestOutcomesCountEachTryOnce(t *testing.T) {
 	tr := NewTracker()
 	tr.Put("app", nodes("Node-A", "b:80", "idle:80", "leaving:80"), time.Minute)
-	for _, try := range []Try{
+	for _, try := range []Attempt{
 		{Address: "b:80", Outcome: health.Timeout, Extra: true},
 		{Address: "node-a:80", Outcome: health.OutcomeOf(200), Latency: 0},
 		{Address: "node-a:80", Outcome: health.OutcomeOf(302), Latency: 3500 * time.Microsecond},
@@ -113,7 +113,7 @@ func TestRemovedServiceIsForgotten(t *testing.T) {
 	tr := NewTracker()
 	tr.Put("app", nodes("a:80", "b:80"), 0)
 	tr.Follow("app", shares(0.2, 0.8), 0)
-	tr.Count("app", Try{Address: "a:80"})
+	tr.Count("app", Attempt{Address: "a:80"})
 	tr.Remove("app")
 	tr.Follow("app", shares(0.2, 0.8), 0)
 	if uneven, outcomes := tr.Uneven(), tr.Outcomes(); len(uneven)+len(outcomes) > 0 {

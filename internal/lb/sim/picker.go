@@ -6,25 +6,25 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
 
-// library is a client that uses the real picker, as the Go transport and the builtin proxy do.
-type library struct {
+// pickerClient is a client that uses the real picker, as the Go transport and the builtin proxy do.
+type pickerClient struct {
 	*world
 	balancer *picker.Balancer
 }
 
-func newLibrary(policy health.Policy) func(*world) client {
+func newPickerClient(policy health.Policy) func(*world) client {
 	return func(w *world) client {
 		b := picker.New(nil, picker.Config{Policy: policy, Timeout: w.Timeout, Clock: w, Random: w.random})
 		if w.stats != nil {
 			w.stats.connect(b.Summarize, func(weights events.Weights) { b.Follow(weights, brokerDelay) })
 		}
-		return library{w, b}
+		return pickerClient{w, b}
 	}
 }
 
-func (l library) setNodes(members []int) { l.balancer.SetNodes(addressed(members)) }
+func (l pickerClient) setNodes(members []int) { l.balancer.SetNodes(addressed(members)) }
 
-func (l library) pick(c *call) {
+func (l pickerClient) pick(c *call) {
 	if ticket, err := l.balancer.Pick(); err == nil {
 		l.place(c, ticket)
 		return
@@ -38,18 +38,18 @@ func (l library) pick(c *call) {
 	})
 }
 
-func (l library) place(c *call, ticket picker.Call) {
+func (l pickerClient) place(c *call, ticket picker.Call) {
 	c.ticket, c.node = ticket, nodeAt(ticket.Node())
 	l.send(c)
 }
 
-func (library) retry(c *call) bool {
+func (pickerClient) retry(c *call) bool {
 	again := c.ticket.Retry()
 	c.node = nodeAt(c.ticket.Node())
 	return again
 }
 
-func (l library) done(c *call, outcome health.Outcome) {
+func (l pickerClient) done(c *call, outcome health.Outcome) {
 	if c.tries == 0 {
 		l.balancer.Cancel(c.hold)
 	}

@@ -10,11 +10,11 @@ type event struct {
 	call *call
 }
 
-// agenda is a binary heap of events, the earliest first. It is written out
+// eventQueue is a binary heap of events, the earliest first. It is written out
 // because container/heap would allocate for each event.
-type agenda []event
+type eventQueue []event
 
-func (a *agenda) push(e event) {
+func (a *eventQueue) push(e event) {
 	*a = append(*a, e)
 	heap, i := *a, len(*a)-1
 	for ; i > 0 && e.at < heap[(i-1)/2].at; i = (i - 1) / 2 {
@@ -23,7 +23,7 @@ func (a *agenda) push(e event) {
 	heap[i] = e
 }
 
-func (a *agenda) pop() event {
+func (a *eventQueue) pop() event {
 	heap := *a
 	first, last := heap[0], heap[len(heap)-1]
 	*a = heap[:len(heap)-1]
