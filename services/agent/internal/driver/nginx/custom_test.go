@@ -164,6 +164,37 @@ func TestAttachingToASystemNginx(t *testing.T) {
 	}
 }
 
+func TestTakingOverFilesWithHostNames(t *testing.T) {
+	r := newRig(t, filedriver.Config{})
+	system, dns, a := startSystemNginx(t, "access_log off;"), &nameServer{}, backend.Start(t, "a")
+	dns.names.Store("localhost", true)
+	system.attach(r, filedriver.Config{Settings: template.Settings{Resolver: dns}})
+	named := func(id string) driver.Service { return withHost(service(id, "/"+id), "localhost", a) }
+	fileOf := func(id string) string { return filepath.Join(system.dir, "conf.d", "upstreams", id+".conf") }
+	original := func(id string) string {
+		return fmt.Sprintf("upstream pool_%s { server %s weight=100; }\n", id, named(id).Upstreams[0].Address)
+	}
+	for _, id := range []string{"at-start", "later", "refused"} {
+		writeFile(t, fileOf(id), original(id))
+	}
+	r.Start(named("at-start"))
+	r.Put(named("later"))
+	for _, id := range []string{"at-start", "later"} {
+		r.Expect("/"+id, "a")
+		if got := readFile(t, fileOf(id)); !strings.Contains(got, a.Addr) {
+			t.Errorf("the file has no address: %s", got)
+		}
+	}
+
+	r.expectRefusal(all(withSnippet(named("refused"), locationSnippetOption, "no_such_thing on;")), driver.StepCheck, "refused")
+	r.expectRefusal(all(withHost(service("refused", "/refused"), "localhost", backend.Start(t, "b"))), driver.StepRender, "refused", "Ballast did not write it")
+	r.Stop()
+	r.Start()
+	if got := readFile(t, fileOf("refused")); got != original("refused") {
+		t.Errorf("after a refusal and a restart, the file holds %q", got)
+	}
+}
+
 func TestReloadCommandThatOnlyExitsZeroIsAnError(t *testing.T) {
 	r := newRig(t, filedriver.Config{})
 	system := startSystemNginx(t, "access_log off;")

@@ -117,6 +117,7 @@ func (b *Base[S]) start(ctx context.Context, services []driver.Service) (refused
 			rendered[id] = s
 		}
 	}
+	b.recognizeBaragonsFiles(ctx, rendered)
 	err = b.Set.Start(ctx, slices.Sorted(maps.Keys(rendered)), func(ids []string) fileset.Edit {
 		chosen := make(Services[S], len(ids))
 		for _, id := range ids {
@@ -174,7 +175,22 @@ func (b *Base[S]) apply(ctx context.Context, change driver.Change, render Render
 		}
 		changed[spec.Definition.ID] = s
 	}
+	b.recognizeBaragonsFiles(ctx, changed)
 	return changed, b.Update(ctx, changed, change)
+}
+
+// recognizeBaragonsFiles lets the services take over the files that Baragon wrote for them. Those have upstreams as
+// the request spells them, where the driver's own have IP addresses.
+func (b *Base[S]) recognizeBaragonsFiles(ctx context.Context, services Services[S]) {
+	originals := fileset.Files{}
+	for _, rendered := range services {
+		if s := common(rendered); s != nil && b.Set.HasForeign(s.Files) {
+			// After an error there is no original, and the change is refused over the foreign file.
+			original, _ := b.Baragon.Render(ctx, b.Settings, s.Spec, nil, s.Rendering.At)
+			maps.Copy(originals, original.Files())
+		}
+	}
+	b.Set.Recognize(originals)
 }
 
 // Draft returns what a rendering of spec starts from: the weights, DNS cache and rendering of its current version.

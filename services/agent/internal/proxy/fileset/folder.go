@@ -18,6 +18,10 @@ type folder struct {
 	// private is set when the root is the agent's own folder, so that every file there may be overwritten.
 	private bool
 	files   map[string]written
+	// originals is what [Set.Recognize] was given.
+	originals Files
+	// takenOver holds the files that the change under way has taken over.
+	takenOver map[string]bool
 }
 
 // written is a file as the agent left it. Its info is nil if that is not known.
@@ -34,7 +38,7 @@ func openFolder(root, manifestPath string, private bool) (*folder, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &folder{root: root, manifest: manifest, private: private, files: map[string]written{}}
+	f := &folder{root: root, manifest: manifest, private: private, files: map[string]written{}, takenOver: map[string]bool{}}
 	for name := range names {
 		content, err := os.ReadFile(f.path(name))
 		if errors.Is(err, fs.ErrNotExist) {
@@ -80,20 +84,48 @@ func (f *folder) update(changes delta) (undo delta, err error) {
 	return undo, nil
 }
 
-// claim adds a name to the manifest. It takes over an existing file only if that has the same directives, as a file
-// that Baragon wrote for the same service does.
+// claim adds a name to the manifest. It takes over an existing file only if that has the same directives as the new
+// content or its original, as a file that Baragon wrote for the same service does.
 func (f *folder) claim(name, content string) (previous *string, err error) {
 	if !isFileName(name) {
 		return nil, fmt.Errorf("%q does not name a file inside %s", name, f.root)
 	}
-	if _, err := os.Lstat(f.path(name)); err == nil && !f.private {
+	if f.isForeign(name) {
 		existing, _ := os.ReadFile(f.path(name))
-		if !sameDirectives(string(existing), content) {
-			return nil, fmt.Errorf("%s exists, and Ballast did not write it: move it away", f.path(name))
+		original, hasOriginal := f.originals[name]
+		if !sameDirectives(string(existing), content) && (!hasOriginal || !sameDirectives(string(existing), original)) {
+			return nil, fmt.Errorf("%s exists, and Ballast did not write it: post the service as that file has it, or move the file away", f.path(name))
 		}
-		previous = new(string(existing))
+		previous, f.takenOver[name] = new(string(existing)), true
 	}
 	return previous, f.manifest.claim(name)
+}
+
+// isForeign reports whether someone else's file has the name.
+func (f *folder) isForeign(name string) bool {
+	if _, owned := f.files[name]; owned || f.private {
+		return false
+	}
+	_, err := os.Lstat(f.path(name))
+	return err == nil
+}
+
+// revert undoes changes, and gives up the files that they took over. The next start would otherwise remove those,
+// since no service has them.
+func (f *folder) revert(undo delta) error {
+	if _, err := f.update(undo); err != nil {
+		return err
+	}
+	for name := range undo {
+		if f.takenOver[name] {
+			delete(f.takenOver, name)
+			delete(f.files, name)
+			if err := f.manifest.release(name); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // write replaces a file in one step, so that the proxy never reads half of it.

@@ -98,6 +98,19 @@ func (s *Set) Files(owner string) map[string]string {
 	return files
 }
 
+// HasForeign reports whether any of these files would replace one that the agent did not write.
+func (s *Set) HasForeign(files Files) bool {
+	for name := range files {
+		if s.live.isForeign(name) {
+			return true
+		}
+	}
+	return false
+}
+
+// Recognize lets the next edits take over the foreign files that have the directives of these originals.
+func (s *Set) Recognize(originals Files) { s.live.originals = originals }
+
 // Apply makes the edit as the change's flags ask. Its error is a [*driver.Error],
 // and leaves the files as they were.
 func (s *Set) Apply(ctx context.Context, edit Edit, flags driver.Change) error {
@@ -153,6 +166,7 @@ func (s *Set) plan(edit Edit) (delta, error) {
 }
 
 func (s *Set) record(edit Edit) {
+	clear(s.live.takenOver)
 	for owner := range edit {
 		for name := range s.byOwner[owner] {
 			delete(s.ownerOf, name)
@@ -214,7 +228,7 @@ func (s *Set) stage(ctx context.Context, edit Edit, changes delta, skipCheck boo
 }
 
 func restore(f *folder, undo delta) error {
-	if _, err := f.update(undo); err != nil {
+	if err := f.revert(undo); err != nil {
 		return fmt.Errorf("the old files could not be put back: %w", err)
 	}
 	return nil
