@@ -213,6 +213,47 @@ func TestAttachingToASystemProxy(t *testing.T) {
 	}
 }
 
+func TestImportTakesOverBaragonsFiles(t *testing.T) {
+	t.Parallel()
+	system, node := startSystemNginx(t), backend.Start(t, "node")
+	upstream := strings.Replace(node.Addr, "127.0.0.1", "localhost", 1)
+	var states []string
+	for id, path := range map[string]string{"versions": `/api/v\d+/x`, "anchored": `^/(one|two)$`} {
+		putFile(t, system.path("conf.d/locations/"+id+".conf"),
+			fmt.Sprintf("add_header X-%[1]s yes;\nlocation ~ %s {\nproxy_pass http://baragon_%[1]s;\nproxy_read_timeout 60;\n}\n", id, path))
+		putFile(t, system.path("conf.d/upstreams/"+id+".conf"), fmt.Sprintf("upstream baragon_%s {\nserver %s weight=100; # task\n}\n", id, upstream))
+		states = append(states, fmt.Sprintf(`{"service": {"serviceId": %q, "serviceBasePath": %q, "loadBalancerGroups": ["default"],
+			"options": {"nginxLocationModifier": "~", "nginxExtraConfigs": "add_header X-%[1]s yes;"}}, "upstreams": [{"upstream": %[3]q}]}`, id, path, upstream))
+	}
+	putFile(t, system.path("state.json"), "["+strings.Join(states, ",")+"]")
+	serve := system.serve("BALLAST_DRIVER=nginx", "BALLAST_PROXY_PID_FILE="+system.path("nginx.pid"))
+
+	serve.operator().run("import", system.path("state.json")).exits(0, "2 imported")
+	serve.expect("/api/v2/x", "node")
+	serve.expect("/two", "node")
+	serve.expect("/two/more", "404")
+
+	swap := api.Add("swap", serve.State("anchored").Service, backend.Start(t, "new").Addr)
+	swap.RemoveUpstreams = api.Upstreams(upstream)
+	serve.Succeeds(swap)
+	serve.expect("/one", "new")
+}
+
+func TestOnlyNginxWithSnippetsServesARegularExpression(t *testing.T) {
+	t.Parallel()
+	for driver, cause := range map[string]string{"builtin": "matches prefixes", "haproxy": "matches prefixes", "nginx": "BALLAST_NO_SNIPPETS"} {
+		t.Run(driver, func(t *testing.T) {
+			t.Parallel()
+			serve := start(t, "serve", append(useDriver(t, driver), "BALLAST_NO_SNIPPETS=true", "BALLAST_APPLY_ATTEMPTS=1")...)
+			serve.Succeeds(api.Add("app", api.Service("app"), backend.Start(t, "app").Addr))
+			greedy := api.Service("greedy")
+			greedy.BasePath, greedy.Options = "^/", lbr.Options{"nginxLocationModifier": "~"}
+			serve.Ends(api.Add("greedy", greedy, backend.Start(t, "greedy").Addr), lbr.Failed, cause)
+			serve.expect("/app", "app")
+		})
+	}
+}
+
 func TestAProxyIsKeptAliveInOrderAndAwayFromASickNode(t *testing.T) {
 	t.Parallel()
 	for driver, files := range map[string]struct{ lock, routes string }{

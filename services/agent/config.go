@@ -37,7 +37,7 @@ type Config struct {
 	Policy        balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
 	BaragonConfig string          `envconfig:"BALLAST_BARAGON_CONFIG" desc:"a Baragon agent's YAML file, for its group, domains, templates and commands"`
 	Rack          string          `envconfig:"BALLAST_RACK" desc:"the agent's rack, for templates that prefer it"`
-	NoSnippets    bool            `envconfig:"BALLAST_NO_SNIPPETS" default:"false" desc:"refuses services whose options hold raw proxy configuration"`
+	NoSnippets    bool            `envconfig:"BALLAST_NO_SNIPPETS" default:"false" desc:"refuses services whose options hold raw proxy configuration or make paths regular expressions"`
 
 	AdoptStore   string        `envconfig:"BALLAST_ADOPT_STORE" desc:"the id of a replaced or restored store that the agent may follow, dropping what is not in it"`
 	Heartbeat    time.Duration `envconfig:"BALLAST_HEARTBEAT" default:"3s" desc:"how often the agent says that it is alive; keep it well under BALLAST_AGENT_TIMEOUT"`

@@ -24,7 +24,7 @@ func SameButForRemovals(a, b *lbr.Request) bool {
 }
 
 // digest includes the faults, because a value of the wrong type is left out of the request.
-// Digests are stored: if a fault is reworded, a repeat of an earlier request no longer matches.
+// Digests are stored: if a fault's digested text changes, a repeat of an earlier request no longer matches.
 func digest(request *lbr.Request, faults []fault) string {
 	r := *request
 	r.Service.Owners = lists.Union(r.Service.Owners)
@@ -32,7 +32,7 @@ func digest(request *lbr.Request, faults []fault) string {
 	r.AddUpstreams = sortedUpstreams(r.AddUpstreams, r.ID)
 	r.RemoveUpstreams = sortedUpstreams(r.RemoveUpstreams, r.ID)
 	r.ReplaceUpstreams = sortedUpstreams(r.ReplaceUpstreams, "")
-	problems := lists.Map(faults, func(f fault) string { return f.problem })
+	problems := lists.Map(faults, func(f fault) string { return f.digested })
 
 	hash := sha256.New()
 	// Values that came from JSON always encode, and writing to a hash cannot fail.

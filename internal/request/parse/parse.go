@@ -33,6 +33,14 @@ type Parsed struct {
 	// These two are set by the API and are not in the body. See the fields of the stored request.
 	Routes       []events.Route
 	IfDefinition plan.Condition
+
+	// WaivedDigest is set if the request is valid, but the first release refused it.
+	WaivedDigest string
+}
+
+// Repeats reports whether this is the request whose refusal was stored with the digest, by this release or an earlier one.
+func (r *Parsed) Repeats(digest string) bool {
+	return digest != "" && (digest == r.WaivedDigest || r.Refusal != nil && digest == r.Refusal.Digest)
 }
 
 // Refusal is why a request must not be carried out.

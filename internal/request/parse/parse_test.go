@@ -374,3 +374,45 @@ func TestDigestsStoredByTheFirstReleaseStillMatch(t *testing.T) {
 		}
 	}
 }
+
+func TestAPathMayBeARegularExpression(t *testing.T) {
+	t.Parallel()
+	with := func(modifier, path string) string {
+		return edit(`"/web"`, fmt.Sprintf(`%q,"additionalPaths":[%[1]q],"options":{"nginxLocationModifier":%q}`, path, modifier))
+	}
+	for _, path := range []string{`/api/v\d+/x`, `^/a/(b|c)$`, `\.php$`, `^/./x`, `"^/\d{2}"`} {
+		for _, modifier := range []string{"~", "~*"} {
+			if got := accepted(t, with(modifier, path)).Service; got.BasePath != path || got.AdditionalPaths[0] != path {
+				t.Errorf("%s was read as %+v", path, got)
+			}
+		}
+	}
+	for body, want := range map[string]string{
+		with("", "^/a"):    "must start with /, unless the option nginxLocationModifier is ~ or ~*",
+		with("^~", "^/a"):  "must start with /",
+		with("=", "/a//b"): "no call can match",
+		with("~", ""):      "is empty",
+		with("~", "^/a b"): "no white space",
+		with("~", "^"+strings.Repeat("a", limit.PathBytes)): "the limit is",
+	} {
+		if refusal := readBody(t, body).Refusal; refusal == nil || !strings.Contains(refusal.Reason, want) {
+			t.Errorf("%.200s gave %+v, want %q", body, refusal, want)
+		}
+	}
+}
+
+func TestARegularExpressionThatTheFirstReleaseRefusedIsStillARepeat(t *testing.T) {
+	t.Parallel()
+	const start = `{"loadBalancerRequestId":"r","loadBalancerService":{"serviceId":"web","loadBalancerGroups":["g"],`
+	for rest, stored := range map[string]string{
+		`"serviceBasePath":"^/a","options":{"nginxLocationModifier":"~"}}}`:                        "8cf978329db1c798903137357ce8183961f17334220e670af7a8705d14f7b07a",
+		`"serviceBasePath":"^/a b","options":{"nginxLocationModifier":"~"}}}`:                      "3688cf8f7b84d3477263afe3e2c51d9bf4d6a2f14a9ceac02a200c1ab28de43c",
+		`"serviceBasePath":"^/a","options":{"nginxLocationModifier":"~"}},"addUpstreams":["a:0"]}`: "bf407a5de65c5542580421964ab2a50f8477a40f9de8a2e130af23cdf7a7cfe3",
+		`"serviceBasePath":"^/a"}}`: "1158d2d05e00ece7b6419671c604fa943be472e0ba537a9b463afb008144be0c",
+	} {
+		same, other := readBody(t, start+rest), readBody(t, start+strings.Replace(rest, "^/a", "^/b", 1))
+		if !same.Repeats(stored) || other.Repeats(stored) {
+			t.Errorf("%s is a repeat: %v, and with another path: %v", rest, same.Repeats(stored), other.Repeats(stored))
+		}
+	}
+}

@@ -42,7 +42,11 @@ func readRequest(id string, top *object) Parsed {
 		doc.faults = faults
 	}
 	top.warnOfUnknown()
-	return Parsed{Request: request, Refusal: validate(&request, doc.faults), Warnings: truncateList(doc.warnings, "more were ignored")}
+	parsed := Parsed{Request: request, Refusal: validate(&request, doc.faults), Warnings: truncateList(doc.warnings, "more were ignored")}
+	if parsed.Refusal == nil && len(doc.faults) > 0 {
+		parsed.WaivedDigest = digest(&request, doc.faults)
+	}
+	return parsed
 }
 
 func readAction(v value) lbr.Action {
@@ -70,18 +74,18 @@ func refuseMisspelledList(top *object) {
 }
 
 func validate(request *lbr.Request, faults []fault) *Refusal {
-	switch {
-	case len(faults) > 0:
-		list := strings.Join(truncateList(lists.Map(faults, fault.String), "more are broken"), "; ")
+	switch broken := unwaived(faults); {
+	case len(broken) > 0:
+		list := strings.Join(truncateList(lists.Map(broken, fault.String), "more are broken"), "; ")
 		refusal := refuse(request, lbr.PhaseInvalid, "its content: "+list, faults)
 		refusal.Faults = list
 		return refusal
 	case request.Action == revert:
-		return refuse(request, lbr.PhaseReverted, "its action: REVERT is only for Ballast's own use", nil)
+		return refuse(request, lbr.PhaseReverted, "its action: REVERT is only for Ballast's own use", faults)
 	case request.Action == lbr.Reload && request.NoReload:
-		return refuse(request, lbr.PhaseReverted, "its flags: a RELOAD cannot have noReload", nil)
+		return refuse(request, lbr.PhaseReverted, "its flags: a RELOAD cannot have noReload", faults)
 	case len(request.ReplaceUpstreams) > 0 && len(request.AddUpstreams)+len(request.RemoveUpstreams) > 0:
-		return refuse(request, lbr.PhaseReverted, "its lists: replaceUpstreams cannot go with addUpstreams or removeUpstreams", nil)
+		return refuse(request, lbr.PhaseReverted, "its lists: replaceUpstreams cannot go with addUpstreams or removeUpstreams", faults)
 	default:
 		return nil
 	}

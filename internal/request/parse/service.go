@@ -2,16 +2,14 @@ package parse
 
 import (
 	"fmt"
-	"regexp"
 	"strings"
 
 	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/limit"
+	"github.com/ballast-lb/ballast/internal/request/location"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
-
-var percentEscape = regexp.MustCompile(`%[[:xdigit:]]{2}`)
 
 func readServiceID(service *object) string {
 	switch id := service.field("serviceId"); {
@@ -28,15 +26,16 @@ func readServiceID(service *object) string {
 
 // readDefinition normalizes a definition, because the worker compares them.
 func readDefinition(id string, o *object) lbr.Service {
-	groups := o.field("loadBalancerGroups")
+	groups, options := o.field("loadBalancerGroups"), readOptions(o.field("options"))
+	path := func(v value) string { return readPath(v, location.ModifierOf(options)) }
 	service := lbr.Service{
 		ID:                    id,
 		Owners:                list(o.field("owners"), value.label),
-		BasePath:              readPath(o.field("serviceBasePath")),
-		AdditionalPaths:       list(o.field("additionalPaths"), readPath),
+		BasePath:              path(o.field("serviceBasePath")),
+		AdditionalPaths:       list(o.field("additionalPaths"), path),
 		Groups:                lists.Union(list(groups, readGroup)),
 		Domains:               lists.Union(list(o.field("domains"), readDomain)),
-		Options:               readOptions(o.field("options")),
+		Options:               options,
 		TemplateName:          strings.TrimSpace(o.field("templateName").label()),
 		EdgeCacheDomains:      lists.Union(list(o.field("edgeCacheDomains"), value.label)),
 		EdgeCacheDNS:          o.field("edgeCacheDNS").label(),
@@ -54,26 +53,6 @@ func readDefinition(id string, o *object) lbr.Service {
 	}
 	o.warnOfUnknown()
 	return service
-}
-
-func readPath(v value) string {
-	path := v.text()
-	switch {
-	case v.absent():
-		v.refuse("is missing")
-	case v.kind() != '"' && v.kind() != '0':
-	case !strings.HasPrefix(path, "/"):
-		v.refuse("is " + quote(path) + ", and must start with /")
-	case len(path) > limit.PathBytes:
-		v.refuse(fmt.Sprintf("is %d bytes long, and the limit is %d", len(path), limit.PathBytes))
-	case strings.ContainsFunc(path, isInvisible):
-		v.refuse("is " + quote(path) + ", and must have no white space or control character")
-	case strings.Contains(path, "//") || strings.Contains(path+"/", "/./") || strings.Contains(path+"/", "/../"):
-		v.refuse("is " + quote(path) + ", which no call can match: proxies resolve //, /./ and /../ first")
-	case percentEscape.MatchString(path):
-		v.warn("has a percent escape, but calls are matched after decoding; write the character itself")
-	}
-	return path
 }
 
 func readGroup(v value) string {

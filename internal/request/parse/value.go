@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -29,7 +30,16 @@ func (d *document) err() error {
 }
 
 // fault is an invalid field. The field and the problem together form a sentence.
-type fault struct{ field, problem string }
+type fault struct {
+	field, problem string
+	// digested is the problem as the first release worded it, which stored digests hold.
+	digested string
+}
+
+// waived reports whether only the first release finds the field invalid.
+func (f fault) waived() bool { return f.problem == "" }
+
+func unwaived(faults []fault) []fault { return slices.DeleteFunc(slices.Clone(faults), fault.waived) }
 
 func (f fault) String() string { return f.field + " " + f.problem }
 
@@ -53,7 +63,9 @@ func (v value) absent() bool { return v.kind() == 'n' }
 
 func (v value) errorAt(problem string) error { return errorAt(v.doc.text, v.StartOffset, problem) }
 
-func (v value) refuse(problem string) { v.doc.faults = append(v.doc.faults, fault{v.path, problem}) }
+func (v value) refuse(problem string) {
+	v.doc.faults = append(v.doc.faults, fault{field: v.path, problem: problem, digested: problem})
+}
 
 func (v value) warn(problem string) { v.doc.warnings = append(v.doc.warnings, v.path+" "+problem) }
 
@@ -143,8 +155,10 @@ func list[T comparable](v value, read func(value) T) []T {
 	}
 	// Stop after this many faults, to limit memory.
 	const enough = 100
-	for i, before := 0, len(v.doc.faults); i < len(array.Elements) && len(v.doc.faults)-before < enough; i++ {
+	for i, found := 0, 0; i < len(array.Elements) && found < enough; i++ {
+		before := len(v.doc.faults)
 		items = append(items, read(value{v.doc, v.path + "[" + strconv.Itoa(i) + "]", &array.Elements[i]}))
+		found += len(unwaived(v.doc.faults[before:]))
 	}
 	return items
 }

@@ -74,7 +74,8 @@ type Service struct {
 type Route struct {
 	// Host is in lower case and has no port. Empty means any host.
 	Host string
-	// Path starts with a slash. It is a plain prefix: /a matches /ab.
+	// Path is a plain prefix, which starts with a slash: /a matches /ab. The service's options can make it a regular
+	// expression for nginx, which may start with anything.
 	Path string
 }
 

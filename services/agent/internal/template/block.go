@@ -68,6 +68,11 @@ func (b block) each(args []value) error {
 		for i := range v {
 			keys = append(keys, integer(i))
 		}
+	case trusted:
+		// A snippet may be one string.
+		if v != "" {
+			keys, items = list{integer(0)}, list{v}
+		}
 	case object:
 		for _, key := range v.keys() {
 			keys, items = append(keys, text(key)), append(items, v[key])

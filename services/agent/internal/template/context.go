@@ -22,7 +22,7 @@ type Resolver interface {
 
 // Settings is what an agent adds to every rendering. The zero value works.
 type Settings struct {
-	// NoSnippets refuses a service that sets a snippet option.
+	// NoSnippets refuses a service that sets a snippet option, or routes by a regular expression.
 	NoSnippets bool
 	// Rack is the agent's own rack. Empty means unknown.
 	Rack          string

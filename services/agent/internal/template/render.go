@@ -14,6 +14,8 @@ type renderer struct {
 	template *Template
 	settings Settings
 	out      strings.Builder
+	// regexps holds the texts that are printed as regular expressions.
+	regexps map[string]bool
 	// racks caches the plan of the last list, by the address of its first item, so that it is not computed for each
 	// upstream.
 	racks map[*value]rackPlan
@@ -61,7 +63,7 @@ func (r *renderer) mustache(node *ast.MustacheStatement, s *scope) error {
 	}
 	// The guard comes second, because escaping adds semicolons.
 	if _, ok := v.(trusted); !ok {
-		if printed, err = guard(r.out.String(), printed); err != nil {
+		if printed, err = r.guard(printed); err != nil {
 			return r.template.errorAt(node.Line, err)
 		}
 	}

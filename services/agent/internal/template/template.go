@@ -52,7 +52,7 @@ func (t *Template) Render(ctx context.Context, settings Settings, input Input) (
 			return "", err
 		}
 	}
-	r := &renderer{ctx: ctx, template: t, settings: settings.withDefaults()}
+	r := &renderer{ctx: ctx, template: t, settings: settings.withDefaults(), regexps: regexpPaths(input.Service)}
 	if err := r.program(t.program, &scope{this: rootObject(settings, input)}); err != nil {
 		return "", err
 	}

@@ -262,3 +262,62 @@ func TestNoSnippetsRefusesThemWhetherOrNotTheyArePrinted(t *testing.T) {
 		}
 	}
 }
+
+func TestARegularExpressionIsPrintedButStaysText(t *testing.T) {
+	const source = "{{#each service.allPaths}}{{{.}}} {{/each}}"
+	with := func(modifier, path string) Input {
+		return Input{Service: lbr.Service{BasePath: path, AdditionalPaths: []string{path}, Options: lbr.Options{"nginxLocationModifier": modifier}}}
+	}
+	for _, path := range []string{`/api/v\d+/x`, `^/a\\`, `^/\w{2,}\$$`, `"^/\d{4}"`} {
+		if got, err := render(t, source, Settings{}, with("~*", path)); got != path+" "+path+" " {
+			t.Errorf("%s gave %q, %v", path, got, err)
+		}
+		if got, err := render(t, source, Settings{}, with("^~", path)); err == nil {
+			t.Errorf("as a prefix, %s gave %q", path, got)
+		}
+	}
+	for _, path := range []string{`/a;b`, `/a\;`, `/a{`, `/a{b}`, `/a}`, `/a\`, `/a\\\`, `/a"`, `"/a\"`, `"/a";"b"`, `/a#`, `/$host`, `/\$host`} {
+		if got, err := render(t, source, Settings{}, with("~", path)); err == nil || !strings.Contains(err.Error(), "cannot be printed here") {
+			t.Errorf("%s gave %q, %v", path, got, err)
+		}
+	}
+}
+
+func TestASnippetMayBeOneString(t *testing.T) {
+	const source = "{{#each service.options.siteConfig}}{{@index}}:{{{.}}}{{else}}none{{/each}} {{{service.options.siteConfig}}}"
+	for snippet, want := range map[string]string{"gzip on;": "0:gzip on; gzip on;", "": "none "} {
+		if got, err := render(t, source, Settings{}, Input{Service: lbr.Service{Options: lbr.Options{"siteConfig": snippet}}}); got != want {
+			t.Errorf("%q gave %q, %v", snippet, got, err)
+		}
+	}
+}
+
+func TestNoSnippetsLetsNoOptionRouteByARegularExpression(t *testing.T) {
+	const modifier = "nginxLocationModifier"
+	for _, c := range []struct {
+		source, option string
+		value          any
+		refused        bool
+	}{
+		{"", modifier, "~", true},
+		{"", modifier, " ~* ", true},
+		{"", modifier, "/other", true},
+		{"", modifier, []any{"~"}, true},
+		{"location {{{service.options.match}}} /a {", "match", "~", true},
+		{"server { server_name a.test {{service.options.names}};", "names", "b.test ~.", true},
+		{"location {{{service.options.nginxLocationModifier}}} /a {", modifier, "^~", false},
+		{"location {{{service.options.nginxLocationModifier}}} /a {", modifier, "=", false},
+		{"location {{{service.options.path}}} {", "path", "/~ann", false},
+		{"location /a { add_header X-Takes {{{service.options.takes}}};", "takes", "~5ms", false},
+		{"# location {{{service.options.note}}}", "note", "~", false},
+	} {
+		input := Input{Service: lbr.Service{Options: lbr.Options{c.option: c.value}}}
+		if _, err := render(t, c.source, Settings{}, input); err != nil {
+			t.Errorf("with snippets on, %+v gave %v", c, err)
+		}
+		_, err := render(t, c.source, Settings{NoSnippets: true}, input)
+		if (err != nil) != c.refused || c.refused && !strings.Contains(err.Error(), "BALLAST_NO_SNIPPETS") {
+			t.Errorf("%+v gave %v", c, err)
+		}
+	}
+}

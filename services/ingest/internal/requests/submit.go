@@ -123,7 +123,7 @@ func classifyDuplicate(parsed parse.Parsed, stored record.Request) duplicateKind
 	case queued && !slices.Equal(stored.Routes, parsed.Routes):
 		return conflicting
 	case !queued && stored.Settled.State == lbr.Canceled,
-		!queued && refused && stored.Digest == parsed.Refusal.Digest,
+		!queued && parsed.Repeats(stored.Digest),
 		queued && !refused && parse.Same(original, &parsed.Request):
 		return exactRepeat
 	case queued && !refused && parse.SameButForRemovals(original, &parsed.Request):

@@ -121,6 +121,9 @@ func (t *table) build(spec driver.Service) (*service, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := options.RequirePrefixes(spec, driverName); err != nil {
+		return nil, err
+	}
 	wanted, err := spec.Nodes()
 	if err != nil {
 		return nil, driver.RenderError(id, err)

@@ -45,7 +45,7 @@ func (d *Driver) render(ctx context.Context, s *renderedService, answers resolve
 		s.Warnings = options.IgnoredOptions(s.Spec.Definition.Options, "haproxy")
 	}
 	if d.AttachTo == "" {
-		if err := checkRoutes(s.Spec.Routes); err != nil {
+		if err := cmp.Or(options.RequirePrefixes(s.Spec, "haproxy"), checkRoutes(s.Spec.Routes)); err != nil {
 			return err
 		}
 	}

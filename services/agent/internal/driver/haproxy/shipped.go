@@ -80,7 +80,7 @@ func shippedFiles(main string, services renderedServices) fileset.Files {
 
 var (
 	mapHost = regexp.MustCompile(`^([\w-][\w.-]*|\[[\da-f:.]+\])?$`)
-	mapPath = regexp.MustCompile(`^/[^\s\p{Cc}]*$`)
+	mapPath = regexp.MustCompile(`^[^\s\p{Cc}]*$`)
 )
 
 // checkRoutes refuses a route that would not be one word of the map, which has no quoting.
@@ -90,7 +90,7 @@ func checkRoutes(routes []driver.Route) error {
 		case !mapHost.MatchString(route.Host):
 			return fmt.Errorf("the domain %q is not a host name that can be served", route.Host)
 		case !mapPath.MatchString(route.Path):
-			return fmt.Errorf("the path %.100q must start with a slash, and have no space or control character", route.Path)
+			return fmt.Errorf("the path %.100q must have no space or control character", route.Path)
 		}
 	}
 	return nil

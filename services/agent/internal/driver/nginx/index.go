@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/ballast-lb/ballast/internal/request/location"
 )
 
 // blockVariable holds the upstream block of the longest mapped route that a call matches. See [fallbacks].
@@ -79,7 +81,7 @@ func newFallbacks(parts []part) fallbacks {
 	special := slices.DeleteFunc(slices.Clone(parts), func(p part) bool { return p.block != "" })
 	for _, p := range parts {
 		// A copied location would take the calls of a longer route in the map.
-		if p.block == "" || covers(special, p.paths[0]) {
+		if p.block == "" || covers(special, p.paths[0], p.modifier) {
 			f.copied = append(f.copied, p)
 		} else {
 			f.mapped = append(f.mapped, p)
@@ -109,17 +111,20 @@ func (f fallbacks) complete(own []part) (parts []part, useMap bool) {
 	parts = slices.Clip(own)
 	for _, p := range copied {
 		included := slices.ContainsFunc(own, func(q part) bool { return q.file == p.file })
-		if !included && slices.ContainsFunc(p.paths, func(path string) bool { return !covers(own, path) }) {
+		if !included && slices.ContainsFunc(p.paths, func(path string) bool { return !covers(own, path, p.modifier) }) {
 			parts = append(parts, p)
 		}
 	}
 	return parts, useMap
 }
 
-// covers reports whether some path of the parts is a prefix of this one.
-func covers(parts []part, path string) bool {
+// covers reports whether the parts match every call that this path does. A regular expression counts as the text
+// that it starts with.
+func covers(parts []part, path string, modifier location.Modifier) bool {
+	start := strings.TrimPrefix(location.Unquote(path), "^")
+	isPrefix := func(prefix string) bool { return prefix == "/" || strings.HasPrefix(start, prefix) }
 	for _, p := range parts {
-		if slices.ContainsFunc(p.paths, func(prefix string) bool { return strings.HasPrefix(path, prefix) }) {
+		if p.modifier.IsPrefix() && slices.ContainsFunc(p.paths, isPrefix) || p.modifier == modifier && slices.Contains(p.paths, path) {
 			return true
 		}
 	}

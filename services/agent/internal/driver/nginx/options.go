@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/request/location"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
@@ -15,7 +16,7 @@ import (
 
 // The options that the shipped templates read.
 const (
-	modifierOption        = "nginxLocationModifier"
+	modifierOption        = location.ModifierOption
 	overrideOption        = "nginxProxyPassOverride"
 	connectTimeoutOption  = options.ConnectTimeoutOption
 	readTimeoutOption     = options.ReadTimeoutOption
@@ -29,7 +30,7 @@ const retryMargin = time.Second
 
 // serviceOptions is a service's validated options.
 type serviceOptions struct {
-	modifier                       string
+	modifier                       location.Modifier
 	timeouts                       options.Timeouts
 	serverSnippet, locationSnippet string
 	// locationSets and upstreamSets hold the [directiveKey] of each directive in the snippets.
@@ -45,8 +46,8 @@ func readOptions(service lbr.Service) (serviceOptions, error) {
 		return serviceOptions{}, err
 	}
 	given := service.Options
-	o := serviceOptions{modifier: optionText(given, modifierOption), timeouts: timeouts}
-	if !slices.Contains([]string{"", "=", "^~", "~", "~*"}, o.modifier) {
+	o := serviceOptions{modifier: location.ModifierOf(given), timeouts: timeouts}
+	if !o.modifier.IsLiteral() && !o.modifier.IsRegexp() {
 		return serviceOptions{}, fmt.Errorf("option %s is %q: want one of =, ^~, ~ and ~*", modifierOption, o.modifier)
 	}
 	snippets := map[string]string{}
@@ -69,10 +70,12 @@ func optionText(given lbr.Options, name string) string {
 }
 
 func readSnippet(given lbr.Options, name string) (string, error) {
-	invalid := fmt.Errorf("option %s must be a list of strings, each some nginx configuration", name)
+	invalid := fmt.Errorf("option %s must be nginx configuration, as a string or a list of strings", name)
 	switch items := given[name].(type) {
 	case nil:
 		return "", nil
+	case string:
+		return items, nil
 	case []string:
 		return strings.Join(items, "\n"), nil
 	case []any:

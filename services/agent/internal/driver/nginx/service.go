@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/request/location"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
@@ -36,6 +37,8 @@ type renderedServices = filedriver.Services[*renderedService]
 type part struct {
 	file         string
 	hosts, paths []string
+	// modifier says how the paths are matched.
+	modifier location.Modifier
 	// block is set if the file is one location with no options. It names the upstream block. See [fallbacks].
 	block string
 	// hasOtherPaths is set if the file may have locations for other paths too.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ballast-lb/ballast/internal/request/location"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
@@ -81,20 +82,19 @@ func (s *renderedService) renderShipped(ctx context.Context, settings template.S
 	paths, hostsByPath := groupRoutes(s.Spec.Routes)
 	if opts.serverSnippet != "" {
 		hasOtherPaths := strings.Contains(opts.serverSnippet, "location") || strings.Contains(opts.serverSnippet, "include")
-		s.addServer(render(serverTemplate, nil), part{hosts: hostsOf(s.Spec.Routes), paths: paths, hasOtherPaths: hasOtherPaths})
+		s.addServer(render(serverTemplate, nil), part{hosts: hostsOf(s.Spec.Routes), paths: paths, modifier: opts.modifier, hasOtherPaths: hasOtherPaths})
 	}
 	directives, directivesErr := directivesFor(cmp.Or(definition.TemplateName, "default"), opts)
 	ordinary := len(s.Nodes) > 0 && target == s.name && opts.modifier == "" && opts.locationSnippet == "" && slices.Equal(directives, ordinaryDirectives)
 	for _, path := range paths {
-		p := part{hosts: hostsByPath[path], paths: []string{path}}
+		p := part{hosts: hostsByPath[path], paths: []string{path}, modifier: opts.modifier}
 		if ordinary && plainPath.MatchString(path) {
 			p.block = s.name
 		}
-		isPrefix := opts.modifier == "" || opts.modifier == "^~"
 		s.addServer(render(locationTemplate, lbr.Options{
 			"directives": directives,
-			"match":      strings.TrimSpace(opts.modifier + " " + quote(path)),
-			"nested":     isPrefix && path != "/" && strings.HasSuffix(path, "/"),
+			"match":      strings.TrimSpace(string(opts.modifier) + " " + quote(location.Unquote(path))),
+			"nested":     opts.modifier.IsPrefix() && path != "/" && strings.HasSuffix(path, "/"),
 		}), p)
 	}
 	return cmp.Or(err, directivesErr)

@@ -27,6 +27,11 @@ func TestShippedOptions(t *testing.T) {
 			"add_header X-Added yes;", "proxy_set_header host inner.test; # in place of the shipped one", "proxy_read_timeout 5s;"),
 		withSnippet(service("upstream", "/upstream", a), upstreamSnippetOption, "server "+b.Addr+";", "keepalive 2;"),
 		service("folder", "/folder/", a),
+		withOptions(service("anchored", `^/v\d+/`, a), lbr.Options{modifierOption: "~"}),
+		withOptions(service("quoted", `"^/year/\d{4}$"`, a), lbr.Options{modifierOption: "~"}),
+		withOptions(service("strings", "/strings", a), lbr.Options{
+			serverSnippetOption: "rewrite ^/former /strings last;", locationSnippetOption: "proxy_read_timeout 5s;", upstreamSnippetOption: "keepalive 2;",
+		}),
 	)
 	for path, want := range map[string]string{
 		"/exact": "a /exact", "/exact/more": "404 ",
@@ -34,6 +39,9 @@ func TestShippedOptions(t *testing.T) {
 		"/override/x": "b /moved/x", "/own-block/x": "a /inner/x",
 		"/old/x":    "a /server/x",
 		"/folder/x": "a /folder/x", "/folder": "404 ",
+		"/v2/x": "a /v2/x", "/x/v2/": "404 ",
+		"/year/2024": "a /year/2024", "/year/24": "404 ",
+		"/former": "a /strings",
 	} {
 		if answer := r.Call(path); answer.From()+" "+answer.Received.URI != want {
 			t.Errorf("%s reached %s as %q, want %q", path, answer.From(), answer.Received.URI, want)
@@ -88,10 +96,12 @@ func TestTextStaysText(t *testing.T) {
 	for _, domain := range []string{"*.test", "~.*", ".test", "a.test; return 418", `a"b`, "$host", "a\nb", versionHost} {
 		r.expectRefusal(all(withDomain(bad, domain)), driver.StepRender, "bad", "is not a host name")
 	}
-	for _, option := range []string{
-		modifierOption, overrideOption, connectTimeoutOption, readTimeoutOption,
-		serverSnippetOption, locationSnippetOption, upstreamSnippetOption,
-	} {
+	for _, option := range []string{serverSnippetOption, locationSnippetOption, upstreamSnippetOption} {
+		for _, value := range []any{5, map[string]any{"a": 5}, []any{5}} {
+			r.expectRefusal(all(withOptions(bad, lbr.Options{option: value})), driver.StepRender, "bad", option)
+		}
+	}
+	for _, option := range []string{modifierOption, overrideOption, connectTimeoutOption, readTimeoutOption} {
 		for _, value := range []any{"5; return 418", "5\nreturn 418", `5"`, "5 #", "5}", map[string]any{"a": 5}, []any{5}} {
 			r.expectRefusal(all(withOptions(bad, lbr.Options{option: value})), driver.StepRender, "bad", option)
 		}
@@ -110,11 +120,38 @@ func TestNoSnippets(t *testing.T) {
 	r.Start(withOptions(app, lbr.Options{readTimeoutOption: 5, serverSnippetOption: []any{}}))
 	for option, value := range (lbr.Options{
 		serverSnippetOption: []string{"return 418;"}, locationSnippetOption: []string{"return 418;"},
-		upstreamSnippetOption: []string{"ip_hash;"}, overrideOption: a.Addr,
+		upstreamSnippetOption: []string{"ip_hash;"}, overrideOption: a.Addr, "nginxSiteConfig": "return 418;", modifierOption: "~",
 	}) {
 		r.expectRefusal(all(withOptions(app, lbr.Options{option: value})), driver.StepRender, "app", option, "BALLAST_NO_SNIPPETS")
 	}
 	if status := r.Call("/app").Status; status != http.StatusOK {
 		t.Errorf("the service answers %d", status)
+	}
+}
+
+func TestAModifierTakesNoCallBeyondItsOwn(t *testing.T) {
+	r := newRig(t, filedriver.Config{})
+	a, b := backend.Start(t, "a"), backend.Start(t, "b")
+	modified := func(s driver.Service, modifier string) driver.Service {
+		return withOptions(s, lbr.Options{modifierOption: modifier})
+	}
+	r.Start(
+		withTemplate(service("stream", "/stream", a), "streaming"),
+		modified(service("status", "/status", a), "="),
+		modified(service("versions", `^/api/v\d+`, a), "~"),
+		modified(service("scripts", `\.php$`, a), "~"),
+		modified(withDomain(service("home", "/", b), "exact.test"), "="),
+		modified(withDomain(service("own-status", "/status", b), "exact.test"), "="),
+		withDomain(service("api", "/api", b), "api.test"),
+		withDomain(service("whole", "/", b), "whole.test"),
+	)
+	for url, want := range map[string]string{
+		"exact.test/": "b", "exact.test/status": "b", "exact.test/stream": "a", "exact.test/api/v1": "a",
+		"api.test/api/v1": "b", "api.test/x.php": "a", "whole.test/api/v1": "b", "whole.test/x.php": "b",
+	} {
+		host, path, _ := strings.Cut(url, "/")
+		if got := r.Call("/"+path, backend.Host(host)).From(); got != want {
+			t.Errorf("%s is answered by %s, want %s", url, got, want)
+		}
 	}
 }

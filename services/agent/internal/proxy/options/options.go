@@ -1,5 +1,5 @@
 // Package options reads the service options that all drivers support: the timeouts, which have nginx's names and
-// syntax, and the template name.
+// syntax, and the template name. It also reports what only nginx supports.
 package options
 
 import (
@@ -94,6 +94,17 @@ func readTimeout(options lbr.Options, name string, fallback time.Duration) (time
 		return 0, invalid()
 	}
 	return total, nil
+}
+
+// RequirePrefixes refuses a path that only a regular expression can be, for a driver that would never match it.
+func RequirePrefixes(service driver.Service, driverName string) error {
+	for _, route := range service.Routes {
+		if !strings.HasPrefix(route.Path, "/") {
+			err := fmt.Errorf("the path %.100q must start with a slash: the %s driver matches prefixes, and only nginx regular expressions", route.Path, driverName)
+			return driver.RenderError(service.Definition.ID, err)
+		}
+	}
+	return nil
 }
 
 // IgnoredOptions returns a warning for each nginx option but the timeouts, sorted.
