@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -34,7 +35,11 @@ func (p *process) listen(config processConfig) (err error) {
 	if p.listener, err = net.Listen("tcp", config.HTTPAddr); err != nil {
 		return fmt.Errorf("BALLAST_HTTP_ADDR: %w", err)
 	}
-	p.scheme = "http"
+	p.scheme, p.server = "http", &http.Server{
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+		ErrorLog:          slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
+	}
 	if config.TLSCert == "" && config.TLSKey == "" {
 		return nil
 	}
@@ -66,23 +71,36 @@ func (p *process) serveHTTP(ctx context.Context) error {
 		}
 		fmt.Fprintln(w, "ready")
 	})
-	server := &http.Server{
-		Handler:           mux,
-		ReadHeaderTimeout: 10 * time.Second,
-		IdleTimeout:       2 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
-	}
+	p.server.Handler = mux
 	p.log.Info("serving HTTP", "url", p.url())
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(p.listener) }()
+	go func() {
+		if err := p.server.Serve(p.listener); !errors.Is(err, http.ErrServerClosed) {
+			failed <- err
+		}
+	}()
 	select {
 	case err := <-failed:
 		return fmt.Errorf("serve HTTP: %w", err)
 	case <-ctx.Done():
 	}
 	// The services have stopped, so only their last answers remain to be sent.
-	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+	p.shutDownHTTP(ctx, 2*time.Second)
+	return p.server.Close()
+}
+
+// closePortOnStop is the part that stops just before ingest, so that a caller is
+// refused a connection instead of sending a request that nothing would store.
+func (p *process) closePortOnStop(ctx context.Context) error {
+	<-ctx.Done()
+	// That is time for a call that has begun to reach ingest. One that waits for a result ends only when ingest stops.
+	p.shutDownHTTP(ctx, 500*time.Millisecond)
+	return nil
+}
+
+// shutDownHTTP closes the port and the idle connections, and waits a while for open calls.
+func (p *process) shutDownHTTP(ctx context.Context, wait time.Duration) {
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), wait)
 	defer cancel()
-	_ = server.Shutdown(grace)
-	return server.Close()
+	_ = p.server.Shutdown(grace)
 }

@@ -39,6 +39,7 @@ type process struct {
 
 	// listener is nil in a process that serves no HTTP.
 	listener net.Listener
+	server   *http.Server
 	scheme   string
 	// api serves all but /healthz and /readyz.
 	api     http.Handler

@@ -33,8 +33,8 @@ func (p *process) addAllServices() error {
 	}
 	p.id, p.closers = dir.ID, append(p.closers, dir.Close)
 
-	// The worker stops last, so that it can finish what the agent has confirmed.
-	steps := []func() error{p.addIngest, p.addAgent, p.addHealthStats, p.addWorker}
+	// Ingest takes requests for as long as the agent drains. The worker stops last, so that it can finish what the agent has confirmed.
+	steps := []func() error{p.addAgent, p.addIngest, p.addHealthStats, p.addWorker}
 	if config.Client.URL == "" {
 		steps = append([]func() error{p.addNATSServer}, steps...)
 	}

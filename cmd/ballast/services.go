@@ -75,6 +75,7 @@ func (p *process) natsConnection(name string) (urls string, options []nats.Optio
 }
 
 func (p *process) addIngest() error {
+	p.parts = append(p.parts, p.closePortOnStop)
 	in, err := add(p, "ingest", ingest.New, func(config *ingest.Config) error {
 		config.URL = cmp.Or(config.URL, p.url())
 		if config.AuthKey != "" {

@@ -77,6 +77,8 @@ type Response struct {
 	// Timeline starts when the request was stored and ends with its latest state.
 	// The first answer to a request may have none.
 	Timeline []Step `json:"timeline,omitempty"`
+	// Sender is who first sent the request. It is zero if the release that stored the request did not record that.
+	Sender Sender `json:"sender,omitzero"`
 	// Request is the request as it was read. Events leave it out.
 	Request *Request `json:"request,omitempty"`
 }

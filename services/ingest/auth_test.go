@@ -3,18 +3,22 @@ package ingest
 import (
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/natstest"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/schemas"
 	"github.com/ballast-lb/ballast/services/ingest/internal/auth"
 )
@@ -129,17 +133,90 @@ func TestAStoredKeyWorksWhileTheStoreIsAway(t *testing.T) {
 	f.nats.Stop()
 	f.Expect(http.StatusGatewayTimeout, "goes on trying", post, "/request?authkey=stored", api.JSON(api.Add("r", web, "a:1")))
 	// A 403 would make Singularity kill tasks over a key that may be good.
-	if status, answer, _ := f.Try(post, "/request?authkey=unheard-of", api.JSON(api.Add("s", web, "a:1"))); status != http.StatusGatewayTimeout || strings.Contains(string(answer), "goes on") {
-		t.Errorf("got %d %s", status, answer)
-	}
+	f.Expect(http.StatusGatewayTimeout, "goes on trying", post, "/request?authkey=unheard-of", api.JSON(api.Add("s", web, "a:1")))
 
 	// The caller now only polls, so a stop must not drop the write.
 	stopped := make(chan struct{})
 	go func() { f.stop(); close(stopped) }()
 	<-f.ingest.requests.Stopping()
+	if status, answer, err := f.Try(post, "/request?authkey=key", api.JSON(api.Add("late", web, "a:1"))); err == nil {
+		t.Errorf("a request that will not be stored got %d %s", status, answer)
+	}
 	f.nats.Restart()
 	<-stopped
-	newFixtureOn(t, Config{}, f.nats.Connect).Expect(http.StatusOK, "WAITING", get, "/request/r", nil)
+	next := newFixtureOn(t, Config{}, f.nats.Connect)
+	next.Expect(http.StatusOK, "WAITING", get, "/request/r", nil)
+	next.Expect(http.StatusNotFound, "", get, "/request/s", nil)
+}
+
+func TestAnIngestThatStartsWithoutTheStoreChecksKeysOnceItIsBack(t *testing.T) {
+	config := Config{AuthKey: "key", MasterKey: "master"}
+	first := newFixture(t, config)
+	first.Expect(http.StatusNoContent, "", post, "/auth/keys?authkey=master", []byte(`{"value":"stored","owner":"deploys"}`))
+	first.nats.Stop()
+
+	f := launch(t, config, first.nats.Connect())
+	var calls sync.WaitGroup
+	call := func(method, path string, body []byte, headers ...string) {
+		calls.Go(func() {
+			if status, answer, err := f.Try(method, path, body, headers...); status != http.StatusGatewayTimeout {
+				t.Errorf("%s %s gave %d %s, %v", method, path, status, answer, err)
+			}
+		})
+	}
+	call(post, "/request?authkey=stored", api.JSON(api.Add("good", web, "a:1")))
+	call(post, "/request?authkey=wrong", api.JSON(api.Add("bad", web, "a:1")))
+	call(post, "/request?authkey=wrong", api.JSON(api.Add("bearer", web, "a:1")), "Authorization", "Bearer key")
+	call(del, "/request/canceled?authkey=stored", nil)
+	call(del, "/request/good?authkey=wrong", nil)
+	calls.Wait()
+
+	first.nats.Restart()
+	f.Expect(http.StatusNotFound, "", get, "/request/bad", nil)
+	f.Expect(http.StatusOK, `"sender":{"via":"http","key":"stored","owner":"deploys"}`, get, "/request/good", nil)
+	f.Expect(http.StatusOK, `"sender":{"via":"http","key":"shared"}`, get, "/request/bearer", nil)
+	api.Check(t, f.Get("canceled"), lbr.Canceled)
+	f.stop()
+	api.Check(t, first.Get("good"), lbr.Waiting)
+}
+
+func TestEachRequestRecordsWhoSentIt(t *testing.T) {
+	f := newFixture(t, Config{AuthKey: "key", MasterKey: "master"})
+	f.Expect(http.StatusNoContent, "", post, "/auth/keys?authkey=master", []byte(`{"value":"first","owner":"deploys"}`))
+	f.Expect(http.StatusNoContent, "", post, "/auth/keys?authkey=master", []byte(`{"value":"nameless"}`))
+	add := func(id string) []byte { return api.JSON(api.Add(id, web, "a:1")) }
+	f.Expect(http.StatusOK, "", post, "/request?authkey=first", add("owned"))
+	f.Expect(http.StatusOK, `"owner":"deploys"`, post, "/request?authkey=key", add("owned"))
+	f.Expect(http.StatusOK, "", post, "/request?authkey=nameless", add("unowned"))
+	f.Expect(http.StatusOK, "", post, "/request?authkey=key", api.JSON(api.Add("refused", web, "no address")))
+	f.Expect(http.StatusOK, `"owner":"deploys"`, del, "/state/other?authkey=first", nil)
+	newFixtureOn(t, Config{}, f.nats.Connect).Expect(http.StatusOK, "", post, "/request", add("open"))
+	conn := f.nats.Connect()
+	for subject, id := range map[string]string{events.SubmitCall: "called", events.SubmitSubject: "published"} {
+		if _, err := conn.Request(subject, add(id), testenv.Patience); err != nil {
+			t.Fatal(err)
+		}
+	}
+	f.finish("owned", lbr.PhaseCompleted)
+	f.finish("refused", lbr.PhaseInvalid)
+
+	want := map[string]string{
+		"owned": "deploys (key)", "unowned": "stored key", "refused": "shared key", "open": "http", "called": "nats-call", "published": "nats-submit",
+	}
+	testenv.Eventually(t, func() error {
+		senders := map[string]string{}
+		for _, response := range api.Must[[]lbr.Response](f.Client, get, "/request/history/web", nil) {
+			senders[response.RequestID] = response.Sender.String()
+		}
+		if !maps.Equal(senders, want) {
+			return fmt.Errorf("the history has %v", senders)
+		}
+		return nil
+	})
+	for id, sender := range want {
+		f.Expect(http.StatusOK, `"sender":"`+sender, get, "/ui/data/request?id="+id, nil)
+	}
+	f.Expect(http.StatusOK, `"id":"owned","service":"web","sender":"deploys (key)"`, get, "/ui/data/requests?q=deploys", nil)
 }
 
 // sendRaw sends raw text, and returns all that comes back until the server hangs up.

@@ -75,6 +75,8 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 
 // Run works until ctx ends, and may be called once. It returns an error only
 // for a connection that is closed, or a server or stored data that it cannot use.
+//
+// Close the HTTP listener before ctx ends. A request that comes later gets no answer, and its connection is closed.
 func (in *Ingest) Run(ctx context.Context) error {
 	// The store stays open after ctx ends, to finish the writes whose callers now only poll.
 	open, closeStore := context.WithCancel(context.WithoutCancel(ctx))
@@ -88,7 +90,12 @@ func (in *Ingest) Run(ctx context.Context) error {
 }
 
 func (in *Ingest) runSession(ctx context.Context, s *store.Store) error {
+	tasks, ctx := errgroup.WithContext(ctx)
 	if err := in.requests.BeginSession(ctx, s); err != nil {
+		return err
+	}
+	followKeys, err := in.auth.LoadKeys(ctx, s)
+	if err != nil {
 		return err
 	}
 	calls, err := in.nats.ServeCalls(ctx)
@@ -96,11 +103,10 @@ func (in *Ingest) runSession(ctx context.Context, s *store.Store) error {
 		return err
 	}
 	defer func() { _ = calls.Stop() }()
-	tasks, ctx := errgroup.WithContext(ctx)
 	in.http.SetBoard(dashboard.NewBoard(ctx, s, in.trends))
 	release := in.sessions.Open(ctx, s)
 	defer release()
-	tasks.Go(func() error { return in.auth.WatchKeys(ctx, s) })
+	tasks.Go(followKeys)
 	tasks.Go(func() error { return in.trends.Follow(ctx, s) })
 	tasks.Go(func() error { return in.nats.ServeSubmissions(ctx, s) })
 	return tasks.Wait()

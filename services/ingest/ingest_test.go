@@ -38,15 +38,21 @@ func newFixture(t *testing.T, config Config) fixture {
 	return f
 }
 
-func newFixtureOn(t *testing.T, config Config, connect func() *nats.Conn) fixture {
-	in, err := New(config, connect(), testenv.Log(t))
+// launch returns an ingest that may not be ready, and no store.
+func launch(t *testing.T, config Config, conn *nats.Conn) fixture {
+	in, err := New(config, conn, testenv.Log(t))
 	if err != nil {
 		t.Fatal(err)
 	}
 	web := httptest.NewServer(in)
 	t.Cleanup(web.Close)
-	f := fixture{Client: api.Client{T: t, URL: web.URL}, ingest: in, stop: testenv.Run(t, in.Run)}
-	testenv.Eventually(t, in.Ready)
+	return fixture{Client: api.Client{T: t, URL: web.URL}, ingest: in, stop: testenv.Run(t, in.Run)}
+}
+
+func newFixtureOn(t *testing.T, config Config, connect func() *nats.Conn) fixture {
+	f := launch(t, config, connect())
+	testenv.Eventually(t, f.ingest.Ready)
+	var err error
 	if f.store, err = store.Open(t.Context(), store.Options{Conn: connect(), Service: "test", Log: testenv.Log(t)}); err != nil {
 		t.Fatal(err)
 	}
@@ -255,6 +261,7 @@ func TestAFullQueueRefusesOnlyNewWork(t *testing.T) {
 
 	f.Expect(http.StatusGatewayTimeout, "the queue is full", http.MethodPost, "/request", api.JSON(api.Add("new", api.Service("other"), "a:1")))
 	f.Expect(http.StatusOK, `ballast_requests_refused_total{cause="queue_full"} 1`, http.MethodGet, "/metrics", nil)
+	f.Expect(http.StatusGatewayTimeout, "goes on trying", http.MethodGet, "/request/new", nil)
 	api.Check(t, f.Post(known), lbr.Waiting)
 	api.Check(t, f.Cancel("known"), lbr.Canceling)
 	save(record.Checkpoint{Resume: 1, Unfinished: 5, ReadThrough: limit.Unfinished + 2})

@@ -204,7 +204,7 @@ func (t *term) finish(ctx context.Context, result machine.ServiceResponse) error
 }
 
 func (t *term) logResult(result machine.ServiceResponse) {
-	log := t.log.With("request", result.RequestID, "service", result.ServiceID, "state", string(result.State))
+	log := t.log.With("request", result.RequestID, "service", result.ServiceID, "state", string(result.State), "sender", result.Sender.String())
 	if result.State != lbr.Success || len(result.Warnings) > 0 {
 		log.Warn("request finished", "message", result.Message)
 	} else {

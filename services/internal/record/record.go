@@ -13,8 +13,9 @@ import (
 // Request is a request as ingest accepted it. It is written once,
 // and its sequence in the bucket is its position in the queue.
 type Request struct {
-	ID        string `json:"id"`
-	ServiceID string `json:"serviceId,omitempty"`
+	ID        string     `json:"id"`
+	ServiceID string     `json:"serviceId,omitempty"`
+	Sender    lbr.Sender `json:"sender,omitzero"`
 	// Body is nil for a request that was refused, or canceled before it arrived.
 	Body *lbr.Request `json:"body,omitempty"`
 	// Received is the original request, if ingest has added to it. A duplicate is compared with this.

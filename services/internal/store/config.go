@@ -96,8 +96,9 @@ func (c *Config) DeleteAlias(ctx context.Context, name string) error {
 }
 
 // Key reads an API key by its hash.
-func (c *Config) Key(ctx context.Context, keyHash string) (key record.Key, err error) {
-	_, err = c.bucket.Get(ctx, keyKeys+jskv.Hash(keyHash), &key)
+func (c *Config) Key(ctx context.Context, keyHash string) (key jskv.Entry[record.Key], err error) {
+	msg, err := c.bucket.Get(ctx, keyKeys+jskv.Hash(keyHash), &key.Value)
+	key.Sequence, key.Time = msg.Sequence, msg.Time
 	return key, err
 }
 

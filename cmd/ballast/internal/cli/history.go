@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -41,7 +42,7 @@ func (c *console) historyCommand() *cobra.Command {
 		case listed == 0:
 			c.stderr.say("Its requests are too old to have been kept.")
 		default:
-			c.out.table([]string{"REQUEST", "STATE", "AGE", "TOOK", "ASKED TO"}, historyRows(history)[:listed])
+			c.out.table([]string{"REQUEST", "STATE", "AGE", "TOOK", "SENT BY", "ASKED TO"}, historyRows(history)[:listed])
 		}
 		return nil
 	})
@@ -62,7 +63,10 @@ func historyRows(history []lbr.Response) [][]span {
 		} else if response.State == lbr.Success && request != nil && request.Action == lbr.Delete {
 			current = nil
 		}
-		rows[i] = []span{plain.of(response.RequestID), stateSpan(response.State), plain.of(age(response)), plain.of(took(response)), plain.of(summarize(request, fields))}
+		rows[i] = []span{
+			plain.of(response.RequestID), stateSpan(response.State), plain.of(age(response)), plain.of(took(response)),
+			plain.of(cmp.Or(response.Sender.String(), "-")), plain.of(summarize(request, fields)),
+		}
 	}
 	return rows
 }

@@ -54,6 +54,9 @@ func (s *screen) response(response lbr.Response) {
 	if request := response.Request; request != nil {
 		rows = append(rows, []span{bold.of("Service"), plain.of(request.Service.ID)}, []span{bold.of("Asked to"), plain.of(summarize(request, nil))})
 	}
+	if sender := response.Sender.String(); sender != "" {
+		rows = append(rows, []span{bold.of("Sent by"), plain.of(sender)})
+	}
 	if steps := response.Timeline; len(steps) > 0 {
 		rows = append(rows, []span{bold.of("Accepted"), plain.of(steps[0].At.Local().Format("2006-01-02 15:04:05 MST") + ", " + age(response) + " ago")})
 	}

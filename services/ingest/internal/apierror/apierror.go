@@ -32,6 +32,8 @@ func From(err error) Error {
 		code = http.StatusRequestEntityTooLarge
 	case errors.As(err, new(requests.InvalidError)):
 		code = http.StatusBadRequest
+	case errors.As(err, new(requests.DeniedError)):
+		code = http.StatusForbidden
 	case errors.As(err, new(requests.NotFoundError)):
 		code = http.StatusNotFound
 	case errors.As(err, new(requests.IDTakenError)):

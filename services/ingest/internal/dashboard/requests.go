@@ -90,6 +90,7 @@ func findRequests(rows []*requestRow, query Query) RequestList {
 type RequestView struct {
 	Now     int64  `json:"now"`
 	Service string `json:"service"`
+	Sender  string `json:"sender"`
 	Change  change `json:"change"`
 	// Response lacks its request, which Text has as JSON.
 	Response lbr.Response `json:"response"`
@@ -105,7 +106,7 @@ func ViewOfRequest(serviceID string, response lbr.Response) RequestView {
 	const maxAddresses, longestText = 20, 100_000
 	request := response.Request
 	response.Request = nil
-	view := RequestView{Now: time.Now().UnixMilli(), Service: serviceID, Change: changeOf(request), Response: response}
+	view := RequestView{Now: time.Now().UnixMilli(), Service: serviceID, Sender: response.Sender.String(), Change: changeOf(request), Response: response}
 	if request != nil {
 		view.Text = clip(string(plainjson.Encode(request, "  ")), longestText)
 		view.Adds = first(plan.Addresses(request.AddUpstreams), maxAddresses)
@@ -144,6 +145,7 @@ type history struct {
 type requestRow struct {
 	ID      string    `json:"id"`
 	Service string    `json:"service"`
+	Sender  string    `json:"sender"`
 	State   lbr.State `json:"state"`
 	Change  change    `json:"change"`
 	// Message is the start of the message of a request that did not succeed.
@@ -180,8 +182,8 @@ func (l *requestLog) apply(activity store.Activity) {
 	switch request := activity.Request; {
 	case request != nil:
 		l.unfinished[request.ID] = &requestRow{
-			ID: request.ID, Service: request.ServiceID, State: lbr.Waiting, Change: changeOf(request.Body), Accepted: at,
-			sequence: activity.Sequence, text: searchable([]string{request.ID, request.ServiceID}),
+			ID: request.ID, Service: request.ServiceID, Sender: request.Sender.String(), State: lbr.Waiting, Change: changeOf(request.Body), Accepted: at,
+			sequence: activity.Sequence, text: searchable([]string{request.ID, request.ServiceID, request.Sender.String()}),
 		}
 		if request.Settled != nil {
 			l.finish(*request.Settled, at)

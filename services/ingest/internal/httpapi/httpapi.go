@@ -73,11 +73,20 @@ func (a *API) getMetrics(w http.ResponseWriter, r *http.Request) error {
 
 func (a *API) authorized(access auth.Access, next handler) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		if err := a.Auth.Check(r, access); err != nil {
+		caller, err := a.Auth.Check(r, access)
+		if err != nil {
 			return err
 		}
-		return next(w, r)
+		return next(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, caller)))
 	}
+}
+
+type callerKey struct{}
+
+// callerOf returns who makes a call that has been through [API.authorized].
+func callerOf(r *http.Request) requests.Caller {
+	caller, _ := r.Context().Value(callerKey{}).(requests.Caller)
+	return caller
 }
 
 func (a *API) countErrors(next handler) handler {
@@ -99,7 +108,11 @@ const parallelCalls = 16
 type handler func(http.ResponseWriter, *http.Request) error
 
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if err := h(w, r); err != nil {
+	err := h(w, r)
+	if errors.Is(err, requests.ErrStopping) {
+		// A 504 would tell the caller to poll for a write that no one will try.
+		panic(http.ErrAbortHandler)
+	} else if err != nil {
 		answer := apierror.From(err)
 		reply(w, answer.Code, answer)
 	}

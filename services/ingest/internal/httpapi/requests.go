@@ -47,7 +47,7 @@ func (a *API) postRequest(w http.ResponseWriter, r *http.Request) (err error) {
 }
 
 func (a *API) submit(w http.ResponseWriter, r *http.Request, parsed parse.Parsed, bytes int) error {
-	return a.replyWithStatus(w, r, parsed.Request.ID, func() (requests.Result, error) { return a.Requests.Submit(parsed, bytes) })
+	return a.replyWithStatus(w, r, parsed.Request.ID, func() (requests.Result, error) { return a.Requests.Submit(callerOf(r), parsed, bytes) })
 }
 
 func (a *API) getRequest(w http.ResponseWriter, r *http.Request) error {
@@ -57,7 +57,7 @@ func (a *API) getRequest(w http.ResponseWriter, r *http.Request) error {
 
 func (a *API) deleteRequest(w http.ResponseWriter, r *http.Request) error {
 	id := r.PathValue("id")
-	return a.replyWithStatus(w, r, id, func() (requests.Result, error) { return a.Requests.Cancel(id) })
+	return a.replyWithStatus(w, r, id, func() (requests.Result, error) { return a.Requests.Cancel(callerOf(r), id) })
 }
 
 // replyWithStatus makes the call, waits as long as ?wait= says, and replies with the request's status.
@@ -167,7 +167,7 @@ func (a *API) fillIn(ctx context.Context, s *store.Store, responses []lbr.Respon
 				return nil
 			case err != nil:
 			case response.State.Final():
-				responses[i].Request = stored.Body
+				responses[i].Request, responses[i].Sender = stored.Body, stored.Sender
 			default:
 				responses[i], err = a.Requests.StatusOf(ctx, s, stored)
 			}

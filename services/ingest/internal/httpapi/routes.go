@@ -26,10 +26,10 @@ type route struct {
 func (a *API) routes() []route {
 	const get, post, put, del = http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete
 	return []route{
-		{post, "/request", auth.Write, a.postRequest},
+		{post, "/request", auth.Submit, a.postRequest},
 		{get, "/request", auth.Read, withJSON(a, getQueue)},
 		{get, "/request/{id}", auth.Read, a.getRequest},
-		{del, "/request/{id}", auth.Write, a.deleteRequest},
+		{del, "/request/{id}", auth.Submit, a.deleteRequest},
 		{get, "/request/history/{serviceId}", auth.Read, a.getHistory},
 		{put, "/request/upstreams/{serviceId}", auth.Write, a.shortcut(addUpstream)},
 		{del, "/request/upstreams/{serviceId}", auth.Write, a.shortcut(removeUpstream)},

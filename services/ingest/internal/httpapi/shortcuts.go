@@ -96,7 +96,7 @@ func (a *API) removeHost(w http.ResponseWriter, r *http.Request) error {
 		posting.Go(func() error {
 			parsed, err := parse.Validate(removal)
 			if err == nil {
-				responses[i], err = responseOf(a.Requests.Submit(parsed, 0))
+				responses[i], err = responseOf(a.Requests.Submit(callerOf(r), parsed, 0))
 			}
 			return err
 		})

@@ -19,6 +19,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/parse"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
 	"github.com/ballast-lb/ballast/services/ingest/internal/requests"
 )
@@ -30,6 +31,9 @@ const (
 	// MaxParallelCalls limits how many calls one endpoint handles at a time.
 	MaxParallelCalls = 256
 )
+
+// caller is all that is known of whoever makes a call: NATS does not pass a client's identity on.
+var caller = requests.Caller{Sender: lbr.Sender{Via: lbr.ViaNATSCall}}
 
 // API is the NATS API of one ingest. NATS's own permissions control who may call it.
 type API struct {
@@ -95,7 +99,7 @@ func (a *API) submit(_ context.Context, body []byte) (*nats.Msg, error) {
 		a.Requests.CountUnreadable()
 		return nil, requests.InvalidError{Cause: err}
 	}
-	return statusAnswer(a.Requests.Submit(parsed, len(body)))
+	return statusAnswer(a.Requests.Submit(caller, parsed, len(body)))
 }
 
 func (a *API) status(ctx context.Context, id string) (*nats.Msg, error) {
@@ -103,7 +107,7 @@ func (a *API) status(ctx context.Context, id string) (*nats.Msg, error) {
 }
 
 func (a *API) cancel(_ context.Context, id string) (*nats.Msg, error) {
-	return statusAnswer(a.Requests.Cancel(id))
+	return statusAnswer(a.Requests.Cancel(caller, id))
 }
 
 func (a *API) state(ctx context.Context, id string) (*nats.Msg, error) {

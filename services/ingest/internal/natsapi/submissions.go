@@ -9,6 +9,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/request/parse"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/ingest/internal/requests"
 	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/quota"
@@ -28,11 +29,12 @@ func (a *API) take(ctx context.Context, s *store.Store, submission bus.Submissio
 		a.Log.Warn("rejected a submission", "sequence", submission.Sequence, "cause", err)
 		return s.Bus.Reject(ctx, rejection(submission, "", err))
 	}
-	result, err := a.Requests.SubmitOnce(ctx, s, parsed)
+	sender := lbr.Sender{Via: lbr.ViaNATSSubmit}
+	result, err := a.Requests.SubmitOnce(ctx, s, sender, parsed)
 	// The stream keeps this message, and the later ones, until there is space.
 	for errors.Is(err, requests.ErrQueueFull) || errors.Is(err, quota.ErrFull) {
 		_ = backoff.Sleep(ctx, time.Second)
-		result, err = a.Requests.SubmitOnce(ctx, s, parsed)
+		result, err = a.Requests.SubmitOnce(ctx, s, sender, parsed)
 	}
 	if taken, ok := errors.AsType[requests.IDTakenError](err); ok {
 		// A FAILED status would look like the result of the original.

@@ -32,7 +32,7 @@ func Plan(ctx context.Context, s *store.Store, parsed parse.Parsed) (plan.Plan, 
 		return refuse(parsed.Refusal.Reason)
 	}
 
-	request := recordOf(parsed)
+	request := recordOf(lbr.Sender{}, parsed)
 	if err := expand(ctx, s, &request); err != nil {
 		return plan.Plan{}, err
 	}

@@ -47,17 +47,21 @@ func (svc *Service) BeginSession(ctx context.Context, s *store.Store) error {
 	return s.Bus.SubscribeStatuses(ctx, svc.statuses.update)
 }
 
-// Drain ends every [Service.Wait], and returns once the pending writes have finished or timed out.
+// Drain refuses new writes with [ErrStopping], ends every [Service.Wait], and returns once the pending writes have finished or timed out.
 func (svc *Service) Drain() {
+	svc.writer.refuseNew()
 	close(svc.stopping)
-	svc.writer.drain()
+	svc.writer.running.Wait()
 }
 
 // Stopping is closed when [Service.Drain] starts.
 func (svc *Service) Stopping() <-chan struct{} { return svc.stopping }
 
 // Close abandons the pending writes.
-func (svc *Service) Close() { svc.writer.abandon() }
+func (svc *Service) Close() {
+	svc.writer.refuseNew()
+	svc.writer.abandon()
+}
 
 // Result is a request's status, as one call sees it.
 type Result struct {
@@ -136,7 +140,7 @@ func (svc *Service) CountUnreadable() { svc.metrics.refused[unreadable].Inc() }
 // countUnstored counts a write that was not stored in time, by its error.
 func (m *serviceMetrics) countUnstored(err error) {
 	switch {
-	case err == nil:
+	case err == nil, errors.As(err, new(DeniedError)):
 	case errors.Is(err, ErrQueueFull):
 		m.refused[queueFull].Inc()
 	case errors.Is(err, quota.ErrFull):

@@ -14,7 +14,12 @@ import (
 // Status returns a request's status.
 func (svc *Service) Status(ctx context.Context, id string) (Result, error) {
 	return session.Use(ctx, svc.sessions, session.AnswerTimeout, func(ctx context.Context, s *store.Store) (result Result, err error) {
+		// A caller that polls after a 504 must not be told that its request does not exist.
+		pending := svc.writer.find(id)
 		stored, err := s.Requests.Get(ctx, id)
+		if pending != nil && errors.Is(err, jskv.ErrNotFound) {
+			return result, svc.writer.stillTrying(pending)
+		}
 		if err == nil {
 			result.response, err = svc.StatusOf(ctx, s, stored)
 		}
@@ -57,7 +62,7 @@ func canceling(stored record.Request, before lbr.Response) lbr.Response {
 }
 
 func withRequest(response lbr.Response, stored record.Request) lbr.Response {
-	response.Request = stored.Body
+	response.Request, response.Sender = stored.Body, stored.Sender
 	return response
 }
 

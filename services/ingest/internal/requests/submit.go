@@ -31,16 +31,18 @@ const (
 
 // Submit stores a request, whose body had this many bytes, and returns its status. An invalid
 // request is stored too, as refused. After a timeout, the write is retried in the background.
-func (svc *Service) Submit(parsed parse.Parsed, bytes int) (Result, error) {
+func (svc *Service) Submit(caller Caller, parsed parse.Parsed, bytes int) (Result, error) {
 	return rejectConflict(svc.writer.do(write{
-		requestID: parsed.Request.ID, serviceID: parsed.Request.Service.ID, queue: parsed.Request.Service.ID, bytes: bytes,
-		attempt: func(ctx context.Context, s *store.Store) (Result, error) { return svc.submit(ctx, s, parsed) },
+		caller: caller, requestID: parsed.Request.ID, serviceID: parsed.Request.Service.ID, queue: parsed.Request.Service.ID, bytes: bytes,
+		attempt: func(ctx context.Context, s *store.Store, sender lbr.Sender) (Result, error) {
+			return svc.submit(ctx, s, sender, parsed)
+		},
 	}))
 }
 
 // SubmitOnce is [Service.Submit] with one attempt, for a caller that keeps the request until it is stored.
-func (svc *Service) SubmitOnce(ctx context.Context, s *store.Store, parsed parse.Parsed) (Result, error) {
-	return rejectConflict(svc.submit(ctx, s, parsed))
+func (svc *Service) SubmitOnce(ctx context.Context, s *store.Store, sender lbr.Sender, parsed parse.Parsed) (Result, error) {
+	return rejectConflict(svc.submit(ctx, s, sender, parsed))
 }
 
 func rejectConflict(result Result, err error) (Result, error) {
@@ -50,15 +52,15 @@ func rejectConflict(result Result, err error) (Result, error) {
 	return result, err
 }
 
-func (svc *Service) submit(ctx context.Context, s *store.Store, parsed parse.Parsed) (Result, error) {
-	request := recordOf(parsed)
+func (svc *Service) submit(ctx context.Context, s *store.Store, sender lbr.Sender, parsed parse.Parsed) (Result, error) {
+	request := recordOf(sender, parsed)
 	if err := expand(ctx, s, &request); err != nil {
 		return Result{}, err
 	}
 	stored, created, err := svc.enqueue(ctx, s, request)
 	if errors.Is(err, jskv.ErrTooLarge) && parsed.Refusal == nil {
 		parsed.Refuse("its size: it is " + err.Error())
-		stored, created, err = svc.enqueue(ctx, s, recordOf(parsed))
+		stored, created, err = svc.enqueue(ctx, s, recordOf(sender, parsed))
 	}
 	id, service := slog.String("request", request.ID), slog.String("service", request.ServiceID)
 	switch {
@@ -104,11 +106,11 @@ func (svc *Service) enqueue(ctx context.Context, s *store.Store, request record.
 	return stored, created, err
 }
 
-func recordOf(parsed parse.Parsed) record.Request {
-	stored := record.Request{ID: parsed.Request.ID, ServiceID: parsed.Request.Service.ID}
+func recordOf(sender lbr.Sender, parsed parse.Parsed) record.Request {
+	stored := record.Request{ID: parsed.Request.ID, ServiceID: parsed.Request.Service.ID, Sender: sender}
 	if refusal := parsed.Refusal; refusal != nil {
 		stored.Settled = record.Settle(time.Now(), stored.ID, refusal.Phase, refusal.Reason, parsed.Warnings)
-		stored.Digest = refusal.Digest
+		stored.Settled.Sender, stored.Digest = sender, refusal.Digest
 	} else {
 		stored.Body, stored.Warnings = &parsed.Request, parsed.Warnings
 		stored.Routes, stored.IfDefinition = parsed.Routes, parsed.IfDefinition

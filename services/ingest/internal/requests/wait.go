@@ -20,9 +20,9 @@ func (svc *Service) Wait(ctx context.Context, id string, timeout time.Duration, 
 	defer stop()
 	result, err := call()
 	if err == nil && timeout > 0 && !result.response.State.Final() {
-		request := result.response.Request
-		result.response = svc.wait(ctx, timeout, result.response, final)
-		result.response.Request = request
+		first := result.response
+		result.response = svc.wait(ctx, timeout, first, final)
+		result.response.Request, result.response.Sender = first.Request, first.Sender
 	}
 	return result, err
 }

@@ -67,7 +67,7 @@ func respond(r *request, phase lbr.Phase, message string, extraWarnings []string
 		}
 	}
 	response := record.Respond(r.ID, phase, message, warnings)
-	response.Timeline = slices.Clip(r.timeline)
+	response.Timeline, response.Sender = slices.Clip(r.timeline), r.Sender
 	return response
 }
 

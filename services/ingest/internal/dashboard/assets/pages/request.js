@@ -67,7 +67,7 @@ function timeline({ response, now }) {
     })));
 }
 
-function summary({ service, change, response, adds, removes, replaces }, id) {
+function summary({ service, sender, change, response, adds, removes, replaces }, id) {
   const addresses = (term, listed, total) => total > 0 && [term, [
     listed.map((address) => h("div", null, h("code.name", null, address))),
     total > listed.length && h("span.faint", null, `and ${count(total - listed.length)} more`),
@@ -79,6 +79,7 @@ function summary({ service, change, response, adds, removes, replaces }, id) {
     addresses("Adds", adds, change.adds),
     addresses("Removes", removes, change.removes),
     addresses("Sets", replaces, change.replaces),
+    sender && ["Sent by", h("span.name", null, sender)],
     accepted && ["Accepted", moment(Date.parse(accepted.at))],
     response.loadBalancerState === "WAITING" && ["To withdraw", command(`ballast cancel ${shellWord(id)}`)]));
 }

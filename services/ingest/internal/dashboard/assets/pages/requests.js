@@ -34,6 +34,7 @@ export function requestTable({ rows, now }, { brief = false } = {}) {
     { title: "Request", class: "lead", cell: (r) => [rowLink("request", r.id), !brief && r.message && h("div.remark.name", null, r.message)] },
     !brief && { title: "Service", class: "minor", cell: (r) => r.service && serviceLink(r.service) },
     { title: "Change", class: "minor unbroken", cell: (r) => describe(r.change) },
+    !brief && { title: "Sent by", class: "minor", cell: (r) => h("span.name", null, r.sender) },
     { title: "State", class: "verdict", cell: (r) => h("div.pills", null, statePill(r.state), r.warnings > 0 && pill("warn", plural(r.warnings, "warning"))) },
     !brief && { title: "Took", class: "number minor", cell: (r) => (r.ended ? duration(r.ended - r.accepted) : `${duration(now - r.accepted)} so far`) },
     { title: "Accepted", class: "number faint", cell: (r) => moment(r.accepted) },
@@ -44,7 +45,7 @@ export function requestTable({ rows, now }, { brief = false } = {}) {
 export function view(list, params) {
   return [
     params.service ? heading(["For ", serviceLink(params.service)], { under: "Requests" }) : heading("Requests"),
-    toolbar(params, "Search request and service ids", { unfinished: "Unfinished", failed: "Failed or refused" }, list?.counts),
+    toolbar(params, "Search ids and senders", { unfinished: "Unfinished", failed: "Failed or refused" }, list?.counts),
     list && h("section.card", null, rows(list, params), pager(list)),
     list?.total > 0 && h("p.footnote", null, params.service
       ? "These are the service's unfinished requests and its latest finished ones. "
