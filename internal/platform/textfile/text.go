@@ -18,9 +18,11 @@ func Decode(path string, data []byte) (string, error) {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(decoded))
-	for i, line := range strings.Split(text, "\n") {
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
 		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
-			return "", fmt.Errorf("%s:%d: the text is not UTF-8: save the file as UTF-8", path, i+1)
+			return "", fmt.Errorf("%s:%d: the text is not UTF-8: save the file as UTF-8", path, number)
 		}
 	}
 	return text, nil

@@ -5,24 +5,26 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"regexp"
 	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
-
-	"github.com/ballast-lb/ballast/internal/request/limit"
 )
 
-var yamlLine = regexp.MustCompile(`(?s)^yaml: (?:unmarshal errors:\s+)?line (\d+): (.*)`)
+var yamlLine = regexp.MustCompile(`(?s)^yaml: line (\d+): (.*)`)
 
 // ParseYAML returns the top node of each document that is not empty. There is at least one.
+// With its aliases followed, the file is within the limits of a request's body.
 func ParseYAML(path string, data []byte) (tops []*yaml.Node, err error) {
 	text, err := Decode(path, data)
+	if err == nil {
+		err = checkSeparators(path, text)
+	}
 	if err != nil {
 		return nil, err
 	}
+	size := expansion{path: path}
 	for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
 		var document yaml.Node
 		switch err := decoder.Decode(&document); {
@@ -31,8 +33,11 @@ func ParseYAML(path string, data []byte) (tops []*yaml.Node, err error) {
 		case errors.Is(err, io.EOF):
 			return tops, nil
 		case err != nil:
-			return nil, errors.Join(YAMLError(path, err), likelyCause(path, text))
+			return nil, errors.Join(syntaxError(path, err), likelyCause(path, text))
 		case len(document.Content) > 0 && document.Content[0].ShortTag() != "!!null":
+			if err := size.add(document.Content[0], 0); err != nil {
+				return nil, err
+			}
 			tops = append(tops, document.Content[0])
 		}
 	}
@@ -49,18 +54,20 @@ var commonMistakes = []struct {
 }
 
 func likelyCause(path, text string) error {
-	for i, line := range strings.Split(text, "\n") {
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
 		for _, mistake := range commonMistakes {
 			if mistake.pattern.MatchString(line) {
-				return fmt.Errorf("%s:%d: %s", path, i+1, mistake.advice)
+				return fmt.Errorf("%s:%d: %s", path, number, mistake.advice)
 			}
 		}
 	}
 	return nil
 }
 
-// YAMLError rewords an error of the YAML library.
-func YAMLError(path string, err error) error {
+// syntaxError rewords an error of the YAML library.
+func syntaxError(path string, err error) error {
 	if match := yamlLine.FindStringSubmatch(err.Error()); match != nil {
 		return fmt.Errorf("%s:%s: not valid YAML: %s", path, match[1], match[2])
 	}
@@ -80,7 +87,7 @@ func YAMLToJSON(path string, data []byte) ([]byte, error) {
 		return nil, fmt.Errorf("%s:%d: the file must be a JSON object, or a YAML mapping of keys to values", path, tops[0].Line)
 	}
 	c := converter{path: path}
-	err = c.convert(tops[0], 0)
+	err = c.convert(tops[0])
 	return c.out, err
 }
 
@@ -89,38 +96,30 @@ type converter struct {
 	out  []byte
 }
 
-// convert has limits of its own, since anchors can repeat a value without end.
-func (c *converter) convert(node *yaml.Node, depth int) error {
-	switch {
-	case depth > limit.Nesting:
-		return fmt.Errorf("%s:%d: nested more than %d levels deep", c.path, node.Line, limit.Nesting)
-	case len(c.out) > limit.BodyBytes:
-		return fmt.Errorf("%s:%d: the file comes to over %d MiB as JSON", c.path, node.Line, limit.BodyBytes>>20)
-	}
+func (c *converter) convert(node *yaml.Node) error {
 	switch node.Kind {
 	case yaml.AliasNode:
-		return c.convert(node.Alias, depth)
+		return c.convert(node.Alias)
 	case yaml.MappingNode:
-		return c.mapping(node, depth+1)
+		return c.mapping(node)
 	case yaml.SequenceNode:
-		return c.enclose('[', ']', len(node.Content), func(i int) error { return c.convert(node.Content[i], depth+1) })
+		return c.enclose('[', ']', len(node.Content), func(i int) error { return c.convert(node.Content[i]) })
 	default:
 		c.scalar(node)
 		return nil
 	}
 }
 
-func (c *converter) mapping(node *yaml.Node, depth int) error {
-	// The library merges each "<<", and refuses a repeated key.
-	var members map[string]yaml.Node
-	if err := node.Decode(&members); err != nil {
-		return YAMLError(c.path, err)
+func (c *converter) mapping(node *yaml.Node) error {
+	members, err := Members(c.path, node)
+	if err != nil {
+		return err
 	}
-	keys := slices.Sorted(maps.Keys(members))
-	return c.enclose('{', '}', len(keys), func(i int) error {
-		c.text(keys[i])
+	slices.SortFunc(members, func(a, b Member) int { return strings.Compare(a.Key, b.Key) })
+	return c.enclose('{', '}', len(members), func(i int) error {
+		c.text(members[i].Key)
 		c.out = append(c.out, ':')
-		return c.convert(new(members[keys[i]]), depth)
+		return c.convert(members[i].Value)
 	})
 }
 

@@ -6,12 +6,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 	"unicode/utf8"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/internal/request/parse"
 )
 
@@ -45,9 +45,12 @@ type document struct {
 func Read(data []byte) (source Source, err error) {
 	// Standard JSON skips the lenient parser, which is slower and limits depth.
 	if !json.Valid(data) || !utf8.Valid(data) {
-		if data, err = parse.Standardize(data, math.MaxInt); err != nil {
+		if data, err = parse.Standardize(data, limit.ImportValues); err != nil {
 			return source, err
 		}
+	}
+	if longestList(data) > limit.ImportServices {
+		return source, fmt.Errorf("it lists more than %d services, aliases or target counts", limit.ImportServices)
 	}
 	doc, err := readDocument(bytes.TrimSpace(data))
 	if err != nil {
@@ -94,6 +97,22 @@ func Decode(data []byte) (backup Backup, err error) {
 
 func tooNew(format int) error {
 	return fmt.Errorf("the backup has format %d, and this release reads format %d; upgrade Ballast", format, Format)
+}
+
+// skipped is a JSON value that takes no memory, so that a list can be measured before it is read.
+type skipped struct{}
+
+func (*skipped) UnmarshalJSON([]byte) error { return nil }
+
+func longestList(data []byte) int {
+	var doc struct{ Services, Aliases, TargetCounts []skipped }
+	// readDocument explains a value of the wrong type.
+	if bytes.HasPrefix(bytes.TrimSpace(data), []byte("[")) {
+		_ = json.Unmarshal(data, &doc.Services)
+	} else {
+		_ = json.Unmarshal(data, &doc)
+	}
+	return max(len(doc.Services), len(doc.Aliases), len(doc.TargetCounts))
 }
 
 func readDocument(data []byte) (doc document, err error) {

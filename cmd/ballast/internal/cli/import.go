@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -17,7 +16,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
+	"github.com/ballast-lb/ballast/internal/platform/textfile"
 	"github.com/ballast-lb/ballast/internal/request/backup"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -97,8 +98,8 @@ func (im *importer) readSource(cmd *cobra.Command, name string) (source backup.S
 	var data []byte
 	switch {
 	case name == "-":
-		data, err = readUntilDone(cmd.Context(), cmd.InOrStdin())
-		name = "standard input"
+		data, err = readUntilDone(cmd.Context(), cmd.InOrStdin(), limit.ImportBytes)
+		name = standardInput
 	case isURL(name):
 		// Ballast's key must not be sent to this URL.
 		stop := showProgress(cmd.ErrOrStderr(), im.api.progress)
@@ -106,7 +107,7 @@ func (im *importer) readSource(cmd *cobra.Command, name string) (source backup.S
 		stop()
 		name = "the URL's answer"
 	default:
-		data, err = os.ReadFile(name)
+		data, err = textfile.Read(name, limit.ImportBytes)
 	}
 	if err != nil {
 		return source, err
@@ -117,15 +118,18 @@ func (im *importer) readSource(cmd *cobra.Command, name string) (source backup.S
 	return source, nil
 }
 
+const standardInput = "standard input"
+
 // readUntilDone lets Ctrl-C end a read from a terminal.
-func readUntilDone(ctx context.Context, from io.Reader) ([]byte, error) {
+func readUntilDone(ctx context.Context, from io.Reader, most int64) ([]byte, error) {
 	reader, writer := io.Pipe()
+	defer reader.Close()
 	defer context.AfterFunc(ctx, func() { writer.CloseWithError(context.Cause(ctx)) })()
 	go func() {
 		_, err := io.Copy(writer, from)
 		writer.CloseWithError(err)
 	}()
-	return io.ReadAll(reader)
+	return textfile.ReadFrom(standardInput, reader, most)
 }
 
 // readTarget asks what Ballast has, and which of the groups have a live agent.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -13,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/internal/platform/textfile"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -150,10 +150,10 @@ func check(request lbr.Request) error {
 func ReadRequest(cmd *cobra.Command, name, defaultID string) (request lbr.Request, err error) {
 	var data []byte
 	if name == "-" {
-		name = "standard input"
-		data, err = readUntilDone(cmd.Context(), cmd.InOrStdin())
+		name = standardInput
+		data, err = readUntilDone(cmd.Context(), cmd.InOrStdin(), limit.BodyBytes)
 	} else {
-		data, err = os.ReadFile(name)
+		data, err = textfile.Read(name, limit.BodyBytes)
 	}
 	converted := err == nil && isYAML(name, data)
 	if converted {

@@ -4,13 +4,13 @@ package baragon
 import (
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"time"
 
 	"go.yaml.in/yaml/v3"
 
 	"github.com/ballast-lb/ballast/internal/platform/textfile"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
@@ -42,7 +42,7 @@ type Config struct {
 
 // Load reads a file and parses its templates. An error names the file and the line.
 func Load(path string) (*Config, error) {
-	data, err := os.ReadFile(path)
+	data, err := textfile.Read(path, limit.BodyBytes)
 	if err != nil {
 		return nil, fmt.Errorf("read the Baragon agent file: %w", err)
 	}

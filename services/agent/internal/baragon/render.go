@@ -5,10 +5,10 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"os"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/platform/textfile"
+	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
@@ -94,7 +94,7 @@ func (r Rendering) Files() map[string]string {
 // RenderRequest returns what the template in a file gives for a request, as if
 // the request's service were new.
 func RenderRequest(ctx context.Context, templatePath string, settings template.Settings, request lbr.Request) (string, error) {
-	data, err := os.ReadFile(templatePath)
+	data, err := textfile.Read(templatePath, limit.BodyBytes)
 	if err != nil {
 		return "", fmt.Errorf("read the template: %w", err)
 	}

@@ -12,6 +12,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/platform/textfile"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
@@ -62,21 +63,14 @@ func (r *reader) entries(parent entry) []entry {
 	if !r.is(parent, yaml.MappingNode, "a mapping of keys to values") {
 		return nil
 	}
-	// Decoding follows merge keys and finds repeated ones.
-	var values map[string]yaml.Node
-	if err := parent.node.Decode(&values); err != nil {
-		r.errs = append(r.errs, textfile.YAMLError(r.path, err))
+	members, err := textfile.Members(r.path, parent.node)
+	if err != nil {
+		r.errs = append(r.errs, err)
 		return nil
 	}
-	lines := map[string]int{}
-	for pair := range slices.Chunk(parent.node.Content, 2) {
-		lines[pair[0].Value] = pair[0].Line
-	}
-	var entries []entry
-	for key, node := range values {
-		path := strings.TrimPrefix(parent.path+"."+key, ".")
-		entries = append(entries, entry{key, path, cmp.Or(lines[key], node.Line), dealias(&node)})
-	}
+	entries := lists.Map(members, func(m textfile.Member) entry {
+		return entry{m.Key, strings.TrimPrefix(parent.path+"."+m.Key, "."), m.Line, m.Value}
+	})
 	slices.SortFunc(entries, func(a, b entry) int { return cmp.Or(a.line-b.line, cmp.Compare(a.key, b.key)) })
 	return entries
 }
