@@ -147,10 +147,13 @@ func (c *cluster) eachStream(broker string, check func(*nats.Conn, *jetstream.St
 	})
 }
 
-// crown makes one broker the leader of every stream.
-func (c *cluster) crown(broker string) {
+// crown makes one broker the leader of the named streams or, with none, of every stream.
+func (c *cluster) crown(broker string, streams ...string) {
 	c.t.Helper()
 	c.eachStream(broker, func(conn *nats.Conn, info *jetstream.StreamInfo) error {
+		if len(streams) > 0 && !slices.Contains(streams, info.Config.Name) {
+			return nil
+		}
 		if err := hasThreeCopies(conn, info); err != nil || info.Cluster.Leader == broker {
 			return err
 		}
@@ -224,6 +227,50 @@ func TestServicesLeaveABrokerThatIsCutOffFromItsPeers(t *testing.T) {
 	ingest.settles(api.Add("first", api.Service("web"), backend.Start(t, "node").Addr))
 	agent.expect("/web", "node")
 	agent.awaitLog("trying another")
+}
+
+// The link between nats-1 and nats-3 is cut. The worker can renew its lease throughout, since it
+// and its bucket's leader are on nats-2. But an agent on nats-1 cannot reach the other streams.
+func TestACutBetweenTwoBrokersLosesNoAgent(t *testing.T) {
+	const cutFor = 31 * time.Second
+	c, ingest, worker, _ := newSmallCluster(t)
+	c.addAgent("lb-2")
+	// The agents' silence is a matter of chance, and passes the default timeout only now and then.
+	worker.set("BALLAST_NATS_URL=nats://"+c.named["nats-2"].nats, "BALLAST_AGENT_TIMEOUT=3900ms")
+	for _, name := range c.agents {
+		c.named[name].set("BALLAST_HEARTBEAT=200ms")
+	}
+	// This agent cannot move, so it is silent until an election brings the streams within its reach.
+	c.named["lb"].set("BALLAST_NATS_URL=nats://" + c.named["nats-1"].nats)
+	c.network.Cut("lb-2", "nats-2", "nats-3")
+	c.launchAll()
+	c.awaitHealth()
+	c.network.Heal()
+	c.crown("nats-3")
+	c.crown("nats-2", "KV_BALLAST_FLEET")
+	web, nodes := api.Service("web"), []*backend.Backend{backend.Start(t, "0"), backend.Start(t, "1")}
+
+	c.network.Cut("nats-1", "nats-3")
+	healed := make(chan struct{})
+	time.AfterFunc(cutFor, func() { c.network.Heal(); close(healed) })
+	swaps := time.NewTicker(time.Second)
+	defer swaps.Stop()
+	for n, cut := 0, true; cut; n++ {
+		select {
+		case <-healed:
+			cut = false
+		case <-swaps.C:
+		}
+		swap := api.Add(fmt.Sprint("swap-", n), web, nodes[n%2].Addr)
+		swap.RemoveUpstreams = api.Upstreams(nodes[1-n%2].Addr)
+		ingest.settles(swap)
+		for _, name := range c.agents {
+			c.named[name].expect("/web", fmt.Sprint(n%2))
+		}
+	}
+	if strings.Contains(worker.log(), "agent is lost") {
+		t.Error("the worker gave up a healthy agent")
+	}
 }
 
 func TestTwoBrokersOfThreeAreEnoughAfterAPowerCut(t *testing.T) {

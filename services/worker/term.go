@@ -218,7 +218,23 @@ func (t *term) onTick(ctx context.Context) {
 	if moved {
 		t.tasks.Go(func() error { return t.store.Requests.SaveCheckpoint(ctx, checkpoint) })
 	}
-	for _, silent := range t.watchdog.overdue(t.lease.LeaseTime()) {
-		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, silent) })
+	if silent := t.watchdog.overdue(t.lease.LeaseTime()); len(silent) > 0 {
+		t.tasks.Go(func() error { return t.giveUp(ctx, silent) })
 	}
+}
+
+// giveUp stores the new liveness of silent agents, unless the brokers may be the cause. The next tick then tries again.
+func (t *term) giveUp(ctx context.Context, silent []events.Presence) error {
+	unsettled, err := t.store.Unsettled(ctx)
+	if err != nil {
+		return err
+	}
+	if unsettled != "" {
+		t.log.Warn("still waiting for silent agents, since the brokers have not settled", "agents", len(silent), "stream", unsettled)
+		return nil
+	}
+	for _, presence := range silent {
+		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, presence) })
+	}
+	return nil
 }

@@ -13,6 +13,7 @@ const goneAfter = 30 * time.Minute
 //
 // It counts only time in this term, on a clock that stops while the store cannot
 // take heartbeats. So neither an outage nor an election makes an agent look dead.
+// A cut that affects only some brokers does not stop that clock, so [term.giveUp] checks for one.
 type watchdog struct {
 	timeout time.Duration
 	agents  map[events.AgentKey]lastSeen

@@ -21,9 +21,9 @@ const joinSuffix = ".join"
 
 // Bus sends and receives typed messages.
 type Bus struct {
-	// Commands and Submissions are exported only to be opened and measured.
-	Commands, Submissions *jskv.Stream
-	reports, outcomes     *jskv.Stream
+	// Commands, Reports and Submissions are exported only to be opened and measured.
+	Commands, Reports, Submissions *jskv.Stream
+	outcomes                       *jskv.Stream
 
 	client  *jskv.Client
 	storeID func() string
@@ -44,7 +44,7 @@ func New(client *jskv.Client, storeID func() string) *Bus {
 			Name: "BALLAST_COMMANDS", Subjects: []string{events.CommandsPrefix + ">"},
 			Storage: jetstream.MemoryStorage, MaxMsgsPerSubject: 1, MaxAge: 30 * time.Second,
 		}),
-		reports: client.DeclareStream(jetstream.StreamConfig{
+		Reports: client.DeclareStream(jetstream.StreamConfig{
 			Name: "BALLAST_REPORTS", Subjects: []string{events.ReportsPrefix + ">"},
 			Storage: jetstream.MemoryStorage, MaxMsgs: 20_000, MaxAge: 30 * time.Second,
 		}),
@@ -129,11 +129,11 @@ type ReportEntry struct {
 
 // WatchReports reads each report and join from now on.
 func (b *Bus) WatchReports(ctx context.Context) (*jskv.Watcher[ReportEntry], error) {
-	info, err := b.reports.LeaderInfo(ctx)
+	info, err := b.Reports.LeaderInfo(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return jskv.Watch(ctx, b.reports, jskv.Filter{From: info.State.LastSeq + 1}, func(msg jskv.Message) (*ReportEntry, error) {
+	return jskv.Watch(ctx, b.Reports, jskv.Filter{From: info.State.LastSeq + 1}, func(msg jskv.Message) (*ReportEntry, error) {
 		if strings.HasSuffix(msg.Subject, joinSuffix) {
 			if joined := (&events.Presence{}); b.client.DecodeOrSkip(msg, joined) {
 				return &ReportEntry{Joined: joined}, nil

@@ -30,10 +30,17 @@ func (c *Client) Failover(ctx context.Context, probed *Stream) {
 		_, err := c.find(probing, probed.Name())
 		cancel()
 		if isTransient(err) && ctx.Err() == nil {
-			c.Log.Warn("this NATS server cannot reach the store; trying another", "server", c.Conn.ConnectedUrlRedacted())
-			_ = c.Conn.ForceReconnect() // It fails only on a closed connection.
+			c.TryAnotherServer()
 			return
 		}
+	}
+}
+
+// TryAnotherServer reconnects, if the connection knows of another server.
+func (c *Client) TryAnotherServer() {
+	if len(c.Conn.Servers()) > 1 && c.Conn.IsConnected() {
+		c.Log.Warn("this NATS server cannot reach the store; trying another", "server", c.Conn.ConnectedUrlRedacted())
+		_ = c.Conn.ForceReconnect() // It fails only on a closed connection.
 	}
 }
 

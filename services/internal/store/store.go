@@ -80,6 +80,12 @@ func (s *Store) open(ctx context.Context, asAgent bool) error {
 // ID distinguishes this store from one that has replaced it.
 func (s *Store) ID() string { return s.State.bucket.CachedInfo().Config.Metadata[idKey] }
 
+// Unsettled returns the name of a stream that agents need, and may not have reached since a change in the cluster.
+// It returns "" if there is none, and an agent's silence is therefore its own.
+func (s *Store) Unsettled(ctx context.Context) (stream string, _ error) {
+	return jskv.Unsettled(ctx, s.Leases.Stream, s.State.bucket.Stream, s.Bus.Commands, s.Bus.Reports)
+}
+
 // MaxPayload is the size of the largest message that the server takes.
 func (s *Store) MaxPayload() int { return int(s.Client.Conn.MaxPayload()) }
 
@@ -138,6 +144,10 @@ func session(ctx context.Context, opts Options, work func(context.Context, *Stor
 	}
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
+	}
+	// Failover probes one stream. Another's leader, or the cluster's, may be the one that is out of reach.
+	if errors.Is(err, jskv.ErrUnavailable) {
+		s.Client.TryAnotherServer()
 	}
 	return err
 }
