@@ -147,13 +147,10 @@ func (c *cluster) eachStream(broker string, check func(*nats.Conn, *jetstream.St
 	})
 }
 
-// crown makes one broker the leader of the named streams or, with none, of every stream.
-func (c *cluster) crown(broker string, streams ...string) {
+// crown makes one broker the leader of every stream.
+func (c *cluster) crown(broker string) {
 	c.t.Helper()
 	c.eachStream(broker, func(conn *nats.Conn, info *jetstream.StreamInfo) error {
-		if len(streams) > 0 && !slices.Contains(streams, info.Config.Name) {
-			return nil
-		}
 		if err := hasThreeCopies(conn, info); err != nil || info.Cluster.Leader == broker {
 			return err
 		}
@@ -229,8 +226,8 @@ func TestServicesLeaveABrokerThatIsCutOffFromItsPeers(t *testing.T) {
 	agent.awaitLog("trying another")
 }
 
-// The link between nats-1 and nats-3 is cut. The worker can renew its lease throughout, since it
-// and its bucket's leader are on nats-2. But an agent on nats-1 cannot reach the other streams.
+// The link between nats-1 and nats-3 is cut, and the streams' leaders move between them for a while.
+// The worker on nats-2 reaches both and renews its lease, but the agents on nats-1 do not.
 func TestACutBetweenTwoBrokersLosesNoAgent(t *testing.T) {
 	const cutFor = 31 * time.Second
 	c, ingest, worker, _ := newSmallCluster(t)
@@ -247,7 +244,6 @@ func TestACutBetweenTwoBrokersLosesNoAgent(t *testing.T) {
 	c.awaitHealth()
 	c.network.Heal()
 	c.crown("nats-3")
-	c.crown("nats-2", "KV_BALLAST_FLEET")
 	web, nodes := api.Service("web"), []*backend.Backend{backend.Start(t, "0"), backend.Start(t, "1")}
 
 	c.network.Cut("nats-1", "nats-3")

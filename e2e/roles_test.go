@@ -1,18 +1,13 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
-	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/internal/platform/natsconn"
-	"github.com/ballast-lb/ballast/internal/testenv"
 )
 
 // reach lists, for each subject, who is heard by whom. Control also hears itself on all of them.
@@ -115,25 +110,6 @@ func TestEachRoleReachesOnlyItsOwnSubjects(t *testing.T) {
 }
 
 func TestYourOwnServerGivesTheSamePermissions(t *testing.T) {
-	for _, role := range natsconn.Roles() {
-		t.Setenv(role.PasswordSetting(), "'"+passwordOf(role)+"'")
-	}
-	// This is the configuration of docs/security.md.
-	dir := t.TempDir()
-	main := fmt.Sprintf("jetstream { store_dir: %q, sync_interval: always }\nmax_payload: 16MB\ninclude accounts.conf\n", dir)
-	if err := errors.Join(
-		os.Symlink(filepath.Join(testenv.Root(), "internal", "broker", "accounts.conf"), filepath.Join(dir, "accounts.conf")),
-		os.WriteFile(filepath.Join(dir, "nats.conf"), []byte(main), 0o600),
-	); err != nil {
-		t.Fatal(err)
-	}
-	options := mustNATS[*server.Options](t)(server.ProcessConfigFile(filepath.Join(dir, "nats.conf")))
-	options.Host, options.Port, options.NoSigs = "127.0.0.1", server.RANDOM_PORT, true
-	s := mustNATS[*server.Server](t)(server.NewServer(options))
-	s.Start()
-	t.Cleanup(s.Shutdown)
-	if !s.ReadyForConnections(testenv.Patience) {
-		t.Fatal("the server did not start")
-	}
-	checkReach(t, s.ClientURL())
+	t.Parallel()
+	checkReach(t, startOwnServer(t, withRoles(t, "")).nats)
 }

@@ -48,7 +48,8 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
 			log.Warn(warning)
 		}
 	}
-	a := &Agent{config: config, options: store.Options{Conn: conn, Service: "agent", AsAgent: true, Log: log}, log: log, metrics: newMetrics()}
+	options := store.Options{Conn: conn, Service: "agent", Domain: config.NATSDomain, AsAgent: true, Log: log, Failure: &store.LastFailure{}}
+	a := &Agent{config: config, options: options, log: log, metrics: newMetrics()}
 	if a.dir, err = filepath.Abs(filepath.Join(config.DataDir, "agent")); err != nil {
 		return nil, err
 	}
@@ -119,7 +120,13 @@ func (a *Agent) leave(ctx context.Context) error {
 
 // Ready returns nil while the load balancer should be given traffic. Losing
 // NATS does not change that, or one outage would take a whole fleet out of service.
-func (a *Agent) Ready() error { return cmp.Or(a.checkProxy(), a.applier.ready()) }
+func (a *Agent) Ready() error {
+	err := cmp.Or(a.checkProxy(), a.applier.ready())
+	if errors.Is(err, errNeverSynced) {
+		return a.options.Failure.Explain(err)
+	}
+	return err
+}
 
 func (a *Agent) checkProxy() error {
 	if checker, ok := a.driver.(driver.Checker); ok {
@@ -133,7 +140,7 @@ func (a *Agent) checkProxy() error {
 // Joined returns nil while the agent receives the worker's commands.
 func (a *Agent) Joined() error {
 	if !a.joined.Load() {
-		return errors.New("the agent has not joined its group")
+		return a.options.Failure.Explain(errors.New("the agent has not joined its group"))
 	}
 	return nil
 }

@@ -39,6 +39,7 @@ type Config struct {
 	Rack          string          `envconfig:"BALLAST_RACK" desc:"the agent's rack, for templates that prefer it"`
 	NoSnippets    bool            `envconfig:"BALLAST_NO_SNIPPETS" default:"false" desc:"refuses services whose options hold raw proxy configuration or make paths regular expressions"`
 
+	NATSDomain   string        `envconfig:"BALLAST_NATS_DOMAIN" desc:"the JetStream domain that holds the store, for a process behind a leaf node"`
 	AdoptStore   string        `envconfig:"BALLAST_ADOPT_STORE" desc:"the id of a replaced or restored store that the agent may follow, dropping what is not in it"`
 	Heartbeat    time.Duration `envconfig:"BALLAST_HEARTBEAT" default:"3s" desc:"how often the agent says that it is alive; keep it well under BALLAST_AGENT_TIMEOUT"`
 	DrainTimeout time.Duration `envconfig:"BALLAST_DRAIN_TIMEOUT" default:"30s" desc:"how long open calls may go on, to a removed upstream or through a stopping agent"`

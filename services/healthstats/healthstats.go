@@ -22,10 +22,11 @@ import (
 
 // Config holds the settings of health-stats. A field left at zero takes its default.
 type Config struct {
-	ID       string          `envconfig:"BALLAST_HEALTH_STATS_ID" desc:"a name that no other health-stats has; with one, a restarted process need not wait for its own old lease"`
-	Policy   balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
-	Lease    time.Duration   `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
-	Replicas int             `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
+	ID         string          `envconfig:"BALLAST_HEALTH_STATS_ID" desc:"a name that no other health-stats has; with one, a restarted process need not wait for its own old lease"`
+	Policy     balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, essay or essay2019"`
+	Lease      time.Duration   `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
+	Replicas   int             `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
+	NATSDomain string          `envconfig:"BALLAST_NATS_DOMAIN" desc:"the JetStream domain that holds the store, for a process behind a leaf node"`
 }
 
 // HealthStats is one health-stats process.
@@ -44,7 +45,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*HealthStats, error)
 	}
 	config.ID = cmp.Or(config.ID, rand.Text())
 	log = log.With("component", "health-stats")
-	options := store.Options{Conn: conn, Service: "health-stats", Replicas: config.Replicas, Log: log}
+	options := store.Options{Conn: conn, Service: "health-stats", Domain: config.NATSDomain, Replicas: config.Replicas, Log: log, Failure: &store.LastFailure{}}
 	return &HealthStats{config: config, options: options, log: log, meters: newMeters()}, nil
 }
 
@@ -61,7 +62,7 @@ func (h *HealthStats) Run(ctx context.Context) error {
 // Ready returns nil while the process leads, or stands by behind another.
 func (h *HealthStats) Ready() error {
 	if !h.ready.Load() {
-		return errors.New("health-stats has not reached the store")
+		return h.options.Failure.Explain(errors.New("health-stats has not reached the store"))
 	}
 	return nil
 }

@@ -33,6 +33,7 @@ type Config struct {
 	URL             string        `envconfig:"BALLAST_ADVERTISE_URL" desc:"how others reach the process's HTTP port, for lists of agents and ingests; made from BALLAST_HTTP_ADDR by default"`
 	TransferTimeout time.Duration `envconfig:"BALLAST_TRANSFER_TIMEOUT" default:"30s" desc:"how long an HTTP client may take to send a body, or to take an answer"`
 	Replicas        int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
+	NATSDomain      string        `envconfig:"BALLAST_NATS_DOMAIN" desc:"the JetStream domain that holds the store, for a process behind a leaf node"`
 }
 
 // Ingest is one ingest process. As an [http.Handler] it is the API.
@@ -59,7 +60,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Ingest, error) {
 	log = log.With("component", "ingest")
 	sessions, set := session.NewHolder(), metrics.NewSet()
 	in := &Ingest{
-		options:  store.Options{Conn: conn, Service: "ingest", Replicas: config.Replicas, Log: log},
+		options:  store.Options{Conn: conn, Service: "ingest", Domain: config.NATSDomain, Replicas: config.Replicas, Log: log, Failure: &store.LastFailure{}},
 		sessions: sessions,
 		requests: requests.New(sessions, set, log),
 		auth:     auth.New(auth.Config{AuthKey: config.AuthKey, MasterKey: config.MasterKey, CloseReads: config.CloseReads, OpenState: config.OpenState}, sessions),
@@ -113,7 +114,12 @@ func (in *Ingest) runSession(ctx context.Context, s *store.Store) error {
 }
 
 // Ready returns nil while requests can be stored.
-func (in *Ingest) Ready() error { return in.sessions.Ready() }
+func (in *Ingest) Ready() error {
+	if err := in.sessions.Ready(); err != nil {
+		return in.options.Failure.Explain(err)
+	}
+	return nil
+}
 
 // ServeHTTP answers the API and the dashboard, at both / and /baragon/v2.
 func (in *Ingest) ServeHTTP(w http.ResponseWriter, r *http.Request) { in.http.ServeHTTP(w, r) }

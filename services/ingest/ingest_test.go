@@ -219,10 +219,10 @@ func TestWithoutTheStoreTheAnswerIs504AndTheWritesAreStoredInOrder(t *testing.T)
 	f.nats.Stop()
 	ids := []string{"first", "second", "third"}
 	for _, id := range ids {
-		f.Expect(http.StatusGatewayTimeout, "no connection to NATS; Ballast goes on trying", http.MethodPost, "/request", api.JSON(api.Add(id, web, "a:1")))
+		f.Expect(http.StatusGatewayTimeout, "cannot use the store; Ballast goes on trying", http.MethodPost, "/request", api.JSON(api.Add(id, web, "a:1")))
 	}
-	f.Expect(http.StatusGatewayTimeout, "no connection to NATS", http.MethodGet, "/request/first", nil)
-	f.Expect(http.StatusGatewayTimeout, "no connection to NATS", http.MethodGet, "/state", nil)
+	f.Expect(http.StatusGatewayTimeout, "cannot use the store", http.MethodGet, "/request/first", nil)
+	f.Expect(http.StatusGatewayTimeout, "cannot use the store", http.MethodGet, "/state", nil)
 	if f.ingest.Ready() == nil {
 		t.Error("ingest is ready with no store")
 	}

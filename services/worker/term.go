@@ -54,11 +54,18 @@ func (t *term) run(ctx context.Context, ready func()) error {
 		t.metrics.setGauges(t.progress, t.watchdog)
 		ready()
 		t.tasks.Go(func() error { return t.store.Client.MaintainReplicas(ctx) })
+		t.tasks.Go(func() error { t.warnOfUnsyncedServers(ctx); return nil })
 		sweeper := &retention{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}
 		t.tasks.Go(func() error { return sweeper.run(ctx, t.log) })
 		return t.loop(ctx)
 	})
 	return t.tasks.Wait()
+}
+
+func (t *term) warnOfUnsyncedServers(ctx context.Context) {
+	if servers := t.store.Client.UnsyncedServers(ctx); len(servers) > 0 {
+		t.log.Warn("NATS does not sync each write, so a power cut can lose answered requests; set sync_interval: always", "servers", servers)
+	}
 }
 
 func (t *term) loop(ctx context.Context) error {

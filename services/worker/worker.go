@@ -29,6 +29,7 @@ type Config struct {
 	KeepPerService int           `envconfig:"BALLAST_RETENTION_PER_SERVICE" default:"1000" desc:"how many of a service's finished requests are kept beyond their first day"`
 	Lease          time.Duration `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
 	Replicas       int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`
+	NATSDomain     string        `envconfig:"BALLAST_NATS_DOMAIN" desc:"the JetStream domain that holds the store, for a process behind a leaf node"`
 }
 
 // Worker is one worker process.
@@ -48,7 +49,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 	}
 	config.ID = cmp.Or(config.ID, rand.Text())
 	log = log.With("component", "worker")
-	options := store.Options{Conn: conn, Service: "worker", Replicas: config.Replicas, Log: log}
+	options := store.Options{Conn: conn, Service: "worker", Domain: config.NATSDomain, Replicas: config.Replicas, Log: log, Failure: &store.LastFailure{}}
 	return &Worker{config: config, options: options, log: log, metrics: newMetrics()}, nil
 }
 
@@ -66,7 +67,7 @@ func (w *Worker) Run(ctx context.Context) error {
 // Ready returns nil while the worker leads, or stands by behind another.
 func (w *Worker) Ready() error {
 	if !w.ready.Load() {
-		return errors.New("the worker has not reached the store")
+		return w.options.Failure.Explain(errors.New("the worker has not reached the store"))
 	}
 	return nil
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/lb/picker"
+	"github.com/ballast-lb/ballast/internal/platform/jsdomain"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 )
@@ -47,12 +48,21 @@ type Member struct {
 // Any number of members may share conn. Give it nats.MaxReconnects(-1), or it
 // gives up in a long outage.
 func Join(conn *nats.Conn, serviceID string, b *balancer.Balancer) (*Member, error) {
+	return JoinDomain(conn, "", serviceID, b)
+}
+
+// JoinDomain is [Join] for a connection to a leaf node. The domain is the JetStream
+// domain that holds Ballast's store, as in BALLAST_NATS_DOMAIN.
+func JoinDomain(conn *nats.Conn, domain, serviceID string, b *balancer.Balancer) (*Member, error) {
+	if err := jsdomain.Check(domain); err != nil {
+		return nil, fmt.Errorf("fleet: %w", err)
+	}
 	// An overlong subject would close the caller's connection for good.
 	if serviceID == "" || len(serviceID) > limit.IDBytes {
 		return nil, fmt.Errorf("fleet: a service id has 1 to %d bytes, not %d", limit.IDBytes, len(serviceID))
 	}
 	engine := picker.Open(b)
-	w, err := watch(conn, serviceID, engine)
+	w, err := watch(conn, domain, serviceID, engine)
 	if err != nil {
 		return nil, fmt.Errorf("fleet: subscribe to the weights of %q: %w", serviceID, err)
 	}

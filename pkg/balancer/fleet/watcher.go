@@ -5,11 +5,11 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/lb/picker"
+	"github.com/ballast-lb/ballast/internal/platform/jsdomain"
 )
 
 // longestReadPause bounds how long a lost message can hide a change of nodes.
@@ -22,9 +22,10 @@ const longestReadPause = 30 * time.Second
 // no state, needs few permissions, and has nothing to rebuild after a restart.
 type watcher struct {
 	conn      *nats.Conn
+	domain    string
 	serviceID string
 	balancer  *picker.Balancer
-	// A request on readSubject is answered on the subject of answers.
+	// A request on readSubject, after the domain's prefix, is answered on the subject of answers.
 	readSubject      string
 	updates, answers *nats.Subscription
 	// informed is closed once the balancer has been given a node.
@@ -41,9 +42,9 @@ type watcher struct {
 	store   string    // the one that last named a node; empty until then
 }
 
-func watch(conn *nats.Conn, serviceID string, b *picker.Balancer) (*watcher, error) {
-	const directGet = jetstream.DefaultAPIPrefix + "DIRECT.GET.KV_" + events.WeightsBucket + ".$KV." + events.WeightsBucket + "."
-	w := &watcher{conn: conn, serviceID: serviceID, balancer: b, readSubject: directGet + events.Token(serviceID), informed: make(chan struct{})}
+func watch(conn *nats.Conn, domain, serviceID string, b *picker.Balancer) (*watcher, error) {
+	const directGet = "DIRECT.GET.KV_" + events.WeightsBucket + ".$KV." + events.WeightsBucket + "."
+	w := &watcher{conn: conn, domain: domain, serviceID: serviceID, balancer: b, readSubject: directGet + events.Token(serviceID), informed: make(chan struct{})}
 	var err error
 	if w.updates, err = conn.Subscribe(events.WeightsSubject(serviceID), w.takeUpdate); err != nil {
 		return nil, err
@@ -72,7 +73,8 @@ func (w *watcher) readIfDue(now time.Time) {
 	if now.Before(w.nextRead) || !w.conn.IsConnected() {
 		return
 	}
-	_ = w.conn.PublishRequest(w.readSubject, w.answers.Subject, nil) // The next read makes up for a lost one.
+	// The next read makes up for a lost one.
+	_ = w.conn.PublishRequest(jsdomain.APIPrefix(w.conn, w.domain)+w.readSubject, w.answers.Subject, nil)
 	w.readPause = min(max(2*w.readPause, health.Period), longestReadPause)
 	w.nextRead = now.Add(w.readPause)
 }

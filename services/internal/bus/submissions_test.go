@@ -14,7 +14,7 @@ import (
 
 func TestASubmissionThatLooksLikeAControlMessageBlocksNoOther(t *testing.T) {
 	t.Parallel()
-	client, err := jskv.NewClient(natstest.Start(t).Connect(), "/test", 1, testenv.Log(t))
+	client, err := jskv.NewClient(natstest.Start(t).Connect(), "/test", "", 1, testenv.Log(t))
 	if err != nil {
 		t.Fatal(err)
 	}

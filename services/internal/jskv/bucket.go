@@ -16,10 +16,14 @@ import (
 	"github.com/synadia-io/orbit.go/jetstreamext"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 )
 
 // A deleted key leaves a tombstone with this header, as every KV client expects.
 const operationHeader, deleteOperation = "KV-Operation", "DEL"
+
+// bucketPrefix begins the subject of every key.
+const bucketPrefix = "$KV."
 
 // Bucket is a KV bucket, used through its stream. A key's revision is its sequence there.
 type Bucket struct{ *Stream }
@@ -37,7 +41,7 @@ func (c *Client) DeclareBucket(name string, config jetstream.StreamConfig) Bucke
 }
 
 // Subject returns the subject of a key in a bucket.
-func Subject(bucket, key string) string { return "$KV." + bucket + "." + key }
+func Subject(bucket, key string) string { return bucketPrefix + bucket + "." + key }
 
 // Hash makes a key of fixed length, because an overlong subject closes the connection permanently.
 func Hash(parts ...string) string {
@@ -114,7 +118,7 @@ func (b Bucket) WriteOnce(ctx context.Context, msg *nats.Msg) (uint64, error) {
 // WriteAtomic is [Bucket.WriteOnce] for several messages: it stores all or none, and returns the sequence of the first.
 func (b Bucket) WriteAtomic(ctx context.Context, messages []*nats.Msg) (uint64, error) {
 	return b.retryConditional(ctx, messages[0], resendBatchAfter, func(ctx context.Context) (uint64, error) {
-		ack, err := jetstreamext.PublishMsgBatch(ctx, b.client.JS, messages)
+		ack, err := jetstreamext.PublishMsgBatch(ctx, b.client.JS, lists.Map(messages, b.client.addressed))
 		if err != nil {
 			return 0, err
 		}

@@ -3,6 +3,7 @@
 package jskv
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/mod/semver"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/jsdomain"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 )
 
@@ -28,6 +30,8 @@ var (
 	ErrTooLarge = errors.New("too large for the NATS server")
 	// ErrIncompatible marks a server or stored data that no retry will make usable.
 	ErrIncompatible = errors.New("cannot use this NATS server")
+
+	errNotConnected = errors.New("not connected to NATS")
 )
 
 // Client is a NATS connection with the streams and buckets that were declared on it.
@@ -38,27 +42,36 @@ type Client struct {
 	// Source is the CloudEvents source of all that the client publishes.
 	Source string
 
-	minReplicas int
+	// domain is the JetStream domain that holds the streams, and apiPrefix is how calls reach it.
+	domain, apiPrefix string
+	minReplicas       int
 	// pullBytes is how much a watcher asks for at a time. A larger message would stall it.
 	pullBytes int
 	streams   []*Stream
 }
 
 // NewClient checks that the connection is up, and that its server is recent enough.
-func NewClient(conn *nats.Conn, source string, minReplicas int, log *slog.Logger) (*Client, error) {
+// An empty domain stands for the server's own.
+func NewClient(conn *nats.Conn, source, domain string, minReplicas int, log *slog.Logger) (*Client, error) {
 	version := conn.ConnectedServerVersion()
-	if version == "" {
-		return nil, errors.Join(errors.New("not connected to NATS"), conn.LastError())
+	if cause := conn.LastError(); version == "" && cause != nil {
+		return nil, fmt.Errorf("%w: %w", errNotConnected, cause)
+	} else if version == "" {
+		return nil, errNotConnected
 	}
 	if semver.Compare("v"+version, "v"+oldestServer) < 0 {
 		return nil, fmt.Errorf("%w: it is version %s, and Ballast needs %s or later, because older servers do not "+
 			"store a batch of writes atomically; upgrade it, or run `ballast nats`", ErrIncompatible, version, oldestServer)
 	}
-	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(CallTimeout), jetstream.WithPublishAsyncTimeout(CallTimeout))
+	apiPrefix := jsdomain.APIPrefix(conn, domain)
+	js, err := jetstream.NewWithAPIPrefix(conn, apiPrefix, jetstream.WithDefaultTimeout(CallTimeout), jetstream.WithPublishAsyncTimeout(CallTimeout))
 	// A message's size includes its subjects, and it may have been stored before max_payload was lowered.
 	const subjectBytes = 8 << 10
 	pullBytes := max(int(conn.MaxPayload()), limit.PayloadBytes) + subjectBytes
-	return &Client{Conn: conn, JS: js, Log: log, Source: source, minReplicas: minReplicas, pullBytes: pullBytes}, err
+	return &Client{
+		Conn: conn, JS: js, Log: log, Source: source,
+		domain: cmp.Or(domain, conn.ConnectedDomain()), apiPrefix: apiPrefix, minReplicas: minReplicas, pullBytes: pullBytes,
+	}, err
 }
 
 // Encode makes a CloudEvent message, or returns [ErrTooLarge].
@@ -81,7 +94,7 @@ func (c *Client) Write(ctx context.Context, msg *nats.Msg) (uint64, error) {
 }
 
 func (c *Client) publish(ctx context.Context, msg *nats.Msg) (uint64, error) {
-	ack, err := c.JS.PublishMsg(ctx, msg)
+	ack, err := c.JS.PublishMsg(ctx, c.addressed(msg))
 	if err != nil {
 		return 0, err
 	}

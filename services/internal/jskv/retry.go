@@ -28,6 +28,7 @@ const (
 	codeNoStorage       = 10047
 	codeWrongSequence   = 10071
 	codeNotClustered    = 10074
+	codeNeedsMaxBytes   = 10113
 	codeStreamOffline   = 10118
 	codeAnotherInFlight = 10164
 	codeTooManyBatches  = 10210

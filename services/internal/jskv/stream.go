@@ -59,7 +59,7 @@ func open(ctx context.Context, streams []*Stream, find func(context.Context, jet
 			opening.Go(func() (err error) {
 				s.Stream, err = find(ctx, s.config)
 				if err != nil {
-					return fmt.Errorf("stream %s: %w", s.Name(), addHint(err))
+					return fmt.Errorf("stream %s: %w", s.Name(), s.client.addHint(err))
 				}
 				return checkConfig(s.CachedInfo().Config, s.config)
 			})
@@ -109,7 +109,7 @@ func (c *Client) await(ctx context.Context, want jetstream.StreamConfig) (jetstr
 		case !errors.Is(err, jetstream.ErrStreamNotFound):
 			return found, err
 		case retries == 0:
-			return nil, fmt.Errorf("waiting for an ingest or a worker to create it: %w", err)
+			return nil, fmt.Errorf("waiting for an ingest or a worker to create it; if one has, check BALLAST_NATS_DOMAIN and the account: %w", err)
 		}
 		if err := delays.Wait(ctx); err != nil {
 			return nil, err
@@ -117,12 +117,20 @@ func (c *Client) await(ctx context.Context, want jetstream.StreamConfig) (jetstr
 	}
 }
 
-// addHint explains a server without JetStream. That is not [ErrIncompatible],
-// because a server that is starting or stopping gives the same errors.
-func addHint(err error) error {
-	if errors.Is(err, nats.ErrNoResponders) || errors.Is(err, jetstream.ErrJetStreamNotEnabled) ||
-		errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount) {
-		return fmt.Errorf("JetStream does not answer; is it enabled on the server and for this account, and has its disk room? %w", err)
+// addHint says what to do about a server that refuses a stream. That is not [ErrIncompatible], because
+// a server that is starting or stopping gives the same errors, and an account's limits can change.
+func (c *Client) addHint(err error) error {
+	absent := errors.Is(err, nats.ErrNoResponders) || errors.Is(err, jetstream.ErrJetStreamNotEnabled) ||
+		errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount)
+	switch {
+	case absent && c.apiPrefix != jetstream.DefaultAPIPrefix:
+		return fmt.Errorf("JetStream does not answer in the domain %q; is BALLAST_NATS_DOMAIN right, and is the leaf node connected? %w", c.domain, err)
+	case absent:
+		return fmt.Errorf("JetStream does not answer; is it enabled on the server and for this account, and has its disk room? "+
+			"Behind a leaf node, set BALLAST_NATS_DOMAIN to the hub's JetStream domain: %w", err)
+	case hasCode(err, codeNeedsMaxBytes):
+		return fmt.Errorf("the NATS account has max_bytes_required, and Ballast's streams have no fixed size; "+
+			"turn it off, and limit the account's max_file and max_mem: %w", err)
 	}
 	return err
 }

@@ -93,7 +93,7 @@ func (w *Watcher[T]) open() error {
 	if err != nil {
 		return err
 	}
-	deletion := jetstream.DefaultAPIPrefix + "CONSUMER.DELETE." + w.stream.Name() + "." + created.CachedInfo().Name
+	deletion := client.apiPrefix + "CONSUMER.DELETE." + w.stream.Name() + "." + created.CachedInfo().Name
 	// A server sends a whole pull at once, and drops a client that is 64 MiB behind.
 	// So one pull is open at a time, and its size is bounded.
 	messages, err := created.Messages(jetstream.PullHeartbeat(consumerHeartbeat), jetstream.PullThresholdMessages(1),

@@ -28,7 +28,7 @@ func TestAWatcherReadsMoreThanAServerWillBuffer(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer conn.Close()
-	client, err := NewClient(conn, "/test", 1, testenv.Log(t))
+	client, err := NewClient(conn, "/test", "", 1, testenv.Log(t))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -112,7 +112,7 @@ func (r *Requests) Finish(serviceID string, response lbr.Response) (wait func(co
 		return nil, err
 	}
 	jskv.Expect(msg, 0)
-	future, err := r.client.JS.PublishMsgAsync(msg, jetstream.WithStallWait(jskv.CallTimeout))
+	future, err := r.client.PublishAsync(msg, jetstream.WithStallWait(jskv.CallTimeout))
 	if err != nil {
 		return nil, err
 	}

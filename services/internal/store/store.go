@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
+	"github.com/ballast-lb/ballast/internal/platform/jsdomain"
 	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/quota"
@@ -25,12 +26,16 @@ type Options struct {
 	Conn *nats.Conn
 	// Service is the name that the service's events give as their source.
 	Service string
+	// Domain is the JetStream domain that holds the store, if not that of the connection's server.
+	Domain string
 	// Replicas is the fewest replicas of each stream. On a cluster there are always at least three.
 	Replicas int
 	// AsAgent keeps to the agent's permissions: the store creates nothing,
 	// and can read only the state bucket and the commands.
 	AsAgent bool
 	Log     *slog.Logger
+	// Failure, if set, is told why each session ended.
+	Failure *LastFailure
 }
 
 // Store is the open repositories and message bus of one NATS connection.
@@ -57,7 +62,7 @@ func Open(ctx context.Context, opts Options) (*Store, error) {
 }
 
 func declare(opts Options) (*Store, error) {
-	client, err := jskv.NewClient(opts.Conn, "/ballast/"+opts.Service, opts.Replicas, opts.Log)
+	client, err := jskv.NewClient(opts.Conn, "/ballast/"+opts.Service, opts.Domain, opts.Replicas, opts.Log)
 	if err != nil {
 		return nil, err
 	}
@@ -95,6 +100,9 @@ func (s *Store) MaxPayload() int { return int(s.Client.Conn.MaxPayload()) }
 // A lost connection cancels work's context. Messages may have been missed and memory streams may be gone, so
 // work restarts from the stored data. Each service therefore recovers in only one way: as it does at start-up.
 func Sessions(ctx context.Context, opts Options, work func(context.Context, *Store) error) error {
+	if err := jsdomain.Check(opts.Domain); err != nil {
+		return fmt.Errorf("BALLAST_NATS_DOMAIN: %w", err)
+	}
 	delays, lastError := backoff.New(20*time.Millisecond, 2*time.Second), ""
 	for {
 		started := time.Now()
@@ -102,6 +110,7 @@ func Sessions(ctx context.Context, opts Options, work func(context.Context, *Sto
 		if ctx.Err() != nil {
 			return nil //nolint:nilerr // An error caused by stopping is not a failure.
 		}
+		opts.Failure.set(err)
 		if errors.Is(err, jskv.ErrIncompatible) {
 			return err
 		}
@@ -147,6 +156,7 @@ func session(ctx context.Context, opts Options, work func(context.Context, *Stor
 	}
 	// Failover probes one stream. Another's leader, or the cluster's, may be the one that is out of reach.
 	if errors.Is(err, jskv.ErrUnavailable) {
+		err = withDenial(err, opts.Conn)
 		s.Client.TryAnotherServer()
 	}
 	return err

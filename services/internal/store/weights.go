@@ -80,7 +80,7 @@ func (w *WeightsWriter) Publish(ctx context.Context, all []events.Weights) error
 }
 
 func (w *WeightsWriter) publish(ctx context.Context, chunk []events.Weights) error {
-	writes := make([]jetstream.PubAckFuture, 0, len(chunk))
+	writes := make(map[string]jetstream.PubAckFuture, len(chunk)) // by subject
 	for _, weights := range chunk {
 		weights.Store = w.weights.storeID()
 		msg, err := w.weights.bucket.Encode(events.Token(weights.ServiceID), weights)
@@ -90,16 +90,16 @@ func (w *WeightsWriter) publish(ctx context.Context, chunk []events.Weights) err
 			continue
 		}
 		jskv.Expect(msg, w.revisions[msg.Subject])
-		write, err := w.weights.client.JS.PublishMsgAsync(msg)
+		write, err := w.weights.client.PublishAsync(msg)
 		if err != nil {
 			return err
 		}
-		writes = append(writes, write)
+		writes[msg.Subject] = write
 	}
-	for _, write := range writes {
+	for subject, write := range writes {
 		select {
 		case ack := <-write.Ok():
-			w.setRevision(write.Msg().Subject, ack.Sequence)
+			w.setRevision(subject, ack.Sequence)
 		case err := <-write.Err():
 			return err
 		case <-ctx.Done():

@@ -12,7 +12,7 @@ import (
 
 var (
 	// ErrNoStore means that there is no session, or that it ended during the call.
-	ErrNoStore = errors.New("ingest has no connection to NATS")
+	ErrNoStore = errors.New("ingest cannot use the store")
 	// ErrSlow means that the call timed out.
 	ErrSlow = errors.New("the store has not answered yet")
 )
