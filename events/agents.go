@@ -92,8 +92,8 @@ type Refusal struct {
 	MissingTemplate bool `json:"missingTemplate,omitempty"`
 }
 
-// AgentKey identifies an agent. Instance belongs to its data folder, so two
-// agents that were given one name still count as two.
+// AgentKey identifies an agent. No two running agents share an Instance,
+// even if they were given one name or copies of one data folder.
 type AgentKey struct {
 	Group    string `json:"group"`
 	Instance string `json:"instance"`
@@ -108,9 +108,9 @@ const (
 	Live Liveness = "live"
 	// Leaving agents take no new connections. Removals wait for their open calls.
 	Leaving Liveness = "leaving"
-	// Lost agents fell silent, and may still be serving an old state.
+	// Lost agents fell silent or do not follow the store, and may still be serving an old state.
 	Lost Liveness = "lost"
-	// Gone agents stopped serving, or were lost long ago.
+	// Gone agents stopped serving, were superseded, or were retired.
 	Gone Liveness = "gone"
 )
 
@@ -129,6 +129,22 @@ type Presence struct {
 	// Session changes whenever the agent connects anew and may have missed commands.
 	Session string `json:"session"`
 
+	// Retired is set, with Unlisted, once the agent is superseded or an operator has retired it.
+	// A group is retired once all its agents are.
+	Retired bool `json:"retired,omitempty"`
+	// Diverged says why the agent does not follow this store, and what to do. It then reports itself as lost.
+	Diverged string `json:"diverged,omitempty"`
+
+	// Socket is equal for agents of one name whose proxies listen at one address, in one boot of one machine.
+	// It is empty if the system runs the proxy.
+	Socket string `json:"socket,omitempty"`
+	// BoundAt is when the agent found that nothing listened there, if it did.
+	BoundAt time.Time `json:"boundAt,omitzero"`
+	// Replaces lists the instances that had the agent's folder and address before a reboot or an upgrade.
+	Replaces []string `json:"replaces,omitempty"`
+	// Since is when the instance was made.
+	Since time.Time `json:"since,omitzero"`
+
 	// Behind counts the services that the agent knows it does not yet serve as told.
 	Behind int `json:"behind,omitempty"`
 	// LagMS is the age, at SeenAt, of the oldest such change.
@@ -141,6 +157,12 @@ type Presence struct {
 
 	// Sequence orders an agent's presences. The store assigns it.
 	Sequence uint64 `json:"sequence,omitempty"`
+}
+
+// AsRetired returns the presence of the agent once it is not expected back.
+func (p Presence) AsRetired() Presence {
+	p.Liveness, p.Unlisted, p.Retired = Gone, true, true
+	return p
 }
 
 // EventType implements [Payload].

@@ -264,6 +264,18 @@ paths:
       responses:
         '204': {description: Done}
         default: {$ref: '#/components/responses/Problem'}
+  /load-balancer/{group}/retire:
+    parameters: [$ref: '#/components/parameters/group']
+    post:
+      operationId: retire
+      summary: Retire a group, or its stopped and lost agents of one name
+      parameters:
+        - {name: agent, in: query, schema: {type: string}}
+      responses:
+        '200': {description: The agents as they were, content: {application/json: {schema: {type: array, items: {$ref: 'ballast.schema.json#/$defs/Agent'}}}}}
+        '404': {$ref: '#/components/responses/Problem'}
+        '409': {$ref: '#/components/responses/Problem'}
+        default: {$ref: '#/components/responses/Problem'}
   /load-balancer/{group}/base-path/all:
     parameters: [$ref: '#/components/parameters/group']
     get:

@@ -72,10 +72,14 @@ func (a *Agent) Run(ctx context.Context) error {
 		return err
 	}
 	defer dir.Close()
+	self, err := a.identify(dir)
+	if err != nil {
+		return err
+	}
 	if err := a.applier.start(ctx, dir.Path, a.config.Group); err != nil {
 		return settings.NameInError(err, "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
 	}
-	a.presence = newPresence(a.config, dir.ID, a.applier.lag)
+	a.presence = newPresence(self, a.applier.lag)
 
 	// Sessions outlive ctx, so that the agent can tell the worker that it is leaving.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))

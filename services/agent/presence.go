@@ -24,18 +24,15 @@ type presence struct {
 	revision uint64
 }
 
-func newPresence(config Config, instance string, lag *lag) *presence {
-	key := events.AgentKey{Group: config.Group, Instance: instance}
-	return &presence{key: key, lag: lag, current: events.Presence{
-		Agent: key, Name: config.ID, Driver: config.Driver, URL: config.URL, Liveness: events.Live,
-		Domains: config.Domains, DefaultDomain: config.DefaultDomain,
-	}}
+func newPresence(self events.Presence, lag *lag) *presence {
+	return &presence{key: self.Agent, lag: lag, current: self}
 }
 
-func (p *presence) join(ctx context.Context, s *store.Store) (err error) {
+// join announces the agent to a store. diverged is why the agent does not follow that store, or "" if it does.
+func (p *presence) join(ctx context.Context, s *store.Store, diverged string) (err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.current.Session, p.store = rand.Text(), s
+	p.current.Session, p.current.Diverged, p.store = rand.Text(), diverged, s
 	p.revision, err = s.Agents.Join(ctx, p.stamped())
 	return err
 }
@@ -44,7 +41,12 @@ func (p *presence) stamped() events.Presence {
 	now := time.Now()
 	behind, age := p.lag.measure(now)
 	p.current.SeenAt, p.current.Behind, p.current.LagMS = now.UTC(), behind, age.Milliseconds()
-	return p.current
+	stamped := p.current
+	// Workers of every release name a lost agent in their results, and do not wait for it.
+	if stamped.Diverged != "" && stamped.Liveness != events.Gone {
+		stamped.Liveness = events.Lost
+	}
+	return stamped
 }
 
 // heartbeat renews the presence until ctx ends or a write fails.

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -21,10 +22,13 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
 		commits, err := a.catchUp(ctx, s)
-		if err != nil {
+		if diverged, ok := errors.AsType[divergedError](err); ok {
+			// The proxy still routes, so results must name the agent. Each new session repeats this.
+			return errors.Join(err, a.presence.join(ctx, s, diverged.Error()))
+		} else if err != nil {
 			return err
 		}
-		if err := a.presence.join(ctx, s); err != nil {
+		if err := a.presence.join(ctx, s, ""); err != nil {
 			return fmt.Errorf("join group %q: %w", a.config.Group, err)
 		}
 		tasks.Go(func() error { return a.presence.heartbeat(ctx, a.config.Heartbeat) })

@@ -17,6 +17,14 @@ type snapshot struct {
 	send  func(events.Report)
 }
 
+// divergedError means that the agent will not follow a store.
+type divergedError struct{ mismatch, store string }
+
+func (e divergedError) Error() string {
+	return fmt.Sprintf("%s, so the agent goes on serving what it has; to follow the store, and drop what "+
+		"is not in it, restart the agent with BALLAST_ADOPT_STORE=%s", e.mismatch, e.store)
+}
+
 // connect makes the applier follow a store, unless that could remove services by accident.
 func (a *applier) connect(ctx context.Context, from snapshot) error {
 	result := make(chan error, 1)
@@ -33,8 +41,7 @@ func (a *applier) applySnapshot(from snapshot) error {
 	if mismatch := a.storeMismatch(from); mismatch != "" {
 		// BALLAST_ADOPT_STORE applies once in a process, so that a forgotten setting does no harm.
 		if !a.state.Empty() && (!from.adopt || a.adopted) {
-			return fmt.Errorf("%s, so the agent goes on serving what it has; to follow the store, and drop what "+
-				"is not in it, restart the agent with BALLAST_ADOPT_STORE=%s", mismatch, from.store)
+			return divergedError{mismatch, from.store}
 		}
 		a.log.Warn("adopting the store", "store", from.store, "cause", mismatch)
 		a.adopted = from.adopt

@@ -225,6 +225,7 @@ func (t *term) onTick(ctx context.Context) {
 	if moved {
 		t.tasks.Go(func() error { return t.store.Requests.SaveCheckpoint(ctx, checkpoint) })
 	}
+	t.retireSuperseded(ctx)
 	if silent := t.watchdog.overdue(t.lease.LeaseTime()); len(silent) > 0 {
 		t.tasks.Go(func() error { return t.giveUp(ctx, silent) })
 	}
@@ -244,4 +245,11 @@ func (t *term) giveUp(ctx context.Context, silent []events.Presence) error {
 		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, presence) })
 	}
 	return nil
+}
+
+func (t *term) retireSuperseded(ctx context.Context) {
+	for _, earlier := range t.watchdog.superseded() {
+		t.log.Info("agent is superseded", "group", earlier.Agent.Group, "agent", earlier.Name)
+		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, earlier) })
+	}
 }

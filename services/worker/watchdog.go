@@ -6,9 +6,6 @@ import (
 	"github.com/ballast-lb/ballast/events"
 )
 
-// goneAfter is when a lost agent counts as gone. Until then, results name it in a warning.
-const goneAfter = 30 * time.Minute
-
 // watchdog finds agents whose heartbeat has stopped.
 //
 // It counts only time in this term, on a clock that stops while the store cannot
@@ -39,13 +36,13 @@ func (w watchdog) observe(now time.Time, presence events.Presence) bool {
 }
 
 // overdue returns the agents that have been silent for too long, each with its new liveness.
+// A lost agent stays lost, because no length of silence shows that its proxy has stopped.
 func (w watchdog) overdue(now time.Time) (found []events.Presence) {
 	for _, seen := range w.agents {
 		switch silence := now.Sub(seen.at); {
 		case seen.presence.Liveness == events.Live && silence > w.timeout:
 			seen.presence.Liveness = events.Lost
-		case seen.presence.Liveness == events.Leaving && silence > w.timeout,
-			seen.presence.Liveness == events.Lost && silence > goneAfter:
+		case seen.presence.Liveness == events.Leaving && silence > w.timeout:
 			seen.presence.Liveness = events.Gone
 		default:
 			continue

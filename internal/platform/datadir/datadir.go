@@ -56,5 +56,8 @@ func readOrMakeID(path string) (string, error) {
 	return id, renameio.WriteFile(path, []byte(id+"\n"), 0o600)
 }
 
+// LockPath returns the file whose lock is held.
+func (d *Dir) LockPath() string { return d.lock.Path() }
+
 // Close releases the folder's lock.
 func (d *Dir) Close() { _ = d.lock.Close() }

@@ -75,6 +75,8 @@ type Service struct {
 	// State is nil for a service that does not exist. The record is kept
 	// after a deletion, so that an agent that was offline learns of it.
 	State *events.Desired `json:"state,omitempty"`
+	// FormerGroups no longer serve the service, and have an agent that has not confirmed this.
+	FormerGroups []string `json:"formerGroups,omitempty"`
 	// Verdicts holds the decided requests whose results may not be written yet.
 	Verdicts []Verdict `json:"verdicts,omitempty"`
 }

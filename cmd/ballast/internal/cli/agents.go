@@ -25,6 +25,22 @@ type agent struct {
 	LagMS      int64           `json:"lagMs"`
 	LastSeenAt time.Time       `json:"lastSeenAt"`
 	URL        string          `json:"url"`
+	Diverged   string          `json:"diverged,omitempty"`
+}
+
+// knownAgent is an agent as the API gives it.
+type knownAgent struct {
+	AgentID, BaseAgentURI, Diverged string
+	Behind                          int
+	LagMS, LastSeenAt               int64
+	ExtraAgentData                  struct{ Driver, Liveness string }
+}
+
+func (a knownAgent) in(group string) agent {
+	return agent{
+		Group: group, Name: a.AgentID, Driver: a.ExtraAgentData.Driver, Liveness: events.Liveness(a.ExtraAgentData.Liveness),
+		Behind: a.Behind, LagMS: a.LagMS, LastSeenAt: time.UnixMilli(a.LastSeenAt).UTC(), URL: a.BaseAgentURI, Diverged: a.Diverged,
+	}
 }
 
 func (c *console) agentsCommand() *cobra.Command {
@@ -62,20 +78,12 @@ func (r *apiClient) agents(ctx context.Context, wanted []string) ([]agent, error
 	}
 	agents := []agent{}
 	for _, group := range groups {
-		known, err := get[[]struct {
-			AgentID, BaseAgentURI string
-			Behind                int
-			LagMS, LastSeenAt     int64
-			ExtraAgentData        struct{ Driver, Liveness string }
-		}](ctx, r, "/load-balancer/"+backup.Segment(group)+"/known-agents")
+		known, err := get[[]knownAgent](ctx, r, "/load-balancer/"+backup.Segment(group)+"/known-agents")
 		if err != nil {
 			return nil, err
 		}
 		for _, a := range known {
-			agents = append(agents, agent{
-				Group: group, Name: a.AgentID, Driver: a.ExtraAgentData.Driver, Liveness: events.Liveness(a.ExtraAgentData.Liveness),
-				Behind: a.Behind, LagMS: a.LagMS, LastSeenAt: time.UnixMilli(a.LastSeenAt).UTC(), URL: a.BaseAgentURI,
-			})
+			agents = append(agents, a.in(group))
 		}
 	}
 	return agents, nil
@@ -94,10 +102,21 @@ func (c *console) printAgents(agents []agent) {
 		if a.Behind > 0 {
 			behind, lag = yellow.of(strconv.Itoa(a.Behind)), yellow.of(shortDuration(time.Duration(a.LagMS)*time.Millisecond))
 		}
+		if a.Liveness == events.Lost {
+			behind, lag = red.of("?"), red.of("?")
+		}
 		rows = append(rows, []span{
 			plain.of(a.Group), plain.of(a.Name), livenessColours[a.Liveness].of(string(a.Liveness)), plain.of(a.Driver),
 			behind, lag, plain.of(shortDuration(time.Since(a.LastSeenAt))), plain.of(cmp.Or(a.URL, none)),
 		})
 	}
 	c.out.table([]string{"GROUP", "AGENT", "STATE", "DRIVER", "BEHIND", "LAG", "SEEN", "URL"}, rows)
+	for _, a := range agents {
+		switch name := "agent " + a.Group + "/" + a.Name; {
+		case a.Diverged != "":
+			c.stderr.warn(name + " may route to removed upstreams: " + a.Diverged)
+		case a.Liveness == events.Lost:
+			c.stderr.warn(name + " may route to removed upstreams: bring it back, or stop its proxy and then use `ballast retire`")
+		}
+	}
 }

@@ -38,7 +38,7 @@ func AddCommands(root *cobra.Command) {
 	)
 	c := &console{}
 	for group, commands := range map[string][]*cobra.Command{
-		changing:   {c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(), c.cancelCommand()},
+		changing:   {c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(), c.cancelCommand(), c.retireCommand()},
 		inspecting: {c.statusCommand(), c.servicesCommand(), c.historyCommand(), c.agentsCommand(), c.weightsCommand()},
 		migrating:  {c.importCommand(), c.exportCommand()},
 	} {

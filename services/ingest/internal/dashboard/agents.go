@@ -13,12 +13,12 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
-// agentSet holds each agent's latest presence, unless an operator has had it forgotten.
+// agentSet holds each agent's latest presence, unless it is forgotten or retired.
 type agentSet map[events.AgentKey]events.Presence
 
 func (f agentSet) apply(presence events.Presence) {
 	f[presence.Agent] = presence
-	if presence.Unlisted && presence.Liveness != events.Live {
+	if presence.Unlisted && presence.Liveness == events.Gone {
 		delete(f, presence.Agent)
 	}
 }

@@ -50,6 +50,7 @@ func orNull(text string) *string {
 
 func getGroups(ctx context.Context, s *store.Store, _ *http.Request) ([]groupView, error) {
 	agents, err := s.Agents.List(ctx, "")
+	agents = slices.DeleteFunc(agents, isRetired)
 	groups := []groupView{}
 	for len(agents) > 0 {
 		end := 1
@@ -63,6 +64,7 @@ func getGroups(ctx context.Context, s *store.Store, _ *http.Request) ([]groupVie
 
 func getGroup(ctx context.Context, s *store.Store, r *http.Request) (groupView, error) {
 	agents, err := s.Agents.List(ctx, r.PathValue("group"))
+	agents = slices.DeleteFunc(agents, isRetired)
 	if err == nil && len(agents) == 0 {
 		err = jskv.ErrNotFound
 	}
@@ -166,14 +168,20 @@ type agentView struct {
 	Behind int `json:"behind"`
 	// LagMS is how old the oldest such change was then.
 	LagMS int64 `json:"lagMs"`
+	// Diverged says why a lost agent does not follow the store, and what to do.
+	Diverged string `json:"diverged,omitempty"`
 }
 
 func viewOfAgent(agent events.Presence) agentView {
-	return agentView{
+	view := agentView{
 		BaseAgentURI: agent.URL, AgentID: agent.Name, Domain: orNull(agent.DefaultDomain), BatchEnabled: true,
 		ExtraAgentData: map[string]string{"driver": agent.Driver, "liveness": string(agent.Liveness)},
 		Behind:         agent.Behind, LagMS: agent.LagMS,
 	}
+	if agent.Liveness == events.Lost {
+		view.Diverged = agent.Diverged
+	}
+	return view
 }
 
 func getLiveAgents(ctx context.Context, s *store.Store, r *http.Request) ([]agentView, error) {
@@ -186,13 +194,20 @@ func getHosts(ctx context.Context, s *store.Store, r *http.Request) ([]string, e
 	return lists.Map(agents, func(agent agentView) string { return agent.BaseAgentURI }), err
 }
 
+func isRetired(agent events.Presence) bool { return agent.Retired }
+
+// isHidden keeps a lost agent in view even if it was forgotten while it was live, because results name it.
+func isHidden(agent events.Presence) bool { return agent.Unlisted && agent.Liveness != events.Lost }
+
 func getKnownAgents(ctx context.Context, s *store.Store, r *http.Request) ([]agentView, error) {
 	agents, err := s.Agents.List(ctx, r.PathValue("group"))
-	return lists.Map(slices.DeleteFunc(agents, func(agent events.Presence) bool { return agent.Unlisted }), func(agent events.Presence) agentView {
-		view := viewOfAgent(agent)
-		view.LastSeenAt = agent.SeenAt.UnixMilli()
-		return view
-	}), err
+	return lists.Map(slices.DeleteFunc(agents, isHidden), viewOfKnownAgent), err
+}
+
+func viewOfKnownAgent(agent events.Presence) agentView {
+	view := viewOfAgent(agent)
+	view.LastSeenAt = agent.SeenAt.UnixMilli()
+	return view
 }
 
 // forgetAgent also ends the warnings about an agent that is lost. A live one stays live, since it still serves.

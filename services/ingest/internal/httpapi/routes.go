@@ -54,6 +54,7 @@ func (a *API) routes() []route {
 		{get, "/load-balancer/{group}/agents", auth.Read, withJSON(a, getLiveAgents)},
 		{get, "/load-balancer/{group}/known-agents", auth.Read, withJSON(a, getKnownAgents)},
 		{del, "/load-balancer/{group}/known-agents/{agentId}", auth.Write, a.noContent(forgetAgent)},
+		{post, "/load-balancer/{group}/retire", auth.Write, withJSON(a, retire)},
 		{get, "/load-balancer/{group}/base-path/all", auth.Read, withJSON(a, getBasePaths)},
 		{get, "/load-balancer/{group}/base-path", auth.Read, withJSON(a, getBasePathOwner)},
 		{del, "/load-balancer/{group}/base-path", auth.Write, a.noContent(clearBasePath)},

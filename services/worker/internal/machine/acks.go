@@ -24,7 +24,7 @@ func (a ackCount) confirmed() bool {
 
 func (m *Machine) countAcks(b *batch) ackCount {
 	acks := ackCount{agents: m.fleet.agents(b.groups, events.Live)}
-	acks.groupBelowMinimum, _, _ = m.fleet.firstBelowMinimum(b.requiredGroups)
+	acks.groupBelowMinimum, _, _ = m.fleet.firstBelowMinimum(m.fleet.needed(b.requiredGroups, b.onlyRemoves()))
 	for _, agent := range acks.agents {
 		switch answer, ok := b.answer(agent); {
 		case ok && answer.Refusal == nil:
@@ -89,5 +89,5 @@ func (m *Machine) batchWarnings(b *batch, acks ackCount) []string {
 		answer, ok := b.answer(agent)
 		return ok && answer.Refusal == nil
 	})
-	return append(warnings, textsOf(lost, unconfirmed)...)
+	return slices.Concat(warnings, unconfirmedWarnings(lost), m.emptyGroupWarnings(b.requiredGroups))
 }

@@ -19,7 +19,7 @@ type batch struct {
 	// reverts are withdrawn requests, which are undone if the batch succeeds.
 	reverts []*request
 	target  *events.Desired
-	// requiredGroups must each confirm the command through at least one agent.
+	// requiredGroups must each confirm the command through at least one agent, unless [fleet.needed] leaves them out.
 	requiredGroups []string
 
 	// groups are those that were sent the command.
@@ -33,6 +33,18 @@ type batch struct {
 func (b *batch) ownQueue() *serviceQueue { return b.queues[0] }
 
 func (b *batch) applies() bool { return len(b.members) > 0 }
+
+func (b *batch) onlyRemoves() bool {
+	return !slices.ContainsFunc(b.members, func(r *request) bool { return !r.isRemoval() })
+}
+
+// formerGroups covers both services of a replacement, because the upstreams of one may move to the other.
+func (b *batch) formerGroups() (groups []string) {
+	for _, q := range b.queues {
+		groups = union(groups, q.formerGroups)
+	}
+	return groups
+}
 
 func (b *batch) dirty() bool {
 	return slices.ContainsFunc(b.queues, func(q *serviceQueue) bool { return q.dirtyGroups != nil })
@@ -132,9 +144,9 @@ func (m *Machine) attempt(b *batch) {
 	m.send(b.ownQueue(), b.groups, b.command)
 }
 
-// send also sends to the draining groups, since every report lists the upstreams that are draining.
+// send also sends to the draining and former groups, since every report lists the upstreams that are draining.
 func (m *Machine) send(q *serviceQueue, groups []string, command events.Command) {
-	groups = union(groups, q.drainingGroups)
+	groups = union(groups, q.drainingGroups, q.formerGroups)
 	if len(groups) > 0 {
 		m.effects.Commands = append(m.effects.Commands, GroupCommand{groups, command})
 	}
@@ -211,7 +223,12 @@ func (m *Machine) failBatch(b *batch, acks ackCount) {
 		// No load balancer has applied the request.
 		cause.phase = lbr.PhaseInvalid
 	}
+	emptied := acks.groupBelowMinimum != "" && !m.fleet.hasLive(acks.groupBelowMinimum)
 	for _, r := range b.members {
+		if emptied && r.isRemoval() {
+			// It does not need that group, and follows in a batch of its own.
+			continue
+		}
 		r.failure = cause
 		m.withdraw(r)
 	}

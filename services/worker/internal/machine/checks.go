@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/code"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/limit"
@@ -48,7 +49,7 @@ func (m *Machine) check(r *request, d *draft) checkResult {
 	case mismatch != "":
 		checked = invalid("Invalid request due to its service: Service " + r.ServiceID + " " + mismatch)
 	case r.Body.Action == lbr.Delete:
-		checked.requiredGroups = d.definition.groups()
+		checked.requiredGroups, checked.warnings = d.definition.groups(), m.movedUpstreams(r, d)
 	case r.Body.Action == lbr.Reload:
 		checked = m.checkReload(r, d)
 	default:
@@ -60,8 +61,22 @@ func (m *Machine) check(r *request, d *draft) checkResult {
 	if r.Body.Action == lbr.Update {
 		checked.warnings = append(checked.warnings, unmatchedRemovals(r.Body.RemoveUpstreams, d)...)
 	}
+	return m.checkAgents(r, checked)
+}
+
+// checkAgents makes a request that has passed its other checks wait for its groups' agents.
+func (m *Machine) checkAgents(r *request, checked checkResult) checkResult {
+	needed := m.fleet.needed(checked.requiredGroups, r.isRemoval())
+	if len(needed) == 0 {
+		// No live proxy has the upstreams, so a short wait costs nothing. It lets an agent that is restarting confirm.
+		group, since, found := m.fleet.firstBelowMinimum(slices.DeleteFunc(slices.Clone(checked.requiredGroups), m.fleet.retired))
+		if until := since.Add(min(restartGrace, m.config.Timeout)); found && !m.reached(until) {
+			checked.until, checked.wait = until, "Waiting for a live agent in group "+group
+		}
+		return checked
+	}
 	// Wait for a restarting agent, because a scheduler kills the task of a failed request.
-	if group, since, found := m.fleet.firstBelowMinimum(checked.requiredGroups); found {
+	if group, since, found := m.fleet.firstBelowMinimum(needed); found {
 		if since.Before(r.arrived) {
 			since = r.arrived
 		}
@@ -76,7 +91,7 @@ func (m *Machine) check(r *request, d *draft) checkResult {
 
 func (m *Machine) checkReload(r *request, d *draft) checkResult {
 	groups := r.Body.Service.Groups
-	if unknown := m.fleet.unknown(groups); len(unknown) > 0 {
+	if unknown := m.fleet.absent(groups, d.definition.groups()); len(unknown) > 0 {
 		return invalid(m.unknownGroups(unknown))
 	}
 	return checkResult{definition: d.definition, requiredGroups: slices.Concat(groups, d.definition.groups())}
@@ -84,21 +99,32 @@ func (m *Machine) checkReload(r *request, d *draft) checkResult {
 
 // checkRemoval never refuses, because the scheduler would then kill a task that still gets traffic.
 func (m *Machine) checkRemoval(r *request, d *draft) checkResult {
-	checked := checkResult{definition: d.definition, warnings: ignoredDefinition(r, d)}
+	checked := checkResult{definition: d.definition, warnings: append(ignoredDefinition(r, d), m.movedUpstreams(r, d)...)}
 	if slices.ContainsFunc(r.Body.RemoveUpstreams, d.has) {
 		checked.requiredGroups = d.definition.groups()
 	}
+	return checked
+}
+
+// movedUpstreams warns of a removal from a service that does not exist. It may have been renamed, with its upstreams.
+func (m *Machine) movedUpstreams(r *request, d *draft) []string {
 	if d.definition != nil {
-		return checked
+		return nil
 	}
-	// The service may have been renamed, with its upstreams.
+	var served, groups []string
 	for _, upstream := range r.Body.RemoveUpstreams {
 		if holder := m.index.otherHolder(r, upstream.Address); holder != nil {
-			checked.warnings = []string{"there is no such service, and " + upstream.Address + " is still served by service " + holder.id}
-			break
+			served, groups = append(served, upstream.Address+" is still served by service "+holder.id), union(groups, groupsOf(holder.state))
 		}
 	}
-	return checked
+	if len(served) == 0 {
+		return nil
+	}
+	warning := "there is no such service, and " + joinSome(served)
+	if agents := append(m.fleet.agents(groups, events.Live), m.fleet.agents(groups, events.Lost)...); len(agents) > 0 {
+		warning += ", on " + agentsNamed(textsOf(agents, nameOf))
+	}
+	return []string{shorten(warning, outcomeBytes/4)}
 }
 
 func ignoredDefinition(r *request, d *draft) []string {
@@ -138,7 +164,7 @@ func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
 	if d.keeps(r.Body) {
 		checked.definition, checked.warnings = d.definition, ignoredDefinition(r, d)
 	} else {
-		checked = m.define(r)
+		checked = m.define(r, d.definition)
 	}
 	if !checked.passed() {
 		return checked
@@ -163,15 +189,16 @@ func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
 	return checked
 }
 
-func (m *Machine) define(r *request) checkResult {
+// define checks the definition that a request gives a service, in place of the current one, which may be nil.
+func (m *Machine) define(r *request, current *definition) checkResult {
 	service := r.Body.Service
 	if r.Routes != nil {
 		return checkResult{definition: &definition{service, r.Routes}}
 	}
-	if unknown := m.fleet.unknown(service.Groups); len(unknown) > 0 {
+	if unknown := m.fleet.absent(service.Groups, current.groups()); len(unknown) > 0 {
 		return invalid(m.unknownGroups(unknown))
 	}
-	routes, unserved := m.fleet.routesOf(service)
+	routes, unserved := m.fleet.routesOf(service, current)
 	if len(routes) > limit.Routes {
 		return invalid(fmt.Sprintf("Invalid request due to more than %d routes (groups x domains x paths)", limit.Routes))
 	}

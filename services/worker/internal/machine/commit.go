@@ -30,8 +30,8 @@ type commit struct {
 func (m *Machine) commitBatch(b *batch) {
 	c := &commit{queues: b.queues, verdict: record.Verdict{Groups: b.groups}, revision: b.command.Revision}
 	if slices.ContainsFunc(b.members, (*request).removes) {
-		// An earlier request may have removed the upstreams from a group that is still draining.
-		c.verdict.Groups = union(b.groups, b.ownQueue().drainingGroups)
+		// An earlier request may have removed the upstreams from a group that is still draining, or has not confirmed it.
+		c.verdict.Groups = union(b.groups, b.ownQueue().drainingGroups, b.formerGroups())
 	}
 	acks := m.countAcks(b)
 	c.verdict.Answers, c.verdict.Warnings = m.answers(b, acks), m.batchWarnings(b, acks)
@@ -44,8 +44,15 @@ func (m *Machine) commitBatch(b *batch) {
 			c.verdict.FailedApply = r.failure.answers
 		}
 	}
+	reports := b.ownQueue().reports
 	for _, q := range b.queues {
-		c.services = append(c.services, record.Service{ID: q.id, Generation: q.generation + 1, State: b.targetOf(q)})
+		service := record.Service{ID: q.id, Generation: q.generation + 1, State: b.targetOf(q), FormerGroups: q.formerGroups}
+		if b.command.ServiceID != "" {
+			service.FormerGroups = m.formerGroups(union(b.groups, b.formerGroups()), service.State, reports, c.revision)
+		}
+		// The reports are about the first service only.
+		reports = nil
+		c.services = append(c.services, service)
 	}
 	m.emitCommit(c)
 }
@@ -68,7 +75,7 @@ func (m *Machine) commitUnsent(b *batch) {
 	}
 	if len(c.requests) > 0 {
 		// The generation must not rise, or agents would take the batch's command to be stale.
-		c.services = []record.Service{{ID: q.id, Generation: q.generation, State: q.state}}
+		c.services = []record.Service{{ID: q.id, Generation: q.generation, State: q.state, FormerGroups: q.formerGroups}}
 		m.emitCommit(c)
 	}
 }
@@ -166,6 +173,9 @@ func (m *Machine) Committed(now time.Time, stored record.Commit) {
 			continue
 		}
 		m.setCommitted(q, c.services[i])
+		if i == 0 && c.revision != (events.Revision{}) {
+			q.committedSince = c.revision
+		}
 		q.batch, q.dirtyGroups = nil, nil
 		m.scheduleWaiters(q)
 	}
@@ -186,6 +196,7 @@ func (m *Machine) setCommitted(q *serviceQueue, service record.Service) {
 	m.routes.commit(q, service.State)
 	m.index.commit(q, service.State)
 	q.generation, q.state = service.Generation, service.State
+	q.committedSince, q.formerGroups = events.Revision{Generation: service.Generation}, service.FormerGroups
 }
 
 // decide gives a request its committed outcome, which agents serve from the given revision on.

@@ -15,6 +15,8 @@ type drain struct {
 	named []lbr.Upstream
 	// all is set if the scheduler may kill any upstream that has left the service.
 	all bool
+	// completedRemoval is set if the request has taken effect, and removes upstreams.
+	completedRemoval bool
 	// left are the groups that no longer serve the service, where every call must end.
 	left []string
 	// groups are the groups that may have such calls.
@@ -33,7 +35,7 @@ func newDrain(r *request, since events.Revision, deadline time.Time) drain {
 	case outcome.Phase != lbr.PhaseCompleted:
 		d.named = added(r.Body)
 	case r.removes():
-		d.named, d.all = r.Body.RemoveUpstreams, r.removesUnnamed()
+		d.named, d.all, d.completedRemoval = r.Body.RemoveUpstreams, r.removesUnnamed(), true
 	default:
 		d.groups = d.left
 	}
@@ -68,7 +70,7 @@ func (m *Machine) emitResults(q *serviceQueue) {
 		if r.resultEmitted {
 			continue
 		}
-		undrained := append(m.undrained(r, events.Live), m.undrained(r, events.Leaving)...)
+		undrained := append(m.undrained(r, r.drain.groups, events.Live), m.undrained(r, r.drain.groups, events.Leaving)...)
 		if len(undrained) > 0 && !m.reached(r.drain.deadline) {
 			m.setTimer(q, r.drain.deadline)
 			m.setDrainPhase(r)
@@ -80,7 +82,7 @@ func (m *Machine) emitResults(q *serviceQueue) {
 			warnings = append(warnings, fmt.Sprintf("the drain deadline of %v passed while %s may still have had calls open",
 				m.config.DrainTimeout, agentsNamed(textsOf(undrained, nameOf))))
 		}
-		warnings = append(warnings, textsOf(m.undrained(r, events.Lost), unconfirmed)...)
+		warnings = append(warnings, unconfirmedWarnings(m.unconfirmedAgents(r))...)
 		r.resultEmitted = true
 		r.timeline.add(m.now, r.decision.Phase, "")
 		m.effects.Results = append(m.effects.Results, ServiceResponse{q.id, result(r, warnings)})
@@ -111,9 +113,9 @@ func (m *Machine) setDrainPhase(r *request) {
 	m.setPhase(r, phase, "Waiting for calls to removed upstreams to finish")
 }
 
-// undrained returns the agents that have, or may have, calls to upstreams that the request removed.
-func (m *Machine) undrained(r *request, liveness events.Liveness) []events.Presence {
-	return slices.DeleteFunc(m.fleet.agents(r.drain.groups, liveness), func(agent events.Presence) bool {
+// undrained returns the groups' agents that have, or may have, calls to upstreams that the request removed.
+func (m *Machine) undrained(r *request, groups []string, liveness events.Liveness) []events.Presence {
+	return slices.DeleteFunc(m.fleet.agents(groups, liveness), func(agent events.Presence) bool {
 		return r.drain.finished(r.ownQueue().reports[agent.Agent])
 	})
 }

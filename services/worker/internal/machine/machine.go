@@ -20,6 +20,8 @@ import (
 const (
 	// resendEvery is how often an unanswered command is sent again, in case it or its answer was lost.
 	resendEvery = 3 * time.Second
+	// restartGrace is how long a removal waits for an agent, from when the last one of its groups left.
+	restartGrace = 5 * time.Second
 	// timerResolution lets queues share a wake-up, since each wake-up scans all active queues.
 	timerResolution = 10 * time.Millisecond
 )
@@ -83,7 +85,8 @@ type Machine struct {
 	queues    map[string]*serviceQueue
 	requests  map[string]*request // those with no result yet
 	fleet     fleet
-	minAgents map[string]int // of live agents, by group
+	diverged  map[events.AgentKey]events.Presence // the agents that serve another store's state
+	minAgents map[string]int                      // of live agents, by group
 	routes    routeTable
 	index     addressIndex
 
@@ -103,6 +106,7 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		requests:  map[string]*request{},
 		active:    map[string]*serviceQueue{},
 		fleet:     fleet{},
+		diverged:  map[events.AgentKey]events.Presence{},
 		minAgents: map[string]int{},
 		routes:    routeTable{map[events.Route]*serviceQueue{}, map[events.Route][]*serviceQueue{}, map[*serviceQueue][]events.Route{}},
 		index:     addressIndex{map[string][]*serviceQueue{}, map[string]fifo{}},
@@ -150,7 +154,7 @@ func (m *Machine) assumeSent(r *request) {
 	if q.state != nil {
 		m.routes.reserve(q, q.state.Routes)
 	}
-	if checked := m.define(r); checked.passed() {
+	if checked := m.define(r, newDraft(q.state).definition); checked.passed() {
 		m.routes.reserve(q, checked.definition.routes)
 	}
 }
@@ -208,6 +212,10 @@ func (m *Machine) OnPresence(now time.Time, presence events.Presence) {
 	joined, changed := m.fleet.update(presence)
 	if !changed {
 		return
+	}
+	delete(m.diverged, presence.Agent)
+	if presence.Diverged != "" && presence.Liveness == events.Lost {
+		m.diverged[presence.Agent] = presence
 	}
 	m.fleet.checkMinimum(now, presence.Agent.Group, m.minAgents[presence.Agent.Group])
 	for _, id := range slices.Sorted(maps.Keys(m.active)) {
@@ -270,6 +278,9 @@ func (m *Machine) NextTimer() time.Time { return m.nextTimer }
 func (m *Machine) advance(q *serviceQueue) {
 	q.timer = time.Time{}
 	m.emitResults(q)
+	if q.free() && q.dirtyGroups == nil {
+		q.formerGroups = m.formerGroups(q.formerGroups, q.state, q.reports, q.committedSince)
+	}
 	switch {
 	case q.committing != nil:
 	case q.batch == nil:

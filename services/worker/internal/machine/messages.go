@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
@@ -99,7 +98,7 @@ func noAgents(group string) string {
 
 func (m *Machine) unknownGroups(unknown []string) string {
 	return fmt.Sprintf("Invalid request due to non-existent load balancer groups: %s. A group exists once an agent has joined it; these do: %s",
-		list(unknown), list(slices.Sorted(maps.Keys(m.fleet))))
+		list(unknown), list(slices.DeleteFunc(slices.Sorted(maps.Keys(m.fleet)), m.fleet.retired)))
 }
 
 func pathConflicts(conflicts []conflict) string {
@@ -107,10 +106,6 @@ func pathConflicts(conflicts []conflict) string {
 		return fmt.Sprintf("%s on group %s (%s%s)", c.owner.id, c.route.Group, c.route.Domain, c.route.Path)
 	})
 	return "Invalid request due to base path conflicts: [ " + joinSome(texts) + " ]"
-}
-
-func unconfirmed(agent events.Presence) string {
-	return "agent " + nameOf(agent) + " is cut off and unconfirmed: it may be serving another state"
 }
 
 func textsOf[T any](items []T, text func(T) string) (texts []string) {

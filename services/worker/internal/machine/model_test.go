@@ -168,11 +168,10 @@ func (m *model) checkResult(result lbr.Response) {
 
 func (m *model) checkDrained(result lbr.Response, l *requestHistory, body *lbr.Request) {
 	for _, a := range m.world.agents {
-		concerned := slices.Contains(l.groups, a.Agent.Group) || (!m.faulty[a] && !m.incomplete[body.Service.ID])
 		named := slices.ContainsFunc(result.Warnings, func(text string) bool { return strings.Contains(text, a.String()) })
 		for _, c := range a.calls {
 			left := c.service == body.Service.ID && c.leftAt != 0 && c.leftAt < l.decidedAt
-			if concerned && !named && left && slices.Contains(l.removed, c.address) {
+			if !named && left && slices.Contains(l.removed, c.address) {
 				m.t.Fatalf("%s is SUCCESS while %s has a call open to %s", body.ID, a, c.address)
 			}
 		}

@@ -17,6 +17,10 @@ type serviceQueue struct {
 	// generation and state are as committed.
 	generation uint64
 	state      *events.Desired
+	// committedSince is the first revision whose reports show the committed state.
+	committedSince events.Revision
+	// formerGroups no longer serve the service, and have an agent that may still route to its upstreams.
+	formerGroups []string
 
 	// pending is in order of acceptance, and includes the members of batch.
 	pending fifo
@@ -173,6 +177,9 @@ func newBatchResult(stored record.Verdict) *batchResult {
 func (r *request) ownQueue() *serviceQueue { return r.queues[0] }
 
 func (r *request) replacesService() bool { return len(r.queues) > 1 }
+
+// isRemoval reports whether the request only takes upstreams out of service.
+func (r *request) isRemoval() bool { return r.Body.OnlyRemoves() || r.Body.Action == lbr.Delete }
 
 func (r *request) withdrawn() bool { return r.canceled || r.failure != nil }
 

@@ -11,12 +11,12 @@ import (
 )
 
 // routesOf returns a definition's routes, and those of its domains that no group
-// serves. Every group must be known. It stops once there are too many routes.
-func (f fleet) routesOf(service lbr.Service) (routes []events.Route, unserved []string) {
+// serves. Every group must be known, or in the current definition. It stops once there are too many routes.
+func (f fleet) routesOf(service lbr.Service, current *definition) (routes []events.Route, unserved []string) {
 	paths := append([]string{service.BasePath}, service.AdditionalPaths...)
 	served, seen := set[string]{}, set[events.Route]{}
 	for _, name := range service.Groups {
-		for _, host := range hostsIn(record.Spokesman(f[name].agents), service.Domains, served) {
+		for _, host := range hostsIn(f.spokesman(name, current), service.Domains, served) {
 			for _, path := range paths {
 				if route := (events.Route{Group: name, Domain: host, Path: path}); !seen.has(route) {
 					seen.add(route)
@@ -29,6 +29,19 @@ func (f fleet) routesOf(service lbr.Service) (routes []events.Route, unserved []
 		}
 	}
 	return routes, slices.DeleteFunc(slices.Clone(service.Domains), served.has)
+}
+
+// spokesman returns the agent whose domains are the group's. If the group's agents have expired, the service's routes stand in.
+func (f fleet) spokesman(name string, current *definition) (agent events.Presence) {
+	if g := f[name]; g != nil {
+		return record.Spokesman(g.agents)
+	}
+	for _, route := range current.routes {
+		if route.Group == name {
+			agent.Domains = append(agent.Domains, route.Domain)
+		}
+	}
+	return agent
 }
 
 // hostsIn returns the hosts that a service has in the agent's group, and adds their domains to served.

@@ -30,6 +30,8 @@ import (
 //	timeline ID                 of a finished request
 //	join AGENT... [domains=] [default=] [template=] [warns=]
 //	leave AGENT, cut AGENT      it is gone, or lost
+//	retire AGENT, diverge AGENT   an operator retires it; it does not follow the store
+//	expire AGENT                a new worker finds no record of it
 //	quit AGENT                  it takes no more commands, and finishes its calls
 //	min-agents GROUP COUNT      the group needs this many live agents
 //	stale-presence AGENT        an old presence, which says that it is gone, arrives late
@@ -125,6 +127,15 @@ func (s *story) stepAgent(verb string, a *agent, args []string) {
 	switch w := s.world; verb {
 	case "leave":
 		w.setLiveness(a, events.Gone)
+	case "retire":
+		a.Presence = a.AsRetired()
+		w.setLiveness(a, events.Gone)
+	case "diverge":
+		a.Diverged = "the store has been replaced"
+		w.setLiveness(a, events.Lost)
+	case "expire":
+		w.agents = slices.DeleteFunc(w.agents, func(other *agent) bool { return other == a })
+		w.restart()
 	case "quit":
 		a.stalled = true
 		w.setLiveness(a, events.Leaving)

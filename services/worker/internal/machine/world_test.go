@@ -120,6 +120,7 @@ func (w *world) join(a *agent) {
 		w.agents = append(w.agents, a)
 	}
 	a.Liveness, a.Session, a.inbox = events.Lost, strconv.Itoa(w.tick()), nil
+	a.Unlisted, a.Retired, a.Diverged = false, false, ""
 	clear(a.reports)
 	a.follow()
 	for _, dispatch := range w.commands {

@@ -1,7 +1,7 @@
 // Each group of load balancers, with its agents and how far behind they are.
 
 import { h } from "../dom.js";
-import { count, duration, none, plural } from "../format.js";
+import { count, duration, none, plural, shellWord } from "../format.js";
 import { card, command, empty, heading, moment, pill, table } from "../widgets.js";
 
 export const section = "agents";
@@ -11,12 +11,12 @@ export const load = (get) => get("groups");
 const livenesses = {
   live: ["good", "Live", "It must confirm every change"],
   leaving: ["warn", "Leaving", "It takes no new connections"],
-  lost: ["bad", "Lost", "It fell silent, and may still serve an old state"],
-  gone: [null, "Gone", "It stopped, or was lost long ago"],
+  lost: ["bad", "Lost", "It fell silent or does not follow the store, and may still serve an old state"],
+  gone: [null, "Gone", "It stopped serving"],
 };
 
 function lag({ liveness, behind, lagMs = 0 }) {
-  if (liveness === "lost") return h("span.faint", null, "Unknown");
+  if (liveness === "lost") return pill("bad", "May route to removed upstreams");
   if (liveness === "gone") return none;
   return behind ? pill("warn", `${plural(behind, "service")} behind, by ${duration(lagMs)}`) : "Up to date";
 }
@@ -36,7 +36,16 @@ function group({ name, target, services, domains, agents }) {
     h("span.name", null, `${plural(services, "service")} on ${domains?.length ? domains.join(", ") : "any host"}`),
     live < target ? pill("bad", `${count(live)} live, ${count(target)} needed`, live === 0 ? "Requests for this group wait" : "Its requests wait if BALLAST_ENFORCE_TARGET_COUNT is on") : pill("good", `${count(live)} live`),
   ];
-  return card(name, about, h("div.even", null, table(columns, agents, (agent) => ({ key: agent.agent.instance }))));
+  return card(name, about, [
+    h("div.even", null, table(columns, agents, (agent) => ({ key: agent.agent.instance }))),
+    agents.filter((agent) => agent.liveness === "lost").map(remedy),
+  ]);
+}
+
+function remedy({ agent, name, diverged }) {
+  return h("p.afterword", null, h("span.name", null, name), diverged
+    ? [" does not follow the store: ", h("span.name", null, diverged)]
+    : [" is silent. Bring it back, or stop its proxy and then run ", command(`ballast retire ${shellWord(agent.group)} ${shellWord(name)}`)]);
 }
 
 export function view(list) {
