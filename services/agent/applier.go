@@ -160,6 +160,7 @@ func (a *applier) watchDrain(ctx context.Context, drain reconcile.Drain) {
 
 func (a *applier) retry() {
 	a.state.Retry()
+	a.state.Forget()
 	if a.unsaved != nil {
 		a.recordSave(a.journal.Rewrite(a.contents()))
 	}

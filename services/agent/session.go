@@ -54,7 +54,7 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 
 		tasks.Go(func() error {
 			return commits.Run(ctx, func(entry store.ServiceEntry) {
-				a.applier.post(ctx, func(state *reconcile.State) { state.Commit(entry.Target()) })
+				a.applier.post(ctx, func(state *reconcile.State) { state.Read(storedOf(entry)) })
 			})
 		})
 		if adaptive, ok := a.driver.(driver.Adaptive); ok && a.driver.Capabilities().FollowsWeights {
@@ -76,6 +76,10 @@ func (a *Agent) files(serviceID string) []events.File {
 	return files
 }
 
+func storedOf(entry store.ServiceEntry) reconcile.Stored {
+	return reconcile.Stored{Target: entry.Target(), Sequence: entry.Sequence, ExpiredBelow: entry.ExpiredBelow}
+}
+
 // catchUp gives the applier every committed state, and returns the watcher of later commits.
 func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[store.ServiceEntry], error) {
 	commits, err := s.State.WatchServices(ctx)
@@ -83,7 +87,7 @@ func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[stor
 		return nil, err
 	}
 	snapshot := snapshot{store: s.ID(), adopt: s.ID() == a.config.AdoptStore}
-	err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { snapshot.targets = append(snapshot.targets, entry.Target()) })
+	err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { snapshot.entries = append(snapshot.entries, storedOf(entry)) })
 	if err != nil {
 		return nil, err
 	}

@@ -11,7 +11,7 @@ import (
 // snapshot is a store's committed states, as they stood when a session began.
 type snapshot struct {
 	store   string
-	targets []events.Target
+	entries reconcile.Snapshot
 	// adopt is set when the operator has named this store as one to follow.
 	adopt bool
 	send  func(events.Report)
@@ -49,9 +49,7 @@ func (a *applier) applySnapshot(from snapshot) error {
 		a.journal.Close() // Its next write must name the new store.
 	}
 	a.store, a.send = from.store, from.send
-	for _, target := range from.targets {
-		a.state.Commit(target)
-	}
+	a.state.Follow(from.entries)
 	return nil
 }
 
@@ -60,11 +58,7 @@ func (a *applier) storeMismatch(from snapshot) string {
 	if a.store != "" && a.store != from.store {
 		return "the store has been replaced"
 	}
-	generations := make(map[string]uint64, len(from.targets))
-	for _, target := range from.targets {
-		generations[target.ServiceID] = target.Revision.Generation
-	}
-	if id, found := a.state.Ahead(generations); found {
+	if id, found := a.state.Ahead(from.entries); found {
 		return fmt.Sprintf("the store has gone back in time, for service %q at least", id)
 	}
 	return ""

@@ -184,3 +184,22 @@ func TestPolicySetting(t *testing.T) {
 		t.Errorf("got %v, want an error that names the setting and its values", err)
 	}
 }
+
+func TestWeightsThatHaveNoServiceAreErased(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.commit(service("kept", "a:1"), service("deleted"))
+	earlier, err := r.store().Weights.OpenWriter(t.Context())
+	if err == nil {
+		err = earlier.Publish(t.Context(), []events.Weights{{ServiceID: "kept"}, {ServiceID: "unknown"}})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.start(healthstats.Config{})
+	r.awaitEven(r.stored("kept"), "a:1")
+	r.awaitEven(r.stored("deleted"))
+	if weights, err := r.stored("unknown")(); !errors.Is(err, jskv.ErrNotFound) {
+		t.Errorf("got %+v, %v", weights, err)
+	}
+}

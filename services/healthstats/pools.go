@@ -77,6 +77,13 @@ func (ps *pools) setNodes(serviceID string, nodes []string) {
 	ps.due[token] = p
 }
 
+// dropDue keeps the last weights of a deleted service from being published after they have been erased.
+func (ps *pools) dropDue(token string) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	delete(ps.due, token)
+}
+
 // add pools a report, or says why it was passed over.
 func (ps *pools) add(now time.Time, token string, r report) error {
 	ps.mu.Lock()

@@ -54,7 +54,7 @@ func (r *rig) store() (s *store.Store) {
 
 // service returns a service's record. With no node it is that of a deleted service.
 func service(id string, nodes ...string) record.Service {
-	s := record.Service{ID: id}
+	s := record.Service{ID: id, Generation: 1}
 	if len(nodes) > 0 {
 		s.State = &events.Desired{}
 	}

@@ -12,7 +12,6 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/services/internal/bus"
-	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -21,10 +20,11 @@ const checkInterval = 5 * time.Second
 
 // term is one spell of leading. It starts from what is stored and leaves nothing behind.
 type term struct {
-	store  *store.Store
-	pools  *pools
-	log    *slog.Logger
-	meters *meters
+	store    *store.Store
+	pools    *pools
+	expiries *expiries
+	log      *slog.Logger
+	meters   *meters
 	// lastReport is the sequence of the last report that was read.
 	lastReport uint64
 	// committed wakes the publisher, so that a change of nodes waits for no tick.
@@ -51,6 +51,7 @@ func (t *term) run(ctx context.Context, ready func()) error {
 	if err != nil {
 		return err
 	}
+	t.expiries = newExpiries(writer.Tokens())
 	services, err := t.store.State.WatchAddresses(ctx)
 	if err != nil {
 		return err
@@ -71,15 +72,26 @@ func (t *term) run(ctx context.Context, ready func()) error {
 	return group.Wait()
 }
 
-func (t *term) setNodes(entry record.Addresses) {
-	nodes := make([]string, len(entry.State.Upstreams))
-	for i, upstream := range entry.State.Upstreams {
-		nodes[i] = upstream.Address
+func (t *term) setNodes(entry store.AddressEntry) {
+	if entry.ExpiredBelow > 0 {
+		t.expiries.expire(entry.ExpiredBelow, t.pools.dropDue)
+		return
+	}
+	if entry.Generation == 0 && entry.State == nil {
+		// The id has never been a service's.
+		return
+	}
+	t.expiries.observe(entry)
+	var nodes []string
+	if entry.State != nil {
+		for _, upstream := range entry.State.Upstreams {
+			nodes = append(nodes, upstream.Address)
+		}
 	}
 	t.pools.setNodes(entry.ID, nodes)
 }
 
-func (t *term) commit(entry record.Addresses) {
+func (t *term) commit(entry store.AddressEntry) {
 	t.setNodes(entry)
 	select {
 	case t.committed <- struct{}{}:
@@ -129,6 +141,11 @@ func (t *term) publish(ctx context.Context, writer *store.WeightsWriter) error {
 			t.meters.show(t.pools.census())
 			committed = t.committed
 		case <-committed:
+		}
+		// Erasing comes first, in case the service has just been made again.
+		expired := t.expiries.take()
+		if err := writer.Erase(ctx, expired); err != nil {
+			return err
 		}
 		due := t.pools.takeDue(time.Now())
 		if err := writer.Publish(ctx, due); err != nil {

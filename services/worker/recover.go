@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
@@ -40,14 +41,15 @@ func (t *term) recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	snapshot.Expiry = t.writer.Expiry()
 	requests, err := t.readRequests(ctx, &snapshot)
 	if err != nil {
 		return err
 	}
 
-	groups := newGroupResolver(t.store)
+	t.groups = newGroupResolver(t.store)
 	for _, request := range snapshot.Unfinished {
-		found, err := groups.resolve(ctx, &request)
+		found, err := t.groups.resolve(ctx, &request)
 		if err != nil {
 			return err
 		}
@@ -70,7 +72,7 @@ func (t *term) recover(ctx context.Context) error {
 
 	forward(ctx, t, reports, t.onReportEntry)
 	forward(ctx, t, agents, t.onPresence)
-	t.tasks.Go(func() error { return t.forwardRequests(ctx, requests, groups) })
+	t.tasks.Go(func() error { return t.forwardRequests(ctx, requests) })
 	return t.store.Bus.ServePlans(ctx, t.preview)
 }
 
@@ -79,11 +81,11 @@ func forward[T any](ctx context.Context, t *term, watcher *jskv.Watcher[T], hand
 	t.tasks.Go(func() error { return watcher.Run(ctx, func(entry T) { t.post(ctx, func() { handle(entry) }) }) })
 }
 
-func (t *term) forwardRequests(ctx context.Context, requests *jskv.Watcher[store.Activity], groups groupResolver) error {
+func (t *term) forwardRequests(ctx context.Context, requests *jskv.Watcher[store.Activity]) error {
 	for {
 		entry, err := requests.Next(ctx)
 		if err == nil {
-			err = t.postResolved(ctx, groups, entry.Request, func() { t.onActivity(entry) })
+			err = t.postResolved(ctx, t.groups, entry.Request, func() { t.onActivity(entry) })
 		}
 		if err != nil {
 			return err
@@ -134,11 +136,12 @@ func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*j
 // first agent, and be refused for naming an unknown group.
 type groupResolver struct {
 	agents *store.Agents
-	known  map[string]bool
+	// known holds the names of the groups that have been resolved. It is cleared when agents expire.
+	known *sync.Map
 }
 
 func newGroupResolver(s *store.Store) groupResolver {
-	return groupResolver{s.Agents, map[string]bool{}}
+	return groupResolver{s.Agents, &sync.Map{}}
 }
 
 // resolve returns one agent for each of the request's groups that has not been resolved before.
@@ -147,7 +150,7 @@ func (g groupResolver) resolve(ctx context.Context, request *record.Request) (fo
 		return nil, nil
 	}
 	for _, group := range request.Body.Service.Groups {
-		if g.known[group] {
+		if _, known := g.known.Load(group); known {
 			continue
 		}
 		presence, err := g.agents.Latest(ctx, group)
@@ -157,7 +160,8 @@ func (g groupResolver) resolve(ctx context.Context, request *record.Request) (fo
 		} else if err != nil {
 			return nil, fmt.Errorf("look up group %q: %w", group, err)
 		}
-		g.known[group], found = true, append(found, presence)
+		g.known.Store(group, true)
+		found = append(found, presence)
 	}
 	return found, nil
 }

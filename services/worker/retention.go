@@ -15,6 +15,11 @@ const (
 	minRetention = 24 * time.Hour
 )
 
+// sweepInterval is shorter than usual only for a retention that is short too.
+func sweepInterval(keepFor time.Duration) time.Duration {
+	return min(sweepEvery, max(keepFor/2, 100*time.Millisecond))
+}
+
 // retention removes the oldest finished requests.
 type retention struct {
 	store      *store.Store
@@ -33,7 +38,7 @@ func (r *retention) run(ctx context.Context, log *slog.Logger) error {
 		if err := r.sweep(ctx, time.Now()); err != nil && ctx.Err() == nil {
 			log.Warn("cannot remove old requests; will try again", "cause", err)
 		}
-		if err := backoff.Sleep(ctx, sweepEvery); err != nil {
+		if err := backoff.Sleep(ctx, sweepInterval(r.keepFor)); err != nil {
 			return err
 		}
 	}

@@ -37,6 +37,7 @@ type term struct {
 
 	tasks  *errgroup.Group
 	writer *store.StateWriter
+	groups groupResolver
 	// inbox sends work to the loop, the only goroutine that may use the fields below it.
 	inbox    chan func()
 	machine  *machine.Machine
@@ -57,6 +58,7 @@ func (t *term) run(ctx context.Context, ready func()) error {
 		t.tasks.Go(func() error { t.warnOfUnsyncedServers(ctx); return nil })
 		sweeper := &retention{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}
 		t.tasks.Go(func() error { return sweeper.run(ctx, t.log) })
+		t.tasks.Go(func() error { return t.expire(ctx) })
 		return t.loop(ctx)
 	})
 	return t.tasks.Wait()

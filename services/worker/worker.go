@@ -25,7 +25,7 @@ type Config struct {
 	Attempts       int           `envconfig:"BALLAST_APPLY_ATTEMPTS" default:"5" desc:"how often agents may refuse a change before it has failed"`
 	AgentTimeout   time.Duration `envconfig:"BALLAST_AGENT_TIMEOUT" default:"20s" desc:"how long an agent may be silent before requests go on without it"`
 	EnforceTargets bool          `envconfig:"BALLAST_ENFORCE_TARGET_COUNT" default:"false" desc:"makes requests wait until each of their groups has its target count of live agents"`
-	KeepFor        time.Duration `envconfig:"BALLAST_RETENTION" default:"720h" desc:"how long finished requests are kept"`
+	KeepFor        time.Duration `envconfig:"BALLAST_RETENTION" default:"720h" desc:"how long finished requests, deleted services and agents that have gone are kept"`
 	KeepPerService int           `envconfig:"BALLAST_RETENTION_PER_SERVICE" default:"1000" desc:"how many of a service's finished requests are kept beyond their first day"`
 	Lease          time.Duration `envconfig:"BALLAST_LEASE" default:"12s" desc:"how long a leader may be silent before a standby takes over"`
 	Replicas       int           `envconfig:"BALLAST_NATS_REPLICAS" default:"1" desc:"the fewest copies of each bucket and stream; a cluster gets at least 3"`

@@ -1,7 +1,10 @@
-// Package lists builds slices that are never nil, so that they encode as JSON lists and not as null.
+// Package lists builds slices that are never nil, so that they encode as JSON lists and not as null. It also shrinks maps.
 package lists
 
-import "slices"
+import (
+	"maps"
+	"slices"
+)
 
 // Map converts each item.
 func Map[In, Out any](items []In, view func(In) Out) []Out {
@@ -18,3 +21,6 @@ func Union(lists ...[]string) []string {
 	slices.Sort(all)
 	return slices.Compact(all)
 }
+
+// Shrunk returns a copy of a map that has only the size it needs. A map itself never gives memory back.
+func Shrunk[K comparable, V any](m map[K]V) map[K]V { return maps.Collect(maps.All(m)) }

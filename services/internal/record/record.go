@@ -72,8 +72,8 @@ type Service struct {
 	ID string `json:"id"`
 	// Generation rises with each commit that ends a batch.
 	Generation uint64 `json:"generation"`
-	// State is nil for a service that does not exist. The record is kept
-	// after a deletion, so that an agent that was offline learns of it.
+	// State is nil for a service that does not exist. The record is kept for
+	// the retention after a deletion, so that an agent that was offline learns of it.
 	State *events.Desired `json:"state,omitempty"`
 	// FormerGroups no longer serve the service, and have an agent that has not confirmed this.
 	FormerGroups []string `json:"formerGroups,omitempty"`
@@ -84,6 +84,9 @@ type Service struct {
 // EventType implements [events.Payload].
 func (Service) EventType() string { return "ballast.store.service.v1" }
 
+// Blank reports whether the record only holds verdicts, for an id that no agent has been told of.
+func (s *Service) Blank() bool { return s.Generation == 0 && s.State == nil }
+
 // Target is the committed state as agents take it.
 func (s *Service) Target() events.Target {
 	return events.Target{ServiceID: s.ID, Revision: events.Revision{Generation: s.Generation}, State: s.State}
@@ -91,8 +94,9 @@ func (s *Service) Target() events.Target {
 
 // Addresses is the part of a [Service] that names its upstreams, which is much quicker to read than the whole.
 type Addresses struct {
-	ID    string `json:"id"`
-	State struct {
+	ID         string `json:"id"`
+	Generation uint64 `json:"generation"`
+	State      *struct {
 		Upstreams []struct {
 			Address string `json:"upstream"`
 		} `json:"upstreams"`
@@ -140,6 +144,18 @@ type Commit struct {
 	Lock     []Lock
 	Unlock   []events.Route
 }
+
+// Expiry says which deleted services may no longer have a record. It is written before any of them is removed.
+type Expiry struct {
+	// Below is a sequence of the state bucket. A generation is never above its record's sequence, so a
+	// service that does not exist starts from this generation, and outranks any earlier one with its id.
+	Below uint64 `json:"below"`
+	// Groups have a lost agent that may still route for one of those services.
+	Groups []string `json:"groups,omitempty"`
+}
+
+// EventType implements [events.Payload].
+func (Expiry) EventType() string { return "ballast.store.expiry.v1" }
 
 // Lease says which process is the leader for a role.
 type Lease struct {

@@ -92,3 +92,16 @@ func (a *Agents) Watch(ctx context.Context) (*jskv.Watcher[events.Presence], err
 		return presence, nil
 	})
 }
+
+// Entries reads every agent's presence, with the time of its write.
+func (a *Agents) Entries(ctx context.Context) ([]jskv.Entry[events.Presence], error) {
+	byKey := map[string]jskv.Entry[events.Presence]{}
+	err := jskv.Scan(ctx, a.bucket.Stream, jskv.Filter{Match: agentKeys + ">"}, jskv.ParseEntry[events.Presence],
+		func(entry jskv.Entry[events.Presence]) { byKey[agentKey(entry.Value.Agent)] = entry })
+	return jskv.SortedByKey(byKey), err
+}
+
+// Erase removes a presence, unless the agent has renewed it since it was read.
+func (a *Agents) Erase(ctx context.Context, entry jskv.Entry[events.Presence]) error {
+	return a.bucket.Erase(ctx, agentKey(entry.Value.Agent), entry.Sequence)
+}

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"sync"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -93,6 +94,20 @@ func (c *Config) SaveAlias(ctx context.Context, alias record.Alias) error {
 // DeleteAlias removes an alias, if there is one.
 func (c *Config) DeleteAlias(ctx context.Context, name string) error {
 	return c.bucket.Delete(ctx, aliasKeys+jskv.Hash(name))
+}
+
+// EraseDeletedAliases removes the tombstones of the aliases that were deleted before a time.
+func (c *Config) EraseDeletedAliases(ctx context.Context, before time.Time) error {
+	var old []jskv.Message
+	err := jskv.Scan(ctx, c.bucket.Stream, jskv.Filter{Match: aliasKeys + "*", HeadersOnly: true}, raw, func(msg jskv.Message) {
+		if msg.Deleted && msg.Time.Before(before) {
+			old = append(old, msg)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return jskv.EraseEach(ctx, old, func(ctx context.Context, msg jskv.Message) error { return c.bucket.Erase(ctx, msg.Key, msg.Sequence) })
 }
 
 // Key reads an API key by its hash.

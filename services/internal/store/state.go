@@ -4,11 +4,9 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"slices"
+	"math"
 	"strings"
-	"sync"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
@@ -19,10 +17,9 @@ import (
 const (
 	// Services and locks share a bucket, so that they can change atomically.
 	serviceKeys, lockKeys = "svc.", "lock."
+	expiryKey             = "expiry"
 	// idKey holds the store's id in the bucket's metadata.
 	idKey = "ballast.store"
-	// The server takes 1,000 messages in a batch. Commits share one only while it stays small.
-	batchMessages, batchBytes = 1000, 1 << 20
 )
 
 // State stores each service's committed state, and the locks on routes.
@@ -64,35 +61,83 @@ func (s *State) Version(ctx context.Context) (uint64, error) {
 	return info.State.LastSeq, nil
 }
 
-// ServiceEntry is one commit to a service.
+// Position is where an entry stands in the state bucket.
+type Position struct {
+	Sequence uint64
+	// ExpiredBelow is set on an entry that has no service, and gives a new [record.Expiry] instead.
+	ExpiredBelow uint64
+}
+
+// ServiceEntry is one commit to a service, or an expiry.
 type ServiceEntry struct {
 	record.Service
-	Sequence uint64
+	Position
 }
 
-// WatchServices reads each service's record, and then each commit.
+// AddressEntry is a [ServiceEntry] with only the upstreams' addresses.
+type AddressEntry struct {
+	record.Addresses
+	Position
+}
+
+// WatchServices reads each service's record, and then each commit. It fails if a deletion may have expired before it was read.
 func (s *State) WatchServices(ctx context.Context) (*jskv.Watcher[ServiceEntry], error) {
-	// With a filter, finding the end of the stream would need a read that agents are not allowed.
-	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, parseService)
-}
-
-func parseService(msg jskv.Message) (*ServiceEntry, error) {
-	if msg.Deleted || !strings.HasPrefix(msg.Key, serviceKeys) {
-		return nil, nil
-	}
-	entry := &ServiceEntry{Sequence: msg.Sequence}
-	return entry, msg.Decode(&entry.Service)
+	return watchState(ctx, s, func(at Position) (*ServiceEntry, events.Payload) {
+		entry := &ServiceEntry{Position: at}
+		return entry, &entry.Service
+	})
 }
 
 // WatchAddresses is [State.WatchServices] for a reader that needs only the upstreams' addresses.
-func (s *State) WatchAddresses(ctx context.Context) (*jskv.Watcher[record.Addresses], error) {
-	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, func(msg jskv.Message) (*record.Addresses, error) {
-		if msg.Deleted || !strings.HasPrefix(msg.Key, serviceKeys) {
+func (s *State) WatchAddresses(ctx context.Context) (*jskv.Watcher[AddressEntry], error) {
+	return watchState(ctx, s, func(at Position) (*AddressEntry, events.Payload) {
+		entry := &AddressEntry{Position: at}
+		return entry, &entry.Addresses
+	})
+}
+
+var errMissedDeletion = errors.New("a deletion may have expired before it was read, so all services must be read again")
+
+// watchState takes a function that makes an entry, and returns the part of it that a service is decoded into.
+func watchState[T any](ctx context.Context, s *State, newEntry func(Position) (*T, events.Payload)) (*jskv.Watcher[T], error) {
+	version, err := s.Version(ctx)
+	if err != nil {
+		return nil, err
+	}
+	next, firstSkipped := version+1, uint64(math.MaxUint64)
+	// With a filter, finding the end of the stream would need a read that agents are not allowed.
+	return jskv.Watch(ctx, s.bucket.Stream, jskv.Filter{}, func(msg jskv.Message) (*T, error) {
+		if msg.Sequence > next {
+			firstSkipped = min(firstSkipped, next)
+		}
+		next = max(next, msg.Sequence+1)
+		if isService(msg) {
+			entry, service := newEntry(Position{Sequence: msg.Sequence})
+			return entry, msg.Decode(service)
+		}
+		if msg.Key != expiryKey {
 			return nil, nil
 		}
-		addresses := &record.Addresses{}
-		return addresses, msg.Decode(addresses)
+		var expiry record.Expiry
+		switch err := msg.Decode(&expiry); {
+		case err != nil, expiry.Below == 0:
+			return nil, err
+		case firstSkipped < expiry.Below:
+			return nil, errMissedDeletion
+		}
+		entry, _ := newEntry(Position{msg.Sequence, expiry.Below})
+		return entry, nil
 	})
+}
+
+func isService(msg jskv.Message) bool { return !msg.Deleted && strings.HasPrefix(msg.Key, serviceKeys) }
+
+func parseService(msg jskv.Message) (*record.Service, error) {
+	if !isService(msg) {
+		return nil, nil
+	}
+	service := &record.Service{}
+	return service, msg.Decode(service)
 }
 
 // Services reads a consistent snapshot of every service's record, by id.
@@ -100,103 +145,7 @@ func (s *State) Services(ctx context.Context) (map[string]record.Service, error)
 	return s.snapshot(ctx, parseService)
 }
 
-func (s *State) snapshot(ctx context.Context, parse func(jskv.Message) (*ServiceEntry, error)) (map[string]record.Service, error) {
+func (s *State) snapshot(ctx context.Context, parse func(jskv.Message) (*record.Service, error)) (map[string]record.Service, error) {
 	services := map[string]record.Service{}
-	return services, jskv.Scan(ctx, s.bucket.Stream, jskv.Filter{}, parse, func(entry ServiceEntry) { services[entry.ID] = entry.Service })
-}
-
-// StateWriter writes the state bucket. Each write is conditional on the revisions
-// that it has read or written, so a worker that has been replaced can change nothing.
-type StateWriter struct {
-	bucket jskv.Bucket
-	// batcher gives each commit the sequence of its first message.
-	batcher *jskv.Batcher[[]*nats.Msg, []uint64]
-
-	mu        sync.Mutex
-	revisions map[string]uint64 // by subject
-}
-
-// OpenWriter reads the whole state bucket, and also returns the services in it by id.
-func (s *State) OpenWriter(ctx context.Context) (*StateWriter, map[string]record.Service, error) {
-	w := &StateWriter{bucket: s.bucket, revisions: map[string]uint64{}}
-	w.batcher = jskv.NewBatcher(fractionOfBatch, w.writeBatch)
-	services, err := s.snapshot(ctx, func(msg jskv.Message) (*ServiceEntry, error) {
-		w.revisions[msg.Subject] = msg.Sequence
-		return parseService(msg)
-	})
-	return w, services, err
-}
-
-// Commit stores all of the change or none of it. Commits that run at the same time must share no service
-// and no route. After an error the writer no longer knows what is stored, and must be opened again.
-func (w *StateWriter) Commit(ctx context.Context, commit record.Commit) error {
-	messages, err := w.messages(commit)
-	if err != nil {
-		return err
-	}
-	w.mu.Lock()
-	for _, msg := range messages {
-		jskv.Expect(msg, w.revisions[msg.Subject])
-	}
-	w.mu.Unlock()
-
-	first, err := w.write(ctx, messages)
-	if err != nil {
-		return err
-	}
-
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for i, msg := range messages {
-		w.revisions[msg.Subject] = first + uint64(i)
-	}
-	return nil
-}
-
-func (w *StateWriter) messages(commit record.Commit) (messages []*nats.Msg, _ error) {
-	var errs []error
-	add := func(key string, value events.Payload) {
-		msg, err := w.bucket.Encode(key, value)
-		messages, errs = append(messages, msg), append(errs, err)
-	}
-	for _, service := range commit.Services {
-		add(serviceKeys+jskv.Hash(service.ID), service)
-	}
-	for _, lock := range commit.Lock {
-		add(lockKey(lock.Route), lock)
-	}
-	for _, route := range commit.Unlock {
-		messages = append(messages, w.bucket.Tombstone(lockKey(route)))
-	}
-	return messages, errors.Join(errs...)
-}
-
-// write returns the sequence of the first message.
-func (w *StateWriter) write(ctx context.Context, messages []*nats.Msg) (uint64, error) {
-	// An atomic batch costs a single server several more disk syncs, and most commits are one message.
-	if len(messages) == 1 {
-		return w.bucket.WriteOnce(ctx, messages[0])
-	}
-	firsts, index, err := w.batcher.Do(ctx, messages)
-	if err != nil {
-		return 0, err
-	}
-	return firsts[index], nil
-}
-
-func fractionOfBatch(messages []*nats.Msg) float64 {
-	bytes := 0
-	for _, msg := range messages {
-		bytes += len(msg.Data)
-	}
-	return max(float64(len(messages))/batchMessages, float64(bytes)/batchBytes)
-}
-
-// writeBatch stores all the commits or none. They can share a failure, since any error ends the writer anyway.
-func (w *StateWriter) writeBatch(ctx context.Context, commits [][]*nats.Msg) (firsts []uint64, err error) {
-	next, err := w.bucket.WriteAtomic(ctx, slices.Concat(commits...))
-	for _, commit := range commits {
-		firsts, next = append(firsts, next), next+uint64(len(commit))
-	}
-	return firsts, err
+	return services, jskv.Scan(ctx, s.bucket.Stream, jskv.Filter{}, parse, func(service record.Service) { services[service.ID] = service })
 }

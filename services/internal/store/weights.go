@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
@@ -43,14 +45,17 @@ type WeightsWriter struct {
 	weights   *Weights
 	revisions map[string]uint64 // by subject
 	last      uint64            // the highest of revisions
+	// peak is the most revisions that there have been since the map was made.
+	peak int
 }
 
 // OpenWriter reads the revisions in the weights bucket.
 func (w *Weights) OpenWriter(ctx context.Context) (*WeightsWriter, error) {
 	writer := &WeightsWriter{weights: w, revisions: map[string]uint64{}}
-	raw := func(msg jskv.Message) (*jskv.Message, error) { return &msg, nil }
 	return writer, jskv.Scan(ctx, w.bucket.Stream, jskv.Filter{HeadersOnly: true}, raw, func(msg jskv.Message) { writer.setRevision(msg.Subject, msg.Sequence) })
 }
+
+func raw(msg jskv.Message) (*jskv.Message, error) { return &msg, nil }
 
 func (w *WeightsWriter) setRevision(subject string, revision uint64) {
 	w.revisions[subject], w.last = revision, max(w.last, revision)
@@ -65,6 +70,59 @@ func (w *WeightsWriter) Check(ctx context.Context) error {
 	}
 	if state := info.State; state.Msgs != uint64(len(w.revisions)) || state.Msgs > 0 && state.LastSeq != w.last {
 		return errors.New("the weights bucket was emptied, or has another writer")
+	}
+	return nil
+}
+
+// Tokens returns the tokens of the services that have weights.
+func (w *WeightsWriter) Tokens() (tokens []string) {
+	for subject := range w.revisions {
+		tokens = append(tokens, strings.TrimPrefix(subject, weightsSubject("")))
+	}
+	return tokens
+}
+
+func weightsSubject(token string) string { return jskv.Subject(events.WeightsBucket, token) }
+
+// Erase removes the weights of services, by their tokens. No one is told.
+func (w *WeightsWriter) Erase(ctx context.Context, tokens []string) error {
+	w.peak = max(w.peak, len(w.revisions))
+	var older, newest []jskv.Message
+	for _, token := range tokens {
+		stored := jskv.Message{Key: token, Sequence: w.revisions[weightsSubject(token)]}
+		delete(w.revisions, weightsSubject(token))
+		switch stored.Sequence {
+		case 0:
+		case w.last:
+			newest = append(newest, stored)
+		default:
+			older = append(older, stored)
+		}
+	}
+	if len(w.revisions) < w.peak/4 {
+		w.revisions, w.peak = lists.Shrunk(w.revisions), 0
+	}
+	erase := func(ctx context.Context, msg jskv.Message) error {
+		return w.weights.bucket.Erase(ctx, msg.Key, msg.Sequence)
+	}
+	err := jskv.EraseEach(ctx, older, erase)
+	if err == nil && len(newest) > 0 {
+		err = w.rewriteAny(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	return jskv.EraseEach(ctx, newest, erase)
+}
+
+// rewriteAny writes some service's weights again, so that the bucket's last message is one that stays.
+func (w *WeightsWriter) rewriteAny(ctx context.Context) error {
+	for subject := range w.revisions {
+		var weights events.Weights
+		if _, err := w.weights.bucket.Get(ctx, strings.TrimPrefix(subject, weightsSubject("")), &weights); err != nil {
+			return err
+		}
+		return w.Publish(ctx, []events.Weights{weights})
 	}
 	return nil
 }

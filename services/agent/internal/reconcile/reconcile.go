@@ -20,6 +20,8 @@ type Served struct {
 	events.Target
 	// Leaving lists the removed addresses that may still have calls.
 	Leaving []string `json:"leaving,omitempty"`
+	// Position is how far the store had been read when the state was taken. A deletion can only come after it.
+	Position uint64 `json:"position,omitempty"`
 }
 
 // Effects is work for the caller, in the order of its fields.
@@ -37,6 +39,11 @@ type State struct {
 	routes   *routeTable
 	queue    queue
 
+	// position is the sequence of the last entry read from the store, and expiredBelow the store's expiry.
+	position, expiredBelow uint64
+	// deleted holds the services whose last commit has no state.
+	deleted map[string]*service
+
 	// behind holds the services whose committed state the driver has refused.
 	behind map[string]*service
 	// unsaved is written only once mustSave is set, because a new revision alone does not justify a disk sync.
@@ -46,13 +53,15 @@ type State struct {
 	drains   []Drain
 }
 
-// service is kept for every service that was ever seen, in any group, so that a stale command can be recognized.
+// service is kept for every service in any group, until its deletion has expired, so that a stale command can be recognized.
 type service struct {
 	id string
 	// served is what the driver has. Here and in wanted, State is nil outside the group.
 	served events.Target
 	// wanted is the target with the highest revision seen.
 	wanted events.Target
+	// servedAt and wantedAt are the state's position when those two were taken.
+	servedAt, wantedAt uint64
 	// pending is set from a change of wanted until the driver has applied or refused it.
 	pending bool
 	// missesCommit is set while there is a committed state that the driver does not serve yet.
@@ -74,11 +83,12 @@ func New(group string, saved []Served) *State {
 	s := &State{
 		group: group, routes: newRouteTable(group),
 		services: map[string]*service{}, behind: map[string]*service{}, unsaved: map[string]*service{},
+		deleted: map[string]*service{},
 	}
 	for _, served := range saved {
 		svc := s.service(served.ServiceID)
 		svc.served = s.local(served.Target)
-		svc.wanted = svc.served
+		svc.wanted, svc.servedAt, svc.wantedAt = svc.served, served.Position, served.Position
 		s.routes.set(svc.id, svc.served.State)
 		s.startDrains(svc, served.Leaving, false)
 	}
@@ -146,6 +156,10 @@ func (s *State) Commit(target events.Target) {
 	if target.Revision.Compare(svc.wanted.Revision) < 0 {
 		return
 	}
+	delete(s.deleted, svc.id)
+	if target.State == nil {
+		s.deleted[svc.id] = svc
+	}
 	target = s.local(target)
 	if svc.pending || !reflect.DeepEqual(target.State, svc.served.State) {
 		svc.missesCommit = true
@@ -157,12 +171,12 @@ func (s *State) Commit(target events.Target) {
 	if target.State != nil {
 		s.unsaved[svc.id] = svc
 	}
-	svc.wanted = svc.served
+	svc.wanted, svc.servedAt, svc.wantedAt = svc.served, s.position, s.position
 	s.caughtUp(svc)
 }
 
 func (s *State) want(svc *service, target events.Target) {
-	svc.wanted, svc.pending = s.local(target), true
+	svc.wanted, svc.wantedAt, svc.pending = s.local(target), s.position, true
 	if svc.replacedBy != nil {
 		unlink(svc.replacedBy)
 	}
@@ -174,25 +188,15 @@ func (s *State) caughtUp(svc *service) {
 	delete(s.behind, svc.id)
 }
 
-// Ahead returns a service that is served at a newer generation than the committed one, which shows that the store
-// has lost data.
-func (s *State) Ahead(generations map[string]uint64) (serviceID string, found bool) {
-	for _, id := range slices.Sorted(maps.Keys(s.services)) {
-		if s.services[id].served.Revision.Generation > generations[id] {
-			return id, true
-		}
-	}
-	return "", false
-}
-
 // Empty reports whether nothing is served, and no committed state was refused.
 func (s *State) Empty() bool { return s.routes.empty() && len(s.behind) == 0 }
 
 // Reset prepares for another store: each service is removed, unless a commit from that store keeps it.
 func (s *State) Reset() {
+	s.position, s.expiredBelow = 0, 0
 	for _, id := range slices.Sorted(maps.Keys(s.services)) {
 		svc := s.services[id]
-		svc.served.Revision, svc.command = events.Revision{}, nil
+		svc.served.Revision, svc.servedAt, svc.command, s.deleted[id] = events.Revision{}, 0, nil, svc
 		s.want(svc, events.Target{ServiceID: id})
 	}
 }
@@ -264,7 +268,7 @@ func (s *State) AllServed() []Served {
 func (s *State) report(svc *service) { s.toReport = append(s.toReport, svc) }
 
 func (svc *service) saved() Served {
-	return Served{Target: svc.served, Leaving: svc.leavingAddresses()}
+	return Served{Target: svc.served, Leaving: svc.leavingAddresses(), Position: svc.servedAt}
 }
 
 func (svc *service) report() events.Report {

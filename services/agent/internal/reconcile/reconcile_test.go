@@ -324,7 +324,7 @@ func TestACommitThatIsRefusedLeavesTheAgentBehindUntilARetryWorks(t *testing.T) 
 
 func TestAnotherStoreKeepsOnlyWhatItHas(t *testing.T) {
 	r := newRig(t, Served{Target: committed("a", 7, state("a", "/a", "a:1"))}, Served{Target: committed("b", 7, state("b", "/b", "b:1"))})
-	if id, found := r.Ahead(map[string]uint64{"a": 7, "b": 6}); id != "b" || !found {
+	if id, found := r.Ahead(Snapshot{{Target: committed("a", 7, nil)}, {Target: committed("b", 6, nil)}}); id != "b" || !found {
 		t.Errorf("got %q", id)
 	}
 	r.Reset()

@@ -96,7 +96,7 @@ func (s *State) serve(primary *service, warnings driver.Warnings) {
 		if svc.served.State != nil || svc.wanted.State != nil {
 			s.unsaved[svc.id], s.mustSave = svc, true
 		}
-		svc.served, svc.pending, svc.warnings = svc.wanted, false, warnings[svc.id]
+		svc.served, svc.servedAt, svc.pending, svc.warnings = svc.wanted, svc.wantedAt, false, warnings[svc.id]
 		svc.updateRemovals(unloaded)
 		s.caughtUp(svc)
 	}

@@ -37,7 +37,12 @@ func NewBoard(ctx context.Context, s *store.Store, trends *Trends) *Board {
 			// A request writes itself, its result and at most a checkpoint.
 			return s.History.WatchActivity(ctx, 3*recentRequests)
 		}),
-		agentSet: newCache(ctx, func() agentSet { return agentSet{} }, s.Agents.Watch),
+		agentSet: newCache(ctx, func() agentSet { return agentSet{} }, func(ctx context.Context) (*jskv.Watcher[events.Presence], error) {
+			// A watcher is not told of an agent that expires, so it is replaced now and then.
+			ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+			context.AfterFunc(ctx, cancel)
+			return s.Agents.Watch(ctx)
+		}),
 	}
 }
 

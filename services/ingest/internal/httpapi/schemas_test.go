@@ -56,6 +56,7 @@ var payloads = []events.Payload{
 	record.Checkpoint{},
 	record.Service{},
 	record.Lock{},
+	record.Expiry{},
 	record.Lease{},
 	record.Group{},
 	record.Alias{},

@@ -52,6 +52,9 @@ func (m *Machine) commitBatch(b *batch) {
 		}
 		// The reports are about the first service only.
 		reports = nil
+		if !q.announced && service.State == nil {
+			service.Generation = 0
+		}
 		c.services = append(c.services, service)
 	}
 	m.emitCommit(c)
@@ -195,7 +198,11 @@ func (m *Machine) Committed(now time.Time, stored record.Commit) {
 func (m *Machine) setCommitted(q *serviceQueue, service record.Service) {
 	m.routes.commit(q, service.State)
 	m.index.commit(q, service.State)
-	q.generation, q.state = service.Generation, service.State
+	q.generation, q.state, q.announced = service.Generation, service.State, !service.Blank()
+	if q.state == nil {
+		// Agents may have had commands that start from the expiry, if the record was about to be erased.
+		q.generation = max(q.generation, m.expiry.Below)
+	}
 	q.committedSince, q.formerGroups = events.Revision{Generation: service.Generation}, service.FormerGroups
 }
 

@@ -8,7 +8,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 )
 
-// fleet holds every group that has ever had an agent, by name.
+// fleet holds every group that has an agent, live or not, by name.
 type fleet map[string]*group
 
 type group struct {
@@ -17,13 +17,17 @@ type group struct {
 	belowMinimumSince time.Time
 }
 
+// join returns a group, and adds it if it is new.
+func (f fleet) join(name string) *group {
+	if f[name] == nil {
+		f[name] = &group{}
+	}
+	return f[name]
+}
+
 // update reports whether the agent has newly connected, and whether anything changed at all.
 func (f fleet) update(presence events.Presence) (joined, changed bool) {
-	g := f[presence.Agent.Group]
-	if g == nil {
-		g = &group{}
-		f[presence.Agent.Group] = g
-	}
+	g := f.join(presence.Agent.Group)
 	var before events.Presence
 	if i := slices.IndexFunc(g.agents, func(p events.Presence) bool { return p.Agent == presence.Agent }); i >= 0 {
 		before = g.agents[i]

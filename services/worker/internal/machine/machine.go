@@ -45,6 +45,7 @@ type Config struct {
 type Snapshot struct {
 	Term     uint64
 	Services map[string]record.Service
+	Expiry   record.Expiry
 	Agents   []events.Presence
 	// Unfinished holds the requests that have no result, in order of acceptance.
 	Unfinished []record.Request
@@ -89,6 +90,9 @@ type Machine struct {
 	minAgents map[string]int                      // of live agents, by group
 	routes    routeTable
 	index     addressIndex
+	expiry    record.Expiry
+	// mostQueues is the most that queues has held since it was made.
+	mostQueues int
 
 	active    map[string]*serviceQueue // queues with unfinished requests
 	scheduled []*serviceQueue          // queues that the next Advance processes
@@ -102,6 +106,7 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		config:    config,
 		now:       now,
 		term:      snapshot.Term,
+		expiry:    snapshot.Expiry,
 		queues:    map[string]*serviceQueue{},
 		requests:  map[string]*request{},
 		active:    map[string]*serviceQueue{},
@@ -111,9 +116,7 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		routes:    routeTable{map[events.Route]*serviceQueue{}, map[events.Route][]*serviceQueue{}, map[*serviceQueue][]events.Route{}},
 		index:     addressIndex{map[string][]*serviceQueue{}, map[string]fifo{}},
 	}
-	for _, presence := range snapshot.Agents {
-		m.OnPresence(now, presence)
-	}
+	m.loadAgents(now, snapshot.Agents)
 	// An id can be reused after retention has removed its request, so requests are identified by sequence.
 	decided := map[uint64]decision{}
 	for _, id := range slices.Sorted(maps.Keys(snapshot.Services)) {
@@ -147,6 +150,10 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 func (m *Machine) assumeSent(r *request) {
 	r.sent = true
 	r.markDirty()
+	for _, q := range r.queues {
+		// That worker may also be about to commit. A record that is not erased at once makes it fail.
+		q.announced = true
+	}
 	if r.Body.Action != lbr.Update || r.Body.OnlyRemoves() {
 		return
 	}
@@ -213,16 +220,38 @@ func (m *Machine) OnPresence(now time.Time, presence events.Presence) {
 	if !changed {
 		return
 	}
-	delete(m.diverged, presence.Agent)
-	if presence.Diverged != "" && presence.Liveness == events.Lost {
-		m.diverged[presence.Agent] = presence
-	}
+	m.trackDivergence(presence)
 	m.fleet.checkMinimum(now, presence.Agent.Group, m.minAgents[presence.Agent.Group])
 	for _, id := range slices.Sorted(maps.Keys(m.active)) {
 		if joined {
 			m.active[id].dropReport(presence.Agent)
 		}
 		m.schedule(m.active[id])
+	}
+}
+
+func (m *Machine) trackDivergence(presence events.Presence) {
+	delete(m.diverged, presence.Agent)
+	if presence.Diverged != "" && presence.Liveness == events.Lost {
+		m.diverged[presence.Agent] = presence
+	}
+}
+
+// loadAgents is [Machine.OnPresence] for a whole fleet. It sorts once, and not for each agent.
+func (m *Machine) loadAgents(now time.Time, presences []events.Presence) {
+	newest := map[events.AgentKey]events.Presence{}
+	for _, presence := range presences {
+		if before, seen := newest[presence.Agent]; !seen || before.Sequence < presence.Sequence {
+			newest[presence.Agent] = presence
+		}
+	}
+	for _, presence := range slices.SortedFunc(maps.Values(newest), compareAgents) {
+		g := m.fleet.join(presence.Agent.Group)
+		g.agents = append(g.agents, presence)
+		m.trackDivergence(presence)
+	}
+	for name := range m.fleet {
+		m.fleet.checkMinimum(now, name, 0)
 	}
 }
 
@@ -292,18 +321,25 @@ func (m *Machine) advance(q *serviceQueue) {
 	if q.idle() {
 		q.reports, q.resendAt = nil, time.Time{}
 		delete(m.active, q.id)
+		if !q.announced {
+			m.dropQueue(q.id)
+		}
 	}
 }
 
 func (m *Machine) queueFor(serviceID string) *serviceQueue {
 	if m.queues[serviceID] == nil {
-		m.queues[serviceID] = &serviceQueue{id: serviceID}
+		m.queues[serviceID] = &serviceQueue{id: serviceID, generation: m.expiry.Below}
 	}
 	return m.queues[serviceID]
 }
 
 // schedule makes the next Advance process the queue.
 func (m *Machine) schedule(q *serviceQueue) {
+	if m.queues[q.id] != q {
+		// It has been dropped while it was still listed as a waiter.
+		return
+	}
 	m.active[q.id] = q
 	if !q.scheduled {
 		q.scheduled = true

@@ -17,6 +17,8 @@ type serviceQueue struct {
 	// generation and state are as committed.
 	generation uint64
 	state      *events.Desired
+	// announced is set once agents may have been told of the id. Until then its record is blank, and the queue lasts only as long as its requests.
+	announced bool
 	// committedSince is the first revision whose reports show the committed state.
 	committedSince events.Revision
 	// formerGroups no longer serve the service, and have an agent that may still route to its upstreams.
@@ -58,6 +60,7 @@ func (q *serviceQueue) markDirty(groups []string) {
 		q.dirtyGroups = set[string]{}
 	}
 	q.dirtyGroups.add(groups...)
+	q.announced = q.announced || len(groups) > 0
 }
 
 // lastReport is an agent's newest report on a service.

@@ -13,7 +13,7 @@ func (m *Machine) unconfirmedAgents(r *request) []events.Presence {
 	groups := r.drain.groups
 	if r.drain.completedRemoval {
 		// The store may have forgotten the service, or where it was.
-		groups = union(groups, r.Body.Service.Groups)
+		groups = union(groups, r.Body.Service.Groups, m.expiry.Groups)
 	}
 	agents := m.undrained(r, groups, events.Lost)
 	if r.drain.completedRemoval {
