@@ -191,6 +191,7 @@ func TestEveryEventFitsItsSchema(t *testing.T) {
 	rename.ReplaceServiceID, refused.Service.TemplateName = "old", "nonesuch"
 	serve.Succeeds(api.Add("1", api.Service("old"), node.Addr), rename)
 	serve.Ends(refused, lbr.Invalid)
+	serve.Succeeds(swapOf("1", api.Service("old"), "127.0.0.1:9", node.Addr))
 	serve.expect("/web", "node")
 	bus.submit([]byte("{"))
 	if _, err := bus.Request("ballast.calls.state", []byte("web"), testenv.Patience); err != nil {

@@ -111,7 +111,12 @@ func TestARepeatedDeployWithOtherRemovalsGetsTheOriginalsAnswer(t *testing.T) {
 	api.Check(t, f.Post(deploy), lbr.Waiting, "Warning: this repeat has other removeUpstreams")
 	f.finish("r", lbr.PhaseCompleted)
 	f.Ends(deploy, lbr.Success, "Warning: this repeat has other removeUpstreams")
-	if got := f.Get("r"); len(got.Warnings) > 0 || len(got.Request.RemoveUpstreams) > 0 {
+	api.Check(t, f.Get("r"), lbr.Success, "also asked to remove [old:1], which was not done")
+	deploy.RemoveUpstreams = api.Upstreams("older:1", "new:1")
+	f.Post(deploy)
+	got := f.Await("r")
+	api.Check(t, got, lbr.Success, "also asked to remove [old:1, older:1], which")
+	if len(got.Warnings) != 1 || len(got.Request.RemoveUpstreams) > 0 {
 		t.Errorf("the original is now %+v", got)
 	}
 }

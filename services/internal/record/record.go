@@ -54,6 +54,16 @@ type Cancel struct {
 // EventType implements [events.Payload].
 func (Cancel) EventType() string { return "ballast.store.cancel.v1" }
 
+// Repeat holds what repeats of a request asked for, beyond the request itself.
+type Repeat struct {
+	RequestID string `json:"requestId"`
+	// Ignored lists the addresses that they asked to remove.
+	Ignored []string `json:"ignored"`
+}
+
+// EventType implements [events.Payload].
+func (Repeat) EventType() string { return "ballast.store.repeat.v1" }
+
 // Checkpoint is the worker's position in the requests bucket.
 type Checkpoint struct {
 	// Resume is a sequence below which every request has its result.

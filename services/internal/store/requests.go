@@ -23,6 +23,7 @@ const (
 	requestsBucket = "BALLAST_REQUESTS"
 	requestKeys    = "req."
 	cancelKeys     = "cancel."
+	repeatKeys     = "repeat."
 	resultKeys     = "res."
 	checkpointKey  = "checkpoint"
 )
@@ -83,6 +84,28 @@ func (r *Requests) Canceled(ctx context.Context, request record.Request) (bool, 
 		return false, nil
 	}
 	return err == nil, err
+}
+
+// SaveRepeat writes what repeats of a request asked for. It expires by age, like a request.
+func (r *Requests) SaveRepeat(ctx context.Context, repeat record.Repeat) error {
+	msg, err := r.bucket.Encode(repeatKeys+jskv.Hash(repeat.RequestID), repeat)
+	if err == nil {
+		err = r.quota.Claim(ctx, len(msg.Data))
+	}
+	if err == nil {
+		_, err = r.client.Write(ctx, msg)
+	}
+	return err
+}
+
+// Repeat reads what [Requests.SaveRepeat] wrote for a request, which is usually nothing.
+func (r *Requests) Repeat(ctx context.Context, request record.Request) (record.Repeat, error) {
+	var repeat record.Repeat
+	err := r.getAfter(ctx, request, repeatKeys+jskv.Hash(request.ID), &repeat)
+	if errors.Is(err, jskv.ErrNotFound) {
+		return record.Repeat{}, nil
+	}
+	return repeat, err
 }
 
 // Result reads a request's final response.

@@ -53,6 +53,7 @@ var payloads = []events.Payload{
 	plan.Plan{},
 	record.Request{},
 	record.Cancel{},
+	record.Repeat{},
 	record.Checkpoint{},
 	record.Service{},
 	record.Lock{},

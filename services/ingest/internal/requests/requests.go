@@ -67,17 +67,23 @@ func (svc *Service) Close() {
 type Result struct {
 	response  lbr.Response
 	duplicate duplicateKind
+	// ignored lists the addresses that only repeats of the request asked to remove.
+	ignored []string
 }
 
 // IsRepeat reports whether a submitted request was already stored.
 func (r Result) IsRepeat() bool { return r.duplicate != notDuplicate }
 
-// Response returns the status, with any warning about this call.
+// Response returns the status, with any warning about this call or an earlier repeat.
 func (r Result) Response() lbr.Response {
+	response := r.response
 	if r.duplicate == repeatWithOtherRemovals {
-		return record.Warn(r.response, "this repeat has other removeUpstreams than the original request, and they were ignored")
+		response = record.Warn(response, "this repeat has other removeUpstreams than the original request, and they were ignored")
 	}
-	return r.response
+	if len(r.ignored) > 0 {
+		response = record.Warn(response, ignoredWarning(r.ignored))
+	}
+	return response
 }
 
 // InvalidError is input that has no usable id, so that not even a refusal can be stored.

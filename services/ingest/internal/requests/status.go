@@ -21,7 +21,7 @@ func (svc *Service) Status(ctx context.Context, id string) (Result, error) {
 			return result, svc.writer.stillTrying(pending)
 		}
 		if err == nil {
-			result.response, err = svc.StatusOf(ctx, s, stored)
+			result, err = svc.resultOf(ctx, s, stored)
 		}
 		return result, OrNotFound(err, "request", id)
 	})
@@ -29,6 +29,21 @@ func (svc *Service) Status(ctx context.Context, id string) (Result, error) {
 
 // StatusOf returns the status of a request that has been read from the store.
 func (svc *Service) StatusOf(ctx context.Context, s *store.Store, stored record.Request) (lbr.Response, error) {
+	result, err := svc.resultOf(ctx, s, stored)
+	return result.Response(), err
+}
+
+func (svc *Service) resultOf(ctx context.Context, s *store.Store, stored record.Request) (Result, error) {
+	response, err := svc.responseOf(ctx, s, stored)
+	// Only a request that adds upstreams can be repeated with other removals.
+	if err != nil || stored.Body == nil || len(stored.Body.AddUpstreams) == 0 {
+		return Result{response: response}, err
+	}
+	repeat, err := s.Requests.Repeat(ctx, stored)
+	return Result{response: response, ignored: repeat.Ignored}, err
+}
+
+func (svc *Service) responseOf(ctx context.Context, s *store.Store, stored record.Request) (lbr.Response, error) {
 	if stored.Settled != nil {
 		return *stored.Settled, nil
 	}

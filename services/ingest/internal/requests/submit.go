@@ -75,13 +75,17 @@ func (svc *Service) submit(ctx context.Context, s *store.Store, sender lbr.Sende
 		svc.log.LogAttrs(ctx, slog.LevelDebug, "request accepted", id, service)
 		return Result{response: queued(stored)}, nil
 	}
-	result := Result{lbr.Response{RequestID: stored.ID}, classifyDuplicate(parsed, stored)}
-	if result.duplicate == conflicting {
+	duplicate := classifyDuplicate(parsed, stored)
+	if duplicate == conflicting {
 		svc.metrics.refused[idTaken].Inc()
 		svc.log.LogAttrs(ctx, slog.LevelWarn, "refused a request whose id is taken", id, service)
-		return result, nil
+		return Result{response: lbr.Response{RequestID: stored.ID}, duplicate: duplicate}, nil
 	}
-	result.response, err = svc.StatusOf(ctx, s, stored)
+	result, err := svc.resultOf(ctx, s, stored)
+	result.duplicate = duplicate
+	if err == nil && duplicate == repeatWithOtherRemovals {
+		result.ignored = svc.noteIgnored(ctx, s, stored, &parsed.Request, result.ignored)
+	}
 	return result, err
 }
 
