@@ -157,7 +157,8 @@ func TestTheDashboardFollowsRequestsAndAgents(t *testing.T) {
 	b.is(textOf("a.row-link"), "draining")
 	b.shows("nav .badge.busy", "1")
 	b.click("a.row-link")
-	b.shows("main", "Waiting", "so far", "ballast cancel draining")
+	b.shows("main", "Waiting", "so far", "has 1 call open to "+old.Addr, "Waits until", "too late to cancel")
+	b.is(`String(document.querySelector("main").textContent.includes("ballast cancel"))`, "false")
 	if err := call.Finish(); err != nil {
 		t.Fatal(err)
 	}

@@ -51,7 +51,10 @@ func TestOneRefusalUndoesAChangeEverywhere(t *testing.T) {
 
 	var phases []string
 	for _, status := range bus.until("second", isFinal) {
-		phases = append(phases, string(status.Phase))
+		// A slow step adds an event that says what it waits for.
+		if status.Waiting == nil {
+			phases = append(phases, string(status.Phase))
+		}
 	}
 	want := "PENDING " + strings.Repeat("SEND_APPLY_REQUESTS CHECK_APPLY_RESPONSES ", 5) +
 		"FAILED_SEND_REVERT_REQUESTS FAILED_CHECK_REVERT_RESPONSES FAILED_REVERTED"

@@ -79,6 +79,8 @@ type Report struct {
 	Warnings []string `json:"warnings,omitempty"`
 	// Draining lists the addresses that have left the service and still have calls.
 	Draining []string `json:"draining,omitempty"`
+	// OpenCalls counts the calls to those of them for which the agent has a count.
+	OpenCalls map[string]int `json:"openCalls,omitempty"`
 }
 
 // EventType implements [Payload].
@@ -114,6 +116,23 @@ const (
 	Gone Liveness = "gone"
 )
 
+// Feature is something that not every agent can do. An agent ignores fields that it
+// does not know, so the worker refuses a request that needs a feature which one of its agents lacks.
+type Feature string
+
+// The features that depend on an agent's driver.
+const (
+	// FeatureConfirm means that the agent confirms changes and drains from the running proxy.
+	FeatureConfirm Feature = "confirm"
+	// FeatureOpenCalls means that the agent counts the open calls to a removed upstream.
+	FeatureOpenCalls Feature = "openCalls"
+	// FeatureWeights means that the agent reports outcomes and follows weights.
+	FeatureWeights Feature = "weights"
+)
+
+// OptionFeature means that the agent honours a key of a service's options.ballast.
+func OptionFeature(key string) Feature { return Feature("options.ballast." + key) }
+
 // Presence describes an agent. The agent renews it as its heartbeat.
 type Presence struct {
 	Agent  AgentKey `json:"agent"`
@@ -144,6 +163,9 @@ type Presence struct {
 	Replaces []string `json:"replaces,omitempty"`
 	// Since is when the instance was made.
 	Since time.Time `json:"since,omitzero"`
+
+	// Features is what the agent can do. An agent of the first release announces nothing.
+	Features []Feature `json:"features,omitempty"`
 
 	// Behind counts the services that the agent knows it does not yet serve as told.
 	Behind int `json:"behind,omitempty"`

@@ -79,8 +79,36 @@ type Response struct {
 	Timeline []Step `json:"timeline,omitempty"`
 	// Sender is who first sent the request. It is zero if the release that stored the request did not record that.
 	Sender Sender `json:"sender,omitzero"`
+	// Waiting says why a request that is not final cannot go on. Message says the same in words.
+	Waiting *Wait `json:"waiting,omitempty"`
 	// Request is the request as it was read. Events leave it out.
 	Request *Request `json:"request,omitempty"`
+}
+
+// Wait is what a request waits for. Its lists have at most 20 items.
+type Wait struct {
+	// Agents have yet to answer, or to finish their calls. Each is group/name.
+	Agents []string `json:"agents,omitempty"`
+	// Calls are those to removed upstreams.
+	Calls []OpenCalls `json:"calls,omitempty"`
+	// Group has too few live agents.
+	Group string `json:"group,omitempty"`
+	// Request is the id of another request, which must end first.
+	Request string `json:"request,omitempty"`
+	// Deadline is when the wait ends at the latest, on the worker's clock. A wait for another request has none.
+	Deadline time.Time `json:"deadline,omitzero"`
+	// Decided is set once the request's outcome is stored, so that a cancel has no effect.
+	Decided bool `json:"decided,omitempty"`
+	// Advice is what an operator can do.
+	Advice string `json:"advice"`
+}
+
+// OpenCalls is the calls through one agent to one removed upstream.
+type OpenCalls struct {
+	Agent    string `json:"agent"`
+	Upstream string `json:"upstream"`
+	// Count is 0 if the agent gives none, or has a client whose call could still go there.
+	Count int `json:"count,omitempty"`
 }
 
 // Step is a moment on a request's way.

@@ -133,12 +133,27 @@ func (a *applier) advance(ctx context.Context) {
 		if a.unsaved != nil && report.Refusal == nil {
 			report.Warnings = append([]string{"a restart would bring back an older state, since the agent cannot save: " + a.unsaved.Error()}, report.Warnings...)
 		}
+		report.OpenCalls = a.openCalls(report.Draining)
 		a.send(report)
 	}
 	if a.state.Idle() && len(a.idleWaiters) > 0 {
 		a.onIdle()
 	}
 	a.updateReadiness()
+}
+
+func (a *applier) openCalls(draining []string) map[string]int {
+	counter, ok := a.driver.(driver.CallCounter)
+	if !ok || len(draining) == 0 {
+		return nil
+	}
+	counts := map[string]int{}
+	for _, address := range draining {
+		if count := counter.OpenCalls(address); count > 0 {
+			counts[address] = count
+		}
+	}
+	return counts
 }
 
 func (a *applier) watchDrain(ctx context.Context, drain reconcile.Drain) {

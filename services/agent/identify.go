@@ -5,6 +5,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/datadir"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/identity"
 )
 
@@ -23,6 +24,7 @@ func (a *Agent) identify(dir *datadir.Dir) (events.Presence, error) {
 	self := events.Presence{
 		Agent: events.AgentKey{Group: c.Group, Instance: id.Instance}, Since: id.Since, Replaces: id.Replaces,
 		Name: c.ID, Driver: c.Driver, URL: c.URL, Liveness: events.Live, Domains: c.Domains, DefaultDomain: c.DefaultDomain,
+		Features: featuresOf(a.driver),
 	}
 	if !a.driver.Capabilities().OutlivesAgent {
 		self.Socket = here.Socket()
@@ -31,4 +33,19 @@ func (a *Agent) identify(dir *datadir.Dir) (events.Presence, error) {
 		}
 	}
 	return self, nil
+}
+
+// featuresOf returns what an agent with this driver announces. The worker
+// refuses a service with a key in options.ballast unless this has its [events.OptionFeature].
+func featuresOf(d driver.Driver) (features []events.Feature) {
+	if d.Capabilities().Confirms {
+		features = append(features, events.FeatureConfirm)
+	}
+	if _, ok := d.(driver.CallCounter); ok {
+		features = append(features, events.FeatureOpenCalls)
+	}
+	if d.Capabilities().FollowsWeights {
+		features = append(features, events.FeatureWeights)
+	}
+	return features
 }

@@ -59,6 +59,7 @@ func (t *term) recover(ctx context.Context) error {
 	t.machine = machine.New(machine.Config{
 		Timeout:      t.config.RequestTimeout,
 		DrainTimeout: t.config.DrainTimeout,
+		AgentTimeout: t.config.AgentTimeout,
 		Attempts:     t.config.Attempts,
 		Backoff:      firstBackoff,
 		MaxPayload:   t.store.MaxPayload(),

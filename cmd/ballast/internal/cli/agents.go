@@ -17,15 +17,16 @@ import (
 
 // agent is a row of the list, and an element of its JSON.
 type agent struct {
-	Group      string          `json:"group"`
-	Name       string          `json:"name"`
-	Driver     string          `json:"driver"`
-	Liveness   events.Liveness `json:"liveness"`
-	Behind     int             `json:"behind"`
-	LagMS      int64           `json:"lagMs"`
-	LastSeenAt time.Time       `json:"lastSeenAt"`
-	URL        string          `json:"url"`
-	Diverged   string          `json:"diverged,omitempty"`
+	Group      string           `json:"group"`
+	Name       string           `json:"name"`
+	Driver     string           `json:"driver"`
+	Liveness   events.Liveness  `json:"liveness"`
+	Behind     int              `json:"behind"`
+	LagMS      int64            `json:"lagMs"`
+	LastSeenAt time.Time        `json:"lastSeenAt"`
+	URL        string           `json:"url"`
+	Diverged   string           `json:"diverged,omitempty"`
+	Features   []events.Feature `json:"features,omitempty"`
 }
 
 // knownAgent is an agent as the API gives it.
@@ -33,6 +34,7 @@ type knownAgent struct {
 	AgentID, BaseAgentURI, Diverged string
 	Behind                          int
 	LagMS, LastSeenAt               int64
+	Features                        []events.Feature
 	ExtraAgentData                  struct{ Driver, Liveness string }
 }
 
@@ -40,6 +42,7 @@ func (a knownAgent) in(group string) agent {
 	return agent{
 		Group: group, Name: a.AgentID, Driver: a.ExtraAgentData.Driver, Liveness: events.Liveness(a.ExtraAgentData.Liveness),
 		Behind: a.Behind, LagMS: a.LagMS, LastSeenAt: time.UnixMilli(a.LastSeenAt).UTC(), URL: a.BaseAgentURI, Diverged: a.Diverged,
+		Features: a.Features,
 	}
 }
 

@@ -77,7 +77,7 @@ func (w *waiter) await(ctx context.Context, id, method, path string, query url.V
 		case err != nil:
 			return response, err
 		}
-		progress.show(response.Timeline)
+		progress.show(response)
 		method, path, body = http.MethodGet, requestPath(id), nil
 	}
 }
@@ -88,9 +88,12 @@ type progress struct {
 	id string
 	// shown is the steps so far. Another worker may restart the timeline.
 	shown []lbr.Step
+	// advice is the last that was printed.
+	advice string
 }
 
-func (p *progress) show(steps []lbr.Step) {
+func (p *progress) show(response lbr.Response) {
+	steps := response.Timeline
 	for _, step := range steps {
 		if len(p.shown) == 0 {
 			p.say("Waiting for request " + p.id)
@@ -99,5 +102,9 @@ func (p *progress) show(steps []lbr.Step) {
 			p.shown = append(p.shown, step)
 			p.step(steps[0].At, step)
 		}
+	}
+	if wait := response.Waiting; wait != nil && wait.Advice != p.advice {
+		p.advice = wait.Advice
+		p.line(faint.of(fmt.Sprintf("%8s  %s", "", wait.Advice)))
 	}
 }

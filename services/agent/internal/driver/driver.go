@@ -55,6 +55,13 @@ type Checker interface {
 	CheckAlive() error
 }
 
+// CallCounter is a [Driver] that can say how many calls a drain waits for.
+type CallCounter interface {
+	// OpenCalls returns how many calls were last seen open to a removed address. A drain may go on at zero, while a
+	// call could still reach the address. OpenCalls may be called at any time after Start, and never asks the proxy.
+	OpenCalls(address string) int
+}
+
 // Service is one service as this load balancer must serve it.
 type Service struct {
 	Definition lbr.Service

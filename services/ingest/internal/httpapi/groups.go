@@ -168,6 +168,8 @@ type agentView struct {
 	Behind int `json:"behind"`
 	// LagMS is how old the oldest such change was then.
 	LagMS int64 `json:"lagMs"`
+	// Features is what the agent has announced that it can do.
+	Features []events.Feature `json:"features,omitempty"`
 	// Diverged says why a lost agent does not follow the store, and what to do.
 	Diverged string `json:"diverged,omitempty"`
 }
@@ -176,7 +178,7 @@ func viewOfAgent(agent events.Presence) agentView {
 	view := agentView{
 		BaseAgentURI: agent.URL, AgentID: agent.Name, Domain: orNull(agent.DefaultDomain), BatchEnabled: true,
 		ExtraAgentData: map[string]string{"driver": agent.Driver, "liveness": string(agent.Liveness)},
-		Behind:         agent.Behind, LagMS: agent.LagMS,
+		Behind:         agent.Behind, LagMS: agent.LagMS, Features: agent.Features,
 	}
 	if agent.Liveness == events.Lost {
 		view.Diverged = agent.Diverged

@@ -12,14 +12,14 @@ import (
 // ackCount counts the reports of the live agents in a batch's groups. It is computed again
 // each time, so the batch waits for an agent that joins, and not for one that leaves.
 type ackCount struct {
-	agents                           []events.Presence
-	silent, refused, missingTemplate int
+	agents, silent           []events.Presence
+	refused, missingTemplate int
 	// groupBelowMinimum is a required group that has too few live agents.
 	groupBelowMinimum string
 }
 
 func (a ackCount) confirmed() bool {
-	return a.silent == 0 && a.refused == 0 && a.groupBelowMinimum == ""
+	return len(a.silent) == 0 && a.refused == 0 && a.groupBelowMinimum == ""
 }
 
 func (m *Machine) countAcks(b *batch) ackCount {
@@ -29,7 +29,7 @@ func (m *Machine) countAcks(b *batch) ackCount {
 		switch answer, ok := b.answer(agent); {
 		case ok && answer.Refusal == nil:
 		case !ok || answer.Attempt < b.command.Attempt:
-			acks.silent++
+			acks.silent = append(acks.silent, agent)
 		default:
 			acks.refused++
 			if answer.Refusal.MissingTemplate {
@@ -83,6 +83,12 @@ func (m *Machine) batchWarnings(b *batch, acks ackCount) []string {
 	if b.applies() {
 		for _, text := range texts[:min(len(texts), most)] {
 			warnings = append(warnings, agentsNamed(agentsByText[text])+": "+shorten(text, longest))
+		}
+		// A removal and a restore are not refused over a feature, and an agent may have joined since the checks.
+		if b.target != nil {
+			if missing := m.fleet.missingFeatures(b.target.Service); missing != "" {
+				warnings = append(warnings, "part of the service's definition is ignored: "+missing)
+			}
 		}
 	}
 	lost := slices.DeleteFunc(m.fleet.agents(b.groups, events.Lost), func(agent events.Presence) bool {

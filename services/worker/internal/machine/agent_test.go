@@ -76,6 +76,12 @@ func (a *agent) handle(command events.Command) {
 
 func (a *agent) report(report events.Report) {
 	report.Draining = a.draining(report.ServiceID)
+	report.OpenCalls = map[string]int{}
+	for _, c := range a.calls {
+		if c.service == report.ServiceID && c.leftAt != 0 {
+			report.OpenCalls[c.address]++
+		}
+	}
 	a.reports[report.ServiceID] = report
 	if a.live() {
 		a.world.reports = append(a.world.reports, report)

@@ -28,6 +28,8 @@ type batch struct {
 	deadline time.Time
 	// retryAt is when the next attempt is due, or zero if none is.
 	retryAt time.Time
+	// explainAt is when its requests next say what they wait for.
+	explainAt time.Time
 }
 
 func (b *batch) ownQueue() *serviceQueue { return b.queues[0] }
@@ -98,7 +100,7 @@ func (m *Machine) dispatch(b *batch) {
 	m.routes.reserve(b.ownQueue(), locksOf(b.target))
 
 	b.command = m.commandFor(b)
-	b.deadline = m.now.Add(m.config.Timeout)
+	b.deadline, b.explainAt = m.now.Add(m.config.Timeout), m.now.Add(explainEvery)
 	for _, r := range b.members {
 		r.sent = true
 	}
@@ -167,11 +169,12 @@ func (m *Machine) stepBatch(b *batch) {
 	case m.reached(b.deadline):
 		m.failBatch(b, acks)
 		return
-	case acks.silent > 0 || acks.refused == 0:
+	case len(acks.silent) > 0 || acks.refused == 0:
 		m.setTimer(q, q.resendAt)
 		if m.reached(q.resendAt) {
 			m.send(q, b.groups, b.command)
 		}
+		m.explainBatch(b, acks)
 	case len(b.members) > 1:
 		m.split(b)
 		return

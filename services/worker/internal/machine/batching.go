@@ -3,6 +3,7 @@ package machine
 import (
 	"slices"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -69,10 +70,41 @@ func (m *Machine) formBatch(q *serviceQueue) *batch {
 		if i := slices.IndexFunc(candidates, (*request).replacesService); i >= 0 {
 			candidates = candidates[:i]
 		}
+		unchecked := len(q.pending)
 		m.addMembers(next, candidates)
+		// If the first was withdrawn, the candidates have moved.
+		if !next.applies() && len(q.pending) == unchecked && len(candidates) > 1 && m.waitsForEmptyGroup(candidates[0]) {
+			m.addMembers(next, independentRemoval(q.state, candidates))
+		}
 	}
 	next.reverts = slices.Clone(q.withdrawn[:min(len(q.withdrawn), free)])
 	return next
+}
+
+func (m *Machine) waitsForEmptyGroup(r *request) bool {
+	return r.wait.kind == forGroup && !m.fleet.hasLive(r.wait.Group)
+}
+
+// independentRemoval returns the first removal, after the first request, that gives the same
+// state whether it comes before or after the requests ahead of it. It returns none if there is none.
+func independentRemoval(state *events.Desired, requests fifo) fifo {
+	adding := set[string]{}
+	for i, r := range requests {
+		if r.Body.Action != lbr.Update || len(r.Body.ReplaceUpstreams) > 0 {
+			break
+		}
+		removing := setOf(textsOf(r.Body.RemoveUpstreams, func(u lbr.Upstream) string { return u.Address })...)
+		undone := slices.ContainsFunc(r.Body.RemoveUpstreams, func(u lbr.Upstream) bool { return adding.has(u.Address) })
+		// A service with no upstreams would give up its routes, which the requests ahead may need.
+		stays := func(u lbr.Upstream) bool { return !removing.has(u.Address) }
+		if i > 0 && r.Body.OnlyRemoves() && !undone && slices.ContainsFunc(upstreamsOf(state), stays) {
+			return fifo{r}
+		}
+		for _, upstream := range r.Body.AddUpstreams {
+			adding.add(upstream.Address)
+		}
+	}
+	return nil
 }
 
 func (m *Machine) formReplacementBatch(r *request) *batch {
@@ -137,12 +169,13 @@ func (m *Machine) scheduleAfterWait(q *serviceQueue, checked checkResult) {
 	if blocker := checked.blocker; blocker != nil && !slices.Contains(blocker.waiters, q) {
 		blocker.waiters = append(blocker.waiters, q)
 	}
-	m.setTimer(q, checked.until)
+	m.setTimer(q, checked.wait.Deadline)
 }
 
 func (m *Machine) waitOrReject(r *request, checked checkResult) {
 	if checked.failure == nil {
-		m.setPhase(r, lbr.PhasePending, checked.wait)
+		m.setWait(r, lbr.PhasePending, "", checked.wait)
+		m.explainQueue(r.ownQueue(), []*request{r})
 		return
 	}
 	r.failure = checked.failure

@@ -3,7 +3,6 @@ package machine
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/code"
@@ -15,11 +14,9 @@ import (
 // checkResult is the result of checking a request. With no failure and no wait, the request may be applied.
 type checkResult struct {
 	failure *failure
-	// wait says what the request is waiting for.
-	wait string
-	// The wait ends with the next commit of blocker, or at the latest at until.
+	wait    wait
+	// The wait ends with the next commit of blocker, or at the latest at its deadline.
 	blocker *serviceQueue
-	until   time.Time
 	// conflicts are the routes that caused the failure.
 	conflicts []conflict
 
@@ -38,7 +35,7 @@ func failed(reason string) checkResult {
 	return checkResult{failure: &failure{phase: lbr.PhaseReverted, reason: reason}}
 }
 
-func (r checkResult) passed() bool { return r.failure == nil && r.wait == "" }
+func (r checkResult) passed() bool { return r.failure == nil && r.wait.kind == notWaiting }
 
 // check tests whether a request can be applied to the draft. It changes nothing.
 func (m *Machine) check(r *request, d *draft) checkResult {
@@ -71,7 +68,7 @@ func (m *Machine) checkAgents(r *request, checked checkResult) checkResult {
 		// No live proxy has the upstreams, so a short wait costs nothing. It lets an agent that is restarting confirm.
 		group, since, found := m.fleet.firstBelowMinimum(slices.DeleteFunc(slices.Clone(checked.requiredGroups), m.fleet.retired))
 		if until := since.Add(min(restartGrace, m.config.Timeout)); found && !m.reached(until) {
-			checked.until, checked.wait = until, "Waiting for a live agent in group "+group
+			checked.wait = m.groupWait(group, until, true)
 		}
 		return checked
 	}
@@ -80,11 +77,11 @@ func (m *Machine) checkAgents(r *request, checked checkResult) checkResult {
 		if since.Before(r.arrived) {
 			since = r.arrived
 		}
-		checked.until = since.Add(m.config.Timeout)
-		if m.reached(checked.until) {
+		until := since.Add(m.config.Timeout)
+		if m.reached(until) {
 			return failed(noAgents(group))
 		}
-		checked.wait = "Waiting for a live agent in group " + group
+		checked.wait = m.groupWait(group, until, false)
 	}
 	return checked
 }
@@ -170,6 +167,9 @@ func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
 		return checked
 	}
 	if r.Routes == nil {
+		if missing := m.fleet.missingFeatures(checked.definition.service); missing != "" {
+			return invalid("Invalid request due to features that agents lack: " + missing + ". Upgrade those agents, or leave that out")
+		}
 		checked.requiredGroups = checked.definition.groups()
 	}
 
@@ -180,7 +180,7 @@ func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
 	}
 	if blocker != nil {
 		checked.blocker = blocker
-		checked.wait = fmt.Sprintf("Waiting for a request of service %s, which has one of the routes", blocker.id)
+		checked.wait = routeWait(blocker)
 		return checked
 	}
 	if duplicates := m.duplicates(r); len(duplicates) > 0 {

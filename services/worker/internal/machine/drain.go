@@ -52,14 +52,20 @@ func (r *request) removesUnnamed() bool {
 
 // finished reports whether an agent's report shows that all of the drain's calls have ended.
 func (d drain) finished(last lastReport) bool {
-	switch {
-	case last.confirmed.Compare(d.since) < 0:
-		return false
-	case d.all || slices.Contains(d.left, last.Agent.Group):
-		return len(last.draining) == 0
-	default:
-		return !slices.ContainsFunc(d.named, func(upstream lbr.Upstream) bool { return last.draining.has(upstream.Address) })
+	return last.confirmed.Compare(d.since) >= 0 && len(d.awaited(last)) == 0
+}
+
+// awaited returns the addresses in an agent's report whose calls the drain waits for.
+func (d drain) awaited(last lastReport) (addresses []string) {
+	if d.all || slices.Contains(d.left, last.Agent.Group) {
+		return last.Draining
 	}
+	for _, upstream := range d.named {
+		if last.draining.has(upstream.Address) {
+			addresses = append(addresses, upstream.Address)
+		}
+	}
+	return union(addresses)
 }
 
 // emitResults emits the result of each decided request whose upstreams have drained. The result
@@ -73,7 +79,7 @@ func (m *Machine) emitResults(q *serviceQueue) {
 		undrained := append(m.undrained(r, r.drain.groups, events.Live), m.undrained(r, r.drain.groups, events.Leaving)...)
 		if len(undrained) > 0 && !m.reached(r.drain.deadline) {
 			m.setTimer(q, r.drain.deadline)
-			m.setDrainPhase(r)
+			m.explainDrain(r, undrained)
 			q.drainingGroups = union(q.drainingGroups, r.drain.groups)
 			continue
 		}
@@ -101,16 +107,23 @@ func (m *Machine) pollDrains(q *serviceQueue) {
 	}
 }
 
-func (m *Machine) setDrainPhase(r *request) {
-	phase := lbr.PhaseCheckRevert
+func (m *Machine) explainDrain(r *request, undrained []events.Presence) {
+	if m.reached(r.explainAt) {
+		r.explainAt = m.now.Add(explainEvery)
+		m.setWait(r, drainPhase(r), "", m.drainWait(r, undrained))
+	}
+	m.setTimer(r.ownQueue(), r.explainAt)
+}
+
+func drainPhase(r *request) lbr.Phase {
 	switch r.decision.Phase {
 	case lbr.PhaseCompleted:
-		phase = lbr.PhaseCheckApply
+		return lbr.PhaseCheckApply
 	case lbr.PhaseCanceled, lbr.PhaseCancelFailed:
-		phase = lbr.PhaseCheckCancel
+		return lbr.PhaseCheckCancel
 	default:
+		return lbr.PhaseCheckRevert
 	}
-	m.setPhase(r, phase, "Waiting for calls to removed upstreams to finish")
 }
 
 // undrained returns the groups' agents that have, or may have, calls to upstreams that the request removed.

@@ -32,6 +32,8 @@ type Config struct {
 	Timeout time.Duration
 	// DrainTimeout bounds the wait for calls to removed upstreams.
 	DrainTimeout time.Duration
+	// AgentTimeout is how long an agent may be silent before it is lost. The machine only quotes it.
+	AgentTimeout time.Duration
 	// Attempts is how often agents may refuse a command before it has failed.
 	Attempts int
 	// Backoff is the delay after the first refusal. It doubles with each

@@ -43,8 +43,8 @@ func (m *Machine) Preview(now time.Time, stored record.Request) plan.Plan {
 		}
 	case behind != "":
 		preview.Outcome, preview.Reason = plan.Wait, "Waiting for "+behind
-	case checked.wait != "":
-		preview.Outcome, preview.Reason = plan.Wait, checked.wait
+	case checked.wait.kind != notWaiting:
+		preview.Outcome, preview.Reason = plan.Wait, checked.wait.reason
 	default:
 		preview.Outcome = plan.Apply
 	}

@@ -137,10 +137,13 @@ type request struct {
 	// resultEmitted is set once the result has been handed to the caller.
 	resultEmitted bool
 
-	// phase and message are as last published.
+	// phase, message and wait are as last published.
 	phase    lbr.Phase
 	message  string
+	wait     wait
 	timeline timeline
+	// explainAt is when the reason for a drain's wait may be renewed.
+	explainAt time.Time
 }
 
 // failure is why a request will not take effect.

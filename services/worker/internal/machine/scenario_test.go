@@ -27,8 +27,9 @@ import (
 //	post ID SERVICE [+ADDRESS] [-ADDRESS] [FIELD[=VALUE]]   see parseRequest
 //	plan ID SERVICE ...         what that post would do
 //	cancel ID
+//	why ID                      its last status
 //	timeline ID                 of a finished request
-//	join AGENT... [domains=] [default=] [template=] [warns=]
+//	join AGENT... [domains=] [default=] [template=] [warns=] [can=KEY]
 //	leave AGENT, cut AGENT      it is gone, or lost
 //	retire AGENT, diverge AGENT   an operator retires it; it does not follow the store
 //	expire AGENT                a new worker finds no record of it
@@ -46,10 +47,11 @@ import (
 //	trace                       print every state change from here on
 func TestScenarios(t *testing.T) {
 	datadriven.Walk(t, "testdata", func(t *testing.T, path string) {
-		s := &story{t: t, reports: map[*agent][]events.Report{}}
+		s := &story{t: t, reports: map[*agent][]events.Report{}, statuses: map[string]lbr.Response{}}
 		s.world = newWorld(machine.Config{
 			Timeout:      10 * time.Second,
 			DrainTimeout: 5 * time.Second,
+			AgentTimeout: 4 * time.Second,
 			Attempts:     3,
 			Backoff:      100 * time.Millisecond,
 			MaxPayload:   1 << 20,
@@ -89,6 +91,8 @@ func (s *story) step(words []string) {
 		w.post(s.parseRequest(args[0], args[1], args[2:]))
 	case "plan":
 		s.printPlan(w.machine.Preview(w.now, s.parseRequest(args[0], args[1], args[2:])))
+	case "why":
+		s.printf("%s", s.statuses[args[0]].Message)
 	case "timeline":
 		s.printTimeline(w.results[args[0]].Timeline)
 	case "cancel":
@@ -182,6 +186,10 @@ func (s *story) join(args []string) {
 		a := s.world.agent(name)
 		a.Domains, a.DefaultDomain = strings.FieldsFunc(settings["domains"], isComma), settings["default"]
 		a.template, a.warning = settings["template"], strings.ReplaceAll(settings["warns"], "_", " ")
+		a.Features = nil
+		if key := settings["can"]; key != "" {
+			a.Features = []events.Feature{events.OptionFeature(key)}
+		}
 		s.world.join(a)
 	}
 }
@@ -212,6 +220,8 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 			body.Action = lbr.Action(key)
 		case key == "option":
 			body.Service.Options = lbr.Options{value: true}
+		case key == "needs":
+			body.Service.Options = lbr.Options{"ballast": map[string]any{value: true, "off": false}}
 		case key == "if" && strings.HasPrefix(value, "/"):
 			request.IfDefinition = plan.Tag(lbr.Service{ID: serviceID, BasePath: value, Groups: []string{"a"}})
 		case key == "if":

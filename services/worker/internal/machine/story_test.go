@@ -19,6 +19,8 @@ type story struct {
 	world   *world
 	trace   bool
 	reports map[*agent][]events.Report
+	// statuses holds each request's last status.
+	statuses map[string]lbr.Response
 
 	lines []string
 	// began is when the step began, and stamped the last time that was printed.
@@ -35,8 +37,13 @@ func (s *story) printf(format string, args ...any) {
 
 func (s *story) decided(effects machine.Effects) {
 	for _, status := range effects.Statuses {
+		s.statuses[status.RequestID] = status.Response
+		if status.Waiting != nil {
+			// The advice is long, so only "why" prints it.
+			status.Message = strings.TrimSuffix(status.Message, ". "+status.Waiting.Advice)
+		}
 		switch {
-		case s.trace && strings.HasPrefix(status.Message, "Queued") && status.Phase != lbr.PhasePending:
+		case s.trace && strings.HasPrefix(status.Message, "Queued") && status.Phase != lbr.PhasePending && status.Waiting == nil:
 			s.printf("%s %s (%s)", status.RequestID, status.State, status.Phase)
 		case s.trace:
 			s.printf("%s %s (%s): %s", status.RequestID, status.State, status.Phase, status.Message)

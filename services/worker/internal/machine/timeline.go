@@ -45,7 +45,7 @@ func (m *Machine) setPhase(r *request, phase lbr.Phase, note string) {
 	default:
 		r.timeline.add(m.now, phase, note)
 	}
-	r.phase, r.message = phase, message
+	r.phase, r.message, r.wait = phase, message, wait{}
 	m.effects.Statuses = append(m.effects.Statuses, ServiceResponse{r.ServiceID, respond(r, phase, message, nil)})
 }
 

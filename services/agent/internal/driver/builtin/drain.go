@@ -106,3 +106,17 @@ func (d *drains) drained(address string) <-chan struct{} {
 	close(done)
 	return done
 }
+
+// OpenCalls implements [driver.CallCounter].
+func (d *Driver) OpenCalls(address string) int { return d.table.drains.openCalls(address) }
+
+func (d *drains) openCalls(address string) (count int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if canonical, err := hostport.Canonical(address); err == nil && d.byAddress[canonical] != nil {
+		for _, m := range d.byAddress[canonical].members {
+			count += int(m.calls.Load())
+		}
+	}
+	return count
+}

@@ -127,6 +127,22 @@ func (d *drains) draining(address string) bool {
 	return false
 }
 
+// endpointsOf returns the known endpoints of a removed address.
+func (d *drains) endpointsOf(address string) endpointSet {
+	// An invalid address was never served, and has none.
+	address, _ = hostport.Canonical(address)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	endpoints := endpointSet{}
+	for _, endpoint := range d.byAddress[address] {
+		endpoints[endpoint] = true
+	}
+	if endpoint, err := netip.ParseAddrPort(address); err == nil {
+		endpoints[endpoint] = true
+	}
+	return endpoints
+}
+
 func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
 	// An invalid address was never served, and matches nothing pending.
 	address, _ = hostport.Canonical(address)

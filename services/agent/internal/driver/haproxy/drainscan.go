@@ -12,17 +12,19 @@ type drainScan struct {
 	// serving holds, for the backends looked at so far, the endpoints that current has enabled.
 	serving   map[string]endpointSet
 	undrained endpointSet
+	// openCalls counts the calls that make an endpoint undrained.
+	openCalls map[netip.AddrPort]int
 }
 
 func newDrainScan(current serverTable) *drainScan {
-	return &drainScan{current: current, serving: map[string]endpointSet{}, undrained: endpointSet{}}
+	return &drainScan{current: current, serving: map[string]endpointSet{}, undrained: endpointSet{}, openCalls: map[netip.AddrPort]int{}}
 }
 
 // addCalls counts the servers of one worker that have calls.
 func (scan *drainScan) addCalls(table serverTable, open calls) {
-	for id := range open.servers {
+	for id, count := range open.servers {
 		if s, known := table[id.backend][id.name]; known {
-			scan.add(id.backend, s)
+			scan.add(id.backend, s, count)
 		}
 	}
 }
@@ -49,13 +51,13 @@ func (scan *drainScan) addOld(table serverTable, state info, open calls) {
 func (scan *drainScan) addEnabled(table serverTable, backend string) {
 	for _, s := range table[backend] {
 		if s.enabled {
-			scan.add(backend, s)
+			scan.add(backend, s, 0)
 		}
 	}
 }
 
 // add compares endpoints and not names, because a user's template may renumber its servers in each change.
-func (scan *drainScan) add(backend string, s server) {
+func (scan *drainScan) add(backend string, s server, calls int) {
 	if scan.serving[backend] == nil {
 		scan.serving[backend] = endpointSet{}
 		for _, other := range scan.current[backend] {
@@ -66,5 +68,6 @@ func (scan *drainScan) add(backend string, s server) {
 	}
 	if !scan.serving[backend][s.endpoint] {
 		scan.undrained[s.endpoint] = true
+		scan.openCalls[s.endpoint] += calls
 	}
 }

@@ -97,6 +97,16 @@ func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
 	return d.drains.watch(ctx, address)
 }
 
+// OpenCalls implements [driver.CallCounter].
+func (d *Driver) OpenCalls(address string) (count int) {
+	if byEndpoint := d.workers.openCalls.Load(); byEndpoint != nil {
+		for endpoint := range d.drains.endpointsOf(address) {
+			count += (*byEndpoint)[endpoint]
+		}
+	}
+	return count
+}
+
 // Files implements [driver.Driver]. In the driver's own folder a service shares
 // its file with others, and only its own lines are returned.
 func (d *Driver) Files(serviceID string) map[string]string {

@@ -87,8 +87,8 @@ type serverSet map[serverID]bool
 
 // calls is a worker's open calls.
 type calls struct {
-	// servers holds each server that has a call.
-	servers serverSet
+	// servers counts the calls of each server that has any.
+	servers map[serverID]int
 	// connecting holds each backend with a call that has not reached a server, and so may yet go to any.
 	connecting map[string]bool
 	// connections counts the client connections whose call has been given a server.
@@ -104,14 +104,14 @@ func parseCalls(reply string) (calls, error) {
 	}
 	// The states of a call's server side from "established" on.
 	reached := []string{"8", "9", "10"}
-	open, clients := calls{servers: serverSet{}, connecting: map[string]bool{}}, map[[2]string]bool{}
+	open, clients := calls{servers: map[serverID]int{}, connecting: map[string]bool{}}, map[[2]string]bool{}
 	for line := range strings.Lines(reply) {
 		id := serverID{backend: attribute(line, " be="), name: attribute(line, " srv=")}
 		if id.name == "" || id.name == "<none>" {
 			open.unrouted = open.unrouted || attribute(line, " fe=") == "ballast"
 			continue
 		}
-		open.servers[id] = true
+		open.servers[id]++
 		if state, _, _ := strings.Cut(attribute(line, " scb=["), ","); !slices.Contains(reached, state) {
 			open.connecting[id.backend] = true
 		}

@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 )
 
 // workers reads and changes the servers of HAProxy's running workers. It is safe for concurrent use.
@@ -15,6 +17,8 @@ type workers struct {
 
 	mu    sync.Mutex
 	byPID map[int]*worker
+	// openCalls holds the counts of the last call of undrained. Reading it does not wait for HAProxy.
+	openCalls atomic.Pointer[map[netip.AddrPort]int]
 }
 
 // worker is what is known of one worker process.
@@ -97,7 +101,7 @@ func (ws *workers) deleteRemoved(ctx context.Context) error {
 		}
 		commands := map[string][]string{} // by backend
 		for id := range w.removed {
-			if !open.servers[id] && !connected[id] {
+			if open.servers[id] == 0 && !connected[id] {
 				commands[id.backend] = append(commands[id.backend], "del server "+id.String())
 			}
 		}
@@ -141,6 +145,7 @@ func (ws *workers) undrained(ctx context.Context) (undrained endpointSet, err er
 			}
 		}
 		undrained = found.undrained
+		ws.openCalls.Store(&found.openCalls)
 		return nil
 	})
 	return undrained, err

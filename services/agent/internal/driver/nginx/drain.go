@@ -180,6 +180,31 @@ func (d *drains) drained(address string) bool {
 	return !slices.ContainsFunc(d.inherited, func(pid int) bool { return d.reaches(pid, guessTarget(address)) })
 }
 
+// openCalls counts the connections to an address that the old workers had when they were last read.
+func (d *drains) openCalls(address string) (count int) {
+	// An invalid address was never served, and has no removal.
+	address, _ = hostport.Canonical(address)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	nodes := map[int]endpointSet{} // by worker
+	for _, pid := range d.inherited {
+		nodes[pid] = guessTarget(address).node
+	}
+	for _, r := range d.removals[address] {
+		for _, pid := range r.workers {
+			nodes[pid] = r.node
+		}
+	}
+	for pid, worker := range d.conns {
+		for _, c := range worker.connections {
+			if !c.fromClient && nodes[pid].has(c.remote) {
+				count++
+			}
+		}
+	}
+	return count
+}
+
 // guessTarget returns the widest target for an address, for workers whose configuration is not known.
 func guessTarget(address string) target {
 	endpoint, err := netip.ParseAddrPort(address)

@@ -79,6 +79,9 @@ func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
 	return d.drains.watch(ctx, address)
 }
 
+// OpenCalls implements [driver.CallCounter].
+func (d *Driver) OpenCalls(address string) int { return d.drains.openCalls(address) }
+
 // Tick implements [filedriver.Hooks].
 func (d *Driver) Tick(ctx context.Context) {
 	d.Mu.Lock()

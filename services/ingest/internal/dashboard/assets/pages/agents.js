@@ -25,7 +25,7 @@ const columns = [
   { title: "Agent", class: "lead", cell: (agent) => h("span.name", null, agent.name) },
   { title: "State", cell: (agent) => pill(...(livenesses[agent.liveness] ?? [null, agent.liveness])) },
   { title: "Lag", cell: lag },
-  { title: "Driver", class: "minor", cell: (agent) => h("span.name", null, agent.driver) },
+  { title: "Driver", class: "minor", cell: (agent) => h("span.name", { title: `Features: ${agent.features?.join(", ") ?? "none announced"}` }, agent.driver) },
   { title: "Address", class: "minor faint", cell: (agent) => h("code.name", null, agent.url) },
   { title: "Last heard", class: "number minor faint", cell: (agent) => (agent.seenAt ? moment(Date.parse(agent.seenAt)) : none) },
 ];

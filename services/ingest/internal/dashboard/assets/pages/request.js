@@ -2,6 +2,7 @@
 
 import { h } from "../dom.js";
 import { count, dateAndTime, duration, preciseClock, shellWord } from "../format.js";
+import { linkTo } from "../place.js";
 import { card, command, facts, heading, moment, pill, serviceLink, table } from "../widgets.js";
 import { describe, statePill } from "./requests.js";
 
@@ -81,7 +82,9 @@ function summary({ service, sender, change, response, adds, removes, replaces },
     addresses("Sets", replaces, change.replaces),
     sender && ["Sent by", h("span.name", null, sender)],
     accepted && ["Accepted", moment(Date.parse(accepted.at))],
-    response.loadBalancerState === "WAITING" && ["To withdraw", command(`ballast cancel ${shellWord(id)}`)]));
+    response.waiting?.request && ["Waits for", h("a.name", { href: linkTo("request", { id: response.waiting.request }) }, response.waiting.request)],
+    response.waiting?.deadline && ["Waits until", dateAndTime(Date.parse(response.waiting.deadline))],
+    response.loadBalancerState === "WAITING" && !response.waiting?.decided && ["To withdraw", command(`ballast cancel ${shellWord(id)}`)]));
 }
 
 function answers(response) {
