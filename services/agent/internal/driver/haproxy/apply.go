@@ -75,8 +75,15 @@ func (d *Driver) setServers(ctx context.Context, changed renderedServices) error
 
 func (d *Driver) reload(ctx context.Context, changed renderedServices, flags driver.Change) error {
 	if !flags.SkipReload {
-		if err := d.checkOldWorkers(ctx); err != nil {
-			return err
+		// A master that does not answer is no error, because the reload may have to start a new one.
+		running, _ := d.workers.master.processes(ctx)
+		if len(running.old) >= d.maxOldWorkers {
+			err := fmt.Errorf("HAProxy has %d old workers with calls still open, and its master cannot list many more", len(running.old))
+			return &driver.Error{Step: driver.StepReload, Err: err}
+		}
+		// The masters of 3.3.0 and 3.4.0 crash on a line that they cannot split into words, which a user's template may give.
+		if d.Baragon.HasTemplates() && running.version.atLeast(3, 3) {
+			flags.SkipCheck = false
 		}
 	}
 	// While changes wait for a reload, the files do not show which ports HAProxy holds.
@@ -94,15 +101,6 @@ func (d *Driver) reload(ctx context.Context, changed renderedServices, flags dri
 		d.haproxy.diverged = false
 	}
 	return err
-}
-
-// checkOldWorkers passes if the master does not answer, because the reload may have to start a new one.
-func (d *Driver) checkOldWorkers(ctx context.Context) error {
-	if running, _ := d.workers.master.processes(ctx); len(running.old) >= d.maxOldWorkers {
-		err := fmt.Errorf("HAProxy has %d old workers with calls still open, and its master cannot list many more", len(running.old))
-		return &driver.Error{Step: driver.StepReload, Err: err}
-	}
-	return nil
 }
 
 // Edit implements [filedriver.Hooks]. It also sets which servers the next reload must show.

@@ -7,6 +7,7 @@ package haproxy
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"path/filepath"
 	"time"
@@ -129,6 +130,9 @@ func (d *Driver) Tick(ctx context.Context) {
 		// The master does not answer during a reload. Mu waits for the agent's own, and the timeout allows for any other.
 		d.Mu.Lock()
 		_, err = d.workers.master.awaitProcesses(ctx, masterTimeout, keepWaiting)
+		if errors.Is(err, errNoneServes) && d.AttachTo == "" {
+			d.haproxy.diverged = true
+		}
 		d.Mu.Unlock()
 	}
 	if ctx.Err() == nil {

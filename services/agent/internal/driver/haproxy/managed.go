@@ -90,11 +90,14 @@ func (m *managed) Reload(ctx context.Context) error {
 	}
 	before, err := m.master.awaitProcesses(ctx, timeout, m.exited)
 	if err != nil {
-		m.Log.WarnContext(ctx, "replacing a haproxy whose master does not answer", "cause", err)
+		m.Log.WarnContext(ctx, "replacing a haproxy that does not answer", "cause", err)
 		return m.launch()
 	}
 	m.Process.Log.Skip()
-	if err := signal(); err != nil {
+	if before.presumed {
+		// After a failed reload, the master of 3.3.0 takes no signals. The reload ends the connection, so an error means nothing.
+		_, _ = m.master.roundTrip(ctx, "reload")
+	} else if err := signal(); err != nil {
 		return fmt.Errorf("%w: %w", fileset.ErrReloadUncertain, err)
 	}
 	err = m.master.awaitReload(ctx, m.Log, before, process.LoadTimeout, m.exited)

@@ -123,6 +123,19 @@ func TestFilesAreRepaired(t *testing.T) {
 	})
 }
 
+// refuseUnchecked puts a service with a bad line, and asks for no check. From 3.3 on it gets one all the same.
+func (r *rig) refuseUnchecked(line, cause string) {
+	r.t.Helper()
+	bad := withSnippet(withUpstreams(drivertest.Service("bad", "/bad"), "127.0.0.1:1"), line)
+	refusal := r.Refused(driver.Change{Put: []driver.Service{bad}, SkipCheck: true})
+	if r.processes().version.atLeast(3, 3) {
+		expectRefusal(r.t, refusal, driver.StepCheck, "bad", cause)
+		return
+	}
+	expectRefusal(r.t, refusal, driver.StepReload, "bad", cause)
+	expectRefusal(r.t, refusal, driver.StepReload, "bad", errNotLoaded.Error())
+}
+
 // A file that HAProxy cannot parse leaves its master in that file's folder.
 func TestReloadsWorkAfterAFileThatDoesNotParse(t *testing.T) {
 	t.Parallel()
@@ -136,9 +149,7 @@ func TestReloadsWorkAfterAFileThatDoesNotParse(t *testing.T) {
 		`description "unclosed`,
 		`"parsing [a]: failed to apply default-path: Impossible to retrieve startup directory"`,
 	} {
-		bad := withSnippet(drivertest.Service("bad", "/bad", a), line)
-		refusal := r.Refused(driver.Change{Put: []driver.Service{bad}, SkipCheck: true})
-		expectRefusal(t, refusal, driver.StepReload, "bad", "did not load its files")
+		r.refuseUnchecked(line, "services-")
 	}
 	r.Put(drivertest.Service("other", "/other", b))
 	r.Expect("/other", "b")
@@ -150,9 +161,7 @@ func TestMasterThatLostItsWorkingFolderIsReplaced(t *testing.T) {
 	r, a := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
 	r.abandon() // so that maintenance writes nothing while the folder goes
-	bad := withSnippet(drivertest.Service("bad", "/bad", a), "http-request set-var(txn.x) path,map(missing.map)")
-	refusal := r.Refused(driver.Change{Put: []driver.Service{bad}, SkipCheck: true})
-	expectRefusal(t, refusal, driver.StepReload, "bad", "did not load its files")
+	r.refuseUnchecked("http-request set-var(txn.x) path,map(missing.map)", "missing.map")
 	if err := os.RemoveAll(filepath.Join(r.Dir, fileset.LiveDir)); err != nil {
 		t.Fatal(err)
 	}
@@ -243,4 +252,49 @@ func TestTooManyOldWorkersRefuseOnlyAReload(t *testing.T) {
 	r.Put(drivertest.Service("app", "/app", backend.Start(t, "b")))
 	r.Expect("/app", "b")
 	finish(t, call)
+}
+
+func TestWorkerThatDiesAfterAFailedReloadIsReplaced(t *testing.T) {
+	t.Parallel()
+	r, a := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a")
+	r.Start(drivertest.Service("app", "/app", a))
+	a.Hold(t, r.URL("/app")) // keeps an old worker, and with it the master, alive
+	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
+	writeFile(t, r.liveFile("stray.cfg"), "nonsense\n")
+	r.Refused(driver.Change{ForceReload: true})
+	if err := os.Remove(r.liveFile("stray.cfg")); err != nil {
+		t.Fatal(err)
+	}
+	dead := r.masterPID()
+	if err := syscall.Kill(r.processes().current, syscall.SIGKILL); err != nil {
+		t.Fatal(err)
+	}
+	testenv.Eventually(t, func() error {
+		if r.masterPID() == dead {
+			return errors.New("HAProxy has not been started again")
+		}
+		return nil
+	})
+	r.Expect("/app", "a")
+}
+
+func TestSwapAfterAFailedReloadCutsNoCall(t *testing.T) {
+	t.Parallel()
+	r, a, b := newRig(t, filedriver.Config{Baragon: userConfig(t)}), backend.Start(t, "a"), backend.Start(t, "b")
+	r.Start(drivertest.Service("app", "/app", a))
+	older := a.Hold(t, r.URL("/app"))
+	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
+	newer, serving := a.Hold(t, r.URL("/app")), r.processes().current
+
+	r.refuseUnchecked("no-such-keyword", "no-such-keyword")
+	r.Put(drivertest.Service("app", "/app", b))
+	r.Expect("/app", "b")
+	if now := r.processes().current; now != serving {
+		t.Errorf("the worker is %d, want it still to be %d", now, serving)
+	}
+	drained := r.Drained(a)
+	finish(t, newer)
+	r.ExpectPending(drained, "the drain of a node that an old worker calls")
+	finish(t, older)
+	r.Await(drained, "the drain")
 }

@@ -1,12 +1,15 @@
 package haproxy
 
 import (
+	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -19,6 +22,13 @@ const (
 	maxLine = 8 << 10
 	// maxSocketPath is the longest path that every system can dial. A longer one is reached through a link.
 	maxSocketPath = 103
+)
+
+var (
+	// errUnknownWorker is the master's answer for a worker that has exited or, in 3.4, is still loading its files.
+	errUnknownWorker = errors.New("the master cannot reach that worker")
+	// errNoneServes means that the serving worker died after a failed reload. From 3.1 on the master outlives that.
+	errNoneServes = errors.New("HAProxy has no worker that accepts connections")
 )
 
 // master is the command socket of HAProxy's master process. Unlike a stats socket it also reaches the old workers,
@@ -52,15 +62,31 @@ func (m master) roundTrip(ctx context.Context, line string) (string, error) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
 
-	var reply strings.Builder
+	var reply string
 	_, err = io.WriteString(conn, line+"; quit\n")
 	if err == nil {
-		_, err = io.Copy(&reply, conn)
+		reply, err = readReply(bufio.NewReader(conn), line)
 	}
 	if err != nil {
 		return "", fmt.Errorf("ask HAProxy `%.80s`: %w", line, err)
 	}
-	return reply.String(), nil
+	return reply, nil
+}
+
+// readReply reads until the master closes the connection, or quotes back a worker's prefix that it cannot use. It then
+// drops the rest of the line, with the quit, and newer versions leave the connection open.
+func readReply(conn *bufio.Reader, line string) (string, error) {
+	first, err := conn.ReadString('\n')
+	if prefix := workerPrefix.FindString(line); prefix != "" && strings.HasSuffix(first, "'"+prefix+"'\n") {
+		return "", errUnknownWorker
+	}
+	if errors.Is(err, io.EOF) {
+		return first, nil
+	} else if err != nil {
+		return "", err
+	}
+	rest, err := io.ReadAll(conn)
+	return first + string(rest), err
 }
 
 // query runs a command and parses its reply. A complete reply ends with an empty line.
@@ -76,10 +102,20 @@ func query[T processes | info | calls | serverTable | serverSet | retries](ctx c
 	return parse(reply)
 }
 
+var workerPrefix = regexp.MustCompile(`^@!\d+`)
+
 func forWorker(pid int, command string) string { return fmt.Sprintf("@!%d %s", pid, command) }
 
 func (m master) processes(ctx context.Context) (processes, error) {
-	return query(ctx, m, "show proc", parseProcesses)
+	running, err := query(ctx, m, "show proc", parseProcesses)
+	if err != nil || !running.presumed {
+		return running, err
+	}
+	state, err := m.info(ctx, running.current)
+	if err == nil && state.stopping {
+		err = errNoneServes
+	}
+	return running, err
 }
 
 // mayBeRunning reports false only if the master answers and does not list the worker.

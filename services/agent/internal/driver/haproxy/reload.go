@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"os"
 	"slices"
 	"time"
 
@@ -15,16 +16,34 @@ import (
 
 var errNotLoaded = errors.New("HAProxy did not load its files")
 
-// awaitProcesses returns the master's processes as soon as it answers. It does not answer during a reload. While it
-// is silent, an error from gone ends the wait.
+// settled returns the master's processes, unless a reload is under way. Up to 3.0 the master is then silent. Later ones
+// list the new worker as the current one while it loads its files, which may yet fail.
+func (m master) settled(ctx context.Context) (processes, error) {
+	running, err := m.processes(ctx)
+	if err != nil {
+		return processes{}, err
+	}
+	// A worker that hangs is no reason to wait, because a reload replaces it.
+	if _, err := m.info(ctx, running.current); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+		return processes{}, err
+	}
+	return running, nil
+}
+
+// awaitProcesses returns the master's processes as soon as no reload is under way. Until then, an error from gone ends
+// the wait.
 func (m master) awaitProcesses(ctx context.Context, timeout time.Duration, gone func() error) (running processes, err error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var failure error
 	err = process.Await(ctx, func() (bool, error) {
-		running, err = m.processes(ctx)
+		running, err = m.settled(ctx)
 		if err == nil {
 			return true, nil
+		}
+		// Once may be a reload that ended between two questions.
+		if errors.Is(err, errNoneServes) && errors.Is(failure, errNoneServes) {
+			return false, err
 		}
 		// Keep the last error from before the deadline, which is more useful.
 		if failure == nil || ctx.Err() == nil {
@@ -53,7 +72,7 @@ func (m master) awaitReload(ctx context.Context, log *slog.Logger, before proces
 			return false, gone()
 		case now.current != before.current:
 			return m.tookOver(ctx, now, before.current), nil
-		case now.reloads > before.reloads && now.failed > 0:
+		case now.reloads > before.reloads && now.failed:
 			return false, errNotLoaded
 		}
 		return false, nil
@@ -83,7 +102,7 @@ type confirmer struct {
 	workers *workers
 	// expected applies only to the next reload, and not to a reload that undoes the change.
 	expected expectation
-	// diverged is set while the worker may have part of a runtime change that failed.
+	// diverged is set while the worker may have part of a runtime change that failed, or has died unreplaced.
 	diverged bool
 }
 

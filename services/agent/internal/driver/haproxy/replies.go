@@ -12,11 +12,23 @@ import (
 
 // processes is the reply to `show proc`.
 type processes struct {
-	// reloads counts attempts, and failed counts the failures since the last success.
-	reloads, failed int
+	version version
+	// reloads counts attempts, and failed says that the last one failed.
+	reloads int
+	failed  bool
 	// current accepts new connections. The old workers only finish their open calls.
 	current int
 	old     []int
+	// presumed is set if the master calls every worker old, as it does from 3.1 on after a failed reload. current is
+	// then the newest of them.
+	presumed bool
+}
+
+// version is a release series of HAProxy.
+type version struct{ major, minor int }
+
+func (v version) atLeast(major, minor int) bool {
+	return v.major > major || v.major == major && v.minor >= minor
 }
 
 // The master lists its processes in one buffer of 16 KiB. If they do not fit, some versions silently omit the rest,
@@ -32,6 +44,8 @@ const (
 func parseProcesses(reply string) (processes, error) {
 	var p processes
 	var section string
+	// ages holds how many reloads each old worker has seen. Versions differ in the order of the list.
+	var ages []int
 	for line := range strings.Lines(reply) {
 		fields := strings.Fields(line)
 		if len(fields) < 2 {
@@ -43,14 +57,25 @@ func parseProcesses(reply string) (processes, error) {
 			section = fields[1]
 		case pid == 0:
 		case fields[1] == "master":
-			if _, err := fmt.Sscanf(strings.Join(fields[2:], " "), "%d [failed: %d]", &p.reloads, &p.failed); err != nil {
+			var failures int
+			if _, err := fmt.Sscanf(strings.Join(fields[2:], " "), "%d [failed: %d]", &p.reloads, &failures); err != nil {
 				return processes{}, fmt.Errorf("HAProxy 2.6 or later is needed, and its master says %q", strings.Join(fields, " "))
 			}
+			p.failed = failures > 0
+			// A vendor's build may have any text here, and then counts as an old version.
+			_, _ = fmt.Sscanf(fields[len(fields)-1], "%d.%d", &p.version.major, &p.version.minor)
 		case fields[1] == "worker" && section == "old":
-			p.old = append(p.old, pid)
+			age, _ := count(fields[min(2, len(fields)-1)])
+			p.old, ages = append(p.old, pid), append(ages, age)
 		case fields[1] == "worker":
 			p.current = pid
 		}
+	}
+	if p.current == 0 && len(p.old) > 0 {
+		newest := slices.Index(ages, slices.Min(ages))
+		// The master does not count a failure that it found itself, before it started a worker.
+		p.current, p.presumed, p.failed = p.old[newest], true, true
+		p.old = slices.Delete(p.old, newest, newest+1)
 	}
 	if p.current == 0 {
 		return processes{}, fmt.Errorf("no worker is listed, so this may not be HAProxy's master socket: it says %.200q", reply)

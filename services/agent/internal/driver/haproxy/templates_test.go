@@ -143,8 +143,11 @@ func TestServerWithAClientsOwnConnectionIsNotDeleted(t *testing.T) {
 	if err := r.driver().workers.deleteRemoved(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	r.awaitServers("app", 2)
-	_ = client.Close()
+	// From 3.3 on, HAProxy closes that connection itself when the server is disabled.
+	if !r.processes().version.atLeast(3, 3) {
+		r.awaitServers("app", 2)
+		_ = client.Close()
+	}
 	r.awaitServers("app", 1)
 }
 
