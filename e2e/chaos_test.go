@@ -3,6 +3,7 @@ package e2e
 import (
 	"cmp"
 	"flag"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -15,10 +16,12 @@ import (
 )
 
 var (
-	chaosSeed     = flag.Uint64("chaos.seed", 1, "the seed of the faults and the requests")
-	chaosFaults   = flag.Int("chaos.faults", 0, "how many faults to inject, long ones among them; 0 makes the run short")
-	chaosRequests = flag.Int("chaos.requests", 300, "the fewest requests, spread over the faults")
-	chaosLogs     = flag.String("chaos.logs", "", "a folder in which to keep each process's log")
+	chaosSeed      = flag.Uint64("chaos.seed", 1, "the seed of the faults and the requests")
+	chaosFaults    = flag.Int("chaos.faults", 0, "how many faults to inject, long ones among them; 0 makes the run short")
+	chaosRequests  = flag.Int("chaos.requests", 300, "the fewest requests, spread over the faults")
+	chaosRound     = flag.Int("chaos.round", 0, "the number of the only round to play; 0 plays all")
+	chaosRetention = flag.Duration("chaos.retention", 30*time.Second, "BALLAST_RETENTION in a long run")
+	chaosLogs      = flag.String("chaos.logs", "", "a folder in which to keep each process's log")
 )
 
 // TestChaos is not parallel, since its processes need the whole of a small machine.
@@ -34,25 +37,43 @@ func TestChaos(t *testing.T) {
 		proxies[driver] = c.addAgent(driver, useDriver(t, driver)...).url("")
 		cast.Kinds[3] = append(cast.Kinds[3], driver)
 	}
+	cast.Agents = c.agents
+	var retention time.Duration
+	if long {
+		retention = *chaosRetention
+		for _, p := range c.named {
+			p.set(fmt.Sprint("BALLAST_RETENTION=", retention))
+		}
+	}
 	c.launchAll()
 	c.awaitHealth()
 
 	load := chaos.StartLoad(t, *chaosSeed, []string{c.named["ingest-1"].URL, c.named["ingest-2"].URL}, proxies)
 	rounds := chaos.Plan(*chaosSeed, cast, cmp.Or(*chaosFaults, 8), long)
-	tally := map[chaos.Action]int{}
+	if *chaosRound < 0 || *chaosRound > len(rounds) {
+		t.Fatalf("-chaos.round is %d, and the plan has %d rounds", *chaosRound, len(rounds))
+	}
+	tally := map[string]int{}
 	var recoveries []time.Duration
 	for i, round := range rounds {
-		t.Logf("at %s (%v): %+v", time.Now().Format("15:04:05.000"), load.Now().Round(time.Millisecond), round)
-		recoveries = append(recoveries, c.play(round, load))
-		for load.Requests() < *chaosRequests*(i+1)/len(rounds) {
+		if *chaosRound != 0 && *chaosRound != i+1 {
+			continue
+		}
+		t.Logf("round %d at %s (%v): %+v", i+1, time.Now().Format("15:04:05.000"), load.Now().Round(time.Millisecond), round)
+		recoveries = append(recoveries, c.playWithAccident(i+1, round, load))
+		for *chaosRound == 0 && load.Requests() < *chaosRequests*(i+1)/len(rounds) {
 			load.AwaitProgress(1)
 		}
 		for _, fault := range round.Faults {
-			tally[fault.Action]++
+			tally[string(fault.Action)]++
+		}
+		if round.Accident != "" {
+			tally[string(round.Accident)]++
 		}
 	}
 
 	history := load.Finish()
+	history.Retention = retention
 	shown := map[chaos.Rule]int{}
 	for _, violation := range chaos.Check(history) {
 		shown[violation.Rule]++
@@ -82,7 +103,11 @@ func (c *cluster) play(round chaos.Round, load *chaos.Load) time.Duration {
 	}
 	healed := load.Now()
 	stopping.Wait()
+	relaunched := load.Now()
 	for _, fault := range round.Faults {
+		if fault.Action == chaos.Wipe {
+			c.named[fault.Target].wipe()
+		}
 		if restarts(fault) {
 			c.named[fault.Target].launch()
 		}
@@ -91,23 +116,28 @@ func (c *cluster) play(round chaos.Round, load *chaos.Load) time.Duration {
 	recovery := (load.Now() - healed).Round(time.Millisecond)
 
 	c.awaitHealth()
+	load.Review()
 	// The second step began with every agent in its group, so all have confirmed it.
 	load.AwaitProgress(2)
 	for _, fault := range round.Faults {
 		if slices.Contains(c.agents, fault.Target) {
-			load.NoteOutage(fault.Target, began, restarts(fault))
+			outage := chaos.Outage{Span: chaos.Span{From: began}, Agent: fault.Target, Restarted: restarts(fault)}
+			if fault.Action == chaos.Stop {
+				outage.Back = relaunched
+			}
+			load.NoteOutage(outage)
 		}
 	}
 	return recovery
 }
 
 func restarts(fault chaos.Fault) bool {
-	return fault.Action == chaos.Kill || fault.Action == chaos.Stop
+	return fault.Action == chaos.Kill || fault.Action == chaos.Stop || fault.Action == chaos.Wipe
 }
 
 func (c *cluster) inject(fault chaos.Fault, stopping *sync.WaitGroup) {
 	switch p := c.named[fault.Target]; fault.Action {
-	case chaos.Kill:
+	case chaos.Kill, chaos.Wipe:
 		p.kill()
 	case chaos.Stop:
 		stopping.Go(p.stop)

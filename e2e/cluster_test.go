@@ -95,9 +95,14 @@ func (c *cluster) awaitHealth(down ...string) {
 			p.awaitReady()
 		}
 	}
+	c.awaitLive(len(c.agents))
+}
+
+func (c *cluster) awaitLive(agents int) {
+	c.t.Helper()
 	testenv.Eventually(c.t, func() error {
 		live, err := api.Fetch[[]string](c.named["ingest-1"].Client, http.MethodGet, "/load-balancer/default/hosts", nil)
-		if err == nil && len(live) != len(c.agents) {
+		if err == nil && len(live) != agents {
 			err = fmt.Errorf("the live agents are %v", live)
 		}
 		return err

@@ -23,7 +23,7 @@ const (
 	NoLeak    Rule = "no lock outlives its reason"
 	Converged Rule = "every agent serves the committed state"
 	Answered  Rule = "no call fails through a proxy that was left running"
-	Drained   Rule = "an upstream gets no calls once it may be killed"
+	Drained   Rule = "an upstream gets no calls once it may be killed, but through a proxy that the answer names"
 	Trusted   Rule = "no healthy agent is called cut off"
 )
 
@@ -62,6 +62,7 @@ func (c *checker) checkAnswers(r *Request) {
 	ending, ended := r.ending()
 	for _, answer := range r.Answers {
 		switch {
+		case answer.State == "" && ended && answer.At > ending.At && c.Retention > 0 && answer.At > r.Posted+c.Retention:
 		case answer.State == "":
 			c.violate(Kept, "%s was not found at %v", r.ID, answer.At)
 		case ended && answer.At > ending.At && (answer.State != ending.State || answer.Message != ending.Message):
@@ -81,7 +82,7 @@ func (c *checker) checkAnswers(r *Request) {
 func warnsAbout(ending Answer, agent string) bool {
 	return slices.ContainsFunc(ending.Warnings, func(warning string) bool {
 		words := strings.Fields(strings.ReplaceAll(warning, ",", " "))
-		return slices.Contains(words, "default/"+agent) &&
+		return slices.Contains(words, "default/"+nameOf(agent)) &&
 			(strings.Contains(warning, "cut off and unconfirmed") || strings.Contains(warning, "the drain deadline"))
 	})
 }
@@ -90,7 +91,7 @@ func (c *checker) checkWarnings(r *Request) {
 	ending, _ := r.ending()
 	for agent := range c.End.Served {
 		if warnsAbout(ending, agent) && !slices.ContainsFunc(c.Outages, func(o Outage) bool {
-			return o.Agent == agent && o.overlaps(Span{r.Posted, ending.At})
+			return nameOf(o.Agent) == agent && o.overlaps(Span{r.Posted, ending.At})
 		}) {
 			c.violate(Trusted, "%s ended %+v, though nothing had been done to %s", r.ID, ending, agent)
 		}
@@ -106,7 +107,10 @@ func (r *Request) apply(upstreams []string) []string {
 		return nil
 	}
 	upstreams = slices.DeleteFunc(slices.Clone(upstreams), func(address string) bool { return slices.Contains(r.Remove, address) })
-	return slices.Compact(sorted(append(upstreams, r.Add)))
+	if r.Add != "" {
+		upstreams = append(upstreams, r.Add)
+	}
+	return slices.Compact(sorted(upstreams))
 }
 
 func sorted(texts []string) []string { return slices.Sorted(slices.Values(texts)) }
@@ -226,22 +230,24 @@ func (c *checker) servingPeriods() map[placement][]servingPeriod {
 func (c *checker) checkCalls() {
 	servingPeriods := c.servingPeriods()
 	for _, call := range c.Calls {
-		var outage *Outage
-		for i, o := range c.Outages {
-			if o.Agent == call.Agent && o.overlaps(call.Span) && (outage == nil || o.Restarted) {
-				outage = &c.Outages[i]
-			}
-		}
+		outages := slices.DeleteFunc(slices.Clone(c.Outages), func(o Outage) bool { return o.Agent != call.Agent || !o.overlaps(call.Span) })
 		allows := func(l servingPeriod) bool {
 			return l.posted <= call.Served && (l.over == nil || call.Served <= l.over.At ||
-				outage != nil && outage.From <= l.over.At && warnsAbout(*l.over, call.Agent))
+				slices.ContainsFunc(outages, func(o Outage) bool { return o.excuses(call, *l.over) }))
 		}
 		switch {
-		case outage != nil && outage.Restarted:
 		case call.Upstream == "":
-			c.violate(Answered, "%+v", call)
+			if !slices.ContainsFunc(outages, func(o Outage) bool { return o.Restarted }) {
+				c.violate(Answered, "%+v", call)
+			}
 		case !slices.ContainsFunc(servingPeriods[placement{call.Service, call.Upstream}], allows):
 			c.violate(Drained, "%+v", call)
 		}
 	}
+}
+
+// excuses reports whether a call may reach an upstream after the answer that let it be killed. That answer must name
+// the agent, unless the agent had stopped cleanly: it then routed nothing, and starts from its own disk.
+func (o Outage) excuses(call Call, ending Answer) bool {
+	return o.From <= ending.At && (warnsAbout(ending, call.Agent) || o.Back > 0 && call.Served >= o.Back)
 }

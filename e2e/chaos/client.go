@@ -23,11 +23,17 @@ type client struct {
 	load    *Load
 	random  *rand.Rand
 	service string
+	// groups are the service's groups beside the default one.
+	groups []string
 
 	requests []*Request
-	live     []string
-	steps    atomic.Int64
-	heard    atomic.Value // a string, for a report that the client is stuck
+	// reviewed counts the requests that were asked about again, and forgotten those that a lost store took with it.
+	reviewed, forgotten int
+	// reviews is the load's count of that name, as of the last review.
+	reviews int64
+	live    []string
+	steps   atomic.Int64
+	heard   atomic.Value // a string, for a report that the client is stuck
 }
 
 // ask repeats a call, on any ingest, until it gets 200 or 404 or ctx ends.
@@ -51,15 +57,19 @@ func (c *client) recordAnswer(ctx context.Context, r *Request, method, path stri
 	}
 }
 
+// nextUpstream is the one that the client's next request adds.
+func (c *client) nextUpstream() string { return c.load.upstreams[len(c.requests)%upstreams] }
+
 func (c *client) post(ctx context.Context, r *Request) {
 	r.ID, r.Service, r.Posted = fmt.Sprint(c.service, "-", len(c.requests)), c.service, c.load.Now()
 	service := api.Service(c.service)
-	service.BasePath = r.Path
+	service.BasePath, service.Groups = r.Path, append(service.Groups, c.groups...)
 	body := api.Delete(r.ID, service)
 	if !r.Delete {
-		r.Add = c.load.upstreams[len(c.requests)%upstreams]
-		body = api.Add(r.ID, service, r.Add)
-		body.RemoveUpstreams = api.Upstreams(r.Remove...)
+		body = api.Remove(r.ID, service, r.Remove...)
+	}
+	if r.Add != "" {
+		body.AddUpstreams = api.Upstreams(r.Add)
 	}
 	c.requests = append(c.requests, r)
 	c.load.note(func(h *History) { h.Requests = append(h.Requests, r) })
@@ -76,7 +86,7 @@ func (c *client) await(ctx context.Context, r *Request) {
 func (c *client) deploy(ctx context.Context) {
 	var batch []*Request
 	for replaced := c.live; len(batch) == 0 || len(batch) < 4 && c.random.IntN(3) > 0; {
-		r := &Request{Path: "/" + c.service, Remove: replaced, Withdrawn: len(c.live) > 0 && c.random.IntN(8) == 0}
+		r := &Request{Path: "/" + c.service, Add: c.nextUpstream(), Remove: replaced, Withdrawn: len(c.live) > 0 && c.random.IntN(8) == 0}
 		c.post(ctx, r)
 		if r.Withdrawn {
 			c.recordAnswer(ctx, r, http.MethodDelete, "/request/"+r.ID, nil)
@@ -86,6 +96,7 @@ func (c *client) deploy(ctx context.Context) {
 	for _, r := range batch {
 		c.await(ctx, r)
 		c.live = r.apply(c.live)
+		c.load.probe(c.service)
 	}
 	// An older answer would come from a copy that lags.
 	last := batch[len(batch)-1]
@@ -119,15 +130,31 @@ func addresses(state lbr.ServiceState) (all []string) {
 // race gives up the path that the service holds or, with none, asks for one that others want too.
 func (c *client) race(ctx context.Context) {
 	r := &Request{Path: fmt.Sprint("/prize-", c.random.IntN(prizes)), Delete: len(c.live) > 0, Contested: len(c.live) == 0}
-	c.post(ctx, r)
-	c.await(ctx, r)
-	c.live = r.apply(c.live)
+	if r.Contested {
+		r.Add = c.nextUpstream()
+	}
+	c.complete(ctx, r)
 	c.steps.Add(1)
 	time.Sleep(time.Duration(c.random.IntN(100)) * time.Millisecond)
 }
 
-func (c *client) review(ctx context.Context) {
-	for _, r := range c.requests {
+func (c *client) complete(ctx context.Context, r *Request) {
+	c.post(ctx, r)
+	c.await(ctx, r)
+	c.live = r.apply(c.live)
+}
+
+// review asks again about each request from an index on.
+func (c *client) review(ctx context.Context, from int) {
+	for _, r := range c.requests[from:] {
 		c.recordAnswer(ctx, r, http.MethodGet, "/request/"+r.ID, nil)
+	}
+	c.reviewed = len(c.requests)
+}
+
+func (c *client) reviewIfAsked(ctx context.Context) {
+	if asked := c.load.reviews.Load(); asked > c.reviews {
+		c.reviews = asked
+		c.review(ctx, c.reviewed)
 	}
 }

@@ -4,6 +4,7 @@ package chaos
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -25,13 +26,16 @@ type History struct {
 	Calls    []Call
 	Outages  []Outage
 	End      End
+	// Retention is how long the store had to keep a request. Zero means throughout.
+	Retention time.Duration
 }
 
 // Request is a request, and the answers about it.
 type Request struct {
 	ID, Service, Path string
-	Add               string
-	Remove            []string
+	// Add is empty if the request adds no upstream.
+	Add    string
+	Remove []string
 	// Delete is set for a request that deletes its service.
 	Delete bool
 	// Contested is set when other services ask for the same path.
@@ -92,7 +96,17 @@ type Outage struct {
 	Agent string
 	// Restarted is set unless the agent was left running.
 	Restarted bool
+	// Back is when the agent was started again, if it had stopped cleanly.
+	Back Moment
 }
+
+// CopyOf is what a history calls a second agent that has the name of the first.
+func CopyOf(agent string) string { return agent + copySuffix }
+
+const copySuffix = "-copy"
+
+// nameOf returns what Ballast calls an agent of the history.
+func nameOf(agent string) string { return strings.TrimSuffix(agent, copySuffix) }
 
 // End is the state after every fault was healed and every request had ended.
 type End struct {

@@ -33,23 +33,27 @@ const (
 type Load struct {
 	t       testing.TB
 	began   time.Time
-	ingests []string          // URLs
-	proxies map[string]string // URLs, by agent
+	ingests []string // URLs
 
 	upstreams []string
 	caller    *http.Client
 	stopping  atomic.Bool
 	running   sync.WaitGroup
 	clients   []*client
+	// stepping is held for reading during each step of a client.
+	stepping sync.RWMutex
+	// reviews counts how often the clients have been told to ask again about their latest requests.
+	reviews atomic.Int64
 
 	mu      sync.Mutex
 	history History
+	proxies map[string]*proxy // by agent
 }
 
 // StartLoad returns once every deployer's service is live and calls have begun.
 func StartLoad(t testing.TB, seed uint64, ingests []string, proxies map[string]string) *Load {
 	l := &Load{
-		t: t, began: time.Now(), ingests: ingests, proxies: proxies,
+		t: t, began: time.Now(), ingests: ingests, proxies: map[string]*proxy{},
 		caller: &http.Client{Timeout: testenv.Patience, Transport: &http.Transport{DisableKeepAlives: true}},
 	}
 	for range upstreams {
@@ -63,11 +67,16 @@ func StartLoad(t testing.TB, seed uint64, ingests []string, proxies map[string]s
 			c.service, step = fmt.Sprint("racer-", i), c.race
 		}
 		l.clients = append(l.clients, c)
-		l.repeat(step)
+		l.repeat(func(ctx context.Context) {
+			l.stepping.RLock()
+			defer l.stepping.RUnlock()
+			c.reviewIfAsked(ctx)
+			step(ctx)
+		})
 	}
 	l.AwaitProgress(1)
-	for agent := range proxies {
-		l.repeat(func(ctx context.Context) { l.callAny(ctx, agent) })
+	for agent, url := range proxies {
+		l.AddProxy(agent, url)
 	}
 	return l
 }
@@ -95,8 +104,43 @@ func (l *Load) note(change func(*History)) {
 }
 
 // NoteOutage records a fault of an agent's own, which lasted until now.
-func (l *Load) NoteOutage(agent string, from Moment, restarted bool) {
-	l.note(func(h *History) { h.Outages = append(h.Outages, Outage{Span{from, l.Now()}, agent, restarted}) })
+func (l *Load) NoteOutage(outage Outage) {
+	outage.Until = l.Now()
+	l.note(func(h *History) { h.Outages = append(h.Outages, outage) })
+}
+
+// Review has each client ask again about its latest requests, before they expire.
+func (l *Load) Review() { l.reviews.Add(1) }
+
+// PauseFor holds the clients between two steps, while replaceStore loses their requests. Calls go on.
+func (l *Load) PauseFor(replaceStore func()) {
+	l.stepping.Lock()
+	defer l.stepping.Unlock()
+	for _, c := range l.clients {
+		c.review(l.t.Context(), c.reviewed)
+		c.forgotten = len(c.requests)
+	}
+	replaceStore()
+}
+
+// Straddle deploys a new service in the default group and another one. It removes an upstream
+// while abandon runs, and replaces the other upstream and deletes the service after retire has run.
+func (l *Load) Straddle(group string, abandon func(removeUpstream func()), retire func()) {
+	ctx, cancel := context.WithTimeout(l.t.Context(), 5*testenv.Patience)
+	defer cancel()
+	c, path := &client{load: l, service: "in-" + group, groups: []string{group}}, "/in-"+group
+	for range 2 {
+		c.complete(ctx, &Request{Path: path, Add: c.nextUpstream()})
+	}
+	var removing sync.WaitGroup
+	abandon(func() { removing.Go(func() { c.complete(ctx, &Request{Path: path, Remove: c.live[:1]}) }) })
+	removing.Wait()
+	retire()
+	c.complete(ctx, &Request{Path: path, Add: c.nextUpstream(), Remove: c.live})
+	for _, p := range l.allProxies() {
+		l.callService(ctx, p, c.service)
+	}
+	c.complete(ctx, &Request{Path: path, Delete: true})
 }
 
 // Requests counts those that have been posted.
@@ -139,27 +183,6 @@ func (l *Load) startUpstream() string {
 	return addr
 }
 
-func (l *Load) callAny(ctx context.Context, agent string) {
-	service := l.clients[rand.IntN(deployers)].service
-	call := l.call(ctx, agent, "/"+service)
-	call.Service = service
-	l.note(func(h *History) { h.Calls = append(h.Calls, call) })
-	time.Sleep(callTime)
-}
-
-func (l *Load) call(ctx context.Context, agent, path string) Call {
-	call := Call{Agent: agent, Span: Span{From: l.Now()}}
-	status, body, err := fetch(ctx, l.caller, http.MethodGet, l.proxies[agent]+path, nil)
-	call.Until = l.Now()
-	if err == nil && status == http.StatusOK {
-		_, err = fmt.Sscan(string(body), &call.Upstream, &call.Served)
-	}
-	if err != nil || status != http.StatusOK {
-		call.Upstream, call.Failure = "", fmt.Sprint(status, " ", err)
-	}
-	return call
-}
-
 func fetch(ctx context.Context, client *http.Client, method, url string, body io.Reader) (status int, answer []byte, err error) {
 	request, err := http.NewRequestWithContext(ctx, method, url, body)
 	if err != nil {
@@ -184,7 +207,7 @@ func (l *Load) Finish() History {
 	asking.Go(func() {
 		l.running.Wait()
 		for _, c := range l.clients {
-			asking.Go(func() { c.review(ctx) })
+			asking.Go(func() { c.review(ctx, c.forgotten) })
 		}
 	})
 	go func() { asking.Wait(); cancel() }()
@@ -211,11 +234,11 @@ func (l *Load) readEnd(ctx context.Context) End {
 	for _, r := range l.history.Requests {
 		paths[r.Path] = true
 	}
-	for agent := range l.proxies {
-		end.Served[agent] = map[string][]string{}
+	for _, p := range l.allProxies() {
+		end.Served[p.agent] = map[string][]string{}
 		for path := range paths {
-			if answering := l.answering(ctx, agent, path); len(answering) > 0 {
-				end.Served[agent][path] = answering
+			if answering := l.answering(ctx, p, path); len(answering) > 0 {
+				end.Served[p.agent][path] = answering
 			}
 		}
 	}
@@ -223,11 +246,11 @@ func (l *Load) readEnd(ctx context.Context) End {
 }
 
 // answering makes enough calls to reach each of a service's few upstreams. A 404 is no one.
-func (l *Load) answering(ctx context.Context, agent, path string) []string {
+func (l *Load) answering(ctx context.Context, p *proxy, path string) []string {
 	const calls = 48
 	seen := map[string]bool{}
 	for range calls {
-		call := l.call(ctx, agent, path+"?prompt")
+		call := l.call(ctx, p, path+"?prompt")
 		seen[call.Upstream+call.Failure] = true
 	}
 	delete(seen, fmt.Sprint(http.StatusNotFound, " ", nil))

@@ -1,7 +1,9 @@
 package chaos
 
 import (
+	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 )
 
@@ -19,6 +21,21 @@ const (
 	Split Action = "split"
 	// Sever cuts a broker off from one peer only.
 	Sever Action = "sever"
+	// Wipe kills an agent, which comes back with an empty folder.
+	Wipe Action = "wipe"
+)
+
+// Accident is something that an operator does around a round's faults.
+type Accident string
+
+// The accidents.
+const (
+	// Clone starts an agent from a copy of another's folder, and isolates it during the round.
+	Clone Accident = "clone"
+	// Retire stops the only agent of a service's second group before the round, and retires the group after it.
+	Retire Accident = "retire"
+	// Restore loses the store after the round, and imports a backup. One agent adopts it later than the rest.
+	Restore Accident = "restore"
 )
 
 var (
@@ -36,6 +53,8 @@ type Fault struct {
 type Round struct {
 	Faults    []Fault
 	Gap, Hold time.Duration
+	// Accident is empty in most rounds.
+	Accident Accident
 }
 
 // Cast names the processes.
@@ -43,10 +62,12 @@ type Cast struct {
 	Brokers []string
 	// Kinds holds the processes of each other kind. A round affects at most one of a kind.
 	Kinds [][]string
+	// Agents are those of them whose folders may be wiped.
+	Agents []string
 }
 
 // Plan returns rounds with at least this many faults. Only with long are some
-// held until leases run out and agents are given up, and all brokers killed at once.
+// held until leases run out and agents are given up, all brokers killed at once, and accidents added.
 func Plan(seed uint64, cast Cast, faults int, long bool) (rounds []Round) {
 	random := rand.New(rand.NewPCG(seed, 0))
 	between := func(least, most time.Duration) time.Duration {
@@ -76,7 +97,32 @@ func Plan(seed uint64, cast Cast, faults int, long bool) (rounds []Round) {
 		random.Shuffle(len(round.Faults), func(i, j int) { round.Faults[i], round.Faults[j] = round.Faults[j], round.Faults[i] })
 		rounds, faults = append(rounds, round), faults-len(round.Faults)
 	}
+	if long {
+		addAccidents(rand.New(rand.NewPCG(seed, math.MaxUint64)), cast, rounds)
+	}
 	return rounds
+}
+
+// addAccidents draws from a source of its own, so that a new accident leaves each seed its faults.
+func addAccidents(random *rand.Rand, cast Cast, rounds []Round) {
+	// A copy shows whether it is told apart only in a round that outlasts the wait for an agent.
+	const givenUpAfter = 22 * time.Second
+	for i := range rounds {
+		round := &rounds[i]
+		for j, fault := range round.Faults {
+			if fault.Action == Kill && slices.Contains(cast.Agents, fault.Target) && random.IntN(2) == 0 {
+				round.Faults[j].Action = Wipe
+			}
+		}
+		switch roll := random.IntN(20); {
+		case roll < 2, round.Hold > givenUpAfter && roll < 12:
+			round.Accident = Clone
+		case roll > 17:
+			round.Accident = Retire
+		case roll == 17:
+			round.Accident = Restore
+		}
+	}
 }
 
 func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
