@@ -83,7 +83,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: A group has no live agent. Start one, or forget the agents of a group that is retired.
+          summary: A group has no live agent. Start one, or use `ballast retire` if the group is gone for good.
       - alert: BallastAgentLost
         expr: ballast_agents{liveness="lost"} > 0
         for: 1m

@@ -163,3 +163,13 @@ func TestAGroupWithNoAgentsBlocksNoRemovalAndCanBeRetired(t *testing.T) {
 	staying.expect("/web", "404")
 	plane.Ends(api.Add("anew", web, one.Addr), lbr.Invalid, "non-existent load balancer groups: [edge]")
 }
+
+func TestTheDashboardShowsALostAgentUntilItIsRetired(t *testing.T) {
+	t.Parallel()
+	plane := startControlPlane(t, "BALLAST_AGENT_TIMEOUT=1s")
+	plane.agent("lb").kill()
+	b := plane.browse("/ui/#/agents")
+	b.shows("main", "Lost", "May route to removed upstreams", "ballast retire default lb")
+	plane.Expect(http.StatusOK, `"lb"`, http.MethodPost, "/load-balancer/default/retire", nil)
+	b.shows("main", "No agent has joined")
+}

@@ -71,7 +71,7 @@ func (m *workerMetrics) setGauges(requests progress, fleet watchdog) {
 	for key, seen := range fleet.agents {
 		if seen.presence.Liveness == events.Live {
 			served[key.Group] = true
-		} else if seen.presence.Unlisted {
+		} else if seen.presence.Unlisted && seen.presence.Liveness != events.Lost {
 			continue
 		}
 		counts[seen.presence.Liveness]++

@@ -21,7 +21,7 @@ func TestFailedRevertsCountsOnlyFailedRevertsAndCancels(t *testing.T) {
 }
 
 func TestAGroupWhoseAgentsAreUnlistedIsNotUnserved(t *testing.T) {
-	m, fleet := newMetrics(), newWatchdog(time.Second)
+	m, fleet := newMetrics(), newWatchdog(time.Second, time.Second)
 	for _, agent := range []events.Presence{
 		{Agent: events.AgentKey{Group: "well", Instance: "1"}, Liveness: events.Live, Unlisted: true},
 		{Agent: events.AgentKey{Group: "well", Instance: "2"}, Liveness: events.Lost},

@@ -28,7 +28,7 @@ func (t *term) recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	t.watchdog = newWatchdog(t.config.AgentTimeout)
+	t.watchdog = newWatchdog(t.config.AgentTimeout, t.config.DrainTimeout)
 	if err := agents.CatchUp(ctx, func(presence events.Presence) {
 		t.watchdog.observe(t.lease.LeaseTime(), presence)
 		snapshot.Agents = append(snapshot.Agents, presence)

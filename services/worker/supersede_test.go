@@ -41,9 +41,19 @@ func TestAnAgentIsSupersededOnlyIfItCannotBeRouting(t *testing.T) {
 
 func TestALostAgentNeverCountsAsGoneByItself(t *testing.T) {
 	t.Parallel()
-	w, start := newWatchdog(time.Second), time.Unix(1_000_000, 0)
+	w, start := newWatchdog(time.Second, time.Second), time.Unix(1_000_000, 0)
 	w.observe(start, events.Presence{Liveness: events.Lost, Sequence: 1})
 	if found := w.overdue(start.Add(24 * time.Hour)); len(found) > 0 {
 		t.Errorf("got %+v", found)
+	}
+}
+
+func TestASilentAgentThatIsLeavingIsGoneOnlyOnceItsCallsMustHaveEnded(t *testing.T) {
+	t.Parallel()
+	w, start := newWatchdog(20*time.Second, 30*time.Second), time.Unix(1_000_000, 0)
+	w.observe(start, events.Presence{Liveness: events.Leaving, Sequence: 1})
+	early, late := w.overdue(start.Add(25*time.Second)), w.overdue(start.Add(31*time.Second))
+	if len(early) > 0 || len(late) != 1 || late[0].Liveness != events.Gone {
+		t.Errorf("got %+v, and then %+v", early, late)
 	}
 }

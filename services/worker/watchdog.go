@@ -13,7 +13,9 @@ import (
 // A cut that affects only some brokers does not stop that clock, so [term.giveUp] checks for one.
 type watchdog struct {
 	timeout time.Duration
-	agents  map[events.AgentKey]lastSeen
+	// drainTimeout is how long a leaving agent may have calls open, even if it is cut off.
+	drainTimeout time.Duration
+	agents       map[events.AgentKey]lastSeen
 }
 
 type lastSeen struct {
@@ -21,8 +23,8 @@ type lastSeen struct {
 	at       time.Time
 }
 
-func newWatchdog(timeout time.Duration) watchdog {
-	return watchdog{timeout: timeout, agents: map[events.AgentKey]lastSeen{}}
+func newWatchdog(timeout, drainTimeout time.Duration) watchdog {
+	return watchdog{timeout: timeout, drainTimeout: drainTimeout, agents: map[events.AgentKey]lastSeen{}}
 }
 
 // observe records a presence, and reports whether the agent's liveness has changed.
@@ -42,7 +44,7 @@ func (w watchdog) overdue(now time.Time) (found []events.Presence) {
 		switch silence := now.Sub(seen.at); {
 		case seen.presence.Liveness == events.Live && silence > w.timeout:
 			seen.presence.Liveness = events.Lost
-		case seen.presence.Liveness == events.Leaving && silence > w.timeout:
+		case seen.presence.Liveness == events.Leaving && silence > max(w.timeout, w.drainTimeout):
 			seen.presence.Liveness = events.Gone
 		default:
 			continue
