@@ -42,16 +42,16 @@ func Load(dir, folderID string, here Place) Identity {
 }
 
 // at returns the identity that follows a saved one. It takes the fresh instance unless the saved one is proved free.
-func (saved Identity) at(here Place, fresh string, now time.Time) Identity {
+func (i Identity) at(here Place, fresh string, now time.Time) Identity {
 	next := Identity{Instance: fresh, Since: now, Place: here}
-	switch was := saved.Place; {
+	switch was := i.Place; {
 	case was.Proxy != here.Proxy:
 		// The earlier proxy may still run, and this agent will not control it.
 	case was.Boot == here.Boot && was.Lock == here.Lock:
-		saved.Place = here
-		return saved
+		i.Place = here
+		return i
 	case was.Boot != here.Boot && was.Address == here.Address:
-		next.Replaces = append([]string{saved.Instance}, saved.Replaces[:min(len(saved.Replaces), maxReplaced-1)]...)
+		next.Replaces = append([]string{i.Instance}, i.Replaces[:min(len(i.Replaces), maxReplaced-1)]...)
 	}
 	return next
 }
