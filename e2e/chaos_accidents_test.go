@@ -85,11 +85,12 @@ func (c *cluster) remove(name string) {
 }
 
 // retire repeats the call, which is refused until a stopped agent is known to have stopped.
+// A 404 means that the agent has already expired with the retention.
 func (c *cluster) retire(path string) {
 	c.t.Helper()
 	testenv.Eventually(c.t, func() error {
 		status, answer, err := c.named["ingest-1"].Try(http.MethodPost, "/load-balancer/"+path, nil)
-		if status != http.StatusOK {
+		if status != http.StatusOK && status != http.StatusNotFound {
 			return fmt.Errorf("%s gave %d %s (%v)", path, status, answer, err)
 		}
 		return nil

@@ -135,7 +135,7 @@ func (p *process) awaitReady() {
 	p.t.Helper()
 	testenv.Eventually(p.t, func() error {
 		if !p.running() {
-			p.t.Fatalf("ballast %s has exited", p.verb)
+			p.t.Fatalf("ballast %s has exited: %v", p.verb, p.cmd.ProcessState)
 		}
 		status, answer, err := p.Try(http.MethodGet, "/readyz", nil)
 		if err == nil && status != http.StatusOK {
