@@ -25,6 +25,7 @@ import (
 var (
 	growthRequests  = flag.Int("growth.requests", 200, "how many requests with new service ids the growth test sends")
 	growthAgents    = flag.Int("growth.agents", 3, "how many agents come and go in the growth test")
+	growthOver      = flag.Duration("growth.over", 0, "the time over which the growth test spreads its load")
 	growthRetention = flag.Duration("growth.retention", 2*time.Second, "the retention in the growth test")
 )
 
@@ -88,12 +89,19 @@ func (p *process) heap() float64 {
 	}
 }
 
+// pace waits for a step's turn, so that the steps take as long as -growth.over says.
+func pace(began time.Time, step, steps int) {
+	time.Sleep(time.Until(began.Add(*growthOver * time.Duration(step) / time.Duration(steps))))
+}
+
 // churn sends a multiple of four requests that leave no service: a removal for an
 // unknown one, a refused request, and a service that is made and deleted.
 func (p *process) churn(requests int) error {
 	var clients errgroup.Group
 	clients.SetLimit(16)
+	began := time.Now()
 	for i := range requests / 4 {
+		pace(began, i, requests/4)
 		made, refused := api.Service(fmt.Sprint("made-", i)), api.Service(fmt.Sprint("refused-", i))
 		refused.Groups = []string{fmt.Sprint("unknown-", i)}
 		clients.Go(func() error {
@@ -136,18 +144,21 @@ func TestNothingGrowsForEver(t *testing.T) {
 	broker.comesToHold(want)
 	before := report("before")
 
+	began, churned := time.Now(), make(chan error, 1)
+	go func() { churned <- ingest.churn(*growthRequests) }()
 	visitor := prepare(t, "agent", "BALLAST_NATS_URL=nats://"+broker.nats)
 	for i := range *growthAgents {
+		pace(began, i, *growthAgents)
 		name := fmt.Sprint("visitor-", i)
 		visitor.set("BALLAST_AGENT_ID="+name, "BALLAST_GROUP="+[]string{"default", name}[i%2], "BALLAST_DATA_DIR="+filepath.Join(visitor.dir, name))
 		visitor.launch()
 		visitor.awaitLog(`"agent":"` + name + `"`)
 		visitor.stop()
 	}
-	if err := ingest.churn(*growthRequests); err != nil {
+	if err := <-churned; err != nil {
 		t.Fatal(err)
 	}
-	report("after the load")
+	report(fmt.Sprint("after a load of ", time.Since(began).Round(time.Second)))
 
 	// The expiry is one more entry, and of the requests bucket only the checkpoint is left.
 	maps.Copy(want, map[string]uint64{"state": 3, "requests": 1})

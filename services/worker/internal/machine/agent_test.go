@@ -90,9 +90,12 @@ func (a *agent) report(report events.Report) {
 
 // follow takes the committed records that the agent has not seen.
 func (a *agent) follow() {
+	services := slices.Clone(a.world.erased)
 	for _, id := range slices.Sorted(maps.Keys(a.world.services)) {
-		service := a.world.services[id]
-		if target := service.Target(); target.Revision.Compare(a.revisions[id]) > 0 {
+		services = append(services, a.world.services[id])
+	}
+	for _, service := range services {
+		if target := service.Target(); target.Revision.Compare(a.revisions[service.ID]) > 0 {
 			a.apply([]events.Target{target}, false)
 		}
 	}

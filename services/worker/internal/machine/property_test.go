@@ -122,6 +122,7 @@ func (s *fuzzer) moves() []move {
 		{"follow", 1, s.followRecords},
 		{"agent", 3, s.disturbAgent},
 		{"delay", 1, s.delayMessages},
+		{"expire", 2, func() { s.expire(pick(s, "service", "web", "api", "db"), !s.oneIn(4, "interrupted")) }},
 		{"wait", 1, func() { s.wait(pick(s, "time", time.Second, 4*time.Second, 61*time.Second)) }},
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
@@ -41,6 +42,9 @@ type world struct {
 	services map[string]record.Service
 	locks    map[events.Route]string
 	commands []machine.GroupCommand
+	expiry   record.Expiry
+	// erased holds the deletions that have expired, which agents infer from the expiry.
+	erased []record.Service
 
 	// What is in flight.
 	reports   []events.Report
@@ -72,7 +76,7 @@ func (w *world) tick() int {
 func (w *world) restart() {
 	w.term++
 	w.commits, w.finishes = nil, nil
-	snapshot := machine.Snapshot{Term: w.term, Services: maps.Clone(w.services), Unfinished: w.unfinished(), Canceled: w.canceled}
+	snapshot := machine.Snapshot{Term: w.term, Services: maps.Clone(w.services), Unfinished: w.unfinished(), Canceled: w.canceled, Expiry: w.expiry}
 	for _, a := range w.agents {
 		snapshot.Agents = append(snapshot.Agents, a.Presence)
 	}
@@ -174,6 +178,29 @@ func (w *world) storeCommit(commit record.Commit) {
 	}
 	w.observer.stored(commit)
 	w.machine.Committed(w.now, commit)
+}
+
+// expire does what the worker does with a service's record. It may end before it has erased it.
+func (w *world) expire(id string, erase bool) {
+	service, stored := w.services[id]
+	// No call lasts for a whole retention.
+	called := slices.ContainsFunc(w.agents, func(a *agent) bool {
+		return slices.ContainsFunc(a.calls, func(c *call) bool { return c.service == id })
+	})
+	if !stored || service.State != nil || (called && !service.Blank()) {
+		return
+	}
+	if !service.Blank() {
+		w.expiry.Below = max(w.expiry.Below, service.Generation+1)
+		w.expiry.Groups = lists.Union(w.expiry.Groups, service.FormerGroups)
+	}
+	w.machine.SetExpiry(w.expiry)
+	if forgotten := w.machine.Forget(id); forgotten && erase {
+		w.erased = append(w.erased, service)
+		delete(w.services, id)
+	} else if forgotten {
+		w.restart()
+	}
 }
 
 func (w *world) storeResult(result machine.ServiceResponse) {
