@@ -22,9 +22,11 @@ const (
 	Unfinished = 100_000
 	// Routes keeps a replaceServiceId request, which changes three sets of locks, within the
 	// 1,000 messages of one atomic batch.
-	Routes = 300
-	// ImportBytes and ImportServices bound a file to import. ImportValues bounds one that is not strict JSON, which takes more memory to read.
-	ImportBytes, ImportServices, ImportValues = 256 << 20, 200_000, 2_000_000
+	Routes         = 300
+	ImportBytes    = 256 << 20
+	ImportServices = 200_000
+	// ImportValues bounds a file to import that is not strict JSON, which takes more memory to read.
+	ImportValues = 2_000_000
 	// PayloadBytes is the max_payload that holds the largest request and the largest service, with room to spare.
 	PayloadBytes = 16 << 20
 )

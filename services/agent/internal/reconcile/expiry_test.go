@@ -56,7 +56,8 @@ func TestOnlyExpiredDeletionsAreForgotten(t *testing.T) {
 	elsewhere.Service.Groups = []string{"other"}
 	r.Follow(Snapshot{
 		entry(1, "kept", 1, state("kept", "/kept", "a:1")), entry(2, "elsewhere", 1, elsewhere),
-		entry(3, "old", 2, nil), entry(4, "recent", 2, nil), entry(5, "never", 0, nil), {Sequence: 6, ExpiredBelow: 4},
+		entry(3, "old", 2, nil), entry(4, "recent", 2, nil), entry(5, "never", 0, nil),
+		{Sequence: 6, ExpiredBelow: 4},
 	})
 	r.run()
 	r.Forget()
