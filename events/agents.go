@@ -130,6 +130,9 @@ const (
 	FeatureWeights Feature = "weights"
 )
 
+// FeatureExpiry means that the agent follows a store from which deleted services have been erased.
+const FeatureExpiry Feature = "expiry"
+
 // OptionFeature means that the agent honours a key of a service's options.ballast.
 func OptionFeature(key string) Feature { return Feature("options.ballast." + key) }
 

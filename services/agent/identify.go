@@ -47,5 +47,5 @@ func featuresOf(d driver.Driver) (features []events.Feature) {
 	if d.Capabilities().FollowsWeights {
 		features = append(features, events.FeatureWeights)
 	}
-	return features
+	return append(features, events.FeatureExpiry)
 }

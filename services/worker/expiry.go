@@ -80,7 +80,7 @@ func isService(leftover store.Leftover) bool { return leftover.ServiceID != "" }
 // needsDeletions reports whether an agent could misread a store without them. One of the first release would
 // take it to have lost data. One that has found that a store did lose data could take that to be expiry.
 func needsDeletions(agent events.Presence) bool {
-	return !agent.Retired && (agent.Since.IsZero() || agent.Diverged != "")
+	return !agent.Retired && (!slices.Contains(agent.Features, events.FeatureExpiry) || agent.Diverged != "")
 }
 
 // nextExpiry extends an expiry to cover the leftovers.

@@ -20,7 +20,7 @@ func TestDeletedServicesStayForAnAgentThatNeedsThem(t *testing.T) {
 	leader := &term{store: a.Store, writer: writer, log: testenv.Log(t)}
 
 	key := events.AgentKey{Group: "edge", Instance: "1"}
-	current := events.Presence{Agent: key, Liveness: events.Lost, Since: time.Now()}
+	current := events.Presence{Agent: key, Liveness: events.Lost, Features: []events.Feature{events.FeatureExpiry}}
 	diverged := current
 	diverged.Diverged = "the store has been replaced"
 	for name, c := range map[string]struct {
