@@ -82,7 +82,7 @@ func (d *Driver) reload(ctx context.Context, changed renderedServices, flags dri
 			return &driver.Error{Step: driver.StepReload, Err: err}
 		}
 		// The masters of 3.3.0 and 3.4.0 crash on a line that they cannot split into words, which a user's template may give.
-		if d.Baragon.HasTemplates() && running.version.atLeast(3, 3) {
+		if d.Baragon.HasTemplates() && running.version.atLeast(version{3, 3}) {
 			flags.SkipCheck = false
 		}
 	}

@@ -128,7 +128,7 @@ func (r *rig) refuseUnchecked(line, cause string) {
 	r.t.Helper()
 	bad := withSnippet(withUpstreams(drivertest.Service("bad", "/bad"), "127.0.0.1:1"), line)
 	refusal := r.Refused(driver.Change{Put: []driver.Service{bad}, SkipCheck: true})
-	if r.processes().version.atLeast(3, 3) {
+	if r.processes().version.atLeast(version{3, 3}) {
 		expectRefusal(r.t, refusal, driver.StepCheck, "bad", cause)
 		return
 	}
@@ -261,7 +261,7 @@ func TestWorkerThatDiesAfterAFailedReloadIsReplaced(t *testing.T) {
 	a.Hold(t, r.URL("/app")) // keeps an old worker, and with it the master, alive
 	r.Apply(driver.Change{ForceReload: true, SkipCheck: true})
 	writeFile(t, r.liveFile("stray.cfg"), "nonsense\n")
-	r.Refused(driver.Change{ForceReload: true})
+	expectRefusal(t, r.Refused(driver.Change{ForceReload: true}), driver.StepReload, "", "stray.cfg")
 	if err := os.Remove(r.liveFile("stray.cfg")); err != nil {
 		t.Fatal(err)
 	}

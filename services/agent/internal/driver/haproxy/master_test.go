@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"path/filepath"
 	"reflect"
 	"strings"
@@ -45,12 +44,7 @@ type script map[string][]string
 // line, and no end of the connection.
 func scriptedMaster(t *testing.T, replies script) master {
 	t.Helper()
-	// A test's own folder can be too long for a socket.
-	dir, err := os.MkdirTemp("", "master")
-	if err != nil {
-		t.Fatal(err)
-	}
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "unix", filepath.Join(dir, "s"))
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "unix", filepath.Join(t.TempDir(), "s"))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -63,7 +57,6 @@ func scriptedMaster(t *testing.T, replies script) master {
 	t.Cleanup(func() {
 		_ = listener.Close()
 		serving.Wait()
-		_ = os.RemoveAll(dir)
 	})
 	return master{listener.Addr().String()}
 }
@@ -101,7 +94,7 @@ func TestEachVersionsFailedReloadLeavesTheServingWorker(t *testing.T) {
 		if err := m.awaitReload(t.Context(), testenv.Log(t), processes{reloads: 1, current: 20}, testenv.Patience, keepWaiting); !errors.Is(err, errNotLoaded) {
 			t.Errorf("the reload gave %v after %s", err, reply)
 		}
-		want := processes{version: series, reloads: 2, failed: true, current: 20, old: []int{10}, presumed: series.atLeast(3, 1)}
+		want := processes{version: series, reloads: 2, failed: true, current: 20, old: []int{10}, presumed: series.atLeast(version{3, 1})}
 		if got, err := m.processes(t.Context()); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, %v from %s", got, err, reply)
 		}

@@ -27,8 +27,8 @@ type processes struct {
 // version is a release series of HAProxy.
 type version struct{ major, minor int }
 
-func (v version) atLeast(major, minor int) bool {
-	return v.major > major || v.major == major && v.minor >= minor
+func (v version) atLeast(other version) bool {
+	return v.major > other.major || v.major == other.major && v.minor >= other.minor
 }
 
 // The master lists its processes in one buffer of 16 KiB. If they do not fit, some versions silently omit the rest,

@@ -144,7 +144,7 @@ func TestServerWithAClientsOwnConnectionIsNotDeleted(t *testing.T) {
 		t.Fatal(err)
 	}
 	// From 3.3 on, HAProxy closes that connection itself when the server is disabled.
-	if !r.processes().version.atLeast(3, 3) {
+	if !r.processes().version.atLeast(version{3, 3}) {
 		r.awaitServers("app", 2)
 		_ = client.Close()
 	}
