@@ -91,7 +91,7 @@ func (c *cluster) retire(path string) {
 	testenv.Eventually(c.t, func() error {
 		status, answer, err := c.named["ingest-1"].Try(http.MethodPost, "/load-balancer/"+path, nil)
 		if status != http.StatusOK && status != http.StatusNotFound {
-			return fmt.Errorf("%s gave %d %s (%v)", path, status, answer, err)
+			return errors.Join(fmt.Errorf("%s gave %d %s", path, status, answer), err)
 		}
 		return nil
 	})

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -75,7 +76,7 @@ func (p *process) isUnready(verb, cause string, settings ...string) {
 	testenv.Eventually(p.t, func() error {
 		status, answer, err := service.Try(http.MethodGet, "/readyz", nil)
 		if status != http.StatusServiceUnavailable || !strings.Contains(string(answer), cause) {
-			return fmt.Errorf("ballast %s answers %d %s (%v), want %q", verb, status, answer, err, cause)
+			return errors.Join(fmt.Errorf("ballast %s answers %d %s, want %q", verb, status, answer, cause), err)
 		}
 		return nil
 	})
@@ -121,7 +122,7 @@ func (p *process) awaitWeights(serviceID string) {
 	testenv.Eventually(p.t, func() error {
 		status, answer, err := p.Try(http.MethodGet, "/weights/"+serviceID, nil)
 		if status != http.StatusOK || !strings.Contains(string(answer), "127.0.0.1") {
-			return fmt.Errorf("the weights are %d %s (%v)", status, answer, err)
+			return errors.Join(fmt.Errorf("the weights are %d %s", status, answer), err)
 		}
 		return nil
 	})
