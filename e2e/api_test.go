@@ -161,7 +161,7 @@ var routeCases = map[string]func(p *process){
 	"groups, agents and workers": func(p *process) {
 		edge := p.join("agent", "BALLAST_GROUP=edge", "BALLAST_AGENT_ID=lb-2", "BALLAST_DOMAINS=a.example", "BALLAST_DEFAULT_DOMAIN=www.example", "BALLAST_HEARTBEAT=1m")
 		const group = `{"name":"edge","domain":"www.example","defaultDomain":"www.example","domains":["a.example"],"domainAliases":{},"trafficSources":[],"sources":[],"minHealthyAgents":1}`
-		agent := `[{"baseAgentUri":"` + edge.URL + `","agentId":"lb-2","domain":"www.example","ec2":{},"gcloud":null,"extraAgentData":"*","batchEnabled":true,"behind":0,"lagMs":0`
+		agent := `[{"baseAgentUri":"` + edge.URL + `","agentId":"lb-2","domain":"www.example","ec2":{},"gcloud":null,"extraAgentData":"*","batchEnabled":true,"behind":0,"lagMs":0,"features":"*"`
 		p.gives(get, "/load-balancer", "", `["default","edge"]`)
 		p.gives(get, "/load-balancer/all", "", `["*",`+group+`]`)
 		p.gives(get, "/load-balancer/edge", "", group)
