@@ -79,6 +79,8 @@ type Report struct {
 	Warnings []string `json:"warnings,omitempty"`
 	// Draining lists the addresses that have left the service and still have calls.
 	Draining []string `json:"draining,omitempty"`
+	// OpenCalls counts the calls to those of them for which the agent has a count.
+	OpenCalls map[string]int `json:"openCalls,omitempty"`
 }
 
 // EventType implements [Payload].
@@ -92,8 +94,8 @@ type Refusal struct {
 	MissingTemplate bool `json:"missingTemplate,omitempty"`
 }
 
-// AgentKey identifies an agent. Instance belongs to its data folder, so two
-// agents that were given one name still count as two.
+// AgentKey identifies an agent. No two running agents share an Instance,
+// even if they were given one name or copies of one data folder.
 type AgentKey struct {
 	Group    string `json:"group"`
 	Instance string `json:"instance"`
@@ -108,11 +110,31 @@ const (
 	Live Liveness = "live"
 	// Leaving agents take no new connections. Removals wait for their open calls.
 	Leaving Liveness = "leaving"
-	// Lost agents fell silent, and may still be serving an old state.
+	// Lost agents fell silent or do not follow the store, and may still be serving an old state.
 	Lost Liveness = "lost"
-	// Gone agents stopped serving, or were lost long ago.
+	// Gone agents stopped serving, were superseded, or were retired.
 	Gone Liveness = "gone"
 )
+
+// Feature is something that not every agent can do. An agent ignores fields that it
+// does not know, so the worker refuses a request that needs a feature which one of its agents lacks.
+type Feature string
+
+// The features that depend on an agent's driver.
+const (
+	// FeatureConfirm means that the agent confirms changes and drains from the running proxy.
+	FeatureConfirm Feature = "confirm"
+	// FeatureOpenCalls means that the agent counts the open calls to a removed upstream.
+	FeatureOpenCalls Feature = "openCalls"
+	// FeatureWeights means that the agent reports outcomes and follows weights.
+	FeatureWeights Feature = "weights"
+)
+
+// FeatureExpiry means that the agent follows a store from which deleted services have been erased.
+const FeatureExpiry Feature = "expiry"
+
+// OptionFeature means that the agent honours a key of a service's options.ballast.
+func OptionFeature(key string) Feature { return Feature("options.ballast." + key) }
 
 // Presence describes an agent. The agent renews it as its heartbeat.
 type Presence struct {
@@ -129,6 +151,25 @@ type Presence struct {
 	// Session changes whenever the agent connects anew and may have missed commands.
 	Session string `json:"session"`
 
+	// Retired is set, with Unlisted, once the agent is superseded or an operator has retired it.
+	// A group is retired once all its agents are.
+	Retired bool `json:"retired,omitempty"`
+	// Diverged says why the agent does not follow this store, and what to do. It then reports itself as lost.
+	Diverged string `json:"diverged,omitempty"`
+
+	// Socket is equal for agents of one name whose proxies listen at one address, in one boot of one machine.
+	// It is empty if the system runs the proxy.
+	Socket string `json:"socket,omitempty"`
+	// BoundAt is when the agent found that nothing listened there, if it did.
+	BoundAt time.Time `json:"boundAt,omitzero"`
+	// Replaces lists the instances that had the agent's folder and address before a reboot or an upgrade.
+	Replaces []string `json:"replaces,omitempty"`
+	// Since is when the instance was made.
+	Since time.Time `json:"since,omitzero"`
+
+	// Features is what the agent can do. An agent of the first release announces nothing.
+	Features []Feature `json:"features,omitempty"`
+
 	// Behind counts the services that the agent knows it does not yet serve as told.
 	Behind int `json:"behind,omitempty"`
 	// LagMS is the age, at SeenAt, of the oldest such change.
@@ -141,6 +182,12 @@ type Presence struct {
 
 	// Sequence orders an agent's presences. The store assigns it.
 	Sequence uint64 `json:"sequence,omitempty"`
+}
+
+// AsRetired returns the presence of the agent once it is not expected back.
+func (p Presence) AsRetired() Presence {
+	p.Liveness, p.Unlisted, p.Retired = Gone, true, true
+	return p
 }
 
 // EventType implements [Payload].

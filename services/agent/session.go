@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -21,10 +22,13 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
 		commits, err := a.catchUp(ctx, s)
-		if err != nil {
+		if diverged, ok := errors.AsType[divergedError](err); ok {
+			// The proxy still routes, so results must name the agent. Each new session repeats this.
+			return errors.Join(err, a.presence.join(ctx, s, diverged.Error()))
+		} else if err != nil {
 			return err
 		}
-		if err := a.presence.join(ctx, s); err != nil {
+		if err := a.presence.join(ctx, s, ""); err != nil {
 			return fmt.Errorf("join group %q: %w", a.config.Group, err)
 		}
 		tasks.Go(func() error { return a.presence.heartbeat(ctx, a.config.Heartbeat) })
@@ -50,7 +54,7 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 
 		tasks.Go(func() error {
 			return commits.Run(ctx, func(entry store.ServiceEntry) {
-				a.applier.post(ctx, func(state *reconcile.State) { state.Commit(entry.Target()) })
+				a.applier.post(ctx, func(state *reconcile.State) { state.Read(storedOf(entry)) })
 			})
 		})
 		if adaptive, ok := a.driver.(driver.Adaptive); ok && a.driver.Capabilities().FollowsWeights {
@@ -72,6 +76,10 @@ func (a *Agent) files(serviceID string) []events.File {
 	return files
 }
 
+func storedOf(entry store.ServiceEntry) reconcile.Stored {
+	return reconcile.Stored{Target: entry.Target(), Sequence: entry.Sequence, ExpiredBelow: entry.ExpiredBelow}
+}
+
 // catchUp gives the applier every committed state, and returns the watcher of later commits.
 func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[store.ServiceEntry], error) {
 	commits, err := s.State.WatchServices(ctx)
@@ -79,7 +87,7 @@ func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[stor
 		return nil, err
 	}
 	snapshot := snapshot{store: s.ID(), adopt: s.ID() == a.config.AdoptStore}
-	err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { snapshot.targets = append(snapshot.targets, entry.Target()) })
+	err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { snapshot.entries = append(snapshot.entries, storedOf(entry)) })
 	if err != nil {
 		return nil, err
 	}

@@ -11,10 +11,18 @@ import (
 // snapshot is a store's committed states, as they stood when a session began.
 type snapshot struct {
 	store   string
-	targets []events.Target
+	entries reconcile.Snapshot
 	// adopt is set when the operator has named this store as one to follow.
 	adopt bool
 	send  func(events.Report)
+}
+
+// divergedError means that the agent will not follow a store.
+type divergedError struct{ mismatch, store string }
+
+func (e divergedError) Error() string {
+	return fmt.Sprintf("%s, so the agent goes on serving what it has; to follow the store, and drop what "+
+		"is not in it, restart the agent with BALLAST_ADOPT_STORE=%s", e.mismatch, e.store)
 }
 
 // connect makes the applier follow a store, unless that could remove services by accident.
@@ -33,8 +41,7 @@ func (a *applier) applySnapshot(from snapshot) error {
 	if mismatch := a.storeMismatch(from); mismatch != "" {
 		// BALLAST_ADOPT_STORE applies once in a process, so that a forgotten setting does no harm.
 		if !a.state.Empty() && (!from.adopt || a.adopted) {
-			return fmt.Errorf("%s, so the agent goes on serving what it has; to follow the store, and drop what "+
-				"is not in it, restart the agent with BALLAST_ADOPT_STORE=%s", mismatch, from.store)
+			return divergedError{mismatch, from.store}
 		}
 		a.log.Warn("adopting the store", "store", from.store, "cause", mismatch)
 		a.adopted = from.adopt
@@ -42,9 +49,7 @@ func (a *applier) applySnapshot(from snapshot) error {
 		a.journal.Close() // Its next write must name the new store.
 	}
 	a.store, a.send = from.store, from.send
-	for _, target := range from.targets {
-		a.state.Commit(target)
-	}
+	a.state.Follow(from.entries)
 	return nil
 }
 
@@ -53,11 +58,7 @@ func (a *applier) storeMismatch(from snapshot) string {
 	if a.store != "" && a.store != from.store {
 		return "the store has been replaced"
 	}
-	generations := make(map[string]uint64, len(from.targets))
-	for _, target := range from.targets {
-		generations[target.ServiceID] = target.Revision.Generation
-	}
-	if id, found := a.state.Ahead(generations); found {
+	if id, found := a.state.Ahead(from.entries); found {
 		return fmt.Sprintf("the store has gone back in time, for service %q at least", id)
 	}
 	return ""

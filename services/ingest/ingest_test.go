@@ -38,15 +38,21 @@ func newFixture(t *testing.T, config Config) fixture {
 	return f
 }
 
-func newFixtureOn(t *testing.T, config Config, connect func() *nats.Conn) fixture {
-	in, err := New(config, connect(), testenv.Log(t))
+// launch returns an ingest that may not be ready, and no store.
+func launch(t *testing.T, config Config, conn *nats.Conn) fixture {
+	in, err := New(config, conn, testenv.Log(t))
 	if err != nil {
 		t.Fatal(err)
 	}
 	web := httptest.NewServer(in)
 	t.Cleanup(web.Close)
-	f := fixture{Client: api.Client{T: t, URL: web.URL}, ingest: in, stop: testenv.Run(t, in.Run)}
-	testenv.Eventually(t, in.Ready)
+	return fixture{Client: api.Client{T: t, URL: web.URL}, ingest: in, stop: testenv.Run(t, in.Run)}
+}
+
+func newFixtureOn(t *testing.T, config Config, connect func() *nats.Conn) fixture {
+	f := launch(t, config, connect())
+	testenv.Eventually(t, f.ingest.Ready)
+	var err error
 	if f.store, err = store.Open(t.Context(), store.Options{Conn: connect(), Service: "test", Log: testenv.Log(t)}); err != nil {
 		t.Fatal(err)
 	}
@@ -105,7 +111,12 @@ func TestARepeatedDeployWithOtherRemovalsGetsTheOriginalsAnswer(t *testing.T) {
 	api.Check(t, f.Post(deploy), lbr.Waiting, "Warning: this repeat has other removeUpstreams")
 	f.finish("r", lbr.PhaseCompleted)
 	f.Ends(deploy, lbr.Success, "Warning: this repeat has other removeUpstreams")
-	if got := f.Get("r"); len(got.Warnings) > 0 || len(got.Request.RemoveUpstreams) > 0 {
+	api.Check(t, f.Get("r"), lbr.Success, "also asked to remove [old:1], which was not done")
+	deploy.RemoveUpstreams = api.Upstreams("older:1", "new:1")
+	f.Post(deploy)
+	got := f.Await("r")
+	api.Check(t, got, lbr.Success, "also asked to remove [old:1, older:1], which")
+	if len(got.Warnings) != 1 || len(got.Request.RemoveUpstreams) > 0 {
 		t.Errorf("the original is now %+v", got)
 	}
 }
@@ -213,10 +224,10 @@ func TestWithoutTheStoreTheAnswerIs504AndTheWritesAreStoredInOrder(t *testing.T)
 	f.nats.Stop()
 	ids := []string{"first", "second", "third"}
 	for _, id := range ids {
-		f.Expect(http.StatusGatewayTimeout, "no connection to NATS; Ballast goes on trying", http.MethodPost, "/request", api.JSON(api.Add(id, web, "a:1")))
+		f.Expect(http.StatusGatewayTimeout, "cannot use the store; Ballast goes on trying", http.MethodPost, "/request", api.JSON(api.Add(id, web, "a:1")))
 	}
-	f.Expect(http.StatusGatewayTimeout, "no connection to NATS", http.MethodGet, "/request/first", nil)
-	f.Expect(http.StatusGatewayTimeout, "no connection to NATS", http.MethodGet, "/state", nil)
+	f.Expect(http.StatusGatewayTimeout, "cannot use the store", http.MethodGet, "/request/first", nil)
+	f.Expect(http.StatusGatewayTimeout, "cannot use the store", http.MethodGet, "/state", nil)
 	if f.ingest.Ready() == nil {
 		t.Error("ingest is ready with no store")
 	}
@@ -255,6 +266,7 @@ func TestAFullQueueRefusesOnlyNewWork(t *testing.T) {
 
 	f.Expect(http.StatusGatewayTimeout, "the queue is full", http.MethodPost, "/request", api.JSON(api.Add("new", api.Service("other"), "a:1")))
 	f.Expect(http.StatusOK, `ballast_requests_refused_total{cause="queue_full"} 1`, http.MethodGet, "/metrics", nil)
+	f.Expect(http.StatusGatewayTimeout, "goes on trying", http.MethodGet, "/request/new", nil)
 	api.Check(t, f.Post(known), lbr.Waiting)
 	api.Check(t, f.Cancel("known"), lbr.Canceling)
 	save(record.Checkpoint{Resume: 1, Unfinished: 5, ReadThrough: limit.Unfinished + 2})

@@ -37,6 +37,7 @@ type term struct {
 
 	tasks  *errgroup.Group
 	writer *store.StateWriter
+	groups groupResolver
 	// inbox sends work to the loop, the only goroutine that may use the fields below it.
 	inbox    chan func()
 	machine  *machine.Machine
@@ -54,11 +55,19 @@ func (t *term) run(ctx context.Context, ready func()) error {
 		t.metrics.setGauges(t.progress, t.watchdog)
 		ready()
 		t.tasks.Go(func() error { return t.store.Client.MaintainReplicas(ctx) })
+		t.tasks.Go(func() error { t.warnOfUnsyncedServers(ctx); return nil })
 		sweeper := &retention{store: t.store, keepFor: t.config.KeepFor, perService: t.config.KeepPerService}
 		t.tasks.Go(func() error { return sweeper.run(ctx, t.log) })
+		t.tasks.Go(func() error { return t.expire(ctx) })
 		return t.loop(ctx)
 	})
 	return t.tasks.Wait()
+}
+
+func (t *term) warnOfUnsyncedServers(ctx context.Context) {
+	if servers := t.store.Client.UnsyncedServers(ctx); len(servers) > 0 {
+		t.log.Warn("NATS does not sync each write, so a power cut can lose answered requests; set sync_interval: always", "servers", servers)
+	}
 }
 
 func (t *term) loop(ctx context.Context) error {
@@ -204,7 +213,7 @@ func (t *term) finish(ctx context.Context, result machine.ServiceResponse) error
 }
 
 func (t *term) logResult(result machine.ServiceResponse) {
-	log := t.log.With("request", result.RequestID, "service", result.ServiceID, "state", string(result.State))
+	log := t.log.With("request", result.RequestID, "service", result.ServiceID, "state", string(result.State), "sender", result.Sender.String())
 	if result.State != lbr.Success || len(result.Warnings) > 0 {
 		log.Warn("request finished", "message", result.Message)
 	} else {
@@ -218,7 +227,31 @@ func (t *term) onTick(ctx context.Context) {
 	if moved {
 		t.tasks.Go(func() error { return t.store.Requests.SaveCheckpoint(ctx, checkpoint) })
 	}
-	for _, silent := range t.watchdog.overdue(t.lease.LeaseTime()) {
-		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, silent) })
+	t.retireSuperseded(ctx)
+	if silent := t.watchdog.overdue(t.lease.LeaseTime()); len(silent) > 0 {
+		t.tasks.Go(func() error { return t.giveUp(ctx, silent) })
+	}
+}
+
+// giveUp stores the new liveness of silent agents, unless the brokers may be the cause. The next tick then tries again.
+func (t *term) giveUp(ctx context.Context, silent []events.Presence) error {
+	unsettled, err := t.store.Unsettled(ctx)
+	if err != nil {
+		return err
+	}
+	if unsettled != "" {
+		t.log.Warn("still waiting for silent agents, since the brokers have not settled", "agents", len(silent), "stream", unsettled)
+		return nil
+	}
+	for _, presence := range silent {
+		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, presence) })
+	}
+	return nil
+}
+
+func (t *term) retireSuperseded(ctx context.Context) {
+	for _, earlier := range t.watchdog.superseded() {
+		t.log.Info("agent is superseded", "group", earlier.Agent.Group, "agent", earlier.Name)
+		t.tasks.Go(func() error { return t.store.Agents.UpdatePresence(ctx, earlier) })
 	}
 }

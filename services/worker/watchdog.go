@@ -6,16 +6,16 @@ import (
 	"github.com/ballast-lb/ballast/events"
 )
 
-// goneAfter is when a lost agent counts as gone. Until then, results name it in a warning.
-const goneAfter = 30 * time.Minute
-
 // watchdog finds agents whose heartbeat has stopped.
 //
 // It counts only time in this term, on a clock that stops while the store cannot
 // take heartbeats. So neither an outage nor an election makes an agent look dead.
+// A cut that affects only some brokers does not stop that clock, so [term.giveUp] checks for one.
 type watchdog struct {
 	timeout time.Duration
-	agents  map[events.AgentKey]lastSeen
+	// drainTimeout is how long a leaving agent may have calls open, even if it is cut off.
+	drainTimeout time.Duration
+	agents       map[events.AgentKey]lastSeen
 }
 
 type lastSeen struct {
@@ -23,8 +23,8 @@ type lastSeen struct {
 	at       time.Time
 }
 
-func newWatchdog(timeout time.Duration) watchdog {
-	return watchdog{timeout: timeout, agents: map[events.AgentKey]lastSeen{}}
+func newWatchdog(timeout, drainTimeout time.Duration) watchdog {
+	return watchdog{timeout: timeout, drainTimeout: drainTimeout, agents: map[events.AgentKey]lastSeen{}}
 }
 
 // observe records a presence, and reports whether the agent's liveness has changed.
@@ -38,13 +38,13 @@ func (w watchdog) observe(now time.Time, presence events.Presence) bool {
 }
 
 // overdue returns the agents that have been silent for too long, each with its new liveness.
+// A lost agent stays lost, because no length of silence shows that its proxy has stopped.
 func (w watchdog) overdue(now time.Time) (found []events.Presence) {
 	for _, seen := range w.agents {
 		switch silence := now.Sub(seen.at); {
 		case seen.presence.Liveness == events.Live && silence > w.timeout:
 			seen.presence.Liveness = events.Lost
-		case seen.presence.Liveness == events.Leaving && silence > w.timeout,
-			seen.presence.Liveness == events.Lost && silence > goneAfter:
+		case seen.presence.Liveness == events.Leaving && silence > max(w.timeout, w.drainTimeout):
 			seen.presence.Liveness = events.Gone
 		default:
 			continue

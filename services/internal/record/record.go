@@ -13,8 +13,9 @@ import (
 // Request is a request as ingest accepted it. It is written once,
 // and its sequence in the bucket is its position in the queue.
 type Request struct {
-	ID        string `json:"id"`
-	ServiceID string `json:"serviceId,omitempty"`
+	ID        string     `json:"id"`
+	ServiceID string     `json:"serviceId,omitempty"`
+	Sender    lbr.Sender `json:"sender,omitzero"`
 	// Body is nil for a request that was refused, or canceled before it arrived.
 	Body *lbr.Request `json:"body,omitempty"`
 	// Received is the original request, if ingest has added to it. A duplicate is compared with this.
@@ -53,6 +54,16 @@ type Cancel struct {
 // EventType implements [events.Payload].
 func (Cancel) EventType() string { return "ballast.store.cancel.v1" }
 
+// Repeat holds what repeats of a request asked for, beyond the request itself.
+type Repeat struct {
+	RequestID string `json:"requestId"`
+	// Ignored lists the addresses that they asked to remove.
+	Ignored []string `json:"ignored"`
+}
+
+// EventType implements [events.Payload].
+func (Repeat) EventType() string { return "ballast.store.repeat.v1" }
+
 // Checkpoint is the worker's position in the requests bucket.
 type Checkpoint struct {
 	// Resume is a sequence below which every request has its result.
@@ -71,15 +82,20 @@ type Service struct {
 	ID string `json:"id"`
 	// Generation rises with each commit that ends a batch.
 	Generation uint64 `json:"generation"`
-	// State is nil for a service that does not exist. The record is kept
-	// after a deletion, so that an agent that was offline learns of it.
+	// State is nil for a service that does not exist. The record is kept for
+	// the retention after a deletion, so that an agent that was offline learns of it.
 	State *events.Desired `json:"state,omitempty"`
+	// FormerGroups no longer serve the service, and have an agent that has not confirmed this.
+	FormerGroups []string `json:"formerGroups,omitempty"`
 	// Verdicts holds the decided requests whose results may not be written yet.
 	Verdicts []Verdict `json:"verdicts,omitempty"`
 }
 
 // EventType implements [events.Payload].
 func (Service) EventType() string { return "ballast.store.service.v1" }
+
+// Blank reports whether the record only holds verdicts, for an id that no agent has been told of.
+func (s *Service) Blank() bool { return s.Generation == 0 && s.State == nil }
 
 // Target is the committed state as agents take it.
 func (s *Service) Target() events.Target {
@@ -88,8 +104,9 @@ func (s *Service) Target() events.Target {
 
 // Addresses is the part of a [Service] that names its upstreams, which is much quicker to read than the whole.
 type Addresses struct {
-	ID    string `json:"id"`
-	State struct {
+	ID         string `json:"id"`
+	Generation uint64 `json:"generation"`
+	State      *struct {
 		Upstreams []struct {
 			Address string `json:"upstream"`
 		} `json:"upstreams"`
@@ -137,6 +154,18 @@ type Commit struct {
 	Lock     []Lock
 	Unlock   []events.Route
 }
+
+// Expiry says which deleted services may no longer have a record. It is written before any of them is removed.
+type Expiry struct {
+	// Below is a sequence of the state bucket. A generation is never above its record's sequence, so a
+	// service that does not exist starts from this generation, and outranks any earlier one with its id.
+	Below uint64 `json:"below"`
+	// Groups have a lost agent that may still route for one of those services.
+	Groups []string `json:"groups,omitempty"`
+}
+
+// EventType implements [events.Payload].
+func (Expiry) EventType() string { return "ballast.store.expiry.v1" }
 
 // Lease says which process is the leader for a role.
 type Lease struct {

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
@@ -43,14 +45,17 @@ type WeightsWriter struct {
 	weights   *Weights
 	revisions map[string]uint64 // by subject
 	last      uint64            // the highest of revisions
+	// peak is the most revisions that there have been since the map was made.
+	peak int
 }
 
 // OpenWriter reads the revisions in the weights bucket.
 func (w *Weights) OpenWriter(ctx context.Context) (*WeightsWriter, error) {
 	writer := &WeightsWriter{weights: w, revisions: map[string]uint64{}}
-	raw := func(msg jskv.Message) (*jskv.Message, error) { return &msg, nil }
 	return writer, jskv.Scan(ctx, w.bucket.Stream, jskv.Filter{HeadersOnly: true}, raw, func(msg jskv.Message) { writer.setRevision(msg.Subject, msg.Sequence) })
 }
+
+func raw(msg jskv.Message) (*jskv.Message, error) { return &msg, nil }
 
 func (w *WeightsWriter) setRevision(subject string, revision uint64) {
 	w.revisions[subject], w.last = revision, max(w.last, revision)
@@ -69,6 +74,59 @@ func (w *WeightsWriter) Check(ctx context.Context) error {
 	return nil
 }
 
+// Tokens returns the tokens of the services that have weights.
+func (w *WeightsWriter) Tokens() (tokens []string) {
+	for subject := range w.revisions {
+		tokens = append(tokens, strings.TrimPrefix(subject, weightsSubject("")))
+	}
+	return tokens
+}
+
+func weightsSubject(token string) string { return jskv.Subject(events.WeightsBucket, token) }
+
+// Erase removes the weights of services, by their tokens. No one is told.
+func (w *WeightsWriter) Erase(ctx context.Context, tokens []string) error {
+	w.peak = max(w.peak, len(w.revisions))
+	var older, newest []jskv.Message
+	for _, token := range tokens {
+		stored := jskv.Message{Key: token, Sequence: w.revisions[weightsSubject(token)]}
+		delete(w.revisions, weightsSubject(token))
+		switch stored.Sequence {
+		case 0:
+		case w.last:
+			newest = append(newest, stored)
+		default:
+			older = append(older, stored)
+		}
+	}
+	if len(w.revisions) < w.peak/4 {
+		w.revisions, w.peak = lists.Shrunk(w.revisions), 0
+	}
+	erase := func(ctx context.Context, msg jskv.Message) error {
+		return w.weights.bucket.Erase(ctx, msg.Key, msg.Sequence)
+	}
+	err := jskv.EraseEach(ctx, older, erase)
+	if err == nil && len(newest) > 0 {
+		err = w.rewriteAny(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	return jskv.EraseEach(ctx, newest, erase)
+}
+
+// rewriteAny writes some service's weights again, so that the bucket's last message is one that stays.
+func (w *WeightsWriter) rewriteAny(ctx context.Context) error {
+	for subject := range w.revisions {
+		var weights events.Weights
+		if _, err := w.weights.bucket.Get(ctx, strings.TrimPrefix(subject, weightsSubject("")), &weights); err != nil {
+			return err
+		}
+		return w.Publish(ctx, []events.Weights{weights})
+	}
+	return nil
+}
+
 // Publish stores the weights of any number of services, each listed once.
 func (w *WeightsWriter) Publish(ctx context.Context, all []events.Weights) error {
 	for chunk := range slices.Chunk(all, weightsInFlight) {
@@ -80,7 +138,7 @@ func (w *WeightsWriter) Publish(ctx context.Context, all []events.Weights) error
 }
 
 func (w *WeightsWriter) publish(ctx context.Context, chunk []events.Weights) error {
-	writes := make([]jetstream.PubAckFuture, 0, len(chunk))
+	writes := make(map[string]jetstream.PubAckFuture, len(chunk)) // by subject
 	for _, weights := range chunk {
 		weights.Store = w.weights.storeID()
 		msg, err := w.weights.bucket.Encode(events.Token(weights.ServiceID), weights)
@@ -90,16 +148,16 @@ func (w *WeightsWriter) publish(ctx context.Context, chunk []events.Weights) err
 			continue
 		}
 		jskv.Expect(msg, w.revisions[msg.Subject])
-		write, err := w.weights.client.JS.PublishMsgAsync(msg)
+		write, err := w.weights.client.PublishAsync(msg)
 		if err != nil {
 			return err
 		}
-		writes = append(writes, write)
+		writes[msg.Subject] = write
 	}
-	for _, write := range writes {
+	for subject, write := range writes {
 		select {
 		case ack := <-write.Ok():
-			w.setRevision(write.Msg().Subject, ack.Sequence)
+			w.setRevision(subject, ack.Sequence)
 		case err := <-write.Err():
 			return err
 		case <-ctx.Done():

@@ -12,15 +12,15 @@ const inUseFor = 10 * time.Second
 // their age does not matter.
 type freshness struct {
 	mu    sync.Mutex
-	inUse map[string]use
+	inUse map[string]serviceUse
 }
 
-type use struct {
+type serviceUse struct {
 	// updated is when weights last arrived or, if none have, when the calls began.
 	updated, called time.Time
 }
 
-func newFreshness() *freshness { return &freshness{inUse: map[string]use{}} }
+func newFreshness() *freshness { return &freshness{inUse: map[string]serviceUse{}} }
 
 func (f *freshness) called(now time.Time, serviceID string) {
 	f.mu.Lock()
@@ -37,7 +37,7 @@ func (f *freshness) updated(now time.Time, serviceID string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if u, found := f.inUse[serviceID]; found {
-		f.inUse[serviceID] = use{updated: now, called: u.called}
+		f.inUse[serviceID] = serviceUse{updated: now, called: u.called}
 	}
 }
 

@@ -14,8 +14,8 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// Board computes the dashboard's views from one session's store. It is safe for concurrent use.
-type Board struct {
+// Dashboard computes the dashboard's views from one session's store. It is safe for concurrent use.
+type Dashboard struct {
 	// ctx ends with the session.
 	ctx    context.Context
 	store  *store.Store
@@ -28,16 +28,21 @@ type Board struct {
 	replaying sync.Mutex
 }
 
-// NewBoard returns a board that lasts until ctx ends. It reads nothing until it is asked.
-func NewBoard(ctx context.Context, s *store.Store, trends *Trends) *Board {
-	return &Board{
+// New returns a board that lasts until ctx ends. It reads nothing until it is asked.
+func New(ctx context.Context, s *store.Store, trends *Trends) *Dashboard {
+	return &Dashboard{
 		ctx: ctx, store: s, trends: trends,
 		catalog: newCache(ctx, newCatalog, s.State.WatchServices),
 		requestLog: newCache(ctx, newRequestLog, func(ctx context.Context) (*jskv.Watcher[store.Activity], error) {
 			// A request writes itself, its result and at most a checkpoint.
 			return s.History.WatchActivity(ctx, 3*recentRequests)
 		}),
-		agentSet: newCache(ctx, func() agentSet { return agentSet{} }, s.Agents.Watch),
+		agentSet: newCache(ctx, func() agentSet { return agentSet{} }, func(ctx context.Context) (*jskv.Watcher[events.Presence], error) {
+			// A watcher is not told of an agent that expires, so it is replaced now and then.
+			ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+			context.AfterFunc(ctx, cancel)
+			return s.Agents.Watch(ctx)
+		}),
 	}
 }
 
@@ -52,7 +57,7 @@ type Overview struct {
 }
 
 // Overview counts a worker as gone once its lease is older than maxLeaseAge.
-func (b *Board) Overview(ctx context.Context, maxLeaseAge time.Duration) (Overview, error) {
+func (b *Dashboard) Overview(ctx context.Context, maxLeaseAge time.Duration) (Overview, error) {
 	// This read also detects a store that has stopped answering, which the caches would hide.
 	holder, renewed, err := leader.Current(ctx, b.store, leader.WorkerRole)
 	view := Overview{HasWorker: holder != "" && time.Since(renewed) < maxLeaseAge}

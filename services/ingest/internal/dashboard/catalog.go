@@ -76,7 +76,7 @@ type serviceRow struct {
 }
 
 // Services lists the services by id. Its filters are "busy" and "unwell".
-func (b *Board) Services(ctx context.Context, query Query) (ServiceList, error) {
+func (b *Dashboard) Services(ctx context.Context, query Query) (ServiceList, error) {
 	var all []*listing
 	if err := b.catalog.read(ctx, func(c *catalog) { all = c.all() }); err != nil {
 		return ServiceList{}, err

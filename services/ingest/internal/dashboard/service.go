@@ -49,7 +49,7 @@ type nodeRow struct {
 }
 
 // Service shows the service that the query names.
-func (b *Board) Service(ctx context.Context, query Query) (ServiceView, error) {
+func (b *Dashboard) Service(ctx context.Context, query Query) (ServiceView, error) {
 	service, err := b.store.State.Service(ctx, query.Service)
 	if errors.Is(err, jskv.ErrNotFound) || (err == nil && service.State == nil) {
 		return ServiceView{Now: time.Now().UnixMilli()}, nil

@@ -21,9 +21,9 @@ import (
 func (a *API) withDashboard(api http.Handler) http.Handler {
 	data := map[string]handler{
 		"overview": withView(a, a.getOverview),
-		"services": withView(a, withQuery(a, (*dashboard.Board).Services)),
-		"service":  withView(a, withQuery(a, (*dashboard.Board).Service)),
-		"requests": withView(a, withQuery(a, (*dashboard.Board).Requests)),
+		"services": withView(a, withQuery(a, (*dashboard.Dashboard).Services)),
+		"service":  withView(a, withQuery(a, (*dashboard.Dashboard).Service)),
+		"requests": withView(a, withQuery(a, (*dashboard.Dashboard).Requests)),
 		"request":  withView(a, a.getRequestView),
 		"groups":   withView(a, a.getGroupList),
 	}
@@ -65,7 +65,7 @@ func withView[View any](a *API, view storeCall[View]) handler {
 }
 
 // withQuery passes a call's search, filter and page to a view of the board.
-func withQuery[View any](a *API, view func(*dashboard.Board, context.Context, dashboard.Query) (View, error)) storeCall[View] {
+func withQuery[View any](a *API, view func(*dashboard.Dashboard, context.Context, dashboard.Query) (View, error)) storeCall[View] {
 	return func(ctx context.Context, _ *store.Store, r *http.Request) (none View, err error) {
 		values := r.URL.Query()
 		page, err := strconv.Atoi(cmp.Or(values.Get("page"), "1"))

@@ -26,10 +26,10 @@ type route struct {
 func (a *API) routes() []route {
 	const get, post, put, del = http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete
 	return []route{
-		{post, "/request", auth.Write, a.postRequest},
+		{post, "/request", auth.Submit, a.postRequest},
 		{get, "/request", auth.Read, withJSON(a, getQueue)},
 		{get, "/request/{id}", auth.Read, a.getRequest},
-		{del, "/request/{id}", auth.Write, a.deleteRequest},
+		{del, "/request/{id}", auth.Submit, a.deleteRequest},
 		{get, "/request/history/{serviceId}", auth.Read, a.getHistory},
 		{put, "/request/upstreams/{serviceId}", auth.Write, a.shortcut(addUpstream)},
 		{del, "/request/upstreams/{serviceId}", auth.Write, a.shortcut(removeUpstream)},
@@ -54,6 +54,7 @@ func (a *API) routes() []route {
 		{get, "/load-balancer/{group}/agents", auth.Read, withJSON(a, getLiveAgents)},
 		{get, "/load-balancer/{group}/known-agents", auth.Read, withJSON(a, getKnownAgents)},
 		{del, "/load-balancer/{group}/known-agents/{agentId}", auth.Write, a.noContent(forgetAgent)},
+		{post, "/load-balancer/{group}/retire", auth.Write, withJSON(a, retire)},
 		{get, "/load-balancer/{group}/base-path/all", auth.Read, withJSON(a, getBasePaths)},
 		{get, "/load-balancer/{group}/base-path", auth.Read, withJSON(a, getBasePathOwner)},
 		{del, "/load-balancer/{group}/base-path", auth.Write, a.noContent(clearBasePath)},

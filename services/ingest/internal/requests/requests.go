@@ -47,33 +47,43 @@ func (svc *Service) BeginSession(ctx context.Context, s *store.Store) error {
 	return s.Bus.SubscribeStatuses(ctx, svc.statuses.update)
 }
 
-// Drain ends every [Service.Wait], and returns once the pending writes have finished or timed out.
+// Drain refuses new writes with [ErrStopping], ends every [Service.Wait], and returns once the pending writes have finished or timed out.
 func (svc *Service) Drain() {
+	svc.writer.refuseNew()
 	close(svc.stopping)
-	svc.writer.drain()
+	svc.writer.running.Wait()
 }
 
 // Stopping is closed when [Service.Drain] starts.
 func (svc *Service) Stopping() <-chan struct{} { return svc.stopping }
 
 // Close abandons the pending writes.
-func (svc *Service) Close() { svc.writer.abandon() }
+func (svc *Service) Close() {
+	svc.writer.refuseNew()
+	svc.writer.abandon()
+}
 
 // Result is a request's status, as one call sees it.
 type Result struct {
 	response  lbr.Response
 	duplicate duplicateKind
+	// ignored lists the addresses that only repeats of the request asked to remove.
+	ignored []string
 }
 
 // IsRepeat reports whether a submitted request was already stored.
 func (r Result) IsRepeat() bool { return r.duplicate != notDuplicate }
 
-// Response returns the status, with any warning about this call.
+// Response returns the status, with any warning about this call or an earlier repeat.
 func (r Result) Response() lbr.Response {
+	response := r.response
 	if r.duplicate == repeatWithOtherRemovals {
-		return record.Warn(r.response, "this repeat has other removeUpstreams than the original request, and they were ignored")
+		response = record.Warn(response, "this repeat has other removeUpstreams than the original request, and they were ignored")
 	}
-	return r.response
+	if len(r.ignored) > 0 {
+		response = record.Warn(response, ignoredWarning(r.ignored))
+	}
+	return response
 }
 
 // InvalidError is input that has no usable id, so that not even a refusal can be stored.
@@ -136,7 +146,7 @@ func (svc *Service) CountUnreadable() { svc.metrics.refused[unreadable].Inc() }
 // countUnstored counts a write that was not stored in time, by its error.
 func (m *serviceMetrics) countUnstored(err error) {
 	switch {
-	case err == nil:
+	case err == nil, errors.As(err, new(DeniedError)):
 	case errors.Is(err, ErrQueueFull):
 		m.refused[queueFull].Inc()
 	case errors.Is(err, quota.ErrFull):

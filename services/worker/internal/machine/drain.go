@@ -15,6 +15,8 @@ type drain struct {
 	named []lbr.Upstream
 	// all is set if the scheduler may kill any upstream that has left the service.
 	all bool
+	// completedRemoval is set if the request has taken effect, and removes upstreams.
+	completedRemoval bool
 	// left are the groups that no longer serve the service, where every call must end.
 	left []string
 	// groups are the groups that may have such calls.
@@ -33,7 +35,7 @@ func newDrain(r *request, since events.Revision, deadline time.Time) drain {
 	case outcome.Phase != lbr.PhaseCompleted:
 		d.named = added(r.Body)
 	case r.removes():
-		d.named, d.all = r.Body.RemoveUpstreams, r.removesUnnamed()
+		d.named, d.all, d.completedRemoval = r.Body.RemoveUpstreams, r.removesUnnamed(), true
 	default:
 		d.groups = d.left
 	}
@@ -50,14 +52,20 @@ func (r *request) removesUnnamed() bool {
 
 // finished reports whether an agent's report shows that all of the drain's calls have ended.
 func (d drain) finished(last lastReport) bool {
-	switch {
-	case last.confirmed.Compare(d.since) < 0:
-		return false
-	case d.all || slices.Contains(d.left, last.Agent.Group):
-		return len(last.draining) == 0
-	default:
-		return !slices.ContainsFunc(d.named, func(upstream lbr.Upstream) bool { return last.draining.has(upstream.Address) })
+	return last.confirmed.Compare(d.since) >= 0 && len(d.awaited(last)) == 0
+}
+
+// awaited returns the addresses in an agent's report whose calls the drain waits for.
+func (d drain) awaited(last lastReport) (addresses []string) {
+	if d.all || slices.Contains(d.left, last.Agent.Group) {
+		return last.Draining
 	}
+	for _, upstream := range d.named {
+		if last.draining.has(upstream.Address) {
+			addresses = append(addresses, upstream.Address)
+		}
+	}
+	return union(addresses)
 }
 
 // emitResults emits the result of each decided request whose upstreams have drained. The result
@@ -68,10 +76,10 @@ func (m *Machine) emitResults(q *serviceQueue) {
 		if r.resultEmitted {
 			continue
 		}
-		undrained := append(m.undrained(r, events.Live), m.undrained(r, events.Leaving)...)
+		undrained := append(m.undrained(r, r.drain.groups, events.Live), m.undrained(r, r.drain.groups, events.Leaving)...)
 		if len(undrained) > 0 && !m.reached(r.drain.deadline) {
 			m.setTimer(q, r.drain.deadline)
-			m.setDrainPhase(r)
+			m.explainDrain(r, undrained)
 			q.drainingGroups = union(q.drainingGroups, r.drain.groups)
 			continue
 		}
@@ -80,7 +88,7 @@ func (m *Machine) emitResults(q *serviceQueue) {
 			warnings = append(warnings, fmt.Sprintf("the drain deadline of %v passed while %s may still have had calls open",
 				m.config.DrainTimeout, agentsNamed(textsOf(undrained, nameOf))))
 		}
-		warnings = append(warnings, textsOf(m.undrained(r, events.Lost), unconfirmed)...)
+		warnings = append(warnings, unconfirmedWarnings(m.unconfirmedAgents(r))...)
 		r.resultEmitted = true
 		r.timeline.add(m.now, r.decision.Phase, "")
 		m.effects.Results = append(m.effects.Results, ServiceResponse{q.id, result(r, warnings)})
@@ -99,21 +107,28 @@ func (m *Machine) pollDrains(q *serviceQueue) {
 	}
 }
 
-func (m *Machine) setDrainPhase(r *request) {
-	phase := lbr.PhaseCheckRevert
-	switch r.decision.Phase {
-	case lbr.PhaseCompleted:
-		phase = lbr.PhaseCheckApply
-	case lbr.PhaseCanceled, lbr.PhaseCancelFailed:
-		phase = lbr.PhaseCheckCancel
-	default:
+func (m *Machine) explainDrain(r *request, undrained []events.Presence) {
+	if m.reached(r.explainAt) {
+		r.explainAt = m.now.Add(explainEvery)
+		m.setWait(r, drainPhase(r), "", m.drainWait(r, undrained))
 	}
-	m.setPhase(r, phase, "Waiting for calls to removed upstreams to finish")
+	m.setTimer(r.ownQueue(), r.explainAt)
 }
 
-// undrained returns the agents that have, or may have, calls to upstreams that the request removed.
-func (m *Machine) undrained(r *request, liveness events.Liveness) []events.Presence {
-	return slices.DeleteFunc(m.fleet.agents(r.drain.groups, liveness), func(agent events.Presence) bool {
+func drainPhase(r *request) lbr.Phase {
+	switch r.decision.Phase {
+	case lbr.PhaseCompleted:
+		return lbr.PhaseCheckApply
+	case lbr.PhaseCanceled, lbr.PhaseCancelFailed:
+		return lbr.PhaseCheckCancel
+	default:
+		return lbr.PhaseCheckRevert
+	}
+}
+
+// undrained returns the groups' agents that have, or may have, calls to upstreams that the request removed.
+func (m *Machine) undrained(r *request, groups []string, liveness events.Liveness) []events.Presence {
+	return slices.DeleteFunc(m.fleet.agents(groups, liveness), func(agent events.Presence) bool {
 		return r.drain.finished(r.ownQueue().reports[agent.Agent])
 	})
 }

@@ -20,6 +20,8 @@ import (
 const (
 	// resendEvery is how often an unanswered command is sent again, in case it or its answer was lost.
 	resendEvery = 3 * time.Second
+	// restartGrace is how long a removal waits for an agent, from when the last one of its groups left.
+	restartGrace = 5 * time.Second
 	// timerResolution lets queues share a wake-up, since each wake-up scans all active queues.
 	timerResolution = 10 * time.Millisecond
 )
@@ -30,6 +32,8 @@ type Config struct {
 	Timeout time.Duration
 	// DrainTimeout bounds the wait for calls to removed upstreams.
 	DrainTimeout time.Duration
+	// AgentTimeout is how long an agent may be silent before it is lost. The machine only quotes it.
+	AgentTimeout time.Duration
 	// Attempts is how often agents may refuse a command before it has failed.
 	Attempts int
 	// Backoff is the delay after the first refusal. It doubles with each
@@ -43,6 +47,7 @@ type Config struct {
 type Snapshot struct {
 	Term     uint64
 	Services map[string]record.Service
+	Expiry   record.Expiry
 	Agents   []events.Presence
 	// Unfinished holds the requests that have no result, in order of acceptance.
 	Unfinished []record.Request
@@ -83,9 +88,13 @@ type Machine struct {
 	queues    map[string]*serviceQueue
 	requests  map[string]*request // those with no result yet
 	fleet     fleet
-	minAgents map[string]int // of live agents, by group
+	diverged  map[events.AgentKey]events.Presence // the agents that serve another store's state
+	minAgents map[string]int                      // of live agents, by group
 	routes    routeTable
 	index     addressIndex
+	expiry    record.Expiry
+	// mostQueues is the most that queues has held since it was made.
+	mostQueues int
 
 	active    map[string]*serviceQueue // queues with unfinished requests
 	scheduled []*serviceQueue          // queues that the next Advance processes
@@ -99,17 +108,17 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		config:    config,
 		now:       now,
 		term:      snapshot.Term,
+		expiry:    snapshot.Expiry,
 		queues:    map[string]*serviceQueue{},
 		requests:  map[string]*request{},
 		active:    map[string]*serviceQueue{},
 		fleet:     fleet{},
+		diverged:  map[events.AgentKey]events.Presence{},
 		minAgents: map[string]int{},
 		routes:    routeTable{map[events.Route]*serviceQueue{}, map[events.Route][]*serviceQueue{}, map[*serviceQueue][]events.Route{}},
 		index:     addressIndex{map[string][]*serviceQueue{}, map[string]fifo{}},
 	}
-	for _, presence := range snapshot.Agents {
-		m.OnPresence(now, presence)
-	}
+	m.loadAgents(now, snapshot.Agents)
 	// An id can be reused after retention has removed its request, so requests are identified by sequence.
 	decided := map[uint64]decision{}
 	for _, id := range slices.Sorted(maps.Keys(snapshot.Services)) {
@@ -143,6 +152,10 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 func (m *Machine) assumeSent(r *request) {
 	r.sent = true
 	r.markDirty()
+	for _, q := range r.queues {
+		// That worker may also be about to commit. A record that is not erased at once makes it fail.
+		q.announced = true
+	}
 	if r.Body.Action != lbr.Update || r.Body.OnlyRemoves() {
 		return
 	}
@@ -150,7 +163,7 @@ func (m *Machine) assumeSent(r *request) {
 	if q.state != nil {
 		m.routes.reserve(q, q.state.Routes)
 	}
-	if checked := m.define(r); checked.passed() {
+	if checked := m.define(r, newDraft(q.state).definition); checked.passed() {
 		m.routes.reserve(q, checked.definition.routes)
 	}
 }
@@ -209,12 +222,38 @@ func (m *Machine) OnPresence(now time.Time, presence events.Presence) {
 	if !changed {
 		return
 	}
+	m.trackDivergence(presence)
 	m.fleet.checkMinimum(now, presence.Agent.Group, m.minAgents[presence.Agent.Group])
 	for _, id := range slices.Sorted(maps.Keys(m.active)) {
 		if joined {
 			m.active[id].dropReport(presence.Agent)
 		}
 		m.schedule(m.active[id])
+	}
+}
+
+func (m *Machine) trackDivergence(presence events.Presence) {
+	delete(m.diverged, presence.Agent)
+	if presence.Diverged != "" && presence.Liveness == events.Lost {
+		m.diverged[presence.Agent] = presence
+	}
+}
+
+// loadAgents is [Machine.OnPresence] for a whole fleet. It sorts once, and not for each agent.
+func (m *Machine) loadAgents(now time.Time, presences []events.Presence) {
+	newest := map[events.AgentKey]events.Presence{}
+	for _, presence := range presences {
+		if before, seen := newest[presence.Agent]; !seen || before.Sequence < presence.Sequence {
+			newest[presence.Agent] = presence
+		}
+	}
+	for _, presence := range slices.SortedFunc(maps.Values(newest), compareAgents) {
+		g := m.fleet.join(presence.Agent.Group)
+		g.agents = append(g.agents, presence)
+		m.trackDivergence(presence)
+	}
+	for name := range m.fleet {
+		m.fleet.checkMinimum(now, name, 0)
 	}
 }
 
@@ -270,6 +309,9 @@ func (m *Machine) NextTimer() time.Time { return m.nextTimer }
 func (m *Machine) advance(q *serviceQueue) {
 	q.timer = time.Time{}
 	m.emitResults(q)
+	if q.free() && q.dirtyGroups == nil {
+		q.formerGroups = m.formerGroups(q.formerGroups, q.state, q.reports, q.committedSince)
+	}
 	switch {
 	case q.committing != nil:
 	case q.batch == nil:
@@ -281,18 +323,25 @@ func (m *Machine) advance(q *serviceQueue) {
 	if q.idle() {
 		q.reports, q.resendAt = nil, time.Time{}
 		delete(m.active, q.id)
+		if !q.announced {
+			m.dropQueue(q.id)
+		}
 	}
 }
 
 func (m *Machine) queueFor(serviceID string) *serviceQueue {
 	if m.queues[serviceID] == nil {
-		m.queues[serviceID] = &serviceQueue{id: serviceID}
+		m.queues[serviceID] = &serviceQueue{id: serviceID, generation: m.expiry.Below}
 	}
 	return m.queues[serviceID]
 }
 
 // schedule makes the next Advance process the queue.
 func (m *Machine) schedule(q *serviceQueue) {
+	if m.queues[q.id] != q {
+		// It has been dropped while it was still listed as a waiter.
+		return
+	}
 	m.active[q.id] = q
 	if !q.scheduled {
 		q.scheduled = true

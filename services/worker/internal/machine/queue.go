@@ -17,6 +17,12 @@ type serviceQueue struct {
 	// generation and state are as committed.
 	generation uint64
 	state      *events.Desired
+	// announced is set once agents may have been told of the id. Until then its record is blank, and the queue lasts only as long as its requests.
+	announced bool
+	// committedSince is the first revision whose reports show the committed state.
+	committedSince events.Revision
+	// formerGroups no longer serve the service, and have an agent that may still route to its upstreams.
+	formerGroups []string
 
 	// pending is in order of acceptance, and includes the members of batch.
 	pending fifo
@@ -54,6 +60,7 @@ func (q *serviceQueue) markDirty(groups []string) {
 		q.dirtyGroups = set[string]{}
 	}
 	q.dirtyGroups.add(groups...)
+	q.announced = q.announced || len(groups) > 0
 }
 
 // lastReport is an agent's newest report on a service.
@@ -130,10 +137,13 @@ type request struct {
 	// resultEmitted is set once the result has been handed to the caller.
 	resultEmitted bool
 
-	// phase and message are as last published.
+	// phase, message and wait are as last published.
 	phase    lbr.Phase
 	message  string
+	wait     wait
 	timeline timeline
+	// explainAt is when the reason for a drain's wait may be renewed.
+	explainAt time.Time
 }
 
 // failure is why a request will not take effect.
@@ -173,6 +183,9 @@ func newBatchResult(stored record.Verdict) *batchResult {
 func (r *request) ownQueue() *serviceQueue { return r.queues[0] }
 
 func (r *request) replacesService() bool { return len(r.queues) > 1 }
+
+// isRemoval reports whether the request only takes upstreams out of service.
+func (r *request) isRemoval() bool { return r.Body.OnlyRemoves() || r.Body.Action == lbr.Delete }
 
 func (r *request) withdrawn() bool { return r.canceled || r.failure != nil }
 

@@ -7,6 +7,7 @@ package haproxy
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"path/filepath"
 	"time"
@@ -97,6 +98,16 @@ func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
 	return d.drains.watch(ctx, address)
 }
 
+// OpenCalls implements [driver.CallCounter].
+func (d *Driver) OpenCalls(address string) (count int) {
+	if byEndpoint := d.workers.openCalls.Load(); byEndpoint != nil {
+		for endpoint := range d.drains.endpointsOf(address) {
+			count += (*byEndpoint)[endpoint]
+		}
+	}
+	return count
+}
+
 // Files implements [driver.Driver]. In the driver's own folder a service shares
 // its file with others, and only its own lines are returned.
 func (d *Driver) Files(serviceID string) map[string]string {
@@ -119,6 +130,9 @@ func (d *Driver) Tick(ctx context.Context) {
 		// The master does not answer during a reload. Mu waits for the agent's own, and the timeout allows for any other.
 		d.Mu.Lock()
 		_, err = d.workers.master.awaitProcesses(ctx, masterTimeout, keepWaiting)
+		if errors.Is(err, errNoneServes) && d.AttachTo == "" {
+			d.haproxy.diverged = true
+		}
 		d.Mu.Unlock()
 	}
 	if ctx.Err() == nil {

@@ -31,14 +31,14 @@ type recorder struct {
 
 	mu sync.Mutex
 	// owners is by endpoint, which is how the log names a node.
-	owners map[string][]owner
+	owners map[string][]nodeRef
 }
 
-// owner is a service's node.
-type owner struct{ serviceID, block, address string }
+// nodeRef is a service's node.
+type nodeRef struct{ serviceID, block, address string }
 
 func newRecorder(path string, tracker *weights.Tracker, log *slog.Logger) *recorder {
-	return &recorder{log: log, tracker: tracker, file: accessLog{path: path}, owners: map[string][]owner{}}
+	return &recorder{log: log, tracker: tracker, file: accessLog{path: path}, owners: map[string][]nodeRef{}}
 }
 
 // change notes that nginx serves after in place of before. Either may be nil.
@@ -48,7 +48,7 @@ func (r *recorder) change(serviceID string, before, after *renderedService) {
 	if before != nil {
 		for _, endpoint := range before.Endpoints() {
 			key := endpoint.String()
-			r.owners[key] = slices.DeleteFunc(r.owners[key], func(o owner) bool { return o.serviceID == serviceID })
+			r.owners[key] = slices.DeleteFunc(r.owners[key], func(o nodeRef) bool { return o.serviceID == serviceID })
 			if len(r.owners[key]) == 0 {
 				delete(r.owners, key)
 			}
@@ -59,7 +59,7 @@ func (r *recorder) change(serviceID string, before, after *renderedService) {
 	}
 	for _, node := range after.Nodes {
 		for _, endpoint := range node.Endpoints {
-			r.owners[endpoint.String()] = append(r.owners[endpoint.String()], owner{serviceID, after.name, node.Address})
+			r.owners[endpoint.String()] = append(r.owners[endpoint.String()], nodeRef{serviceID, after.name, node.Address})
 		}
 	}
 }
@@ -93,14 +93,14 @@ func (r *recorder) collect() {
 
 // ownerOf uses the upstream block only if several nodes have the endpoint, because a user's template may give the
 // block any name.
-func (r *recorder) ownerOf(endpoint, block string) (owner, bool) {
+func (r *recorder) ownerOf(endpoint, block string) (nodeRef, bool) {
 	owners := r.owners[endpoint]
 	for _, o := range owners {
 		if o.block == block || len(owners) == 1 {
 			return o, true
 		}
 	}
-	return owner{}, false
+	return nodeRef{}, false
 }
 
 // parseCall reads a line in [accessLogFormat]. It returns no tries for an invalid line.
