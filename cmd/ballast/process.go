@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"net"
@@ -115,13 +116,12 @@ func (p *process) run(ctx context.Context) error {
 	return cmp.Or(failure, <-failures)
 }
 
-func (p *process) ready() error {
+// ready gives every part's reason, since one part may only be waiting for another that knows the cause.
+func (p *process) ready() (err error) {
 	for _, check := range p.checks {
-		if err := check(); err != nil {
-			return err
-		}
+		err = errors.Join(err, check())
 	}
-	return nil
+	return err
 }
 
 func (p *process) close() {
