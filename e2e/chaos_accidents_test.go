@@ -59,7 +59,7 @@ func (c *cluster) playWithClone(round chaos.Round, load *chaos.Load) time.Durati
 	c.remove(name)
 	c.retire("default/retire?agent=" + original)
 	load.AwaitProgress(2)
-	load.NoteOutage(chaos.Outage{Span: chaos.Span{From: stopped}, Agent: name, Restarted: true})
+	load.AddOutage(chaos.Outage{Span: chaos.Span{From: stopped}, Agent: name, Restarted: true})
 	return recovery
 }
 
@@ -142,7 +142,7 @@ func (c *cluster) restore(straggler string, load *chaos.Load) {
 	c.awaitHealth()
 	load.AwaitProgress(2)
 	for _, outage := range outages {
-		load.NoteOutage(outage)
+		load.AddOutage(outage)
 	}
 }
 

@@ -125,7 +125,7 @@ func (c *cluster) play(round chaos.Round, load *chaos.Load) time.Duration {
 			if fault.Action == chaos.Stop {
 				outage.Back = relaunched
 			}
-			load.NoteOutage(outage)
+			load.AddOutage(outage)
 		}
 	}
 	return recovery

@@ -23,7 +23,7 @@ const (
 	NoLeak    Rule = "no lock outlives its reason"
 	Converged Rule = "every agent serves the committed state"
 	Answered  Rule = "no call fails through a proxy that was left running"
-	Drained   Rule = "an upstream gets no calls once it may be killed, but through a proxy that the answer names"
+	Drained   Rule = "an upstream gets no calls once it may be killed" // but through a proxy that the answer names
 	Trusted   Rule = "no healthy agent is called cut off"
 )
 

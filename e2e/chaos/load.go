@@ -103,10 +103,15 @@ func (l *Load) note(change func(*History)) {
 	change(&l.history)
 }
 
-// NoteOutage records a fault of an agent's own, which lasted until now.
-func (l *Load) NoteOutage(outage Outage) {
+// AddOutage records a fault of an agent's own, which lasted until now.
+func (l *Load) AddOutage(outage Outage) {
 	outage.Until = l.Now()
 	l.note(func(h *History) { h.Outages = append(h.Outages, outage) })
+}
+
+// NoteOutage is [Load.AddOutage] for an agent that did not stop cleanly.
+func (l *Load) NoteOutage(agent string, from Moment, restarted bool) {
+	l.AddOutage(Outage{Span: Span{From: from}, Agent: agent, Restarted: restarted})
 }
 
 // Review has each client ask again about its latest requests, before they expire.
