@@ -177,8 +177,9 @@ func TestEachFormOfReportCounts(t *testing.T) {
 				t.Fatalf("%s: %v", name, err)
 			}
 		}
-		if got := c.step(); len(got) != 1 || got[0].Nodes[0].Weight > 0.01 {
-			t.Errorf("%s: published %+v, want a:1 shed", name, got)
+		// The summaries add up to so many calls that their load moves only gradually.
+		if got := c.step(); len(got) != 1 || got[0].Nodes[0].State != events.NodeFailing || got[0].Nodes[0].Weight >= 0.49 {
+			t.Errorf("%s: published %+v, want a:1 failing and losing its share", name, got)
 		}
 	}
 }

@@ -128,7 +128,7 @@ func TestHowCallsEnd(t *testing.T) {
 	}
 }
 
-func TestNodeThatClientsGiveUpOnIsStalled(t *testing.T) {
+func TestAClientGivingUpAfterALongWaitIsATimeout(t *testing.T) {
 	t.Parallel()
 	r, hung := newRig(t, filedriver.Config{Weights: true}), backend.Start(t, "hung")
 	hung.SetDelay(time.Hour)
@@ -143,7 +143,7 @@ func TestNodeThatClientsGiveUpOnIsStalled(t *testing.T) {
 	})
 	time.Sleep(1100 * time.Millisecond) // how long the client waits
 	_ = client.Close()
-	r.awaitOutcomes(map[string]events.NodeOutcomes{hung.Addr: {Ignored: 1, Stalled: 1}})
+	r.awaitOutcomes(map[string]events.NodeOutcomes{hung.Addr: {Timeouts: 1}})
 }
 
 func TestRetriesAreCountedOnce(t *testing.T) {

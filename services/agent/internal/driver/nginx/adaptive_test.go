@@ -88,7 +88,7 @@ func TestOutcomesNameTheServiceAndItsSpelling(t *testing.T) {
 		"odd id; " + named.Upstreams[0].Address: {Successes: 2},
 		"plain " + shared.Addr:                  {Successes: 2},
 		"slow " + slow.Addr:                     {Timeouts: 1},
-		"hung " + slow.Addr:                     {Ignored: 1, Stalled: 1},
+		"hung " + slow.Addr:                     {Timeouts: 1},
 		"broken " + dead:                        {Failures: 1},
 	})
 }
