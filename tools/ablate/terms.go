@@ -43,7 +43,7 @@ func terms() []term {
 		{"quota", "random/492", usual, shared, success, "health/record.go", "saferMargin = 0.001", "saferMargin = 1e9"},
 		{"proven concurrency", "random/8", short, shared, success, adaptive, "case float64(to.open) > growth*to.provenOpen+1:", "case growth == 0:"},
 		{"stale evidence", "small/latecasc", usual, shared, success, adaptive, "chance = a.staleShare", "chance = 1"},
-		{"probes", "small/down200", usual, shared, back, "picker/probes.go", "share *= float64(int(1) << p.streak)", ""},
+		{"probes", "small/down", usual, alone, back, "picker/adaptive.go", "a.probeDue(n, state, now) ||", ""},
 		{"harm", "small/overload", long, shared, success, limiter, "if now < l.pausedUntil ||", "if now >= 0 ||"},
 		{"target", "small/manyover", long, shared, success, limiter, "min((harm.Wait-base)/2, queueTarget+3*base)", "harm.Wait-base"},
 		{"limit", "small/overload", usual, shared, success, limiter, "step < 0 || inUse", "step < 0 || inUse && false"},
