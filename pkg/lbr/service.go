@@ -3,6 +3,7 @@ package lbr
 import (
 	"bytes"
 	"encoding/json"
+	"slices"
 )
 
 // DefaultUpstreamGroup is the group of an upstream that names none.
@@ -53,6 +54,23 @@ type Upstream struct {
 	Group     string `json:"group,omitempty"`
 	// ResolvedAddress is the ip:port of Address, if the caller or PreResolveUpstreamDNS has had it looked up.
 	ResolvedAddress string `json:"resolvedUpstream,omitempty"`
+
+	// Weight is the upstream's share of calls. At 0 it stays listed and gets none.
+	Weight Weight `json:"weight,omitzero"`
+	// Drained is set while the upstream's host is out of service. It keeps its weight, and gets no calls.
+	Drained bool `json:"drained,omitempty"`
+}
+
+// InService reports whether the upstream may get calls.
+func (u Upstream) InService() bool { return !u.Drained && u.Weight.Int() > 0 }
+
+// InService returns those of the upstreams that may get calls. The result may share memory with the argument.
+func InService(upstreams []Upstream) []Upstream {
+	out := func(u Upstream) bool { return !u.InService() }
+	if !slices.ContainsFunc(upstreams, out) {
+		return upstreams
+	}
+	return slices.DeleteFunc(slices.Clone(upstreams), out)
 }
 
 // ServiceState is a service as its last successful request left it.

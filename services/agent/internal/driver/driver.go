@@ -66,7 +66,7 @@ type CallCounter interface {
 type Service struct {
 	Definition lbr.Service
 	// Upstreams may be empty: the routes then answer 503. An address may occur
-	// more than once, in different upstream groups.
+	// more than once, in different upstream groups. Those that are not in service are left out.
 	Upstreams []lbr.Upstream
 	// Routes are the routes that reach the service here. No two services share one.
 	Routes []Route

@@ -16,6 +16,9 @@ type Node struct {
 	Name string
 	// Target is the host:port to connect to.
 	Target string
+	// Weight is the node's share of calls while it is sound, from 1 to [lbr.MaxWeight]. If several upstream groups list
+	// the node, it is the highest of theirs.
+	Weight int
 	// Endpoints holds the IP addresses of Target, once package resolve has looked them up.
 	Endpoints []netip.AddrPort
 }
@@ -34,6 +37,7 @@ func (s Service) Nodes() ([]Node, error) {
 			i, position[address] = len(nodes), len(nodes)
 			nodes = append(nodes, Node{Address: address, Name: upstream.Address, Target: address})
 		}
+		nodes[i].Weight = max(nodes[i].Weight, upstream.Weight.Int())
 		if upstream.ResolvedAddress != "" {
 			if nodes[i].Target, err = canonical(upstream.ResolvedAddress); err != nil {
 				return nil, err

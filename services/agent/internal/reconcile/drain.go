@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
 // Drain is an address that was removed from a service. The caller watches it until it has no calls.
@@ -56,7 +57,7 @@ func (svc *service) updateRemovals(unloaded bool) {
 		return
 	}
 	if state := svc.served.State; state != nil {
-		for _, upstream := range state.Upstreams {
+		for _, upstream := range lbr.InService(state.Upstreams) {
 			delete(svc.leaving, upstream.Address)
 		}
 	}
@@ -76,17 +77,17 @@ func (svc *service) draining() []string {
 	return addresses
 }
 
-// removedAddresses returns the addresses that are in one state and not in the next.
+// removedAddresses returns the addresses that are in service in one state and not in the next.
 func removedAddresses(before, after *events.Desired) []string {
 	if before == nil {
 		return nil
 	}
 	gone := make(map[string]struct{}, len(before.Upstreams))
-	for _, upstream := range before.Upstreams {
+	for _, upstream := range lbr.InService(before.Upstreams) {
 		gone[upstream.Address] = struct{}{}
 	}
 	if after != nil {
-		for _, upstream := range after.Upstreams {
+		for _, upstream := range lbr.InService(after.Upstreams) {
 			delete(gone, upstream.Address)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
@@ -135,7 +136,7 @@ func (t *routeTable) stage(targets []events.Target) (change driver.Change, undo 
 func (t *routeTable) service(id string) driver.Service {
 	c := t.claims[id]
 	routes := slices.DeleteFunc(slices.Clone(c.routes), func(route driver.Route) bool { return t.owner(route) != id })
-	return driver.Service{Definition: c.state.Service, Upstreams: c.state.Upstreams, Routes: routes, LostRoutes: len(routes) < len(c.routes)}
+	return driver.Service{Definition: c.state.Service, Upstreams: lbr.InService(c.state.Upstreams), Routes: routes, LostRoutes: len(routes) < len(c.routes)}
 }
 
 func (t *routeTable) all() []driver.Service {

@@ -15,6 +15,7 @@ import (
 	"reflect"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -166,6 +167,9 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 	g := &generator{types: map[string]reflect.Type{}, defs: jsonschema.Definitions{}}
 	g.AllowAdditionalProperties, g.Namer = true, g.name
 	g.Mapper = func(t reflect.Type) *jsonschema.Schema {
+		if t == reflect.TypeFor[lbr.Weight]() {
+			return &jsonschema.Schema{Type: "integer", Minimum: "0", Maximum: json.Number(strconv.Itoa(lbr.MaxWeight)), Default: lbr.DefaultWeight}
+		}
 		if enums[t] == nil {
 			return nil
 		}

@@ -130,7 +130,14 @@ func encodedSize[T any](value T) int {
 
 func sizeOf(u lbr.Upstream) int {
 	const keys = len(`{"upstream":"","requestId":"","rackId":"","group":"","resolvedUpstream":""},`)
-	return keys + len(u.Address) + len(u.ResolvedAddress) + escapedSize(u.RequestID) + escapedSize(u.RackID) + escapedSize(u.Group)
+	size := keys + len(u.Address) + len(u.ResolvedAddress) + escapedSize(u.RequestID) + escapedSize(u.RackID) + escapedSize(u.Group)
+	if u.Weight != (lbr.Weight{}) {
+		size += len(`,"weight":1000`)
+	}
+	if u.Drained {
+		size += len(`,"drained":true`)
+	}
+	return size
 }
 
 // escapedSize bounds the size in JSON of text that has no control characters.

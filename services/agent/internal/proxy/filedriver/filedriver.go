@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -40,8 +41,11 @@ type Config struct {
 	Baragon *baragon.Config
 	// Settings applies to every rendering and every DNS lookup.
 	Settings template.Settings
-	// Weights turns on reporting outcomes and following weights.
-	Weights bool
+	// Weights turns on reporting outcomes and following weights, even where that costs reloads. NoWeights turns both
+	// off. With neither, the driver does what it can without a reload.
+	Weights, NoWeights bool
+	// TrustedProxies are the clients whose X-Forwarded-* headers are believed.
+	TrustedProxies []netip.Prefix
 
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
