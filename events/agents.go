@@ -126,6 +126,8 @@ const (
 	FeatureConfirm Feature = "confirm"
 	// FeatureOpenCalls means that the agent counts the open calls to a removed upstream.
 	FeatureOpenCalls Feature = "openCalls"
+	// FeatureOutcomes means that the agent reports outcomes. It may not follow weights.
+	FeatureOutcomes Feature = "outcomes"
 	// FeatureWeights means that the agent reports outcomes and follows weights.
 	FeatureWeights Feature = "weights"
 )

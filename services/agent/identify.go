@@ -44,6 +44,9 @@ func featuresOf(d driver.Driver) (features []events.Feature) {
 	if _, ok := d.(driver.CallCounter); ok {
 		features = append(features, events.FeatureOpenCalls)
 	}
+	if d.Capabilities().ReportsOutcomes {
+		features = append(features, events.FeatureOutcomes)
+	}
 	if d.Capabilities().FollowsWeights {
 		features = append(features, events.FeatureWeights)
 	}

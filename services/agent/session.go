@@ -57,15 +57,20 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 				a.applier.post(ctx, func(state *reconcile.State) { state.Read(storedOf(entry)) })
 			})
 		})
-		if adaptive, ok := a.driver.(driver.Adaptive); ok && a.driver.Capabilities().FollowsWeights {
-			tasks.Go(func() error {
-				return weightsync.Run(ctx, s, a.presence.key.Instance, adaptive, a.metrics.weightsAge.Set)
-			})
+		if adaptive, ok := a.driver.(driver.Adaptive); ok && a.driver.Capabilities().ReportsOutcomes {
+			tasks.Go(func() error { return weightsync.Run(ctx, s, a.presence.key.Instance, adaptive, a.setWeightsAge) })
 		}
 		return commands.Run(ctx, onCommand)
 	})
 	defer a.joined.Store(false)
 	return tasks.Wait()
+}
+
+// setWeightsAge leaves the metric at zero for a driver that uses no weights.
+func (a *Agent) setWeightsAge(seconds float64) {
+	if a.driver.Capabilities().FollowsWeights {
+		a.metrics.weightsAge.Set(seconds)
+	}
 }
 
 func (a *Agent) files(serviceID string) []events.File {

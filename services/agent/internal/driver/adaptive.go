@@ -14,6 +14,7 @@ type Adaptive interface {
 	Outcomes() map[string]events.Outcomes
 
 	// Follow sets a service's weights, which were published age ago. Weights never add or remove a node, and they
-	// expire unless they are published again.
+	// expire unless they are published again. A driver that only reports outcomes gets them too, because their
+	// latency tells it whether a client that left had waited too long.
 	Follow(serviceID string, weights events.Weights, age time.Duration)
 }

@@ -40,7 +40,9 @@ type Driver interface {
 type Capabilities struct {
 	// OutlivesAgent is set if the system runs the proxy, so that it still routes calls after Stop.
 	OutlivesAgent bool
-	// FollowsWeights is set if the driver is [Adaptive], and that is turned on.
+	// ReportsOutcomes is set if the driver is [Adaptive], and says how its calls ended.
+	ReportsOutcomes bool
+	// FollowsWeights is set if published weights steer the driver's calls. It implies ReportsOutcomes.
 	FollowsWeights bool
 	// Confirms is set if the driver sees the running proxy: Apply confirms that a change is live, and Drained
 	// waits for open calls.

@@ -85,7 +85,7 @@ func New(cfg Config, log *slog.Logger) *Driver {
 
 // Capabilities implements [driver.Driver].
 func (*Driver) Capabilities() driver.Capabilities {
-	return driver.Capabilities{FollowsWeights: true, Confirms: true}
+	return driver.Capabilities{ReportsOutcomes: true, FollowsWeights: true, Confirms: true}
 }
 
 // Start fills the table before it listens, so that no early call meets a 404.

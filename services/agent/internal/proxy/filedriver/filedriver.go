@@ -61,7 +61,7 @@ type Base[S Rendered] struct {
 	Instance Instance
 	// RetryUnweighted makes Apply try a failed change again with even weights.
 	RetryUnweighted bool
-	// Tracker has the services only if the driver follows weights.
+	// Tracker has the services only if the driver reports outcomes. Read its weights only if the driver follows them.
 	Tracker *weights.Tracker
 	// Liveness is what CheckAlive returns. The driver updates it.
 	Liveness process.Liveness
@@ -220,7 +220,7 @@ func (b *Base[S]) Commit(ctx context.Context, changed Services[S]) {
 	for id, rendered := range changed {
 		if s := common(rendered); s == nil {
 			b.Tracker.Remove(id)
-		} else if b.hooks.Capabilities().FollowsWeights {
+		} else if b.hooks.Capabilities().ReportsOutcomes {
 			b.Tracker.Put(id, s.Nodes, s.Timeouts.Read)
 		}
 	}

@@ -29,9 +29,12 @@ type Hooks[S Rendered] interface {
 // RenderFunc completes a draft from [Base.Draft]. It has the same access as Load.
 type RenderFunc[S Rendered] func(ctx context.Context, draft Service) (S, error)
 
-// Capabilities describes a driver that sees its proxy.
+// Capabilities describes a driver that sees its proxy, and is adaptive only when that is asked for.
 func (b *Base[S]) Capabilities() driver.Capabilities {
-	return driver.Capabilities{OutlivesAgent: b.AttachTo != "", FollowsWeights: b.Weights, Confirms: true, UserTemplates: b.Baragon.HasTemplates()}
+	return driver.Capabilities{
+		OutlivesAgent: b.AttachTo != "", Confirms: true, UserTemplates: b.Baragon.HasTemplates(),
+		ReportsOutcomes: b.Weights, FollowsWeights: b.Weights,
+	}
 }
 
 // Edit returns each service's own files.
