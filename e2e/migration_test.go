@@ -278,7 +278,7 @@ func TestAFailedExportLeavesTheOlderFile(t *testing.T) {
 		t.Fatal(err)
 	}
 	for text, cause := range map[string]string{
-		good[:20]: "unexpected end", "<html>": "invalid character", "{}": "not a backup", `{"format":2,"services":{}}`: "has format 2",
+		good[:20]: "unexpected end", "<html>": "invalid character", "{}": "not a backup", `{"format":3,"services":{}}`: "has format 3",
 	} {
 		answer.Store(text)
 		ops.run("export", file).exits(1, cause)

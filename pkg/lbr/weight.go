@@ -24,6 +24,9 @@ func NewWeight(n int) Weight { return Weight{n - DefaultWeight} }
 // Int returns the weight as a number.
 func (w Weight) Int() int { return w.aboveDefault + DefaultWeight }
 
+// Equal is the same as ==. Without it, go-cmp would panic on any value that holds an upstream.
+func (w Weight) Equal(other Weight) bool { return w == other }
+
 // String implements [fmt.Stringer].
 func (w Weight) String() string { return strconv.Itoa(w.Int()) }
 

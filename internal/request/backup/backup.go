@@ -13,8 +13,24 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// Format is the version of a [Backup]. Raise it for any new field, which an older release would drop.
-const Format = 1
+// The versions of a [Backup]. Add one for any new field, which an older release would drop.
+const (
+	firstFormat = iota + 1
+	// weightsFormat adds an upstream's weight and drained mark.
+	weightsFormat
+	newestFormat = weightsFormat
+)
+
+// FormatFor returns the oldest format that holds the services whole, so that an older release reads every backup that it can.
+func FormatFor(services []events.Desired) int {
+	weighted := func(u lbr.Upstream) bool { return u.Drained || u.Weight != lbr.Weight{} }
+	for _, service := range services {
+		if slices.ContainsFunc(service.Upstreams, weighted) {
+			return weightsFormat
+		}
+	}
+	return firstFormat
+}
 
 // Backup is all that an empty Ballast needs to route as another did. It has no keys and no history.
 type Backup struct {

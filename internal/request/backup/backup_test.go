@@ -66,7 +66,7 @@ func TestAFileThatCannotBeUsedIsRefusedWithItsCause(t *testing.T) {
 		`{"format":1}`:                   "neither Baragon's state",
 		`{"services":[]}`:                "neither Baragon's state",
 		`{"format":"1","services":[]}`:   "format cannot be a JSON string",
-		`{"aliases":"other","format":2}`: "has format 2, and this release reads format 1; upgrade Ballast",
+		`{"aliases":"other","format":3}`: "has format 3, and this release reads format 2; upgrade Ballast",
 
 		`{"format":1,"services":[],"target_counts":[]}`:             `"target_counts" is not a field`,
 		`{"format":1,"services":[],"targetCounts":[{"group":"g"}]}`: "targetCounts[0] has no count",
@@ -189,6 +189,23 @@ func TestPlansForABackup(t *testing.T) {
 	} {
 		if got := tell(NewPlan(source, Target{Backup: test.target}, test.overwrite, "run")); got != test.want {
 			t.Errorf("got  %s\nwant %s", got, test.want)
+		}
+	}
+}
+
+func TestABackupKeepsWeightsInAFormatThatOlderReleasesRefuse(t *testing.T) {
+	for fields, format := range map[string]int{`"weight":100`: 1, `"weight":0`: 2, `"weight":7,"drained":true`: 2, `"drained":true`: 2} {
+		upstream := `{"upstream":"a:1","group":"default",` + fields + `}`
+		source := mustRead(t, fmt.Sprintf(`{"format":%d,"services":[{%s,"upstreams":[%s],"routes":[{"group":"g","path":"/"}]}]}`, format, definition("web"), upstream))
+		if got := FormatFor(source.Services); got != format {
+			t.Errorf("%s needs format %d, want %d", fields, got, format)
+		}
+		var want lbr.Upstream
+		var sent lbr.Request
+		_ = json.Unmarshal([]byte(upstream), &want)
+		_ = json.Unmarshal(NewPlan(source, Target{}, false, "run").Stages[lastStage][0].Calls[0].Body, &sent)
+		if len(sent.ReplaceUpstreams) != 1 || sent.ReplaceUpstreams[0] != want {
+			t.Errorf("%s is imported as %+v", fields, sent.ReplaceUpstreams)
 		}
 	}
 }

@@ -86,9 +86,9 @@ func Read(data []byte) (source Source, err error) {
 func Decode(data []byte) (backup Backup, err error) {
 	err = decode(data, &backup)
 	switch {
-	case backup.Format > Format:
+	case backup.Format > newestFormat:
 		return backup, tooNew(backup.Format)
-	case err == nil && backup.Format != Format:
+	case err == nil && backup.Format < firstFormat:
 		return backup, errors.New("this is not a backup")
 	default:
 		return backup, err
@@ -96,7 +96,7 @@ func Decode(data []byte) (backup Backup, err error) {
 }
 
 func tooNew(format int) error {
-	return fmt.Errorf("the backup has format %d, and this release reads format %d; upgrade Ballast", format, Format)
+	return fmt.Errorf("the backup has format %d, and this release reads format %d; upgrade Ballast", format, newestFormat)
 }
 
 // skipped is a JSON value that takes no memory, so that a list can be measured before it is read.
@@ -123,11 +123,11 @@ func readDocument(data []byte) (doc document, err error) {
 	// A newer format may give any other field another type, so the format is checked first.
 	err = decode(data, &doc)
 	switch {
-	case doc.Format > Format:
+	case doc.Format > newestFormat:
 		return doc, tooNew(doc.Format)
 	case err != nil:
 		return doc, err
-	case doc.Format == Format && doc.Services != nil:
+	case doc.Format >= firstFormat && doc.Services != nil:
 		return doc, checkFields(data)
 	case doc.Format == 0 && doc.Service != nil:
 		return document{Services: []json.RawMessage{data}}, nil

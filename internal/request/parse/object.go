@@ -1,6 +1,7 @@
 package parse
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/tailscale/hujson"
@@ -62,6 +63,14 @@ func (o *object) field(name string) value {
 		found.Value, m.taken = m.value, true
 	}
 	return found
+}
+
+// skip marks fields as read, whatever they hold and however often they are given.
+func (o *object) skip(names ...string) {
+	for i := range o.members {
+		m := &o.members[i]
+		m.taken = m.taken || slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(m.key, normalizeName(name)) })
+	}
 }
 
 func (o *object) child(name string, v *hujson.Value) value {

@@ -147,7 +147,7 @@ func Upstreams(name string, body []byte) ([]lbr.Upstream, error) {
 // Upstream parses an upstream's text form. It does not validate the address: [Request] does.
 func Upstream(text string) (lbr.Upstream, error) {
 	v := value{&document{}, "upstream", &hujson.Value{Value: hujson.String(text)}}
-	upstream := readUpstream(v, func(value, string) {})
+	upstream := readUpstream(v, func(value, string) {}, true)
 	return upstream, v.doc.err()
 }
 

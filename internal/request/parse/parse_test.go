@@ -157,6 +157,28 @@ func TestUpstreamForms(t *testing.T) {
 	}
 }
 
+func TestAnUpstreamsWeight(t *testing.T) {
+	with := func(weight string) string { return `{"upstream":"a:1","drained":true,"weight":` + weight + `}` }
+	for text, want := range map[string]int{`0`: 0, `1000`: 1000, `null`: 100, `"25"`: 25, `5.0`: 5, `1e2`: 100} {
+		if got := accepted(t, withUpstream(with(text))).AddUpstreams[0]; got.Weight.Int() != want || !got.Drained {
+			t.Errorf("%s gave %+v", text, got)
+		}
+	}
+	for text, shown := range map[string]string{
+		`-1`: "-1", `1001`: "1001", `0.5`: "0.5", `1e999`: "1e999", `true`: "true", `[1]`: "a list", `{}`: "an object",
+		`""`: `the text ""`, `"5%"`: `the text "5%"`, `"NaN"`: `the text "NaN"`,
+	} {
+		want := "addUpstreams[0].weight is " + shown + ", and must be a whole number from 0 to 1000"
+		if refusal := readBody(t, withUpstream(with(text))).Refusal; refusal == nil || !strings.Contains(refusal.Reason, want) {
+			t.Errorf("%s gave %+v, want %q", text, refusal, want)
+		}
+		removal := readBody(t, edit(`"removeUpstreams":[]`, `"removeUpstreams":[`+with(text+`,"weight":1`)+`]`))
+		if removal.Refusal != nil || len(removal.Warnings) > 0 {
+			t.Errorf("a removal with the weight %s gave %+v", text, removal)
+		}
+	}
+}
+
 func TestNumbersKeepTheirDigits(t *testing.T) {
 	request := accepted(t, edit(`"r1"`, `12345678901234567890`, `"serviceId":"web"`, `"serviceId":"web","options":{"n":[1.10,/**/9007199254740993,]}`))
 	options, _ := json.Marshal(request.Service.Options)

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"encoding/base64"
 	"fmt"
+	"math"
+	"strconv"
 	"strings"
 
 	"github.com/tailscale/hujson"
@@ -15,19 +17,19 @@ import (
 
 // readUpstreams reads upstreams that are to be served.
 func readUpstreams(v value) []lbr.Upstream {
-	upstreams := distinct(list(v, func(item value) lbr.Upstream { return readUpstream(item, value.refuse) }))
+	upstreams := distinct(list(v, func(item value) lbr.Upstream { return readUpstream(item, value.refuse, false) }))
 	if len(upstreams) > limit.Upstreams {
 		v.refuse(fmt.Sprintf("has %d upstreams, and the limit is %d", len(upstreams), limit.Upstreams))
 	}
 	return upstreams
 }
 
-// readRemovals accepts any address, because removing an upstream that does not exist must succeed.
+// readRemovals accepts any address and any weight, because removing an upstream that does not exist must succeed.
 func readRemovals(v value) []lbr.Upstream {
-	return distinct(list(v, func(item value) lbr.Upstream { return readUpstream(item, value.warn) }))
+	return distinct(list(v, func(item value) lbr.Upstream { return readUpstream(item, value.warn, true) }))
 }
 
-func readUpstream(v value, badAddress func(value, string)) lbr.Upstream {
+func readUpstream(v value, badAddress func(value, string), removal bool) lbr.Upstream {
 	var o *object
 	switch v.kind() {
 	case '"':
@@ -55,9 +57,32 @@ func readUpstream(v value, badAddress func(value, string)) lbr.Upstream {
 	if upstream.Address == "" {
 		o.field("upstream").refuse("is missing")
 	}
+	if removal {
+		o.skip("weight", "drained")
+	} else {
+		upstream.Weight, upstream.Drained = readWeight(o.field("weight")), o.field("drained").flag()
+	}
 	o.field("originalPath") // Baragon adds this field, so it is ignored without a warning.
 	o.warnOfUnknown()
 	return upstream
+}
+
+// readWeight also takes a number in quotes, and 5.0, which is how some encoders write every number.
+func readWeight(v value) lbr.Weight {
+	if v.absent() {
+		return lbr.Weight{}
+	}
+	want := fmt.Sprintf("a whole number from 0 to %d", lbr.MaxWeight)
+	n, err := strconv.ParseFloat(v.literal(), 64)
+	switch {
+	case err == nil && n >= 0 && n <= lbr.MaxWeight && n == math.Trunc(n):
+		return lbr.NewWeight(int(n))
+	case v.kind() == '0':
+		v.refuse(fmt.Sprintf("is %.40s, and must be %s", v.literal(), want))
+	default:
+		v.wrongType(want)
+	}
+	return lbr.Weight{}
 }
 
 // expandTextForm converts an upstream's text form into the equivalent object.

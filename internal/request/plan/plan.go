@@ -61,7 +61,7 @@ type Change struct {
 
 	AddedUpstreams   []lbr.Upstream `json:"addedUpstreams,omitempty"`
 	RemovedUpstreams []lbr.Upstream `json:"removedUpstreams,omitempty"`
-	// ChangedUpstreams stay, and get this rack or resolved address.
+	// ChangedUpstreams stay, and get this rack, resolved address, weight or drained mark.
 	ChangedUpstreams []lbr.Upstream `json:"changedUpstreams,omitempty"`
 
 	AddedRoutes   []events.Route `json:"addedRoutes,omitempty"`

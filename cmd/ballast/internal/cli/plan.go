@@ -113,7 +113,8 @@ func (s *screen) change(change plan.Change) {
 	}
 	upstreams := func(mark span, upstreams []lbr.Upstream) {
 		for _, upstream := range upstreams {
-			row(mark, "upstream", upstreamName(upstream))
+			// What changed may be that the weight is back at the default.
+			row(mark, "upstream", upstreamName(upstream, mark == changed))
 		}
 	}
 	upstreams(removed, change.RemovedUpstreams)
@@ -126,7 +127,7 @@ func routeName(route events.Route) string {
 	return route.Domain + route.Path + " in group " + route.Group
 }
 
-func upstreamName(upstream lbr.Upstream) string {
+func upstreamName(upstream lbr.Upstream, evenDefaultWeight bool) string {
 	details := []string{upstream.Address}
 	if upstream.Group != lbr.DefaultUpstreamGroup {
 		details = append(details, "upstream group "+upstream.Group)
@@ -136,6 +137,12 @@ func upstreamName(upstream lbr.Upstream) string {
 	}
 	if upstream.ResolvedAddress != "" {
 		details = append(details, "at "+upstream.ResolvedAddress)
+	}
+	if evenDefaultWeight || upstream.Weight.Int() != lbr.DefaultWeight {
+		details = append(details, "weight "+upstream.Weight.String())
+	}
+	if upstream.Drained {
+		details = append(details, "drained")
 	}
 	return strings.Join(details, ", ")
 }

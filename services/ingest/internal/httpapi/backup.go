@@ -20,7 +20,7 @@ import (
 )
 
 func getBackup(ctx context.Context, s *store.Store, _ *http.Request) (backup.Backup, error) {
-	all := backup.Backup{Format: backup.Format, Services: []events.Desired{}}
+	all := backup.Backup{Services: []events.Desired{}}
 	services, err := s.State.Services(ctx)
 	if err != nil {
 		return all, err
@@ -30,6 +30,7 @@ func getBackup(ctx context.Context, s *store.Store, _ *http.Request) (backup.Bac
 			all.Services = append(all.Services, *state)
 		}
 	}
+	all.Format = backup.FormatFor(all.Services)
 	aliases, err := s.Config.Aliases(ctx)
 	if err != nil {
 		return all, err
