@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
@@ -60,4 +61,34 @@ func TestAStoppingIngestClosesItsPortAndKeepsIts504s(t *testing.T) {
 	ingest.wait()
 	ingest.start()
 	api.Check(t, ingest.Get("add"), lbr.Waiting)
+}
+
+func TestAStoppingAgentIsUnreadyAndStillServesForTheShutdownDelay(t *testing.T) {
+	t.Parallel()
+	const delay = 5 * time.Second
+	for _, driver := range drivers {
+		t.Run(driver, func(t *testing.T) {
+			t.Parallel()
+			serve := start(t, "serve", append(useDriver(t, driver), "BALLAST_SHUTDOWN_DELAY="+delay.String())...)
+			old, next, web := backend.Start(t, "old"), backend.Start(t, "next"), api.Service("web")
+			serve.Succeeds(api.Add("add", web, old.Addr))
+			signaled := time.Now()
+			serve.signal(syscall.SIGTERM)
+			serve.awaitLog("until the shutdown delay has passed")
+			serve.Expect(http.StatusServiceUnavailable, "the agent is stopping", http.MethodGet, "/readyz", nil)
+
+			swap := api.Add("swap", web, next.Addr)
+			swap.RemoveUpstreams = api.Upstreams(old.Addr)
+			serve.Succeeds(swap)
+			serve.expect("/web", "next")
+
+			awaitRefusal(t, serve.proxy)
+			if served := time.Since(signaled); served < delay {
+				t.Errorf("the port closed after %v, want at least %v", served, delay)
+			}
+			if code := serve.wait(); code != 0 {
+				t.Errorf("the exit code is %d", code)
+			}
+		})
+	}
 }

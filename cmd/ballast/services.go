@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"os"
 
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
@@ -110,6 +111,7 @@ func (p *process) addHealthStats() error {
 func (p *process) addAgent() (err error) {
 	p.agent, err = add(p, "agent", agent.New, func(config *agent.Config) error {
 		config.URL = cmp.Or(config.URL, p.url())
+		config.NoProxyWeights = !config.ProxyWeights && os.Getenv("BALLAST_PROXY_WEIGHTS") != ""
 		return nil
 	})
 	return err

@@ -15,6 +15,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/platform/datadir"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
@@ -34,6 +35,8 @@ type Agent struct {
 	// presence is set by Run, before the first session.
 	presence *presence
 	joined   atomic.Bool
+	// stopping is set from the start of the shutdown delay.
+	stopping atomic.Bool
 }
 
 // New checks the settings, and returns an agent that has not started.
@@ -64,8 +67,8 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
 // Group returns the name of the agent's group.
 func (a *Agent) Group() string { return a.config.Group }
 
-// Run serves until ctx ends, and then lets open calls finish. It may be called once. It starts from the agent's own
-// disk, and keeps serving through any outage of NATS.
+// Run serves until ctx ends and the shutdown delay has passed, and then lets open calls finish. It may be called once.
+// It starts from the agent's own disk, and keeps serving through any outage of NATS.
 func (a *Agent) Run(ctx context.Context) error {
 	dir, err := datadir.Open(a.dir)
 	if err != nil {
@@ -83,7 +86,7 @@ func (a *Agent) Run(ctx context.Context) error {
 
 	// Sessions outlive ctx, so that the agent can tell the worker that it is leaving.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
-	serving, stopServing := context.WithCancel(ctx)
+	serving, stopServing := a.withShutdownDelay(ctx)
 	defer stopServing()
 	var sessions sync.WaitGroup
 	var storeErr error
@@ -101,6 +104,20 @@ func (a *Agent) Run(ctx context.Context) error {
 	disconnect()
 	sessions.Wait()
 	return errors.Join(storeErr, err)
+}
+
+// withShutdownDelay returns a context that ends the shutdown delay after ctx does. The agent is unready meanwhile.
+func (a *Agent) withShutdownDelay(ctx context.Context) (context.Context, context.CancelFunc) {
+	delayed, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	stopWatching := context.AfterFunc(ctx, func() {
+		defer cancel()
+		a.stopping.Store(true)
+		if delay := a.config.ShutdownDelay; delay > 0 {
+			a.log.Info("unready, and serving until the shutdown delay has passed", "delay", delay)
+			_ = backoff.Sleep(delayed, delay) // It ends early only if the agent has stopped for another reason.
+		}
+	})
+	return delayed, func() { stopWatching(); cancel() }
 }
 
 // leave stops the driver, and reports that to the worker.
@@ -125,6 +142,9 @@ func (a *Agent) leave(ctx context.Context) error {
 // Ready returns nil while the load balancer should be given traffic. Losing
 // NATS does not change that, or one outage would take a whole fleet out of service.
 func (a *Agent) Ready() error {
+	if a.stopping.Load() {
+		return errStopping
+	}
 	err := cmp.Or(a.checkProxy(), a.applier.ready())
 	if errors.Is(err, errNeverSynced) {
 		return a.options.Failure.Explain(err)

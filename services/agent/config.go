@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -33,16 +34,22 @@ type Config struct {
 	ProxyBinary   string          `envconfig:"BALLAST_PROXY_BINARY" desc:"the nginx or haproxy program to run; the installed one by default"`
 	ProxyPIDFile  string          `envconfig:"BALLAST_PROXY_PID_FILE" desc:"attaches to the nginx whose process id is in this file, in place of running one"`
 	ProxySocket   string          `envconfig:"BALLAST_PROXY_SOCKET" desc:"attaches to the HAProxy behind this master socket, in place of running one"`
-	ProxyWeights  bool            `envconfig:"BALLAST_PROXY_WEIGHTS" default:"false" desc:"makes nginx or HAProxy report outcomes and follow weights"`
+	ProxyWeights  bool            `envconfig:"BALLAST_PROXY_WEIGHTS" default:"false" desc:"true makes nginx or HAProxy report outcomes and follow weights, even where that costs reloads; a false that is set turns both off; left unset, the driver does what needs no reload"`
 	Policy        balancer.Policy `envconfig:"BALLAST_POLICY" default:"adaptive" desc:"how nodes are judged: adaptive, round-robin, essay or essay2019"`
 	BaragonConfig string          `envconfig:"BALLAST_BARAGON_CONFIG" desc:"a Baragon agent's YAML file, for its group, domains, templates and commands"`
 	Rack          string          `envconfig:"BALLAST_RACK" desc:"the agent's rack, for templates that prefer it"`
 	NoSnippets    bool            `envconfig:"BALLAST_NO_SNIPPETS" default:"false" desc:"refuses services whose options hold raw proxy configuration or make paths regular expressions"`
 
-	NATSDomain   string        `envconfig:"BALLAST_NATS_DOMAIN" desc:"the JetStream domain that holds the store, for a process behind a leaf node"`
-	AdoptStore   string        `envconfig:"BALLAST_ADOPT_STORE" desc:"the id of a replaced or restored store that the agent may follow, dropping what is not in it"`
-	Heartbeat    time.Duration `envconfig:"BALLAST_HEARTBEAT" default:"3s" desc:"how often the agent says that it is alive; keep it well under BALLAST_AGENT_TIMEOUT"`
-	DrainTimeout time.Duration `envconfig:"BALLAST_DRAIN_TIMEOUT" default:"30s" desc:"how long open calls may go on, to a removed upstream or through a stopping agent"`
+	// NoProxyWeights turns off what nginx and HAProxy do with outcomes and weights when ProxyWeights is left false.
+	// It stands for BALLAST_PROXY_WEIGHTS=false.
+	NoProxyWeights bool     `ignored:"true"`
+	TrustedProxies []string `envconfig:"BALLAST_TRUSTED_PROXIES" desc:"the addresses and ranges, comma-separated, of proxies in front whose X-Forwarded-* headers are believed"`
+
+	NATSDomain    string        `envconfig:"BALLAST_NATS_DOMAIN" desc:"the JetStream domain that holds the store, for a process behind a leaf node"`
+	AdoptStore    string        `envconfig:"BALLAST_ADOPT_STORE" desc:"the id of a replaced or restored store that the agent may follow, dropping what is not in it"`
+	Heartbeat     time.Duration `envconfig:"BALLAST_HEARTBEAT" default:"3s" desc:"how often the agent says that it is alive; keep it well under BALLAST_AGENT_TIMEOUT"`
+	DrainTimeout  time.Duration `envconfig:"BALLAST_DRAIN_TIMEOUT" default:"30s" desc:"how long open calls may go on, to a removed upstream or through a stopping agent"`
+	ShutdownDelay time.Duration `envconfig:"BALLAST_SHUTDOWN_DELAY" desc:"how long a stopping agent is unready and still serves, so that a load balancer in front can notice; 0 by default"`
 }
 
 // complete fills in the defaults and the settings of a Baragon file, and returns that file if there is one.
@@ -94,7 +101,33 @@ func (c *Config) check() error {
 			errs = append(errs, fmt.Errorf("the domain %q is not a host name", domain))
 		}
 	}
+	if c.ProxyWeights && c.NoProxyWeights {
+		errs = append(errs, errors.New("set only one of ProxyWeights and NoProxyWeights"))
+	}
 	return errors.Join(errs...)
+}
+
+// trustedRanges reads TrustedProxies. A single address becomes a range of one.
+func (c *Config) trustedRanges() (ranges []netip.Prefix, err error) {
+	for _, entry := range c.TrustedProxies {
+		if entry = strings.TrimSpace(entry); entry == "" {
+			continue
+		}
+		trusted, err := netip.ParsePrefix(entry)
+		if addr, addrErr := netip.ParseAddr(entry); addrErr == nil && addr.Zone() == "" {
+			trusted, err = addr.Prefix(addr.BitLen())
+		}
+		switch {
+		case err != nil:
+			return nil, fmt.Errorf("BALLAST_TRUSTED_PROXIES has %q: each entry must be an IP address or a range, such as 10.0.0.7 or 10.0.0.0/8", entry)
+		case trusted.Addr().Is4In6():
+			return nil, fmt.Errorf("BALLAST_TRUSTED_PROXIES has %q: write it as IPv4, with %s", entry, trusted.Addr().Unmap())
+		case trusted != trusted.Masked():
+			return nil, fmt.Errorf("BALLAST_TRUSTED_PROXIES has %q: write %s for the one address, or %s for the range", entry, trusted.Addr(), trusted.Masked())
+		}
+		ranges = append(ranges, trusted)
+	}
+	return ranges, nil
 }
 
 // templateSettings merges the agent's settings with those of the file, which may be nil.

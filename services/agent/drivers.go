@@ -25,16 +25,23 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 	case c.ProxySocket != "" && c.Driver != "haproxy":
 		return nil, errors.New("BALLAST_PROXY_SOCKET is only for BALLAST_DRIVER=haproxy")
 	}
+	trusted, err := c.trustedRanges()
+	if err != nil {
+		return nil, err
+	}
 	cfg := filedriver.Config{
 		Dir: filepath.Join(agentDir, c.Driver), Binary: c.ProxyBinary, Addr: c.ProxyAddr, AttachTo: cmp.Or(c.ProxyPIDFile, c.ProxySocket),
-		Baragon: file, Settings: c.templateSettings(file), Weights: c.ProxyWeights, OnReload: metrics.countReload,
+		Baragon: file, Settings: c.templateSettings(file), OnReload: metrics.countReload,
+		Weights: c.ProxyWeights, NoWeights: c.NoProxyWeights, TrustedProxies: trusted,
 	}
 	switch c.Driver {
 	case "builtin":
 		if file != nil && file.HasTemplates() {
 			log.Warn("the builtin driver uses no templates; set BALLAST_DRIVER to nginx, haproxy or command", "file", c.BaragonConfig)
 		}
-		return builtin.New(builtin.Config{Addr: c.ProxyAddr, Policy: c.Policy, OnCall: metrics.countCall, OnHold: metrics.held.Add}, log), nil
+		return builtin.New(builtin.Config{
+			Addr: c.ProxyAddr, Policy: c.Policy, TrustedProxies: trusted, OnCall: metrics.countCall, OnHold: metrics.held.Add,
+		}, log), nil
 	case "nginx":
 		return nginx.New(cfg, log)
 	case "haproxy":

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -33,6 +34,8 @@ type Config struct {
 	Addr string
 	// Policy is how each service's nodes are judged.
 	Policy balancer.Policy
+	// TrustedProxies are the clients whose X-Forwarded-* headers are believed.
+	TrustedProxies []netip.Prefix
 	// OnCall, if set, is told how each call ended. It must not block.
 	OnCall func(Result)
 	// OnHold, if set, is called with 1 when a call is held back from overloaded nodes, and with -1 when it no longer is.
@@ -62,6 +65,7 @@ func New(cfg Config, log *slog.Logger) *Driver {
 	calls, cutCalls := context.WithCancel(context.Background())
 	d := &Driver{log: log, table: newTable(health.Policy(cfg.Policy)), cutCalls: cutCalls}
 	d.proxy = newProxy(d.table, log)
+	d.proxy.trusted = cfg.TrustedProxies
 	if cfg.OnCall != nil {
 		d.proxy.onCall = cfg.OnCall
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	stdlog "log"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/http/httputil"
 	"strings"
@@ -19,6 +18,7 @@ type proxy struct {
 	table   *table
 	pool    *pool
 	buffers bufferPool
+	trusted trustedProxies
 	log     *slog.Logger
 	onCall  func(Result)
 	onHold  func(change float64)
@@ -55,7 +55,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	call := &call{proxy: p, client: w, host: routingHost(r.Host), path: path}
 	defer call.endAttempt()
 	call.forwarder = httputil.ReverseProxy{
-		Rewrite:       rewrite,
+		Rewrite:       p.rewrite,
 		Transport:     call,
 		FlushInterval: -1,
 		BufferPool:    &p.buffers,
@@ -66,7 +66,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // rewrite keeps the client's URI and Host, and adds the forwarding headers.
-func rewrite(r *httputil.ProxyRequest) {
+func (p *proxy) rewrite(r *httputil.ProxyRequest) {
 	r.Out.URL.Scheme = "http"
 	r.Out.URL.RawQuery = r.In.URL.RawQuery
 	// Opaque goes out as it is, where Path would be escaped afresh. It cannot
@@ -76,11 +76,7 @@ func rewrite(r *httputil.ProxyRequest) {
 	}
 	// The server fills in trailers once the body is read, so a copy made now would stay empty.
 	r.Out.Trailer = r.In.Trailer
-
-	r.Out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
-	r.SetXForwarded()
-	client, _, _ := net.SplitHostPort(r.In.RemoteAddr)
-	r.Out.Header.Set("X-Real-Ip", client)
+	p.trusted.setForwarded(r)
 }
 
 func answerFailure(w http.ResponseWriter, r *http.Request, err error) {
