@@ -36,6 +36,8 @@ type Config struct {
 	Policy balancer.Policy
 	// TrustedProxies are the clients whose X-Forwarded-* headers are believed.
 	TrustedProxies []netip.Prefix
+	// Resolver looks up host names. Nil means the system's.
+	Resolver *net.Resolver
 	// OnCall, if set, is told how each call ended. It must not block.
 	OnCall func(Result)
 	// OnHold, if set, is called with 1 when a call is held back from overloaded nodes, and with -1 when it no longer is.
@@ -65,7 +67,7 @@ func New(cfg Config, log *slog.Logger) *Driver {
 	calls, cutCalls := context.WithCancel(context.Background())
 	d := &Driver{log: log, table: newTable(health.Policy(cfg.Policy)), cutCalls: cutCalls}
 	d.proxy = newProxy(d.table, log)
-	d.proxy.trusted = cfg.TrustedProxies
+	d.proxy.trusted, d.proxy.pool.resolver = cfg.TrustedProxies, cfg.Resolver
 	if cfg.OnCall != nil {
 		d.proxy.onCall = cfg.OnCall
 	}

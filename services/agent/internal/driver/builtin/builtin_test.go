@@ -15,6 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/builtin"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest/conformance"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -24,6 +25,15 @@ func newDriver(_ *testing.T, addr, _ string) driver.Driver {
 }
 
 func TestSuite(t *testing.T) { drivertest.Run(t, newDriver) }
+
+func TestConformance(t *testing.T) {
+	t.Parallel()
+	conformance.Run(t, "builtin", func(s conformance.Settings) drivertest.Factory {
+		return func(_ *testing.T, addr, _ string) driver.Driver {
+			return builtin.New(builtin.Config{Addr: addr, TrustedProxies: s.TrustedProxies, Resolver: s.Resolver}, slog.New(slog.DiscardHandler))
+		}
+	}, "HalfClosedClient")
+}
 
 func start(t *testing.T, services ...driver.Service) *drivertest.Proxy {
 	t.Helper()

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"syscall"
@@ -18,6 +19,8 @@ const (
 	// went out, that call would fail, since no call is sent twice.
 	nodeIdleTimeout = time.Second
 	mostIdlePerNode = 1024
+	// namedLifetime is how long a connection that was made by host name is reused. The name may have moved since.
+	namedLifetime = 10 * time.Second
 )
 
 // connectError is a failure from before anything was sent.
@@ -31,6 +34,8 @@ func (e *connectError) Unwrap() error { return e.err }
 // It stands in for an [http.Transport], which may send a call twice, and passes
 // each one through two more goroutines at a cost that `make bench` shows.
 type pool struct {
+	resolver *net.Resolver
+
 	mu sync.Mutex
 	// idle has each target's most recently used connection last. It is nil once the pool is closed.
 	idle map[string][]*nodeConn
@@ -46,6 +51,8 @@ type nodeConn struct {
 	writer    *bufio.Writer
 	// expiry runs while the connection is idle.
 	expiry *time.Timer
+	// retires is when reuse ends. It is zero if the target is an IP address.
+	retires time.Time
 }
 
 func newPool() *pool { return &pool{idle: map[string][]*nodeConn{}} }
@@ -58,12 +65,15 @@ func (p *pool) get(ctx context.Context, target string, timeout time.Duration) (*
 		}
 		_ = c.Close()
 	}
-	conn, err := (&net.Dialer{Timeout: timeout}).DialContext(ctx, "tcp", target)
+	conn, err := (&net.Dialer{Timeout: timeout, Resolver: p.resolver}).DialContext(ctx, "tcp", target)
 	if err != nil {
 		return nil, &connectError{err}
 	}
 	c := &nodeConn{TCPConn: conn.(*net.TCPConn), target: target, allowance: io.LimitedReader{R: conn}, writer: bufio.NewWriter(conn)}
 	c.reader = bufio.NewReader(&c.allowance)
+	if _, err := netip.ParseAddrPort(target); err != nil {
+		c.retires = time.Now().Add(namedLifetime)
+	}
 	c.expiry = time.AfterFunc(nodeIdleTimeout, func() { p.expire(c) })
 	return c, nil
 }
@@ -89,7 +99,7 @@ func (p *pool) drop(target string, i int) {
 func (p *pool) put(c *nodeConn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.idle == nil || len(p.idle[c.target]) >= mostIdlePerNode {
+	if p.idle == nil || len(p.idle[c.target]) >= mostIdlePerNode || !c.retires.IsZero() && time.Now().After(c.retires) {
 		_ = c.Close()
 		return
 	}

@@ -13,8 +13,10 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
@@ -47,6 +49,34 @@ func (p *Proxy) Publish(serviceID string, byAddress map[string]float64) (stop fu
 	return everyPeriod(p.t, func() { adaptive.Follow(serviceID, weights, 0) })
 }
 
+// Judge does the work of health-stats for these services until the test ends, if the driver reports outcomes.
+func (p *Proxy) Judge(services ...driver.Service) {
+	if !p.Driver.Capabilities().ReportsOutcomes {
+		return
+	}
+	pools := map[string]*aggregate.Service{}
+	for _, service := range services {
+		pool := aggregate.New(time.Now(), health.Adaptive)
+		pool.SetNodes(health.NodesAt(lists.Map(service.Upstreams, func(u lbr.Upstream) string { return u.Address })...))
+		pools[service.Definition.ID] = pool
+	}
+	adaptive, follows, reports := p.Adaptive(), p.Driver.Capabilities().FollowsWeights, 0
+	everyPeriod(p.t, func() {
+		now, outcomes := time.Now(), adaptive.Outcomes()
+		reports++
+		for id, pool := range pools {
+			if summary, ok := outcomes[id]; ok {
+				if err := pool.AddSummary(now, aggregate.Origin{Client: "agent", ID: strconv.Itoa(reports), Time: now}, summary); err != nil {
+					p.t.Errorf("the aggregator passed over %+v: %v", summary, err)
+				}
+			}
+			if pool.Tick(now); follows {
+				adaptive.Follow(id, pool.Weights(), 0)
+			}
+		}
+	})
+}
+
 func everyPeriod(t *testing.T, task func()) (stop func()) {
 	return testenv.Run(t, func(ctx context.Context) error {
 		for {
@@ -62,6 +92,7 @@ func everyPeriod(t *testing.T, task func()) (stop func()) {
 
 // threeNodes is a service of three nodes under steady load. The first can fall sick.
 type threeNodes struct {
+	service   driver.Service
 	addresses []string
 	sick      atomic.Bool
 	// calls counts the calls to all nodes, and firstCalls those to the first.
@@ -87,6 +118,7 @@ func startThreeNodes(t *testing.T, p *Proxy) *threeNodes {
 		tr.addresses = append(tr.addresses, server.Listener.Addr().String())
 		service.Upstreams = append(service.Upstreams, Upstream(tr.addresses[i]))
 	}
+	tr.service = service
 	p.Start(service)
 	backend.StartLoad(t, p.URL("/app"), 10)
 	return tr
@@ -114,19 +146,7 @@ func (tr *threeNodes) awaitLostShare(t *testing.T) { t.Helper(); tr.awaitShare(t
 
 func testSickNode(t *testing.T, p *Proxy) {
 	tr := startThreeNodes(t, p)
-	adaptive, pool, reports := p.Adaptive(), aggregate.New(time.Now(), health.Adaptive), 0
-	pool.SetNodes(health.NodesAt(tr.addresses...))
-	everyPeriod(t, func() {
-		now := time.Now()
-		if summary, ok := adaptive.Outcomes()["app"]; ok {
-			reports++
-			if err := pool.AddSummary(now, aggregate.Origin{Client: "agent", ID: strconv.Itoa(reports), Time: now}, summary); err != nil {
-				t.Errorf("the aggregator passed over %+v: %v", summary, err)
-			}
-		}
-		pool.Tick(now)
-		adaptive.Follow("app", pool.Weights(), 0)
-	})
+	p.Judge(tr.service)
 
 	tr.awaitFairShare(t)
 	tr.sick.Store(true)

@@ -1,0 +1,246 @@
+package conformance
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+const (
+	deadHostCase = "DeadHost"
+	// callPeriod is the pause between the calls of a steady load.
+	callPeriod = 20 * time.Millisecond
+)
+
+var faultCases = []testCase{
+	{"URLThatDropsTheConnection", badURL(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })},
+	{"URLThatHangs", badURL(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })},
+	{"URLThatFails", badURL(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) })},
+	{"SentCallIsNotSentAgain", testSentCallIsNotSentAgain},
+	{"DroppedCallGets502", testDroppedCallGets502},
+	{"FailingNodeIsShed", testFailingNodeIsShed},
+	{deadHostCase, testDeadHost},
+	{"NameThatMoves", testNameThatMoves},
+}
+
+// steadily starts this many calls on schedule, however slowly earlier ones end, and returns the first error.
+func steadily(count int, call func(i int) error) error {
+	var calls errgroup.Group
+	for i := range count {
+		calls.Go(func() error { return call(i) })
+		time.Sleep(callPeriod)
+	}
+	return calls.Wait()
+}
+
+// badURL returns a case in which every node treats a third of the calls badly. The other calls must lose nothing.
+func badURL(bad http.HandlerFunc) func(*scene) func() error {
+	return func(s *scene) func() error {
+		s.service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "2s"}
+		for range 3 {
+			s.addNode(func(w http.ResponseWriter, r *http.Request) {
+				if strings.HasSuffix(r.URL.Path, "/bad") {
+					bad(w, r)
+				}
+			})
+		}
+		return func() error {
+			return steadily(300, func(i int) error {
+				// They come in runs, so that each node fails several calls in a row.
+				if i%30 < 10 {
+					s.call(s.get("bad"))
+					return nil
+				}
+				return s.call(s.get("sound")).is("")
+			})
+		}
+	}
+}
+
+// addFragileNodes adds nodes that drop or hold a call whose query says so, and returns the count of such calls.
+func (s *scene) addFragileNodes(count int) *atomic.Int64 {
+	var harmed atomic.Int64
+	for range count {
+		s.addNode(func(_ http.ResponseWriter, r *http.Request) {
+			if r.URL.RawQuery == "" {
+				return
+			}
+			if harmed.Add(1); r.URL.RawQuery == "hold" {
+				<-r.Context().Done()
+			}
+			panic(http.ErrAbortHandler)
+		})
+	}
+	return &harmed
+}
+
+// Proxies are most ready to repeat a call that met a reused connection, so each comes after some sound ones.
+func testSentCallIsNotSentAgain(s *scene) func() error {
+	s.service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "2s"}
+	harmed := s.addFragileNodes(3)
+	return func() error {
+		for _, request := range []string{s.get("?drop"), s.head(http.MethodDelete, "?drop"), s.withBody(http.MethodPost, "?drop", "order"), s.get("?hold")} {
+			c := s.dial()
+			for range 6 {
+				c.send(s.get("")).receive()
+			}
+			c.send(request).receive()
+			c.close()
+			if err := equal("the number of copies", harmed.Swap(0), 1); err != nil {
+				return fmt.Errorf("%.40q: %w", request, err)
+			}
+		}
+		return nil
+	}
+}
+
+func testDroppedCallGets502(s *scene) func() error {
+	s.addFragileNodes(1)
+	return func() error {
+		for range 3 {
+			c := s.dial()
+			err := cmp.Or(c.send(s.get("")).receive().is(""), c.send(s.withBody(http.MethodPost, "?drop", "order")).receive().hasStatus(http.StatusBadGateway))
+			if c.close(); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+func testFailingNodeIsShed(s *scene) func() error {
+	s.addNode(says("ok"))
+	s.addNode(says("ok"))
+	s.addNode(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) })
+	return func() error {
+		return s.eventually(func() error {
+			return mostly(func() bool { return s.call(s.get("")).is("ok") == nil }, "failed")
+		})
+	}
+}
+
+// mostly makes a run of calls, and allows only the few bad ones by which a proxy finds out that a node has recovered.
+func mostly(call func() (good bool), what string) error {
+	const run, allowed = 60, 3
+	var bad atomic.Int64
+	_ = steadily(run, func(int) error {
+		if !call() {
+			bad.Add(1)
+		}
+		return nil
+	})
+	if bad.Load() > allowed {
+		return fmt.Errorf("%d of %d calls %s", bad.Load(), run, what)
+	}
+	return nil
+}
+
+func testDeadHost(s *scene) func() error {
+	const connectTimeout = time.Second
+	s.service.Definition.Options = lbr.Options{"nginxProxyConnectTimeout": connectTimeout.String()}
+	s.addNode(says("ok"))
+	s.addNode(says("ok"))
+	var reached atomic.Bool
+	dead := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		reached.Store(true)
+		fmt.Fprint(w, "ok")
+	}))
+	s.t.Cleanup(dead.Close)
+	s.addUpstream(dead.Listener.Addr().String())
+	return func() error {
+		revive, err := ignoreConnections(dead.Listener.(*net.TCPListener))
+		if err != nil {
+			return err
+		}
+		lost := make(chan error, 1)
+		err = s.eventually(func() error {
+			return mostly(func() bool {
+				began := time.Now()
+				if err := s.call(s.withBody(http.MethodPost, "", "order")).is("ok"); err != nil {
+					select {
+					case lost <- err:
+					default:
+					}
+				}
+				return time.Since(began) < connectTimeout
+			}, "waited for the dead host")
+		})
+		close(lost)
+		if err = errors.Join(err, <-lost, revive()); err != nil {
+			return err
+		}
+		dead.Start()
+		return s.eventually(func() error {
+			return cmp.Or(s.call(s.get("")).is("ok"), equal("whether the host has had a call since it came back", reached.Load(), true))
+		})
+	}
+}
+
+// ignoreConnections fills a listener's queue. The kernel then answers no attempt to connect, as for a host that is off.
+func ignoreConnections(listener *net.TCPListener) (revive func() error, err error) {
+	setQueue := func(length int) (listenErr error) {
+		raw, err := listener.SyscallConn()
+		if err != nil {
+			return err
+		}
+		err = raw.Control(func(fd uintptr) { listenErr = syscall.Listen(int(fd), length) })
+		return cmp.Or(err, listenErr)
+	}
+	if err := setQueue(1); err != nil {
+		return nil, err
+	}
+	for queued := 0; queued < 10; {
+		conn, err := net.DialTimeout("tcp", listener.Addr().String(), 300*time.Millisecond)
+		if err == nil {
+			queued++
+			_ = conn.Close() // It keeps its place until it is accepted.
+		} else if queued >= 2 {
+			return func() error { return setQueue(syscall.SOMAXCONN) }, nil //nolint:nilerr // The timeout shows that the queue is full.
+		}
+	}
+	return nil, errors.New("the listener's queue does not fill")
+}
+
+// The calls come often enough to keep a connection to the old address in use.
+func testNameThatMoves(s *scene) func() error {
+	const name = "moving.test"
+	s.mayReload = true
+	old := netip.MustParseAddrPort(testenv.FreeAddr(s.t))
+	next := netip.AddrPortFrom(old.Addr().Next(), old.Port())
+	for _, endpoint := range []netip.AddrPort{old, next} {
+		listener, err := net.Listen("tcp", endpoint.String())
+		if err != nil {
+			s.t.Fatal(err)
+		}
+		s.start(&httptest.Server{Listener: listener, Config: &http.Server{Handler: says(endpoint.String())}})
+	}
+	s.names.set(name, old.Addr())
+	s.addUpstream(fmt.Sprint(name, ":", old.Port()))
+	return func() error {
+		if err := s.call(s.get("")).is(old.String()); err != nil {
+			return err
+		}
+		s.names.set(name, next.Addr())
+		s.patience = min(s.patience, 30*time.Second)
+		var failure error
+		err := s.eventually(func() error {
+			a := s.call(s.get(""))
+			failure = cmp.Or(failure, a.hasStatus(http.StatusOK))
+			return a.is(next.String())
+		})
+		return cmp.Or(failure, err)
+	}
+}
