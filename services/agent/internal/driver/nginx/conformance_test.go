@@ -21,6 +21,6 @@ func TestConformance(t *testing.T) {
 		"EarlyHints",
 		"NotHTTP",
 		"KeptConnectionsOutliveNewServices",
-		"LongURI", "LargeCookie", "LargeAnswerHeader", "ManyCookies", "UnderscoreInHeaderName", "UntrustedClient", "TrustedProxy", "HopByHopHeaders", "SentCallIsNotSentAgain", "URLThatHangs", "URLThatDropsTheConnection", "NameThatMoves", "FailingNodeIsShed",
+		"LongURI", "LargeCookie", "LargeAnswerHeader", "ManyCookies", "UnderscoreInHeaderName", "UntrustedClient", "TrustedProxy", "HopByHopHeaders", "SentCallIsNotSentAgain", "URLThatHangs", "URLThatDropsTheConnection", "FailingNodeIsShed",
 	)
 }

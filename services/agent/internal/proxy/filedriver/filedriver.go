@@ -97,6 +97,7 @@ func (b *Base[S]) Start(ctx context.Context, services []driver.Service) (refused
 		return nil, err
 	}
 	b.Go(b.maintain)
+	b.Go(b.followNames)
 	return refused, nil
 }
 

@@ -78,6 +78,16 @@ func (c Cache) Add(host string, answers Answers, earlier Cache) bool {
 	return c[host] != nil
 }
 
+// Outdated reports whether any of the hosts now resolves to other addresses.
+func (c Cache) Outdated(answers Answers) bool {
+	for host, ips := range c {
+		if found := answers[host].ips; len(found) > 0 && !slices.Equal(found, ips) {
+			return true
+		}
+	}
+	return false
+}
+
 // Endpoints returns the endpoints of a canonical address, and adds its host to the cache.
 func (c Cache) Endpoints(address string, answers Answers, earlier Cache) ([]netip.AddrPort, error) {
 	if endpoint, err := netip.ParseAddrPort(address); err == nil {
