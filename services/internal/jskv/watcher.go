@@ -37,8 +37,9 @@ type Watcher[T any] struct {
 	// lifetime is the context that the watcher was opened with.
 	lifetime context.Context
 
-	// These three belong to the current consumer, which may read from a replica that lags.
-	messages      jetstream.MessagesContext
+	// These four belong to the current consumer, which may read from a replica that lags. Any error closes it.
+	messages      <-chan jetstream.Msg
+	closed        <-chan struct{}
 	delivered     uint64
 	closeConsumer func()
 
@@ -94,19 +95,26 @@ func (w *Watcher[T]) open() error {
 		return err
 	}
 	deletion := client.apiPrefix + "CONSUMER.DELETE." + w.stream.Name() + "." + created.CachedInfo().Name
-	// A server sends a whole pull at once, and drops a client that is 64 MiB behind.
-	// So one pull is open at a time, and its size is bounded.
-	messages, err := created.Messages(jetstream.PullHeartbeat(consumerHeartbeat), jetstream.PullThresholdMessages(1),
-		jetstream.PullMaxMessagesWithBytesLimit(pullMessages, client.pullBytes))
+	ctx, cancel := context.WithCancel(w.lifetime)
+	context.AfterFunc(ctx, func() { _ = client.Conn.Publish(deletion, nil) }) // If this fails, the consumer expires.
+	messages := make(chan jetstream.Msg)
+	// A server sends a whole pull at once, and drops a client that is 64 MiB behind. So one pull is open at a time,
+	// and its size is bounded. The library's iterator is not used: its buffer has no room for a pull's status messages.
+	consuming, err := created.Consume(func(msg jetstream.Msg) {
+		select {
+		case messages <- msg:
+		case <-ctx.Done():
+		}
+	}, jetstream.PullHeartbeat(consumerHeartbeat), jetstream.PullThresholdMessages(1),
+		jetstream.PullMaxMessagesWithBytesLimit(pullMessages, client.pullBytes),
+		jetstream.ConsumeErrHandler(func(jetstream.ConsumeContext, error) { cancel() }))
 	if err != nil {
+		cancel()
 		return err
 	}
-	ctx, cancel := context.WithCancel(w.lifetime)
-	context.AfterFunc(ctx, func() {
-		messages.Stop()
-		_ = client.Conn.Publish(deletion, nil) // If this fails, the consumer expires.
-	})
-	w.messages, w.delivered, w.closeConsumer, w.pending = messages, 0, cancel, created.CachedInfo().NumPending
+	context.AfterFunc(ctx, consuming.Stop)
+	w.messages, w.closed, w.closeConsumer = messages, ctx.Done(), cancel
+	w.delivered, w.pending = 0, created.CachedInfo().NumPending
 	return nil
 }
 
@@ -190,10 +198,15 @@ func (w *Watcher[T]) Next(ctx context.Context) (entry T, err error) {
 
 // step handles at most one entry.
 func (w *Watcher[T]) step(ctx context.Context, handle func(T)) error {
-	msg, err := w.messages.Next(jetstream.NextContext(ctx))
-	if err != nil && ctx.Err() != nil {
+	var msg jetstream.Msg
+	select {
+	case msg = <-w.messages:
+	case <-w.closed:
+	case <-ctx.Done():
+	}
+	if msg == nil && ctx.Err() != nil {
 		return ctx.Err()
-	} else if err != nil {
+	} else if msg == nil {
 		return w.reopen()
 	}
 	meta, err := msg.Metadata()
