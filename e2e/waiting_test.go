@@ -70,6 +70,12 @@ func TestARequestNamesTheAgentOrRequestThatItWaitsFor(t *testing.T) {
 	if wait := plane.waitsFor("second", "`ballast status first`"); wait.Request != "first" {
 		t.Errorf("got %+v", wait)
 	}
+
+	// Neither reason changes, so a new ingest hears them only if it asks.
+	plane.kill()
+	plane.start()
+	plane.waitsFor("first", "Waiting for agent default/slow to answer")
+	plane.waitsFor("second", "`ballast status first`")
 	slow.signal(syscall.SIGCONT)
 	api.Check(t, plane.Await("second"), lbr.Success)
 }

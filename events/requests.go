@@ -18,6 +18,12 @@ type Status struct {
 // EventType implements [Payload].
 func (Status) EventType() string { return "ballast.request.status.v1" }
 
+// StatusesQuery asks the leading worker to publish the [Status] of each unfinished request again.
+type StatusesQuery struct{}
+
+// EventType implements [Payload].
+func (StatusesQuery) EventType() string { return "ballast.request.statuses.query.v1" }
+
 // Rejection says that a message on [SubmitSubject] did not become a request.
 type Rejection struct {
 	// Sequence is the message's place in its stream, as its publisher was told.

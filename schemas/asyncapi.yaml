@@ -66,6 +66,11 @@ channels:
     description: Asks the worker that leads what a request would change
     messages:
       ballast.store.request.v1: {$ref: '#/components/messages/ballast.store.request.v1'}
+  statuses:
+    address: 'ballast.statuses'
+    description: Asks the worker that leads to publish the status of each unfinished request again
+    messages:
+      ballast.request.statuses.query.v1: {$ref: '#/components/messages/ballast.request.statuses.query.v1'}
   submitCall:
     address: 'ballast.calls.submit'
     description: Stores a request, and replies with its response. The bare request is taken too
@@ -113,6 +118,7 @@ operations:
     action: receive
     channel: {$ref: '#/channels/plans'}
     reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.plan.v1']}
+  statuses: {action: receive, channel: {$ref: '#/channels/statuses'}}
   submitCall:
     action: receive
     channel: {$ref: '#/channels/submitCall'}
@@ -146,6 +152,7 @@ components:
     ballast.plan.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.plan.v1'}}
     ballast.request.rejected.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.rejected.v1'}}
     ballast.request.status.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.status.v1'}}
+    ballast.request.statuses.query.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.statuses.query.v1'}}
     ballast.request.submit.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.submit.v1'}}
     ballast.service.state.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.service.state.v1'}}
     ballast.store.request.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.store.request.v1'}}

@@ -74,6 +74,9 @@ func (t *term) recover(ctx context.Context) error {
 	forward(ctx, t, reports, t.onReportEntry)
 	forward(ctx, t, agents, t.onPresence)
 	t.tasks.Go(func() error { return t.forwardRequests(ctx, requests) })
+	if err := t.store.Bus.ServeStatuses(ctx, func() { t.post(ctx, t.repeatStatuses) }); err != nil {
+		return err
+	}
 	return t.store.Bus.ServePlans(ctx, t.preview)
 }
 

@@ -173,6 +173,7 @@ func (t *term) execute(ctx context.Context, effects machine.Effects) error {
 		}
 	}
 	for _, status := range effects.Statuses {
+		t.progress.setStatus(status)
 		if err := t.store.Bus.SendStatus(status.ServiceID, status.Response); err != nil {
 			return fmt.Errorf("status of request %q: %w", status.RequestID, err)
 		}
@@ -199,6 +200,7 @@ func (t *term) finish(ctx context.Context, result machine.ServiceResponse) error
 	if err != nil {
 		return fmt.Errorf("result of request %q: %w", result.RequestID, err)
 	}
+	t.progress.setStatus(result)
 	accepted := t.progress.accepted(result.RequestID)
 	t.tasks.Go(func() error {
 		if err := stored(ctx); err != nil {

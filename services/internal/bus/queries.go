@@ -16,6 +16,9 @@ import (
 // plansSubject takes a request for a dry run. The leading worker answers it.
 const plansSubject = "ballast.plans"
 
+// statusesSubject takes each [events.StatusesQuery].
+const statusesSubject = "ballast.statuses"
+
 // ErrNoResponders means that no process serves a query.
 var ErrNoResponders = nats.ErrNoResponders
 
@@ -81,4 +84,12 @@ func (b *Bus) ServePlans(ctx context.Context, preview func(context.Context, reco
 			b.client.Log.Warn("cannot answer a plan", "request", request.ID, "service", request.ServiceID, "cause", err)
 		}
 	})
+}
+
+// AskForStatuses has the leading worker, if there is one, publish the status of each unfinished request again.
+func (b *Bus) AskForStatuses() error { return send(b.client, statusesSubject, events.StatusesQuery{}) }
+
+// ServeStatuses calls repeat for each call of [Bus.AskForStatuses], until ctx ends.
+func (b *Bus) ServeStatuses(ctx context.Context, repeat func()) error {
+	return b.subscribe(ctx, statusesSubject, "", func(*nats.Msg) { repeat() })
 }

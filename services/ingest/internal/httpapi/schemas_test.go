@@ -41,6 +41,7 @@ var update = flag.Bool("update", false, "write schemas/ballast.schema.json")
 var payloads = []events.Payload{
 	events.Submit{},
 	events.Status{},
+	events.StatusesQuery{},
 	events.Rejection{},
 	events.State{},
 	events.Outcomes{},

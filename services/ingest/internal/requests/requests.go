@@ -44,7 +44,11 @@ func New(sessions *session.Holder, set metrics.Set, log *slog.Logger) *Service {
 func (svc *Service) BeginSession(ctx context.Context, s *store.Store) error {
 	svc.backlog.Store(&backlog{})
 	svc.statuses.reset()
-	return s.Bus.SubscribeStatuses(ctx, svc.statuses.update)
+	if err := s.Bus.SubscribeStatuses(ctx, svc.statuses.update); err != nil {
+		return err
+	}
+	// The events from before this session are not stored.
+	return s.Bus.AskForStatuses()
 }
 
 // Drain refuses new writes with [ErrStopping], ends every [Service.Wait], and returns once the pending writes have finished or timed out.
