@@ -93,6 +93,9 @@ type Change struct {
 	Put []Service
 	// Remove lists service ids. An unknown id is no error.
 	Remove []string
+	// Generations gives, by service id, the generation whose commit keeps or undoes that service's change, or 0 if the
+	// change stands already. What one change has displaced is put back if a later one with its generation undoes it.
+	Generations map[string]uint64
 
 	// SkipCheck leaves out the configuration check. The agent never sets it with SkipReload.
 	SkipCheck bool

@@ -26,13 +26,14 @@ func (s *State) Next() *Step {
 	}
 	step := &Step{batch: batch}
 	var targets []events.Target
+	generations := map[string]uint64{}
 	for _, primary := range batch {
 		for _, svc := range primary.withReplaced() {
-			targets = append(targets, svc.wanted)
+			targets, generations[svc.id] = append(targets, svc.wanted), svc.decidingGeneration()
 		}
 	}
 	step.Change, step.undo = s.routes.stage(targets)
-	step.SkipCheck, step.SkipReload = true, true
+	step.Generations, step.SkipCheck, step.SkipReload = generations, true, true
 	for _, svc := range batch {
 		var asked events.Command
 		if svc.command != nil && svc.command.Revision == svc.wanted.Revision {
@@ -45,6 +46,19 @@ func (s *State) Next() *Step {
 	// A file that was neither checked nor loaded could fail every later change.
 	step.SkipCheck = step.SkipCheck && !step.SkipReload
 	return step
+}
+
+// decidingGeneration returns the service's entry in [driver.Change.Generations].
+func (svc *service) decidingGeneration() uint64 {
+	switch served, wanted := svc.served.Revision, svc.wanted.Revision; {
+	case wanted.Term > 0 && !svc.missesCommit:
+		return wanted.Generation + 1
+	case wanted.Term == 0 && served.Term > 0 && wanted.Generation == served.Generation+1:
+		// The agent has missed the last command before this commit, which may have been a revert.
+		return wanted.Generation
+	default:
+		return 0
+	}
 }
 
 // Done records the driver's result for a step. A failed batch is split and queued again, so a service is refused

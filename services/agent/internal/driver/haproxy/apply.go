@@ -92,7 +92,11 @@ func (d *Driver) reload(ctx context.Context, changed renderedServices, flags dri
 			return err
 		}
 	}
-	err := d.Base.Load(ctx, changed, flags)
+	edit := d.Edit(changed)
+	for _, id := range d.Set.PutsBack(flags) {
+		d.haproxy.expected.excuse(d.Services[id])
+	}
+	err := d.Set.Apply(ctx, edit, flags)
 	d.haproxy.expected = nil
 	if d.AttachTo == "" {
 		d.shards.blame(err, changed)

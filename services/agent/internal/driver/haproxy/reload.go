@@ -141,6 +141,15 @@ func (e expectation) add(previous, next *renderedService) {
 	}
 }
 
+// excuse lets a service's removed servers stay, since a file that the agent had taken over has them too.
+func (e expectation) excuse(previous *renderedService) {
+	for _, p := range previous.placements() {
+		if !e[p] {
+			delete(e, p)
+		}
+	}
+}
+
 func (e expectation) check(have serverTable) error {
 	for p, wanted := range e {
 		switch found := have[p.id.backend][p.id.name].endpoint == p.endpoint; {

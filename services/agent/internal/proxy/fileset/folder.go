@@ -101,9 +101,14 @@ func (f *folder) claim(name, content string) (previous *string, err error) {
 	return previous, f.manifest.claim(name)
 }
 
+func (f *folder) owns(name string) bool {
+	_, owned := f.files[name]
+	return owned
+}
+
 // isForeign reports whether someone else's file has the name.
 func (f *folder) isForeign(name string) bool {
-	if _, owned := f.files[name]; owned || f.private {
+	if f.owns(name) || f.private {
 		return false
 	}
 	_, err := os.Lstat(f.path(name))
@@ -118,14 +123,19 @@ func (f *folder) revert(undo delta) error {
 	}
 	for name := range undo {
 		if f.takenOver[name] {
-			delete(f.takenOver, name)
-			delete(f.files, name)
-			if err := f.manifest.release(name); err != nil {
+			if err := f.disown(name); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// disown leaves a file as it is, and no longer counts it as the agent's.
+func (f *folder) disown(name string) error {
+	delete(f.takenOver, name)
+	delete(f.files, name)
+	return f.manifest.release(name)
 }
 
 // write replaces a file in one step, so that the proxy never reads half of it.

@@ -61,7 +61,9 @@ type Set struct {
 	// byOwner and ownerOf describe the live files. They omit the files of an earlier run.
 	byOwner Edit
 	ownerOf map[string]string
-	stale   bool
+	// displaced is nil unless the proxy is attached, since no other folder has foreign files.
+	displaced *displaced
+	stale     bool
 	// drifted is set while the proxy may be running files that no change asked for. It implies stale.
 	drifted bool
 }
@@ -72,7 +74,11 @@ func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
 	var err error
 	if cfg.Root != "" {
 		s.live, err = openFolder(cfg.Root, filepath.Join(cfg.Dir, "files.ledger"), false)
+		if err != nil {
+			return nil, err
+		}
 		s.staged = s.live
+		s.displaced, err = openDisplaced(filepath.Join(cfg.Dir, "displaced"), s.live)
 		return s, err
 	}
 	live, staged := filepath.Join(cfg.Dir, LiveDir), filepath.Join(cfg.Dir, StagedDir)
@@ -111,6 +117,9 @@ func (s *Set) HasForeign(files Files) bool {
 // Recognize lets the next edits take over the foreign files that have the directives of these originals.
 func (s *Set) Recognize(originals Files) { s.live.originals = originals }
 
+// PutsBack returns the services for which a change may put back files that were taken over.
+func (s *Set) PutsBack(change driver.Change) []string { return s.displaced.owners(change.Generations) }
+
 // Apply makes the edit as the change's flags ask. Its error is a [*driver.Error],
 // and leaves the files as they were.
 func (s *Set) Apply(ctx context.Context, edit Edit, flags driver.Change) error {
@@ -118,12 +127,20 @@ func (s *Set) Apply(ctx context.Context, edit Edit, flags driver.Change) error {
 	if err != nil {
 		return err
 	}
+	returned, err := s.displaced.prepare(edit, changes, flags.Generations)
+	defer s.displaced.dropUnowned()
+	if err != nil {
+		return &driver.Error{Step: driver.StepRender, Err: err}
+	}
 	if len(changes) > 0 || flags.ForceReload || s.stale && !flags.SkipReload {
 		if err := s.transact(ctx, edit, changes, flags); err != nil {
 			return err
 		}
 	}
 	s.record(edit)
+	if err := s.displaced.settle(returned, flags.Generations); err != nil {
+		s.log.Warn("cannot give up a file that was put back, so the next start would remove it", "cause", err)
+	}
 	return nil
 }
 

@@ -12,6 +12,7 @@ import (
 // returns the whole configuration for a subset of the services. The services that are left out are added to
 // refused.
 func (s *Set) Start(ctx context.Context, ids []string, filesFor func(ids []string) Edit, refused map[string]error) error {
+	defer s.displaced.dropUnowned()
 	check := func(ids []string) error {
 		edit := filesFor(ids)
 		changes, err := s.planReplace(edit)
