@@ -79,10 +79,10 @@ func (a *Agent) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := a.applier.start(ctx, dir.Path, a.config.Group); err != nil {
+	a.presence = newPresence(self, a.applier.lag)
+	if err := a.startProxy(ctx, dir.Path, !self.BoundAt.IsZero()); err != nil {
 		return settings.NameInError(err, "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
 	}
-	a.presence = newPresence(self, a.applier.lag)
 
 	// Sessions outlive ctx, so that the agent can tell the worker that it is leaving.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))

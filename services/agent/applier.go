@@ -61,14 +61,18 @@ func newApplier(d driver.Driver, log *slog.Logger, metrics *agentMetrics) *appli
 
 func (a *applier) ready() error { return *a.notReady.Load() }
 
-// start starts the driver with the services in the journal.
-func (a *applier) start(ctx context.Context, dir, group string) error {
+// open takes the services in the journal as those to serve, and returns them.
+func (a *applier) open(dir, group string) (_ []reconcile.Served, err error) {
 	var kept journal.Contents
-	var err error
 	if a.journal, kept, err = journal.Open(dir); err != nil {
-		return err
+		return nil, err
 	}
 	a.state, a.store, a.synced = reconcile.New(group, kept.Services), kept.Store, kept.Store != ""
+	return kept.Services, nil
+}
+
+// start starts the driver.
+func (a *applier) start(ctx context.Context) error {
 	refused, err := a.driver.Start(ctx, a.state.Services())
 	if err != nil {
 		return fmt.Errorf("start the load balancer: %w", err)

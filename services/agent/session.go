@@ -87,16 +87,17 @@ func storedOf(entry store.ServiceEntry) reconcile.Stored {
 
 // catchUp gives the applier every committed state, and returns the watcher of later commits.
 func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[store.ServiceEntry], error) {
-	commits, err := s.State.WatchServices(ctx)
+	snapshot, commits, err := a.readSnapshot(ctx, s)
 	if err != nil {
 		return nil, err
 	}
-	snapshot := snapshot{store: s.ID(), adopt: s.ID() == a.config.AdoptStore}
-	err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { snapshot.entries = append(snapshot.entries, storedOf(entry)) })
-	if err != nil {
-		return nil, err
-	}
-	snapshot.send = func(report events.Report) {
+	return commits, a.applier.connect(ctx, snapshot)
+}
+
+// readSnapshot reads every committed state, and returns the watcher of later commits too.
+func (a *Agent) readSnapshot(ctx context.Context, s *store.Store) (snapshot, *jskv.Watcher[store.ServiceEntry], error) {
+	read := snapshot{store: s.ID(), adopt: s.ID() == a.config.AdoptStore}
+	read.send = func(report events.Report) {
 		report.Agent = a.presence.key
 		// The worker repeats a command whose report is lost.
 		if err := s.Bus.SendReport(report); err != nil && ctx.Err() == nil {
@@ -104,5 +105,9 @@ func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[stor
 			a.log.Warn("cannot send a report", "service", report.ServiceID, "cause", err)
 		}
 	}
-	return commits, a.applier.connect(ctx, snapshot)
+	commits, err := s.State.WatchServices(ctx)
+	if err == nil {
+		err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { read.entries = append(read.entries, storedOf(entry)) })
+	}
+	return read, commits, err
 }

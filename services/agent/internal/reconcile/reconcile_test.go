@@ -333,3 +333,41 @@ func TestAnotherStoreKeepsOnlyWhatItHas(t *testing.T) {
 	r.expectApplies(1)
 	r.expect("b /b c:1")
 }
+
+func TestOnlyAChangeThatCanBeRevertedHasAGeneration(t *testing.T) {
+	web := state("web", "/web", "a:1")
+	for name, c := range map[string]struct {
+		then func(*rig)
+		want uint64
+	}{
+		"a revert":                        {func(r *rig) { r.Command(r.command("web", nil)) }, 1},
+		"the commit of a missed revert":   {func(r *rig) { r.Commit(committed("web", 1, nil)) }, 1},
+		"a deletion":                      {func(r *rig) { r.Commit(committed("web", 1, web)); r.Command(r.command("web", nil)) }, 2},
+		"the commit of a missed deletion": {func(r *rig) { r.Commit(committed("web", 2, nil)) }, 0},
+		"a command merged with a commit": {func(r *rig) {
+			r.Commit(committed("web", 3, state("web", "/other", "a:1")))
+			r.Command(r.command("web", web))
+		}, 0},
+	} {
+		r := newRig(t)
+		r.run(r.command("web", web))
+		first := r.applies[0].Generations["web"]
+		c.then(r)
+		r.run()
+		if got := r.applies[0].Generations["web"]; first != 1 || got != c.want {
+			t.Errorf("the first command has generation %d, and %s has %d; want 1 and %d", first, name, got, c.want)
+		}
+	}
+}
+
+func TestAFallBackTakesNoRouteFromItsNewOwner(t *testing.T) {
+	saved := Served{Target: committed("web", 1, state("web", "/web", "a:1"))}
+	r := newRig(t, saved)
+	r.Commit(committed("web", 2, state("web", "/moved", "bad")))
+	r.Commit(committed("next", 1, state("next", "/web", "b:1")))
+	r.SkipSteps()
+	r.Started(map[string]error{"web": errors.New("web is bad")})
+	if _, done := r.FallBack(saved); done != nil || len(r.Services()) != 1 || r.Services()[0].LostRoutes {
+		t.Errorf("it serves %+v", r.Services())
+	}
+}
