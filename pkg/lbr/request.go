@@ -30,6 +30,13 @@ type Request struct {
 	// ReplaceUpstreams, unless empty, becomes the service's whole set.
 	ReplaceUpstreams []Upstream `json:"replaceUpstreams"`
 
+	// DrainHost takes every upstream on a host out of service, and UndrainHost puts them back. A request with
+	// either has no lists of upstreams, and needs no more of the service than its id.
+	DrainHost   string `json:"drainHost,omitempty"`
+	UndrainHost string `json:"undrainHost,omitempty"`
+	// Force lets DrainHost take a service's last upstreams.
+	Force bool `json:"force,omitempty"`
+
 	// ReplaceServiceID names a service that this one takes over from, in one step.
 	ReplaceServiceID string `json:"replaceServiceId,omitempty"`
 	Action           Action `json:"action,omitempty"`
@@ -38,6 +45,8 @@ type Request struct {
 	NoValidate bool `json:"noValidate"`
 	// NoReload writes the proxy's files and leaves the reload to a later request.
 	NoReload bool `json:"noReload"`
+	// NoRollout applies the request at once, even if the service has a [Rollout]. Its [HealthCheck] still applies.
+	NoRollout bool `json:"noRollout,omitempty"`
 	// UpstreamUpdateOnly keeps the stored definition, if there is one.
 	UpstreamUpdateOnly bool `json:"upstreamUpdateOnly"`
 	// NoDuplicateUpstreams refuses an address that another service has.

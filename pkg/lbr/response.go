@@ -81,6 +81,8 @@ type Response struct {
 	Sender Sender `json:"sender,omitzero"`
 	// Waiting says why a request that is not final cannot go on. Message says the same in words.
 	Waiting *Wait `json:"waiting,omitempty"`
+	// Rollout lists the steps of a request that is, or was, rolled out.
+	Rollout []RolloutStep `json:"rollout,omitempty"`
 	// Request is the request as it was read. Events leave it out.
 	Request *Request `json:"request,omitempty"`
 }
@@ -89,6 +91,8 @@ type Response struct {
 type Wait struct {
 	// Agents have yet to answer, or to finish their calls. Each is group/name.
 	Agents []string `json:"agents,omitempty"`
+	// Upstreams have yet to pass their health check.
+	Upstreams []string `json:"upstreams,omitempty"`
 	// Calls are those to removed upstreams.
 	Calls []OpenCalls `json:"calls,omitempty"`
 	// Group has too few live agents.

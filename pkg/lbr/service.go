@@ -1,10 +1,6 @@
 package lbr
 
-import (
-	"bytes"
-	"encoding/json"
-	"slices"
-)
+import "slices"
 
 // DefaultUpstreamGroup is the group of an upstream that names none.
 const DefaultUpstreamGroup = "default"
@@ -22,7 +18,7 @@ type Service struct {
 	// Domains limits it to these hosts. With none it answers on every host.
 	Domains []string `json:"domains"`
 
-	// Options is free-form input to the proxy's templates.
+	// Options is free-form input to the proxy's templates. Its key "ballast" holds [BallastOptions].
 	Options Options `json:"options,omitempty"`
 	// TemplateName picks a named template. Blank means the default one.
 	TemplateName string `json:"templateName,omitempty"`
@@ -32,16 +28,6 @@ type Service struct {
 	EdgeCacheDNS     string   `json:"edgeCacheDNS,omitempty"`
 	// PreResolveUpstreamDNS has each added upstream's name looked up once, when its request is taken.
 	PreResolveUpstreamDNS bool `json:"preResolveUpstreamDNS"`
-}
-
-// Options is a free-form JSON object.
-type Options map[string]any
-
-// UnmarshalJSON reads numbers as [json.Number], so that they keep their digits.
-func (o *Options) UnmarshalJSON(data []byte) error {
-	decoder := json.NewDecoder(bytes.NewReader(data))
-	decoder.UseNumber()
-	return decoder.Decode((*map[string]any)(o))
 }
 
 // Upstream is one node of a service. Address and Group together identify it.

@@ -167,7 +167,7 @@ func readService(data []byte, withRoutes bool) (service events.Desired, warnings
 		Routes             []events.Route
 	}
 	mistyped := decode(data, &entry)
-	parsed, err := parse.Request(fmt.Appendf(nil, `{"loadBalancerRequestId":"-","loadBalancerService":%s}`, compact(entry.Service)))
+	parsed, err := parse.Restore(fmt.Appendf(nil, `{"loadBalancerRequestId":"-","loadBalancerService":%s}`, compact(entry.Service)))
 	service.Service = parsed.Request.Service
 	if cmp.Or(mistyped, err) != nil {
 		return service, nil, cmp.Or(mistyped, err)

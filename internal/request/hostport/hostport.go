@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -33,6 +34,27 @@ func Canonical(address string) (string, error) {
 		return "", errors.New("the host is neither a name nor an IP address")
 	}
 	return strings.ToLower(host) + ":" + strconv.FormatUint(number, 10), nil
+}
+
+// CheckHost returns an error unless the text is a name or an IP address, with no port.
+func CheckHost(host string) error {
+	if _, _, err := net.SplitHostPort(host); err == nil || hostOf(host) == "" {
+		return errors.New("must be a host name or an IP address, with no port")
+	}
+	return nil
+}
+
+// OnHost reports whether any of the addresses is on the host. It looks no name up.
+func OnHost(host string, addresses ...string) bool {
+	host = hostOf(host)
+	return host != "" && slices.ContainsFunc(addresses, func(address string) bool { return hostOf(address) == host })
+}
+
+// hostOf returns "" for what is not an address.
+func hostOf(address string) string {
+	canonical, _ := Canonical(address)
+	host, _, _ := net.SplitHostPort(canonical)
+	return strings.TrimSuffix(host, ".")
 }
 
 // IsName reports whether the text has the form of a DNS name, with no final dot.

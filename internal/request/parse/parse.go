@@ -66,7 +66,26 @@ func RequestWithDefaultID(body []byte, defaultID string) (Parsed, error) {
 	if len(body) > limit.BodyBytes {
 		return Parsed{}, ErrTooLarge
 	}
-	return read(body, limit.Values, defaultID)
+	return checkBallastOptions(read(body, limit.Values, defaultID))
+}
+
+// Restore is [Request] for a service from a backup. It takes any options.ballast, since the first release stored any.
+func Restore(body []byte) (Parsed, error) {
+	if len(body) > limit.BodyBytes {
+		return Parsed{}, ErrTooLarge
+	}
+	return read(body, limit.Values, "")
+}
+
+func checkBallastOptions(parsed Parsed, err error) (Parsed, error) {
+	if err != nil || parsed.Refusal != nil || !usesDefinition(&parsed.Request) {
+		return parsed, err
+	}
+	if _, fault := parsed.Request.Service.Options.Ballast(); fault != nil {
+		parsed.Refuse("its content: " + fault.Error())
+		parsed.Refusal.Faults = fault.Error()
+	}
+	return parsed, nil
 }
 
 // Validate checks a request that was built from a stored service. It may be larger than the limit for a body.
@@ -75,7 +94,7 @@ func Validate(request lbr.Request) (Parsed, error) {
 	if err != nil {
 		return Parsed{}, err
 	}
-	return read(body, math.MaxInt, "")
+	return checkBallastOptions(read(body, math.MaxInt, ""))
 }
 
 func read(body []byte, maxValues int, defaultID string) (Parsed, error) {

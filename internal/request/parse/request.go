@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -18,12 +19,18 @@ func readRequest(id string, top *object) Parsed {
 		AddUpstreams:         readUpstreams(top.field("addUpstreams")),
 		RemoveUpstreams:      readRemovals(top.field("removeUpstreams")),
 		ReplaceUpstreams:     readUpstreams(top.field("replaceUpstreams")),
+		DrainHost:            readHost(top.field("drainHost")),
+		UndrainHost:          readHost(top.field("undrainHost")),
+		Force:                top.field("force").flag(),
+		NoRollout:            top.field("noRollout").flag(),
 		NoValidate:           top.field("noValidate").flag(),
 		NoReload:             top.field("noReload").flag(),
 		UpstreamUpdateOnly:   top.field("upstreamUpdateOnly").flag(),
 		NoDuplicateUpstreams: top.field("noDuplicateUpstreams").flag(),
 		PurgeCache:           top.field("purgeCache").flag(),
 	}
+	// This keeps a worker of the first release from storing the definition.
+	request.UpstreamUpdateOnly = request.UpstreamUpdateOnly || namesHost(&request)
 	service := top.field("loadBalancerService")
 	definition := service.object()
 	serviceID := readServiceID(definition)
@@ -37,7 +44,7 @@ func readRequest(id string, top *object) Parsed {
 	doc := top.doc
 	faults := doc.faults
 	request.Service = readDefinition(serviceID, definition)
-	if request.Action != lbr.Update || request.OnlyRemoves() || service.kind() != '{' {
+	if !usesDefinition(&request) || service.kind() != '{' {
 		// The definition will not be used, so its faults are ignored.
 		doc.faults = faults
 	}
@@ -47,6 +54,22 @@ func readRequest(id string, top *object) Parsed {
 		parsed.WaivedDigest = digest(&request, doc.faults)
 	}
 	return parsed
+}
+
+func namesHost(request *lbr.Request) bool {
+	return request.DrainHost != "" || request.UndrainHost != ""
+}
+
+func usesDefinition(request *lbr.Request) bool {
+	return request.Action == lbr.Update && !request.OnlyRemoves() && !namesHost(request)
+}
+
+func readHost(v value) string {
+	host := strings.TrimSpace(v.text())
+	if err := hostport.CheckHost(host); err != nil && host != "" {
+		v.refuse("is " + quote(host) + ", and " + err.Error())
+	}
+	return host
 }
 
 func readAction(v value) lbr.Action {
@@ -86,9 +109,16 @@ func validate(request *lbr.Request, faults []fault) *Refusal {
 		return refuse(request, lbr.PhaseReverted, "its flags: a RELOAD cannot have noReload", faults)
 	case len(request.ReplaceUpstreams) > 0 && len(request.AddUpstreams)+len(request.RemoveUpstreams) > 0:
 		return refuse(request, lbr.PhaseReverted, "its lists: replaceUpstreams cannot go with addUpstreams or removeUpstreams", faults)
+	case namesHost(request) && !onlyNamesHost(request):
+		return refuse(request, lbr.PhaseInvalid, "its content: drainHost and undrainHost each need an UPDATE that does nothing else", faults)
 	default:
 		return nil
 	}
+}
+
+func onlyNamesHost(r *lbr.Request) bool {
+	upstreams := len(r.AddUpstreams) + len(r.RemoveUpstreams) + len(r.ReplaceUpstreams)
+	return r.Action == lbr.Update && upstreams == 0 && r.ReplaceServiceID == "" && (r.DrainHost == "" || r.UndrainHost == "")
 }
 
 func refuse(request *lbr.Request, phase lbr.Phase, cause string, faults []fault) *Refusal {

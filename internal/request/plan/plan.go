@@ -32,6 +32,16 @@ type Plan struct {
 	// Changes has an entry for each service that would change.
 	Changes   []Change   `json:"changes,omitempty"`
 	Conflicts []Conflict `json:"conflicts,omitempty"`
+	// Gate is set if upstreams would first have to pass a health check.
+	Gate *Gate `json:"gate,omitempty"`
+	// Rollout is set if the change would be made in steps. It has its defaults filled in.
+	Rollout *lbr.Rollout `json:"rollout,omitempty"`
+}
+
+// Gate is a health check, with its defaults filled in, and the addresses that must pass it.
+type Gate struct {
+	Check     lbr.HealthCheck `json:"check"`
+	Upstreams []string        `json:"upstreams"`
 }
 
 // EventType implements [events.Payload].

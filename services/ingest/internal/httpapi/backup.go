@@ -52,7 +52,7 @@ func (a *API) postRestore(w http.ResponseWriter, r *http.Request) error {
 	listed := fields["routes"]
 	delete(fields, "routes")
 	request := plainjson.Encode(fields, "")
-	parsed, err := parse.Request(request)
+	parsed, err := parse.Restore(request)
 	if err != nil {
 		return apierror.New(http.StatusBadRequest, err.Error())
 	}
