@@ -135,6 +135,9 @@ const (
 // FeatureExpiry means that the agent follows a store from which deleted services have been erased.
 const FeatureExpiry Feature = "expiry"
 
+// FeatureUpstreamWeights means that the agent honours an upstream's weight and its drained mark.
+const FeatureUpstreamWeights Feature = "upstreamWeights"
+
 // OptionFeature means that the agent honours a key of a service's options.ballast.
 func OptionFeature(key string) Feature { return Feature("options.ballast." + key) }
 

@@ -13,6 +13,8 @@ const (
 	StatusCall = callsPrefix + "status"
 	// CancelCall takes a request's id, and answers with a [Status].
 	CancelCall = callsPrefix + "cancel"
+	// PromoteCall takes a request's id, and answers with a [Status].
+	PromoteCall = callsPrefix + "promote"
 	// StateCall takes a service's id, and answers with a [State].
 	StateCall = callsPrefix + "state"
 )

@@ -1,6 +1,9 @@
 package events
 
-import "strings"
+import (
+	"strconv"
+	"strings"
+)
 
 // Subjects that take no id.
 const (
@@ -25,6 +28,12 @@ func StatusSubject(serviceID string) string {
 // CommandSubject carries each [Command] for one service to the agents of a group.
 func CommandSubject(group, serviceID string) string {
 	return CommandsPrefix + Token(group) + "." + Token(serviceID)
+}
+
+// ProbeSubject carries each [Probe] for one request to the agents of a group.
+// Agents of the first release do not read it, since it has one token more than a [CommandSubject].
+func ProbeSubject(group string, request uint64) string {
+	return CommandsPrefix + Token(group) + ".probe." + strconv.FormatUint(request, 10)
 }
 
 // ReportSubject carries each [Report] of one agent.

@@ -55,6 +55,23 @@ channels:
     parameters: {group: {$ref: '#/components/parameters/token'}, agent: {$ref: '#/components/parameters/token'}}
     messages:
       ballast.agent.presence.v1: {$ref: '#/components/messages/ballast.agent.presence.v1'}
+  probes:
+    address: 'ballast.commands.{group}.probe.{request}'
+    description: Asks a group's agents to run a health check on the upstreams that a request adds
+    parameters: {group: {$ref: '#/components/parameters/token'}, request: {description: The request's sequence}}
+    messages:
+      ballast.agent.probe.v1: {$ref: '#/components/messages/ballast.agent.probe.v1'}
+  probeReports:
+    address: 'ballast.reports.{group}.{agent}.probe'
+    description: An agent's results of a health check
+    parameters: {group: {$ref: '#/components/parameters/token'}, agent: {$ref: '#/components/parameters/token'}}
+    messages:
+      ballast.agent.probe.report.v1: {$ref: '#/components/messages/ballast.agent.probe.report.v1'}
+  comparisons:
+    address: 'ballast.comparisons'
+    description: From health-stats to the worker, while a request is rolled out
+    messages:
+      ballast.rollout.comparison.v1: {$ref: '#/components/messages/ballast.rollout.comparison.v1'}
   files:
     address: 'ballast.files.{group}'
     description: Asks one of a group's agents for a service's proxy configuration
@@ -86,6 +103,11 @@ channels:
     description: Cancels a request, and replies with where it stands
     messages:
       id: {$ref: '#/components/messages/id'}
+  promoteCall:
+    address: 'ballast.calls.promote'
+    description: Skips the rest of a request's rollout, and replies with where the request stands
+    messages:
+      id: {$ref: '#/components/messages/id'}
   stateCall:
     address: 'ballast.calls.state'
     description: Replies with a service's committed state
@@ -110,6 +132,9 @@ operations:
   commands: {action: send, channel: {$ref: '#/channels/commands'}}
   reports: {action: receive, channel: {$ref: '#/channels/reports'}}
   joins: {action: receive, channel: {$ref: '#/channels/joins'}}
+  probes: {action: send, channel: {$ref: '#/channels/probes'}}
+  probeReports: {action: receive, channel: {$ref: '#/channels/probeReports'}}
+  comparisons: {action: send, channel: {$ref: '#/channels/comparisons'}}
   files:
     action: send
     channel: {$ref: '#/channels/files'}
@@ -131,6 +156,10 @@ operations:
     action: receive
     channel: {$ref: '#/channels/cancelCall'}
     reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.request.status.v1']}
+  promoteCall:
+    action: receive
+    channel: {$ref: '#/channels/promoteCall'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.request.status.v1']}
   stateCall:
     action: receive
     channel: {$ref: '#/channels/stateCall'}
@@ -146,6 +175,8 @@ components:
     ballast.agent.files.query.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.files.query.v1'}}
     ballast.agent.files.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.files.v1'}}
     ballast.agent.presence.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.presence.v1'}}
+    ballast.agent.probe.report.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.probe.report.v1'}}
+    ballast.agent.probe.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.probe.v1'}}
     ballast.agent.report.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.report.v1'}}
     ballast.outcomes.call.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.outcomes.call.v1'}}
     ballast.outcomes.summary.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.outcomes.summary.v1'}}
@@ -154,6 +185,7 @@ components:
     ballast.request.status.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.status.v1'}}
     ballast.request.statuses.query.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.statuses.query.v1'}}
     ballast.request.submit.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.submit.v1'}}
+    ballast.rollout.comparison.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.rollout.comparison.v1'}}
     ballast.service.state.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.service.state.v1'}}
     ballast.store.request.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.store.request.v1'}}
     ballast.weights.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.weights.v1'}}

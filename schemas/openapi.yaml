@@ -52,6 +52,17 @@ paths:
       responses:
         '200': {$ref: '#/components/responses/Response'}
         default: {$ref: '#/components/responses/Problem'}
+  /request/promote/{id}:
+    parameters: [$ref: '#/components/parameters/id']
+    post:
+      operationId: promoteRequest
+      summary: Skip the rest of a request's rollout
+      parameters:
+        - $ref: '#/components/parameters/wait'
+      responses:
+        '200': {$ref: '#/components/responses/Response'}
+        '404': {$ref: '#/components/responses/Problem'}
+        default: {$ref: '#/components/responses/Problem'}
   /request/history/{serviceId}:
     parameters: [$ref: '#/components/parameters/serviceId']
     get:

@@ -61,6 +61,14 @@ func (c *Client) Cancel(ctx context.Context, requestID string) (lbr.Response, er
 	return status.Response, err
 }
 
+// Promote skips the rest of a request's rollout, but not its health check, and returns the status that it had.
+//
+// Its errors include [ErrNotFound] and [ErrUnavailable].
+func (c *Client) Promote(ctx context.Context, requestID string) (lbr.Response, error) {
+	status, err := c.requestStatus(ctx, events.PromoteCall, []byte(requestID))
+	return status.Response, err
+}
+
 // State returns a service as its last successful request left it.
 //
 // Its errors include [ErrNotFound] and [ErrUnavailable].

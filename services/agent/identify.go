@@ -45,10 +45,11 @@ func featuresOf(d driver.Driver) (features []events.Feature) {
 		features = append(features, events.FeatureOpenCalls)
 	}
 	if d.Capabilities().ReportsOutcomes {
-		features = append(features, events.FeatureOutcomes)
+		// A rollout is judged by outcomes, so without them a bad version would get all the calls.
+		features = append(features, events.FeatureOutcomes, events.OptionFeature("rollout"))
 	}
 	if d.Capabilities().FollowsWeights {
 		features = append(features, events.FeatureWeights)
 	}
-	return append(features, events.FeatureExpiry)
+	return append(features, events.FeatureExpiry, events.FeatureUpstreamWeights, events.OptionFeature("healthCheck"))
 }

@@ -11,14 +11,24 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/probe"
 	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
 	"github.com/ballast-lb/ballast/services/agent/internal/weightsync"
+	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // session catches up with the store, joins the group, and then passes each commit and command to the applier.
 func (a *Agent) session(ctx context.Context, s *store.Store) error {
+	prober := probe.New(func(report events.ProbeReport) {
+		report.Agent = a.presence.key
+		// The worker repeats a probe whose report is lost.
+		if s.Bus.SendProbeReport(report) != nil {
+			a.metrics.unsent.Inc()
+		}
+	})
+	defer prober.Wait()
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
 		commits, err := a.catchUp(ctx, s)
@@ -39,7 +49,13 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 		if err != nil {
 			return err
 		}
-		onCommand := func(command events.Command) { a.applier.command(ctx, command) }
+		onCommand := func(entry bus.CommandEntry) {
+			if entry.Probe != nil {
+				prober.Handle(ctx, *entry.Probe)
+			} else {
+				a.applier.command(ctx, *entry.Command)
+			}
+		}
 		if err := commands.CatchUp(ctx, onCommand); err != nil {
 			return err
 		}

@@ -149,9 +149,10 @@ func (t *term) onActivity(entry store.Activity) {
 }
 
 func (t *term) onReportEntry(entry bus.ReportEntry) {
-	if entry.Joined != nil {
+	switch {
+	case entry.Joined != nil:
 		t.onPresence(*entry.Joined)
-	} else {
+	case entry.Report != nil:
 		t.machine.OnReport(*entry.Report)
 	}
 }

@@ -1,5 +1,5 @@
-// Package bus carries the messages between services: commands, reports, statuses,
-// outcomes, weights, submissions, and queries for plans and files.
+// Package bus carries the messages between services: commands, probes, reports, statuses,
+// outcomes, weights, comparisons, submissions, and queries for plans and files.
 package bus
 
 import (
@@ -16,8 +16,8 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
-// joinSuffix ends the subject of a join in the reports stream.
-const joinSuffix = ".join"
+// These tokens mark the subjects of joins and probes, among those of reports and commands.
+const joinToken, probeToken = "join", "probe"
 
 // Bus sends and receives typed messages.
 type Bus struct {
@@ -96,15 +96,38 @@ func (b *Bus) SendCommand(group string, command events.Command) error {
 	return send(b.client, events.CommandSubject(group, command.ServiceID), command)
 }
 
-// WatchCommands reads a group's recent commands, and then each new one.
-func (b *Bus) WatchCommands(ctx context.Context, group string) (*jskv.Watcher[events.Command], error) {
-	filter := jskv.Filter{Match: events.CommandsPrefix + events.Token(group) + ".*"}
-	return jskv.Watch(ctx, b.Commands, filter, func(msg jskv.Message) (*events.Command, error) {
-		if command := (&events.Command{}); b.client.DecodeOrSkip(msg, command) {
-			return command, nil
+// SendProbe publishes a probe to the agents of a group.
+func (b *Bus) SendProbe(group string, probe events.Probe) error {
+	return send(b.client, events.ProbeSubject(group, probe.Request), probe)
+}
+
+// CommandEntry is a command or a probe.
+type CommandEntry struct {
+	Command *events.Command
+	Probe   *events.Probe
+}
+
+// WatchCommands reads a group's recent commands and probes, and then each new one.
+func (b *Bus) WatchCommands(ctx context.Context, group string) (*jskv.Watcher[CommandEntry], error) {
+	prefix := events.CommandsPrefix + events.Token(group) + "."
+	return jskv.Watch(ctx, b.Commands, jskv.Filter{Match: prefix + ">"}, func(msg jskv.Message) (*CommandEntry, error) {
+		switch kind, _, more := strings.Cut(strings.TrimPrefix(msg.Subject, prefix), "."); {
+		case !more:
+			if command := (&events.Command{}); b.client.DecodeOrSkip(msg, command) {
+				return &CommandEntry{Command: command}, nil
+			}
+		case kind == probeToken:
+			if probe := (&events.Probe{}); b.client.DecodeOrSkip(msg, probe) {
+				return &CommandEntry{Probe: probe}, nil
+			}
 		}
 		return nil, nil
 	})
+}
+
+// SendProbeReport publishes an agent's answer to a probe.
+func (b *Bus) SendProbeReport(report events.ProbeReport) error {
+	return send(b.client, events.ReportSubject(report.Agent)+"."+probeToken, report)
 }
 
 // SendReport publishes an agent's report.
@@ -114,16 +137,17 @@ func (b *Bus) SendReport(report events.Report) error {
 
 // SendJoin stores an agent's presence in the reports stream.
 func (b *Bus) SendJoin(ctx context.Context, presence events.Presence) error {
-	msg, err := b.client.Encode(events.ReportSubject(presence.Agent)+joinSuffix, presence)
+	msg, err := b.client.Encode(events.ReportSubject(presence.Agent)+"."+joinToken, presence)
 	if err == nil {
 		_, err = b.client.Write(ctx, msg)
 	}
 	return err
 }
 
-// ReportEntry is a report, or an agent that has joined.
+// ReportEntry is a report on a command or on a probe, or an agent that has joined.
 type ReportEntry struct {
 	Report *events.Report
+	Probe  *events.ProbeReport
 	Joined *events.Presence
 }
 
@@ -134,12 +158,20 @@ func (b *Bus) WatchReports(ctx context.Context) (*jskv.Watcher[ReportEntry], err
 		return nil, err
 	}
 	return jskv.Watch(ctx, b.Reports, jskv.Filter{From: info.State.LastSeq + 1}, func(msg jskv.Message) (*ReportEntry, error) {
-		if strings.HasSuffix(msg.Subject, joinSuffix) {
+		// The group and the agent come first.
+		switch tokens := strings.Split(strings.TrimPrefix(msg.Subject, events.ReportsPrefix), "."); {
+		case len(tokens) <= 2:
+			if report := (&events.Report{}); b.client.DecodeOrSkip(msg, report) {
+				return &ReportEntry{Report: report}, nil
+			}
+		case tokens[2] == joinToken:
 			if joined := (&events.Presence{}); b.client.DecodeOrSkip(msg, joined) {
 				return &ReportEntry{Joined: joined}, nil
 			}
-		} else if report := (&events.Report{}); b.client.DecodeOrSkip(msg, report) {
-			return &ReportEntry{Report: report}, nil
+		case tokens[2] == probeToken:
+			if report := (&events.ProbeReport{}); b.client.DecodeOrSkip(msg, report) {
+				return &ReportEntry{Probe: report}, nil
+			}
 		}
 		return nil, nil
 	})

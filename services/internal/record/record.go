@@ -54,6 +54,14 @@ type Cancel struct {
 // EventType implements [events.Payload].
 func (Cancel) EventType() string { return "ballast.store.cancel.v1" }
 
+// Promotion asks the worker to skip the rest of a request's rollout.
+type Promotion struct {
+	RequestID string `json:"requestId"`
+}
+
+// EventType implements [events.Payload].
+func (Promotion) EventType() string { return "ballast.store.promotion.v1" }
+
 // Repeat holds what repeats of a request asked for, beyond the request itself.
 type Repeat struct {
 	RequestID string `json:"requestId"`
@@ -85,6 +93,8 @@ type Service struct {
 	// State is nil for a service that does not exist. The record is kept for
 	// the retention after a deletion, so that an agent that was offline learns of it.
 	State *events.Desired `json:"state,omitempty"`
+	// Rollout is set while agents serve a step of an unfinished request.
+	Rollout *Rollout `json:"rollout,omitempty"`
 	// FormerGroups no longer serve the service, and have an agent that has not confirmed this.
 	FormerGroups []string `json:"formerGroups,omitempty"`
 	// Verdicts holds the decided requests whose results may not be written yet.
@@ -97,9 +107,32 @@ func (Service) EventType() string { return "ballast.store.service.v1" }
 // Blank reports whether the record only holds verdicts, for an id that no agent has been told of.
 func (s *Service) Blank() bool { return s.Generation == 0 && s.State == nil }
 
-// Target is the committed state as agents take it.
+// Target is what agents must serve: the committed state, with the split of any rollout.
 func (s *Service) Target() events.Target {
-	return events.Target{ServiceID: s.ID, Revision: events.Revision{Generation: s.Generation}, State: s.State}
+	return events.Target{ServiceID: s.ID, Revision: events.Revision{Generation: s.Generation}, State: s.Rollout.Over(s.State)}
+}
+
+// Rollout is the current step of a rollout. It is stored so that agents, health-stats and the next worker all find it.
+type Rollout struct {
+	RequestID string `json:"requestId"`
+	Sequence  uint64 `json:"sequence"`
+	// Steps lists all the steps, of which Step is the index of the current one. Only those before it have figures.
+	Steps []lbr.RolloutStep `json:"steps"`
+	Step  int               `json:"step"`
+	// Upstreams holds the old upstreams and the new, with the weights that give the step's split.
+	Upstreams []lbr.Upstream `json:"upstreams"`
+	// New lists the addresses that the request brings.
+	New []string `json:"new"`
+}
+
+// Over returns a committed state with the rollout's upstreams in place of its own. A nil rollout changes nothing.
+func (r *Rollout) Over(state *events.Desired) *events.Desired {
+	if r == nil || state == nil {
+		return state
+	}
+	split := *state
+	split.Upstreams = r.Upstreams
+	return &split
 }
 
 // Addresses is the part of a [Service] that names its upstreams, which is much quicker to read than the whole.

@@ -23,6 +23,7 @@ const (
 	requestsBucket = "BALLAST_REQUESTS"
 	requestKeys    = "req."
 	cancelKeys     = "cancel."
+	promotionKeys  = "promote."
 	repeatKeys     = "repeat."
 	resultKeys     = "res."
 	checkpointKey  = "checkpoint"
@@ -84,6 +85,12 @@ func (r *Requests) Canceled(ctx context.Context, request record.Request) (bool, 
 		return false, nil
 	}
 	return err == nil, err
+}
+
+// Promote asks the worker to skip the rest of a request's rollout. The record expires by age, like a request.
+func (r *Requests) Promote(ctx context.Context, id string) error {
+	_, err := r.bucket.Put(ctx, promotionKeys+jskv.Hash(id), record.Promotion{RequestID: id})
+	return err
 }
 
 // SaveRepeat writes what repeats of a request asked for. It expires by age, like a request.
@@ -185,12 +192,13 @@ func (r *Requests) SaveCheckpoint(ctx context.Context, checkpoint record.Checkpo
 	return err
 }
 
-// Activity is one write to the requests bucket: a request, a cancel or a result.
+// Activity is one write to the requests bucket: a request, a cancel, a promotion or a result.
 type Activity struct {
-	Sequence uint64
-	Time     time.Time
-	Request  *record.Request
-	Cancel   *record.Cancel
+	Sequence  uint64
+	Time      time.Time
+	Request   *record.Request
+	Cancel    *record.Cancel
+	Promotion *record.Promotion
 	// Finished is the request that a result is for. Only [History] also decodes the Result.
 	Finished RequestKey
 	Result   *events.Status
@@ -222,6 +230,9 @@ func parseActivity(msg jskv.Message) (*Activity, error) {
 	case strings.HasPrefix(msg.Key, cancelKeys):
 		entry.Cancel = &record.Cancel{}
 		return entry, msg.Decode(entry.Cancel)
+	case strings.HasPrefix(msg.Key, promotionKeys):
+		entry.Promotion = &record.Promotion{}
+		return entry, msg.Decode(entry.Promotion)
 	case strings.HasPrefix(msg.Key, resultKeys):
 		entry.Finished = keyIn(msg.Key)
 		return entry, nil

@@ -60,6 +60,11 @@ func (a *API) deleteRequest(w http.ResponseWriter, r *http.Request) error {
 	return a.replyWithStatus(w, r, id, func() (requests.Result, error) { return a.Requests.Cancel(callerOf(r), id) })
 }
 
+func (a *API) promoteRequest(w http.ResponseWriter, r *http.Request) error {
+	id := r.PathValue("id")
+	return a.replyWithStatus(w, r, id, func() (requests.Result, error) { return a.Requests.Promote(r.Context(), id) })
+}
+
 // replyWithStatus makes the call, waits as long as ?wait= says, and replies with the request's status.
 func (a *API) replyWithStatus(w http.ResponseWriter, r *http.Request, id string, call func() (requests.Result, error)) error {
 	text := r.URL.Query().Get("wait")

@@ -49,12 +49,16 @@ var payloads = []events.Payload{
 	events.Weights{},
 	events.Command{},
 	events.Report{},
+	events.Probe{},
+	events.ProbeReport{},
+	events.Comparison{},
 	events.Presence{},
 	events.FilesQuery{},
 	events.Files{},
 	plan.Plan{},
 	record.Request{},
 	record.Cancel{},
+	record.Promotion{},
 	record.Repeat{},
 	record.Checkpoint{},
 	record.Service{},
@@ -68,18 +72,19 @@ var payloads = []events.Payload{
 
 // views names the bodies that only the HTTP API has.
 var views = map[reflect.Type]string{
-	reflect.TypeFor[apierror.Error]():   "Problem",
-	reflect.TypeFor[queuedView]():       "Queued",
-	reflect.TypeFor[statusView]():       "SystemStatus",
-	reflect.TypeFor[groupView]():        "Group",
-	reflect.TypeFor[agentView]():        "Agent",
-	reflect.TypeFor[aliasView]():        "Alias",
-	reflect.TypeFor[keyView]():          "Key",
-	reflect.TypeFor[lbr.ServiceState](): "ServiceState",
-	reflect.TypeFor[backup.Backup]():    "Backup",
-	reflect.TypeFor[backup.Restore]():   "Restore",
-	reflect.TypeFor[backup.Alias]():     "NamedAlias",
-	reflect.TypeFor[lbr.Response]():     "Response",
+	reflect.TypeFor[apierror.Error]():     "Problem",
+	reflect.TypeFor[queuedView]():         "Queued",
+	reflect.TypeFor[statusView]():         "SystemStatus",
+	reflect.TypeFor[groupView]():          "Group",
+	reflect.TypeFor[agentView]():          "Agent",
+	reflect.TypeFor[aliasView]():          "Alias",
+	reflect.TypeFor[keyView]():            "Key",
+	reflect.TypeFor[lbr.ServiceState]():   "ServiceState",
+	reflect.TypeFor[backup.Backup]():      "Backup",
+	reflect.TypeFor[backup.Restore]():     "Restore",
+	reflect.TypeFor[backup.Alias]():       "NamedAlias",
+	reflect.TypeFor[lbr.BallastOptions](): "BallastOptions",
+	reflect.TypeFor[lbr.Response]():       "Response",
 }
 
 // essential lists what a caller must give, for the models in which the rest has defaults.
@@ -99,9 +104,10 @@ var enums = map[reflect.Type][]any{
 		lbr.PhaseSendRevert, lbr.PhaseCheckRevert, lbr.PhaseReverted, lbr.PhaseRevertFailed,
 		lbr.PhaseSendCancel, lbr.PhaseCheckCancel, lbr.PhaseCanceled, lbr.PhaseCancelFailed,
 	},
-	reflect.TypeFor[plan.Outcome]():    {plan.Apply, plan.Wait, plan.Refuse, plan.Repeat},
-	reflect.TypeFor[plan.Kind]():       {plan.Create, plan.Update, plan.Delete},
-	reflect.TypeFor[events.Liveness](): {events.Live, events.Leaving, events.Lost, events.Gone},
+	reflect.TypeFor[lbr.WithoutTraffic](): {lbr.ProceedWithoutTraffic, lbr.FailWithoutTraffic},
+	reflect.TypeFor[plan.Outcome]():       {plan.Apply, plan.Wait, plan.Refuse, plan.Repeat},
+	reflect.TypeFor[plan.Kind]():          {plan.Create, plan.Update, plan.Delete},
+	reflect.TypeFor[events.Liveness]():    {events.Live, events.Leaving, events.Lost, events.Gone},
 }
 
 // generator makes the JSON Schema from the Go types and their comments.
@@ -171,6 +177,9 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 		if t == reflect.TypeFor[lbr.Weight]() {
 			return &jsonschema.Schema{Type: "integer", Minimum: "0", Maximum: json.Number(strconv.Itoa(lbr.MaxWeight)), Default: lbr.DefaultWeight}
 		}
+		if t == reflect.TypeFor[lbr.Duration]() {
+			return &jsonschema.Schema{Type: "string", Pattern: `^([0-9.]+(ns|us|µs|ms|s|m|h))+$`}
+		}
 		if enums[t] == nil {
 			return nil
 		}
@@ -194,6 +203,12 @@ func TestTheJSONSchemaMatchesTheCode(t *testing.T) {
 			loosen(name, t, def)
 		}
 	}
+
+	g.defs["Options"].Properties = jsonschema.NewProperties()
+	g.defs["Options"].Properties.Set("ballast", &jsonschema.Schema{
+		AnyOf:       []*jsonschema.Schema{{Ref: "#/$defs/BallastOptions"}, jsonschema.TrueSchema},
+		Description: "A request is checked against BallastOptions. A service that the first release stored may have any value.",
+	})
 
 	want, err := json.MarshalIndent(root, "", " ")
 	want = append(want, '\n')

@@ -56,10 +56,11 @@ func (a *API) ServeCalls(ctx context.Context) (micro.Service, error) {
 		return nil, err
 	}
 	for subject, handle := range map[string]callHandler{
-		events.SubmitCall: a.submit,
-		events.StatusCall: byID(a.status),
-		events.CancelCall: byID(a.cancel),
-		events.StateCall:  byID(a.state),
+		events.SubmitCall:  a.submit,
+		events.StatusCall:  byID(a.status),
+		events.CancelCall:  byID(a.cancel),
+		events.PromoteCall: byID(a.promote),
+		events.StateCall:   byID(a.state),
 	} {
 		name := subject[strings.LastIndexByte(subject, '.')+1:]
 		err = errors.Join(err, service.AddEndpoint(name, a.endpoint(ctx, handle), micro.WithEndpointSubject(subject)))
@@ -108,6 +109,10 @@ func (a *API) status(ctx context.Context, id string) (*nats.Msg, error) {
 
 func (a *API) cancel(_ context.Context, id string) (*nats.Msg, error) {
 	return statusAnswer(a.Requests.Cancel(caller, id))
+}
+
+func (a *API) promote(ctx context.Context, id string) (*nats.Msg, error) {
+	return statusAnswer(a.Requests.Promote(ctx, id))
 }
 
 func (a *API) state(ctx context.Context, id string) (*nats.Msg, error) {
