@@ -1,0 +1,113 @@
+package rollout
+
+import (
+	"math"
+	"time"
+
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+const (
+	// longestWarmUp is how long new upstreams may be slow or shed at first. A short rollout allows half of its time.
+	longestWarmUp = 15 * time.Second
+
+	// A block of the failure test lasts at least blockTime, and has a call to the new side and blockOldCalls to the old.
+	blockTime, blockOldCalls = 450 * time.Millisecond, 3
+	// mostPerBlock caps a block's likelihood ratio. Real failures come in bursts, and one short burst must not decide.
+	mostPerBlock = 5
+
+	// The new side is slower in a block if its mean latency is both slowerFactor times and slowerByMS above the old side's.
+	slowerFactor, slowerByMS = 1.5, 2
+	// slowerOften is how often the latency test's alternative has that happen. For equal sides it is at most half.
+	slowerOften = 0.8
+)
+
+// oddsRatios are the failure test's alternatives: the new side's odds of failing a call, over the old side's.
+var oddsRatios = [...]float64{2, 5, 25}
+
+// Evidence is what comparisons have shown in one rollout.
+//
+// It holds the scores of Page's CUSUM test. Each block of time adds a log-likelihood ratio to a score, and no score
+// falls below zero. A block compares the sides with each other alone, so a fault that hits both adds nothing.
+type Evidence struct {
+	// New and Old sum up the current step, of which Watched is how much has been reported on.
+	New, Old lbr.CallStats
+	Watched  time.Duration
+
+	options lbr.Rollout
+	// age is how long all steps have been watched.
+	age time.Duration
+
+	failureScores [len(oddsRatios)]float64
+	block         events.Comparison
+	latencyScore  float64
+	// unmatched is the old side's calls that the latency test has not used yet.
+	unmatched lbr.CallStats
+
+	// newShed is set while more of the new nodes are shed than of the old, and shedFor says how long it has been, after the warm-up.
+	newShed, oldShed bool
+	shedFor          time.Duration
+}
+
+// NewEvidence returns the evidence of a rollout that is about to begin a step. The options must have their defaults filled in.
+func NewEvidence(options lbr.Rollout, step int) *Evidence {
+	return &Evidence{options: options, age: time.Duration(step) * time.Duration(options.StepTime)}
+}
+
+// NextStep starts the sums of a new step. The scores go on.
+func (e *Evidence) NextStep() { e.New, e.Old, e.Watched = lbr.CallStats{}, lbr.CallStats{}, 0 }
+
+// Add takes the next comparison.
+func (e *Evidence) Add(c events.Comparison) {
+	// A long gap was spent paused or cut off, and says nothing of the upstreams.
+	over := min(max(time.Duration(c.Over), 0), time.Second)
+	e.New, e.Old, e.Watched, e.age = sum(e.New, c.New.CallStats), sum(e.Old, c.Old.CallStats), e.Watched+over, e.age+over
+	e.testFailures(c)
+
+	e.newShed, e.oldShed = c.New.Shed*c.Old.Nodes > c.Old.Shed*c.New.Nodes, c.Old.Shed > 0
+	if e.age <= min(longestWarmUp, e.length()/2) {
+		return
+	}
+	e.testLatency(c)
+	e.shedFor += over
+	if !e.newShed {
+		e.shedFor = 0
+	}
+}
+
+// length is how long the rollout takes if no step is extended.
+func (e *Evidence) length() time.Duration {
+	return time.Duration(len(e.options.Steps)) * time.Duration(e.options.StepTime)
+}
+
+// testFailures asks on which side a block's failures fell. With equal sides, each falls on the new side
+// with that side's share of the block's calls as its probability, whatever the rate of failures is.
+func (e *Evidence) testFailures(c events.Comparison) {
+	b := &e.block
+	b.Over, b.New.CallStats, b.Old.CallStats = b.Over+c.Over, sum(b.New.CallStats, c.New.CallStats), sum(b.Old.CallStats, c.Old.CallStats)
+	if time.Duration(b.Over) < blockTime || b.New.Calls == 0 || b.Old.Calls < blockOldCalls {
+		return
+	}
+	share := float64(b.New.Calls) / float64(b.New.Calls+b.Old.Calls)
+	onNew, onBoth := float64(b.New.Failures), float64(b.New.Failures+b.Old.Failures)
+	for i, odds := range oddsRatios {
+		ratio := onNew*math.Log(odds) - onBoth*math.Log(1-share+share*odds)
+		e.failureScores[i] = max(0, e.failureScores[i]+min(ratio, math.Log(mostPerBlock)))
+	}
+	*b = events.Comparison{}
+}
+
+// testLatency is a sign test, since reports give only means. A small sample usually misses the rare slow calls,
+// and so has the lower mean. The old side's sample is therefore never the smaller one.
+func (e *Evidence) testLatency(c events.Comparison) {
+	e.unmatched = sum(e.unmatched, c.Old.CallStats)
+	if c.New.LatencyMS == 0 || e.unmatched.LatencyMS == 0 || successes(e.unmatched) < successes(c.New.CallStats) {
+		return
+	}
+	likelihood := 1 - slowerOften
+	if old := e.unmatched.LatencyMS; c.New.LatencyMS > max(old*slowerFactor, old+slowerByMS) {
+		likelihood = slowerOften
+	}
+	e.latencyScore, e.unmatched = max(0, e.latencyScore+math.Log(likelihood/0.5)), lbr.CallStats{}
+}
