@@ -19,7 +19,7 @@ type Weights struct {
 	// Store changes when Ballast's data is replaced. A store that knows no node
 	// of the service says nothing of the nodes that another store named.
 	Store string `json:"store"`
-	// Nodes lists every node. The weights sum to 1, unless there is no node.
+	// Nodes lists every node that is in service. The weights sum to 1, unless there is no node.
 	Nodes []NodeWeight `json:"nodes"`
 	// Cap is set while overload is harming calls, or clients are holding calls back because it did.
 	Cap *FleetCap `json:"cap,omitempty"`
@@ -36,8 +36,11 @@ func (Weights) EventType() string { return "ballast.weights.v1" }
 
 // NodeWeight is the share of calls that one node should get.
 type NodeWeight struct {
-	Upstream string  `json:"upstream"`
-	Weight   float64 `json:"weight"`
+	Upstream string `json:"upstream"`
+	// Weight is in proportion to the node's static weight times its health.
+	Weight float64 `json:"weight"`
+	// StaticWeight is the upstream's own weight, which Weight includes already. Zero means the default, 100.
+	StaticWeight int `json:"staticWeight,omitempty"`
 	// State is the reason why the node gets fewer calls, or no more than it has.
 	State NodeState `json:"state,omitempty"`
 

@@ -9,6 +9,8 @@ package balancer
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
@@ -49,10 +51,23 @@ func New(nodes []string, cfg Config) *Balancer {
 
 func (b *Balancer) engine() *picker.Balancer { return picker.Open(b.handle) }
 
-// SetNodes replaces the nodes. Those that stay keep what was learned of them,
-// and one that is repeated counts once. A removed node is not picked again, and
-// its open calls end as usual.
+// SetNodes replaces the nodes, and gives them equal weights. Those that stay keep
+// what was learned of them, and one that is repeated counts once. A removed node
+// is not picked again, and its open calls end as usual.
 func (b *Balancer) SetNodes(nodes []string) { b.engine().SetNodes(health.NodesAt(nodes...)) }
+
+// SetWeightedNodes is [Balancer.SetNodes] with a static weight for each node.
+// Sound nodes share the calls in proportion to their weights, and those of a sick
+// node too. A node whose weight is not positive is left out, and gets no call.
+func (b *Balancer) SetWeightedNodes(weights map[string]int) {
+	var nodes []health.Node
+	for _, address := range slices.Sorted(maps.Keys(weights)) {
+		if weight := weights[address]; weight > 0 {
+			nodes = append(nodes, health.Node{Address: address, Weight: weight})
+		}
+	}
+	b.engine().SetNodes(nodes)
+}
 
 // Pick chooses the node for one call, which must be ended with [Call.Done].
 // It never waits for a node: it fails with [ErrNoNodes] or [ErrOverloaded].

@@ -79,3 +79,21 @@ func ExampleClassify() {
 	// 400 ignored
 	// 404 failure
 }
+
+func ExampleBalancer_SetWeightedNodes() {
+	b := balancer.New(nil, balancer.Config{})
+	b.SetWeightedNodes(map[string]int{"stable": 95, "canary": 5, "spare": 0})
+
+	calls := map[string]float64{}
+	for range 1000 {
+		call, err := b.Pick()
+		if err != nil {
+			fmt.Println(err)
+			return
+		}
+		calls[call.Node()]++
+		call.Done(balancer.Success)
+	}
+	fmt.Printf("stable %.0f%%, canary %.0f%%, spare %.0f calls\n", calls["stable"]/10, calls["canary"]/10, calls["spare"])
+	// Output: stable 95%, canary 5%, spare 0 calls
+}

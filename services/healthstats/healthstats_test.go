@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/pkg/balancer"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/healthstats"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
@@ -52,6 +54,42 @@ func TestWeightsFollowCommittedUpstreams(t *testing.T) {
 	if err := events.Decode(entry.Value(), &got); err != nil || !even(got, "e:1") || got.ServiceID != id || got.Store != r.store().ID() {
 		t.Errorf("a KV client reads %s, with error %v", entry.Value(), err)
 	}
+}
+
+func TestPublishedWeightsAreStaticWeightsTimesHealth(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	heard := r.subscribe("app")
+	r.start(healthstats.Config{})
+	commit := func(upstreams ...lbr.Upstream) {
+		s := service("app", "a:1")
+		s.State.Upstreams = upstreams
+		r.commit(s)
+	}
+	at := func(address string, weight int) lbr.Upstream {
+		return lbr.Upstream{Address: address, Weight: lbr.NewWeight(weight)}
+	}
+	await := func(want ...events.NodeWeight) {
+		t.Helper()
+		testenv.Eventually(t, func() error {
+			got, err := heard()
+			if err == nil && !slices.EqualFunc(got.Nodes, want, func(a, b events.NodeWeight) bool {
+				return a.Upstream == b.Upstream && a.StaticWeight == b.StaticWeight && math.Abs(a.Weight-b.Weight) < 1e-9
+			}) {
+				return fmt.Errorf("the weights are %+v, want %+v", got.Nodes, want)
+			}
+			return err
+		})
+	}
+	drained := lbr.Upstream{Address: "d:1", Drained: true}
+
+	commit(at("a:1", 0), at("a:1", 300), at("a:1", 5), at("b:1", 100), at("c:1", 0), drained)
+	await(events.NodeWeight{Upstream: "a:1", Weight: 0.75, StaticWeight: 300}, events.NodeWeight{Upstream: "b:1", Weight: 0.25})
+	commit(at("a:1", 900), at("b:1", 100))
+	await(events.NodeWeight{Upstream: "a:1", Weight: 0.9, StaticWeight: 900}, events.NodeWeight{Upstream: "b:1", Weight: 0.1})
+	r.awaitShed(heard, func() { r.publish("app", firstFails) })
+	commit(at("c:1", 0), drained)
+	await()
 }
 
 func TestASickNodeIsShedAndComesBack(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
+	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/services/internal/metrics"
 )
 
@@ -49,7 +50,7 @@ func newMetrics() *statsMetrics {
 		states: metrics.Gauges(set, "nodes_in_state", "Nodes that are not healthy, by the reason.", "state",
 			events.NodeFailing, events.NodeSlow, events.NodeSilent, events.NodeFull, events.NodeReturning),
 		failing: set.Gauge("services_failing", "Services where most recent calls failed."),
-		shed:    set.Gauge("nodes_shed", "Nodes with under a tenth of an even share."),
+		shed:    set.Gauge("nodes_shed", "Nodes with under a tenth of the share that their static weight gives them."),
 	}
 }
 
@@ -101,13 +102,15 @@ func (ps *pools) totals() totals {
 		}
 		// Weights are relative, so they look sound when every node fails.
 		successesOverFailures := 0.0
+		for _, share := range health.Shares(p.published.Nodes) {
+			if share < shedBelow {
+				c.shed++
+			}
+		}
 		for _, node := range p.published.Nodes {
 			c.states[node.State]++
 			if node.SuccessRate != nil {
 				successesOverFailures += node.CallsPerSecond * (2**node.SuccessRate - 1)
-			}
-			if node.Weight*float64(len(p.published.Nodes)) < shedBelow {
-				c.shed++
 			}
 		}
 		if successesOverFailures < 0 {

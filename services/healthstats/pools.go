@@ -52,7 +52,7 @@ func newPools(policy health.Policy) *pools {
 	return &pools{policy: policy, services: map[string]*pool{}, active: map[string]*pool{}, due: map[string]*pool{}}
 }
 
-// setNodes takes a service's committed nodes. A deleted service has none.
+// setNodes takes a service's committed nodes that are in service. A deleted service has none.
 func (ps *pools) setNodes(serviceID string, nodes []health.Node) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
@@ -126,7 +126,7 @@ func (ps *pools) tick(now time.Time) {
 	defer ps.mu.Unlock()
 	for token, p := range ps.active {
 		if now.Sub(p.heard) > linger {
-			// Its last weights are even, since no report would ever revise them.
+			// Its last weights are the static ones, since no report would ever revise them.
 			p.evidence, p.published, ps.due[token] = nil, events.Weights{}, p
 			delete(ps.active, token)
 			continue

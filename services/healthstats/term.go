@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -85,7 +86,10 @@ func (t *term) setNodes(entry store.AddressEntry) {
 	var nodes []health.Node
 	if entry.State != nil {
 		for _, upstream := range entry.State.Upstreams {
-			nodes = append(nodes, health.Node{Address: upstream.Address})
+			// Clients probe every node that is published, whatever its weight, so these are left out.
+			if (lbr.Upstream{Weight: upstream.Weight, Drained: upstream.Drained}).InService() {
+				nodes = append(nodes, health.Node{Address: upstream.Address, Weight: upstream.Weight.Int()})
+			}
 		}
 	}
 	t.pools.setNodes(entry.ID, nodes)

@@ -16,7 +16,11 @@ const (
 
 // node is the pooled view of one node.
 type node struct {
-	health.Node
+	address string
+	// weight is the static weight, and static the same as a multiple of the service's mean.
+	weight int
+	static float64
+
 	record   health.Record
 	latency  health.Latency
 	hangs    health.HangTracker
@@ -35,13 +39,14 @@ type node struct {
 
 	state, lastState events.NodeState
 	hadExtra         bool // it had moved load when it was last not full
-	// The shares are multiples of an even share. wanted is what the node should get if
+	// The shares are multiples of the node's own calls, which its static weight gives it.
+	// wanted is what the node should get if
 	// the others have room, allowed the most that it may get, and share what it gets.
 	wanted, allowed, share float64
 }
 
-func newNode(member health.Node, policy health.Policy) *node {
-	return &node{Node: member, rate: health.NewSuccessRate(policy), wanted: 1, allowed: 1, share: 1}
+func newNode(address string, policy health.Policy) *node {
+	return &node{address: address, static: 1, rate: health.NewSuccessRate(policy), wanted: 1, allowed: 1, share: 1}
 }
 
 // add takes in what a client reports, and returns it without the failures that do not count.
@@ -128,14 +133,14 @@ func (n *node) judge(peers baseline) {
 			n.state = events.NodeFull
 		}
 	case badTick || n.working():
-		n.state, n.wanted, n.streak = sickness, peers.probeShare, 0
+		n.state, n.wanted, n.streak = sickness, peers.probeShare(n), 0
 		if sickness == events.NodeFailing {
 			n.wanted = max(n.wanted, n.record.FailingShare(peers.working))
 		}
 	case n.calls.Successes > 0:
 		// Each success earns a call a tick, so a few calls test the node and not every client at once.
 		n.streak += n.calls.Successes
-		n.wanted = min(max(n.wanted, n.streak/peers.evenCalls), 1)
+		n.wanted = min(max(n.wanted, n.streak/peers.ownCalls(n)), 1)
 		if n.streak >= returningStreak {
 			n.state = events.NodeReturning
 		}

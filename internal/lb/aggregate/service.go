@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 )
 
 // Service pools the outcomes of one service. It is not safe for concurrent use.
@@ -19,8 +20,10 @@ type Service struct {
 	start  time.Time
 	ticked time.Duration
 
-	nodes                   []*node
-	byAddress               map[string]*node
+	nodes     []*node
+	byAddress map[string]*node
+	// records has the nodes' records if their static weights differ, and is otherwise nil.
+	records                 []*health.Record
 	overload                overload
 	slowRampUntil           time.Duration
 	average, workingAverage health.Average
@@ -35,19 +38,41 @@ func New(now time.Time, policy health.Policy) *Service {
 }
 
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
-// and an address that is repeated counts once.
+// and an address that is repeated counts once, with its highest weight.
 func (s *Service) SetNodes(nodes []health.Node) {
 	known := s.byAddress
 	s.nodes, s.byAddress = nil, make(map[string]*node, len(nodes))
 	for _, member := range nodes {
-		if s.byAddress[member.Address] != nil {
+		if n := s.byAddress[member.Address]; n != nil {
+			n.weight = max(n.weight, member.StaticWeight())
 			continue
 		}
 		n := known[member.Address]
 		if n == nil {
-			n = newNode(member, s.policy)
+			n = newNode(member.Address, s.policy)
 		}
+		n.weight = member.StaticWeight()
 		s.nodes, s.byAddress[member.Address] = append(s.nodes, n), n
+	}
+	s.applyWeights()
+}
+
+// applyWeights has new static weights take effect without waiting for a tick.
+func (s *Service) applyWeights() {
+	mean, unequal := health.MeanWeight(s.nodes, func(n *node) int { return n.weight })
+	s.records = nil
+	if unequal {
+		s.records = lists.Map(s.nodes, func(n *node) *health.Record { return &n.record })
+	}
+	changed := false
+	for _, n := range s.nodes {
+		if static := float64(n.weight) / mean; static != n.static {
+			// A node may take as many of the others' calls as before.
+			n.allowed, n.static, changed = 1+(n.allowed-1)*n.static/static, static, true
+		}
+	}
+	if changed && s.policy == health.Adaptive {
+		moveLoad(s.nodes, unequal)
 	}
 }
 
@@ -70,7 +95,7 @@ func (s *Service) Tick(now time.Time) {
 	}
 	switch s.policy {
 	case health.Adaptive:
-		moveLoad(s.nodes)
+		moveLoad(s.nodes, s.records != nil)
 	case health.Essay, health.Essay2019:
 		weighByEssay(s.nodes, at)
 	case health.RoundRobin:
@@ -95,6 +120,7 @@ func (s *Service) measure(now time.Duration) {
 	// A node that nobody has reported on counts as sound, or failures that are reported alone would be the norm.
 	all.Successes += (all.Successes + all.Failures) * unreported / max(float64(len(s.nodes))-unreported, 1)
 	s.average.Add(all)
+	s.average.Bound(s.records)
 	for _, n := range s.nodes {
 		if n.fault(&s.average) == events.NodeHealthy {
 			working = working.Plus(n.calls)
@@ -107,11 +133,14 @@ func (s *Service) measure(now time.Duration) {
 func (s *Service) Weights() events.Weights {
 	total := 0.0
 	for _, n := range s.nodes {
-		total += n.share
+		total += n.share * n.static
 	}
 	weights := events.Weights{Nodes: make([]events.NodeWeight, len(s.nodes)), Holding: s.overload.holding(s.ticked)}
 	for i, n := range s.nodes {
-		weights.Nodes[i] = events.NodeWeight{Upstream: n.Address, Weight: n.share / total, State: n.state}
+		weights.Nodes[i] = events.NodeWeight{Upstream: n.address, Weight: n.share * n.static / total, State: n.state}
+		if n.weight != health.DefaultWeight {
+			weights.Nodes[i].StaticWeight = n.weight
+		}
 		if base := health.Milliseconds(n.latency.Base()); n.working() && base > 0 && (weights.LatencyMS == 0 || base < weights.LatencyMS) {
 			weights.LatencyMS = base
 		}

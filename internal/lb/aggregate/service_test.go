@@ -379,3 +379,25 @@ func wantSumOfOne(t *rapid.T, nodes []events.NodeWeight) {
 		t.Fatalf("weights = %+v", nodes)
 	}
 }
+
+func TestNewStaticWeightsApplyAtOnceAndKeepANodesHealth(t *testing.T) {
+	r := newRig(health.Adaptive)
+	weigh := func(a, b, c int) {
+		r.SetNodes([]health.Node{{Address: "a", Weight: a}, {Address: "b", Weight: b}, {Address: "c", Weight: c}})
+	}
+	weigh(50, 300, 650)
+	r.play(t, 8, sound)
+	r.wantWeightOfA(t, 0.0499, 0.0501)
+	r.play(t, 20, dead)
+	r.wantWeightOfA(t, 0, 0.005)
+
+	weigh(100, 600, 300)
+	r.wantWeightOfA(t, 0, 0.1)
+	r.play(t, 8, dead)
+	r.wantWeightOfA(t, 0, 0.005)
+	if nodes := r.Weights().Nodes; math.Abs(nodes[1].Weight/nodes[2].Weight-2) > 1e-9 {
+		t.Errorf("the sound nodes do not keep the ratio of their weights: %+v", nodes)
+	}
+	weigh(80, 600, 300)
+	r.wantWeightOfA(t, 0, 0.005)
+}

@@ -2,6 +2,7 @@ package aggregate
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
@@ -17,9 +18,8 @@ const (
 	// safeLoad is the load that any node can take at once, as a share of what one worker can serve.
 	safeLoad = 0.6
 
-	// A quiet service gets a probe in probeTime, as long as that is under maxProbeShare.
-	probeTime     = 10 * time.Second
-	maxProbeShare = 0.05
+	// A quiet service gets a probe in probeTime, as long as that is under [health.MaxProbeShare].
+	probeTime = 10 * time.Second
 
 	// essayRise is how much a weight of the essay's policies may grow in a tick, counted from
 	// at least essayRiseFrom. It has a few calls probe a node, and not every client at once.
@@ -30,8 +30,8 @@ const (
 type baseline struct {
 	average, working *health.Average // of all nodes, and of those that are neither failing nor silent
 	usual, slowAt    time.Duration
-	probeShare       float64
-	evenCalls        float64 // an even share of the calls of one tick
+	nodes, avoided   int
+	evenRate         float64 // an even share of the calls of one second
 }
 
 func newBaseline(nodes []*node, average, working *health.Average, callsPerSecond float64) baseline {
@@ -51,9 +51,17 @@ func newBaseline(nodes []*node, average, working *health.Average, callsPerSecond
 	const minRate = 0.001
 	evenRate := max(callsPerSecond/float64(len(nodes)), minRate)
 	return baseline{
-		average: average, working: working, usual: usual, slowAt: health.SlowAt(usual), evenCalls: evenRate * health.Period.Seconds(),
-		probeShare: min(max(health.ProbeShare(len(nodes), avoided), 1/(probeTime.Seconds()*evenRate)), maxProbeShare),
+		average: average, working: working, usual: usual, slowAt: health.SlowAt(usual),
+		nodes: len(nodes), avoided: avoided, evenRate: evenRate,
 	}
+}
+
+// ownCalls returns the calls of one tick that a node's static weight gives it.
+func (b baseline) ownCalls(n *node) float64 { return b.evenRate * n.static * health.Period.Seconds() }
+
+// probeShare returns the share that a node keeps while it is avoided.
+func (b baseline) probeShare(n *node) float64 {
+	return min(max(health.ProbeShare(b.nodes, b.avoided, n.static), 1/(probeTime.Seconds()*b.evenRate*n.static)), health.MaxProbeShare)
 }
 
 // overfilled reports whether the node has been full for two ticks, with moved load in the first.
@@ -71,7 +79,8 @@ func (n *node) updateAllowed(peers baseline, slowly bool) {
 		n.allowed = 1
 		return
 	}
-	pace := 1.0
+	// In steps of its own share, a node of low weight would need minutes to stand in for the others.
+	pace := 1 / min(n.static, 1)
 	if slowly {
 		pace /= slowRamp
 	}
@@ -80,26 +89,46 @@ func (n *node) updateAllowed(peers baseline, slowly bool) {
 	}
 	if !slowly {
 		// However few workers a node has, it has one.
-		busyWorkers := peers.evenCalls * float64(cmp.Or(n.latency.Base(), peers.usual, health.Jitter)) / float64(health.Period)
+		busyWorkers := peers.ownCalls(n) * float64(cmp.Or(n.latency.Base(), peers.usual, health.Jitter)) / float64(health.Period)
 		n.allowed = max(n.allowed, safeLoad/busyWorkers)
 	}
 }
 
-// moveLoad gives each node an even share, less what is moved from sick nodes to those with room for it.
-func moveLoad(nodes []*node) {
+// moveLoad gives each node its own calls, less what is moved from sick nodes to those with room for it.
+func moveLoad(nodes []*node, weighted bool) {
 	surplus, room := 0.0, 0.0
 	for _, n := range nodes {
-		n.allowed = min(n.allowed, float64(len(nodes)))
-		surplus += 1 - n.wanted
-		room += n.allowed - 1
+		n.allowed = min(n.allowed, float64(len(nodes))/n.static)
+		surplus += (1 - n.wanted) * n.static
+		room += (n.allowed - 1) * n.static
 	}
-	moved := min(surplus, room)
+	moved, level := min(surplus, room), 0.0
+	if weighted && moved > 0 {
+		level = commonExtra(nodes, moved)
+	}
 	for _, n := range nodes {
 		n.share = 1
-		if moved > 0 {
+		switch {
+		case moved <= 0:
+		case weighted:
+			n.share += min(n.allowed-1, level) - moved*(1-n.wanted)/surplus
+		default:
 			n.share += moved * ((n.allowed-1)/room - (1-n.wanted)/surplus)
 		}
 	}
+}
+
+// commonExtra returns the share that each node must add, as far as it is allowed to, for all to take the moved load.
+// So the nodes with room keep the ratios of their static weights.
+func commonExtra(nodes []*node, moved float64) (extra float64) {
+	left := float64(len(nodes)) // the sum of the static weights that are still to come
+	for _, n := range slices.SortedFunc(slices.Values(nodes), func(a, b *node) int { return cmp.Compare(a.allowed, b.allowed) }) {
+		if extra = moved / left; extra <= n.allowed-1 {
+			break
+		}
+		moved, left = moved-(n.allowed-1)*n.static, left-n.static
+	}
+	return extra
 }
 
 // weighByEssay gives each node the weight of its own success rate.

@@ -121,18 +121,3 @@ func FromMilliseconds(ms float64) time.Duration {
 	}
 	return time.Duration(ms * float64(time.Millisecond))
 }
-
-// Node is a member of a service, as the picker and the aggregator are given it.
-type Node struct {
-	// Address names the node in picks, reports and weights.
-	Address string
-}
-
-// NodesAt returns a node for each address.
-func NodesAt(addresses ...string) []Node {
-	nodes := make([]Node, len(addresses))
-	for i, address := range addresses {
-		nodes[i] = Node{Address: address}
-	}
-	return nodes
-}

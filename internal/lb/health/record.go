@@ -17,6 +17,9 @@ const (
 	callsPerProbe = 350
 )
 
+// MaxProbeShare bounds the part of its calls that an avoided node keeps just because it has few.
+const MaxProbeShare = 0.05
+
 // Counts holds how some calls ended. A timeout counts as a failure.
 type Counts struct{ Successes, Failures, Ignored float64 }
 
@@ -49,16 +52,52 @@ func (r *ratio) add(bad, good, span float64) {
 
 func (r *ratio) odds() float64 { return r.bad / (r.good + 1) }
 
-func (r *ratio) worse(than *ratio) bool { return r.odds() > oddsFactor*than.odds()+harmlessOdds }
+// rate is the share of bad calls that goes with the odds.
+func (r *ratio) rate() float64 { return r.bad / (r.bad + r.good + 1) }
+
+func (r *ratio) worse(than *norm) bool { return r.odds() > oddsFactor*than.odds()+harmlessOdds }
+
+// norm is the ratio of many nodes.
+type norm struct {
+	ratio
+	// If bounded is set, the odds are at most bound.
+	bounded bool
+	bound   float64
+}
+
+func (n *norm) odds() float64 {
+	if n.bounded {
+		return min(n.ratio.odds(), n.bound)
+	}
+	return n.ratio.odds()
+}
+
+func (n *norm) boundByRate(rate float64) { n.bounded, n.bound = true, rate/(1-rate) }
 
 // Average counts the recent calls to many nodes. Health is relative to that of the service, so a
 // node that fails half its calls is avoided beside sound nodes, and preferred beside dead ones.
-type Average struct{ failed, ignored ratio }
+type Average struct{ failed, ignored norm }
 
 // Add records some calls.
 func (a *Average) Add(c Counts) {
 	a.failed.add(c.Failures, c.Successes, longMemory)
 	a.ignored.add(c.Ignored, c.Successes+c.Failures, longMemory)
+}
+
+// Bound keeps the average from being worse than the mean of the records, in which every node counts alike. It is for
+// unequal static weights: a node that gets most of the calls makes the average, and could never be worse than it.
+// With no records it lifts the bound.
+func (a *Average) Bound(records []*Record) {
+	if len(records) == 0 {
+		a.failed.bounded, a.ignored.bounded = false, false
+		return
+	}
+	var failed, ignored float64
+	for _, r := range records {
+		failed, ignored = failed+r.failed.rate(), ignored+r.ignored.rate()
+	}
+	a.failed.boundByRate(failed / float64(len(records)))
+	a.ignored.boundByRate(ignored / float64(len(records)))
 }
 
 // Record counts the recent calls to one node. The zero value is a node that nobody has called.
@@ -110,6 +149,8 @@ func (r *Record) FailingShare(peers *Average) float64 {
 }
 
 // ProbeShare returns the least part of its own calls that an avoided node keeps, to show that it has healed.
-func ProbeShare(nodes, avoided int) float64 {
-	return float64(nodes) / float64(callsPerProbe*max(avoided, 1))
+// static is its static weight as a multiple of the mean.
+func ProbeShare(nodes, avoided int, static float64) float64 {
+	even := float64(nodes) / float64(callsPerProbe*max(avoided, 1))
+	return min(even/static, max(even, MaxProbeShare))
 }

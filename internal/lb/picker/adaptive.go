@@ -6,6 +6,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 )
 
 const (
@@ -32,14 +33,22 @@ type adaptive struct {
 
 	// As of the last comparison:
 	substitutes []*node
-	slowAt      time.Duration
-	sick        int
-	compared    time.Duration
-	picks       int
+	// substituteWeights has the static weights of the substitutes, by node. It and records are nil if all weights are equal.
+	substituteWeights weightTree
+	records           []*health.Record
+	slowAt            time.Duration
+	sick              int
+	compared          time.Duration
+	picks             int
 }
 
 func (a *adaptive) reset(now time.Duration) {
 	a.picks = len(a.nodes) // The next pick compares them.
+	a.substituteWeights, a.records = nil, nil
+	if a.weighted() {
+		a.substituteWeights = newWeightTree(len(a.nodes))
+		a.records = lists.Map(a.nodes, func(n *node) *health.Record { return &n.record })
+	}
 	if a.advice.harm > 0 && !a.limiter.on && now < a.advice.published+capLifetime {
 		a.startLimiter(now, health.Harm{Wait: a.advice.harm, Gradual: true})
 	}
@@ -73,7 +82,7 @@ func (a *adaptive) choose(now time.Duration, tried triedNodes) *node {
 	switch {
 	case other == nil:
 		return n
-	case !isSick(state) && share >= fullShare && other.open >= n.open:
+	case !isSick(state) && share >= fullShare && !n.busierThan(other):
 		return n // A node that is merely busy gives calls only to one that is less so.
 	case avoided && (a.probeDue(n, state, now) || !a.mayMove(state, share, other, now)):
 		return n
@@ -114,17 +123,23 @@ func (a *adaptive) hasRoom(n *node, now time.Duration) bool {
 	limit := a.longWait(n, now)
 	// With advice at hand, an old answer of the client's own says less than that.
 	outdated := a.advice.fresh(now) && n.open == 0 && now-n.sent > time.Second
-	return advised != events.NodeFull && !isSick(advised) && n.silence(now) <= limit && (outdated || n.latency.Within(limit))
+	prompt := n.silence(now) <= limit && (outdated || n.latency.Within(limit))
+	return advised != events.NodeFull && !isSick(advised) && (prompt || a.awaitsTurn(n))
+}
+
+// awaitsTurn reports whether a node of low weight has at most one open call, and would have had another by now among equals.
+// One long call must not deny it room until its own turn, which may be a thousand calls away.
+func (a *adaptive) awaitsTurn(n *node) bool {
+	return n.static < 1 && n.open <= 1 && a.turn-n.lastTurn >= uint(len(a.nodes))
 }
 
 // mayMove paces the calls that this client moves by its own judgment, as latency shows a
 // queue only after the fact. Those that health-stats asks to move are paced by it.
 func (a *adaptive) mayMove(state events.NodeState, advisedShare float64, to *node, now time.Duration) bool {
-	const growth = 1.1
 	chance := 1.0
 	switch {
 	case a.limiter.on || state == events.NodeHealthy:
-	case float64(to.open) > growth*to.provenOpen+1:
+	case !to.withinProven():
 		chance = 0
 	case to.latency.Stale(now):
 		chance = a.staleShare
@@ -145,7 +160,7 @@ func (a *adaptive) probeDue(n *node, state events.NodeState, now time.Duration) 
 	if !overdue && !n.probes.due(min(n.probes.share, share), a.random) {
 		return false
 	}
-	floor := health.ProbeShare(len(a.nodes), a.sick)
+	floor := health.ProbeShare(len(a.nodes), a.sick, n.static)
 	if state == events.NodeFailing {
 		floor = max(floor, n.record.FailingShare(&a.average))
 	}
@@ -158,6 +173,9 @@ func (a *adaptive) substitute(now time.Duration, tried triedNodes) *node {
 	if len(a.substitutes) == 0 {
 		return nil
 	}
+	if a.weighted() {
+		return a.weightedSubstitute(now, tried)
+	}
 	var best *node
 	first := a.random.IntN(len(a.substitutes))
 	for i := range min(choices, len(a.substitutes)) {
@@ -169,11 +187,30 @@ func (a *adaptive) substitute(now time.Duration, tried triedNodes) *node {
 	return best
 }
 
+// weightedSubstitute draws a substitute by its static weight, since the least busy would mostly be the one of lowest
+// weight. It draws again if that one is past its proven concurrency.
+func (a *adaptive) weightedSubstitute(now time.Duration, tried triedNodes) (n *node) {
+	for draws := 0; draws < choices; {
+		switch n = a.drawUntried(a.substituteWeights, tried); {
+		case n == nil:
+			return nil
+		case !a.hasRoom(n, now):
+			a.substituteWeights.set(n.index, 0)
+		case n.withinProven():
+			return n
+		default:
+			draws++
+		}
+	}
+	return n
+}
+
 // compare does the work that involves all nodes: it lists the reliable ones with
 // room as substitutes, and finds the latency that is slow beside the fastest of those.
 func (a *adaptive) compare(now time.Duration) {
 	a.compared, a.picks, a.sick, a.substitutes = now, 0, 0, a.substitutes[:0]
 	a.slowAt = health.MaxDuration
+	a.average.Bound(a.records)
 	for _, n := range a.nodes {
 		if a.hasRoom(n, now) && !n.record.Unreliable(&a.average) {
 			a.substitutes = append(a.substitutes, n)
@@ -181,6 +218,12 @@ func (a *adaptive) compare(now time.Duration) {
 		}
 	}
 	a.substitutes = slices.DeleteFunc(a.substitutes, func(n *node) bool { return n.latency.Mean() > a.slowAt })
+	if a.weighted() {
+		clear(a.substituteWeights)
+		for _, n := range a.substitutes {
+			a.substituteWeights.set(n.index, n.static)
+		}
+	}
 	for _, n := range a.nodes {
 		if isSick(a.stateOf(n, now)) {
 			a.sick++

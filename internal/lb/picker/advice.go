@@ -10,7 +10,7 @@ import (
 // capLifetime is shorter than that of weights, as an outdated cap refuses calls that could succeed.
 const capLifetime = 6 * health.Period
 
-// fullShare is an even share, less rounding.
+// fullShare is all of a node's own calls, less rounding.
 const fullShare = 0.99
 
 // advice is what health-stats last published of the whole service.
@@ -24,7 +24,7 @@ type advice struct {
 func (a *advice) fresh(now time.Duration) bool { return now < a.expires }
 
 // Follow takes in weights that were published age ago. They hold until they are
-// replaced or [health.WeightsLifetime] old, and never change which nodes there are.
+// replaced or [health.WeightsLifetime] old, and change neither the nodes nor their static weights.
 // Weights that make no sense are passed over.
 func (b *Balancer) Follow(weights events.Weights, age time.Duration) {
 	split := weights.Nodes
@@ -32,8 +32,8 @@ func (b *Balancer) Follow(weights events.Weights, age time.Duration) {
 	if capped && len(weights.Cap.Nodes) > 0 {
 		split = weights.Cap.Nodes
 	}
-	total := totalWeight(split)
-	if total == 0 || age >= health.WeightsLifetime {
+	shares := health.Shares(split)
+	if shares == nil || age >= health.WeightsLifetime {
 		return
 	}
 
@@ -51,27 +51,15 @@ func (b *Balancer) Follow(weights events.Weights, age time.Duration) {
 	for _, n := range b.nodes {
 		n.wasAvoided, n.advisedShare, n.advisedState = n.advisedShare < fullShare, 1, events.NodeHealthy
 	}
-	for _, w := range split {
+	for i, w := range split {
 		if n := b.byAddress[w.Upstream]; n != nil {
-			n.advisedShare, n.advisedState = w.Weight/total*float64(len(split)), w.State
+			n.advisedShare, n.advisedState = shares[i], w.State
 			if n.wasAvoided && n.advisedShare >= fullShare && !isSick(w.State) {
 				n.probes.credit = 1 // Other clients have seen it heal, so this one need not wait to find out.
 			}
 		}
 	}
 	b.policy.reset(now)
-}
-
-// totalWeight returns zero unless all weights lie between 0 and 1.
-func totalWeight(split []events.NodeWeight) float64 {
-	total := 0.0
-	for _, w := range split {
-		if valid := w.Weight >= 0 && w.Weight <= 1; !valid {
-			return 0
-		}
-		total += w.Weight
-	}
-	return total
 }
 
 // advised returns a node's published share and state, or those of a healthy node if they are too old.

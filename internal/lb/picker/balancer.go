@@ -60,8 +60,10 @@ type Balancer struct {
 	nodes     []*node
 	byAddress map[string]*node
 	turn      uint // counts turns, from a random start so that clients are out of step
-	retries   retryBudget
-	advice    advice
+	// turns holds the nodes' static weights, or is nil if those are equal.
+	turns   weightTree
+	retries retryBudget
+	advice  advice
 
 	limiter     limiter
 	held        list.List // of *HeldCall, the oldest first
@@ -94,7 +96,7 @@ func New(nodes []health.Node, cfg Config) *Balancer {
 }
 
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
-// and an address that is repeated counts once.
+// and an address that is repeated counts once, with its highest weight.
 func (b *Balancer) SetNodes(nodes []health.Node) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -104,16 +106,18 @@ func (b *Balancer) SetNodes(nodes []health.Node) {
 	known := b.byAddress
 	b.nodes, b.byAddress = nil, make(map[string]*node, len(nodes))
 	for _, member := range nodes {
-		if b.byAddress[member.Address] != nil {
+		if n := b.byAddress[member.Address]; n != nil {
+			n.weight = max(n.weight, member.StaticWeight())
 			continue
 		}
 		n := known[member.Address]
 		if n == nil {
-			n = newNode(member)
+			n = newNode(member.Address)
 		}
-		n.index = len(b.nodes)
+		n.index, n.weight = len(b.nodes), member.StaticWeight()
 		b.nodes, b.byAddress[member.Address] = append(b.nodes, n), n
 	}
+	b.shareTurns()
 	b.policy.reset(b.clock.Now())
 }
 
@@ -146,23 +150,6 @@ func (b *Balancer) begin(now time.Duration) (Call, error) {
 	var c Call
 	c.start(b, n, now)
 	return c, nil
-}
-
-// nextInTurn returns the node whose turn it is. There must be a node.
-func (b *Balancer) nextInTurn() *node {
-	b.turn++
-	return b.nodes[b.turn%uint(len(b.nodes))]
-}
-
-// anyUntried returns a node for a retry, or nil. It takes no turn, which would give the first tries an uneven spread.
-func (b *Balancer) anyUntried(tried triedNodes) *node {
-	first := b.random.IntN(len(b.nodes))
-	for i := range min(len(b.nodes), len(tried)+1) {
-		if n := b.nodes[(first+i)%len(b.nodes)]; !tried.has(n) {
-			return n
-		}
-	}
-	return nil
 }
 
 // roundRobin gives every node its turn, whatever becomes of the calls.

@@ -47,7 +47,7 @@ func (c *Call) Node() string {
 	if c.node == nil {
 		return ""
 	}
-	return c.node.Address
+	return c.node.address
 }
 
 // Done ends the call. On a call that is over it does nothing.
@@ -104,7 +104,7 @@ func (c *Call) Retry() bool {
 func (c *Call) start(b *Balancer, n *node, now time.Duration) {
 	c.balancer, c.node, c.started, c.epoch = b, n, now, b.limiter.begin(now)
 	n.begin(now)
-	c.open = n.open
+	c.open, n.lastTurn = n.open, b.turn
 }
 
 func (c *Call) end(now time.Duration, outcome health.Outcome) {

@@ -92,5 +92,5 @@ func (e *essay) weightOf(n *node, now time.Duration) float64 {
 	if e.advice.fresh(now) && e.highestShare > 0 {
 		weight = min(weight, max(n.advisedShare/e.highestShare, minAdvice))
 	}
-	return weight
+	return weight * n.static
 }

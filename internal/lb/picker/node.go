@@ -12,19 +12,23 @@ const removed = -1
 
 // node is one client's view of one node. The balancer's lock guards it.
 type node struct {
-	health.Node     // never changes
-	index       int // in Balancer.nodes, or removed
+	address string // never changes
+	index   int    // in Balancer.nodes, or removed
+	// weight is the static weight, and static the same as a multiple of the service's mean.
+	weight int
+	static float64
 
 	open int
 	// unanswered counts the open calls that began after the node last answered,
 	// the first of them at asked. A call that others have overtaken is merely long.
 	unanswered  int
 	asked, sent time.Duration // sent is when the last call began
+	lastTurn    uint          // Balancer.turn at that time
 
 	unreported health.Report
 	stalled    int // how many of unanswered have been reported as stalled
 
-	// What health-stats last published: the weight, where 1 is an even share, and the state.
+	// What health-stats last published: the share, where 1 is the node's own calls, and the state.
 	advisedShare float64
 	advisedState events.NodeState
 	wasAvoided   bool // by the weights before those
@@ -42,8 +46,19 @@ type node struct {
 	vegas vegas
 }
 
-func newNode(member health.Node) *node {
-	return &node{Node: member, advisedShare: 1, probes: probes{share: firstProbeShare}}
+func newNode(address string) *node {
+	return &node{address: address, advisedShare: 1, probes: probes{share: firstProbeShare}}
+}
+
+// busierThan reports whether the node has, for its weight, at least as many open calls as the other would with one more.
+func (n *node) busierThan(other *node) bool {
+	return float64(n.open)*other.static >= float64(other.open+1)*n.static
+}
+
+// withinProven reports whether the node's open calls are at most a little more than it has lately answered promptly.
+func (n *node) withinProven() bool {
+	const growth = 1.1
+	return float64(n.open) <= growth*n.provenOpen+1
 }
 
 func (n *node) begin(now time.Duration) {

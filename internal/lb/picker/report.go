@@ -29,7 +29,7 @@ func (b *Balancer) Summarize() (events.Outcomes, bool) {
 			stalled, n.stalled = n.unanswered-n.stalled, n.unanswered
 		}
 		if stalled > 0 || n.unreported != (health.Report{}) {
-			outcomes := n.unreported.Outcomes(n.Address)
+			outcomes := n.unreported.Outcomes(n.address)
 			outcomes.Stalled, n.unreported = stalled, health.Report{}
 			summary.Nodes = append(summary.Nodes, outcomes)
 		}

@@ -17,6 +17,8 @@ func newWeightTree(size int) weightTree {
 
 func (t weightTree) total() float64 { return t[1] }
 
+func (t weightTree) get(index int) float64 { return t[len(t)/2+index] }
+
 func (t weightTree) set(index int, weight float64) {
 	i := len(t)/2 + index
 	t[i] = weight

@@ -22,7 +22,7 @@ func newPickerClient(policy health.Policy) func(*world) client {
 	}
 }
 
-func (l pickerClient) setNodes(members []int) { l.balancer.SetNodes(addressed(members)) }
+func (l pickerClient) setNodes(members []int) { l.balancer.SetNodes(l.addressed(members)) }
 
 func (l pickerClient) pick(c *call) {
 	if ticket, err := l.balancer.Pick(); err == nil {

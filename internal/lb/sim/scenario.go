@@ -29,6 +29,8 @@ type Scenario struct {
 
 	// When the fault starts, one more node joins and node 0 leaves, if these are set.
 	join, leave bool
+	// weights has each node's static weight, or is nil for equal ones. When the fault starts, laterWeights replaces it if set.
+	weights, laterWeights []int
 	// watched is the node whose share of calls is followed.
 	watched int
 }

@@ -128,6 +128,9 @@ func (w *world) upTo(limit time.Duration) time.Duration {
 
 func (w *world) changeMembers() {
 	switch {
+	case w.laterWeights != nil:
+		w.weights = w.laterWeights
+		w.setMembers(0, w.nodes)
 	case w.leave:
 		w.setMembers(1, w.nodes+1)
 	case w.join:
@@ -144,15 +147,18 @@ func (w *world) setMembers(from, to int) {
 		c.setNodes(w.members)
 	}
 	if w.stats != nil {
-		w.stats.service.SetNodes(addressed(w.members))
+		w.stats.service.SetNodes(w.addressed(w.members))
 	}
 }
 
 // A node's address is its number.
-func addressed(members []int) []health.Node {
+func (w *world) addressed(members []int) []health.Node {
 	nodes := make([]health.Node, len(members))
 	for i, node := range members {
 		nodes[i].Address = strconv.Itoa(node)
+		if w.weights != nil {
+			nodes[i].Weight = w.weights[node]
+		}
 	}
 	return nodes
 }

@@ -1,11 +1,11 @@
 // Package fleet connects a [balancer.Balancer] to Ballast.
 //
-// The balancer gets its nodes from Ballast, reports how its calls end, and
-// follows the weights drawn from all clients' calls. So it avoids a sick node
-// before it has called it.
+// The balancer gets its nodes and their static weights from Ballast, reports
+// how its calls end, and follows the weights drawn from all clients' calls. So
+// it avoids a sick node before it has called it.
 //
 // No call waits for NATS. Without NATS or health-stats the balancer keeps its
-// last nodes, and judges them by its own calls.
+// last nodes and static weights, and judges the nodes by its own calls.
 package fleet
 
 import (

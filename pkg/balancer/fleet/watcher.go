@@ -113,7 +113,7 @@ func (w *watcher) take(msg *nats.Msg, age time.Duration) {
 	}
 	nodes := make([]health.Node, len(weights.Nodes))
 	for i, node := range weights.Nodes {
-		nodes[i].Address = node.Upstream
+		nodes[i] = health.NodeOf(node)
 	}
 	w.balancer.SetNodes(nodes)
 	w.balancer.Follow(weights, age)

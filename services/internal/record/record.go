@@ -135,13 +135,15 @@ func (r *Rollout) Over(state *events.Desired) *events.Desired {
 	return &split
 }
 
-// Addresses is the part of a [Service] that names its upstreams, which is much quicker to read than the whole.
+// Addresses is the part of a [Service] that names its upstreams and their weights, which is much quicker to read than the whole.
 type Addresses struct {
 	ID         string `json:"id"`
 	Generation uint64 `json:"generation"`
 	State      *struct {
 		Upstreams []struct {
-			Address string `json:"upstream"`
+			Address string     `json:"upstream"`
+			Weight  lbr.Weight `json:"weight,omitzero"`
+			Drained bool       `json:"drained,omitempty"`
 		} `json:"upstreams"`
 	} `json:"state"`
 }

@@ -74,7 +74,7 @@ type ServiceEntry struct {
 	Position
 }
 
-// AddressEntry is a [ServiceEntry] with only the upstreams' addresses.
+// AddressEntry is a [ServiceEntry] with only the upstreams' addresses and weights.
 type AddressEntry struct {
 	record.Addresses
 	Position

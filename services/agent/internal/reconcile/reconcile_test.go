@@ -247,6 +247,24 @@ func TestAHandOverIsOneStepAndDrainsUnderTheNewName(t *testing.T) {
 	r.expect("healthy /i c:1", "new /shop b:1")
 }
 
+func TestAnUpstreamThatLeavesServiceDrainsLikeARemoval(t *testing.T) {
+	all := state("web", "/web", "a:1", "b:1", "c:1", "c:1")
+	r := newRig(t, Served{Target: committed("web", 1, all)})
+	next := state("web", "/web", "a:1", "b:1", "c:1", "c:1")
+	// c:1 stays in service through its other upstream group.
+	next.Upstreams[0].Weight, next.Upstreams[1].Drained, next.Upstreams[2].Weight = lbr.NewWeight(0), true, lbr.NewWeight(0)
+	if report := r.report(r.command("web", next)); !slices.Equal(report.Draining, []string{"a:1", "b:1"}) {
+		t.Errorf("got %+v", report)
+	}
+	r.expect("web /web c:1")
+	if report := r.report(r.command("web", state("web", "/web", "c:1"))); !slices.Equal(report.Draining, []string{"a:1", "b:1"}) {
+		t.Errorf("a removal does not wait for the calls that are still open: %+v", report)
+	}
+	if report := r.report(r.command("web", all)); len(report.Draining) > 0 {
+		t.Errorf("an address that is back in service still drains: %+v", report)
+	}
+}
+
 func TestDrainingShrinksButNotForAnEarlierRemoval(t *testing.T) {
 	r := newRig(t, Served{Target: committed("web", 1, state("web", "/web", "a:1", "b:1"))})
 	r.run(r.command("web", state("web", "/web", "b:1")))

@@ -64,9 +64,8 @@ func (b *serviceBalancer) summarize() (events.Outcomes, bool) {
 // follow makes no engine for the weights of a service that nobody calls, which hold no advice.
 func (b *serviceBalancer) follow(weights events.Weights, age time.Duration) {
 	const rounding = 1e-9
-	even := 1 / float64(len(weights.Nodes))
-	uneven := slices.ContainsFunc(weights.Nodes, func(n events.NodeWeight) bool { return n.Weight < even-rounding })
-	if uneven || weights.Cap != nil || weights.HarmMS > 0 || weights.LatencyMS > 0 || b.engine.Load() != nil {
+	shed := func(share float64) bool { return share < 1-rounding }
+	if b.engine.Load() != nil || weights.Cap != nil || weights.HarmMS > 0 || weights.LatencyMS > 0 || slices.ContainsFunc(health.Shares(weights.Nodes), shed) {
 		b.picker().Follow(weights, age)
 	}
 }

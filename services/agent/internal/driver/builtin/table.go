@@ -141,7 +141,7 @@ func (t *table) build(spec driver.Service) (*service, error) {
 			n.member = t.drains.member(id, want.Address)
 		}
 		built.nodes[want.Address], built.named[want.Name] = n, n
-		built.ordered = append(built.ordered, health.Node{Address: want.Name})
+		built.ordered = append(built.ordered, health.Node{Address: want.Name, Weight: want.Weight})
 	}
 	if built.balancer == nil {
 		built.balancer = &serviceBalancer{serviceID: id, policy: t.policy}

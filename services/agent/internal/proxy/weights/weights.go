@@ -13,8 +13,9 @@ import (
 // Full is the weight of a service's best node, and of every node when the weights are even.
 const Full = 100
 
-// Weights holds the weights below [Full], by canonical address. Nil means even weights. No weight is below 1, so an
-// unhealthy node still gets the calls that show its recovery, and every service keeps a node.
+// Weights holds the weights below [Full], by canonical address. They stand for health alone, and a driver multiplies
+// them with the static weights. Nil means even weights. No weight is below 1, so an unhealthy node still gets the
+// calls that show its recovery, and every service keeps a node.
 type Weights map[string]int
 
 // Of returns a node's weight.
@@ -76,18 +77,16 @@ func (tr *Tracker) Uneven() map[string]Weights {
 	return all
 }
 
-// scale scales the weights of the known nodes so that the highest is [Full].
+// scale divides the static weights out of those of the known nodes, and scales the rest so that the highest is [Full].
 func scale(nodes []events.NodeWeight, known map[string]string) (scaled Weights, ok bool) {
 	shares, highest := make(map[string]float64, len(nodes)), 0.0
-	for _, node := range nodes {
-		if valid := node.Weight >= 0 && node.Weight <= 1; !valid {
-			return nil, false
-		}
+	for i, share := range health.Shares(nodes) {
+		node := nodes[i]
 		address, err := hostport.Canonical(node.Upstream)
 		// Outcomes are reported under one spelling of an address, so the weight of another spelling is not based on
 		// them.
 		if err == nil && known[address] == node.Upstream {
-			shares[address], highest = node.Weight, max(highest, node.Weight)
+			shares[address], highest = share, max(highest, share)
 		}
 	}
 	if highest == 0 {

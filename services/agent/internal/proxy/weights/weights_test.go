@@ -30,6 +30,13 @@ func shares(weights ...float64) (published events.Weights) {
 	return published
 }
 
+func withStatic(published events.Weights, static ...int) events.Weights {
+	for i, weight := range static {
+		published.Nodes[i].StaticWeight = weight
+	}
+	return published
+}
+
 func TestOutcomesCountEachTryOnce(t *testing.T) {
 	tr := NewTracker()
 	tr.Put("app", nodes("Node-A", "b:80", "idle:80", "leaving:80"), time.Minute)
@@ -74,6 +81,8 @@ func TestScaling(t *testing.T) {
 		"a node that is not listed":  {published: shares(0.8, 0.2), want: Weights{"b:80": 25}},
 		"a node that is not known":   {published: shares(0.01, 0.02, 0.02, 0.95), want: Weights{"a:80": 50}},
 		"all weight on unknown node": {published: shares(0, 0, 0, 1), want: earlier},
+		"static weights alone":       {published: withStatic(shares(0.05, 0.1, 0.85), 50, 0, 850)},
+		"static weights and health":  {published: withStatic(shares(0.1, 0.2, 0.7), 50, 0, 700), want: Weights{"c:80": 50}},
 		"no nodes":                   {want: earlier},
 		"negative":                   {published: shares(-0.5, 1, 0.5), want: earlier},
 		"not a number":               {published: shares(math.NaN(), 0.5, 0.5), want: earlier},
