@@ -225,3 +225,29 @@ func TestRenderRequest(t *testing.T) {
 		t.Errorf("a bad template gave %v", err)
 	}
 }
+
+func TestUnequalWeightsNeedATemplateThatUsesThem(t *testing.T) {
+	c := load(t, `loadBalancerConfig: {name: edge}
+templates:
+  - filename: "%s.route"
+    template: route
+    namedTemplates: {weighted: route}
+  - filename: "%s.pool"
+    template: "{{#each upstreams}}{{upstream}} {{/each}}"
+    namedTemplates: {weighted: "{{#each upstreams}}{{upstream}}={{weight}} {{/each}}"}
+`)
+	for _, test := range []struct {
+		template string
+		a, b     int
+		refused  bool
+	}{{"", 50, 50, false}, {"", 300, 100, true}, {"weighted", 300, 100, false}, {"weighted", 1000, 999, false}} {
+		_, err := c.Render(t.Context(), template.Settings{}, driver.Service{
+			Definition: lbr.Service{ID: "web", TemplateName: test.template},
+			Upstreams:  []lbr.Upstream{{Address: "a:1", Weight: lbr.NewWeight(test.a)}, {Address: "b:1", Weight: lbr.NewWeight(test.b)}},
+		}, nil, time.Now())
+		refusal, refused := errors.AsType[*driver.Error](err)
+		if refused != test.refused || refused && (refusal.ServiceID != "web" || !strings.Contains(err.Error(), `the template "default" of agent.yaml does not use`)) {
+			t.Errorf("%+v gave %v", test, err)
+		}
+	}
+}

@@ -47,7 +47,7 @@ func (c *Config) Renew(ctx context.Context, settings template.Settings, service 
 	return c.Render(ctx, settings, service, nodeWeights, time.Now())
 }
 
-// Render returns a service's files. Nil weights are even. Its error is a [*driver.Error].
+// Render returns a service's files. Nil weights mean that all nodes are sound. Its error is a [*driver.Error].
 //
 // A service that has lost a route gets no files: the templates see only its definition, and would render the route
 // again.
@@ -55,7 +55,7 @@ func (c *Config) Render(ctx context.Context, settings template.Settings, service
 	name := cmp.Or(service.Definition.TemplateName, defaultTemplate)
 	input := template.Input{Service: service.Definition, Upstreams: service.Upstreams, Weights: nodeWeights, Time: now}
 	var outputs []Output
-	known := false
+	known, weightsIgnored := false, input.Weighted() && !service.LostRoutes
 	for _, file := range c.files {
 		t, ok := file.byName[name]
 		known = known || ok
@@ -68,6 +68,11 @@ func (c *Config) Render(ctx context.Context, settings template.Settings, service
 		if err == nil {
 			output.Text, err = t.Render(ctx, settings, input)
 		}
+		if err == nil && weightsIgnored {
+			var used bool
+			used, err = t.UsesWeights(ctx, settings, input)
+			weightsIgnored = !used
+		}
 		if err != nil {
 			return Rendering{}, driver.RenderError(service.Definition.ID, err)
 		}
@@ -76,6 +81,11 @@ func (c *Config) Render(ctx context.Context, settings template.Settings, service
 	if !known {
 		err := fmt.Errorf("%s has no template named %q", c.path, name)
 		return Rendering{}, &driver.Error{Step: driver.StepTemplate, ServiceID: service.Definition.ID, Err: err}
+	}
+	if weightsIgnored {
+		err := fmt.Errorf("the upstreams have unequal weights, and the template %q of %s does not use an upstream's weight, "+
+			"so calls would be split evenly; print {{weight}} for each upstream", name, c.path)
+		return Rendering{}, driver.RenderError(service.Definition.ID, err)
 	}
 	return Rendering{outputs, now}, nil
 }
@@ -110,5 +120,5 @@ func RenderRequest(ctx context.Context, templatePath string, settings template.S
 	if len(upstreams) == 0 {
 		upstreams = request.AddUpstreams
 	}
-	return t.Render(ctx, settings, template.Input{Service: request.Service, Upstreams: upstreams, Time: time.Now()})
+	return t.Render(ctx, settings, template.Input{Service: request.Service, Upstreams: lbr.InService(upstreams), Time: time.Now()})
 }

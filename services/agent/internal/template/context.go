@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
@@ -55,7 +54,7 @@ func (s Settings) withDefaults() Settings {
 type Input struct {
 	Service   lbr.Service
 	Upstreams []lbr.Upstream
-	// Weights gives each upstream its weight. Nil makes them even.
+	// Weights is the upstreams' health, which multiplies their static weights. Nil means that all are sound.
 	Weights weights.Weights
 	Time    time.Time
 	// Extra adds names to the context. Its text is printed as it is, so the
@@ -118,9 +117,9 @@ func optionsValue(options lbr.Options) value {
 
 func upstreamValues(upstreams []lbr.Upstream, nodeWeights weights.Weights) (all list, byGroup object) {
 	byGroup = object{}
-	for _, u := range upstreams {
+	combined := combinedWeights(upstreams, nodeWeights)
+	for i, u := range upstreams {
 		group := cmp.Or(u.Group, lbr.DefaultUpstreamGroup)
-		address, _ := hostport.Canonical(u.Address)
 		item := upstream{object{
 			"upstream":         text(u.Address),
 			"requestId":        optional(u.RequestID),
@@ -128,7 +127,7 @@ func upstreamValues(upstreams []lbr.Upstream, nodeWeights weights.Weights) (all 
 			"group":            text(group),
 			"resolvedUpstream": optional(u.ResolvedAddress),
 			"originalPath":     optional(""),
-			"weight":           integer(nodeWeights.Of(address)),
+			"weight":           integer(combined[i]),
 		}}
 		members, _ := byGroup[group].(list)
 		byGroup[group] = append(members, item)

@@ -148,6 +148,29 @@ func TestHelpers(t *testing.T) {
 	}
 }
 
+func TestWeightIsStaticWeightTimesHealth(t *testing.T) {
+	for _, c := range []struct {
+		static []int // of a:1, b:1 and a:1 again
+		health weights.Weights
+		want   string
+	}{
+		{[]int{7, 7}, nil, "100 100 "},
+		{[]int{7, 7}, weights.Weights{"a:1": 40}, "40 100 "},
+		{[]int{158, 1000}, nil, "16 100 "},
+		{[]int{1, 1000}, nil, "1 100 "},
+		{[]int{100, 400}, weights.Weights{"b:1": 1}, "100 4 "},
+		{[]int{10, 100, 50}, nil, "50 100 50 "},
+	} {
+		input := Input{Weights: c.health}
+		for i, weight := range c.static {
+			input.Upstreams = append(input.Upstreams, lbr.Upstream{Address: []string{"a:1", "b:1"}[i%2], Weight: lbr.NewWeight(weight)})
+		}
+		if got, err := render(t, "{{#each upstreams}}{{weight}} {{/each}}", Settings{}, input); got != c.want || err != nil {
+			t.Errorf("%v with health %v gave %q and error %v, want %q", c.static, c.health, got, err, c.want)
+		}
+	}
+}
+
 func TestRackWeighting(t *testing.T) {
 	const source = `{{#each upstreams}}{{{firstOf (preferSameRackWeighting ../upstreams .) "-"}}} {{/each}}`
 	// Each letter is an upstream's rack, and a dot is an upstream with none.
