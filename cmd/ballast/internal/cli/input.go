@@ -24,10 +24,11 @@ type requestFlags struct {
 	id, service            string
 	paths, groups, domains []string
 	add, remove            []string
+	weight                 weightFlag
 	only                   bool
 }
 
-var simpleFlags = []string{"service", "path", "group", "domain", "upstream", "remove", "only"}
+var simpleFlags = []string{"service", "path", "group", "domain", "upstream", "weight", "remove", "only"}
 
 func (c *console) newRequestFlags(command *cobra.Command) *requestFlags {
 	f, flags := &requestFlags{console: c}, command.Flags()
@@ -38,6 +39,7 @@ func (c *console) newRequestFlags(command *cobra.Command) *requestFlags {
 	flags.StringArrayVar(&f.groups, "group", nil, "the `GROUPS` of load balancers that serve it (default for a new service: default)")
 	flags.StringArrayVar(&f.domains, "domain", nil, "the `DOMAINS` that it answers on; '' for any")
 	flags.StringArrayVar(&f.add, "upstream", nil, "`ADDRESSES` to add, as host:port")
+	f.weight.register(command, "each --upstream")
 	flags.StringArrayVar(&f.remove, "remove", nil, "`ADDRESSES` to remove")
 	flags.BoolVar(&f.only, "only", false, "remove every upstream that --upstream does not name")
 	command.Args = cobra.MaximumNArgs(1)
@@ -97,6 +99,9 @@ func (f *requestFlags) fromFlags(ctx context.Context, earlier *lbr.Request) (o s
 	if f.only && (len(f.add) == 0 || len(f.remove) > 0) {
 		return o, errors.New("--only needs --upstream, and cannot go with --remove")
 	}
+	if f.weight.given && len(f.add) == 0 {
+		return o, errors.New("--weight needs --upstream")
+	}
 	state, tag, err := f.base(ctx, earlier)
 	if err != nil {
 		return o, err
@@ -119,6 +124,7 @@ func (f *requestFlags) fromFlags(ctx context.Context, earlier *lbr.Request) (o s
 		return o, err
 	}
 	o.AddUpstreams = upstreamsAt(state, items(f.add))
+	f.weight.applyTo(o.AddUpstreams)
 	if f.only {
 		o.AddUpstreams, o.ReplaceUpstreams = nil, o.AddUpstreams
 	}

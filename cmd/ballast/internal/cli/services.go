@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -38,7 +39,11 @@ func (c *console) printServices(states []lbr.ServiceState) {
 	var rows [][]span
 	for _, state := range states {
 		service, upstreams := state.Service, plain.of(strconv.Itoa(len(state.Upstreams)))
-		if len(state.Upstreams) == 0 {
+		inService := len(lbr.InService(state.Upstreams))
+		if inService < len(state.Upstreams) {
+			upstreams.text += " (" + strconv.Itoa(inService) + " in service)"
+		}
+		if inService == 0 {
 			upstreams.colour = yellow
 		}
 		rows = append(rows, []span{
@@ -63,8 +68,29 @@ func (c *console) printService(state lbr.ServiceState) {
 		c.out.say("It has no upstreams, so its routes answer 503. Add one with `ballast upstream add`.")
 		return
 	}
+	header := []string{"UPSTREAM", "GROUP", "RACK", "ADDED BY"}
 	rows = lists.Map(state.Upstreams, func(u lbr.Upstream) []span {
 		return lists.Map([]string{u.Address, u.Group, cmp.Or(u.RackID, none), cmp.Or(u.RequestID, none)}, plain.of)
 	})
-	c.out.table([]string{"UPSTREAM", "GROUP", "RACK", "ADDED BY"}, rows)
+	if slices.ContainsFunc(state.Upstreams, func(u lbr.Upstream) bool { return u.Drained || u.Weight.Int() != lbr.DefaultWeight }) {
+		header = append(header, "WEIGHT")
+		for i, upstream := range state.Upstreams {
+			rows[i] = append(rows[i], weightCell(upstream))
+		}
+	}
+	c.out.table(header, rows)
+	if len(lbr.InService(state.Upstreams)) == 0 {
+		c.out.say("None of them is in service, so its routes answer 503.")
+	}
+}
+
+func weightCell(upstream lbr.Upstream) span {
+	cell := plain.of(upstream.Weight.String())
+	if upstream.Drained {
+		cell.text += ", drained"
+	}
+	if !upstream.InService() {
+		cell.colour = yellow
+	}
+	return cell
 }

@@ -30,13 +30,15 @@ const upstreamArgs = "SERVICE ADDRESS..."
 func (c *console) addUpstreamCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:               "add " + upstreamArgs,
-		Short:             "Add upstreams, and wait until they take traffic",
-		Example:           "  ballast upstream add web 10.0.0.2:8080 10.0.0.3:8080 --rack east",
+		Short:             "Add upstreams or change their weight, and wait until that is live",
+		Example:           "  ballast upstream add web 10.0.0.2:8080 10.0.0.3:8080 --rack east\n  ballast upstream add web 10.0.0.2:8080 --weight 25",
 		Args:              cobra.MinimumNArgs(2),
 		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
 	rack := command.Flags().String("rack", "", "the `RACK` that they are in")
 	group := command.Flags().String("upstream-group", "", "their upstream `GROUP`, for templates")
+	var weight weightFlag
+	weight.register(command, "each")
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		state, err := c.api.service(cmd.Context(), args[0])
@@ -48,6 +50,7 @@ func (c *console) addUpstreamCommand() *cobra.Command {
 			upstream := &request.AddUpstreams[i]
 			upstream.RackID, upstream.Group = cmp.Or(*rack, upstream.RackID), cmp.Or(*group, upstream.Group)
 		}
+		weight.applyTo(request.AddUpstreams)
 		if err := check(request); err != nil {
 			return err
 		}
@@ -82,13 +85,14 @@ func (c *console) removeUpstreamCommand() *cobra.Command {
 	return command
 }
 
-// upstreamsAt makes upstreams of addresses. One that the service has keeps its rack and each of its groups.
+// upstreamsAt makes upstreams of addresses. One that the service has keeps its rack, weight, drained mark and each of its groups.
 func upstreamsAt(state lbr.ServiceState, addresses []string) (upstreams []lbr.Upstream) {
 	for _, address := range addresses {
 		before := len(upstreams)
 		for _, upstream := range state.Upstreams {
 			if upstream.Address == address {
-				upstreams = append(upstreams, lbr.Upstream{Address: address, RackID: upstream.RackID, Group: upstream.Group})
+				upstream.RequestID, upstream.ResolvedAddress = "", ""
+				upstreams = append(upstreams, upstream)
 			}
 		}
 		if len(upstreams) == before {

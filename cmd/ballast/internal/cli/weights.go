@@ -20,6 +20,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/request/backup"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
 func (c *console) weightsCommand() *cobra.Command {
@@ -140,28 +141,28 @@ func readEvents(stream io.Reader, visit func(events.Weights)) error {
 	}
 }
 
-// weights returns how many lines it printed. Short of room, it shows the lightest nodes.
+// weights returns how many lines it printed. Short of room, it shows the nodes that have the least of their own share.
 func (s *screen) weights(weights events.Weights, room int) (lines int) {
 	if len(weights.Nodes) == 0 {
-		s.say("The service has no upstreams.")
+		s.say("The service has no upstreams in service.")
 		return 1
 	}
-	var highest float64
+	var highest, healthiest float64
 	for _, node := range weights.Nodes {
-		highest = max(highest, node.Weight)
+		highest, healthiest = max(highest, node.Weight), max(healthiest, healthOf(node))
 	}
 	const otherLines = 3
 	shown := weights.Nodes
 	if most := max(room-otherLines, 1); len(shown) > most {
-		shown = slices.SortedStableFunc(slices.Values(shown), func(a, b events.NodeWeight) int { return cmp.Compare(a.Weight, b.Weight) })[:most]
+		shown = slices.SortedStableFunc(slices.Values(shown), func(a, b events.NodeWeight) int { return cmp.Compare(healthOf(a), healthOf(b)) })[:most]
 	}
 	var rows [][]span
 	for _, node := range shown {
-		rows = append(rows, s.nodeRow(node, node.Weight/highest))
+		rows = append(rows, s.nodeRow(node, node.Weight/highest, healthOf(node)/healthiest))
 	}
 	lines = s.table([]string{"UPSTREAM", "WEIGHT", "CALLS/S", "SUCCESS", "LATENCY", "STATE"}, rows)
 	if hidden := len(weights.Nodes) - len(shown); hidden > 0 {
-		s.line(faint.of(fmt.Sprintf("and %d more, none lighter", hidden)))
+		s.line(faint.of(fmt.Sprintf("and %d more, none with less of its own share", hidden)))
 		lines++
 	}
 	if note := overloadNote(weights); note != "" {
@@ -196,8 +197,13 @@ func stateOf(node events.NodeWeight) span {
 	}
 }
 
-// nodeRow takes the node's weight as a share of the highest too.
-func (s *screen) nodeRow(node events.NodeWeight, relative float64) []span {
+// healthOf divides the static weight out of a published one.
+func healthOf(node events.NodeWeight) float64 {
+	return node.Weight / float64(cmp.Or(node.StaticWeight, lbr.DefaultWeight))
+}
+
+// nodeRow takes the node's weight and its health too, each as a share of the highest.
+func (s *screen) nodeRow(node events.NodeWeight, relative, health float64) []span {
 	success, latency, tint := none, none, green
 	if node.SuccessRate != nil {
 		success = fmt.Sprintf("%.1f%%", 100**node.SuccessRate)
@@ -206,13 +212,17 @@ func (s *screen) nodeRow(node events.NodeWeight, relative float64) []span {
 		latency = fmt.Sprintf("%.1fms", node.LatencyMS)
 	}
 	switch {
-	case relative < 0.1:
+	case health < 0.1:
 		tint = red
-	case relative < 0.8:
+	case health < 0.8:
 		tint = yellow
 	}
+	name := node.Upstream
+	if node.StaticWeight != 0 {
+		name += fmt.Sprintf(" (weight %d)", node.StaticWeight)
+	}
 	row := []span{
-		plain.of(node.Upstream), tint.of(fmt.Sprintf("%5.1f%%", 100*node.Weight)),
+		plain.of(name), tint.of(fmt.Sprintf("%5.1f%%", 100*node.Weight)),
 		plain.of(fmt.Sprintf("%7.1f", node.CallsPerSecond)), plain.of(fmt.Sprintf("%7s", success)), plain.of(fmt.Sprintf("%7s", latency)),
 		stateOf(node),
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/plainjson"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 )
 
@@ -25,10 +26,12 @@ type ServiceView struct {
 	Template string         `json:"template"`
 	// Options is JSON as text, since a browser would round its long numbers.
 	Options string `json:"options"`
-	// Weighed is false until health-stats has published.
+	// Weighed is false while there are nodes in service for which health-stats has not published, or no nodes.
 	Weighed   bool            `json:"weighed"`
 	Traffic   *trafficSummary `json:"pulse"`
 	NodeCount int             `json:"nodeCount"`
+	// Weighted is set if some node is drained, or has a static weight other than the default.
+	Weighted bool `json:"weighted"`
 
 	Paging
 	Nodes []nodeRow `json:"nodes"`
@@ -38,7 +41,10 @@ type ServiceView struct {
 
 type nodeRow struct {
 	events.NodeWeight
-	Rack string `json:"rack"`
+	// Static and Drained are as committed, since a node that is out of service has no published weight.
+	Static  lbr.Weight `json:"static"`
+	Drained bool       `json:"drained"`
+	Rack    string     `json:"rack"`
 	// Request added the node, unless its caller named another.
 	Request string `json:"request"`
 	Shed    bool   `json:"shed"`
@@ -66,7 +72,7 @@ func (b *Dashboard) Service(ctx context.Context, query Query) (ServiceView, erro
 	if !current {
 		// The last weights stay in the store after health-stats stops, so their call figures may be old.
 		for i, node := range weights.Nodes {
-			weights.Nodes[i] = events.NodeWeight{Upstream: node.Upstream, Weight: node.Weight}
+			weights.Nodes[i] = events.NodeWeight{Upstream: node.Upstream, Weight: node.Weight, StaticWeight: node.StaticWeight}
 		}
 	}
 	view := viewOfService(service.State, weights, samples, query.Page)
@@ -77,13 +83,15 @@ func (b *Dashboard) Service(ctx context.Context, query Query) (ServiceView, erro
 func viewOfService(state *events.Desired, weights events.Weights, samples []sample, page int) ServiceView {
 	view := ServiceView{
 		Exists: true, Routes: state.Routes, Owners: state.Service.Owners, Template: state.Service.TemplateName,
-		Weighed: len(weights.Nodes) > 0, Traffic: summarize(weights),
+		Weighed: len(weights.Nodes) > 0 || len(state.Upstreams) > 0 && len(lbr.InService(state.Upstreams)) == 0,
+		Traffic: summarize(weights),
 	}
 	if len(state.Service.Options) > 0 {
 		view.Options = string(plainjson.Encode(state.Service.Options, "  "))
 	}
 	nodes := nodesOf(state, weights)
 	view.NodeCount = len(nodes)
+	view.Weighted = slices.ContainsFunc(nodes, func(n nodeRow) bool { return n.Drained || n.Static.Int() != lbr.DefaultWeight })
 	if len(nodes) > nodesPerPage {
 		// Unhealthy nodes come first, so that they are on the first page.
 		slices.SortStableFunc(nodes, func(a, b nodeRow) int { return oneIf(b.Shed || b.Failing) - oneIf(a.Shed || a.Failing) })
@@ -93,22 +101,22 @@ func viewOfService(state *events.Desired, weights events.Weights, samples []samp
 	return view
 }
 
-// nodesOf lists a service's nodes by address.
+// nodesOf lists a service's nodes by address. Of an address in several upstream groups, it takes the upstream that counts.
 func nodesOf(state *events.Desired, weights events.Weights) []nodeRow {
-	byAddress := make(map[string]events.NodeWeight, len(weights.Nodes))
-	for _, node := range weights.Nodes {
-		byAddress[node.Upstream] = node
+	byAddress, shed := make(map[string]nodeRow, len(weights.Nodes)), shedNodes(weights)
+	for i, node := range weights.Nodes {
+		byAddress[node.Upstream] = nodeRow{NodeWeight: node, Shed: shed[i], Failing: isFailing(node.SuccessRate)}
 	}
 	nodes := make([]nodeRow, len(state.Upstreams))
 	for i, upstream := range state.Upstreams {
-		node, weighed := byAddress[upstream.Address]
-		node.Upstream = upstream.Address
-		nodes[i] = nodeRow{
-			NodeWeight: node, Rack: upstream.RackID, Request: upstream.RequestID,
-			Shed: weighed && isShed(node.Weight, len(weights.Nodes)), Failing: isFailing(node.SuccessRate),
-		}
+		node := byAddress[upstream.Address]
+		node.Upstream, node.Rack, node.Request = upstream.Address, upstream.RackID, upstream.RequestID
+		node.Static, node.Drained = upstream.Weight, upstream.Drained
+		nodes[i] = node
 	}
-	slices.SortStableFunc(nodes, func(a, b nodeRow) int { return cmp.Compare(a.Upstream, b.Upstream) })
+	slices.SortStableFunc(nodes, func(a, b nodeRow) int {
+		return cmp.Or(cmp.Compare(a.Upstream, b.Upstream), oneIf(a.Drained)-oneIf(b.Drained), b.Static.Int()-a.Static.Int())
+	})
 	return slices.CompactFunc(nodes, func(a, b nodeRow) bool { return a.Upstream == b.Upstream })
 }
 

@@ -1,6 +1,9 @@
 package dashboard
 
-import "github.com/ballast-lb/ballast/events"
+import (
+	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/lb/health"
+)
 
 const (
 	// failingBelow is the success rate under which a node or a service is called failing.
@@ -33,8 +36,9 @@ type share struct {
 func summarize(weights events.Weights) *trafficSummary {
 	var p trafficSummary
 	var success, latency mean
-	for _, node := range weights.Nodes {
-		shed := isShed(node.Weight, len(weights.Nodes))
+	isShed := shedNodes(weights)
+	for i, node := range weights.Nodes {
+		shed := isShed[i]
 		p.Calls, p.Shed = p.Calls+node.CallsPerSecond, p.Shed+oneIf(shed)
 		if node.SuccessRate != nil {
 			success.add(*node.SuccessRate, node.CallsPerSecond)
@@ -61,8 +65,14 @@ func (p *trafficSummary) unhealthy() bool {
 	return p != nil && (p.Failing || p.Shed > 0 || p.Refused > 0 || p.Holding)
 }
 
-// isShed reports whether a weight is under half of an even share.
-func isShed(weight float64, nodes int) bool { return weight*float64(nodes) < 0.5 }
+// shedNodes reports, for each node, whether it has under half of the share that its static weight gives it.
+func shedNodes(weights events.Weights) []bool {
+	shed := make([]bool, len(weights.Nodes))
+	for i, share := range health.Shares(weights.Nodes) {
+		shed[i] = share < 0.5
+	}
+	return shed
+}
 
 func isFailing(success *float64) bool { return success != nil && *success < failingBelow }
 

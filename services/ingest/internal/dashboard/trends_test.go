@@ -121,6 +121,18 @@ func TestAShedNodeIsOnTheFirstPage(t *testing.T) {
 	}
 }
 
+func TestANodeOfLowStaticWeightIsNotShed(t *testing.T) {
+	state := desired("web", "canary", "drained", "old")
+	state.Upstreams[0].Weight, state.Upstreams[1].Drained = lbr.NewWeight(5), true
+	view := viewOfService(state, events.Weights{Nodes: []events.NodeWeight{
+		{Upstream: "canary", Weight: 5.0 / 105, StaticWeight: 5, CallsPerSecond: 5}, {Upstream: "old", Weight: 100.0 / 105, CallsPerSecond: 100},
+	}}, nil, 1)
+	canary, drained := view.Nodes[0], view.Nodes[1]
+	if !view.Weighted || view.Traffic.Shed > 0 || canary.Shed || canary.Static.Int() != 5 || !drained.Drained || drained.Shed {
+		t.Errorf("got %+v", view)
+	}
+}
+
 func TestATrafficSummaryWeighsNodesByTheirCalls(t *testing.T) {
 	p := summarize(events.Weights{Cap: &events.FleetCap{Admit: 0.75}, Nodes: []events.NodeWeight{
 		{Weight: 0.8, CallsPerSecond: 30, SuccessRate: new(1.0), LatencyMS: 10},

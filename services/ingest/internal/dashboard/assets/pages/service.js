@@ -57,7 +57,7 @@ function figures({ pulse, nodeCount }) {
     figure("Nodes", count(nodeCount)));
 }
 
-function plots({ now, times, nodes, nodeCount, weighed }) {
+function plots({ now, times, nodes, nodeCount, weighed, weighted }) {
   if (times.length === 0) {
     return nodeCount > 0 && h("section.card", { key: "plots" }, weighed
       ? empty("No calls in the last five minutes", "Call the service through a load balancer, and each node's weight, success rate and latency are plotted here. " +
@@ -68,7 +68,8 @@ function plots({ now, times, nodes, nodeCount, weighed }) {
   const lines = (figure) => nodes.map((node) => ({ name: node.upstream, class: `${colourOf(node)}${dimmed(node) ? " dimmed" : ""}`, values: node.plots[figure] }));
   const share = { now, times, format: percent, tick: (value) => `${+(value * 100).toPrecision(3)}%`, ceiling: 1 };
   return h("section.plots", { key: "plots" },
-    plot({ ...share, title: "Weight", note: "share of calls; the dashed line is an even share", lines: lines("weight"), guide: nodeCount > 0 && 1 / nodeCount, ply: 0.8 }),
+    plot({ ...share, title: "Weight", note: weighted ? "share of calls" : "share of calls; the dashed line is an even share",
+      lines: lines("weight"), guide: !weighted && nodeCount > 0 && 1 / nodeCount, ply: 0.8 }),
     plot({ ...share, title: "Success rate", lines: lines("success"), ply: 2.2 }),
     plot({ now, times, title: "Latency", note: "mean of successes", lines: lines("latency"), format: latency, tick: (ms) => (ms ? duration(ms) : "0") }));
 }
@@ -83,8 +84,10 @@ const reasons = {
 
 function nodeState(node) {
   if (node.removed) return pill(null, "Removed");
+  if (node.drained) return pill(null, "Drained", "Its host is out of service, so it gets no calls");
+  if (node.static === 0) return pill(null, "No calls", "Its static weight is 0");
   const reason = reasons[node.state ?? (node.failing && "failing")];
-  if (node.shed || reason) return [reason && pill(...reason), node.shed && pill("warn", "Shed", "It has under half of an even share")];
+  if (node.shed || reason) return [reason && pill(...reason), node.shed && pill("warn", "Shed", "It has under half of the share that its static weight gives it")];
   return node.callsPerSecond ? pill("good", "Healthy") : pill(null, "Idle");
 }
 
@@ -92,10 +95,11 @@ function nodes(service, id) {
   const heaviest = Math.max(...service.nodes.map((node) => node.weight));
   const weight = (node) => h("span.gauged", null,
     h("span.weight", null, percent(node.weight)),
-    h("span.meter", { class: colourOf(node) }, h("span", { style: `width: ${(100 * node.weight) / heaviest}%` })));
+    h("span.meter", { class: colourOf(node) }, h("span", { style: `width: ${(100 * node.weight) / (heaviest || 1)}%` })));
   const columns = [
     { title: "Upstream", class: "lead", cell: (node) => [h("span.swatch", { class: colourOf(node) }), h("code.name", null, node.upstream)] },
     { title: "Weight", cell: (node) => (node.removed || !service.weighed ? none : weight(node)) },
+    service.weighted && { title: "Static weight", class: "number", cell: (node) => (node.removed ? none : String(node.static)) },
     { title: "Calls/s", class: "number minor", cell: (node) => rate(node.callsPerSecond) },
     { title: "Success", class: "number slight", cell: (node) => percent(node.successRate) },
     { title: "Latency", class: "number slight", cell: (node) => latency(node.latencyMs) },
