@@ -7,11 +7,24 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 // weightsInterval is how soon expired weights are noticed, and failed ones are tried again.
 const weightsInterval = 250 * time.Millisecond
+
+// Capabilities implements [driver.Driver]. Weights cost no reload, so the shipped templates follow them by default.
+func (d *Driver) Capabilities() driver.Capabilities {
+	can := d.Base.Capabilities()
+	if d.isShipped() && !d.NoWeights {
+		can.ReportsOutcomes, can.FollowsWeights = true, true
+	}
+	return can
+}
+
+// isShipped reports whether all of HAProxy's configuration is the driver's own.
+func (d *Driver) isShipped() bool { return d.AttachTo == "" && !d.Baragon.HasTemplates() }
 
 // Follow implements [driver.Adaptive].
 func (d *Driver) Follow(serviceID string, published events.Weights, age time.Duration) {
@@ -19,19 +32,39 @@ func (d *Driver) Follow(serviceID string, published events.Weights, age time.Dur
 	notify(d.newWeights)
 }
 
-// followWeights applies the tracker's weights to the services until ctx ends.
+// steering is what lowers a service's weights. The zero value leaves them as its upstreams give them.
+type steering struct {
+	published   weights.Weights
+	unreachable endpointSet
+}
+
+// wantedSteering returns the steering of each service that needs any.
+func (d *Driver) wantedSteering() map[string]steering {
+	wanted := map[string]steering{}
+	if d.Capabilities().FollowsWeights {
+		for id, published := range d.Tracker.Uneven() {
+			wanted[id] = steering{published: published}
+		}
+	}
+	for id, endpoints := range d.unreachable.byService(time.Now()) {
+		wanted[id] = steering{wanted[id].published, endpoints}
+	}
+	return wanted
+}
+
+// followWeights keeps the services' weights up to date until ctx ends.
 func (d *Driver) followWeights(ctx context.Context) {
-	var previous map[string]weights.Weights
+	var previous map[string]steering
 	// failed holds the services whose weights in the worker are not known.
 	failed := map[string]bool{}
 	for ; ctx.Err() == nil; sleep(ctx, weightsInterval, d.newWeights) {
-		wanted := d.Tracker.Uneven()
-		due := map[string]weights.Weights{}
+		wanted := d.wantedSteering()
+		due := map[string]steering{}
 		for id := range previous {
-			due[id] = nil
+			due[id] = steering{}
 		}
 		for id := range failed {
-			due[id] = nil
+			due[id] = steering{}
 		}
 		maps.Copy(due, wanted)
 		for id, next := range due {
@@ -50,11 +83,11 @@ func (d *Driver) followWeights(ctx context.Context) {
 }
 
 // applyWeights sets a service's weights in the files and in the worker. It never reloads.
-func (d *Driver) applyWeights(ctx context.Context, id string, next weights.Weights, force bool) error {
+func (d *Driver) applyWeights(ctx context.Context, id string, next steering, force bool) error {
 	d.Mu.Lock()
 	defer d.Mu.Unlock()
 	previous := d.Services[id]
-	if previous == nil || !force && maps.Equal(previous.Weights, next) {
+	if previous == nil || !force && maps.Equal(previous.Weights, next.published) && maps.Equal(previous.unreachable, next.unreachable) {
 		return nil
 	}
 	s, err := d.withWeights(ctx, previous, next)

@@ -58,7 +58,10 @@ func (d *Driver) setServers(ctx context.Context, changed renderedServices) error
 	var forward, undo []transition
 	for id, s := range changed {
 		if previous := d.Services[id]; !s.sameFiles(previous) {
-			forward = append(forward, transitions(previous.layout, s.layout)...)
+			for _, t := range transitions(previous.layout, s.layout) {
+				t.restartsTurns = d.isShipped() && (previous.hasStaticWeights() || s.hasStaticWeights())
+				forward = append(forward, t)
+			}
 			undo = append(undo, transitions(s.layout, previous.layout)...)
 		}
 	}

@@ -17,6 +17,6 @@ func TestConformance(t *testing.T) {
 		"HalfClosedClient",
 		"HeadersNamedInConnection",
 		"DroppedCallGets502",
-		"LongURI", "LargeCookie", "ForwardedForOnTwoLines", "UnescapedUTF8InURI", "UntrustedClient", "ManyHeaders", "HopByHopHeaders", "ConnectionHeaderOfClient", "ManyCookies", "LargeAnswerHeader", "TrustedProxy", "KeptConnectionsOutliveNewServices", "UpstreamConnectionsAreReused", "EventsUnderTheDefaultTemplate", "Events", "ProxyClosesIdleConnectionsFirst", "FailingNodeIsShed", "DeadHost",
+		"UnescapedUTF8InURI",
 	)
 }

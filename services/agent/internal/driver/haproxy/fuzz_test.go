@@ -51,8 +51,8 @@ func checkServerReplies(t *testing.T, reply string) {
 	if again, _ := parseServers(reply + "\n" + strings.TrimPrefix(reply, "1\n")); table != nil && !reflect.DeepEqual(again, table) {
 		t.Errorf("got %v, but from each row twice %v", table, again)
 	}
-	connected, _ := parseConnected(reply)
-	for id := range connected {
+	held, _ := parseSockets(reply)
+	for id := range held.servers {
 		if !strings.Contains(reply, " sv="+id.String()) || strings.ContainsAny(id.String(), " \n") {
 			t.Errorf("got the server %q", id)
 		}

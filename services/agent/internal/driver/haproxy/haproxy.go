@@ -33,7 +33,8 @@ type Driver struct {
 	workers *workers
 	drains  *drains
 	// outcomes is nil if calls are not logged.
-	outcomes *outcomeLog
+	outcomes    *outcomeLog
+	unreachable unreachableHosts
 	// newWeights wakes the loop that applies them.
 	newWeights chan struct{}
 	// probed is when Tick last probed the master.
@@ -63,8 +64,9 @@ func New(cfg filedriver.Config, log *slog.Logger) (d *Driver, err error) {
 	if cfg.AttachTo != "" {
 		d.haproxy.instance, err = newAttached(cfg.Baragon, d.workers.master, log)
 	} else {
-		if cfg.Weights {
-			d.outcomes = newOutcomeLog(d.workers.master, d.Tracker)
+		if reports := d.Capabilities().ReportsOutcomes; reports || d.isShipped() {
+			d.outcomes = newOutcomeLog(d.workers.master, d.Tracker, &d.unreachable)
+			d.outcomes.onlyFailures = !reports
 		}
 		d.haproxy.instance, err = newManaged(cfg, d.workers.master, d.outcomes, log)
 	}
@@ -83,7 +85,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[stri
 	d.drains.refresh(ctx)
 	d.Go(d.drains.run)
 	d.Go(d.deleteRemovedServers)
-	if d.Weights {
+	if d.Weights || d.isShipped() {
 		d.Go(d.followWeights)
 	}
 	if d.outcomes != nil {

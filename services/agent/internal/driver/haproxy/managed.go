@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -33,20 +34,21 @@ const (
 // managed is an HAProxy that the driver runs.
 type managed struct {
 	process.Supervisor
-	binary string
-	addr   netip.AddrPort
-	master master
-	main   string
+	binary  string
+	addr    netip.AddrPort
+	trusted []netip.Prefix
+	master  master
+	main    string
 	// outcomes is nil if calls are not logged.
 	outcomes *outcomeLog
-	// shipped is set unless the user has templates.
+	// shipped is set unless the user has templates, so that every call comes through the shipped frontend.
 	shipped bool
 }
 
 func newManaged(cfg filedriver.Config, master master, outcomes *outcomeLog, log *slog.Logger) (m *managed, err error) {
 	m = &managed{
 		Supervisor: process.Supervisor{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir), Log: log},
-		master:     master, outcomes: outcomes, shipped: !cfg.Baragon.HasTemplates(),
+		master:     master, outcomes: outcomes, trusted: cfg.TrustedProxies, shipped: !cfg.Baragon.HasTemplates(),
 	}
 	if m.binary, err = process.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
@@ -61,7 +63,7 @@ func (m *managed) Open(context.Context) (err error) {
 			return err
 		}
 	}
-	if m.main, err = renderMain(m.addr, m.outcomes, m.shipped); err != nil {
+	if m.main, err = m.renderMain(); err != nil {
 		return err
 	}
 	return m.Adopt()
@@ -110,6 +112,9 @@ func (m *managed) Reload(ctx context.Context) error {
 		return m.launch()
 	}
 	m.Adopted = m.Adopted && err != nil
+	if m.shipped && len(before.old) >= keptIdleWorkers {
+		m.master.endIdleWorkers(ctx, before.old[keptIdleWorkers-1:])
+	}
 	return err
 }
 
@@ -162,11 +167,18 @@ func (m *managed) Stop(ctx context.Context) error {
 	if m.outcomes != nil {
 		m.outcomes.close()
 	}
-	// The last worker has no successor, and must serve its own clients.
-	if m.shipped && m.Process != nil && !m.Adopted {
-		if running, err := m.master.processes(ctx); err == nil {
-			_, _ = m.master.send(ctx, running.current, []string{"disable server " + successor.String()})
-		}
+	if !m.shipped || m.Process == nil || m.Adopted {
+		return m.Shutdown(ctx, syscall.SIGUSR1)
 	}
+	if running, err := m.master.processes(ctx); err == nil {
+		// The last worker has no successor, and must serve its own clients. The old ones could no longer pass calls on.
+		_, _ = m.master.send(ctx, running.current, []string{"disable server " + successor.String()})
+		m.master.endIdleWorkers(ctx, running.old)
+	}
+	var ending sync.WaitGroup
+	defer ending.Wait()
+	stopping, stopped := context.WithCancel(ctx)
+	defer stopped()
+	ending.Go(func() { m.master.endWorkersOnceIdle(stopping) })
 	return m.Shutdown(ctx, syscall.SIGUSR1)
 }

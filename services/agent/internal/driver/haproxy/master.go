@@ -90,7 +90,7 @@ func readReply(conn *bufio.Reader, line string) (string, error) {
 }
 
 // query runs a command and parses its reply. A complete reply ends with an empty line.
-func query[T processes | info | calls | serverTable | serverSet | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
+func query[T processes | info | calls | serverTable | sockets | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
 	var none T
 	reply, err := m.roundTrip(ctx, command)
 	if err != nil {
@@ -137,8 +137,8 @@ func (m master) servers(ctx context.Context, pid int, backend string) (serverTab
 	return query(ctx, m, forWorker(pid, "show servers state "+backend), parseServers)
 }
 
-func (m master) connected(ctx context.Context, pid int) (serverSet, error) {
-	return query(ctx, m, forWorker(pid, "show fd"), parseConnected)
+func (m master) sockets(ctx context.Context, pid int) (sockets, error) {
+	return query(ctx, m, forWorker(pid, "show fd"), parseSockets)
 }
 
 func (m master) retries(ctx context.Context, pid int, backend string) (retries, error) {

@@ -22,6 +22,8 @@ const (
 
 	receiveBuffer   = 4 << 20
 	retriesInterval = 100 * time.Millisecond
+	// longConnect is when the kernel first repeats an attempt to connect.
+	longConnect = time.Second
 )
 
 // outcomeLog turns HAProxy's log, which has one datagram for each call, into outcomes.
@@ -29,9 +31,12 @@ const (
 // A record names only the last server that its call tried. Earlier tries come from the servers' retry counters,
 // which are read only for a backend that had a retry.
 type outcomeLog struct {
-	master  master
-	tracker *weights.Tracker
-	conn    *net.UDPConn
+	master      master
+	tracker     *weights.Tracker
+	unreachable *unreachableHosts
+	// onlyFailures is set if no outcomes are reported, and the log serves only to find unreachable hosts.
+	onlyFailures bool
+	conn         *net.UDPConn
 	// token is a secret that begins each record, so that another local program cannot forge one.
 	token string
 
@@ -47,11 +52,13 @@ type loggedBackend struct {
 	// counted is the last reading of the counters of the worker with this process id.
 	counted retries
 	pid     int
+	// waited is set if a call since that reading has waited long on a try that failed.
+	waited bool
 }
 
-func newOutcomeLog(master master, tracker *weights.Tracker) *outcomeLog {
+func newOutcomeLog(master master, tracker *weights.Tracker, unreachable *unreachableHosts) *outcomeLog {
 	return &outcomeLog{
-		master: master, tracker: tracker, token: rand.Text() + " ",
+		master: master, tracker: tracker, unreachable: unreachable, token: rand.Text() + " ",
 		backends: map[string]*loggedBackend{}, entries: map[string]string{}, retried: map[string]*loggedBackend{},
 	}
 }
@@ -122,8 +129,17 @@ func (o *outcomeLog) count(r record) {
 	}
 	r.try.Address = b.service.nodeAt[r.endpoint]
 	o.tracker.Count(b.service.ID(), r.try)
+	// A user's templates have their own checks, and no timeout that the driver knows.
+	timeout := b.service.Timeouts.Connect
+	waited := timeout > 0 && r.connecting >= min(timeout/2, longConnect)
+	switch host := (serviceEndpoint{b.service.ID(), r.endpoint}); {
+	case r.answered:
+		o.unreachable.unmark(host)
+	case waited && !r.retried:
+		o.unreachable.mark(host, time.Now())
+	}
 	if r.retried {
-		o.retried[r.backend] = b
+		o.retried[r.backend], b.waited = b, b.waited || waited
 	}
 }
 
@@ -158,11 +174,14 @@ func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
 		if b.pid == pid && tries >= b.counted[endpoint] {
 			tries -= b.counted[endpoint]
 		}
+		if tries > 0 && b.waited {
+			o.unreachable.mark(serviceEndpoint{b.service.ID(), endpoint}, time.Now())
+		}
 		for range tries {
 			o.tracker.Count(b.service.ID(), weights.Attempt{Address: b.service.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
 		}
 	}
-	b.counted, b.pid = counters, pid
+	b.counted, b.pid, b.waited = counters, pid, false
 }
 
 // record is a call's last try.
@@ -171,6 +190,9 @@ type record struct {
 	endpoint netip.AddrPort
 	try      weights.Attempt
 	retried  bool
+	answered bool
+	// connecting is how long all of the call's tries waited for a connection. It is zero if that is not known.
+	connecting time.Duration
 }
 
 // parseRecord reads a line in [recordFormat]. It skips a call that was assigned no server.
@@ -196,6 +218,11 @@ func parseRecord(line string) (r record, ok bool) {
 		r.try = weights.Attempt{Outcome: health.Abandoned, Latency: total}
 	default:
 		r.try = weights.Attempt{Outcome: health.Ignored}
+	}
+	if r.answered = toHeader >= 0; r.answered {
+		r.connecting = total - toHeader
+	} else if strings.HasSuffix(state, "C") {
+		r.connecting = total
 	}
 	return r, r.endpoint.IsValid()
 }

@@ -10,12 +10,14 @@ import (
 type transition struct {
 	backend  string
 	from, to map[string]serverLine
+	// restartsTurns is set if the new split must hold from the next call. It is only for round robin with no backups.
+	restartsTurns bool
 }
 
 // transitions returns the changes between two layouts that have the same static part.
 func transitions(from, to layout) (all []transition) {
 	for backend, servers := range to.backends {
-		all = append(all, transition{backend, from.backends[backend], servers})
+		all = append(all, transition{backend: backend, from: from.backends[backend], to: servers})
 	}
 	return all
 }
@@ -49,11 +51,35 @@ func addMissing(t transition, have map[string]server) (commands []string) {
 }
 
 // setWeights skips missing servers. Some are missing while a change waits for a reload.
-func setWeights(t transition, have map[string]server) (commands []string) {
+//
+// It raises weights before it lowers any. While their sum is low, round robin can put a server off to its next round,
+// which may be thousands of calls away.
+func setWeights(t transition, have map[string]server) []string {
+	var raises, cuts []string
 	for name, line := range t.to {
-		if s := have[name]; s.endpoint == line.endpoint && line.weight != noWeight && s.weight != line.weight {
-			commands = append(commands, fmt.Sprintf("set weight %s %d", serverID{t.backend, name}, line.weight))
+		switch s := have[name]; {
+		case s.endpoint != line.endpoint || line.weight == noWeight:
+		case line.weight > s.weight:
+			raises = append(raises, t.setWeight(name, line.weight))
+		case line.weight < s.weight:
+			cuts = append(cuts, t.setWeight(name, line.weight))
 		}
+	}
+	return append(raises, cuts...)
+}
+
+func (t transition) setWeight(name string, weight int) string {
+	return fmt.Sprintf("set weight %s %d", serverID{t.backend, name}, weight)
+}
+
+// restartTurns returns the commands that give each server a new place in the round, as a weight of zero does. A server
+// otherwise keeps a place that the old weights gave it, and the next hundreds of calls can miss the new split.
+func restartTurns(t transition) (commands []string) {
+	if !t.restartsTurns || len(t.to) < 2 {
+		return nil
+	}
+	for name, line := range t.to {
+		commands = append(commands, t.setWeight(name, 0)+"; "+t.setWeight(name, line.weight))
 	}
 	return commands
 }

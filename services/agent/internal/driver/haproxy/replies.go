@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,7 +17,7 @@ type processes struct {
 	// reloads counts attempts, and failed says that the last one failed.
 	reloads int
 	failed  bool
-	// current accepts new connections. The old workers only finish their open calls.
+	// current accepts new connections. The old workers, newest first, only finish their open calls.
 	current int
 	old     []int
 	// presumed is set if the master calls every worker old, as it does from 3.1 on after a failed reload. current is
@@ -45,7 +46,7 @@ func parseProcesses(reply string) (processes, error) {
 	var p processes
 	var section string
 	// ages holds how many reloads each old worker has seen. Versions differ in the order of the list.
-	var ages []int
+	ages := map[int]int{}
 	for line := range strings.Lines(reply) {
 		fields := strings.Fields(line)
 		if len(fields) < 2 {
@@ -65,17 +66,16 @@ func parseProcesses(reply string) (processes, error) {
 			// A vendor's build may have any text here, and then counts as an old version.
 			_, _ = fmt.Sscanf(fields[len(fields)-1], "%d.%d", &p.version.major, &p.version.minor)
 		case fields[1] == "worker" && section == "old":
-			age, _ := count(fields[min(2, len(fields)-1)])
-			p.old, ages = append(p.old, pid), append(ages, age)
+			ages[pid], _ = count(fields[min(2, len(fields)-1)])
+			p.old = append(p.old, pid)
 		case fields[1] == "worker":
 			p.current = pid
 		}
 	}
+	slices.SortStableFunc(p.old, func(a, b int) int { return ages[a] - ages[b] })
 	if p.current == 0 && len(p.old) > 0 {
-		newest := slices.Index(ages, slices.Min(ages))
 		// The master does not count a failure that it found itself, before it started a worker.
-		p.current, p.presumed, p.failed = p.old[newest], true, true
-		p.old = slices.Delete(p.old, newest, newest+1)
+		p.current, p.old, p.presumed, p.failed = p.old[0], p.old[1:], true, true
 	}
 	if p.current == 0 {
 		return processes{}, fmt.Errorf("no worker is listed, so this may not be HAProxy's master socket: it says %.200q", reply)
@@ -208,18 +208,28 @@ func parseServers(reply string) (serverTable, error) {
 	return table, nil
 }
 
-// parseConnected returns the servers that have a connection, from the reply to `show fd`.
-func parseConnected(reply string) (serverSet, error) {
+// sockets is a worker's connections.
+type sockets struct {
+	// servers holds the servers that have one.
+	servers serverSet
+	// buffered is set if one holds HTTP that is yet to be parsed or sent.
+	buffered bool
+}
+
+var filledBuffer = regexp.MustCompile(`\.[io]buf=[1-9]`)
+
+// parseSockets reads the reply to `show fd`.
+func parseSockets(reply string) (sockets, error) {
 	if !strings.Contains(reply, " : st=") {
-		return nil, unexpected("show fd", reply)
+		return sockets{}, unexpected("show fd", reply)
 	}
-	connected := serverSet{}
+	open := sockets{servers: serverSet{}, buffered: filledBuffer.MatchString(reply)}
 	for line := range strings.Lines(reply) {
 		if backend, name, found := strings.Cut(attribute(line, " sv="), "/"); found {
-			connected[serverID{backend, name}] = true
+			open.servers[serverID{backend, name}] = true
 		}
 	}
-	return connected, nil
+	return open, nil
 }
 
 // endpointOf returns the zero value for what is no IP address and port.

@@ -13,7 +13,6 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 // renderedService is one service's configuration.
@@ -21,6 +20,8 @@ type renderedService struct {
 	filedriver.Service
 	// nodeAt holds, for each endpoint, the address of the first node that has it.
 	nodeAt map[netip.AddrPort]string
+	// unreachable holds the endpoints that get the lowest weight, whatever is published.
+	unreachable endpointSet
 	// text is the whole configuration, in complete lines. Only an attached HAProxy reads Files in its place.
 	text   string
 	layout layout
@@ -33,6 +34,9 @@ func (d *Driver) Renderer(ctx context.Context, services []driver.Service) filedr
 	answers := resolve.LookUp(ctx, d.Settings.Resolver, services)
 	return func(ctx context.Context, draft filedriver.Service) (*renderedService, error) {
 		s := &renderedService{Service: draft}
+		if previous := d.Services[s.ID()]; previous != nil {
+			s.unreachable = previous.unreachable
+		}
 		return s, d.render(ctx, s, answers)
 	}
 }
@@ -59,7 +63,7 @@ func (d *Driver) render(ctx context.Context, s *renderedService, answers resolve
 		}
 	}
 	if d.Baragon.HasTemplates() {
-		if s.Rendering, err = d.Baragon.Renew(ctx, d.Settings, s.ResolvedSpec(), s.endpointWeights(), s.Rendering); err != nil {
+		if s.Rendering, err = d.Baragon.Renew(ctx, d.Settings, s.ResolvedSpec(), s.templateWeights(), s.Rendering); err != nil {
 			return err
 		}
 	}
@@ -68,11 +72,11 @@ func (d *Driver) render(ctx context.Context, s *renderedService, answers resolve
 }
 
 // withWeights returns a copy of a service with other weights, and the same nodes and timestamp.
-func (d *Driver) withWeights(ctx context.Context, previous *renderedService, next weights.Weights) (s *renderedService, err error) {
+func (d *Driver) withWeights(ctx context.Context, previous *renderedService, next steering) (s *renderedService, err error) {
 	s = new(*previous)
-	s.Weights = next
+	s.Weights, s.unreachable = next.published, next.unreachable
 	if d.Baragon.HasTemplates() {
-		if s.Rendering, err = d.Baragon.Render(ctx, d.Settings, s.ResolvedSpec(), s.endpointWeights(), s.Rendering.At); err != nil {
+		if s.Rendering, err = d.Baragon.Render(ctx, d.Settings, s.ResolvedSpec(), s.templateWeights(), s.Rendering.At); err != nil {
 			return nil, err
 		}
 	}
@@ -96,15 +100,6 @@ func (d *Driver) setText(s *renderedService) {
 		}
 	}
 	s.layout = readLayout(s.text, d.AttachTo == "")
-}
-
-// endpointWeights returns the weights by endpoint. An endpoint that several nodes share gets the first one's weight.
-func (s *renderedService) endpointWeights() weights.Weights {
-	byEndpoint := weights.Weights{}
-	for endpoint, address := range s.nodeAt {
-		byEndpoint[endpoint.String()] = s.Weights.Of(address)
-	}
-	return byEndpoint
 }
 
 func (s *renderedService) sameFiles(other *renderedService) bool {

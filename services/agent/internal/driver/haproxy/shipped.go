@@ -8,8 +8,10 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
@@ -23,6 +25,8 @@ const (
 
 	// maxDotDots is how many levels of ".." in a row a call's path may have.
 	maxDotDots = 8
+	// maxForwardedLines is how many lines of X-Forwarded-For are kept. Each proxy in front adds at most one.
+	maxForwardedLines = 8
 	// noBackend is the route target of a service whose templates define no backend. It answers 503.
 	noBackend = "ballast:none"
 	// successorSocket is where an old worker reaches the current one.
@@ -35,26 +39,31 @@ var successor = serverID{"ballast:successor", "next"}
 //go:embed templates/main.hbs
 var mainTemplate string
 
-// renderMain returns the frontend and the defaults. outcomes is nil if calls are not logged.
-// shipped says that no user's template adds to it, so that every call comes through this frontend.
-func renderMain(listen netip.AddrPort, outcomes *outcomeLog, shipped bool) (string, error) {
+// renderMain returns the frontend and the defaults.
+func (m *managed) renderMain() (string, error) {
 	t, err := template.Parse(template.Source{File: "main.hbs", Text: mainTemplate})
 	if err != nil {
 		return "", err
 	}
+	forwardedLines := make([]string, maxForwardedLines)
+	for i := range forwardedLines {
+		forwardedLines[i] = strconv.Itoa(i + 1)
+	}
 	vars := lbr.Options{
-		"listen":     listen.String(),
-		"routesFile": routesFile,
-		"climbs":     make([]string, maxDotDots),
+		"listen":         m.addr.String(),
+		"routesFile":     routesFile,
+		"climbs":         make([]string, maxDotDots),
+		"trusted":        lists.Map(m.trusted, netip.Prefix.String),
+		"forwardedLines": forwardedLines,
 
-		"shipped":          shipped,
+		"shipped":          m.shipped,
 		"successor":        successor.String(),
 		"successorBackend": successor.backend,
 		"successorName":    successor.name,
 		"successorSocket":  successorSocket,
 	}
-	if outcomes != nil {
-		vars["outcomeLog"], vars["outcomeFormat"] = outcomes.addr(), outcomes.format()
+	if m.outcomes != nil {
+		vars["outcomeLog"], vars["outcomeFormat"], vars["onlyFailures"] = m.outcomes.addr(), m.outcomes.format(), m.outcomes.onlyFailures
 	}
 	return t.Render(context.Background(), template.Settings{}, template.Input{Extra: vars})
 }
@@ -111,12 +120,15 @@ func backendName(id string) string {
 // shippedBackend returns a service's backend section.
 func shippedBackend(s *renderedService) string {
 	var out strings.Builder
-	fmt.Fprintf(&out, "# Service %q. Written by Ballast, which undoes any edit.\nbackend %s\n    option abortonclose\n", s.ID(), backendName(s.ID()))
+	fmt.Fprintf(&out, "# Service %q. Written by Ballast, which undoes any edit.\nbackend %s\n", s.ID(), backendName(s.ID()))
+	// Without http-no-delay the kernel holds each small part of a stream for up to 200 ms.
+	out.WriteString("    option abortonclose\n    option http-no-delay\n    http-reuse always\n")
 	fmt.Fprintf(&out, "    timeout connect %dms\n    timeout server %dms\n", s.Timeouts.Connect.Milliseconds(), s.Timeouts.Read.Milliseconds())
+	weights := s.serverWeights()
 	for _, endpoint := range s.Endpoints() {
-		// HAProxy closes idle connections early, so that the node does not close one just as a call is sent on it.
-		fmt.Fprintf(&out, "    server %s:%d %s weight %d pool-purge-delay 1s\n",
-			endpoint.Addr(), endpoint.Port(), endpoint, s.Weights.Of(s.nodeAt[endpoint]))
+		// Each delay closes half of the idle connections. All are gone within about 2 s, so that the node does not
+		// close one just as a call is sent on it.
+		fmt.Fprintf(&out, "    server %s:%d %s weight %d pool-purge-delay 200ms\n", endpoint.Addr(), endpoint.Port(), endpoint, weights[endpoint])
 	}
 	return out.String()
 }

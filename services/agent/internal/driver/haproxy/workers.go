@@ -66,6 +66,9 @@ func (ws *workers) setServers(ctx context.Context, changes []transition) error {
 			if err := w.runPlans(ctx, t, addMissing, setWeights, enableWanted, disableRemoved); err != nil {
 				return err
 			}
+			if err := w.restartTurns(ctx, t); err != nil {
+				return err
+			}
 		}
 		return nil
 	})
@@ -95,13 +98,13 @@ func (ws *workers) deleteRemoved(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		connected, err := ws.master.connected(ctx, w.pid)
+		held, err := ws.master.sockets(ctx, w.pid)
 		if err != nil {
 			return err
 		}
 		commands := map[string][]string{} // by backend
 		for id := range w.removed {
-			if open.servers[id] == 0 && !connected[id] {
+			if open.servers[id] == 0 && !held.servers[id] {
 				commands[id.backend] = append(commands[id.backend], "del server "+id.String())
 			}
 		}
@@ -189,6 +192,17 @@ func (w *worker) trackRemoved(t transition) error {
 		}
 	}
 	return nil
+}
+
+func (w *worker) restartTurns(ctx context.Context, t transition) error {
+	commands := restartTurns(t)
+	if len(commands) == 0 {
+		return nil
+	}
+	if _, err := w.master.send(ctx, w.pid, commands); err != nil {
+		return err
+	}
+	return w.runPlans(ctx, t, setWeights)
 }
 
 // runPlans runs the plans in order. HAProxy gives no reply to most commands, so each plan is confirmed by reading

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -115,12 +114,12 @@ func answersEarly(lines, sent string) func(*scene) func() error {
 }
 
 // The node sends an event only once the one before it has arrived. A proxy that waits for more data delays every one,
-// so the quickest shows it, however busy the machine is.
+// by 200 ms if it leaves that to the kernel. So one quick event clears it, and a busy machine only takes longer to give one.
 func streamsEvents(template string) func(*scene) func() error {
-	const event, events, delayed = "data: tick\n\n", 20, 40 * time.Millisecond
+	const event, delayed = "data: tick\n\n", 90 * time.Millisecond
 	return func(s *scene) func() error {
 		s.service.Definition.TemplateName = template
-		arrived := make(chan struct{}, events)
+		arrived := make(chan struct{}, 1)
 		s.addNode(func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Content-Type", "text/event-stream")
 			for {
@@ -140,20 +139,17 @@ func streamsEvents(template string) func(*scene) func() error {
 			if err := a.hasStatus(http.StatusOK); err != nil {
 				return err
 			}
-			var waits []time.Duration
-			for range events {
+			for count := 0; ; count++ {
 				began := time.Now()
 				if _, err := io.ReadFull(a.Body, make([]byte, len(event))); err != nil {
-					return fmt.Errorf("event %d: %w", len(waits)+1, err)
+					return fmt.Errorf("after %d events, each of them delayed: %w", count, err)
 				}
-				waits = append(waits, time.Since(began))
+				// The first came with the header.
+				if count > 0 && time.Since(began) < delayed {
+					return nil
+				}
 				arrived <- struct{}{}
 			}
-			// The first came with the header.
-			if quickest := slices.Min(waits[1:]); quickest > delayed {
-				return fmt.Errorf("each event took at least %v", quickest)
-			}
-			return nil
 		}
 	}
 }

@@ -10,12 +10,12 @@ import (
 	"net/netip"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -153,20 +153,11 @@ func testDeadHost(s *scene) func() error {
 	s.service.Definition.Options = lbr.Options{"nginxProxyConnectTimeout": connectTimeout.String()}
 	s.addNode(says("ok"))
 	s.addNode(says("ok"))
-	var reached atomic.Bool
-	dead := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		reached.Store(true)
-		fmt.Fprint(w, "ok")
-	}))
-	s.t.Cleanup(dead.Close)
-	s.addUpstream(dead.Listener.Addr().String())
+	dead := backend.StartSilent(s.t)
+	s.addUpstream(dead.Addr().String())
 	return func() error {
-		revive, err := ignoreConnections(dead.Listener.(*net.TCPListener))
-		if err != nil {
-			return err
-		}
 		lost := make(chan error, 1)
-		err = s.eventually(func() error {
+		err := s.eventually(func() error {
 			return mostly(func() bool {
 				began := time.Now()
 				if err := s.call(s.withBody(http.MethodPost, "", "order")).is("ok"); err != nil {
@@ -179,39 +170,12 @@ func testDeadHost(s *scene) func() error {
 			}, "waited for the dead host")
 		})
 		close(lost)
-		if err = errors.Join(err, <-lost, revive()); err != nil {
+		if err = errors.Join(err, <-lost, dead.Revive()); err != nil {
 			return err
 		}
-		dead.Start()
-		return s.eventually(func() error {
-			return cmp.Or(s.call(s.get("")).is("ok"), equal("whether the host has had a call since it came back", reached.Load(), true))
-		})
+		s.start(&httptest.Server{Listener: dead, Config: &http.Server{Handler: says("back")}})
+		return s.eventually(func() error { return s.call(s.get("")).is("back") })
 	}
-}
-
-// ignoreConnections fills a listener's queue. The kernel then answers no attempt to connect, as for a host that is off.
-func ignoreConnections(listener *net.TCPListener) (revive func() error, err error) {
-	setQueue := func(length int) (listenErr error) {
-		raw, err := listener.SyscallConn()
-		if err != nil {
-			return err
-		}
-		err = raw.Control(func(fd uintptr) { listenErr = syscall.Listen(int(fd), length) })
-		return cmp.Or(err, listenErr)
-	}
-	if err := setQueue(1); err != nil {
-		return nil, err
-	}
-	for queued := 0; queued < 10; {
-		conn, err := net.DialTimeout("tcp", listener.Addr().String(), 300*time.Millisecond)
-		if err == nil {
-			queued++
-			_ = conn.Close() // It keeps its place until it is accepted.
-		} else if queued >= 2 {
-			return func() error { return setQueue(syscall.SOMAXCONN) }, nil //nolint:nilerr // The timeout shows that the queue is full.
-		}
-	}
-	return nil, errors.New("the listener's queue does not fill")
 }
 
 // The calls come often enough to keep a connection to the old address in use.
