@@ -21,11 +21,13 @@ import (
 func main() {
 	config := measure.Config{Kratos: newKratos}
 	only := flag.String("only", "", "the measures to run, comma-separated: "+strings.Join(measure.Names(), ", "))
+	drivers := flag.String("drivers", "builtin,nginx,haproxy", "the drivers for the measures failures and situations, comma-separated")
 	flag.IntVar(&config.Repeats, "repeats", 5, "how often each figure is taken")
 	flag.StringVar(&config.Ballast, "ballast", "bin/ballast", "the binary to measure")
 	flag.StringVar(&config.Dir, "dir", "bin", "a folder on the disk to measure")
 	flag.Parse()
-	config.Only = strings.Fields(strings.ReplaceAll(*only, ",", " "))
+	split := func(list string) []string { return strings.Fields(strings.ReplaceAll(list, ",", " ")) }
+	config.Only, config.Drivers = split(*only), split(*drivers)
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := measure.Run(ctx, config, os.Stdout)

@@ -51,8 +51,11 @@ func (r *run) failures(ctx context.Context) error {
 	rows := [][]string{{"One node of three", "Balancer", "Success, %", "p99, ms", "Time to recover, s"}}
 	for _, f := range faults {
 		var all []*contender
-		for _, s := range []side{builtinDriver, bareNginx, bareHAProxy, caddy} {
-			all = append(all, &contender{name: s.name, start: r.throughProxy(s)})
+		for _, driver := range r.Drivers {
+			all = append(all, &contender{name: "Ballast, " + driver, start: r.throughProxy(rig.Serve(driver))})
+		}
+		for _, s := range []side{bareNginx, bareHAProxy, caddy} {
+			all = append(all, &contender{name: s.name, start: r.throughProxy(s.start)})
 		}
 		all = append(all, &contender{name: "kratos", start: r.throughKratos})
 		for _, end := range faultEnds[:min(r.Repeats, len(faultEnds))] {
@@ -130,9 +133,9 @@ func play(ctx context.Context, call caller, sick *node, f fault) (history, error
 	return calls, nil
 }
 
-func (r *run) throughProxy(s side) func(context.Context, rig.Service) (caller, error) {
+func (r *run) throughProxy(start rig.Starter) func(context.Context, rig.Service) (caller, error) {
 	return func(ctx context.Context, service rig.Service) (caller, error) {
-		proxy, err := s.start(r.lab, ctx, rig.Setup{Services: []rig.Service{service}, ReadTimeout: readTimeout})
+		proxy, err := start(r.lab, ctx, rig.Setup{Services: []rig.Service{service}, ReadTimeout: readTimeout})
 		client := r.newClient(10 * readTimeout)
 		return func(ctx context.Context) (string, error) { return post(ctx, client, proxy.Addr+service.Path()) }, err
 	}

@@ -21,7 +21,9 @@ type Config struct {
 	// Ballast is the built binary, and Dir is where processes keep their data.
 	Ballast, Dir string
 	// Only names the measures to run. Empty means all.
-	Only    []string
+	Only []string
+	// Drivers names the drivers that meet faults, in the measures failures and situations.
+	Drivers []string
 	Repeats int
 	Kratos  func(nodes []string) Selector
 }
