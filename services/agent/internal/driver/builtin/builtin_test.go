@@ -26,6 +26,8 @@ func newDriver(_ *testing.T, addr, _ string) driver.Driver {
 
 func TestSuite(t *testing.T) { drivertest.Run(t, newDriver) }
 
+func TestStaticWeights(t *testing.T) { drivertest.RunStaticWeights(t, newDriver) }
+
 func TestConformance(t *testing.T) {
 	t.Parallel()
 	conformance.Run(t, "builtin", func(s conformance.Settings) drivertest.Factory {

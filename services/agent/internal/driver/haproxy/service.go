@@ -63,7 +63,7 @@ func (d *Driver) render(ctx context.Context, s *renderedService, answers resolve
 		}
 	}
 	if d.Baragon.HasTemplates() {
-		if s.Rendering, err = d.Baragon.Renew(ctx, d.Settings, s.ResolvedSpec(), s.templateWeights(), s.Rendering); err != nil {
+		if s.Rendering, err = d.Baragon.Renew(ctx, d.Settings, s.ResolvedSpec(), s.healthByEndpoint(), s.Rendering); err != nil {
 			return err
 		}
 	}
@@ -76,7 +76,7 @@ func (d *Driver) withWeights(ctx context.Context, previous *renderedService, nex
 	s = new(*previous)
 	s.Weights, s.unreachable = next.published, next.unreachable
 	if d.Baragon.HasTemplates() {
-		if s.Rendering, err = d.Baragon.Render(ctx, d.Settings, s.ResolvedSpec(), s.templateWeights(), s.Rendering.At); err != nil {
+		if s.Rendering, err = d.Baragon.Render(ctx, d.Settings, s.ResolvedSpec(), s.healthByEndpoint(), s.Rendering.At); err != nil {
 			return nil, err
 		}
 	}

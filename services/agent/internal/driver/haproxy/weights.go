@@ -17,12 +17,8 @@ func (s *renderedService) serverWeights() map[netip.AddrPort]int {
 	var shares []int
 	for _, node := range s.Nodes {
 		for _, endpoint := range node.Endpoints {
-			health := s.Weights.Of(node.Address)
-			if s.unreachable[endpoint] {
-				health = 1
-			}
 			if s.nodeAt[endpoint] == node.Address {
-				endpoints, shares = append(endpoints, endpoint), append(shares, node.Weight*health)
+				endpoints, shares = append(endpoints, endpoint), append(shares, node.Weight*s.health(endpoint))
 			}
 		}
 	}
@@ -37,13 +33,20 @@ func (s *renderedService) hasStaticWeights() bool {
 	return slices.ContainsFunc(s.Nodes, func(node driver.Node) bool { return node.Weight != lbr.DefaultWeight })
 }
 
-// templateWeights returns the servers' weights as a user's templates read them.
-func (s *renderedService) templateWeights() weights.Weights {
-	byAddress := weights.Weights{}
-	for endpoint, weight := range s.serverWeights() {
-		byAddress[endpoint.String()] = weight
+// healthByEndpoint is for a user's templates, whose upstreams are endpoints. They multiply it by the static weights.
+func (s *renderedService) healthByEndpoint() weights.Weights {
+	byEndpoint := weights.Weights{}
+	for endpoint := range s.nodeAt {
+		byEndpoint[endpoint.String()] = s.health(endpoint)
 	}
-	return byAddress
+	return byEndpoint
+}
+
+func (s *renderedService) health(endpoint netip.AddrPort) int {
+	if s.unreachable[endpoint] {
+		return 1
+	}
+	return s.Weights.Of(s.nodeAt[endpoint])
 }
 
 // fitWeights returns the weights from 1 to [maxWeight] that split calls most nearly as the shares do. Where it can, it

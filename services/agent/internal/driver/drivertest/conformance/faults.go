@@ -29,6 +29,7 @@ var faultCases = []testCase{
 	{"URLThatDropsTheConnection", badURL(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })},
 	{"URLThatHangs", badURL(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })},
 	{"URLThatFails", badURL(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) })},
+	{"CallsThatTakeEverLonger", testCallsThatTakeEverLonger},
 	{"SentCallIsNotSentAgain", testSentCallIsNotSentAgain},
 	{"DroppedCallGets502", testDroppedCallGets502},
 	{"FailingNodeIsShed", testFailingNodeIsShed},
@@ -67,6 +68,19 @@ func badURL(bad http.HandlerFunc) func(*scene) func() error {
 				return s.call(s.get("sound")).is("")
 			})
 		}
+	}
+}
+
+// Idle nodes that hold calls, as long polls do, look just like nodes whose queues grow.
+func testCallsThatTakeEverLonger(s *scene) func() error {
+	for range 3 {
+		s.addNode(func(_ http.ResponseWriter, r *http.Request) {
+			hold, _ := time.ParseDuration(r.URL.RawQuery)
+			time.Sleep(hold)
+		})
+	}
+	return func() error {
+		return steadily(300, func(i int) error { return s.call(s.get(fmt.Sprintf("?%dms", 100+15*i))).is("") })
 	}
 }
 
