@@ -74,6 +74,11 @@ func (t *term) recover(ctx context.Context) error {
 	forward(ctx, t, reports, t.onReportEntry)
 	forward(ctx, t, agents, t.onPresence)
 	t.tasks.Go(func() error { return t.forwardRequests(ctx, requests) })
+	if err := t.store.Bus.SubscribeComparisons(ctx, func(comparison events.Comparison) {
+		t.post(ctx, func() { t.machine.OnComparison(time.Now(), comparison) })
+	}); err != nil {
+		return err
+	}
 	if err := t.store.Bus.ServeStatuses(ctx, func() { t.post(ctx, t.repeatStatuses) }); err != nil {
 		return err
 	}
@@ -122,6 +127,7 @@ func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*j
 		return nil, err
 	}
 	t.progress = newProgress(checkpoint)
+	promotions := map[string]uint64{}
 	err = watcher.CatchUp(ctx, func(entry store.Activity) {
 		t.progress.read(entry)
 		switch {
@@ -129,9 +135,17 @@ func (t *term) readRequests(ctx context.Context, snapshot *machine.Snapshot) (*j
 			snapshot.Unfinished = append(snapshot.Unfinished, *entry.Request)
 		case entry.Cancel != nil:
 			snapshot.Canceled = append(snapshot.Canceled, entry.Cancel.RequestID)
+		case entry.Promotion != nil:
+			promotions[entry.Promotion.RequestID] = entry.Sequence
 		}
 	})
 	snapshot.Unfinished = slices.DeleteFunc(snapshot.Unfinished, func(r record.Request) bool { return t.progress.accepted(r.ID).IsZero() })
+	for _, request := range snapshot.Unfinished {
+		// An earlier promotion was for an expired request with the same id.
+		if promotions[request.ID] > request.Sequence {
+			snapshot.Promoted = append(snapshot.Promoted, request.ID)
+		}
+	}
 	return watcher, err
 }
 

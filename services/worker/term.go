@@ -145,6 +145,8 @@ func (t *term) onActivity(entry store.Activity) {
 		t.machine.Accept(time.Now(), *entry.Request)
 	case entry.Cancel != nil:
 		t.machine.Cancel(time.Now(), entry.Cancel.RequestID)
+	case entry.Promotion != nil:
+		t.machine.Promote(entry.Promotion.RequestID)
 	}
 }
 
@@ -154,6 +156,8 @@ func (t *term) onReportEntry(entry bus.ReportEntry) {
 		t.onPresence(*entry.Joined)
 	case entry.Report != nil:
 		t.machine.OnReport(*entry.Report)
+	case entry.Probe != nil:
+		t.machine.OnProbeReport(*entry.Probe)
 	}
 }
 
@@ -166,12 +170,8 @@ func (t *term) onPresence(presence events.Presence) {
 }
 
 func (t *term) execute(ctx context.Context, effects machine.Effects) error {
-	for _, command := range effects.Commands {
-		for _, group := range command.Groups {
-			if err := t.store.Bus.SendCommand(group, command.Command); err != nil {
-				return fmt.Errorf("command for service %q: %w", command.ServiceID, err)
-			}
-		}
+	if err := t.sendToAgents(effects); err != nil {
+		return err
 	}
 	for _, status := range effects.Statuses {
 		t.progress.setStatus(status)
@@ -191,6 +191,24 @@ func (t *term) execute(ctx context.Context, effects machine.Effects) error {
 	for _, result := range effects.Results {
 		if err := t.finish(ctx, result); err != nil {
 			return err
+		}
+	}
+	return nil
+}
+
+func (t *term) sendToAgents(effects machine.Effects) error {
+	for _, command := range effects.Commands {
+		for _, group := range command.Groups {
+			if err := t.store.Bus.SendCommand(group, command.Command); err != nil {
+				return fmt.Errorf("command for service %q: %w", command.ServiceID, err)
+			}
+		}
+	}
+	for _, probe := range effects.Probes {
+		for _, group := range probe.Groups {
+			if err := t.store.Bus.SendProbe(group, probe.Probe); err != nil {
+				return fmt.Errorf("probe for group %q: %w", group, err)
+			}
 		}
 	}
 	return nil

@@ -34,6 +34,8 @@ type Evidence struct {
 	// New and Old sum up the current step, of which Watched is how much has been reported on.
 	New, Old lbr.CallStats
 	Watched  time.Duration
+	// AllNew and AllOld sum up every step.
+	AllNew, AllOld lbr.CallStats
 
 	options lbr.Rollout
 	// age is how long all steps have been watched.
@@ -63,6 +65,7 @@ func (e *Evidence) Add(c events.Comparison) {
 	// A long gap was spent paused or cut off, and says nothing of the upstreams.
 	over := min(max(time.Duration(c.Over), 0), time.Second)
 	e.New, e.Old, e.Watched, e.age = sum(e.New, c.New.CallStats), sum(e.Old, c.Old.CallStats), e.Watched+over, e.age+over
+	e.AllNew, e.AllOld = sum(e.AllNew, c.New.CallStats), sum(e.AllOld, c.Old.CallStats)
 	e.testFailures(c)
 
 	e.newShed, e.oldShed = c.New.Shed*c.Old.Nodes > c.Old.Shed*c.New.Nodes, c.Old.Shed > 0

@@ -86,7 +86,7 @@ func (m *Machine) batchWarnings(b *batch, acks ackCount) []string {
 		}
 		// A removal and a restore are not refused over a feature, and an agent may have joined since the checks.
 		if b.target != nil {
-			if missing := m.fleet.missingFeatures(b.target.Service); missing != "" {
+			if missing := m.fleet.missingFeatures(b.target.Service, b.target.Upstreams); missing != "" {
 				warnings = append(warnings, "part of the service's definition is ignored: "+missing)
 			}
 		}

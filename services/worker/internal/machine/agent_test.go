@@ -12,6 +12,9 @@ import (
 // poison is an address, or the name of an option, that fails every agent's check.
 const poison = "bad"
 
+// allFeatures is what an agent of this release announces.
+var allFeatures = []events.Feature{events.OptionFeature("healthCheck"), events.OptionFeature("rollout"), events.FeatureUpstreamWeights}
+
 // agent is a load balancer that keeps the agents' side of the protocol.
 type agent struct {
 	events.Presence
@@ -28,6 +31,7 @@ type agent struct {
 	revisions map[string]events.Revision
 	serving   map[string]*events.Desired
 	reports   map[string]events.Report
+	probes    map[uint64]events.Probe
 	calls     []*call
 }
 
@@ -88,6 +92,25 @@ func (a *agent) report(report events.Report) {
 	}
 }
 
+// probe tries the upstreams that the agent has been asked to.
+func (a *agent) probe() {
+	for _, request := range slices.Sorted(maps.Keys(a.probes)) {
+		report := events.ProbeReport{Agent: a.Agent, Request: request, Faults: map[string]string{}}
+		for _, address := range addressesOf(a.probes[request].Upstreams) {
+			if a.world.down[address] || a.world.down[a.String()+">"+address] {
+				report.Faults[address] = "connection refused"
+			} else {
+				report.Passed = append(report.Passed, address)
+			}
+		}
+		if len(a.probes[request].Upstreams) == 0 {
+			delete(a.probes, request)
+		} else if a.live() && !a.stalled {
+			a.world.probeReports = append(a.world.probeReports, report)
+		}
+	}
+}
+
 // follow takes the committed records that the agent has not seen.
 func (a *agent) follow() {
 	services := slices.Clone(a.world.erased)
@@ -145,7 +168,7 @@ func (a *agent) reroute(c *call, targets []events.Target) {
 		return
 	}
 	for _, target := range targets {
-		if hasAddress(a.serving[target.ServiceID], c.address) {
+		if slices.Contains(addressesOf(lbr.InService(upstreamsOf(a.serving[target.ServiceID]))), c.address) {
 			c.service, c.leftAt = target.ServiceID, 0
 			return
 		}

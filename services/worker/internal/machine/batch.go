@@ -7,10 +7,11 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
 // batch is one command, and the requests that its commit will decide. A batch
-// with members applies them. One without members restores the committed state.
+// with members applies them. One without members restores the committed state, or takes a step of a rollout.
 type batch struct {
 	// queues is the same as for a request: two for a replacement, otherwise one.
 	queues []*serviceQueue
@@ -19,6 +20,9 @@ type batch struct {
 	// reverts are withdrawn requests, which are undone if the batch succeeds.
 	reverts []*request
 	target  *events.Desired
+	// rollout is the split that agents serve over the target, and stepOf its request if the batch is what takes that step.
+	rollout *record.Rollout
+	stepOf  *request
 	// requiredGroups must each confirm the command through at least one agent, unless [fleet.needed] leaves them out.
 	requiredGroups []string
 
@@ -36,8 +40,16 @@ func (b *batch) ownQueue() *serviceQueue { return b.queues[0] }
 
 func (b *batch) applies() bool { return len(b.members) > 0 }
 
+// requests returns those whose phases follow the batch.
+func (b *batch) requests() []*request {
+	if b.stepOf != nil {
+		return []*request{b.stepOf}
+	}
+	return slices.Concat(b.members, b.reverts)
+}
+
 func (b *batch) onlyRemoves() bool {
-	return !slices.ContainsFunc(b.members, func(r *request) bool { return !r.isRemoval() })
+	return b.stepOf == nil && !slices.ContainsFunc(b.members, func(r *request) bool { return !r.isRemoval() })
 }
 
 // formerGroups covers both services of a replacement, because the upstreams of one may move to the other.
@@ -104,6 +116,9 @@ func (m *Machine) dispatch(b *batch) {
 	for _, r := range b.members {
 		r.sent = true
 	}
+	if b.stepOf != nil {
+		b.stepOf.sent = true
+	}
 	m.attempt(b)
 	m.schedule(b.ownQueue())
 }
@@ -113,7 +128,7 @@ func (m *Machine) commandFor(b *batch) events.Command {
 		return b.applies() && !slices.ContainsFunc(b.members, func(r *request) bool { return !asks(r.Body) })
 	}
 	command := events.Command{
-		Target:      m.target(b.ownQueue(), b.target),
+		Target:      m.target(b.ownQueue(), b.rollout.Over(b.target)),
 		SkipCheck:   all(func(body *lbr.Request) bool { return body.NoValidate && body.Action != lbr.Reload }),
 		SkipReload:  len(b.reverts) == 0 && all(func(body *lbr.Request) bool { return body.NoReload && body.Action != lbr.Reload }),
 		ForceReload: all(func(body *lbr.Request) bool { return body.Action == lbr.Reload }),
@@ -132,13 +147,15 @@ func (m *Machine) target(q *serviceQueue, state *events.Desired) events.Target {
 
 // attempt sends the batch's command, and moves its requests through their send and check phases.
 func (m *Machine) attempt(b *batch) {
-	for _, r := range slices.Concat(b.members, b.reverts) {
+	for _, r := range b.requests() {
 		send, check, note := lbr.PhaseSendApply, lbr.PhaseCheckApply, ""
 		switch {
 		case r.canceled:
 			send, check = lbr.PhaseSendCancel, lbr.PhaseCheckCancel
 		case r.failure != nil:
 			send, check, note = lbr.PhaseSendRevert, lbr.PhaseCheckRevert, reverting(r.failure)
+		case r == b.stepOf:
+			note = r.opening()
 		}
 		m.setPhase(r, send, note)
 		m.setPhase(r, check, note)
@@ -213,14 +230,24 @@ func (m *Machine) split(b *batch) {
 }
 
 func (m *Machine) failBatch(b *batch, acks ackCount) {
-	if !b.applies() {
+	if !b.applies() && b.rollout == nil {
 		m.commitBatch(b)
 		return
 	}
 	cause := &failure{phase: lbr.PhaseReverted, answers: m.answers(b, acks)}
+	if acks.groupBelowMinimum != "" {
+		cause.reason = noAgents(acks.groupBelowMinimum)
+	}
+	if b.rollout != nil {
+		// The split may be the cause, so the batch's other requests are tried again without it.
+		if r := m.requests[b.rollout.RequestID]; !r.withdrawn() {
+			m.failRollout(r, cause)
+		}
+		m.abandon(b)
+		return
+	}
 	switch {
 	case acks.groupBelowMinimum != "":
-		cause.reason = noAgents(acks.groupBelowMinimum)
 	case acks.missingTemplate == len(m.fleet.agents(b.requiredGroups, events.Live)) && acks.missingTemplate > 0,
 		b.command.ForceReload:
 		// No load balancer has applied the request.

@@ -3,23 +3,14 @@ package machine
 import (
 	"slices"
 
-	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
 // startBatch starts a queue's next batch, if any of its requests can proceed.
 func (m *Machine) startBatch(q *serviceQueue) {
-	var next *batch
-	switch replacement := q.nextReplacement(); {
-	case replacement == nil:
-		next = m.formBatch(q)
-	case replacement.ownQueue() != q:
-		m.schedule(replacement.ownQueue())
+	next := m.nextBatch(q)
+	if next == nil {
 		return
-	case !replacement.queues[1].free():
-		return
-	default:
-		next = m.formReplacementBatch(replacement)
 	}
 	for _, r := range next.reverts {
 		if r.sent {
@@ -30,12 +21,32 @@ func (m *Machine) startBatch(q *serviceQueue) {
 	if next.applies() && len(without(m.recipients(next), next.ownGroups())) > 0 {
 		next.members, next.requiredGroups, next.target = nil, nil, q.state
 	}
+	m.addRollout(next)
 	switch {
-	case next.applies() || next.dirty():
+	case next.applies() || next.dirty() || next.stepOf != nil:
 		m.dispatch(next)
 	case len(next.reverts) > 0:
 		m.commitBatch(next)
 	}
+}
+
+// nextBatch may return nil, or a batch with nothing to do.
+func (m *Machine) nextBatch(q *serviceQueue) *batch {
+	replacement := q.nextReplacement()
+	switch {
+	case replacement == nil:
+		return m.formBatch(q)
+	case replacement.ownQueue() != q:
+		m.schedule(replacement.ownQueue())
+	case replacement.queues[1].free():
+		if next := m.formReplacementBatch(replacement); next.applies() || next.dirty() || len(next.reverts) > 0 {
+			return next
+		}
+	}
+	if q.dirtyGroups == nil && m.waitsLong(replacement) {
+		return m.formBatch(q)
+	}
+	return nil
 }
 
 // nextReplacement returns the queue's first request, if it replaces a service and is first in both its queues.
@@ -73,38 +84,12 @@ func (m *Machine) formBatch(q *serviceQueue) *batch {
 		unchecked := len(q.pending)
 		m.addMembers(next, candidates)
 		// If the first was withdrawn, the candidates have moved.
-		if !next.applies() && len(q.pending) == unchecked && len(candidates) > 1 && m.waitsForEmptyGroup(candidates[0]) {
-			m.addMembers(next, independentRemoval(q.state, candidates))
+		if !next.applies() && len(q.pending) == unchecked && unchecked > 1 && m.mayReorder(q) {
+			m.addLaterRemovals(next, free-len(q.withdrawn))
 		}
 	}
 	next.reverts = slices.Clone(q.withdrawn[:min(len(q.withdrawn), free)])
 	return next
-}
-
-func (m *Machine) waitsForEmptyGroup(r *request) bool {
-	return r.wait.kind == forGroup && !m.fleet.hasLive(r.wait.Group)
-}
-
-// independentRemoval returns the first removal, after the first request, that gives the same
-// state whether it comes before or after the requests ahead of it. It returns none if there is none.
-func independentRemoval(state *events.Desired, requests fifo) fifo {
-	adding := set[string]{}
-	for i, r := range requests {
-		if r.Body.Action != lbr.Update || len(r.Body.ReplaceUpstreams) > 0 {
-			break
-		}
-		removing := setOf(textsOf(r.Body.RemoveUpstreams, func(u lbr.Upstream) string { return u.Address })...)
-		undone := slices.ContainsFunc(r.Body.RemoveUpstreams, func(u lbr.Upstream) bool { return adding.has(u.Address) })
-		// A service with no upstreams would give up its routes, which the requests ahead may need.
-		stays := func(u lbr.Upstream) bool { return !removing.has(u.Address) }
-		if i > 0 && r.Body.OnlyRemoves() && !undone && slices.ContainsFunc(upstreamsOf(state), stays) {
-			return fifo{r}
-		}
-		for _, upstream := range r.Body.AddUpstreams {
-			adding.add(upstream.Address)
-		}
-	}
-	return nil
 }
 
 func (m *Machine) formReplacementBatch(r *request) *batch {
@@ -132,36 +117,47 @@ func (m *Machine) addMembers(next *batch, candidates fifo) {
 	}
 	d := newDraft(next.target)
 	var definitions []*definition
-	for _, r := range candidates {
-		if len(next.members) > 0 && !mergeable(next.members[0], r, d) {
+	for i, r := range candidates {
+		first := len(next.members) == 0
+		if !first && !mergeable(next.members[0], r, d) {
 			break
 		}
-		checked := m.check(r, d)
+		checked := m.try(r, d, first)
 		m.scheduleAfterWait(r.ownQueue(), checked)
 		if checked.passed() {
-			d.apply(r, checked.definition)
-			checked.failure = m.checkSize(r, d)
-			if checked.failure != nil {
-				d = newDraft(next.target)
-				for i, member := range next.members {
-					d.apply(member, definitions[i])
-				}
-			}
+			r.warnings = checked.warnings
+			next.members, definitions = append(next.members, r), append(definitions, checked.definition)
+			next.requiredGroups = union(next.requiredGroups, checked.requiredGroups)
+			continue
 		}
-		if !checked.passed() {
-			// Reject only the first request. Later checks assume uncommitted changes.
-			if len(next.members) == 0 {
-				m.waitOrReject(r, checked)
+		// Reject only the first request. Later checks assume uncommitted changes.
+		if first {
+			m.waitOrReject(next, r, checked)
+			if checked.wait.kind == forHealth && !r.removes() {
+				m.probeAhead(r, d, candidates[i+1:])
 			}
-			break
+			return
 		}
-		r.warnings = checked.warnings
-		next.members, definitions = append(next.members, r), append(definitions, checked.definition)
-		next.requiredGroups = union(next.requiredGroups, checked.requiredGroups)
+		d = newDraft(next.target)
+		for i, member := range next.members {
+			d.apply(member, definitions[i])
+		}
+		break
 	}
-	if len(next.members) > 0 {
-		next.target = d.state()
+	next.target = d.state()
+}
+
+// try checks a request, and applies it to the draft. It may have been applied even if it has not passed.
+func (m *Machine) try(r *request, d *draft, first bool) checkResult {
+	checked := m.check(r, d)
+	if !checked.passed() {
+		return checked
 	}
+	s := d.applyStaged(r, checked)
+	if checked.failure = m.checkSize(r, d); checked.failure != nil {
+		return checked
+	}
+	return m.checkStages(r, s, checked, first)
 }
 
 // scheduleAfterWait schedules the queue for when the check's wait, if any, ends.
@@ -172,14 +168,29 @@ func (m *Machine) scheduleAfterWait(q *serviceQueue, checked checkResult) {
 	m.setTimer(q, checked.wait.Deadline)
 }
 
-func (m *Machine) waitOrReject(r *request, checked checkResult) {
-	if checked.failure == nil {
-		m.setWait(r, lbr.PhasePending, "", checked.wait)
+func (m *Machine) waitOrReject(next *batch, r *request, checked checkResult) {
+	switch {
+	case checked.failure != nil:
+		r.failure = checked.failure
+		if r.isBeingRolledOut() {
+			// It has changed what agents serve, so it is too late to call it invalid.
+			r.failure.phase = lbr.PhaseReverted
+		}
+		m.withdraw(r)
+	case checked.wait.kind == forStep:
+		next.stepOf = r
+	default:
+		if r.replacesService() && checked.wait.kind != r.wait.kind {
+			// Removals in the other queue may now go before it.
+			m.schedule(r.queues[1])
+		}
+		phase := lbr.PhasePending
+		if r.isBeingRolledOut() {
+			phase = lbr.PhaseCheckApply
+		}
+		m.setWait(r, phase, "", checked.wait)
 		m.explainQueue(r.ownQueue(), []*request{r})
-		return
 	}
-	r.failure = checked.failure
-	m.withdraw(r)
 }
 
 // mergeable reports whether r can join a batch, given the batch's first member and its draft.

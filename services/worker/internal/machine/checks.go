@@ -25,6 +25,8 @@ type checkResult struct {
 	// requiredGroups must each have a live agent.
 	requiredGroups []string
 	warnings       []string
+	// options is zero unless the request may put upstreams in service.
+	options lbr.BallastOptions
 }
 
 func invalid(reason string) checkResult {
@@ -49,6 +51,9 @@ func (m *Machine) check(r *request, d *draft) checkResult {
 		checked.requiredGroups, checked.warnings = d.definition.groups(), m.movedUpstreams(r, d)
 	case r.Body.Action == lbr.Reload:
 		checked = m.checkReload(r, d)
+	case r.Body.DrainHost != "":
+		checked = m.checkDrainHost(r, d)
+	case r.namesHost() && d.definition == nil:
 	default:
 		checked = m.checkUpdate(r, d)
 	}
@@ -125,7 +130,7 @@ func (m *Machine) movedUpstreams(r *request, d *draft) []string {
 }
 
 func ignoredDefinition(r *request, d *draft) []string {
-	if d.definition == nil || d.definition.equals(r.Body.Service) {
+	if d.definition == nil || r.namesHost() || d.definition.equals(r.Body.Service) {
 		return nil
 	}
 	return []string{string(code.DefinitionIgnored)}
@@ -167,10 +172,15 @@ func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
 		return checked
 	}
 	if r.Routes == nil {
-		if missing := m.fleet.missingFeatures(checked.definition.service); missing != "" {
-			return invalid("Invalid request due to features that agents lack: " + missing + ". Upgrade those agents, or leave that out")
+		service := checked.definition.service
+		if missing := m.fleet.missingFeatures(service, added(r.Body)); missing != "" {
+			return lacksFeatures(missing)
 		}
-		checked.requiredGroups = checked.definition.groups()
+		options, err := service.Options.Ballast()
+		if err != nil {
+			return invalid("Invalid request due to the service's options: " + err.Error())
+		}
+		checked.options, checked.requiredGroups = options, service.Groups
 	}
 
 	conflicts, blocker := m.routes.conflicts(r, checked.definition.routes)
@@ -223,7 +233,7 @@ func (m *Machine) duplicates(r *request) (found []string) {
 // checkSize tests the draft's size after a request has been applied to it.
 func (m *Machine) checkSize(r *request, d *draft) *failure {
 	switch {
-	case r.Body.Action != lbr.Update || r.Body.OnlyRemoves():
+	case r.Body.Action != lbr.Update || r.Body.OnlyRemoves() || r.namesHost():
 		return nil
 	case len(d.upstreams) > limit.Upstreams:
 		return invalid(fmt.Sprintf("Invalid request due to too many upstreams: the service would have %d, and the limit is %d",

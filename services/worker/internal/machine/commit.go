@@ -47,6 +47,9 @@ func (m *Machine) commitBatch(b *batch) {
 	reports := b.ownQueue().reports
 	for _, q := range b.queues {
 		service := record.Service{ID: q.id, Generation: q.generation + 1, State: b.targetOf(q), FormerGroups: q.formerGroups}
+		if q == b.ownQueue() {
+			service.Rollout = b.rollout
+		}
 		if b.command.ServiceID != "" {
 			service.FormerGroups = m.formerGroups(union(b.groups, b.formerGroups()), service.State, reports, c.revision)
 		}
@@ -78,7 +81,7 @@ func (m *Machine) commitUnsent(b *batch) {
 	}
 	if len(c.requests) > 0 {
 		// The generation must not rise, or agents would take the batch's command to be stale.
-		c.services = []record.Service{{ID: q.id, Generation: q.generation, State: q.state, FormerGroups: q.formerGroups}}
+		c.services = []record.Service{{ID: q.id, Generation: q.generation, State: q.state, Rollout: q.rollout, FormerGroups: q.formerGroups}}
 		m.emitCommit(c)
 	}
 }
@@ -198,7 +201,7 @@ func (m *Machine) Committed(now time.Time, stored record.Commit) {
 func (m *Machine) setCommitted(q *serviceQueue, service record.Service) {
 	m.routes.commit(q, service.State)
 	m.index.commit(q, service.State)
-	q.generation, q.state, q.announced = service.Generation, service.State, !service.Blank()
+	q.generation, q.state, q.rollout, q.announced = service.Generation, service.State, service.Rollout, !service.Blank()
 	if q.state == nil {
 		// Agents may have had commands that start from the expiry, if the record was about to be erased.
 		q.generation = max(q.generation, m.expiry.Below)

@@ -62,10 +62,14 @@ func (d *draft) apply(r *request, definition *definition) {
 	case body.Action == lbr.Reload:
 	case definition == nil:
 		d.clear()
+	case r.namesHost():
+		d.setDrained(body.DrainHost+body.UndrainHost, body.DrainHost != "")
 	case len(body.ReplaceUpstreams) > 0:
+		upstreams := d.keepDrained(r)
 		d.clear()
-		d.add(body.ReplaceUpstreams, "")
+		d.add(upstreams, "")
 	default:
+		upstreams := d.keepDrained(r)
 		// A replacement that adds no upstreams is a rename: it keeps those of the replaced service.
 		if r.replacesService() && len(body.AddUpstreams) == 0 && len(d.upstreams) == 0 {
 			d.add(upstreamsOf(r.queues[1].state), "")
@@ -73,7 +77,7 @@ func (d *draft) apply(r *request, definition *definition) {
 		for _, upstream := range body.RemoveUpstreams {
 			d.remove(upstream)
 		}
-		d.add(body.AddUpstreams, body.ID)
+		d.add(upstreams, body.ID)
 	}
 }
 

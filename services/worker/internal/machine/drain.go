@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -15,6 +16,8 @@ type drain struct {
 	named []lbr.Upstream
 	// all is set if the scheduler may kill any upstream that has left the service.
 	all bool
+	// host is set if all calls to upstreams on it must end, even to those that are no longer listed.
+	host string
 	// completedRemoval is set if the request has taken effect, and removes upstreams.
 	completedRemoval bool
 	// left are the groups that no longer serve the service, where every call must end.
@@ -35,15 +38,27 @@ func newDrain(r *request, since events.Revision, deadline time.Time) drain {
 	case outcome.Phase != lbr.PhaseCompleted:
 		d.named = added(r.Body)
 	case r.removes():
-		d.named, d.all, d.completedRemoval = r.Body.RemoveUpstreams, r.removesUnnamed(), true
+		d.named, d.all, d.completedRemoval = r.takenOutOfService(), r.removesUnnamed(), true
+		d.host = r.Body.DrainHost
 	default:
 		d.groups = d.left
 	}
 	return d
 }
 
-// removes reports whether the request removes upstreams.
-func (r *request) removes() bool { return len(r.Body.RemoveUpstreams) > 0 || r.removesUnnamed() }
+// removes reports whether the request removes upstreams, or takes them out of service.
+func (r *request) removes() bool {
+	out := func(u lbr.Upstream) bool { return !u.InService() }
+	return len(r.Body.RemoveUpstreams) > 0 || r.removesUnnamed() || r.Body.DrainHost != "" || slices.ContainsFunc(added(r.Body), out)
+}
+
+// takenOutOfService returns the upstreams that a committed request has named as getting no more calls.
+func (r *request) takenOutOfService() []lbr.Upstream {
+	if host := r.Body.DrainHost; host != "" {
+		return slices.DeleteFunc(slices.Clone(upstreamsOf(r.ownQueue().state)), func(u lbr.Upstream) bool { return !isOn(host, u) })
+	}
+	return append(slices.DeleteFunc(slices.Clone(added(r.Body)), lbr.Upstream.InService), r.Body.RemoveUpstreams...)
+}
 
 // removesUnnamed reports whether the request may remove upstreams that it does not list.
 func (r *request) removesUnnamed() bool {
@@ -63,6 +78,11 @@ func (d drain) awaited(last lastReport) (addresses []string) {
 	for _, upstream := range d.named {
 		if last.draining.has(upstream.Address) {
 			addresses = append(addresses, upstream.Address)
+		}
+	}
+	for _, address := range last.Draining {
+		if d.host != "" && hostport.OnHost(d.host, address) {
+			addresses = append(addresses, address)
 		}
 	}
 	return union(addresses)
@@ -103,7 +123,7 @@ func (m *Machine) pollDrains(q *serviceQueue) {
 	}
 	m.setTimer(q, q.resendAt)
 	if m.reached(q.resendAt) {
-		m.send(q, nil, events.Command{Target: m.target(q, q.state)})
+		m.send(q, nil, events.Command{Target: m.target(q, q.rollout.Over(q.state))})
 	}
 }
 

@@ -2,8 +2,8 @@
 // caller gives it events, calls [Machine.Advance], and executes the effects that it returns.
 //
 // Each service has a queue of requests. The machine takes a batch from the head of a queue, sends the resulting
-// state to the agents as one command, and ends the batch with one commit. No step in between is stored. After a
-// restart, every unfinished request is applied again, on the assumption that it may have reached the agents.
+// state to the agents as one command, and ends the batch with one commit. Nothing in between is stored, but for the
+// steps of a rollout. After a restart, every unfinished request is applied again, on the assumption that it may have reached the agents.
 package machine
 
 import (
@@ -53,6 +53,8 @@ type Snapshot struct {
 	Unfinished []record.Request
 	// Canceled holds the ids of requests that were asked to cancel.
 	Canceled []string
+	// Promoted holds the ids of requests that were asked to skip their rollout.
+	Promoted []string
 }
 
 // Effects is work for the caller.
@@ -60,6 +62,7 @@ type Effects struct {
 	// Statuses are phase changes to publish, before any of the Results.
 	Statuses []ServiceResponse
 	Commands []GroupCommand
+	Probes   []GroupProbe
 	// Commits are to be stored, each followed by [Machine.Committed].
 	Commits []record.Commit
 	// Results are to be stored, each followed by [Machine.Finished].
@@ -78,6 +81,12 @@ type GroupCommand struct {
 	events.Command
 }
 
+// GroupProbe is a probe for the agents of some groups.
+type GroupProbe struct {
+	Groups []string
+	events.Probe
+}
+
 // Machine is the state machine of all requests. It is not safe for concurrent use.
 type Machine struct {
 	config Config
@@ -87,6 +96,7 @@ type Machine struct {
 
 	queues    map[string]*serviceQueue
 	requests  map[string]*request // those with no result yet
+	staged    map[uint64]*request // those of them that have begun a health check or a rollout, by sequence
 	fleet     fleet
 	diverged  map[events.AgentKey]events.Presence // the agents that serve another store's state
 	minAgents map[string]int                      // of live agents, by group
@@ -111,6 +121,7 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 		expiry:    snapshot.Expiry,
 		queues:    map[string]*serviceQueue{},
 		requests:  map[string]*request{},
+		staged:    map[uint64]*request{},
 		active:    map[string]*serviceQueue{},
 		fleet:     fleet{},
 		diverged:  map[events.AgentKey]events.Presence{},
@@ -145,6 +156,9 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 	for _, id := range snapshot.Canceled {
 		m.Cancel(now, id)
 	}
+	for _, id := range snapshot.Promoted {
+		m.Promote(id)
+	}
 	return m
 }
 
@@ -156,7 +170,7 @@ func (m *Machine) assumeSent(r *request) {
 		// That worker may also be about to commit. A record that is not erased at once makes it fail.
 		q.announced = true
 	}
-	if r.Body.Action != lbr.Update || r.Body.OnlyRemoves() {
+	if r.Body.Action != lbr.Update || r.Body.OnlyRemoves() || r.namesHost() {
 		return
 	}
 	q := r.ownQueue()
@@ -211,7 +225,7 @@ func (m *Machine) Cancel(now time.Time, requestID string) {
 	r.canceled = true
 	m.setPhase(r, lbr.PhaseSendCancel, "")
 	m.withdraw(r)
-	if b := r.ownQueue().batch; b != nil && slices.Contains(b.members, r) {
+	if b := r.ownQueue().batch; b != nil && (b.stepOf == r || slices.Contains(b.members, r)) {
 		m.abandon(b)
 	}
 }
@@ -281,6 +295,7 @@ func (m *Machine) Finished(requestID string) {
 		return
 	}
 	delete(m.requests, requestID)
+	delete(m.staged, r.Sequence)
 	q := r.ownQueue()
 	q.decided = remove(q.decided, r)
 	m.schedule(q)

@@ -67,13 +67,22 @@ func respond(r *request, phase lbr.Phase, message string, extraWarnings []string
 	}
 	response := record.Respond(r.ID, phase, message, warnings)
 	response.Timeline, response.Sender = slices.Clip(r.timeline), r.Sender
+	if r.rollout != nil {
+		response.Rollout = slices.Clone(r.rollout.steps)
+	}
 	return response
 }
 
 func succeeded(body *lbr.Request) string {
-	address := func(upstream lbr.Upstream) string { return upstream.Address }
-	return fmt.Sprintf("%s request succeeded! Added upstreams: %s, Removed upstreams: %s",
-		body.Action, list(textsOf(added(body), address)), list(textsOf(body.RemoveUpstreams, address)))
+	opening := string(body.Action) + " request succeeded! "
+	switch {
+	case body.DrainHost != "":
+		return opening + "Drained host: " + body.DrainHost
+	case body.UndrainHost != "":
+		return opening + "Undrained host: " + body.UndrainHost
+	default:
+		return opening + "Added upstreams: " + list(addressesOf(added(body))) + ", Removed upstreams: " + list(addressesOf(body.RemoveUpstreams))
+	}
 }
 
 func reverting(cause *failure) string {

@@ -24,10 +24,17 @@ func (m *Machine) Preview(now time.Time, stored record.Request) plan.Plan {
 	var preview plan.Plan
 	// Show the changes for a route conflict too, since they help to explain it.
 	if checked.failure == nil || len(checked.conflicts) > 0 {
-		d.apply(r, checked.definition)
+		s := d.applyStaged(r, checked)
 		if checked.failure == nil {
 			checked.failure = m.checkSize(r, d)
 		}
+		if checked.failure == nil && s.rollout != nil {
+			checked.failure = m.checkSplit(s)
+		}
+		if s.check != nil {
+			preview.Gate = &plan.Gate{Check: *s.check, Upstreams: addressesOf(s.brought)}
+		}
+		preview.Rollout, checked.warnings = s.rollout, append(checked.warnings, s.warnings...)
 		preview.Changes = changesOf(r, d.state())
 	}
 	for _, c := range checked.conflicts {

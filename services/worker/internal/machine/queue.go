@@ -14,9 +14,10 @@ import (
 // moves from pending, possibly through withdrawn, to decided.
 type serviceQueue struct {
 	id string
-	// generation and state are as committed.
+	// generation, state and rollout are as committed.
 	generation uint64
 	state      *events.Desired
+	rollout    *record.Rollout
 	// announced is set once agents may have been told of the id. Until then its record is blank, and the queue lasts only as long as its requests.
 	announced bool
 	// committedSince is the first revision whose reports show the committed state.
@@ -130,6 +131,11 @@ type request struct {
 	failure  *failure
 	warnings []string
 
+	// gate and rollout are nil until those stages begin.
+	gate     *gate
+	rollout  *rolloutProgress
+	promoted bool
+
 	// decided is set once the commit with the request's outcome has been emitted.
 	decided  bool
 	decision decision
@@ -142,7 +148,7 @@ type request struct {
 	message  string
 	wait     wait
 	timeline timeline
-	// explainAt is when the reason for a drain's wait may be renewed.
+	// explainAt is when the figures of a drain or of a rollout's step may be renewed.
 	explainAt time.Time
 }
 
@@ -185,7 +191,9 @@ func (r *request) ownQueue() *serviceQueue { return r.queues[0] }
 func (r *request) replacesService() bool { return len(r.queues) > 1 }
 
 // isRemoval reports whether the request only takes upstreams out of service.
-func (r *request) isRemoval() bool { return r.Body.OnlyRemoves() || r.Body.Action == lbr.Delete }
+func (r *request) isRemoval() bool {
+	return r.Body.OnlyRemoves() || r.Body.Action == lbr.Delete || r.Body.DrainHost != ""
+}
 
 func (r *request) withdrawn() bool { return r.canceled || r.failure != nil }
 
@@ -202,6 +210,7 @@ func (r *request) markDirty() {
 // withdraw moves a request from pending to withdrawn. A replacement that agents may
 // have seen stays pending: it blocks both its queues until both services are reverted.
 func (m *Machine) withdraw(r *request) {
+	m.endStages(r)
 	for _, q := range r.queues {
 		m.schedule(q)
 	}

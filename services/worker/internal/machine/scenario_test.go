@@ -26,10 +26,13 @@ import (
 //
 //	post ID SERVICE [+ADDRESS] [-ADDRESS] [FIELD[=VALUE]]   see parseRequest
 //	plan ID SERVICE ...         what that post would do
-//	cancel ID
+//	cancel ID, promote ID
+//	down [AGENT>]ADDRESS, up [AGENT>]ADDRESS   it fails health checks, and passes them again
+//	traffic KIND                what health-stats tells each second; see trafficOf
+//	steps ID                    of its rollout
 //	why ID                      its last status
 //	timeline ID                 of a finished request
-//	join AGENT... [domains=] [default=] [template=] [warns=] [can=KEY]
+//	join AGENT... [domains=] [default=] [template=] [warns=] [can=KEY|all]
 //	leave AGENT, cut AGENT      it is gone, or lost
 //	retire AGENT, diverge AGENT   an operator retires it; it does not follow the store
 //	expire AGENT                a new worker finds no record of it
@@ -97,6 +100,14 @@ func (s *story) step(words []string) {
 		s.printTimeline(w.results[args[0]].Timeline)
 	case "cancel":
 		w.cancel(args[0])
+	case "promote":
+		w.promote(args[0])
+	case "down", "up":
+		w.setDown(args[0], words[0] == "down")
+	case "traffic":
+		w.traffic = trafficOf(args[0])
+	case "steps":
+		s.printSteps(s.statuses[args[0]].Rollout)
 	case "join":
 		s.join(args)
 	case "min-agents":
@@ -187,7 +198,9 @@ func (s *story) join(args []string) {
 		a.Domains, a.DefaultDomain = strings.FieldsFunc(settings["domains"], isComma), settings["default"]
 		a.template, a.warning = settings["template"], strings.ReplaceAll(settings["warns"], "_", " ")
 		a.Features = nil
-		if key := settings["can"]; key != "" {
+		if key := settings["can"]; key == "all" {
+			a.Features = allFeatures
+		} else if key != "" {
 			a.Features = []events.Feature{events.OptionFeature(key)}
 		}
 		s.world.join(a)
@@ -203,6 +216,8 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 	flags := map[string]*bool{
 		"noValidate":           &body.NoValidate,
 		"noReload":             &body.NoReload,
+		"noRollout":            &body.NoRollout,
+		"force":                &body.Force,
 		"upstreamUpdateOnly":   &body.UpstreamUpdateOnly,
 		"noDuplicateUpstreams": &body.NoDuplicateUpstreams,
 	}
@@ -221,7 +236,13 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 		case key == "option":
 			body.Service.Options = lbr.Options{value: true}
 		case key == "needs":
-			body.Service.Options = lbr.Options{"ballast": map[string]any{value: true, "off": false}}
+			body.Service.Options = lbr.Options{"ballast": map[string]any{value: true, "healthCheck": false}}
+		case key == "gate" || key == "rollout":
+			body.Service.Options = withStage(body.Service.Options, key, lbr.WithoutTraffic(value))
+		case key == "drain":
+			body.DrainHost, body.UpstreamUpdateOnly = value, true
+		case key == "undrain":
+			body.UndrainHost, body.UpstreamUpdateOnly = value, true
 		case key == "if" && strings.HasPrefix(value, "/"):
 			request.IfDefinition = plan.Tag(lbr.Service{ID: serviceID, BasePath: value, Groups: []string{"a"}})
 		case key == "if":
@@ -246,11 +267,24 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 	return request
 }
 
-// parseUpstreams reads a list of ADDRESS[@GROUP].
+// withStage adds a health check with a deadline of 8 s, or a rollout of two steps of 10 s.
+func withStage(options lbr.Options, stage string, withoutTraffic lbr.WithoutTraffic) lbr.Options {
+	ballast, _ := options.Ballast()
+	if stage == "gate" {
+		ballast.HealthCheck = &lbr.HealthCheck{Path: "/up", Deadline: lbr.Duration(8 * time.Second)}
+	} else {
+		ballast.Rollout = &lbr.Rollout{Steps: []int{10, 50}, StepTime: lbr.Duration(10 * time.Second), WithoutTraffic: withoutTraffic}
+	}
+	return options.WithBallast(ballast)
+}
+
+// parseUpstreams reads a list of ADDRESS[@GROUP][~WEIGHT].
 func (s *story) parseUpstreams(text string) (upstreams []lbr.Upstream) {
 	for _, item := range s.parseList(text) {
+		item, weight, _ := strings.Cut(item, "~")
 		address, group, _ := strings.Cut(item, "@")
-		upstreams = append(upstreams, lbr.Upstream{Address: address, Group: cmp.Or(group, lbr.DefaultUpstreamGroup)})
+		upstream := lbr.Upstream{Address: address, Group: cmp.Or(group, lbr.DefaultUpstreamGroup), Weight: lbr.NewWeight(s.number(cmp.Or(weight, "100")))}
+		upstreams = append(upstreams, upstream)
 	}
 	return upstreams
 }
@@ -279,7 +313,7 @@ func (s *story) number(text string) int {
 func (s *story) show() {
 	w := s.world
 	for _, id := range slices.Sorted(maps.Keys(w.services)) {
-		state := w.services[id].State
+		state := w.services[id].Rollout.Over(w.services[id].State)
 		if state != nil {
 			s.printf("%s", describe(id, state))
 		}

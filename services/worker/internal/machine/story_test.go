@@ -54,7 +54,15 @@ func (s *story) decided(effects machine.Effects) {
 	for _, dispatch := range effects.Commands {
 		s.printf("send to %s: %s", strings.Join(dispatch.Groups, ","), describeCommand(dispatch.Command))
 	}
+	for _, dispatch := range effects.Probes {
+		if groups := strings.Join(dispatch.Groups, ","); len(dispatch.Upstreams) > 0 {
+			s.printf("probe from %s: GET %s%s on %v", groups, dispatch.Check.Host, dispatch.Check.Path, addressesOf(dispatch.Upstreams))
+		} else {
+			s.printf("end the probe from %s", groups)
+		}
+	}
 	for _, result := range effects.Results {
+		s.statuses[result.RequestID] = result.Response
 		switch {
 		case s.trace:
 			s.printf("%s %s (%s): %s", result.RequestID, result.State, result.Phase, result.Message)
@@ -81,6 +89,12 @@ func (s *story) printTimeline(steps []lbr.Step) {
 	}
 }
 
+func (s *story) printSteps(steps []lbr.RolloutStep) {
+	for _, step := range steps {
+		s.printf("%d%% %s: new %+v, old %+v", step.Percent, step.State, step.New, step.Old)
+	}
+}
+
 func (s *story) printPlan(preview plan.Plan) {
 	s.printf("%s", strings.TrimSpace(fmt.Sprint(preview.Outcome, " ", preview.Reason)))
 	for _, change := range preview.Changes {
@@ -95,6 +109,12 @@ func (s *story) printPlan(preview plan.Plan) {
 	}
 	for _, conflict := range preview.Conflicts {
 		s.printf("  %s is owned by %s", routeName(conflict.Route), conflict.Owner)
+	}
+	if gate := preview.Gate; gate != nil {
+		s.printf("  %v must pass GET %s%s", gate.Upstreams, gate.Check.Host, gate.Check.Path)
+	}
+	if rollout := preview.Rollout; rollout != nil {
+		s.printf("  in steps %v of %v", rollout.Steps, rollout.StepTime)
 	}
 	for _, warning := range preview.Warnings {
 		s.printf("  warning: %s", warning)
@@ -117,6 +137,9 @@ func (s *story) stored(commit record.Commit) {
 	line := "commit"
 	for _, service := range commit.Services {
 		line += " " + service.ID
+		if stored := service.Rollout; stored != nil {
+			line += fmt.Sprintf(" in step %d of %s", stored.Step+1, stored.RequestID)
+		}
 	}
 	for _, lock := range commit.Lock {
 		line += ", lock " + routeName(lock.Route)
@@ -163,7 +186,14 @@ func describe(serviceID string, state *events.Desired) string {
 	}
 	var upstreams []string
 	for _, upstream := range state.Upstreams {
-		upstreams = append(upstreams, strings.TrimSuffix(upstream.Address+"@"+upstream.Group, "@"+lbr.DefaultUpstreamGroup))
+		text := strings.TrimSuffix(upstream.Address+"@"+upstream.Group, "@"+lbr.DefaultUpstreamGroup)
+		if upstream.Weight.Int() != lbr.DefaultWeight {
+			text += "~" + upstream.Weight.String()
+		}
+		if upstream.Drained {
+			text += "(drained)"
+		}
+		upstreams = append(upstreams, text)
 	}
 	return fmt.Sprintf("%s %v", strings.Join(words, " "), upstreams)
 }

@@ -3,7 +3,6 @@ package machine
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -30,6 +29,10 @@ const (
 	forRequest
 	forAnswers
 	forCalls
+	forHealth
+	// forStep is the wait for a step of a rollout to be sent, and forRollout the time for which it is watched.
+	forStep
+	forRollout
 )
 
 // wait is why a request cannot go on. Its zero value means that it can.
@@ -56,7 +59,8 @@ func (m *Machine) setWait(r *request, phase lbr.Phase, opening string, w wait) {
 	if phase == r.phase && message == r.message {
 		return
 	}
-	if phase != r.phase || w.kind != r.wait.kind {
+	// A rollout's step is added when it ends, with its figures.
+	if (phase != r.phase || w.kind != r.wait.kind) && w.kind != forRollout {
 		r.timeline.add(m.now, phase, w.note())
 	}
 	w.Deadline = w.Deadline.UTC()
@@ -96,7 +100,7 @@ func routeWait(owner *serviceQueue) wait {
 func (m *Machine) explainBatch(b *batch, acks ackCount) {
 	if m.reached(b.explainAt) {
 		b.explainAt = m.now.Add(explainEvery)
-		requests, w := slices.Concat(b.members, b.reverts), m.batchWait(b, acks)
+		requests, w := b.requests(), m.batchWait(b, acks)
 		if w.kind != notWaiting && len(requests) > 0 {
 			for _, r := range requests {
 				m.setWait(r, r.phase, r.opening(), w)
@@ -130,6 +134,8 @@ func (r *request) opening() string {
 		return "Canceling"
 	case r.failure != nil:
 		return reverting(r.failure)
+	case r.stepIsDue():
+		return "Starting rollout " + r.rollout.stepName()
 	default:
 		return r.Queued()
 	}

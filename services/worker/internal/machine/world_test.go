@@ -34,10 +34,15 @@ type world struct {
 	now      time.Time
 	clock    int
 	agents   []*agent
+	// down holds the addresses that fail health checks.
+	down map[string]bool
+	// traffic is what health-stats tells of each rollout each second, unless it is nil.
+	traffic *events.Comparison
 
 	// What the store holds.
 	requests []record.Request
 	canceled []string
+	promoted []string
 	results  map[string]lbr.Response
 	services map[string]record.Service
 	locks    map[events.Route]string
@@ -47,10 +52,11 @@ type world struct {
 	erased []record.Service
 
 	// What is in flight.
-	reports   []events.Report
-	commits   []record.Commit
-	finishes  []machine.ServiceResponse
-	slowStore bool
+	reports      []events.Report
+	probeReports []events.ProbeReport
+	commits      []record.Commit
+	finishes     []machine.ServiceResponse
+	slowStore    bool
 }
 
 func newWorld(config machine.Config, observer observer) *world {
@@ -58,6 +64,7 @@ func newWorld(config machine.Config, observer observer) *world {
 		config:   config,
 		observer: observer,
 		now:      epoch,
+		down:     map[string]bool{},
 		results:  map[string]lbr.Response{},
 		services: map[string]record.Service{},
 		locks:    map[events.Route]string{},
@@ -76,7 +83,8 @@ func (w *world) tick() int {
 func (w *world) restart() {
 	w.term++
 	w.commits, w.finishes = nil, nil
-	snapshot := machine.Snapshot{Term: w.term, Services: maps.Clone(w.services), Unfinished: w.unfinished(), Canceled: w.canceled, Expiry: w.expiry}
+	snapshot := machine.Snapshot{Term: w.term, Services: maps.Clone(w.services), Unfinished: w.unfinished(), Expiry: w.expiry}
+	snapshot.Canceled, snapshot.Promoted = w.canceled, w.promoted
 	for _, a := range w.agents {
 		snapshot.Agents = append(snapshot.Agents, a.Presence)
 	}
@@ -103,6 +111,48 @@ func (w *world) cancel(requestID string) {
 	w.machine.Cancel(w.now, requestID)
 }
 
+func (w *world) promote(requestID string) {
+	w.promoted = append(w.promoted, requestID)
+	w.machine.Promote(requestID)
+}
+
+// setDown changes an address's health, and has agents try it again.
+func (w *world) setDown(address string, down bool) {
+	w.down[address] = down
+	for _, a := range w.agents {
+		a.probe()
+	}
+}
+
+// comparisons returns what health-stats would tell of one second.
+func (w *world) comparisons() (all []events.Comparison) {
+	for _, id := range slices.Sorted(maps.Keys(w.services)) {
+		if stored := w.services[id].Rollout; stored != nil && w.traffic != nil {
+			all = append(all, events.Comparison{Request: stored.Sequence, Over: lbr.Duration(time.Second), New: w.traffic.New, Old: w.traffic.Old})
+		}
+	}
+	return all
+}
+
+// trafficOf returns a second of traffic of the given kind.
+func trafficOf(kind string) *events.Comparison {
+	c := &events.Comparison{New: events.Side{Nodes: 1}, Old: events.Side{Nodes: 1}}
+	c.New.CallStats, c.Old.CallStats = lbr.CallStats{Calls: 20, LatencyMS: 10}, lbr.CallStats{Calls: 180, LatencyMS: 10}
+	switch kind {
+	case "failing":
+		c.New.Failures = 4
+	case "outage":
+		c.New.Failures, c.Old.Failures = 10, 90
+	case "shed":
+		c.New = events.Side{Nodes: 1, Shed: 1}
+	case "none":
+		c.New.CallStats, c.Old.CallStats = lbr.CallStats{}, lbr.CallStats{}
+	case "unheard":
+		return nil
+	}
+	return c
+}
+
 // agent returns the agent called group/name, which may never have joined.
 func (w *world) agent(fullName string) *agent {
 	if i := slices.IndexFunc(w.agents, func(a *agent) bool { return a.String() == fullName }); i >= 0 {
@@ -115,6 +165,7 @@ func (w *world) agent(fullName string) *agent {
 		revisions: map[string]events.Revision{},
 		serving:   map[string]*events.Desired{},
 		reports:   map[string]events.Report{},
+		probes:    map[uint64]events.Probe{},
 	}
 }
 
@@ -126,6 +177,7 @@ func (w *world) join(a *agent) {
 	a.Liveness, a.Session, a.inbox = events.Lost, strconv.Itoa(w.tick()), nil
 	a.Unlisted, a.Retired, a.Diverged = false, false, ""
 	clear(a.reports)
+	clear(a.probes)
 	a.follow()
 	for _, dispatch := range w.commands {
 		if slices.Contains(dispatch.Groups, a.Agent.Group) && !a.stalled {
@@ -154,6 +206,14 @@ func (w *world) advance() {
 		for _, a := range w.agents {
 			if a.live() && slices.Contains(dispatch.Groups, a.Agent.Group) {
 				a.inbox = append(a.inbox, dispatch.Command)
+			}
+		}
+	}
+	for _, dispatch := range effects.Probes {
+		for _, a := range w.agents {
+			if a.live() && slices.Contains(dispatch.Groups, a.Agent.Group) {
+				a.probes[dispatch.Request] = dispatch.Probe
+				a.probe()
 			}
 		}
 	}
@@ -233,7 +293,11 @@ func (w *world) deliver() bool {
 	for _, report := range reports {
 		w.deliverReport(report)
 	}
-	return len(reports) > 0
+	probeReports := take(&w.probeReports)
+	for _, report := range probeReports {
+		w.machine.OnProbeReport(report)
+	}
+	return len(reports)+len(probeReports) > 0
 }
 
 // settle lets everything happen that takes no time.
@@ -250,11 +314,23 @@ func (w *world) settle() {
 // wait lets time pass. The machine is woken only when it asked to be.
 func (w *world) wait(d time.Duration) {
 	until := w.now.Add(d)
-	for w.settle(); !w.machine.NextTimer().IsZero() && !w.machine.NextTimer().After(until); w.settle() {
-		if !w.machine.NextTimer().After(w.now) {
+	for w.settle(); ; w.settle() {
+		next, second := w.machine.NextTimer(), w.now.Truncate(time.Second).Add(time.Second)
+		if !next.IsZero() && !next.After(w.now) {
 			panic("the machine set its timer in the past")
 		}
-		w.now = w.machine.NextTimer()
+		if len(w.comparisons()) > 0 && (next.IsZero() || second.Before(next)) {
+			next = second
+		}
+		if next.IsZero() || next.After(until) {
+			break
+		}
+		w.now = next
+		for _, comparison := range w.comparisons() {
+			if next.Equal(second) {
+				w.machine.OnComparison(w.now, comparison)
+			}
+		}
 	}
 	w.now = until
 }
