@@ -64,9 +64,9 @@ func TestCodeThatDecidesDoesNoIO(t *testing.T) {
 	// The test also covers every package of the module that these import.
 	output := goList(t, *source, "-deps", "-f", `{{.ImportPath}} {{join .GoFiles " "}}`,
 		"./services/worker/internal/machine", "./services/agent/internal/reconcile", "./services/agent/internal/proxy/weights",
-		"./internal/lb/health", "./internal/lb/aggregate", "./internal/lb/picker", "./internal/request/...")
-	// This file decides, in a package whose other files do I/O.
-	output += module + "services/healthstats pools.go"
+		"./internal/lb/health", "./internal/lb/aggregate", "./internal/lb/picker", "./internal/lb/rollout", "./internal/request/...")
+	// These files decide, in a package whose other files do I/O.
+	output += module + "services/healthstats pools.go comparisons.go"
 	for line := range strings.Lines(output) {
 		names := strings.Fields(line)
 		pkg, ours := strings.CutPrefix(names[0], module)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -45,4 +46,18 @@ func TestTheProxyAndTheLibraryFollowStaticWeights(t *testing.T) {
 	await(0.25, 0.04)
 	serve.Succeeds(addWeighted("zero", app, service.addresses[:1], 0))
 	await(0, 0)
+}
+
+func TestWeightZeroDrainsLikeARemoval(t *testing.T) {
+	t.Parallel()
+	serve, web, old, next := start(t, "serve"), api.Service("web"), backend.Start(t, "old"), backend.Start(t, "next")
+	serve.Succeeds(api.Add("add", web, old.Addr))
+	call := old.Hold(t, serve.url("/web"))
+	serve.Post(addWeighted("zero", web, []string{old.Addr, next.Addr}, 0))
+	serve.waitsFor("zero", "open to "+old.Addr)
+	serve.expect("/web", "next")
+	if err := call.Finish(); err != nil {
+		t.Error(err)
+	}
+	api.Check(t, serve.Await("zero"), lbr.Success)
 }

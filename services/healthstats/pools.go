@@ -10,6 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/lb/rollout"
 )
 
 const (
@@ -34,6 +35,8 @@ type pools struct {
 	services map[string]*pool
 	// active holds the services that have evidence, and due those to publish.
 	active, due map[string]*pool
+	// tallies holds the services that are being rolled out.
+	tallies map[string]*rollout.Tally
 }
 
 // pool is one service.
@@ -49,7 +52,10 @@ type pool struct {
 }
 
 func newPools(policy health.Policy) *pools {
-	return &pools{policy: policy, services: map[string]*pool{}, active: map[string]*pool{}, due: map[string]*pool{}}
+	return &pools{
+		policy: policy, services: map[string]*pool{}, active: map[string]*pool{}, due: map[string]*pool{},
+		tallies: map[string]*rollout.Tally{},
+	}
 }
 
 // setNodes takes a service's committed nodes that are in service. A deleted service has none.
@@ -97,6 +103,9 @@ func (ps *pools) add(now time.Time, token string, r report) error {
 		return err
 	}
 	p.evidence, p.heard, ps.active[token] = evidence, now, p
+	if tally := ps.tallies[token]; tally != nil {
+		r.addToTally(tally)
+	}
 	return nil
 }
 

@@ -84,14 +84,11 @@ func (t *term) setNodes(entry store.AddressEntry) {
 	}
 	t.expiries.observe(entry)
 	var nodes []health.Node
-	if entry.State != nil {
-		for _, upstream := range entry.State.Upstreams {
-			// Clients probe every node that is published, whatever its weight, so these are left out.
-			if (lbr.Upstream{Weight: upstream.Weight, Drained: upstream.Drained}).InService() {
-				nodes = append(nodes, health.Node{Address: upstream.Address, Weight: upstream.Weight.Int()})
-			}
-		}
+	// Clients probe every node that is published, whatever its weight, so the others are left out.
+	for _, upstream := range lbr.InService(entry.Served()) {
+		nodes = append(nodes, health.Node{Address: upstream.Address, Weight: upstream.Weight.Int()})
 	}
+	t.pools.setRollout(time.Now(), entry.ID, entry.Rollout)
 	t.pools.setNodes(entry.ID, nodes)
 }
 
@@ -144,6 +141,11 @@ func (t *term) publish(ctx context.Context, writer *store.WeightsWriter) error {
 			t.pools.tick(time.Now())
 			t.metrics.show(t.pools.totals())
 			committed = t.committed
+			for _, comparison := range t.pools.takeComparisons(time.Now()) {
+				if err := t.store.Bus.SendComparison(comparison); err != nil {
+					return err
+				}
+			}
 		case <-committed:
 		}
 		// Erasing comes first, in case the service has just been made again.

@@ -146,6 +146,21 @@ type Addresses struct {
 			Drained bool       `json:"drained,omitempty"`
 		} `json:"upstreams"`
 	} `json:"state"`
+	Rollout *Rollout `json:"rollout"`
+}
+
+// Served returns the upstreams that agents serve, which during a rollout are those of its step.
+func (a *Addresses) Served() (upstreams []lbr.Upstream) {
+	switch {
+	case a.State == nil:
+		return nil
+	case a.Rollout != nil:
+		return a.Rollout.Upstreams
+	}
+	for _, u := range a.State.Upstreams {
+		upstreams = append(upstreams, lbr.Upstream{Address: u.Address, Weight: u.Weight, Drained: u.Drained})
+	}
+	return upstreams
 }
 
 // EventType implements [events.Payload].
