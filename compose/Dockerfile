@@ -30,6 +30,8 @@ USER 10001
 ENTRYPOINT ["nginx", "-e", "stderr", "-c", "/etc/backend.conf"]
 
 FROM with-nginx AS nginx
+# With the Lua module, a change of upstreams needs no reload.
+RUN apt-get update && apt-get install --yes --no-install-recommends libnginx-mod-http-lua && rm -rf /var/lib/apt/lists/*
 COPY --from=build /ballast /usr/local/bin/
 ENV BALLAST_DRIVER=nginx
 USER 10001
