@@ -38,11 +38,17 @@ func Program(t testing.TB, name string) string {
 			return path
 		}
 	}
+	Missing(t, name)
+	return ""
+}
+
+// Missing skips a test that lacks something that `make test` fetches. In CI it fails the test.
+func Missing(t testing.TB, name string) {
+	t.Helper()
 	if os.Getenv("CI") != "" {
 		t.Fatalf("%s is missing, and CI may skip no test", name)
 	}
 	t.Skipf("%s is missing: install it, or run `make test` to fetch it", name)
-	return ""
 }
 
 // FreeAddr returns a loopback address that is the test's own until it ends.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 )
 
 const (
@@ -26,6 +27,18 @@ type accessLog struct {
 	// removed.
 	file   *os.File
 	offset int64
+}
+
+// checkAccessLog returns why nginx could not append to the file at path, or the agent could not empty it.
+func checkAccessLog(path string) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o644)
+	if err != nil {
+		return err
+	}
+	return file.Close()
 }
 
 // next returns the whole lines that were added since it was last called.

@@ -10,16 +10,48 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
-// applyWeights loads the weights that have changed enough to justify a reload.
-func (d *Driver) applyWeights(ctx context.Context) {
-	wanted := d.Tracker.Uneven()
-	maps.DeleteFunc(wanted, func(id string, _ weights.Weights) bool { return d.Services[id].keepEven })
+// applyHealth gives nginx the health factors that it should have now, and has it shun unreachable hosts.
+func (d *Driver) applyHealth(ctx context.Context) {
+	direct, reloaded := map[*renderedService]weights.Weights{}, map[string]weights.Weights{}
+	for id, factors := range d.Tracker.Uneven() {
+		switch s := d.Services[id]; {
+		case s.usesLua:
+			direct[s] = factors
+		case d.Weights && !s.keepEven:
+			reloaded[id] = factors
+		}
+	}
+	if d.balancer != nil {
+		d.balancer.setHealth(ctx, direct)
+	}
+	d.reloadForHealth(ctx, reloaded)
+}
+
+// reloadForHealth loads what has changed enough to justify a reload.
+func (d *Driver) reloadForHealth(ctx context.Context, wanted map[string]weights.Weights) {
 	began := time.Now()
-	changed := renderedServices{}
+	drafts := renderedServices{}
+	draft := func(id string) *renderedService {
+		if previous := d.Services[id]; drafts[id] == nil {
+			drafts[id] = &renderedService{Service: d.Draft(previous.Spec), name: previous.name, unreachable: previous.unreachable}
+		}
+		return drafts[id]
+	}
 	for id, due := range d.debouncer.due(began, d.uneven, wanted) {
+		draft(id).Weights = due
+	}
+	// A reload would also load the changes that were asked to wait for one.
+	if d.recorder != nil && !d.debouncer.paused(began) && !d.Set.Stale() {
+		for id, endpoints := range d.recorder.unreachableEndpoints() {
+			if s := d.Services[id]; !maps.Equal(s.shunnable(endpoints), s.unreachable) {
+				draft(id).unreachable = endpoints
+			}
+		}
+	}
+
+	changed := renderedServices{}
+	for id, s := range drafts {
 		previous := d.Services[id]
-		s := &renderedService{Service: d.Draft(previous.Spec), name: previous.name}
-		s.Weights = due
 		// With no DNS answers, host names keep their addresses, so no server is added or removed.
 		switch err := d.render(ctx, s, nil); {
 		case err != nil:

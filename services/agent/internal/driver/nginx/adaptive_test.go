@@ -65,36 +65,38 @@ func (r *rig) awaitOutcomes(want map[string]events.NodeOutcomes) {
 }
 
 func TestOutcomesNameTheServiceAndItsSpelling(t *testing.T) {
-	dns := &nameServer{}
-	dns.names.Store("node.invalid", true)
-	r := newRig(t, filedriver.Config{Weights: true, Settings: template.Settings{Resolver: dns}})
-	shared, slow, dead := backend.Start(t, "shared"), backend.Start(t, "slow"), testenv.FreeAddr(t)
-	slow.SetDelay(time.Hour)
-	named, broken := withHost(service("odd id;", "/named"), "Node.invalid", shared), service("broken", "/broken")
-	broken.Upstreams = []lbr.Upstream{drivertest.Upstream(dead)}
-	r.Start(named, service("plain", "/plain", shared), service("hung", "/hung", slow),
-		withOptions(service("slow", "/slow", slow), lbr.Options{readTimeoutOption: "50ms"}),
-		withSnippet(broken, locationSnippetOption, "error_page 502 = /plain;"))
+	bothWays(t, func(t *testing.T, w way) {
+		dns := &nameServer{}
+		dns.names.Store("node.invalid", true)
+		r := w.newRig(t, filedriver.Config{Weights: true, Settings: template.Settings{Resolver: dns}})
+		shared, slow, dead := backend.Start(t, "shared"), backend.Start(t, "slow"), testenv.FreeAddr(t)
+		slow.SetDelay(time.Hour)
+		named, broken := withHost(service("odd id;", "/named"), "Node.invalid", shared), service("broken", "/broken")
+		broken.Upstreams = []lbr.Upstream{drivertest.Upstream(dead)}
+		r.Start(named, service("plain", "/plain", shared), service("hung", "/hung", slow),
+			withOptions(service("slow", "/slow", slow), lbr.Options{readTimeoutOption: "50ms"}),
+			withSnippet(broken, locationSnippetOption, "error_page 502 = /plain;"))
 
-	for _, path := range []string{"/named", "/named", "/plain", "/slow", "/broken", "/unknown"} {
-		r.Call(path)
-	}
-	impatient := http.Client{Timeout: 2 * time.Second}
-	if response, err := impatient.Get(r.URL("/hung")); err == nil {
-		response.Body.Close()
-		t.Fatalf("a node that hangs answered %d", response.StatusCode)
-	}
-	r.awaitOutcomes(map[string]events.NodeOutcomes{
-		"odd id; " + named.Upstreams[0].Address: {Successes: 2},
-		"plain " + shared.Addr:                  {Successes: 2},
-		"slow " + slow.Addr:                     {Timeouts: 1},
-		"hung " + slow.Addr:                     {Timeouts: 1},
-		"broken " + dead:                        {Failures: 1},
+		for _, path := range []string{"/named", "/named", "/plain", "/slow", "/broken", "/unknown"} {
+			r.Call(path)
+		}
+		impatient := http.Client{Timeout: 2 * time.Second}
+		if response, err := impatient.Get(r.URL("/hung")); err == nil {
+			response.Body.Close()
+			t.Fatalf("a node that hangs answered %d", response.StatusCode)
+		}
+		r.awaitOutcomes(map[string]events.NodeOutcomes{
+			"odd id; " + named.Upstreams[0].Address: {Successes: 2},
+			"plain " + shared.Addr:                  {Successes: 2},
+			"slow " + slow.Addr:                     {Timeouts: 1},
+			"hung " + slow.Addr:                     {Timeouts: 1},
+			"broken " + dead:                        {Failures: 1},
+		})
 	})
 }
 
 func TestWeightsLeaveDrainsAndRequestsAlone(t *testing.T) {
-	r := newRig(t, filedriver.Config{Weights: true})
+	r := byReloads.newRig(t, filedriver.Config{Weights: true})
 	old, sick, well := backend.Start(t, "old"), backend.Start(t, "sick"), backend.Start(t, "well")
 	r.Start(service("app", "/app", old), withSnippet(service("sticky", "/sticky", sick, well), upstreamSnippetOption, "hash $uri consistent;"))
 	call := old.Hold(t, r.URL("/app"))
@@ -127,7 +129,7 @@ func TestWeightsLeaveDrainsAndRequestsAlone(t *testing.T) {
 }
 
 func TestTemplateThatBreaksOnWeightsAffectsNoOtherService(t *testing.T) {
-	r := newRig(t, filedriver.Config{Weights: true, Baragon: loadUserFile(t)})
+	r := byReloads.newRig(t, filedriver.Config{Weights: true, Baragon: loadUserFile(t)})
 	sick, well := backend.Start(t, "sick"), backend.Start(t, "well")
 	app := service("app", "/app", sick, well)
 	r.Start(app, withTemplate(service("even-only", "/even-only", sick, well), "even-only"))
@@ -143,8 +145,9 @@ func TestTemplateThatBreaksOnWeightsAffectsNoOtherService(t *testing.T) {
 }
 
 func TestAttachedNginxReportsAndTakesWeights(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
-	system := startSystemNginx(t, fmt.Sprintf(`log_format ballast "%s"; access_log %s ballast;`, accessLogFormat, filepath.Join(r.Dir, accessLogName)))
+	r := byReloads.newRig(t, filedriver.Config{})
+	documented := strings.TrimSuffix(accessLogFormat, `\t$upstream_bytes_sent`)
+	system := startSystemNginx(t, fmt.Sprintf(`log_format ballast "%s"; access_log %s ballast;`, documented, filepath.Join(r.Dir, accessLogName)))
 	system.attach(r, filedriver.Config{Weights: true})
 	sick, well := backend.Start(t, "sick"), backend.Start(t, "well")
 	r.Start(service("app", "/app", sick, well))
@@ -154,14 +157,12 @@ func TestAttachedNginxReportsAndTakesWeights(t *testing.T) {
 	r.awaitOutcomes(map[string]events.NodeOutcomes{"app " + well.Addr: {Successes: 20}})
 }
 
-func TestWeightsAreOffUnlessAskedFor(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
-	a, b := backend.Start(t, "a"), backend.Start(t, "b")
-	r.Start(service("app", "/app", a, b))
-	r.Expect("/app", "a", "b")
-	r.Adaptive().Follow("app", events.Weights{Nodes: []events.NodeWeight{{Upstream: a.Addr}, {Upstream: b.Addr, Weight: 1}}}, 0)
-	if uneven := r.Driver.(*Driver).Tracker.Uneven(); len(uneven) > 0 {
-		t.Errorf("the driver follows %v", uneven)
+func TestUserTemplatesReportNothingUnlessAskedTo(t *testing.T) {
+	r := byReloads.newRig(t, filedriver.Config{Baragon: loadUserFile(t)})
+	r.Start(service("app", "/app", backend.Start(t, "a")))
+	r.Expect("/app", "a")
+	if can := r.Driver.Capabilities(); can.ReportsOutcomes || can.FollowsWeights || r.timesLogged("nginx reports no outcomes") != 1 {
+		t.Errorf("the capabilities are %+v", can)
 	}
 	if _, err := os.Stat(filepath.Join(r.Dir, accessLogName)); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("looking for an access log gave %v", err)
@@ -170,7 +171,7 @@ func TestWeightsAreOffUnlessAskedFor(t *testing.T) {
 
 func TestLinesThatCannotBeReadHaveNoTries(t *testing.T) {
 	for _, line := range []string{"", "\n", "app\ta:1\t200\t0.001\n", "app\ta:1, b:1\t200\t0.001\t0.001\n"} {
-		if _, tries := parseCall(line); len(tries) > 0 {
+		if _, tries := parseCall(line, nil); len(tries) > 0 {
 			t.Errorf("%q gave %+v", line, tries)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
 
@@ -26,6 +27,13 @@ func (d *Driver) Edit(changed renderedServices) fileset.Edit {
 func (d *Driver) Load(ctx context.Context, changed renderedServices, flags driver.Change) error {
 	if !flags.SkipReload {
 		flags.ForceReload = flags.ForceReload || d.nginx.NeedsRestart()
+		if !flags.ForceReload && d.onlyLuaNodesChange(changed) {
+			err := d.Set.ApplyDirectly(ctx, d.Base.Edit(changed), true, func() error { return d.balancer.change(ctx, d.Services, changed) })
+			if err == nil {
+				return nil
+			}
+			d.Log.WarnContext(ctx, "cannot change nodes in the running nginx, so reloading it", "cause", err)
+		}
 		// A check costs as much as the reload, which rejects invalid files too.
 		flags.SkipCheck = flags.SkipCheck || d.nginx.rejectsBadFiles() && d.onlyServersChange(changed)
 	}
@@ -34,6 +42,22 @@ func (d *Driver) Load(ctx context.Context, changed renderedServices, flags drive
 			return err
 		}
 	}
+}
+
+// onlyLuaNodesChange reports whether a change alters no file but those that the Lua balancer reads its nodes from.
+func (d *Driver) onlyLuaNodesChange(changed renderedServices) bool {
+	for id, s := range changed {
+		previous := d.Services[id]
+		if s == nil || !sameIncludes(previous, s) {
+			return false
+		}
+		for name, content := range s.Files {
+			if content != previous.Files[name] && name != lua.NodesFile(s.name) {
+				return false
+			}
+		}
+	}
+	return d.balancer != nil && !d.Set.Stale()
 }
 
 // onlyServersChange reports whether a change alters nothing but server lines of the shipped templates.
@@ -57,10 +81,13 @@ func (d *Driver) Repair(ctx context.Context) error {
 }
 
 // OnCommit implements [filedriver.Hooks].
-func (d *Driver) OnCommit(_ context.Context, changed renderedServices) {
+func (d *Driver) OnCommit(ctx context.Context, changed renderedServices) {
 	for id, s := range changed {
 		previous := d.Services[id]
 		d.drains.change(id, previous, s)
+		if d.balancer != nil {
+			d.balancer.commit(previous, s)
+		}
 		if d.recorder != nil {
 			d.recorder.change(id, previous, s)
 		}
@@ -74,12 +101,18 @@ func (d *Driver) OnCommit(_ context.Context, changed renderedServices) {
 			d.uneven[id] = s.Weights
 		}
 	}
-	d.updateDrains()
+	d.updateDrains(ctx)
 }
 
-// updateDrains tells the drains which workers to watch, once nginx has loaded the files.
-func (d *Driver) updateDrains() {
-	if d.Set.Stale() || !d.drains.needsUpdate() {
+// updateDrains lets the drains begin, once nginx has loaded the files.
+func (d *Driver) updateDrains(ctx context.Context) {
+	if d.Set.Stale() {
+		return
+	}
+	if d.balancer != nil {
+		d.balancer.flush(ctx)
+	}
+	if !d.drains.needsUpdate() {
 		return
 	}
 	old, err := d.nginx.oldWorkers()

@@ -21,46 +21,50 @@ import (
 )
 
 func TestBrokenSnippetNamesItsService(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
-	a := backend.Start(t, "a")
-	r.Start(service("kept", "/kept", a))
-	put := func(option, snippet string) []driver.Service {
-		return all(service("bad.0", "/before", a), withSnippet(service("bad", "/bad", a), option, snippet), service("also-bad", "/after", a))
-	}
-	for _, option := range []string{serverSnippetOption, locationSnippetOption, upstreamSnippetOption} {
-		r.expectRefusal(put(option, "no_such_thing on;"), driver.StepCheck, "bad", "InvalidConfigException", `unknown directive "no_such_thing"`)
-		r.expectRefusal(put(option, "}"), driver.StepCheck, "bad", "[emerg]")
-	}
-	r.expectReloads(0)
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{})
+		a := backend.Start(t, "a")
+		r.Start(service("kept", "/kept", a))
+		put := func(option, snippet string) []driver.Service {
+			return all(service("bad.0", "/before", a), withSnippet(service("bad", "/bad", a), option, snippet), service("also-bad", "/after", a))
+		}
+		for _, option := range []string{serverSnippetOption, locationSnippetOption, upstreamSnippetOption} {
+			r.expectRefusal(put(option, "no_such_thing on;"), driver.StepCheck, "bad", "InvalidConfigException", `unknown directive "no_such_thing"`)
+			r.expectRefusal(put(option, "}"), driver.StepCheck, "bad", "[emerg]")
+		}
+		r.expectReloads(0)
 
-	// With no check, the reload finds the fault.
-	refusal := r.Refused(driver.Change{Put: put(locationSnippetOption, "no_such_thing on;"), SkipCheck: true})
-	if refusal.Step != driver.StepReload || refusal.ServiceID != "bad" {
-		t.Errorf("the %s step blames %q: %v", refusal.Step, refusal.ServiceID, refusal)
-	}
+		// With no check, the reload finds the fault.
+		refusal := r.Refused(driver.Change{Put: put(locationSnippetOption, "no_such_thing on;"), SkipCheck: true})
+		if refusal.Step != driver.StepReload || refusal.ServiceID != "bad" {
+			t.Errorf("the %s step blames %q: %v", refusal.Step, refusal.ServiceID, refusal)
+		}
 
-	r.Put(service("later", "/later", a))
-	for path, want := range map[string]string{"/kept": "a", "/later": "a", "/before": "404", "/bad": "404"} {
-		r.Expect(path, want)
-	}
+		r.Put(service("later", "/later", a))
+		for path, want := range map[string]string{"/kept": "a", "/later": "a", "/before": "404", "/bad": "404"} {
+			r.Expect(path, want)
+		}
+	})
 }
 
 // A port in use passes the check, and nginx takes the signal to reload without complaint.
 func TestReloadThatDoesNotTakeEffectIsAnError(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
-	a, b := backend.Start(t, "a"), backend.Start(t, "b")
-	r.Start(service("app", "/app", a))
-	r.expectRefusal(all(withSnippet(service("app", "/app", b), serverSnippetOption, "listen "+takenAddr(t)+";")),
-		driver.StepReload, "", "LbAdapterExecuteException", "bind()")
-	r.Expect("/app", "a")
-	r.expectReloads(0)
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{})
+		a, b := backend.Start(t, "a"), backend.Start(t, "b")
+		r.Start(service("app", "/app", a))
+		r.expectRefusal(all(withSnippet(service("app", "/app", b), serverSnippetOption, "listen "+takenAddr(t)+";")),
+			driver.StepReload, "", "LbAdapterExecuteException", "bind()")
+		r.Expect("/app", "a")
+		r.expectReloads(0)
 
-	r.Put(service("later", "/later", b))
-	r.Expect("/app", "a")
+		r.Put(service("later", "/later", b))
+		r.Expect("/app", "a")
+	})
 }
 
 func TestAChangeOfUpstreamsAloneIsCheckedByTheReload(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	included := filepath.Join(t.TempDir(), "included.conf")
 	if err := os.WriteFile(included, nil, 0o644); err != nil {
@@ -78,7 +82,7 @@ func TestAChangeOfUpstreamsAloneIsCheckedByTheReload(t *testing.T) {
 }
 
 func TestStartLeavesOutWhatNginxRefuses(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	refused := r.TryStart(
 		withSnippet(service("broken", "/broken", a), locationSnippetOption, "no_such_thing on;"),
@@ -95,45 +99,49 @@ func TestStartLeavesOutWhatNginxRefuses(t *testing.T) {
 }
 
 func TestChangeThatAltersNothingCausesNoReload(t *testing.T) {
-	r := newRig(t, filedriver.Config{RepairInterval: testRepairInterval})
-	a, b := backend.Start(t, "a"), backend.Start(t, "b")
-	r.Start(service("app", "/app", a, b))
-	workers, _ := childrenThat(isActive, r.master())
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{RepairInterval: testRepairInterval})
+		a, b := backend.Start(t, "a"), backend.Start(t, "b")
+		r.Start(service("app", "/app", a, b))
+		workers, _ := childrenThat(isActive, r.master())
 
-	reordered := service("app", "/app", b, a)
-	reordered.Definition.Owners, reordered.Upstreams[0].RequestID = []string{"someone"}, "another"
-	r.Put(service("app", "/app", a, b))
-	r.Put(reordered)
-	r.Apply(driver.Change{Remove: []string{"unknown"}})
-	r.expectReloads(0)
-	if now, _ := childrenThat(isActive, r.master()); len(now) == 0 || !slices.Equal(now, workers) {
-		t.Errorf("the workers were %v, and are %v", workers, now)
-	}
+		reordered := service("app", "/app", b, a)
+		reordered.Definition.Owners, reordered.Upstreams[0].RequestID = []string{"someone"}, "another"
+		r.Put(service("app", "/app", a, b))
+		r.Put(reordered)
+		r.Apply(driver.Change{Remove: []string{"unknown"}})
+		r.expectReloads(0)
+		if now, _ := childrenThat(isActive, r.master()); len(now) == 0 || !slices.Equal(now, workers) {
+			t.Errorf("the workers were %v, and are %v", workers, now)
+		}
 
-	r.Apply(driver.Change{ForceReload: true})
-	r.expectReloads(1)
+		r.Apply(driver.Change{ForceReload: true})
+		r.expectReloads(1)
+	})
 }
 
 func TestRemovalWithNoReloadDrainsOnlyOnceLoaded(t *testing.T) {
-	r := newRig(t, filedriver.Config{RepairInterval: testRepairInterval})
-	a, b := backend.Start(t, "a"), backend.Start(t, "b")
-	r.Start(service("app", "/app", a))
-	warnings := r.Apply(driver.Change{Put: all(service("app", "/app", b)), SkipReload: true})
-	if !slices.Equal(warnings["app"], []driver.Warning{driver.NotReloaded}) {
-		t.Errorf("the warnings are %v", warnings)
-	}
-	drained := r.Drained(a)
-	r.ExpectPending(drained, "the drain of a node that nginx still serves")
-	r.Expect("/app", "a")
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{RepairInterval: testRepairInterval})
+		a, b := backend.Start(t, "a"), backend.Start(t, "b")
+		r.Start(service("app", "/app", a))
+		warnings := r.Apply(driver.Change{Put: all(service("app", "/app", b)), SkipReload: true})
+		if !slices.Equal(warnings["app"], []driver.Warning{driver.NotReloaded}) {
+			t.Errorf("the warnings are %v", warnings)
+		}
+		drained := r.Drained(a)
+		r.ExpectPending(drained, "the drain of a node that nginx still serves")
+		r.Expect("/app", "a")
 
-	r.Put(service("app", "/app", b))
-	r.Expect("/app", "b")
-	r.Await(drained, "the drain")
+		r.Put(service("app", "/app", b))
+		r.Expect("/app", "b")
+		r.Await(drained, "the drain")
+	})
 }
 
 func TestNameThatDoesNotResolveBlocksNoOtherService(t *testing.T) {
 	dns := &nameServer{}
-	r := newRig(t, filedriver.Config{Settings: template.Settings{Resolver: dns}})
+	r := withLua.newRig(t, filedriver.Config{Settings: template.Settings{Resolver: dns}})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	dns.names.Store("fading.invalid", true)
 	fading, unknown := withHost(service("fading", "/fading"), "fading.invalid", a), withHost(service("unknown", "/unknown"), "unknown.invalid", a)
@@ -160,7 +168,7 @@ var unresolvable = strings.Repeat("x", 64) + ".invalid"
 
 func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 	dns := &nameServer{}
-	r := newRig(t, filedriver.Config{Settings: template.Settings{Resolver: dns}, RepairInterval: testRepairInterval})
+	r := byReloads.newRig(t, filedriver.Config{Settings: template.Settings{Resolver: dns}, RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	_, port, _ := net.SplitHostPort(a.Addr)
 	fading := withOptions(service("fading", "/fading"), lbr.Options{
@@ -205,40 +213,42 @@ func TestNameInASnippetThatStopsResolvingBlocksNothing(t *testing.T) {
 }
 
 func TestServicesWithNoDomainServeEveryDomain(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
-	a, b, c := backend.Start(t, "a"), backend.Start(t, "b"), backend.Start(t, "c")
-	r.Start(
-		withDomain(service("own", "/own", a), "shop.test"),
-		withSnippet(withDomain(service("hider", "/hider", a), "side.test"), serverSnippetOption, "location /app { return 418; }"),
-		service("short", "/app.v", b), service("long", "/app.v2/", c), service("empty", "/app.v3"), service("covered", "/own/x", c),
-		withSnippet(service("special", "/special", b), locationSnippetOption, "rewrite ^/special/old /app.v2/new last;"),
-		service("beneath", "/special/x", c),
-	)
-	for _, host := range []string{"shop.test", "side.test"} {
-		for path, want := range map[string]string{
-			"/app.v1?q=%2F": "b", "/app.v2": "b", "/app.v2/%41": "c", "/x/../app.v2/": "c", "/app.v3": "503",
-			"/special": "b", "/special/x": "c", "/APP.v": "404", "/x/app.v": "404",
-		} {
-			got := r.Call(path, backend.Host(host))
-			if got.From() != want || got.Status == http.StatusOK && (got.Received.URI != path || got.Received.Host != host) {
-				t.Errorf("%s%s reached %s as %s%s, want %s", host, path, got.From(), got.Received.Host, got.Received.URI, want)
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{})
+		a, b, c := backend.Start(t, "a"), backend.Start(t, "b"), backend.Start(t, "c")
+		r.Start(
+			withDomain(service("own", "/own", a), "shop.test"),
+			withSnippet(withDomain(service("hider", "/hider", a), "side.test"), serverSnippetOption, "location /app { return 418; }"),
+			service("short", "/app.v", b), service("long", "/app.v2/", c), service("empty", "/app.v3"), service("covered", "/own/x", c),
+			withSnippet(service("special", "/special", b), locationSnippetOption, "rewrite ^/special/old /app.v2/new last;"),
+			service("beneath", "/special/x", c),
+		)
+		for _, host := range []string{"shop.test", "side.test"} {
+			for path, want := range map[string]string{
+				"/app.v1?q=%2F": "b", "/app.v2": "b", "/app.v2/%41": "c", "/x/../app.v2/": "c", "/app.v3": "503",
+				"/special": "b", "/special/x": "c", "/APP.v": "404", "/x/app.v": "404",
+			} {
+				got := r.Call(path, backend.Host(host))
+				if got.From() != want || got.Status == http.StatusOK && (got.Received.URI != path || got.Received.Host != host) {
+					t.Errorf("%s%s reached %s as %s%s, want %s", host, path, got.From(), got.Received.Host, got.Received.URI, want)
+				}
 			}
 		}
-	}
-	for path, want := range map[string]string{"/own/x": "a /own/x", "/appxv": "404 ", "/special/old": "c /app.v2/new"} {
-		if got := r.Call(path, backend.Host("shop.test")); got.From()+" "+got.Received.URI != want {
-			t.Errorf("%s reached %s as %q, want %q", path, got.From(), got.Received.URI, want)
+		for path, want := range map[string]string{"/own/x": "a /own/x", "/appxv": "404 ", "/special/old": "c /app.v2/new"} {
+			if got := r.Call(path, backend.Host("shop.test")); got.From()+" "+got.Received.URI != want {
+				t.Errorf("%s reached %s as %q, want %q", path, got.From(), got.Received.URI, want)
+			}
 		}
-	}
-	// Once for all other hosts, and once for the host whose snippet has locations of its own.
-	if index := readFile(t, filepath.Join(r.Dir, "live", "services.conf")); strings.Count(index, "server/baragon_short.") != 2 {
-		t.Errorf("an ordinary service is not included twice:\n%s", index)
-	}
+		// Once for all other hosts, and once for the host whose snippet has locations of its own.
+		if index := readFile(t, filepath.Join(r.Dir, "live", "services.conf")); strings.Count(index, "server/baragon_short.") != 2 {
+			t.Errorf("an ordinary service is not included twice:\n%s", index)
+		}
+	})
 }
 
 // The end-to-end tests make such a burst with a thousand services.
 func TestManyServicesShareAReload(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := withLua.newRig(t, filedriver.Config{})
 	backends := []*backend.Backend{backend.Start(t, "even"), backend.Start(t, "odd")}
 	r.Start()
 	services := make([]driver.Service, 200)
@@ -263,7 +273,7 @@ func TestManyServicesShareAReload(t *testing.T) {
 }
 
 func TestUpstreamsThatOverflowTheirZoneFailTheCheck(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := withLua.newRig(t, filedriver.Config{})
 	app := withSnippet(service("app", "/app", backend.Start(t, "a")), upstreamSnippetOption, "zone app 32k;")
 	r.Start(app)
 	for i := range 200 {

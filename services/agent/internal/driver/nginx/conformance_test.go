@@ -11,16 +11,21 @@ import (
 )
 
 func TestConformance(t *testing.T) {
-	t.Parallel()
-	conformance.Run(t, "nginx", func(s conformance.Settings) drivertest.Factory {
-		return factory(filedriver.Config{TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}}, io.Discard)
-	},
-		"HalfClosedClient",
-		"HeadersNamedInConnection",
-		"RequestTrailers", "AnswerTrailers",
-		"EarlyHints",
-		"NotHTTP",
-		"KeptConnectionsOutliveNewServices",
-		"LongURI", "LargeCookie", "LargeAnswerHeader", "ManyCookies", "UnderscoreInHeaderName", "UntrustedClient", "TrustedProxy", "HopByHopHeaders", "SentCallIsNotSentAgain", "URLThatHangs", "URLThatDropsTheConnection", "FailingNodeIsShed",
-	)
+	bothWays(t, func(t *testing.T, w way) {
+		t.Parallel()
+		name, limits := "nginx", []string{
+			"HalfClosedClient",
+			"HeadersNamedInConnection",
+			"RequestTrailers", "AnswerTrailers",
+			"EarlyHints",
+			"NotHTTP",
+			"KeptConnectionsOutliveNewServices",
+		}
+		if !w.usesLua() {
+			name, limits = "plain nginx", append(limits, "FailingNodeIsShed")
+		}
+		conformance.Run(t, name, func(s conformance.Settings) drivertest.Factory {
+			return w.factory(filedriver.Config{TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}}, io.Discard)
+		}, limits...)
+	})
 }

@@ -62,7 +62,7 @@ func loadUserFile(t *testing.T, lines ...string) *baragon.Config {
 func TestUserTemplates(t *testing.T) {
 	dns := &nameServer{}
 	dns.names.Store("node.invalid", true)
-	r := newRig(t, filedriver.Config{Baragon: loadUserFile(t), Settings: template.Settings{Rack: "east", AgentID: "lb-1", Resolver: dns}})
+	r := byReloads.newRig(t, filedriver.Config{Baragon: loadUserFile(t), Settings: template.Settings{Rack: "east", AgentID: "lb-1", Resolver: dns}})
 	a, b, ownPort := backend.Start(t, "a"), backend.Start(t, "b"), testenv.FreeAddr(t)
 	app := withOptions(withHost(service("app", "/app"), "node.invalid", a), lbr.Options{"label": "blue"})
 	r.Start(app, withDomain(service("shop", "/app", b), "shop.test"), withTemplate(service("teapot", "/teapot"), "teapot"),
@@ -125,7 +125,7 @@ func (s systemNginx) attach(r *rig, cfg filedriver.Config) {
 }
 
 func TestAttachingToASystemNginx(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	system := startSystemNginx(t, "access_log off;")
 	system.attach(r, filedriver.Config{RepairInterval: testRepairInterval})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
@@ -165,7 +165,7 @@ func TestAttachingToASystemNginx(t *testing.T) {
 }
 
 func TestTakingOverFilesWithHostNames(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	system, dns, a := startSystemNginx(t, "access_log off;"), &nameServer{}, backend.Start(t, "a")
 	dns.names.Store("localhost", true)
 	system.attach(r, filedriver.Config{Settings: template.Settings{Resolver: dns}})
@@ -196,7 +196,7 @@ func TestTakingOverFilesWithHostNames(t *testing.T) {
 }
 
 func TestReloadCommandThatOnlyExitsZeroIsAnError(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	system := startSystemNginx(t, "access_log off;")
 	system.attach(r, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
@@ -217,7 +217,7 @@ func TestReloadCommandThatOnlyExitsZeroIsAnError(t *testing.T) {
 }
 
 func TestAttachingNeedsARunningNginx(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	system := systemNginx{dir: t.TempDir(), command: "true"}
 	system.attach(r, filedriver.Config{})
 	start := func() error {

@@ -44,7 +44,7 @@ func (d *debouncer) due(now time.Time, loaded, wanted map[string]weights.Weights
 			if earlier, ok := d.wantedSince[id]; ok {
 				since[id] = earlier
 			}
-			if now.Sub(since[id]) >= steadyTime && !now.Before(d.notBefore) {
+			if now.Sub(since[id]) >= steadyTime && !d.paused(now) {
 				due[id] = next
 			}
 		}
@@ -52,6 +52,8 @@ func (d *debouncer) due(now time.Time, loaded, wanted map[string]weights.Weights
 	d.wantedSince = since
 	return due
 }
+
+func (d *debouncer) paused(now time.Time) bool { return now.Before(d.notBefore) }
 
 // pause starts the pause after a reload for weights, whether or not the reload succeeded.
 func (d *debouncer) pause(began, ended time.Time, oldWorkers int) {

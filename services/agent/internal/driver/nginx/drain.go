@@ -1,7 +1,6 @@
 package nginx
 
 import (
-	"context"
 	"log/slog"
 	"maps"
 	"net/netip"
@@ -9,8 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/platform/backoff"
-	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 )
@@ -67,7 +64,8 @@ func (d *drains) change(serviceID string, before, after *renderedService) {
 	if after != nil {
 		kept = after.EndpointsByNode()
 	}
-	if before != nil {
+	// The Lua balancer counts its calls, so its workers matter here only while one may have the service without it.
+	if before != nil && (!before.usesLua || d.histories[serviceID] != nil) {
 		h := d.remember(serviceID, before)
 		for address, endpoints := range before.EndpointsByNode() {
 			// A name that now resolves differently counts as a removal of its old endpoints.
@@ -146,25 +144,6 @@ func (d *drains) forgetFinished(address string) {
 	}
 }
 
-func (d *drains) watch(ctx context.Context, address string) <-chan struct{} {
-	done := make(chan struct{})
-	// An invalid address was never served.
-	address, err := hostport.Canonical(address)
-	if err != nil || d.drained(address) {
-		close(done)
-		return done
-	}
-	go func() {
-		for backoff.Sleep(ctx, drainPollInterval) == nil {
-			if d.drained(address) {
-				close(done)
-				return
-			}
-		}
-	}()
-	return done
-}
-
 func (d *drains) drained(address string) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -182,8 +161,6 @@ func (d *drains) drained(address string) bool {
 
 // openCalls counts the connections to an address that the old workers had when they were last read.
 func (d *drains) openCalls(address string) (count int) {
-	// An invalid address was never served, and has no removal.
-	address, _ = hostport.Canonical(address)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	nodes := map[int]endpointSet{} // by worker

@@ -13,7 +13,7 @@ import (
 )
 
 func TestDrainWaitsForASilentClientOfAPortThatWasClosed(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	old, ownPort := backend.Start(t, "old"), testenv.FreeAddr(t)
 	r.Start(withSnippet(service("app", "/app", old), serverSnippetOption, "listen "+ownPort+";"))
 	silent, err := net.Dial("tcp", ownPort)

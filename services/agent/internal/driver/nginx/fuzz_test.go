@@ -11,24 +11,26 @@ import (
 // A line offers its call once, gives each try an address of its own, and makes a success only of an answer.
 func FuzzAccessLogLine(f *testing.F) {
 	for _, line := range []string{
-		"app\t127.0.0.1:80\t200\t0.001\t0.002\n", "app\t[::1]:1, [::1]:2 : 10.0.0.1:3\t502, 504 : 200\t-, - : 0.000\t0.0, 4.0 : 0.1\n",
+		"app\t127.0.0.1:80\t200\t0.001\t0.002\t78\n", "app\t[::1]:1, [::1]:2 : 10.0.0.1:3\t502, 504 : 200\t-, - : 0.000\t0.0, 4.0 : 0.1\n",
 		"app\t127.0.0.1:80\t-\t-\t1.500\n", "-\t-\t-\t-\t-\n", "app\ta\t200\t-\t0.001\n", "app\ta\t000\t-1\t-1\n",
 	} {
 		f.Add(line)
 	}
 	f.Fuzz(func(t *testing.T, line string) {
-		block, tries := parseCall(line)
+		block, tries := parseCall(line, nil)
 		if len(tries) == 0 {
 			return
 		}
 		fields := strings.Split(line, "\t")
+		statuses, headerTimes := tryList(fields[2]), tryList(fields[3])
 		for i, try := range tries {
 			if block != fields[0] || try.Extra != (i > 0) || try.Latency < 0 {
 				t.Errorf("try %d of %q is %+v", i, block, try)
 			}
 			var status int
-			_, _ = fmt.Sscanf(perTry(fields[2])[i], "%d", &status)
-			if try.Outcome == health.Success && (status < 100 || status >= 400 || perTry(fields[3])[i] == "-") {
+			_, _ = fmt.Sscanf(statuses.next(), "%d", &status)
+			headerTime := headerTimes.next()
+			if try.Outcome == health.Success && (status < 100 || status >= 400 || headerTime == "-") {
 				t.Errorf("try %d is a success", i)
 			}
 		}

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/internal/request/location"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 )
 
 // blockVariable holds the upstream block of the longest mapped route that a call matches. See [fallbacks].
@@ -19,7 +20,7 @@ var plainPath = regexp.MustCompile(`^[\w/.~-]{1,1000}$`)
 
 // indexFile returns the file that includes every service's files, with a server block for each host and one for all
 // other hosts. It uses no wildcard, so nginx loads no file that the agent did not write.
-func indexFile(listen string, services renderedServices) string {
+func indexFile(listen string, services renderedServices, hasLua bool) string {
 	var out strings.Builder
 	out.WriteString("# Written by Ballast, which undoes any edit.\n")
 	byHost := map[string][]part{"": nil}
@@ -45,26 +46,39 @@ func indexFile(listen string, services renderedServices) string {
 			fmt.Fprintf(&out, "\nserver {\n    listen %s;\n    server_name %s;\n", listen, quote(host))
 			parts, useMap = anyHost.complete(parts)
 		}
-		for _, p := range parts {
-			fmt.Fprintf(&out, "    include %s;\n", p.file)
-		}
-		writeLastLocation(&out, useMap)
+		writeLocations(&out, parts, useMap, hasLua)
 		out.WriteString("}\n")
 	}
 	return out.String()
 }
 
-// writeLastLocation uses the empty prefix, which matches last and leaves / free for a service.
-func writeLastLocation(out *strings.Builder, useMap bool) {
-	if !useMap {
-		out.WriteString("    location \"\" { return 404; }\n")
-		return
+// writeLocations fills a server block. Its last location has the empty prefix, which leaves / free for a service.
+func writeLocations(out *strings.Builder, parts []part, useMap, hasLua bool) {
+	guarded := !slices.ContainsFunc(parts, func(p part) bool { return p.conflictsWithGuard })
+	for _, p := range parts {
+		if guarded && p.guardedFile != "" {
+			p.file = p.guardedFile
+		}
+		fmt.Fprintf(out, "    include %s;\n", p.file)
 	}
-	fmt.Fprintf(out, "    location \"\" {\n        if (%s = \"\") { return 404; }\n        proxy_pass http://%[1]s;\n", blockVariable)
-	for _, directive := range ordinaryDirectives {
-		fmt.Fprintf(out, "        %s;\n", directive)
+	writeLocation := func(match string, lines ...string) {
+		fmt.Fprintf(out, "    location %s {\n        %s\n    }\n", match, strings.Join(lines, "\n        "))
 	}
-	out.WriteString("    }\n")
+	toBlock := slices.Concat([]string{"proxy_pass http://$ballast_block;"}, ordinaryDirectives[hasLua])
+	last := []string{"return 404;"}
+	if useMap {
+		last = slices.Concat([]string{"set $ballast_block " + blockVariable + ";", `if ($ballast_block = "") { return 404; }`}, toBlock)
+	}
+	switch {
+	case hasLua:
+		fmt.Fprintf(out, "    %s\n", lua.ServerConfig)
+	case guarded && (useMap || slices.ContainsFunc(parts, func(p part) bool { return p.block != "" })):
+		writeLocation(sharedRetry, retryLines(toBlock)...)
+		if useMap {
+			last = firstTryLines(last, sharedRetry)
+		}
+	}
+	writeLocation(`""`, last...)
 }
 
 // fallbacks is the parts with no host, which every host's server block must serve too.

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"net/http"
 	"net/netip"
 	"os"
@@ -18,7 +19,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
@@ -44,7 +47,9 @@ type managed struct {
 	workers int
 	// maxChildren is how many children the master can have.
 	maxChildren int
+	openFiles   uint64
 	main        string
+	hasLua      bool
 
 	// workDir is the folder that nginx runs in. If it is removed, nginx cannot use a new folder at the same path.
 	workDir os.FileInfo
@@ -68,19 +73,30 @@ func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
 		return nil, fmt.Errorf("pass on the limit on open files: %w", err)
 	}
 	m.maxChildren = int(min(maxChildren, (limit.Cur-masterFiles)/filesPerChild))
+	m.openFiles = limit.Cur
+	return m, nil
+}
+
+// configure renders the main file. The module may be nil.
+func (m *managed) configure(cfg filedriver.Config, module *lua.Module, logsCalls bool) (err error) {
 	vars := lbr.Options{
-		"listen":      m.addr.String(),
-		"workers":     m.workers,
-		"openFiles":   min(limit.Cur, 1<<16),
-		"connections": min(limit.Cur, 1<<14),
-		"versionHost": versionHost,
-		"versionFile": versionFile,
+		"listen":         m.addr.String(),
+		"workers":        m.workers,
+		"openFiles":      min(m.openFiles, 1<<16),
+		"connections":    min(m.openFiles, 1<<14),
+		"versionHost":    versionHost,
+		"versionFile":    versionFile,
+		"shipped":        !cfg.Baragon.HasTemplates(),
+		"trustedProxies": lists.Map(cfg.TrustedProxies, func(p netip.Prefix) string { return p.Masked().String() }),
 	}
-	if cfg.Weights {
+	if logsCalls {
 		vars["accessLog"], vars["accessLogFormat"], vars["accessLogInterval"] = accessLogName, accessLogFormat, nginxTime(accessLogInterval)
 	}
+	if m.hasLua = module != nil; m.hasLua {
+		vars["luaMain"], vars["luaHTTP"] = module.MainConfig(), module.HTTPConfig()
+	}
 	m.main, err = mainTemplate.Render(context.Background(), template.Settings{}, template.Input{Extra: vars})
-	return m, err
+	return err
 }
 
 func (m *managed) Open(context.Context) error {
@@ -92,7 +108,17 @@ func (m *managed) Open(context.Context) error {
 }
 
 func (m *managed) sharedFiles(services renderedServices) fileset.Files {
-	return fileset.Files{"nginx.conf": m.main, "services.conf": indexFile(m.addr.String(), services)}
+	files := fileset.Files{"nginx.conf": m.main, "services.conf": indexFile(m.addr.String(), services, m.hasLua)}
+	if m.hasLua {
+		var blocks []string
+		for _, s := range services {
+			if s.usesLua {
+				blocks = append(blocks, s.name)
+			}
+		}
+		maps.Copy(files, lua.SharedFiles(blocks))
+	}
+	return files
 }
 
 // argv runs nginx on one folder's files. Every path is relative, so nothing in the
@@ -102,7 +128,7 @@ func (m *managed) argv(folder string, more ...string) []string {
 }
 
 func (m *managed) Check(ctx context.Context) error {
-	if _, err := m.newVersion(); err != nil {
+	if _, err := m.prepare(); err != nil {
 		return err
 	}
 	return process.Command{Argv: m.argv(fileset.StagedDir, "-t", "-q"), Dir: m.Dir, Timeout: process.LoadTimeout}.Run(ctx)
@@ -117,7 +143,7 @@ func (m *managed) Reload(ctx context.Context) error {
 	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), process.LoadTimeout,
 		fmt.Errorf("nginx did not load its files within %v", process.LoadTimeout))
 	defer cancel()
-	version, err := m.newVersion()
+	version, err := m.prepare()
 	if err != nil {
 		return err
 	}
@@ -133,11 +159,20 @@ func (m *managed) Reload(ctx context.Context) error {
 	if m.workDir, err = os.Stat(m.Dir); err != nil {
 		return err
 	}
+	if err := lua.RemoveSockets(m.Dir); err != nil {
+		return err
+	}
 	return m.Launch(m.argv(fileset.LiveDir), func(ctx context.Context) error { return m.await(ctx, version, nil) })
 }
 
-func (m *managed) newVersion() (string, error) {
-	version := rand.Text()
+// prepare makes what nginx needs beside the staged or live files, and returns the new version.
+func (m *managed) prepare() (version string, err error) {
+	if m.hasLua {
+		if err := lua.MakeSocketFolder(m.Dir); err != nil {
+			return "", err
+		}
+	}
+	version = rand.Text()
 	return version, os.WriteFile(filepath.Join(m.Dir, versionFile), fmt.Appendf(nil, "return 200 \"%s $pid\";\n", version), 0o644)
 }
 
@@ -232,7 +267,8 @@ func (m *managed) oldWorkers() ([]int, error) {
 }
 
 func (m *managed) NeedsRestart() bool {
-	if m.probe() != nil {
+	// An adopted nginx may not have loaded the Lua module yet.
+	if m.probe() != nil || m.hasLua && !m.Adopted && lua.LostSocket(m.Dir) {
 		return true
 	}
 	dir, err := os.Stat(m.Dir)

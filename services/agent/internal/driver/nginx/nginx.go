@@ -1,12 +1,17 @@
-// Package nginx drives nginx: one that the agent runs, or one that the system runs. Every change is a reload.
+// Package nginx drives nginx: one that the agent runs, or one that the system runs. A change is a reload, unless it
+// alters only nodes that the balancer of package lua picks from.
 package nginx
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"path/filepath"
 
+	"github.com/ballast-lb/ballast/internal/platform/backoff"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
@@ -25,12 +30,16 @@ type instance interface {
 	rejectsBadFiles() bool
 }
 
-// Driver implements [driver.Driver] and [driver.Adaptive].
+// Driver implements [driver.Driver], [driver.Adaptive] and [driver.CallCounter].
 type Driver struct {
 	*filedriver.Base[*renderedService]
 	drains *drains
-	// recorder is nil unless weights are on.
-	recorder *recorder
+	// recorder is nil if nginx logs no calls, and noRecorder then says why.
+	recorder   *recorder
+	noRecorder error
+	// balancer is nil if every change is a reload, and noBalancer then says why.
+	balancer   *balancer
+	noBalancer error
 
 	// Mu guards the rest.
 	nginx instance
@@ -41,18 +50,24 @@ type Driver struct {
 	debouncer debouncer
 }
 
-// New checks the settings. It starts nothing.
-func New(cfg filedriver.Config, log *slog.Logger) (d *Driver, err error) {
+// New checks the settings, and finds out what nginx can do here. It leaves nothing running.
+func New(cfg filedriver.Config, log *slog.Logger) (*Driver, error) {
+	return newDriver(cfg, log, lua.Find)
+}
+
+// luaFinder is [lua.Find].
+type luaFinder func(binary, dir string) (*lua.Module, error)
+
+func newDriver(cfg filedriver.Config, log *slog.Logger, findLua luaFinder) (d *Driver, err error) {
 	d = &Driver{drains: newDrains(log), names: map[string]bool{}, uneven: map[string]weights.Weights{}}
 	if d.Base, err = filedriver.New("nginx", cfg, d, log); err != nil {
 		return nil, err
 	}
-	if cfg.Weights {
-		d.recorder = newRecorder(filepath.Join(cfg.Dir, accessLogName), d.Tracker, log)
-	}
 	if cfg.AttachTo == "" {
-		d.nginx, err = newManaged(cfg, log)
+		err = d.manage(findLua)
 	} else {
+		d.noBalancer = errors.New("the system runs nginx")
+		d.setUpRecorder()
 		d.nginx, err = newAttached(cfg, log)
 	}
 	if err != nil {
@@ -63,8 +78,48 @@ func New(cfg filedriver.Config, log *slog.Logger) (d *Driver, err error) {
 	return d, nil
 }
 
+// manage sets up an nginx that the driver runs.
+func (d *Driver) manage(findLua luaFinder) error {
+	m, err := newManaged(d.Config, d.Log)
+	if err != nil {
+		return err
+	}
+	var module *lua.Module
+	if d.Baragon.HasTemplates() {
+		d.noBalancer = errors.New("the templates are the user's")
+	} else if module, d.noBalancer = findLua(m.binary, d.Dir); module != nil {
+		d.balancer = newBalancer(d.Dir, d.Log)
+	}
+	d.setUpRecorder()
+	d.nginx = m
+	return m.configure(d.Config, module, d.recorder != nil)
+}
+
+// setUpRecorder has the shipped templates log calls even with outcomes off, because the log also shows unreachable hosts.
+func (d *Driver) setUpRecorder() {
+	path, shipped := filepath.Join(d.Dir, accessLogName), !d.Baragon.HasTemplates()
+	switch {
+	case !shipped && !d.Weights:
+		d.noRecorder = errors.New("the templates are the user's, and BALLAST_PROXY_WEIGHTS is not true")
+	case d.AttachTo == "":
+		d.noRecorder = checkAccessLog(path)
+	}
+	if d.noRecorder == nil {
+		d.recorder = newRecorder(path, d.Tracker, shipped, d.Log)
+	}
+}
+
+// Capabilities implements [driver.Driver]. Unless weights are asked for, the driver follows only those that need no reload.
+func (d *Driver) Capabilities() driver.Capabilities {
+	can := d.Base.Capabilities()
+	can.ReportsOutcomes = d.recorder != nil && !d.NoWeights
+	can.FollowsWeights = can.ReportsOutcomes && (d.Weights || d.balancer != nil)
+	return can
+}
+
 // Start implements [driver.Driver].
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
+	d.logSetup(ctx)
 	refused, err := d.Base.Start(ctx, services)
 	if err == nil && d.recorder != nil {
 		// The first read discards what the log holds, so it must come before any call that should count.
@@ -74,21 +129,67 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[stri
 	return refused, err
 }
 
+func (d *Driver) logSetup(ctx context.Context) {
+	can := d.Capabilities()
+	log := d.Log.With("reports_outcomes", can.ReportsOutcomes, "follows_weights", can.FollowsWeights)
+	if d.balancer != nil {
+		log.InfoContext(ctx, "nginx changes upstreams with no reload, through its Lua module")
+	} else {
+		log.InfoContext(ctx, "nginx changes upstreams by reloading", "cause", d.noBalancer)
+	}
+	if d.recorder == nil && !d.NoWeights {
+		d.Log.InfoContext(ctx, "nginx reports no outcomes", "cause", d.noRecorder)
+	}
+}
+
 // Drained implements [driver.Driver].
 func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
-	return d.drains.watch(ctx, address)
+	done := make(chan struct{})
+	address, err := hostport.Canonical(address)
+	drained := func() bool {
+		// Both are asked, so that both have a recent count.
+		counted := d.balancer == nil || d.balancer.counts.drained(ctx, address)
+		return d.drains.drained(address) && counted
+	}
+	// An invalid address was never served.
+	if err != nil || drained() {
+		close(done)
+		return done
+	}
+	go func() {
+		for backoff.Sleep(ctx, drainPollInterval) == nil {
+			if drained() {
+				close(done)
+				return
+			}
+		}
+	}()
+	return done
 }
 
 // OpenCalls implements [driver.CallCounter].
-func (d *Driver) OpenCalls(address string) int { return d.drains.openCalls(address) }
+func (d *Driver) OpenCalls(address string) int {
+	// An invalid address was never served, and has no removal.
+	address, _ = hostport.Canonical(address)
+	count := d.drains.openCalls(address)
+	if d.balancer != nil {
+		// An old worker's call may be in both counts.
+		count = max(count, d.balancer.counts.openCalls(address))
+	}
+	return count
+}
 
 // Tick implements [filedriver.Hooks].
 func (d *Driver) Tick(ctx context.Context) {
+	if d.balancer != nil {
+		// This forgets the removals that nobody watches.
+		d.balancer.counts.refresh(ctx, false)
+	}
 	d.Mu.Lock()
 	defer d.Mu.Unlock()
 	if !d.nginx.NeedsRestart() {
-		d.applyWeights(ctx)
+		d.applyHealth(ctx)
 	}
-	d.updateDrains()
+	d.updateDrains(ctx)
 	d.Liveness.Set(d.Log, d.nginx.probe())
 }

@@ -2,6 +2,7 @@ package nginx
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -19,6 +20,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
@@ -29,14 +31,38 @@ var service = drivertest.Service
 
 func TestMain(m *testing.M) { drivertest.Main(m, 6) }
 
+// way is how a driver changes upstreams.
+type way struct {
+	name    string
+	findLua luaFinder
+}
+
+var (
+	withLua   = way{"Lua", lua.Find}
+	byReloads = way{"Reloads", func(string, string) (*lua.Module, error) { return nil, errors.New("the test hides the module") }}
+)
+
+// bothWays runs a test with the Lua module and without it. It makes the test a parallel one.
+func bothWays(t *testing.T, test func(*testing.T, way)) {
+	t.Parallel()
+	for _, w := range []way{withLua, byReloads} {
+		t.Run(w.name, func(t *testing.T) { test(t, w) })
+	}
+}
+
+func (w way) usesLua() bool { return w.name == withLua.name }
+
 // factory makes drivers from cfg, for the address and folder that a test is given. They also log to log.
-func factory(cfg filedriver.Config, log io.Writer) drivertest.Factory {
+func (w way) factory(cfg filedriver.Config, log io.Writer) drivertest.Factory {
 	return func(t *testing.T, addr, dir string) driver.Driver {
 		cfg := cfg
 		cfg.Binary, cfg.Addr, cfg.Dir = testenv.Program(t, "nginx"), addr, dir
-		d, err := New(cfg, slog.New(slog.NewTextHandler(io.MultiWriter(t.Output(), log), nil)))
+		d, err := newDriver(cfg, slog.New(slog.NewTextHandler(io.MultiWriter(t.Output(), log), nil)), w.findLua)
 		if err != nil {
 			t.Fatal(err)
+		}
+		if w.usesLua() && d.balancer == nil {
+			testenv.Missing(t, fmt.Sprintf("nginx's Lua module (%v)", d.noBalancer))
 		}
 		return d
 	}
@@ -46,23 +72,24 @@ func factory(cfg filedriver.Config, log io.Writer) drivertest.Factory {
 type rig struct {
 	*drivertest.Proxy
 	t *testing.T
-	// cfg is for the next driver that is started.
+	// cfg and way are for the next driver that is started.
 	cfg filedriver.Config
+	way way
 
 	mu     sync.Mutex
 	logged strings.Builder
 }
 
 // newRig also makes the test a parallel one.
-func newRig(t *testing.T, cfg filedriver.Config) *rig {
+func (w way) newRig(t *testing.T, cfg filedriver.Config) *rig {
 	t.Parallel()
-	r := &rig{t: t, cfg: cfg}
+	r := &rig{t: t, cfg: cfg, way: w}
 	r.Proxy = drivertest.NewProxy(t, r.newDriver)
 	return r
 }
 
 func (r *rig) newDriver(t *testing.T, addr, dir string) driver.Driver {
-	return factory(r.cfg, r)(t, addr, dir)
+	return r.way.factory(r.cfg, r)(t, addr, dir)
 }
 
 func (r *rig) Write(line []byte) (int, error) {
@@ -194,13 +221,17 @@ func writeFile(t *testing.T, path, content string) {
 func takenAddr(t *testing.T) string { return backend.Start(t, "occupant").Addr }
 
 func TestDriverSuite(t *testing.T) {
-	t.Parallel()
-	drivertest.Run(t, factory(filedriver.Config{}, io.Discard))
+	bothWays(t, func(t *testing.T, w way) {
+		t.Parallel()
+		drivertest.Run(t, w.factory(filedriver.Config{}, io.Discard))
+	})
 }
 
 func TestAdaptiveSuite(t *testing.T) {
-	t.Parallel()
-	drivertest.RunAdaptive(t, factory(filedriver.Config{Weights: true}, io.Discard))
+	bothWays(t, func(t *testing.T, w way) {
+		t.Parallel()
+		drivertest.RunAdaptive(t, w.factory(filedriver.Config{Weights: !w.usesLua()}, io.Discard))
+	})
 }
 
 func TestNewNamesWhatIsWrong(t *testing.T) {

@@ -30,15 +30,20 @@ const retryMargin = time.Second
 
 // serviceOptions is a service's validated options.
 type serviceOptions struct {
-	modifier                       location.Modifier
-	timeouts                       options.Timeouts
-	serverSnippet, locationSnippet string
+	modifier                                        location.Modifier
+	timeouts                                        options.Timeouts
+	serverSnippet, locationSnippet, upstreamSnippet string
 	// locationSets and upstreamSets hold the [directiveKey] of each directive in the snippets.
 	locationSets, upstreamSets map[string]bool
 }
 
 // retryWindow is how long after a call's start nginx may still send it to another node.
 func (o serviceOptions) retryWindow() time.Duration { return o.timeouts.Connect + retryMargin }
+
+// allowsLua reports whether the snippets leave it to Ballast which node a call goes to, and when it goes to another.
+func (o serviceOptions) allowsLua() bool {
+	return strings.TrimSpace(o.upstreamSnippet) == "" && !mentions(o.serverSnippet+"\n"+o.locationSnippet, nextUpstream)
+}
 
 func readOptions(service lbr.Service) (serviceOptions, error) {
 	timeouts, err := options.ReadTimeouts(service, "nginx")
@@ -55,10 +60,13 @@ func readOptions(service lbr.Service) (serviceOptions, error) {
 		if snippets[name], err = readSnippet(given, name); err != nil {
 			return serviceOptions{}, err
 		}
+		if mentions(snippets[name], logByLua) {
+			return serviceOptions{}, fmt.Errorf("option %s has a log_by_lua directive, which would keep Ballast from seeing that calls have ended", name)
+		}
 	}
-	o.serverSnippet, o.locationSnippet = snippets[serverSnippetOption], snippets[locationSnippetOption]
+	o.serverSnippet, o.locationSnippet, o.upstreamSnippet = snippets[serverSnippetOption], snippets[locationSnippetOption], snippets[upstreamSnippetOption]
 	o.locationSets = directiveKeys(o.locationSnippet)
-	o.upstreamSets = directiveKeys(snippets[upstreamSnippetOption])
+	o.upstreamSets = directiveKeys(o.upstreamSnippet)
 	return o, nil
 }
 
@@ -95,7 +103,15 @@ func readSnippet(given lbr.Options, name string) (string, error) {
 var (
 	commentPattern    = regexp.MustCompile(`(?m)(^|\s)#.*$`)
 	innerBlockPattern = regexp.MustCompile(`(?s)(^|[^$])\{[^{}]*\}`)
+
+	logByLua     = regexp.MustCompile(`\blog_by_lua`)
+	nextUpstream = regexp.MustCompile(`\bproxy_next_upstream\b`)
 )
+
+// mentions reports whether a snippet matches outside its comments.
+func mentions(snippet string, pattern *regexp.Regexp) bool {
+	return pattern.MatchString(commentPattern.ReplaceAllString(snippet, ""))
+}
 
 // directiveKeys returns the keys of a snippet's own directives, and not of those in its blocks.
 func directiveKeys(snippet string) map[string]bool {

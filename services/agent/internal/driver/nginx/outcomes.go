@@ -3,7 +3,9 @@ package nginx
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"net/http"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,28 +19,43 @@ import (
 
 const (
 	// In accessLogFormat, each field but the first has one item for each try. nginx escapes any tab in a value.
-	accessLogFormat = `$proxy_host\t$upstream_addr\t$upstream_status\t$upstream_header_time\t$upstream_response_time`
+	// An attached nginx leaves out the last field.
+	accessLogFormat = `$proxy_host\t$upstream_addr\t$upstream_status\t$upstream_header_time\t$upstream_response_time\t$upstream_bytes_sent`
 	// accessLogInterval is how often nginx flushes the log, and how often it is read.
 	accessLogInterval = 100 * time.Millisecond
+	// longConnect is how long a client must have waited for a connection that never came to make its host unreachable.
+	longConnect = time.Second
 )
 
-// recorder turns nginx's access log into outcomes.
+// recorder turns nginx's access log into outcomes, and finds the hosts that do not answer attempts to connect.
 type recorder struct {
 	log      *slog.Logger
 	tracker  *weights.Tracker
 	file     accessLog
+	shipped  bool
 	warnOnce sync.Once
 
 	mu sync.Mutex
 	// owners is by endpoint, which is how the log names a node.
 	owners map[string][]nodeRef
+	// unreachable is by service id. It has only the services that shun such endpoints by a reload. A set that has become
+	// empty stays until its service next changes.
+	unreachable map[string]endpointSet
 }
 
 // nodeRef is a service's node.
-type nodeRef struct{ serviceID, block, address string }
+type nodeRef struct {
+	serviceID, block, address string
+	endpoint                  netip.AddrPort
+	// shunsByReload is set if the shipped templates serve it without the Lua balancer.
+	shunsByReload bool
+}
 
-func newRecorder(path string, tracker *weights.Tracker, log *slog.Logger) *recorder {
-	return &recorder{log: log, tracker: tracker, file: accessLog{path: path}, owners: map[string][]nodeRef{}}
+func newRecorder(path string, tracker *weights.Tracker, shipped bool, log *slog.Logger) *recorder {
+	return &recorder{
+		log: log, tracker: tracker, file: accessLog{path: path}, shipped: shipped,
+		owners: map[string][]nodeRef{}, unreachable: map[string]endpointSet{},
+	}
 }
 
 // change notes that nginx serves after in place of before. Either may be nil.
@@ -54,14 +71,42 @@ func (r *recorder) change(serviceID string, before, after *renderedService) {
 			}
 		}
 	}
+	unreachable := r.unreachable[serviceID]
+	delete(r.unreachable, serviceID)
 	if after == nil {
 		return
 	}
 	for _, node := range after.Nodes {
 		for _, endpoint := range node.Endpoints {
-			r.owners[endpoint.String()] = append(r.owners[endpoint.String()], nodeRef{serviceID, after.name, node.Address})
+			o := nodeRef{serviceID, after.name, node.Address, endpoint, r.shipped && !after.usesLua}
+			r.owners[endpoint.String()] = append(r.owners[endpoint.String()], o)
+			if o.shunsByReload && (unreachable[endpoint] || after.unreachable[endpoint]) {
+				r.setUnreachable(o, unreachable[endpoint])
+			}
 		}
 	}
+}
+
+func (r *recorder) setUnreachable(o nodeRef, unreachable bool) {
+	if r.unreachable[o.serviceID] == nil {
+		r.unreachable[o.serviceID] = endpointSet{}
+	}
+	if unreachable {
+		r.unreachable[o.serviceID][o.endpoint] = true
+	} else {
+		delete(r.unreachable[o.serviceID], o.endpoint)
+	}
+}
+
+// unreachableEndpoints returns them by service id, for each service that has any, or whose files may shun any.
+func (r *recorder) unreachableEndpoints() map[string]endpointSet {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	all := make(map[string]endpointSet, len(r.unreachable))
+	for id, endpoints := range r.unreachable {
+		all[id] = maps.Clone(endpoints)
+	}
+	return all
 }
 
 // run collects until ctx ends.
@@ -80,14 +125,25 @@ func (r *recorder) collect() {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	var tries []loggedTry
 	for line := range strings.Lines(lines) {
-		block, tries := parseCall(line)
+		var block string
+		block, tries = parseCall(line, tries[:0])
 		for _, try := range tries {
 			if o, ok := r.ownerOf(try.Address, block); ok {
-				try.Address = o.address
-				r.tracker.Count(o.serviceID, try)
+				r.count(o, try)
 			}
 		}
+	}
+}
+
+func (r *recorder) count(o nodeRef, try loggedTry) {
+	try.Address = o.address
+	r.tracker.Count(o.serviceID, try.Attempt)
+	// A refusal is not worth a reload, since it costs a call next to nothing.
+	unreachable := try.unsent && (try.Outcome == health.Timeout || try.Latency >= longConnect)
+	if o.shunsByReload && (unreachable || !try.unsent && r.unreachable[o.serviceID][o.endpoint]) {
+		r.setUnreachable(o, unreachable)
 	}
 }
 
@@ -103,45 +159,70 @@ func (r *recorder) ownerOf(endpoint, block string) (nodeRef, bool) {
 	return nodeRef{}, false
 }
 
-// parseCall reads a line in [accessLogFormat]. It returns no tries for an invalid line.
-func parseCall(line string) (block string, tries []weights.Attempt) {
-	fields := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
-	if len(fields) != 5 {
-		return "", nil
+// loggedTry is a try whose address is the endpoint's.
+type loggedTry struct {
+	weights.Attempt
+	// unsent is set if no byte of the call is known to have left nginx.
+	unsent bool
+}
+
+// parseCall reads a line in [accessLogFormat], and appends its tries. It appends none for an invalid line. It runs for
+// every call, so a success costs no allocation.
+func parseCall(line string, tries []loggedTry) (block string, _ []loggedTry) {
+	block, line, _ = strings.Cut(strings.TrimSuffix(line, "\n"), "\t")
+	var fields [5]tryList
+	for i := range fields {
+		var field string
+		field, line, _ = strings.Cut(line, "\t")
+		fields[i] = tryList(field)
 	}
-	endpoints, statuses, headerTimes, totalTimes := perTry(fields[1]), perTry(fields[2]), perTry(fields[3]), perTry(fields[4])
-	if n := len(endpoints); len(statuses) != n || len(headerTimes) != n || len(totalTimes) != n {
-		return "", nil
-	}
-	for i, endpoint := range endpoints {
-		try := weights.Attempt{Address: endpoint, Extra: i > 0}
-		status, statusErr := strconv.Atoi(statuses[i])
-		latency, answered := parseSeconds(headerTimes[i])
-		try.Latency = latency
-		if !answered {
-			try.Latency, _ = parseSeconds(totalTimes[i])
-		}
-		switch {
-		case statusErr != nil:
-			try.Outcome = health.Abandoned
-		case status == http.StatusGatewayTimeout && !answered:
-			try.Outcome = health.Timeout
-		case !answered && status < http.StatusInternalServerError:
-			try.Outcome = health.Ignored
-		default:
-			try.Outcome = health.OutcomeOf(status)
-		}
+	endpoints, statuses, headerTimes, totalTimes, bytesSent := &fields[0], &fields[1], &fields[2], &fields[3], &fields[4]
+	before := len(tries)
+	for *endpoints != "" && *statuses != "" && *headerTimes != "" && *totalTimes != "" {
+		try := loggedTry{Attempt: weights.Attempt{Address: endpoints.next(), Extra: len(tries) > before}, unsent: bytesSent.next() == "0"}
+		try.Outcome, try.Latency = outcomeOf(statuses.next(), headerTimes.next(), totalTimes.next())
 		tries = append(tries, try)
 	}
-	return fields[0], tries
+	if fields != [len(fields)]tryList{} || line != "" {
+		return "", tries[:before]
+	}
+	return block, tries
 }
 
-// perTry splits a field. A comma marks a retry, and a colon an internal redirect.
-func perTry(field string) []string {
-	return strings.Split(strings.ReplaceAll(field, " : ", ", "), ", ")
+func outcomeOf(statusText, headerTime, totalTime string) (health.Outcome, time.Duration) {
+	status, err := strconv.Atoi(statusText)
+	latency, answered := parseSeconds(headerTime)
+	if !answered {
+		latency, _ = parseSeconds(totalTime)
+	}
+	switch {
+	case err != nil:
+		return health.Abandoned, latency
+	case status == http.StatusGatewayTimeout && !answered:
+		return health.Timeout, latency
+	case !answered && status < http.StatusInternalServerError:
+		return health.Ignored, latency
+	default:
+		return health.OutcomeOf(status), latency
+	}
 }
 
+// tryList is a field with an item for each try. A comma marks a retry, and a colon an internal redirect.
+type tryList string
+
+func (l *tryList) next() string {
+	item, rest, _ := strings.Cut(string(*l), " ")
+	*l = tryList(strings.TrimPrefix(rest, ": "))
+	return strings.TrimSuffix(item, ",")
+}
+
+// parseSeconds reads a time, which always has three decimals.
 func parseSeconds(text string) (time.Duration, bool) {
-	d, err := time.ParseDuration(text + "s")
-	return max(d, 0), err == nil && d >= 0
+	whole, fraction, _ := strings.Cut(text, ".")
+	seconds, secondsErr := strconv.ParseUint(whole, 10, 31)
+	milliseconds, millisecondsErr := strconv.ParseUint(fraction, 10, 31)
+	if secondsErr != nil || millisecondsErr != nil {
+		return 0, false
+	}
+	return time.Duration(seconds)*time.Second + time.Duration(milliseconds)*time.Millisecond, true
 }

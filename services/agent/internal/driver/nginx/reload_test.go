@@ -25,7 +25,7 @@ func (r *rig) putMeanwhile(s driver.Service) <-chan struct{} {
 }
 
 func TestReloadWaitsForFreeProcessSlots(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	r.Start(service("app", "/app", a))
 	r.locked(func(d *Driver) {
@@ -46,7 +46,7 @@ func TestReloadWaitsForFreeProcessSlots(t *testing.T) {
 }
 
 func TestReloadByHandIsNotTakenForTheAgents(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	old, fresh, gates := backend.Start(t, "old"), backend.Start(t, "new"), t.TempDir()
 	on := func(node *backend.Backend) driver.Service {
 		return withSnippet(service("app", "/app", node), locationSnippetOption, "include "+gates+"/*;")

@@ -46,7 +46,7 @@ func (d *Driver) Renderer(ctx context.Context, services []driver.Service) filedr
 	return func(ctx context.Context, draft filedriver.Service) (*renderedService, error) {
 		s, id := &renderedService{Service: draft}, draft.ID()
 		if previous := d.Services[id]; previous != nil {
-			s.name = previous.name
+			s.name, s.unreachable = previous.name, previous.unreachable
 		} else {
 			s.name = nameFor(id, func(name string) bool { return d.names[name] || cmp.Or(reserved[name], id) != id })
 		}
@@ -69,7 +69,7 @@ func (d *Driver) render(ctx context.Context, s *renderedService, answers resolve
 	for _, host := range snippetHosts(s.Spec.Definition.Options) {
 		s.Hosts.Add(host, answers, earlier)
 	}
-	s.Files, s.Weights = fileset.Files{}, s.Weights.Only(s.Nodes)
+	s.Files, s.Weights, s.unreachable = fileset.Files{}, s.Weights.Only(s.Nodes), s.shunnable(s.unreachable)
 	if d.Baragon.HasTemplates() {
 		return d.renderCustom(ctx, s)
 	}
@@ -85,13 +85,13 @@ func (d *Driver) render(ctx context.Context, s *renderedService, answers resolve
 		}
 		target = endpoints[0].String() + target
 	}
-	return s.renderShipped(ctx, d.Settings, cmp.Or(target, s.name))
+	return s.renderShipped(ctx, d.Settings, cmp.Or(target, s.name), d.balancer != nil)
 }
 
 // renderCustom renders the user's templates.
 func (d *Driver) renderCustom(ctx context.Context, s *renderedService) (err error) {
 	s.retryWindow = unbounded
-	if s.Rendering, err = d.Baragon.Renew(ctx, d.Settings, s.ResolvedSpec(), s.endpointWeights(), s.Rendering); err != nil {
+	if s.Rendering, err = d.Baragon.Renew(ctx, d.Settings, s.ResolvedSpec(), s.healthByAddress(), s.Rendering); err != nil {
 		return err
 	}
 	if d.AttachTo != "" {

@@ -11,7 +11,6 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/location"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
 // unbounded is the retry window of a service whose retry settings are not known.
@@ -24,8 +23,12 @@ type renderedService struct {
 	name string
 	// retryWindow is how long after a call's start nginx may still send it to another node.
 	retryWindow time.Duration
-	// keepEven is set if the service must not get weights.
+	// keepEven is set if the service must not get health factors.
 	keepEven bool
+	// usesLua is set if the Lua balancer picks its nodes. Its files then hold no health factors.
+	usesLua bool
+	// unreachable holds the endpoints that the files shun, because they did not answer attempts to connect.
+	unreachable endpointSet
 	// httpFiles go in nginx's http block, and parts in its server blocks.
 	httpFiles []string
 	parts     []part
@@ -43,6 +46,10 @@ type part struct {
 	block string
 	// hasOtherPaths is set if the file may have locations for other paths too.
 	hasOtherPaths bool
+	// guardedFile, if set, is the same location with the guard against sending a call twice. A server block includes it
+	// in place of file, unless any of its parts conflictsWithGuard.
+	guardedFile        string
+	conflictsWithGuard bool
 }
 
 func (s *renderedService) addHTTP(text string) {
@@ -55,42 +62,17 @@ func (s *renderedService) addServer(text string, p part) {
 	s.Files[p.file], s.parts = text, append(s.parts, p)
 }
 
-// sameIncludes reports whether the index file has the same lines for both services. Either may be nil.
+// sameIncludes reports whether the shared files have the same lines for both services. Either may be nil.
 func sameIncludes(a, b *renderedService) bool {
 	if a == nil || b == nil {
 		return a == b
 	}
-	return slices.Equal(a.httpFiles, b.httpFiles) && reflect.DeepEqual(a.parts, b.parts)
+	return a.usesLua == b.usesLua && slices.Equal(a.httpFiles, b.httpFiles) && reflect.DeepEqual(a.parts, b.parts)
 }
 
 // sameDefinition reports whether both services exist, and differ at most in their upstreams and weights.
 func (s *renderedService) sameDefinition(other *renderedService) bool {
 	return s != nil && other != nil && sameIncludes(s, other) && reflect.DeepEqual(s.Spec.Definition, other.Spec.Definition)
-}
-
-// endpointWeights returns the weights by endpoint. An endpoint that several nodes share gets their lowest weight.
-func (s *renderedService) endpointWeights() weights.Weights {
-	byEndpoint := weights.Weights{}
-	for _, node := range s.Nodes {
-		for _, endpoint := range node.Endpoints {
-			byEndpoint[endpoint.String()] = min(s.Weights.Of(node.Address), byEndpoint.Of(endpoint.String()))
-		}
-	}
-	return byEndpoint
-}
-
-// servers returns the words that begin each server line of the upstream block.
-func (s *renderedService) servers() []string {
-	var servers []string
-	byEndpoint := s.endpointWeights()
-	for _, endpoint := range s.Endpoints() {
-		server := endpoint.String()
-		if s.Weights != nil {
-			server += fmt.Sprintf(" weight=%d", byEndpoint.Of(server))
-		}
-		servers = append(servers, server)
-	}
-	return servers
 }
 
 // groupRoutes returns the routes' paths, sorted, and the hosts of each.

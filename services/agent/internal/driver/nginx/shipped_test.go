@@ -15,47 +15,49 @@ import (
 )
 
 func TestShippedOptions(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
-	a, b := backend.Start(t, "a"), backend.Start(t, "b")
-	r.Start(
-		withOptions(service("exact", "/exact", a), lbr.Options{modifierOption: "="}),
-		withOptions(service("pattern", `/item/\d+$`, a), lbr.Options{modifierOption: "~*"}),
-		withOptions(service("override", "/override", a), lbr.Options{overrideOption: b.Addr + "/moved"}),
-		withOptions(service("own-block", "/own-block", a), lbr.Options{overrideOption: "baragon_own-block/inner"}),
-		withSnippet(service("server", "/server", a), serverSnippetOption, "rewrite ^/old/(.*) /server/$1 last;"),
-		withSnippet(service("location", "/location", a), locationSnippetOption,
-			"add_header X-Added yes;", "proxy_set_header host inner.test; # in place of the shipped one", "proxy_read_timeout 5s;"),
-		withSnippet(service("upstream", "/upstream", a), upstreamSnippetOption, "server "+b.Addr+";", "keepalive 2;"),
-		service("folder", "/folder/", a),
-		withOptions(service("anchored", `^/v\d+/`, a), lbr.Options{modifierOption: "~"}),
-		withOptions(service("quoted", `"^/year/\d{4}$"`, a), lbr.Options{modifierOption: "~"}),
-		withOptions(service("strings", "/strings", a), lbr.Options{
-			serverSnippetOption: "rewrite ^/former /strings last;", locationSnippetOption: "proxy_read_timeout 5s;", upstreamSnippetOption: "keepalive 2;",
-		}),
-	)
-	for path, want := range map[string]string{
-		"/exact": "a /exact", "/exact/more": "404 ",
-		"/ITEM/42": "a /ITEM/42", "/item/x": "404 ",
-		"/override/x": "b /moved/x", "/own-block/x": "a /inner/x",
-		"/old/x":    "a /server/x",
-		"/folder/x": "a /folder/x", "/folder": "404 ",
-		"/v2/x": "a /v2/x", "/x/v2/": "404 ",
-		"/year/2024": "a /year/2024", "/year/24": "404 ",
-		"/former": "a /strings",
-	} {
-		if answer := r.Call(path); answer.From()+" "+answer.Received.URI != want {
-			t.Errorf("%s reached %s as %q, want %q", path, answer.From(), answer.Received.URI, want)
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{})
+		a, b := backend.Start(t, "a"), backend.Start(t, "b")
+		r.Start(
+			withOptions(service("exact", "/exact", a), lbr.Options{modifierOption: "="}),
+			withOptions(service("pattern", `/item/\d+$`, a), lbr.Options{modifierOption: "~*"}),
+			withOptions(service("override", "/override", a), lbr.Options{overrideOption: b.Addr + "/moved"}),
+			withOptions(service("own-block", "/own-block", a), lbr.Options{overrideOption: "baragon_own-block/inner"}),
+			withSnippet(service("server", "/server", a), serverSnippetOption, "rewrite ^/old/(.*) /server/$1 last;"),
+			withSnippet(service("location", "/location", a), locationSnippetOption,
+				"add_header X-Added yes;", "proxy_set_header host inner.test; # in place of the shipped one", "proxy_read_timeout 5s;"),
+			withSnippet(service("upstream", "/upstream", a), upstreamSnippetOption, "server "+b.Addr+";", "keepalive 2;"),
+			service("folder", "/folder/", a),
+			withOptions(service("anchored", `^/v\d+/`, a), lbr.Options{modifierOption: "~"}),
+			withOptions(service("quoted", `"^/year/\d{4}$"`, a), lbr.Options{modifierOption: "~"}),
+			withOptions(service("strings", "/strings", a), lbr.Options{
+				serverSnippetOption: "rewrite ^/former /strings last;", locationSnippetOption: "proxy_read_timeout 5s;", upstreamSnippetOption: "keepalive 2;",
+			}),
+		)
+		for path, want := range map[string]string{
+			"/exact": "a /exact", "/exact/more": "404 ",
+			"/ITEM/42": "a /ITEM/42", "/item/x": "404 ",
+			"/override/x": "b /moved/x", "/own-block/x": "a /inner/x",
+			"/old/x":    "a /server/x",
+			"/folder/x": "a /folder/x", "/folder": "404 ",
+			"/v2/x": "a /v2/x", "/x/v2/": "404 ",
+			"/year/2024": "a /year/2024", "/year/24": "404 ",
+			"/former": "a /strings",
+		} {
+			if answer := r.Call(path); answer.From()+" "+answer.Received.URI != want {
+				t.Errorf("%s reached %s as %q, want %q", path, answer.From(), answer.Received.URI, want)
+			}
 		}
-	}
-	answer := r.Call("/location")
-	if got := answer.Received; answer.Header.Get("X-Added") != "yes" || got.Host != "inner.test" || got.Header.Get("X-Real-IP") == "" {
-		t.Errorf("with a location snippet, the answer is %+v", answer)
-	}
-	r.Expect("/upstream", "a", "b")
+		answer := r.Call("/location")
+		if got := answer.Received; answer.Header.Get("X-Added") != "yes" || got.Host != "inner.test" || got.Header.Get("X-Real-IP") == "" {
+			t.Errorf("with a location snippet, the answer is %+v", answer)
+		}
+		r.Expect("/upstream", "a", "b")
+	})
 }
 
 func TestNamedTemplatesAndTimeouts(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := withLua.newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	timeouts := lbr.Options{connectTimeoutOption: 7, readTimeoutOption: "1500ms"}
 	r.Start(service("plain", "/plain", a), withTemplate(service("stream", "/stream", a), "streaming"), withOptions(service("timed", "/timed", a), timeouts))
@@ -74,7 +76,7 @@ func TestNamedTemplatesAndTimeouts(t *testing.T) {
 }
 
 func TestOptionWithoutEffectGivesAWarning(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := byReloads.newRig(t, filedriver.Config{})
 	r.Start()
 	warnings := r.Put(withOptions(service("app", "/app"), lbr.Options{"nginxCache": true, readTimeoutOption: 5, "team": "a"}))
 	if want := []driver.Warning{{Code: driver.WarnIgnored, Text: `option "nginxCache" has no effect on the stock nginx templates`}}; !slices.Equal(warnings["app"], want) {
@@ -83,7 +85,7 @@ func TestOptionWithoutEffectGivesAWarning(t *testing.T) {
 }
 
 func TestTextStaysText(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
+	r := withLua.newRig(t, filedriver.Config{})
 	a := backend.Start(t, "a")
 	r.Start(service("line\nreturn 418; #", "/line\nreturn 418;", a), withDomain(service("v6", "/v6", a), "[::1]"))
 	r.Expect("/line%0Areturn%20418;", "a")
@@ -114,7 +116,7 @@ func TestTextStaysText(t *testing.T) {
 }
 
 func TestNoSnippets(t *testing.T) {
-	r := newRig(t, filedriver.Config{Settings: template.Settings{NoSnippets: true}})
+	r := byReloads.newRig(t, filedriver.Config{Settings: template.Settings{NoSnippets: true}})
 	a := backend.Start(t, "a")
 	app := service("app", "/app", a)
 	r.Start(withOptions(app, lbr.Options{readTimeoutOption: 5, serverSnippetOption: []any{}}))
@@ -130,28 +132,30 @@ func TestNoSnippets(t *testing.T) {
 }
 
 func TestAModifierTakesNoCallBeyondItsOwn(t *testing.T) {
-	r := newRig(t, filedriver.Config{})
-	a, b := backend.Start(t, "a"), backend.Start(t, "b")
-	modified := func(s driver.Service, modifier string) driver.Service {
-		return withOptions(s, lbr.Options{modifierOption: modifier})
-	}
-	r.Start(
-		withTemplate(service("stream", "/stream", a), "streaming"),
-		modified(service("status", "/status", a), "="),
-		modified(service("versions", `^/api/v\d+`, a), "~"),
-		modified(service("scripts", `\.php$`, a), "~"),
-		modified(withDomain(service("home", "/", b), "exact.test"), "="),
-		modified(withDomain(service("own-status", "/status", b), "exact.test"), "="),
-		withDomain(service("api", "/api", b), "api.test"),
-		withDomain(service("whole", "/", b), "whole.test"),
-	)
-	for url, want := range map[string]string{
-		"exact.test/": "b", "exact.test/status": "b", "exact.test/stream": "a", "exact.test/api/v1": "a",
-		"api.test/api/v1": "b", "api.test/x.php": "a", "whole.test/api/v1": "b", "whole.test/x.php": "b",
-	} {
-		host, path, _ := strings.Cut(url, "/")
-		if got := r.Call("/"+path, backend.Host(host)).From(); got != want {
-			t.Errorf("%s is answered by %s, want %s", url, got, want)
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{})
+		a, b := backend.Start(t, "a"), backend.Start(t, "b")
+		modified := func(s driver.Service, modifier string) driver.Service {
+			return withOptions(s, lbr.Options{modifierOption: modifier})
 		}
-	}
+		r.Start(
+			withTemplate(service("stream", "/stream", a), "streaming"),
+			modified(service("status", "/status", a), "="),
+			modified(service("versions", `^/api/v\d+`, a), "~"),
+			modified(service("scripts", `\.php$`, a), "~"),
+			modified(withDomain(service("home", "/", b), "exact.test"), "="),
+			modified(withDomain(service("own-status", "/status", b), "exact.test"), "="),
+			withDomain(service("api", "/api", b), "api.test"),
+			withDomain(service("whole", "/", b), "whole.test"),
+		)
+		for url, want := range map[string]string{
+			"exact.test/": "b", "exact.test/status": "b", "exact.test/stream": "a", "exact.test/api/v1": "a",
+			"api.test/api/v1": "b", "api.test/x.php": "a", "whole.test/api/v1": "b", "whole.test/x.php": "b",
+		} {
+			host, path, _ := strings.Cut(url, "/")
+			if got := r.Call("/"+path, backend.Host(host)).From(); got != want {
+				t.Errorf("%s is answered by %s, want %s", url, got, want)
+			}
+		}
+	})
 }

@@ -16,24 +16,26 @@ import (
 
 // TestWithTheRightsItHas does all that depends on who runs the agent: under root, nginx's workers are another user's.
 func TestWithTheRightsItHas(t *testing.T) {
-	r := newRig(t, filedriver.Config{Weights: true})
-	r.Dir = filepath.Join(r.Dir, "closed", "nginx")
-	if err := os.Mkdir(filepath.Dir(r.Dir), 0o700); err != nil {
-		t.Fatal(err)
-	}
-	old, fresh := backend.Start(t, "old"), backend.Start(t, "new")
-	r.Start(service("app", "/app", old), withSnippet(service("chat", "/chat", fresh), locationSnippetOption, "proxy_request_buffering on;"))
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{Weights: true})
+		r.Dir = filepath.Join(r.Dir, "closed", "nginx")
+		if err := os.Mkdir(filepath.Dir(r.Dir), 0o700); err != nil {
+			t.Fatal(err)
+		}
+		old, fresh := backend.Start(t, "old"), backend.Start(t, "new")
+		r.Start(service("app", "/app", old), withSnippet(service("chat", "/chat", fresh), locationSnippetOption, "proxy_request_buffering on;"))
 
-	body := strings.Repeat("enough to need a temporary file ", 1<<15)
-	if answer := r.Call("/chat", backend.Post(body)); answer.Received.Body != body {
-		t.Errorf("a large body gave status %d", answer.Status)
-	}
-	socket := backend.DialSocket(t, r.URL("/chat"))
-	r.Put(service("app", "/app", fresh))
-	r.Await(r.Drained(old), "a drain beside another service's WebSocket")
-	if err := socket.Echo("still here"); err != nil {
-		t.Error(err)
-	}
+		body := strings.Repeat("enough to need a temporary file ", 1<<15)
+		if answer := r.Call("/chat", backend.Post(body)); answer.Received.Body != body {
+			t.Errorf("a large body gave status %d", answer.Status)
+		}
+		socket := backend.DialSocket(t, r.URL("/chat"))
+		r.Put(service("app", "/app", fresh))
+		r.Await(r.Drained(old), "a drain beside another service's WebSocket")
+		if err := socket.Echo("still here"); err != nil {
+			t.Error(err)
+		}
+	})
 }
 
 func TestWithFewerRights(t *testing.T) {

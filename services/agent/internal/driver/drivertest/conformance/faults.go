@@ -164,6 +164,7 @@ func mostly(call func() (good bool), what string) error {
 
 func testDeadHost(s *scene) func() error {
 	const connectTimeout = time.Second
+	s.mayReload = true
 	s.service.Definition.Options = lbr.Options{"nginxProxyConnectTimeout": connectTimeout.String()}
 	s.addNode(says("ok"))
 	s.addNode(says("ok"))
