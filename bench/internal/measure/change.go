@@ -30,7 +30,9 @@ func (r *run) change(ctx context.Context) error {
 		{haproxyDriver, 1000},
 		{haproxyDriver, 10_000},
 		{bareHAProxy, 1000},
+		{nginxDriver, 10},
 		{nginxDriver, 1000},
+		{nginxDriver, 10_000},
 		{bareNginx, 1000},
 		{bareReload, 1000},
 		{caddy, 10},
@@ -58,8 +60,9 @@ func (r *run) change(ctx context.Context) error {
 	}
 	r.AtMost("builtin / Caddy, 1000 services", figure.Ratio(at(builtinDriver, 1000), at(caddy, 1000)), 0.1)
 	r.AtMost("haproxy / Caddy, 1000 services", figure.Ratio(at(haproxyDriver, 1000), at(caddy, 1000)), 0.2)
-	r.AtMost("nginx / bare nginx, 1000 services", figure.Ratio(at(nginxDriver, 1000), at(bareNginx, 1000)), 1.25)
-	for _, s := range []side{builtinDriver, haproxyDriver} {
+	r.AtMost("nginx / Caddy, 1000 services", figure.Ratio(at(nginxDriver, 1000), at(caddy, 1000)), 0.2)
+	r.AtMost("nginx / haproxy, 1000 services", figure.Ratio(at(nginxDriver, 1000), at(haproxyDriver, 1000)), 2)
+	for _, s := range []side{builtinDriver, haproxyDriver, nginxDriver} {
 		r.AtMost(s.name+", 10000 services / 10", figure.Ratio(at(s, 10_000), at(s, 10)), 1.5)
 	}
 	return nil

@@ -19,7 +19,7 @@ func (r *run) proxy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	sides := []side{builtinDriver, caddy, bareNginx}
+	sides := []side{builtinDriver, caddy, nginxDriver, bareNginx}
 	found := make([]traffic, len(sides))
 	var steps []func() error
 	for i, s := range sides {
@@ -39,6 +39,7 @@ func (r *run) proxy(ctx context.Context) error {
 	r.Table(rows)
 	r.AtLeast("calls/s, builtin / Caddy", figure.Ratio(&found[0].rate, &found[1].rate), 1.2)
 	r.AtMost("p99, builtin / Caddy", figure.Ratio(&found[0].p99, &found[1].p99), 1)
+	r.AtLeast("calls/s, nginx / bare nginx", figure.Ratio(&found[2].rate, &found[3].rate), 0.85)
 	return nil
 }
 

@@ -9,6 +9,10 @@ import (
 // Backends starts servers that answer every call with their own address.
 func (l *Lab) Backends(count int) (addrs []string, err error) {
 	server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Upgrade") != "" {
+			echoUpgraded(w)
+			return
+		}
 		_, _ = io.WriteString(w, r.Context().Value(http.LocalAddrContextKey).(net.Addr).String())
 	})}
 	l.Defer(func() { _ = server.Close() })

@@ -42,7 +42,7 @@ func (l *Lab) Ballast(ctx context.Context, verb string, env ...string) (*Ballast
 
 func (l *Lab) newBallast(verb string, env []string) (b *Ballast, err error) {
 	b = &Ballast{lab: l, verb: verb, env: env, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: Clients}}}
-	b.Change = b.change
+	b.Change, b.Reloads = b.change, b.reloads
 	if b.dir, err = l.Folder(); err != nil {
 		return nil, err
 	}
@@ -101,6 +101,19 @@ func (b *Ballast) change(ctx context.Context, from, to Service) error {
 		err = fmt.Errorf("a change to %s is %s: %s %q", to.Name, response.State, response.Message, response.Warnings)
 	}
 	return err
+}
+
+func (b *Ballast) reloads(ctx context.Context) (float64, error) {
+	metrics, err := send(ctx, b.client, http.MethodGet, "http://"+b.api+"/metrics", nil)
+	if err != nil {
+		return 0, err
+	}
+	var ok, failed float64
+	_, lines, _ := strings.Cut(string(metrics), "\nballast_agent_reloads_total{")
+	if _, err := fmt.Sscanf(lines, "result=\"failed\"} %g\nballast_agent_reloads_total{result=\"ok\"} %g", &failed, &ok); err != nil {
+		return 0, fmt.Errorf("read ballast_agent_reloads_total: %w", err)
+	}
+	return ok + failed, nil
 }
 
 func upstreams(addresses []string) []lbr.Upstream {

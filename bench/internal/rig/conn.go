@@ -26,13 +26,26 @@ func Dial(addr string) (*Conn, error) {
 	return &Conn{conn, bufio.NewReader(conn)}, conn.SetDeadline(time.Now().Add(patience))
 }
 
-// Get returns the body of an answer whose status is 200.
+// Get returns the body of an answer whose status is 200. It connects again if the answer says that the connection closes.
 func (c *Conn) Get(path string) (string, error) {
 	if _, err := io.WriteString(c, "GET "+path+" HTTP/1.1\r\nHost: bench\r\n\r\n"); err != nil {
 		return "", err
 	}
-	body, err := readOK(http.ReadResponse(c.reader, nil))
+	response, err := http.ReadResponse(c.reader, nil)
+	body, err := readOK(response, err)
+	if err == nil && response.Close {
+		err = c.redial()
+	}
 	return string(body), err
+}
+
+func (c *Conn) redial() error {
+	next, err := Dial(c.RemoteAddr().String())
+	if err == nil {
+		_ = c.Close()
+		*c = *next
+	}
+	return err
 }
 
 func get(addr, path string) error {

@@ -17,7 +17,7 @@ func (l *Lab) Nginx(ctx context.Context, setup Setup) (Proxy, error) {
 	return l.nginx(ctx, setup, checkNginx)
 }
 
-// UncheckedNginx leaves out the check, as Ballast does for a change of upstreams alone.
+// UncheckedNginx leaves out the check, as Ballast does where a change of upstreams alone needs a reload.
 func (l *Lab) UncheckedNginx(ctx context.Context, setup Setup) (Proxy, error) {
 	return l.nginx(ctx, setup, func(context.Context, *peer) error { return nil })
 }
@@ -57,7 +57,7 @@ func checkNginx(ctx context.Context, config *peer) error {
 }
 
 func reloadNginx(ctx context.Context, master *Process) error {
-	earlier := master.children()
+	earlier := descendants(master.pid())
 	if err := master.command.Process.Signal(syscall.SIGHUP); err != nil {
 		return err
 	}

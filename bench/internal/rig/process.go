@@ -77,15 +77,21 @@ func readProc(pid, name string) string {
 	return string(text)
 }
 
-// children lists those of the main thread, which is all of them for nginx.
-func (p *Process) children() []string {
-	return strings.Fields(readProc(p.pid(), "task/"+p.pid()+"/children"))
+// descendants lists a process's children, and theirs.
+func descendants(pid string) (all []string) {
+	threads, _ := os.ReadDir(filepath.Join("/proc", pid, "task"))
+	for _, thread := range threads {
+		for child := range strings.FieldsSeq(readProc(pid, "task/"+thread.Name()+"/children")) {
+			all = append(append(all, child), descendants(child)...)
+		}
+	}
+	return all
 }
 
-// CPU returns the processor time that the process and its living children have used.
+// CPU returns the processor time that the process and its living descendants have used.
 func (p *Process) CPU() (used time.Duration, err error) {
 	const tick = 10 * time.Millisecond
-	for _, pid := range append(p.children(), p.pid()) {
+	for _, pid := range append(descendants(p.pid()), p.pid()) {
 		_, stat, _ := strings.Cut(readProc(pid, "stat"), ") ")
 		var user, system int64
 		if fields := strings.Fields(stat); len(fields) < 13 {

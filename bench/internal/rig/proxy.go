@@ -46,6 +46,8 @@ type Proxy struct {
 	Addr string
 	// Change returns once the proxy says that a service has its new upstreams.
 	Change func(ctx context.Context, from, to Service) error
+	// Reloads returns how often Ballast has tried to reload its proxy. It is nil for a peer.
+	Reloads func(ctx context.Context) (float64, error)
 }
 
 // Starter starts one kind of proxy.
