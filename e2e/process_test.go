@@ -71,6 +71,8 @@ type process struct {
 	t    *testing.T
 	verb string
 	env  []string
+	// program is the binary under test, unless the test needs another release.
+	program string
 	// dir is the data folder, and proxy and nats are where it would listen for them.
 	dir, proxy, nats string
 
@@ -85,7 +87,7 @@ func prepare(t *testing.T, verb string, settings ...string) *process {
 	httpAddr, home := testenv.FreeAddr(t), t.TempDir()
 	p := &process{
 		Client: api.Client{T: t, URL: "http://" + httpAddr},
-		t:      t, verb: verb,
+		t:      t, verb: verb, program: binary,
 		dir: filepath.Join(home, "data"), proxy: testenv.FreeAddr(t), nats: testenv.FreeAddr(t),
 		logPath: filepath.Join(home, "log"),
 	}
@@ -119,7 +121,7 @@ func (p *process) launch() {
 		p.t.Fatal(err)
 	}
 	defer log.Close()
-	cmd, exited := exec.Command(binary, p.verb), make(chan struct{})
+	cmd, exited := exec.Command(p.program, p.verb), make(chan struct{})
 	cmd.Env, cmd.Stdout, cmd.Stderr = p.env, log, log
 	if err := cmd.Start(); err != nil {
 		p.t.Fatal(err)

@@ -68,10 +68,16 @@ func (s *State) Ahead(snapshot Snapshot) (serviceID string, found bool) {
 
 // Follow takes a snapshot of a store that the state is not [State.Ahead] of. It removes the services whose deletions have expired.
 func (s *State) Follow(snapshot Snapshot) {
+	byID, end := snapshot.index()
+	for id, svc := range s.services {
+		// A worker of the first release counts an id's generations from zero again once its deletion has expired.
+		if stored, found := byID[id]; found && svc.wantedAt < end.ExpiredBelow && stored.Revision.Generation < svc.wanted.Revision.Generation {
+			svc.served.Revision, svc.wanted.Revision, svc.command = events.Revision{}, events.Revision{}, nil
+		}
+	}
 	for _, entry := range snapshot {
 		s.Read(entry)
 	}
-	byID, end := snapshot.index()
 	s.expiredBelow = end.ExpiredBelow
 	for _, id := range slices.Sorted(maps.Keys(s.services)) {
 		svc := s.services[id]

@@ -25,6 +25,7 @@ func TestACompactedStoreIsToldFromOneThatHasLostData(t *testing.T) {
 		{"the journal has only its command", events.Revision{Term: 1, Step: 1}, 30, Snapshot{expiry(31)}, "removed"},
 		{"the journal is of the first release", commit, 0, Snapshot{expiry(31)}, "removed"},
 		{"its id has since had a refused request", commit, 30, Snapshot{entry(50, "web", 0, nil), expiry(31)}, "removed"},
+		{"the first release has made and deleted it again", commit, 30, Snapshot{expiry(31), entry(70, "web", 2, nil)}, "removed"},
 		{"it has been made again", commit, 30, Snapshot{entry(50, "web", 32, web), expiry(31)}, "served"},
 		{"it is being created", command, 40, Snapshot{expiry(20)}, "served"},
 		{"it is being created after a deletion", command, 40, Snapshot{entry(35, "web", 3, nil), expiry(20)}, "served"},
