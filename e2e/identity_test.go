@@ -130,6 +130,10 @@ func TestAnAgentThatDoesNotFollowTheStoreIsNamed(t *testing.T) {
 	stale.expect("/web", "old")
 	plane.Expect(http.StatusOK, "the store has been replaced", http.MethodGet, "/ui/data/groups", nil)
 
+	if output, err := plane.operate("retire", "default", "stale"); err == nil || !strings.Contains(output, "runs, and does not follow this store") {
+		t.Errorf("got %s, %v", output, err)
+	}
+
 	stale.stop()
 	stale.set(regexp.MustCompile(`BALLAST_ADOPT_STORE=\w+`).FindString(output))
 	stale.start()

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/internal/bus"
@@ -27,6 +28,12 @@ func (a *Agents) Latest(ctx context.Context, group string) (presence events.Pres
 	msg, err := a.bucket.Get(ctx, agentKeys+jskv.Hash(group)+".*", &presence)
 	presence.Sequence = msg.Sequence
 	return presence, err
+}
+
+// Written returns when an agent's presence was last written, on the broker's clock.
+func (a *Agents) Written(ctx context.Context, agent events.AgentKey) (time.Time, error) {
+	msg, err := a.bucket.Last(ctx, agentKey(agent))
+	return msg.Time, err
 }
 
 // SavePresence writes an agent's own presence, and returns its new revision.

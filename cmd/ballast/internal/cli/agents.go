@@ -107,6 +107,8 @@ func (c *console) printAgents(agents []agent) {
 		}
 		if a.Liveness == events.Lost {
 			behind, lag = red.of("?"), red.of("?")
+		} else if a.Liveness == events.Gone {
+			behind, lag = plain.of(none), plain.of(none)
 		}
 		rows = append(rows, []span{
 			plain.of(a.Group), plain.of(a.Name), livenessColours[a.Liveness].of(string(a.Liveness)), plain.of(a.Driver),
