@@ -55,6 +55,8 @@ func (c Config) options(ownerPassword string) (*server.Options, error) {
 		MaxPayload:  limit.PayloadBytes,
 		NoSigs:      true,
 		AuthTimeout: handshakeSeconds, TLSTimeout: handshakeSeconds,
+		// By default the server keeps a record of its last 10,000 connections, at over 1 KB each.
+		MaxClosedClients: 100,
 	}
 	if c.Advertise == Unadvertised {
 		options.Cluster.NoAdvertise = true
