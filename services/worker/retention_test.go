@@ -113,6 +113,26 @@ func TestAReusedIDInheritsNoResult(t *testing.T) {
 	}
 }
 
+// A poll reads a request and then its result, and a sweep can come between the two.
+func TestARequestThatExpiresWhileItIsReadDoesNotLookUnfinished(t *testing.T) {
+	t.Parallel()
+	a := newRetentionFixture(t)
+	read := a.post("a1")
+	expect := func(when string, want error) {
+		t.Helper()
+		if _, err := a.Requests.Result(t.Context(), read); !errors.Is(err, want) {
+			t.Errorf("%s, its result gave %v; want %v", when, err, want)
+		}
+	}
+	expect("before it ended", jskv.ErrNotFound)
+	a.finish("a1")
+	expect("once it had ended", nil)
+	a.check(a.History.DeleteBefore(t.Context(), a.post("b1").Sequence))
+	expect("once it had expired", store.ErrExpired)
+	a.post("a1")
+	expect("once its id was used again", store.ErrExpired)
+}
+
 func TestHistoryIsTheNewestResults(t *testing.T) {
 	t.Parallel()
 	a := newRetentionFixture(t)

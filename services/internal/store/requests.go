@@ -115,11 +115,26 @@ func (r *Requests) Repeat(ctx context.Context, request record.Request) (record.R
 	return repeat, err
 }
 
-// Result reads a request's final response.
+// ErrExpired means that retention has removed a request since it was read.
+var ErrExpired = errors.New("the request has just expired")
+
+// Result reads a request's final response. It returns [jskv.ErrNotFound] only for a request that is unfinished.
 func (r *Requests) Result(ctx context.Context, request record.Request) (lbr.Response, error) {
 	var status events.Status
 	err := r.getAfter(ctx, request, resultKey(request.ServiceID, request.ID), &status)
+	if errors.Is(err, jskv.ErrNotFound) {
+		// Retention never removes a result before its request. So if the request is still there, it has had none.
+		err = cmp.Or(r.checkKept(ctx, request), err)
+	}
 	return status.Response, err
+}
+
+func (r *Requests) checkKept(ctx context.Context, request record.Request) error {
+	msg, err := r.bucket.Last(ctx, requestKeys+jskv.Hash(request.ID))
+	if errors.Is(err, jskv.ErrNotFound) || (err == nil && msg.Sequence != request.Sequence) {
+		return ErrExpired
+	}
+	return err
 }
 
 // getAfter ignores a value written before the request. It belongs to an expired request with the same id.

@@ -174,7 +174,9 @@ func (a *API) fillIn(ctx context.Context, s *store.Store, responses []lbr.Respon
 			case response.State.Final():
 				responses[i].Request, responses[i].Sender = stored.Body, stored.Sender
 			default:
-				responses[i], err = a.Requests.StatusOf(ctx, s, stored)
+				if responses[i], err = a.Requests.StatusOf(ctx, s, stored); errors.Is(err, store.ErrExpired) {
+					responses[i], err = response, nil
+				}
 			}
 			return err
 		})

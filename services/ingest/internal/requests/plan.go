@@ -26,7 +26,9 @@ func Plan(ctx context.Context, s *store.Store, parsed parse.Parsed) (plan.Plan, 
 	case classifyDuplicate(parsed, stored) == conflicting:
 		return refuse(IDTakenError{stored.ID}.Error())
 	case parsed.Refusal == nil:
-		return planRepeat(ctx, s, stored)
+		if preview, err := planRepeat(ctx, s, stored); !errors.Is(err, store.ErrExpired) {
+			return preview, err
+		}
 	}
 	if parsed.Refusal != nil {
 		return refuse(parsed.Refusal.Reason)

@@ -110,9 +110,9 @@ type NotFoundError struct{ Kind, ID string }
 
 func (e NotFoundError) Error() string { return fmt.Sprintf("there is no %s %q", e.Kind, e.ID) }
 
-// OrNotFound turns the store's [jskv.ErrNotFound] into a [NotFoundError].
+// OrNotFound turns the store's [jskv.ErrNotFound] and [store.ErrExpired] into a [NotFoundError].
 func OrNotFound(err error, kind, id string) error {
-	if errors.Is(err, jskv.ErrNotFound) {
+	if errors.Is(err, jskv.ErrNotFound) || errors.Is(err, store.ErrExpired) {
 		return NotFoundError{kind, id}
 	}
 	return err
