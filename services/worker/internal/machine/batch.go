@@ -230,7 +230,8 @@ func (m *Machine) split(b *batch) {
 }
 
 func (m *Machine) failBatch(b *batch, acks ackCount) {
-	if !b.applies() && b.rollout == nil {
+	splitAtFault := b.splitMayBeAtFault(acks)
+	if !b.applies() && !splitAtFault {
 		m.commitBatch(b)
 		return
 	}
@@ -238,8 +239,8 @@ func (m *Machine) failBatch(b *batch, acks ackCount) {
 	if acks.groupBelowMinimum != "" {
 		cause.reason = noAgents(acks.groupBelowMinimum)
 	}
-	if b.rollout != nil {
-		// The split may be the cause, so the batch's other requests are tried again without it.
+	if splitAtFault {
+		// The batch's other requests are tried again without it.
 		if r := m.requests[b.rollout.RequestID]; !r.withdrawn() {
 			m.failRollout(r, cause)
 		}

@@ -43,9 +43,10 @@ type requestHistory struct {
 	behind    []*agent
 
 	// These collect what might explain a failure, for as long as it is undecided.
-	ownGroups, troubledGroups map[string]bool
-	ownRoutes, takenRoutes    map[events.Route]bool
-	takenAddresses            map[string]bool
+	ownGroups, troubledGroups     map[string]bool
+	ownRoutes, takenRoutes        map[events.Route]bool
+	takenAddresses, downAddresses map[string]bool
+	badTraffic                    bool
 }
 
 func newModel(t *rapid.T) *model {
@@ -57,7 +58,7 @@ func (m *model) requestHistory(requestID string) *requestHistory {
 		m.histories[requestID] = &requestHistory{
 			ownGroups: map[string]bool{}, troubledGroups: map[string]bool{},
 			ownRoutes: map[events.Route]bool{}, takenRoutes: map[events.Route]bool{},
-			takenAddresses: map[string]bool{},
+			takenAddresses: map[string]bool{}, downAddresses: map[string]bool{},
 		}
 	}
 	return m.histories[requestID]
@@ -78,6 +79,7 @@ func (m *model) decided(effects machine.Effects) {
 	}
 	for _, dispatch := range effects.Commands {
 		m.t.Logf("send to %v: %s", dispatch.Groups, describeCommand(dispatch.Command))
+		m.checkGates(dispatch.Command)
 	}
 	for _, commit := range effects.Commits {
 		for _, outcome := range outcomesOf(commit) {
@@ -112,7 +114,8 @@ func (m *model) noteDecision(outcome record.Outcome, commit record.Commit) {
 	if !outcome.Sent || (body.Action == lbr.Reload && outcome.Phase != lbr.PhaseCompleted) {
 		return
 	}
-	l.removed = addressesOf(body.RemoveUpstreams)
+	l.removed = addressesOf(slices.DeleteFunc(slices.Clone(body.AddUpstreams), lbr.Upstream.InService))
+	l.removed = append(append(l.removed, addressesOf(body.RemoveUpstreams)...), body.DrainHost)
 	for _, service := range commit.Services {
 		before := m.world.services[service.ID].State
 		groups := slices.Concat(groupsOf(before), groupsOf(service.State))
@@ -123,7 +126,7 @@ func (m *model) noteDecision(outcome record.Outcome, commit record.Commit) {
 		for _, a := range m.world.agents {
 			concerned := slices.Contains(groups, a.Agent.Group) || !m.faulty[a] ||
 				(outcome.Phase != lbr.PhaseCompleted && !m.incomplete[service.ID] && servesPartOf(a, body))
-			if concerned && a.Liveness != events.Gone && !a.serves(service.ID, service.State) {
+			if concerned && a.Liveness != events.Gone && !a.serves(service.ID, service.Target().State) {
 				l.behind = append(l.behind, a)
 			}
 		}
@@ -157,7 +160,7 @@ func (m *model) checkResult(result lbr.Response) {
 			m.t.Fatalf("nobody canceled %s", id)
 		}
 	default:
-		if !l.hadCauseToFail(body, result.Message) {
+		if blamed, right := m.stageCause(l, body, result.Message); !right && (blamed || !l.hadCauseToFail(body, result.Message)) {
 			m.t.Fatalf("%s failed through no fault of its own or of its agents", id)
 		}
 	}
@@ -189,7 +192,7 @@ func (l *requestHistory) hadCauseToFail(body *lbr.Request, message string) bool 
 		return body.NoDuplicateUpstreams && slices.ContainsFunc(added, func(address string) bool { return l.takenAddresses[address] })
 	case strings.Contains(message, "non-existent"):
 		return (defines || body.Action == lbr.Reload) && slices.Contains(body.Service.Groups, unknownGroup)
-	case defines && (slices.Contains(added, poison) || body.Service.Options != nil || body.Service.TemplateName != ""):
+	case defines && (slices.Contains(added, poison) || body.Service.Options[poison] != nil || body.Service.TemplateName != ""):
 		return true
 	default:
 		return overlap(l.ownGroups, l.troubledGroups)
@@ -232,6 +235,7 @@ func (m *model) observe() {
 			}
 		}
 		l.noteEarlier(r.Body, undecided[:i])
+		m.observeStages(l)
 	}
 }
 
@@ -272,6 +276,7 @@ func (m *model) stored(commit record.Commit) {
 	}
 	for _, id := range slices.Sorted(maps.Keys(m.world.services)) {
 		service := m.world.services[id]
+		m.checkStoredRollout(service)
 		if !reflect.DeepEqual(service.State, states[id]) {
 			m.t.Fatalf("the store has %+v, and the successes add up to %+v", service.State, states[id])
 		}
@@ -315,8 +320,12 @@ func applyRequest(states map[string]*events.Desired, body *lbr.Request) {
 	case body.Action == lbr.Delete:
 		delete(states, id)
 		return
-	case body.Action == lbr.Reload, body.OnlyRemoves() && old == nil:
+	case body.Action == lbr.Reload, body.OnlyRemoves() && old == nil, body.DrainHost+body.UndrainHost != "" && old == nil:
 		return
+	}
+	drained := map[string]bool{}
+	for _, upstream := range upstreamsOf(old) {
+		drained[upstream.Address] = (upstream.Drained || upstream.Address == body.DrainHost) && upstream.Address != body.UndrainHost
 	}
 	service, upstreams := body.Service, upstreamsOf(old)
 	if old != nil && (body.OnlyRemoves() || body.UpstreamUpdateOnly) {
@@ -335,6 +344,11 @@ func applyRequest(states map[string]*events.Desired, body *lbr.Request) {
 	}
 	if len(body.ReplaceUpstreams) > 0 {
 		upstreams = slices.Clone(body.ReplaceUpstreams)
+	}
+	for i, upstream := range upstreams {
+		if isDrained, listed := drained[upstream.Address]; listed {
+			upstreams[i].Drained = isDrained
+		}
 	}
 	slices.SortFunc(upstreams, func(a, b lbr.Upstream) int { return cmp.Compare(a.Address, b.Address) })
 	states[id] = &events.Desired{ServiceState: lbr.ServiceState{Service: service, Upstreams: upstreams}, Routes: routesOf(service)}

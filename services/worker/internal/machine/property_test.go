@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -56,6 +57,8 @@ type fuzzer struct {
 	model *model
 	// agentFaults is off in the cases where agents never fail, and so cannot explain a failed request.
 	agentFaults bool
+	// stages is on in the cases whose definitions have health checks and rollouts.
+	stages bool
 	// delay is how much longer messages may be held up. It is too short for a timeout.
 	delay time.Duration
 }
@@ -69,6 +72,7 @@ type move struct {
 func newFuzzer(t *rapid.T) *fuzzer {
 	s := &fuzzer{t: t, model: newModel(t), delay: 40 * time.Second}
 	s.agentFaults = s.oneIn(2, "agent faults")
+	s.stages = s.oneIn(2, "stages")
 	s.world = newWorld(machine.Config{
 		Timeout:      time.Minute,
 		DrainTimeout: 50 * time.Second,
@@ -77,11 +81,16 @@ func newFuzzer(t *rapid.T) *fuzzer {
 		// The small ones leave room for only a few outcomes in a record.
 		MaxPayload: pick(s, "payload", 1<<20, 40<<10, 18<<10),
 	}, s.model)
-	s.model.world = s.world
+	s.model.world, s.traffic = s.world, trafficOf("equal")
 	for _, name := range []string{"a/1", "a/2", "b/1"} {
-		s.join(s.agent(name))
+		s.connect(s.agent(name))
 	}
 	return s
+}
+
+func (s *fuzzer) connect(a *agent) {
+	a.Features = allFeatures
+	s.join(a)
 }
 
 func pick[T any](s *fuzzer, label string, choices ...T) T {
@@ -123,7 +132,32 @@ func (s *fuzzer) moves() []move {
 		{"agent", 3, s.disturbAgent},
 		{"delay", 1, s.delayMessages},
 		{"expire", 2, func() { s.expire(pick(s, "service", "web", "api", "db"), !s.oneIn(4, "interrupted")) }},
-		{"wait", 1, func() { s.wait(pick(s, "time", time.Second, 4*time.Second, 61*time.Second)) }},
+		{"wait", 2, s.waitAny},
+		{"stage", 3, s.disturbStages},
+	}
+}
+
+func (s *fuzzer) waitAny() {
+	d := pick(s, "time", time.Second, 4*time.Second, 11*time.Second, 61*time.Second)
+	s.wait(d)
+	// By then a lost message has been sent again.
+	if d > time.Second && !s.agentFaults && s.config.MaxPayload == 1<<20 {
+		s.model.checkRemovalsAreDecided()
+	}
+}
+
+func (s *fuzzer) disturbStages() {
+	switch pick(s, "what", "traffic", "health", "promote", "lose a result") {
+	case "traffic":
+		s.traffic = trafficOf(pick(s, "traffic", "equal", "failing", "outage", "shed", "none", "unheard"))
+	case "health":
+		s.setDown(pick(s, "address", "u1", "u2", "u3"), s.oneIn(2, "down"))
+	case "promote":
+		if unfinished := s.unfinished(); len(unfinished) > 0 {
+			s.promote(pick(s, "request", unfinished...).ID)
+		}
+	case "lose a result":
+		pickInFlight(s, &s.probeReports, false)
 	}
 }
 
@@ -144,10 +178,28 @@ func (s *fuzzer) anyRequest() record.Request {
 	body := &lbr.Request{ID: id, Action: lbr.Update, Service: s.anyDefinition(serviceID)}
 	upstreams := func(label string) []lbr.Upstream {
 		address := pick(s, label, "u1", "u2", "u3", "u1", "u2", poison)
+		if s.stages && label != "remove" {
+			// A rollout needs an address that is new.
+			address = pick(s, "new", address, "new-"+id, "new-"+id, deadAddress(id))
+			s.down[deadAddress(id)] = true
+		} else if listed := addressesOf(upstreamsOf(new(s.services[serviceID]).Target().State)); s.stages && len(listed) > 0 {
+			address = pick(s, "listed", listed...)
+		}
 		// The rack tells which request an upstream came with.
 		return []lbr.Upstream{{Address: address, Group: lbr.DefaultUpstreamGroup, RackID: id}}
 	}
-	switch kind := pick(s, "kind", "add", "remove", "swap", "add", "remove", "take over", "rename", "replace", "define", "DELETE", "RELOAD"); kind {
+	kinds := []string{"add", "remove", "swap", "add", "remove", "take over", "rename", "replace", "define", "DELETE", "RELOAD"}
+	if s.stages {
+		kinds = append([]string{"add", "swap", "replace", "swap", "remove"}, append(kinds, "no weight", "drain", "undrain")...)
+	}
+	switch kind := pick(s, "kind", kinds...); kind {
+	case "no weight":
+		body.AddUpstreams = upstreams("remove")
+		body.AddUpstreams[0].Weight = lbr.NewWeight(0)
+	case "drain":
+		body.DrainHost, body.Force = upstreams("remove")[0].Address, s.oneIn(2, "force")
+	case "undrain":
+		body.UndrainHost = upstreams("remove")[0].Address
 	case "add":
 		body.AddUpstreams = upstreams("add")
 	case "remove":
@@ -165,7 +217,7 @@ func (s *fuzzer) anyRequest() record.Request {
 	case "DELETE", "RELOAD":
 		body.Action = lbr.Action(kind)
 	}
-	body.UpstreamUpdateOnly = s.oneIn(6, "upstreamUpdateOnly")
+	body.UpstreamUpdateOnly = s.oneIn(6, "upstreamUpdateOnly") || body.DrainHost+body.UndrainHost != ""
 	body.NoDuplicateUpstreams = s.oneIn(6, "noDuplicateUpstreams")
 	return record.Request{ID: id, ServiceID: serviceID, Body: body}
 }
@@ -189,6 +241,11 @@ func (s *fuzzer) anyDefinition(serviceID string) lbr.Service {
 		service.TemplateName = "missing"
 	case "unknown group":
 		service.Groups = []string{"a", unknownGroup}
+	}
+	if s.stages {
+		for stage := range strings.FieldsSeq(pick(s, "stages", "gate rollout", "rollout", "gate", "")) {
+			service.Options = withStage(service.Options, stage, "")
+		}
 	}
 	return service
 }
@@ -277,7 +334,7 @@ func (s *fuzzer) disturbAgent() {
 		s.setLiveness(a, events.Gone)
 	case "reconnects":
 		s.model.duplicates = slices.DeleteFunc(s.model.duplicates, func(r events.Report) bool { return r.Agent == a.Agent })
-		s.join(a)
+		s.connect(a)
 	}
 }
 
@@ -305,7 +362,7 @@ func (s *fuzzer) finish() {
 		clear(a.revisions)
 		s.join(a)
 		for id, service := range s.services {
-			if !a.serves(id, service.State) {
+			if service.Rollout != nil || !a.serves(id, service.State) {
 				s.t.Fatalf("in the end %s serves %s", a, describe(id, a.serving[id]))
 			}
 		}

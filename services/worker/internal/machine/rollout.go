@@ -93,6 +93,15 @@ func (m *Machine) OnComparison(now time.Time, comparison events.Comparison) {
 	}
 }
 
+// splitMayBeAtFault reports whether a batch that has failed carries a rollout, which an agent that must serve it has not confirmed.
+func (b *batch) splitMayBeAtFault(acks ackCount) bool {
+	unconfirmed := func(agent events.Presence) bool {
+		answer, ok := b.answer(agent)
+		return (!ok || answer.Refusal != nil) && slices.Contains(groupsOf(b.target), agent.Agent.Group)
+	}
+	return b.stepOf != nil || (b.rollout != nil && slices.ContainsFunc(acks.agents, unconfirmed))
+}
+
 // failRollout also abandons a batch that carries the rollout, so that the revert comes next.
 func (m *Machine) failRollout(r *request, cause *failure) {
 	r.failure = cause
