@@ -23,6 +23,7 @@ func (Comparison) EventType() string { return "ballast.rollout.comparison.v1" }
 type Side struct {
 	lbr.CallStats
 	Nodes int `json:"nodes"`
-	// Shed counts the nodes that are failing, slow or silent.
+	// Shed counts the nodes that are failing, slow or silent, and Down those of them whose latest calls all failed or hang.
 	Shed int `json:"shed,omitempty"`
+	Down int `json:"down,omitempty"`
 }

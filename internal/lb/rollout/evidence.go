@@ -21,6 +21,11 @@ const (
 	slowerFactor, slowerByMS = 1.5, 2
 	// slowerOften is how often the latency test's alternative has that happen. For equal sides it is at most half.
 	slowerOften = 0.8
+	// latencyCalls is the fewest successes of the new side in a block of the latency test.
+	latencyCalls = 3
+
+	// recentTime is about how far back the new side's calls are compared with its share.
+	recentTime = 5 * time.Second
 )
 
 // oddsRatios are the failure test's alternatives: the new side's odds of failing a call, over the old side's.
@@ -31,6 +36,9 @@ var oddsRatios = [...]float64{2, 5, 25}
 // It holds the scores of Page's CUSUM test. Each block of time adds a log-likelihood ratio to a score, and no score
 // falls below zero. A block compares the sides with each other alone, so a fault that hits both adds nothing.
 type Evidence struct {
+	// Share is the share of calls that the current step gives the new side. The caller keeps it current.
+	Share float64
+
 	// New and Old sum up the current step, of which Watched is how much has been reported on.
 	New, Old lbr.CallStats
 	Watched  time.Duration
@@ -44,12 +52,14 @@ type Evidence struct {
 	failureScores [len(oddsRatios)]float64
 	block         events.Comparison
 	latencyScore  float64
-	// unmatched is the old side's calls that the latency test has not used yet.
-	unmatched lbr.CallStats
+	// timedNew and timedOld are the block of the latency test.
+	timedNew, timedOld lbr.CallStats
 
-	// newShed is set while more of the new nodes are shed than of the old, and shedFor says how long it has been, after the warm-up.
-	newShed, oldShed bool
-	shedFor          time.Duration
+	// latest is the last comparison. recentNew and recentDue are decaying counts of the calls that the new side got, and was due.
+	latest               events.Comparison
+	recentNew, recentDue float64
+	// shedFor is how long the new side has been shed without a break, after its warm-up.
+	shedFor time.Duration
 }
 
 // NewEvidence returns the evidence of a rollout that is about to begin a step. The options must have their defaults filled in.
@@ -68,14 +78,30 @@ func (e *Evidence) Add(c events.Comparison) {
 	e.AllNew, e.AllOld = sum(e.AllNew, c.New.CallStats), sum(e.AllOld, c.Old.CallStats)
 	e.testFailures(c)
 
-	e.newShed, e.oldShed = c.New.Shed*c.Old.Nodes > c.Old.Shed*c.New.Nodes, c.Old.Shed > 0
+	decay := math.Exp(-over.Seconds() / recentTime.Seconds())
+	e.latest, e.recentNew, e.recentDue = c, e.recentNew*decay+float64(c.New.Calls), e.recentDue*decay+e.Share*float64(c.New.Calls+c.Old.Calls)
 	if e.age <= min(longestWarmUp, e.length()/2) {
 		return
 	}
 	e.testLatency(c)
 	e.shedFor += over
-	if !e.newShed {
+	if !e.shed() {
 		e.shedFor = 0
+	}
+}
+
+// shed reports whether balancers keep calls from the new side. That one node is shed is not enough: it then gets so few
+// calls that it stays shed for long after a little bad luck.
+func (e *Evidence) shed() bool {
+	newSide, oldSide := e.latest.New, e.latest.Old
+	due := e.Share * float64(e.New.Calls+e.Old.Calls)
+	switch {
+	case newSide.Down*oldSide.Nodes > oldSide.Down*newSide.Nodes:
+		return true
+	case e.New.Calls < EnoughCalls && (due >= 2*EnoughCalls || (newSide.Shed == newSide.Nodes && oldSide.Shed < oldSide.Nodes && newSide.Nodes > 0)):
+		return true
+	default:
+		return newSide.Shed > 0 && e.recentDue >= EnoughCalls && e.recentNew < e.recentDue/2
 	}
 }
 
@@ -104,13 +130,18 @@ func (e *Evidence) testFailures(c events.Comparison) {
 // testLatency is a sign test, since reports give only means. A small sample usually misses the rare slow calls,
 // and so has the lower mean. The old side's sample is therefore never the smaller one.
 func (e *Evidence) testLatency(c events.Comparison) {
-	e.unmatched = sum(e.unmatched, c.Old.CallStats)
-	if c.New.LatencyMS == 0 || e.unmatched.LatencyMS == 0 || successes(e.unmatched) < successes(c.New.CallStats) {
+	e.timedNew, e.timedOld = sum(e.timedNew, c.New.CallStats), sum(e.timedOld, c.Old.CallStats)
+	if successes(e.timedNew) < latencyCalls {
+		return
+	}
+	newMS, oldMS, oldIsSmaller := e.timedNew.LatencyMS, e.timedOld.LatencyMS, successes(e.timedOld) < successes(e.timedNew)
+	e.timedNew = lbr.CallStats{}
+	if oldIsSmaller || newMS == 0 || oldMS == 0 {
 		return
 	}
 	likelihood := 1 - slowerOften
-	if old := e.unmatched.LatencyMS; c.New.LatencyMS > max(old*slowerFactor, old+slowerByMS) {
+	if newMS > max(oldMS*slowerFactor, oldMS+slowerByMS) {
 		likelihood = slowerOften
 	}
-	e.latencyScore, e.unmatched = max(0, e.latencyScore+math.Log(likelihood/0.5)), lbr.CallStats{}
+	e.latencyScore, e.timedOld = max(0, e.latencyScore+math.Log(likelihood/0.5)), lbr.CallStats{}
 }

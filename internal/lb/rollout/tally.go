@@ -7,17 +7,22 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
+// downStreak is how many bad calls in a row make a shed node down. Bad luck alone seldom gives as many.
+const downStreak = 5
+
 // Tally sums up reported outcomes by side. It is not safe for concurrent use.
 type Tally struct {
 	// isNew has every address of the rollout.
-	isNew   map[string]bool
-	current events.Comparison
-	since   time.Time
+	isNew map[string]bool
+	// badStreak counts each address's failed and stalled calls since its last success.
+	badStreak map[string]int
+	current   events.Comparison
+	since     time.Time
 }
 
 // NewTally returns a tally for the rollout of a request, in which some of the upstreams have the new addresses.
 func NewTally(now time.Time, request uint64, upstreams []lbr.Upstream, newAddresses []string) *Tally {
-	t := &Tally{isNew: map[string]bool{}, current: events.Comparison{Request: request}, since: now}
+	t := &Tally{isNew: map[string]bool{}, badStreak: map[string]int{}, current: events.Comparison{Request: request}, since: now}
 	for _, upstream := range upstreams {
 		t.isNew[upstream.Address] = false
 	}
@@ -44,6 +49,9 @@ func (t *Tally) Add(outcomes events.NodeOutcomes) {
 	if side := t.sideOf(outcomes.Upstream); side != nil {
 		failures := outcomes.Failures + outcomes.Timeouts
 		side.CallStats = sum(side.CallStats, lbr.CallStats{Calls: outcomes.Successes + failures, Failures: failures, LatencyMS: outcomes.LatencyMS})
+		if t.badStreak[outcomes.Upstream] += failures + outcomes.Stalled; outcomes.Successes > 0 {
+			delete(t.badStreak, outcomes.Upstream)
+		}
 	}
 }
 
@@ -55,8 +63,11 @@ func (t *Tally) Take(now time.Time, nodes []events.NodeWeight) events.Comparison
 			continue
 		}
 		side.Nodes++
-		if node.State == events.NodeFailing || node.State == events.NodeSlow || node.State == events.NodeSilent {
-			side.Shed++
+		if node.State != events.NodeFailing && node.State != events.NodeSlow && node.State != events.NodeSilent {
+			continue
+		}
+		if side.Shed++; t.badStreak[node.Upstream] >= downStreak {
+			side.Down++
 		}
 	}
 	taken := t.current

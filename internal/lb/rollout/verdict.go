@@ -9,15 +9,14 @@ import (
 )
 
 const (
-	// Extension is how long a step may go on past its time. It outlasts a takeover of health-stats.
+	// Extension is how long a step may go on past its time, and how long new upstreams may be shed.
+	// It outlasts a takeover of health-stats, and the time between calls to a node that is shed.
 	Extension = 30 * time.Second
 	// EnoughCalls is the fewest calls on each side by which a step is judged.
 	EnoughCalls = 20
 
 	// falseAlarms bounds the probability that the tests fail a rollout whose sides are equal.
 	falseAlarms = 0.01
-	// longestShed is how long new upstreams may be shed after their warm-up.
-	longestShed = 10 * time.Second
 )
 
 // Verdict is what to do about a step.
@@ -39,18 +38,16 @@ const (
 // Against reports whether the verdict fails the rollout.
 func (v Verdict) Against() bool { return v >= MoreFailures }
 
-// Verdict judges a step that began some time ago, and that gives the new upstreams a share of the calls.
+// Verdict judges a step that began some time ago.
 // It is not Watch once the step's time and the [Extension] have passed.
-func (e *Evidence) Verdict(elapsed time.Duration, share float64) Verdict {
-	stepTime := time.Duration(e.options.StepTime)
-	expected := share * float64(e.New.Calls+e.Old.Calls)
-	shed := e.newShed || (e.New.Calls < EnoughCalls && expected >= 2*EnoughCalls)
+func (e *Evidence) Verdict(elapsed time.Duration) Verdict {
+	stepTime, shed := time.Duration(e.options.StepTime), e.shed()
 	switch {
 	case slices.Max(e.failureScores[:]) >= e.threshold():
 		return MoreFailures
 	case e.latencyScore >= e.threshold():
 		return Slower
-	case e.shedFor >= longestShed:
+	case e.shedFor >= Extension:
 		return Shed
 	case (shed || e.Watched < stepTime) && elapsed < stepTime+Extension:
 		return Watch
@@ -58,7 +55,7 @@ func (e *Evidence) Verdict(elapsed time.Duration, share float64) Verdict {
 		return Shed
 	case e.Watched < stepTime:
 		return NoNews
-	case e.New.Calls < EnoughCalls, e.Old.Calls < EnoughCalls && !e.oldShed:
+	case e.New.Calls < EnoughCalls, e.Old.Calls < EnoughCalls && e.latest.Old.Shed == 0:
 		return TooFewCalls
 	default:
 		return Pass

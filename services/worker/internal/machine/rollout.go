@@ -88,7 +88,7 @@ func (m *Machine) OnComparison(now time.Time, comparison events.Comparison) {
 	r.rollout.evidence.Add(comparison)
 	m.schedule(r.ownQueue())
 	// Clear evidence counts at once, even while the request waits for something else.
-	if verdict := r.rollout.evidence.Verdict(0, 0); verdict.Against() && !r.promoted {
+	if verdict := r.rollout.evidence.Verdict(0); verdict.Against() && !r.promoted {
 		m.failRollout(r, failed(r.rollout.failure(verdict)).failure)
 	}
 }
@@ -158,8 +158,8 @@ func (m *Machine) watchStep(r *request, s stages) checkResult {
 		step.State, step.Began, r.explainAt = lbr.StepWatching, m.now.UTC(), time.Time{}
 		p.evidence.NextStep()
 	}
-	_, share := rollout.Split(s.before.Upstreams, s.after.Upstreams, step.Percent)
-	verdict := p.evidence.Verdict(m.now.Sub(step.Began), share)
+	_, p.evidence.Share = rollout.Split(s.before.Upstreams, s.after.Upstreams, step.Percent)
+	verdict := p.evidence.Verdict(m.now.Sub(step.Began))
 	if verdict != rollout.Watch || m.reached(r.explainAt) {
 		r.explainAt = m.now.Add(explainEvery)
 		p.updateFigures()
