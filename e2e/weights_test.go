@@ -21,6 +21,19 @@ func addWeighted(id string, service lbr.Service, addresses []string, weights ...
 	return request
 }
 
+func TestTheDashboardShowsStaticWeights(t *testing.T) {
+	t.Parallel()
+	serve := start(t, "serve")
+	request := addWeighted("split", api.Service("app"), []string{"127.0.0.1:1", "127.0.0.1:2", "127.0.0.1:3", "127.0.0.1:4"}, 950, 50, 0)
+	request.AddUpstreams[3].Drained = true
+	serve.Succeeds(request)
+	b := serve.browse("/ui/#/service?id=app")
+	b.shows(`tr[data-node="127.0.0.1:1"]`, "95", "950")
+	b.shows(`tr[data-node="127.0.0.1:2"]`, "Idle")
+	b.shows(`tr[data-node="127.0.0.1:3"]`, "No calls")
+	b.shows(`tr[data-node="127.0.0.1:4"]`, "Drained")
+}
+
 func TestTheProxyAndTheLibraryFollowStaticWeights(t *testing.T) {
 	t.Parallel()
 	service, serve, app := startMoodyService(t), start(t, "serve"), api.Service("app")

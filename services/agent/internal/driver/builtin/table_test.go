@@ -33,6 +33,30 @@ func mustPut(t testing.TB, table *table, services ...driver.Service) {
 	}
 }
 
+func TestStaticWeightsHoldFromTheNextCallWithNoHealthStats(t *testing.T) {
+	table := newTable(health.Adaptive)
+	for _, weight := range []int{50, 750} {
+		service := spec("web", "/", "a:1", "b:1")
+		service.Upstreams[0].Weight, service.Upstreams[1].Weight = lbr.NewWeight(weight), lbr.NewWeight(1000-weight)
+		mustPut(t, table, service)
+		calls := 0
+		for range 1000 {
+			var p pick
+			_, node, err := table.acquire("", "/", &p)
+			if err != nil {
+				t.Fatal(err)
+			}
+			p.end(health.Ignored)
+			if node.target == "a:1" {
+				calls++
+			}
+		}
+		if calls < weight-4 || calls > weight+4 {
+			t.Errorf("a weight of %d in 1000 got %d calls in 1000", weight, calls)
+		}
+	}
+}
+
 func TestRoutesAgreeWithAScan(t *testing.T) {
 	hosts := rapid.SampledFrom([]string{"", "a.test", "b.test"})
 	paths := rapid.StringMatching(`/[ab/]{0,3}`)
