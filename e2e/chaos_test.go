@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"cmp"
+	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -12,7 +14,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/ballast-lb/ballast/e2e/chaos"
+	"github.com/ballast-lb/ballast/internal/testenv"
 )
 
 var (
@@ -20,7 +25,7 @@ var (
 	chaosFaults    = flag.Int("chaos.faults", 0, "how many faults to inject, long ones among them; 0 makes the run short")
 	chaosRequests  = flag.Int("chaos.requests", 300, "the fewest requests, spread over the faults")
 	chaosRound     = flag.Int("chaos.round", 0, "the number of the only round to play; 0 plays all")
-	chaosRetention = flag.Duration("chaos.retention", 30*time.Second, "BALLAST_RETENTION in a long run")
+	chaosRetention = flag.Duration("chaos.retention", 45*time.Second, "BALLAST_RETENTION in a long run; it must outlast a round, or a POST that a fault held up is a new request")
 	chaosLogs      = flag.String("chaos.logs", "", "a folder in which to keep each process's log")
 )
 
@@ -60,7 +65,12 @@ func TestChaos(t *testing.T) {
 			continue
 		}
 		t.Logf("round %d at %s (%v): %+v", i+1, time.Now().Format("15:04:05.000"), load.Now().Round(time.Millisecond), round)
+		endRound := load.BeginRound()
 		recoveries = append(recoveries, c.playWithAccident(i+1, round, load))
+		endRound()
+		if long {
+			load.AwaitStages()
+		}
 		for *chaosRound == 0 && load.Requests() < *chaosRequests*(i+1)/len(rounds) {
 			load.AwaitProgress(1)
 		}
@@ -73,7 +83,10 @@ func TestChaos(t *testing.T) {
 	}
 
 	history := load.Finish()
-	history.Retention = retention
+	history.Retention, history.End.Splits = retention, c.storedRollouts()
+	if long && *chaosRound == 0 && (history.Gates().Struck == 0 || history.Rollouts().Struck == 0) {
+		t.Error("no fault came during a gate, or none during a rollout's step")
+	}
 	shown := map[chaos.Rule]int{}
 	for _, violation := range chaos.Check(history) {
 		shown[violation.Rule]++
@@ -92,6 +105,7 @@ func (c *cluster) play(round chaos.Round, load *chaos.Load) time.Duration {
 	began := load.Now()
 	var stopping sync.WaitGroup
 	for _, fault := range round.Faults {
+		load.NoteStrike(fault)
 		c.inject(fault, &stopping)
 		time.Sleep(round.Gap)
 	}
@@ -150,6 +164,44 @@ func (c *cluster) inject(fault chaos.Fault, stopping *sync.WaitGroup) {
 	case chaos.Sever:
 		c.network.Cut(fault.Target, c.brokers[(slices.Index(c.brokers, fault.Target)+1)%len(c.brokers)])
 	}
+}
+
+// storedRollouts reads the store itself, since no route shows a split. It returns the services that have one.
+func (c *cluster) storedRollouts() (services []string) {
+	c.t.Helper()
+	js, _ := jetstream.New(c.named[c.brokers[0]].bus().Conn)
+	testenv.Eventually(c.t, func() error {
+		const keys = "$KV.BALLAST_STATE.svc.>"
+		stream, err := js.Stream(c.t.Context(), "KV_BALLAST_STATE")
+		if err != nil {
+			return err
+		}
+		info, err := stream.Info(c.t.Context(), jetstream.WithSubjectFilter(keys))
+		if err != nil || len(info.State.Subjects) == 0 {
+			return cmp.Or(err, errors.New("the store has no service"))
+		}
+		services = nil
+		for subject := range info.State.Subjects {
+			var event struct {
+				Data struct {
+					ID      string
+					Rollout json.RawMessage
+				}
+			}
+			msg, err := stream.GetLastMsgForSubject(c.t.Context(), subject)
+			if err != nil {
+				return err
+			}
+			if err := json.Unmarshal(msg.Data, &event); err != nil || event.Data.ID == "" {
+				return errors.Join(fmt.Errorf("%s holds no service: %s", subject, msg.Data), err)
+			}
+			if event.Data.Rollout != nil {
+				services = append(services, event.Data.ID)
+			}
+		}
+		return nil
+	})
+	return services
 }
 
 func (c *cluster) keepLogs(dir string) {

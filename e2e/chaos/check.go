@@ -3,7 +3,6 @@ package chaos
 import (
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 	"strings"
 
@@ -25,6 +24,9 @@ const (
 	Answered  Rule = "no call fails through a proxy that was left running"
 	Drained   Rule = "an upstream gets no calls once it may be killed" // but through a proxy that the answer names
 	Trusted   Rule = "no healthy agent is called cut off"
+	Gated     Rule = "an upstream is in service only after it has passed its health check"
+	Prompt    Rule = "no removal waits behind a gate or a rollout"
+	NoSplit   Rule = "no split outlives its request"
 )
 
 // Violation is one breach of a rule.
@@ -44,12 +46,15 @@ func Check(history History) []Violation {
 	c := &checker{History: history, byService: map[string][]*Request{}}
 	for _, r := range history.Requests {
 		c.byService[r.Service] = append(c.byService[r.Service], r)
+	}
+	for _, r := range history.Requests {
 		c.checkAnswers(r)
 		c.checkWarnings(r)
 	}
 	c.checkOrder()
 	c.checkOwners()
 	c.checkEnd()
+	c.checkStages()
 	c.checkCalls()
 	return c.violations
 }
@@ -73,6 +78,7 @@ func (c *checker) checkAnswers(r *Request) {
 	case !ended:
 		c.violate(OneEnding, "%s never ended: %+v", r.ID, r.Answers)
 	case ending.State == lbr.Success, ending.State == lbr.Canceled && r.Withdrawn, ending.State == lbr.Invalid && r.Contested:
+	case ending.State == lbr.Failed && c.deserved(r, ending):
 	default:
 		c.violate(Unharmed, "%s ended %+v", r.ID, ending)
 	}
@@ -146,7 +152,7 @@ func (c *checker) pathHolds() (all []pathHold) {
 				continue
 			}
 			granted, _ := claim.ending()
-			t := pathHold{claim, Span{granted.At, math.MaxInt64}, Span{claim.Posted, math.MaxInt64}}
+			t := pathHold{claim, Span{granted.At, never}, Span{claim.Posted, never}}
 			if j := slices.IndexFunc(requests[i:], func(r *Request) bool { return r.Delete && r.succeeded() }); j >= 0 {
 				released, _ := requests[i+j].ending()
 				t.surely.Until, t.perhaps.Until = requests[i+j].Posted, released.At
@@ -196,9 +202,10 @@ func (c *checker) checkEnd() {
 
 // servingPeriod is one period in which an upstream belongs to a service.
 type servingPeriod struct {
-	posted Moment
-	// over is the answer on which a scheduler would kill the upstream, if there is one.
-	over *Answer
+	// passed is when it passed its gate, if it has one.
+	posted, passed Moment
+	// over holds each answer on which a scheduler would kill the upstream. A later request's may come first.
+	over []Answer
 }
 
 type placement struct{ service, upstream string }
@@ -207,41 +214,58 @@ func (c *checker) servingPeriods() map[placement][]servingPeriod {
 	servingPeriods := map[placement][]servingPeriod{}
 	for service, requests := range c.byService {
 		for i, r := range requests {
-			l, last := servingPeriod{posted: r.Posted}, r
-			if r.succeeded() {
-				last = nil
-				if j := slices.IndexFunc(requests[i+1:], func(later *Request) bool {
-					return later.succeeded() && (later.Delete || slices.Contains(later.Remove, r.Add))
-				}); j >= 0 {
-					last = requests[i+1+j]
-				}
+			if r.Add == "" {
+				continue
 			}
-			if last != nil {
-				if ending, ended := last.ending(); ended {
-					l.over = &ending
-				}
+			period := servingPeriod{posted: r.Posted, over: removalsOf(r.Add, requests[i+1:])}
+			if r.Gated {
+				period.passed = c.passedAt(r)
 			}
-			servingPeriods[placement{service, r.Add}] = append(servingPeriods[placement{service, r.Add}], l)
+			if ending, ended := r.ending(); ended && !r.succeeded() {
+				period.over = append(period.over, ending)
+			}
+			servingPeriods[placement{service, r.Add}] = append(servingPeriods[placement{service, r.Add}], period)
 		}
 	}
 	return servingPeriods
+}
+
+// removalsOf returns the endings of the requests that removed an upstream, until one added it again.
+func removalsOf(upstream string, requests []*Request) (endings []Answer) {
+	for _, r := range requests {
+		switch ending, _ := r.ending(); {
+		case ending.State != lbr.Success:
+		case r.Add == upstream:
+			return endings
+		case r.Delete || slices.Contains(r.Remove, upstream):
+			endings = append(endings, ending)
+		}
+	}
+	return endings
+}
+
+// allows reports whether a call came within the period, or is excused by one of its agent's outages.
+func (p servingPeriod) allows(call Call, outages []Outage) bool {
+	return p.posted <= call.Served && !slices.ContainsFunc(p.over, func(ending Answer) bool {
+		return call.Served > ending.At && !slices.ContainsFunc(outages, func(o Outage) bool { return o.excuses(call, ending) })
+	})
 }
 
 func (c *checker) checkCalls() {
 	servingPeriods := c.servingPeriods()
 	for _, call := range c.Calls {
 		outages := slices.DeleteFunc(slices.Clone(c.Outages), func(o Outage) bool { return o.Agent != call.Agent || !o.overlaps(call.Span) })
-		allows := func(l servingPeriod) bool {
-			return l.posted <= call.Served && (l.over == nil || call.Served <= l.over.At ||
-				slices.ContainsFunc(outages, func(o Outage) bool { return o.excuses(call, *l.over) }))
-		}
+		periods := slices.DeleteFunc(slices.Clone(servingPeriods[placement{call.Service, call.Upstream}]),
+			func(p servingPeriod) bool { return !p.allows(call, outages) })
 		switch {
 		case call.Upstream == "":
 			if !slices.ContainsFunc(outages, func(o Outage) bool { return o.Restarted }) {
 				c.violate(Answered, "%+v", call)
 			}
-		case !slices.ContainsFunc(servingPeriods[placement{call.Service, call.Upstream}], allows):
+		case len(periods) == 0:
 			c.violate(Drained, "%+v", call)
+		case !slices.ContainsFunc(periods, func(p servingPeriod) bool { return p.passed <= call.Served }):
+			c.violate(Gated, "%+v", call)
 		}
 	}
 }

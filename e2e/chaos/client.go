@@ -53,14 +53,23 @@ func ask[Body any](ctx context.Context, c *client, method, path string, body []b
 
 func (c *client) recordAnswer(ctx context.Context, r *Request, method, path string, body []byte) {
 	if response, _ := ask[lbr.Response](ctx, c, method, path, body); ctx.Err() == nil {
-		r.Answers = append(r.Answers, Answer{c.load.Now(), response.State, response.Message, response.Warnings})
+		r.Answers = append(r.Answers, answerOf(response, c.load.Now()))
+	}
+}
+
+func answerOf(response lbr.Response, at Moment) Answer {
+	return Answer{
+		At: at, State: response.State, Message: response.Message, Warnings: response.Warnings,
+		AtGate: response.Waiting != nil && len(response.Waiting.Upstreams) > 0,
+		Step:   1 + slices.IndexFunc(response.Rollout, func(step lbr.RolloutStep) bool { return step.State == lbr.StepWatching }),
 	}
 }
 
 // nextUpstream is the one that the client's next request adds.
 func (c *client) nextUpstream() string { return c.load.upstreams[len(c.requests)%upstreams] }
 
-func (c *client) post(ctx context.Context, r *Request) {
+// post sends a request, after any edits to its usual body.
+func (c *client) post(ctx context.Context, r *Request, edits ...func(*lbr.Request)) {
 	r.ID, r.Service, r.Posted = fmt.Sprint(c.service, "-", len(c.requests)), c.service, c.load.Now()
 	service := api.Service(c.service)
 	service.BasePath, service.Groups = r.Path, append(service.Groups, c.groups...)
@@ -71,9 +80,17 @@ func (c *client) post(ctx context.Context, r *Request) {
 	if r.Add != "" {
 		body.AddUpstreams = api.Upstreams(r.Add)
 	}
+	for _, edit := range edits {
+		edit(&body)
+	}
 	c.requests = append(c.requests, r)
 	c.load.note(func(h *History) { h.Requests = append(h.Requests, r) })
 	c.recordAnswer(ctx, r, http.MethodPost, "/request", api.JSON(body))
+}
+
+func (c *client) cancel(ctx context.Context, r *Request) {
+	r.Withdrawn = true
+	c.recordAnswer(ctx, r, http.MethodDelete, "/request/"+r.ID, nil)
 }
 
 func (c *client) await(ctx context.Context, r *Request) {
@@ -89,7 +106,7 @@ func (c *client) deploy(ctx context.Context) {
 		r := &Request{Path: "/" + c.service, Add: c.nextUpstream(), Remove: replaced, Withdrawn: len(c.live) > 0 && c.random.IntN(8) == 0}
 		c.post(ctx, r)
 		if r.Withdrawn {
-			c.recordAnswer(ctx, r, http.MethodDelete, "/request/"+r.ID, nil)
+			c.cancel(ctx, r)
 		}
 		batch, replaced = append(batch, r), []string{r.Add}
 	}
@@ -121,7 +138,7 @@ func (c *client) read(ctx context.Context) {
 }
 
 func addresses(state lbr.ServiceState) (all []string) {
-	for _, upstream := range state.Upstreams {
+	for _, upstream := range lbr.InService(state.Upstreams) {
 		all = append(all, upstream.Address)
 	}
 	return all

@@ -3,7 +3,7 @@
 package chaos
 
 import (
-	"fmt"
+	"math"
 	"strings"
 	"time"
 
@@ -12,6 +12,8 @@ import (
 
 // Moment is the time since a run began. One process measures all of them, so they are comparable.
 type Moment = time.Duration
+
+const never Moment = math.MaxInt64
 
 // Span is a stretch of a run.
 type Span struct{ From, Until Moment }
@@ -25,7 +27,12 @@ type History struct {
 	Readings []Reading
 	Calls    []Call
 	Outages  []Outage
-	End      End
+	// Rounds are in order. Each lasts from its first fault until all has recovered.
+	Rounds  []Span
+	Strikes []Strike
+	// Passes holds the moments at which each upstream passed a health check, in order.
+	Passes map[string][]Moment
+	End    End
 	// Retention is how long the store had to keep a request. Zero means throughout.
 	Retention time.Duration
 }
@@ -33,7 +40,7 @@ type History struct {
 // Request is a request, and the answers about it.
 type Request struct {
 	ID, Service, Path string
-	// Add is empty if the request adds no upstream.
+	// Add is empty if the request puts no upstream in service. Remove has those that it removes, drains or gives a weight of 0.
 	Add    string
 	Remove []string
 	// Delete is set for a request that deletes its service.
@@ -42,10 +49,30 @@ type Request struct {
 	Contested bool
 	// Withdrawn is set when its client asked to cancel it.
 	Withdrawn bool
+	// Gated is set when Add must pass a health check, and Version says how it behaves.
+	Gated   bool
+	Version Version
 
 	Posted Moment
 	// Answers are in order, and begin with the answer to the POST.
 	Answers []Answer
+}
+
+// Version is what is wrong with an upstream. It is empty for a sound one, even if that starts late.
+type Version string
+
+// The versions.
+const (
+	// Dead never passes a health check.
+	Dead Version = "dead"
+	// Bad passes health checks, and fails every call.
+	Bad Version = "bad"
+)
+
+// Strike is a fault, and when it came.
+type Strike struct {
+	Fault
+	At Moment
 }
 
 // Answer is one response about a request.
@@ -55,6 +82,9 @@ type Answer struct {
 	State    lbr.State
 	Message  string
 	Warnings []string
+	// AtGate is set while the request waits for a health check. Step counts from 1, while a step of its rollout is watched.
+	AtGate bool
+	Step   int
 }
 
 // ending returns the first final answer.
@@ -72,7 +102,7 @@ func (r *Request) succeeded() bool {
 	return ending.State == lbr.Success
 }
 
-// Reading is a service's committed upstreams, read while none of its requests was open.
+// Reading is a service's committed upstreams in service, read while none of its requests was open.
 type Reading struct {
 	Service string
 	// After is how many of its requests had ended.
@@ -84,7 +114,8 @@ type Reading struct {
 type Call struct {
 	Span
 	Agent, Service string
-	// Upstream is who answered, and Served when it had done so. Without one, Failure says why.
+	// Upstream is who answered, if only with the error of a bad version, and Served when.
+	// Without one, Failure says why.
 	Upstream string
 	Served   Moment
 	Failure  string
@@ -116,28 +147,14 @@ type End struct {
 	Locks []string
 	// Served holds the upstreams that answer, by agent and then by path.
 	Served map[string]map[string][]string
+	// Weighted holds the upstreams in each staged service's published weights.
+	Weighted map[string][]string
+	// Splits lists the services that have a stored rollout.
+	Splits []string
 }
 
 // Committed is a service's committed state.
 type Committed struct {
 	Path      string
 	Upstreams []string
-}
-
-// Summary gives the history's figures in a line.
-func (h History) Summary() string {
-	endings, warned, failed := map[lbr.State]int{}, 0, 0
-	for _, r := range h.Requests {
-		ending, _ := r.ending()
-		endings[ending.State]++
-		if len(ending.Warnings) > 0 {
-			warned++
-		}
-	}
-	for _, call := range h.Calls {
-		if call.Upstream == "" {
-			failed++
-		}
-	}
-	return fmt.Sprintf("%d requests %v, %d with a warning; %d calls, %d failed", len(h.Requests), endings, warned, len(h.Calls), failed)
 }

@@ -5,31 +5,26 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"math/rand/v2"
-	"net"
 	"net/http"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
-	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
 const (
 	deployers = 12
 	racers    = 4
+	stagers   = 3
 	prizes    = 2
 	// upstreams is large enough that a service takes long to come back to one.
 	upstreams = 32
-	// callTime keeps calls open while their upstream is removed.
-	callTime = 10 * time.Millisecond
 )
 
-// Load is clients that deploy, cancel and race for paths, and calls through every proxy.
+// Load is clients that deploy, cancel, race for paths and roll out, and calls through every proxy.
 type Load struct {
 	t       testing.TB
 	began   time.Time
@@ -39,7 +34,8 @@ type Load struct {
 	caller    *http.Client
 	stopping  atomic.Bool
 	running   sync.WaitGroup
-	clients   []*client
+	// clients has the deployers, then the racers, and then the stagers.
+	clients []*client
 	// stepping is held for reading during each step of a client.
 	stepping sync.RWMutex
 	// reviews counts how often the clients have been told to ask again about their latest requests.
@@ -50,20 +46,27 @@ type Load struct {
 	proxies map[string]*proxy // by agent
 }
 
-// StartLoad returns once every deployer's service is live and calls have begun.
+// StartLoad returns once every deployer's and stager's service is live and calls have begun.
 func StartLoad(t testing.TB, seed uint64, ingests []string, proxies map[string]string) *Load {
+	if socket, _, err := bind(hosts[1]); errors.Join(err, socket.Close()) != nil {
+		t.Skipf("draining a host needs %s on loopback: %v", hosts[1], err)
+	}
 	l := &Load{
-		t: t, began: time.Now(), ingests: ingests, proxies: map[string]*proxy{},
+		t: t, began: time.Now(), ingests: ingests, proxies: map[string]*proxy{}, history: History{Passes: map[string][]Moment{}},
 		caller: &http.Client{Timeout: testenv.Patience, Transport: &http.Transport{DisableKeepAlives: true}},
 	}
 	for range upstreams {
-		l.upstreams = append(l.upstreams, l.startUpstream())
+		u := l.newUpstream(hosts[0])
+		u.start()
+		l.upstreams = append(l.upstreams, u.addr)
 	}
 	t.Cleanup(l.stop)
-	for i := range deployers + racers {
+	for i := range deployers + racers + stagers {
 		c := &client{load: l, random: rand.New(rand.NewPCG(seed, uint64(i+1))), service: fmt.Sprintf("web-%02d", i)}
 		step := c.deploy
-		if i >= deployers {
+		if i >= deployers+racers {
+			c.service, step = fmt.Sprint("staged-", i), c.stage
+		} else if i >= deployers {
 			c.service, step = fmt.Sprint("racer-", i), c.race
 		}
 		l.clients = append(l.clients, c)
@@ -75,6 +78,7 @@ func StartLoad(t testing.TB, seed uint64, ingests []string, proxies map[string]s
 		})
 	}
 	l.AwaitProgress(1)
+	l.AwaitStages()
 	for agent, url := range proxies {
 		l.AddProxy(agent, url)
 	}
@@ -112,6 +116,17 @@ func (l *Load) AddOutage(outage Outage) {
 // NoteOutage is [Load.AddOutage] for an agent that did not stop cleanly.
 func (l *Load) NoteOutage(agent string, from Moment, restarted bool) {
 	l.AddOutage(Outage{Span: Span{From: from}, Agent: agent, Restarted: restarted})
+}
+
+// BeginRound records that faults may explain a delay, until end is called.
+func (l *Load) BeginRound() (end func()) {
+	l.note(func(h *History) { h.Rounds = append(h.Rounds, Span{l.Now(), never}) })
+	return func() { l.note(func(h *History) { h.Rounds[len(h.Rounds)-1].Until = l.Now() }) }
+}
+
+// NoteStrike records a fault that comes now.
+func (l *Load) NoteStrike(fault Fault) {
+	l.note(func(h *History) { h.Strikes = append(h.Strikes, Strike{fault, l.Now()}) })
 }
 
 // Review has each client ask again about its latest requests, before they expire.
@@ -154,11 +169,24 @@ func (l *Load) Requests() (count int) {
 	return count
 }
 
-// AwaitProgress waits until every client has taken this many more steps. One that hangs fails the test.
+// AwaitProgress waits until every deployer and racer has taken this many more steps. One that hangs fails the test.
 func (l *Load) AwaitProgress(steps int64) {
 	l.t.Helper()
+	l.awaitSteps(l.clients[:deployers+racers], steps)
+}
+
+// AwaitStages waits until every stager has seen one more request end, which takes seconds.
+func (l *Load) AwaitStages() {
+	l.t.Helper()
+	l.awaitSteps(l.stagers(), 1)
+}
+
+func (l *Load) stagers() []*client { return l.clients[deployers+racers:] }
+
+func (l *Load) awaitSteps(clients []*client, steps int64) {
+	l.t.Helper()
 	goals := map[*client]int64{}
-	for _, c := range l.clients {
+	for _, c := range clients {
 		goals[c] = c.steps.Load() + steps
 	}
 	testenv.Eventually(l.t, func() error {
@@ -169,23 +197,6 @@ func (l *Load) AwaitProgress(steps int64) {
 		}
 		return nil
 	})
-}
-
-func (l *Load) startUpstream() string {
-	addr := testenv.FreeAddr(l.t)
-	listener, err := net.Listen("tcp", addr)
-	if err != nil {
-		l.t.Fatal(err)
-	}
-	server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.RawQuery != "prompt" {
-			time.Sleep(callTime)
-		}
-		fmt.Fprintln(w, addr, int64(l.Now()))
-	})}
-	go func() { _ = server.Serve(listener) }()
-	l.t.Cleanup(func() { _ = server.Close() })
-	return addr
 }
 
 func fetch(ctx context.Context, client *http.Client, method, url string, body io.Reader) (status int, answer []byte, err error) {
@@ -200,64 +211,4 @@ func fetch(ctx context.Context, client *http.Client, method, url string, body io
 	defer response.Body.Close()
 	answer, err = io.ReadAll(response.Body)
 	return response.StatusCode, answer, err
-}
-
-// Finish lets open requests end, asks once more about every request, and reads the final state.
-func (l *Load) Finish() History {
-	l.t.Helper()
-	ctx, cancel := context.WithTimeout(l.t.Context(), 5*testenv.Patience)
-	defer cancel()
-	l.stopping.Store(true)
-	var asking sync.WaitGroup
-	asking.Go(func() {
-		l.running.Wait()
-		for _, c := range l.clients {
-			asking.Go(func() { c.review(ctx, c.forgotten) })
-		}
-	})
-	go func() { asking.Wait(); cancel() }()
-	<-ctx.Done()
-	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		l.t.Fatal("the clients did not finish")
-	}
-	l.history.End = l.readEnd(l.t.Context())
-	return l.history
-}
-
-func (l *Load) readEnd(ctx context.Context) End {
-	ctx, cancel := context.WithTimeout(ctx, testenv.Patience)
-	defer cancel()
-	c := l.clients[0]
-	end := End{Committed: map[string]Committed{}, Served: map[string]map[string][]string{}}
-	states, _ := ask[[]lbr.ServiceState](ctx, c, http.MethodGet, "/state", nil)
-	for _, state := range states {
-		end.Committed[state.Service.ID] = Committed{state.Service.BasePath, addresses(state)}
-	}
-	end.Locks, _ = ask[[]string](ctx, c, http.MethodGet, "/load-balancer/default/base-path/all", nil)
-
-	paths := map[string]bool{}
-	for _, r := range l.history.Requests {
-		paths[r.Path] = true
-	}
-	for _, p := range l.allProxies() {
-		end.Served[p.agent] = map[string][]string{}
-		for path := range paths {
-			if answering := l.answering(ctx, p, path); len(answering) > 0 {
-				end.Served[p.agent][path] = answering
-			}
-		}
-	}
-	return end
-}
-
-// answering makes enough calls to reach each of a service's few upstreams. A 404 is no one.
-func (l *Load) answering(ctx context.Context, p *proxy, path string) []string {
-	const calls = 48
-	seen := map[string]bool{}
-	for range calls {
-		call := l.call(ctx, p, path+"?prompt")
-		seen[call.Upstream+call.Failure] = true
-	}
-	delete(seen, fmt.Sprint(http.StatusNotFound, " ", nil))
-	return slices.Sorted(maps.Keys(seen))
 }

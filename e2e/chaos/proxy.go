@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"slices"
+	"sync"
 	"time"
 )
 
@@ -19,23 +20,27 @@ type proxy struct {
 
 // AddProxy starts calls through an agent's proxy. They go on until the load ends, or remove is called.
 func (l *Load) AddProxy(agent, url string) (remove func()) {
-	p, removed, done := &proxy{agent: agent, url: url}, make(chan struct{}), make(chan struct{})
+	p, removed := &proxy{agent: agent, url: url}, make(chan struct{})
 	l.note(func(*History) { l.proxies[agent] = p })
-	l.running.Go(func() {
-		defer close(done)
-		for ctx := l.t.Context(); ctx.Err() == nil && !l.stopping.Load(); {
-			l.callService(ctx, p, l.nextService(p))
-			select {
-			case <-removed:
-				return
-			case <-time.After(callTime):
+	var calling sync.WaitGroup
+	// Staged services have a caller of their own, since a rollout is judged by its calls.
+	for _, next := range []func(*proxy) string{l.nextService, l.nextStaged} {
+		calling.Go(func() {
+			for ctx := l.t.Context(); ctx.Err() == nil && !l.stopping.Load(); {
+				l.callService(ctx, p, next(p))
+				select {
+				case <-removed:
+					return
+				case <-time.After(callTime):
+				}
 			}
-		}
-	})
+		})
+	}
+	l.running.Go(calling.Wait)
 	return func() {
 		l.note(func(*History) { delete(l.proxies, agent) })
 		close(removed)
-		<-done
+		calling.Wait()
 	}
 }
 
@@ -65,6 +70,8 @@ func (l *Load) nextService(p *proxy) string {
 	return service
 }
 
+func (l *Load) nextStaged(*proxy) string { return l.stagers()[rand.IntN(stagers)].service }
+
 func (l *Load) callService(ctx context.Context, p *proxy, service string) {
 	call := l.call(ctx, p, "/"+service)
 	call.Service = service
@@ -75,10 +82,12 @@ func (l *Load) call(ctx context.Context, p *proxy, path string) Call {
 	call := Call{Agent: p.agent, Span: Span{From: l.Now()}}
 	status, body, err := fetch(ctx, l.caller, http.MethodGet, p.url+path, nil)
 	call.Until = l.Now()
-	if err == nil && status == http.StatusOK {
+	// A 500 counts as an answer only if an upstream has signed it, as a bad version does.
+	answered := status == http.StatusOK || status == http.StatusInternalServerError
+	if err == nil && answered {
 		_, err = fmt.Sscan(string(body), &call.Upstream, &call.Served)
 	}
-	if err != nil || status != http.StatusOK {
+	if err != nil || !answered {
 		call.Upstream, call.Failure = "", fmt.Sprint(status, " ", err)
 	}
 	return call
