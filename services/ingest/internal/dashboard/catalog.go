@@ -28,6 +28,8 @@ type listing struct {
 	RouteCount int      `json:"routeCount"`
 	Groups     []string `json:"groups"`
 	Nodes      int      `json:"nodes"`
+	// Rollout is the percent of a rollout's current step, or 0.
+	Rollout int `json:"rollout"`
 
 	token, text string
 }
@@ -40,7 +42,7 @@ func (c *catalog) apply(entry store.ServiceEntry) {
 		delete(c.byID, entry.ID)
 		return
 	}
-	service, addresses := entry.State.Service, plan.Addresses(entry.State.Upstreams)
+	service, addresses := entry.State.Service, plan.Addresses(upstreamsOf(entry.Service))
 	var routes []string
 	for _, route := range entry.State.Routes {
 		if name := route.Domain + route.Path; !slices.Contains(routes, name) {
@@ -49,8 +51,8 @@ func (c *catalog) apply(entry store.ServiceEntry) {
 	}
 	c.byID[entry.ID] = &listing{
 		ID: entry.ID, Routes: first(routes, 2), RouteCount: len(routes), Groups: service.Groups, Nodes: len(addresses),
-		token: events.Token(entry.ID),
-		text:  searchable(slices.Concat([]string{entry.ID}, routes, service.Groups, service.Owners, addresses)),
+		Rollout: percentOf(entry.Rollout), token: events.Token(entry.ID),
+		text: searchable(slices.Concat([]string{entry.ID}, routes, service.Groups, service.Owners, addresses)),
 	}
 }
 

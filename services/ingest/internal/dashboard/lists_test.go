@@ -65,3 +65,13 @@ func TestARequestLogKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testi
 		t.Error("only a service that has lost a request must be read again")
 	}
 }
+
+func TestARequestLogPassesOverActivityThatItDoesNotShow(t *testing.T) {
+	l := newRequestLog()
+	l.apply(store.Activity{Request: &record.Request{ID: "swap", ServiceID: "web"}})
+	l.apply(store.Activity{Promotion: &record.Promotion{RequestID: "swap"}})
+	l.apply(store.Activity{})
+	if rows := l.rows(""); len(rows) != 1 || rows[0].State != lbr.Waiting {
+		t.Errorf("the log has %s", plainjson.Encode(rows, "  "))
+	}
+}

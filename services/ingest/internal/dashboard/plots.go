@@ -14,7 +14,7 @@ type plots struct {
 }
 
 func (p *plots) add(next point) {
-	p.Weight, p.Success, p.Latency = append(p.Weight, next.weight), append(p.Success, next.success), append(p.Latency, next.latency)
+	p.Weight, p.Success, p.Latency = append(p.Weight, next.weight.value()), append(p.Success, next.success.value()), append(p.Latency, next.latency)
 }
 
 // line is a run of values, with NaN where it breaks.
@@ -36,24 +36,36 @@ func (l line) MarshalJSON() ([]byte, error) {
 	return append(text, ']'), nil
 }
 
-// plot fills in the nodes' plots, and returns their times. No line is drawn across a gap in the samples.
+// plot fills in the nodes' plots, and returns their times.
 func plot(nodes []nodeRow, samples []sample) []int64 {
-	times := []int64{}
-	column := func(s sample) {
-		times = append(times, s.at)
+	columns := withGaps(samples)
+	for _, s := range columns {
 		for i := range nodes {
-			next := point{unknown, unknown, unknown}
+			next := unknownPoint
 			if at := slices.Index(s.nodes, nodes[i].Upstream); at >= 0 {
 				next = s.points[at]
 			}
 			nodes[i].Plots.add(next)
 		}
 	}
+	return timesOf(columns)
+}
+
+// withGaps puts an empty sample in each gap, so that no line is drawn across it.
+func withGaps(samples []sample) (columns []sample) {
 	for i, s := range samples {
 		if s.afterGap && i > 0 {
-			column(sample{at: (samples[i-1].at + s.at) / 2})
+			columns = append(columns, sample{at: (samples[i-1].at + s.at) / 2})
 		}
-		column(s)
+		columns = append(columns, s)
+	}
+	return columns
+}
+
+func timesOf(samples []sample) []int64 {
+	times := make([]int64, len(samples))
+	for i, s := range samples {
+		times[i] = s.at
 	}
 	return times
 }

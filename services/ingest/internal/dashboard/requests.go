@@ -99,6 +99,8 @@ type RequestView struct {
 	Adds     []string `json:"adds"`
 	Removes  []string `json:"removes"`
 	Replaces []string `json:"replaces"`
+	// StepTime is how many milliseconds each step of the request's rollout is watched, or 0.
+	StepTime int64 `json:"stepTime"`
 }
 
 // ViewOfRequest shows a response to a request for a service.
@@ -112,6 +114,9 @@ func ViewOfRequest(serviceID string, response lbr.Response) RequestView {
 		view.Adds = first(plan.Addresses(request.AddUpstreams), maxAddresses)
 		view.Removes = first(plan.Addresses(request.RemoveUpstreams), maxAddresses)
 		view.Replaces = first(plan.Addresses(request.ReplaceUpstreams), maxAddresses)
+		if options, err := request.Service.Options.Ballast(); err == nil && options.Rollout != nil {
+			view.StepTime = time.Duration(options.Rollout.StepTime).Milliseconds()
+		}
 	}
 	return view
 }
@@ -164,13 +169,19 @@ type change struct {
 	Adds     int        `json:"adds"`
 	Removes  int        `json:"removes"`
 	Replaces int        `json:"replaces"`
+	// Drains and Undrains are hosts.
+	Drains   string `json:"drains,omitempty"`
+	Undrains string `json:"undrains,omitempty"`
 }
 
 func changeOf(request *lbr.Request) change {
 	if request == nil {
 		return change{}
 	}
-	return change{cmp.Or(request.Action, lbr.Update), len(request.AddUpstreams), len(request.RemoveUpstreams), len(request.ReplaceUpstreams)}
+	return change{
+		Action: cmp.Or(request.Action, lbr.Update), Drains: request.DrainHost, Undrains: request.UndrainHost,
+		Adds: len(request.AddUpstreams), Removes: len(request.RemoveUpstreams), Replaces: len(request.ReplaceUpstreams),
+	}
 }
 
 func newRequestLog() *requestLog {
@@ -190,7 +201,7 @@ func (l *requestLog) apply(activity store.Activity) {
 		}
 	case activity.Result != nil:
 		l.finish(activity.Result.Response, at)
-	case l.unfinished[activity.Cancel.RequestID] != nil:
+	case activity.Cancel != nil && l.unfinished[activity.Cancel.RequestID] != nil:
 		row := *l.unfinished[activity.Cancel.RequestID]
 		row.State = lbr.Canceling
 		l.unfinished[row.ID] = &row

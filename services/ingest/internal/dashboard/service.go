@@ -11,6 +11,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
 // nodesPerPage is how many lines of a plot can be told apart.
@@ -32,6 +33,8 @@ type ServiceView struct {
 	NodeCount int             `json:"nodeCount"`
 	// Weighted is set if some node is drained, or has a static weight other than the default.
 	Weighted bool `json:"weighted"`
+	// Rollout is nil unless agents serve a step of one.
+	Rollout *rolloutView `json:"rollout"`
 
 	Paging
 	Nodes []nodeRow `json:"nodes"`
@@ -49,6 +52,9 @@ type nodeRow struct {
 	Request string `json:"request"`
 	Shed    bool   `json:"shed"`
 	Failing bool   `json:"failing"`
+	// New and Planned are set during a rollout. Planned is the share of calls that the step gives a sound node.
+	New     bool    `json:"new"`
+	Planned float64 `json:"planned"`
 	// Removed is set for a node that is only in the plots.
 	Removed bool  `json:"removed"`
 	Plots   plots `json:"plots"`
@@ -75,12 +81,13 @@ func (b *Dashboard) Service(ctx context.Context, query Query) (ServiceView, erro
 			weights.Nodes[i] = events.NodeWeight{Upstream: node.Upstream, Weight: node.Weight, StaticWeight: node.StaticWeight}
 		}
 	}
-	view := viewOfService(service.State, weights, samples, query.Page)
+	view := viewOfService(service, weights, samples, query.Page)
 	view.Now = now.UnixMilli()
 	return view, nil
 }
 
-func viewOfService(state *events.Desired, weights events.Weights, samples []sample, page int) ServiceView {
+func viewOfService(service record.Service, weights events.Weights, samples []sample, page int) ServiceView {
+	state := service.State
 	view := ServiceView{
 		Exists: true, Routes: state.Routes, Owners: state.Service.Owners, Template: state.Service.TemplateName,
 		Weighed: len(weights.Nodes) > 0 || len(state.Upstreams) > 0 && len(lbr.InService(state.Upstreams)) == 0,
@@ -89,7 +96,11 @@ func viewOfService(state *events.Desired, weights events.Weights, samples []samp
 	if len(state.Service.Options) > 0 {
 		view.Options = string(plainjson.Encode(state.Service.Options, "  "))
 	}
-	nodes := nodesOf(state, weights)
+	nodes := nodesOf(upstreamsOf(service), weights)
+	if service.Rollout != nil {
+		view.Rollout = viewOfRollout(service.Rollout, samples)
+		markSides(nodes, service.Rollout)
+	}
 	view.NodeCount = len(nodes)
 	view.Weighted = slices.ContainsFunc(nodes, func(n nodeRow) bool { return n.Drained || n.Static.Int() != lbr.DefaultWeight })
 	if len(nodes) > nodesPerPage {
@@ -102,13 +113,13 @@ func viewOfService(state *events.Desired, weights events.Weights, samples []samp
 }
 
 // nodesOf lists a service's nodes by address. Of an address in several upstream groups, it takes the upstream that counts.
-func nodesOf(state *events.Desired, weights events.Weights) []nodeRow {
+func nodesOf(upstreams []lbr.Upstream, weights events.Weights) []nodeRow {
 	byAddress, shed := make(map[string]nodeRow, len(weights.Nodes)), shedNodes(weights)
 	for i, node := range weights.Nodes {
 		byAddress[node.Upstream] = nodeRow{NodeWeight: node, Shed: shed[i], Failing: isFailing(node.SuccessRate)}
 	}
-	nodes := make([]nodeRow, len(state.Upstreams))
-	for i, upstream := range state.Upstreams {
+	nodes := make([]nodeRow, len(upstreams))
+	for i, upstream := range upstreams {
 		node := byAddress[upstream.Address]
 		node.Upstream, node.Rack, node.Request = upstream.Address, upstream.RackID, upstream.RequestID
 		node.Static, node.Drained = upstream.Weight, upstream.Drained

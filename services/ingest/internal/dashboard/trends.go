@@ -3,7 +3,6 @@ package dashboard
 import (
 	"context"
 	"maps"
-	"math"
 	"slices"
 	"sync"
 	"time"
@@ -55,11 +54,6 @@ type sample struct {
 	nodes  []string
 	points []point
 }
-
-// point is one node in one sample. What is unknown is NaN.
-type point struct{ weight, success, latency float32 }
-
-var unknown = float32(math.NaN())
 
 // NewTrends returns trends with no samples.
 func NewTrends() *Trends {
@@ -135,13 +129,7 @@ func (t *Trends) add(now time.Time, weights events.Weights) {
 func sampleOf(now time.Time, weights events.Weights) sample {
 	s := sample{at: now.UnixMilli(), nodes: make([]string, len(weights.Nodes)), points: make([]point, len(weights.Nodes))}
 	for i, node := range weights.Nodes {
-		s.nodes[i], s.points[i] = node.Upstream, point{float32(node.Weight), unknown, unknown}
-		if node.SuccessRate != nil {
-			s.points[i].success = float32(*node.SuccessRate)
-		}
-		if node.LatencyMS > 0 {
-			s.points[i].latency = float32(node.LatencyMS)
-		}
+		s.nodes[i], s.points[i] = node.Upstream, pointOf(node)
 	}
 	return s
 }

@@ -3,12 +3,14 @@ package dashboard
 import (
 	"encoding/json"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
 var epoch = time.UnixMilli(1_000_000)
@@ -97,7 +99,7 @@ func TestPlotsKeepARemovedNodeAndBreakAtAGap(t *testing.T) {
 	now := trends.play(epoch, 2*time.Second, true, busy("web", 5, "a", "old"))
 	now = trends.play(now.Add(time.Minute), time.Second, true, busy("web", 0, "a"))
 	samples, _ := trends.history(now, "web")
-	view := viewOfService(desired("web", "a", "a"), busy("web", 0, "a"), samples, 1)
+	view := viewOfService(record.Service{State: desired("web", "a", "a")}, busy("web", 0, "a"), samples, 1)
 	if len(view.Nodes) != 2 || view.NodeCount != 1 || !view.Nodes[1].Removed || len(view.Times) != 4 {
 		t.Fatalf("the view is %+v", view)
 	}
@@ -115,7 +117,7 @@ func TestAShedNodeIsOnTheFirstPage(t *testing.T) {
 	addresses := []string{"a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "z"}
 	weights := busy("web", 5, addresses...)
 	weights.Nodes[11].Weight = 0.001
-	view := viewOfService(desired("web", addresses...), weights, nil, 1)
+	view := viewOfService(record.Service{State: desired("web", addresses...)}, weights, nil, 1)
 	if top := view.Nodes[0]; top.Upstream != "z" || !top.Shed || view.Paging != (Paging{1, nodesPerPage, 12}) {
 		t.Errorf("the page is %+v, and starts with %+v", view.Paging, top)
 	}
@@ -124,7 +126,7 @@ func TestAShedNodeIsOnTheFirstPage(t *testing.T) {
 func TestANodeOfLowStaticWeightIsNotShed(t *testing.T) {
 	state := desired("web", "canary", "drained", "old")
 	state.Upstreams[0].Weight, state.Upstreams[1].Drained = lbr.NewWeight(5), true
-	view := viewOfService(state, events.Weights{Nodes: []events.NodeWeight{
+	view := viewOfService(record.Service{State: state}, events.Weights{Nodes: []events.NodeWeight{
 		{Upstream: "canary", Weight: 5.0 / 105, StaticWeight: 5, CallsPerSecond: 5}, {Upstream: "old", Weight: 100.0 / 105, CallsPerSecond: 100},
 	}}, nil, 1)
 	canary, drained := view.Nodes[0], view.Nodes[1]
@@ -141,5 +143,16 @@ func TestATrafficSummaryWeighsNodesByTheirCalls(t *testing.T) {
 	}})
 	if p.Calls != 50 || *p.Success != 0.8 || *p.Latency != 20 || p.Shed != 2 || !p.Failing || p.Refused != 0.25 {
 		t.Errorf("the pulse is %s", string(plainjson.Encode(p, "  ")))
+	}
+}
+
+func TestAServiceThatHoldsCallsNeedsALook(t *testing.T) {
+	weights := busy("web", 5, "a", "b")
+	if summarize(weights).unhealthy() {
+		t.Error("a sound service needs a look")
+	}
+	weights.Holding = true
+	if p := summarize(weights); !p.unhealthy() || !strings.Contains(string(plainjson.Encode(p, "")), `"holding":true`) {
+		t.Errorf("the pulse is %s", plainjson.Encode(p, ""))
 	}
 }

@@ -72,5 +72,8 @@ function patch(node, wanted) {
   return node;
 }
 
-/** Asks for the page to be drawn again from the data that it has. */
-export const redraw = () => dispatchEvent(new Event("redraw"));
+/**
+ * Asks for the page to be drawn again from the data that it has. It is not drawn at once,
+ * since removing an element that has the focus calls its handler in the middle of a drawing.
+ */
+export const redraw = () => queueMicrotask(() => dispatchEvent(new Event("redraw")));

@@ -1,13 +1,16 @@
-// A plot of one figure over the last minutes, with a line for each node.
+// A plot of one figure over the last minutes, with a line for each node, or for each side of a rollout.
 
 import { h, redraw } from "./dom.js";
-import { clock } from "./format.js";
+import { clock, duration, latency, percent } from "./format.js";
 
 // The drawing is stretched to its box, so nothing needs measuring.
 const width = 1000, height = 100;
 const minute = 60_000, longestSpan = 5 * minute;
 // A node with few calls has no figures in many samples, and its line would fall apart.
 const longestBridge = 15_000;
+
+export const shareAxis = { format: percent, tick: (value) => `${+(value * 100).toPrecision(3)}%`, ceiling: 1 };
+export const latencyAxis = { format: latency, tick: (ms) => (ms ? duration(ms) : "0") };
 
 /** The moment that the reader points at, and in which plot. All plots mark it. */
 let cursor = null;
@@ -24,11 +27,11 @@ function roundUp(value) {
 }
 
 /**
- * Each line has a name, a class and a value or null for each of the times. The axis ends at
+ * Each line is of one subject, and has a name, a class and a value or null for each of the times. The axis ends at
  * ceiling or below. format writes a value, and tick a mark on the axis. guide draws a dashed level.
  * Lines that are often equal are drawn ply apart, in hundredths of the height, so that none hides another.
  */
-export function plot({ title, note, now, times, lines, format, tick, ceiling = Infinity, guide, ply = 0 }) {
+export function plot({ title, note, now, times, lines, format, tick, ceiling = Infinity, guide, ply = 0, subject = "node" }) {
   const span = Math.min(Math.ceil((now - times[0]) / minute) * minute || minute, longestSpan);
   const highest = Math.max(guide ?? 0, ...lines.flatMap((line) => line.values));
   const top = Math.min(highest > 0 ? roundUp(highest * 1.05) : 1, ceiling);
@@ -54,7 +57,7 @@ export function plot({ title, note, now, times, lines, format, tick, ceiling = I
     h("figcaption", null, h("h2", null, title), h("span", null, note)),
     h("div.y-axis", { "aria-hidden": "true" }, [top, top / 2, 0].map((value) => h("span", null, tick(value)))),
     h("div.canvas", {
-      tabindex: 0, role: "group", "aria-label": `${title} of each node. The left and right arrows read out its values.`,
+      tabindex: 0, role: "group", "aria-label": `${title} of each ${subject}. The left and right arrows read out its values.`,
       onpointermove, onkeydown, onpointerleave: leave, onblur: leave,
     },
       h("svg", { viewBox: `0 0 ${width} ${height}`, preserveAspectRatio: "none", "aria-hidden": "true" },

@@ -1,8 +1,9 @@
-// One request: how it ended, its timeline, each agent's answer, and what it asked for.
+// One request: how it ended, its rollout, its timeline, each agent's answer, and what it asked for.
 
 import { h } from "../dom.js";
 import { count, dateAndTime, duration, preciseClock, shellWord } from "../format.js";
 import { linkTo } from "../place.js";
+import { hasStepsLeft, rolloutOfRequest } from "../rollout.js";
 import { card, command, facts, heading, moment, pill, serviceLink, table } from "../widgets.js";
 import { describe, statePill } from "./requests.js";
 
@@ -35,6 +36,8 @@ export function view(request, { id = "" }) {
   return [
     head,
     outcome(response),
+    healthCheck(request),
+    rolloutOfRequest(request),
     h("div.pair", null, timeline(request), summary(request, id)),
     answers(response),
     request.text && h("details.card", null, h("summary", null, "The request as it was read"), h("pre", null, request.text)),
@@ -47,6 +50,14 @@ function outcome({ loadBalancerState: state, message, warnings = [] }) {
   return h("div.card.outcome", { class: { SUCCESS: "good", FAILED: "bad", INVALID_REQUEST_NOOP: "bad", WAITING: "busy", CANCELING: "busy" }[state] },
     h("p.name.long", null, cut < 0 ? message : message.slice(0, cut)),
     warnings.map((warning) => h("p", null, pill("warn", "Warning"), " ", h("span.name", null, warning))));
+}
+
+/** The message above it says how each upstream's last try ended. */
+function healthCheck({ response: { waiting }, now }) {
+  if (!waiting?.upstreams) return false;
+  return card("Health check", `${duration(Date.parse(waiting.deadline) - now)} left`, facts(
+    ["Yet to pass", waiting.upstreams.map((address) => h("div", null, h("code.name", null, address)))],
+    waiting.agents && ["On agents", h("span.name", null, waiting.agents.join(", "))]));
 }
 
 function timeline({ response, now }) {
@@ -84,6 +95,7 @@ function summary({ service, sender, change, response, adds, removes, replaces },
     accepted && ["Accepted", moment(Date.parse(accepted.at))],
     response.waiting?.request && ["Waits for", h("a.name", { href: linkTo("request", { id: response.waiting.request }) }, response.waiting.request)],
     response.waiting?.deadline && ["Waits until", dateAndTime(Date.parse(response.waiting.deadline))],
+    hasStepsLeft(response) && ["To skip the rest", command(`ballast promote ${shellWord(id)}`)],
     response.loadBalancerState === "WAITING" && !response.waiting?.decided && ["To withdraw", command(`ballast cancel ${shellWord(id)}`)]));
 }
 

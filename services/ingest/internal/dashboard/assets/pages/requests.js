@@ -20,8 +20,10 @@ const states = {
 export const statePill = (state) => pill(...(states[state] ?? [null, state]), state);
 
 /** Says in a few words what a request asks for. */
-export function describe({ action, adds, removes, replaces }) {
+export function describe({ action, adds, removes, replaces, drains, undrains }) {
   if (action !== "UPDATE") return { DELETE: "Delete the service", RELOAD: "Reload" }[action] ?? "";
+  if (drains) return `Drain ${drains}`;
+  if (undrains) return `Undrain ${undrains}`;
   if (replaces) return `Set ${plural(replaces, "upstream")}`;
   if (adds && removes) return `Add ${count(adds)}, remove ${count(removes)}`;
   if (adds) return `Add ${plural(adds, "upstream")}`;

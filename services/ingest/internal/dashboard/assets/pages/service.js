@@ -1,9 +1,10 @@
-// One service: its nodes and their plots, its definition and its latest requests.
+// One service: its nodes and their plots, any rollout, its definition and its latest requests.
 
 import { h, redraw } from "../dom.js";
-import { count, duration, latency, none, percent, rate, shellWord } from "../format.js";
+import { count, latency, none, percent, rate, shellWord } from "../format.js";
 import { linkTo } from "../place.js";
-import { plot } from "../plot.js";
+import { latencyAxis, plot, shareAxis } from "../plot.js";
+import { rolloutOfService, rolloutPill, sideClass } from "../rollout.js";
 import { card, command, empty, facts, heading, pager, pill, table } from "../widgets.js";
 import { requestTable } from "./requests.js";
 import { verdict } from "./services.js";
@@ -13,7 +14,7 @@ export const title = ({ id }) => id ?? "Service";
 
 export async function load(get, { id = "", page }) {
   const [service, requests] = await Promise.all([get("service", { service: id, page }), id && get("requests", { service: id })]);
-  return { service, requests };
+  return { service, requests, request: service.rollout && (await get("request", { id: service.rollout.request })) };
 }
 
 const paletteSize = 10, requestsShown = 5;
@@ -30,7 +31,11 @@ function assignColours(nodes) {
   for (const address of live) if (!colours.has(address)) colours.set(address, free.shift());
 }
 
-const colourOf = (node) => (node.removed ? "removed" : `colour-${colours.get(node.upstream)}`);
+/** During a rollout, the nodes that take part have the colour of their side. */
+function colourOf(node) {
+  if (node.removed) return "removed";
+  return node.planned ? sideClass(node.new) : `colour-${colours.get(node.upstream)}`;
+}
 
 function spotlight(address) {
   spotlit = address;
@@ -39,13 +44,14 @@ function spotlight(address) {
 
 export function view(data, { id = "" }) {
   const service = data?.service;
-  const head = heading(id, { under: "Services", beside: service?.exists && verdict(service.nodeCount, service.pulse) });
+  const head = heading(id, { under: "Services", beside: service?.exists && [verdict(service.nodeCount, service.pulse), rolloutPill(service.rollout?.percent)] });
   if (!service) return head;
   if (!service.exists) {
     return [head, h("section.card", null, empty("There is no such service", "It was deleted, or no request for it has succeeded.")), requests(data, id)];
   }
   assignColours(service.nodes);
-  return [head, figures(service), plots(service), nodes(service, id), h("div.pair", null, requests(data, id), definition(service))];
+  const traffic = service.rollout ? [rolloutOfService(service, data.request), nodes(service, id), plots(service)] : [plots(service), nodes(service, id)];
+  return [head, figures(service), traffic, h("div.pair", null, requests(data, id), definition(service))];
 }
 
 function figures({ pulse, nodeCount }) {
@@ -57,7 +63,7 @@ function figures({ pulse, nodeCount }) {
     figure("Nodes", count(nodeCount)));
 }
 
-function plots({ now, times, nodes, nodeCount, weighed, weighted }) {
+function plots({ now, times, nodes, nodeCount, weighed, weighted, rollout }) {
   if (times.length === 0) {
     return nodeCount > 0 && h("section.card", { key: "plots" }, weighed
       ? empty("No calls in the last five minutes", "Call the service through a load balancer, and each node's weight, success rate and latency are plotted here. " +
@@ -66,12 +72,12 @@ function plots({ now, times, nodes, nodeCount, weighed, weighted }) {
   }
   const dimmed = (node) => nodes.some((other) => other.upstream === spotlit) && node.upstream !== spotlit;
   const lines = (figure) => nodes.map((node) => ({ name: node.upstream, class: `${colourOf(node)}${dimmed(node) ? " dimmed" : ""}`, values: node.plots[figure] }));
-  const share = { now, times, format: percent, tick: (value) => `${+(value * 100).toPrecision(3)}%`, ceiling: 1 };
+  const share = { now, times, ...shareAxis }, even = !weighted && !rollout;
   return h("section.plots", { key: "plots" },
-    plot({ ...share, title: "Weight", note: weighted ? "share of calls" : "share of calls; the dashed line is an even share",
-      lines: lines("weight"), guide: !weighted && nodeCount > 0 && 1 / nodeCount, ply: 0.8 }),
+    plot({ ...share, title: "Weight", note: even ? "share of calls; the dashed line is an even share" : "share of calls",
+      lines: lines("weight"), guide: even && nodeCount > 0 && 1 / nodeCount, ply: 0.8 }),
     plot({ ...share, title: "Success rate", lines: lines("success"), ply: 2.2 }),
-    plot({ now, times, title: "Latency", note: "mean of successes", lines: lines("latency"), format: latency, tick: (ms) => (ms ? duration(ms) : "0") }));
+    plot({ now, times, title: "Latency", note: "mean of successes", lines: lines("latency"), ...latencyAxis }));
 }
 
 const reasons = {
@@ -98,8 +104,10 @@ function nodes(service, id) {
     h("span.meter", { class: colourOf(node) }, h("span", { style: `width: ${(100 * node.weight) / (heaviest || 1)}%` })));
   const columns = [
     { title: "Upstream", class: "lead", cell: (node) => [h("span.swatch", { class: colourOf(node) }), h("code.name", null, node.upstream)] },
+    service.rollout && { title: "Side", cell: (node) => (node.planned ? (node.new ? "New" : "Old") : none) },
     { title: "Weight", cell: (node) => (node.removed || !service.weighed ? none : weight(node)) },
-    service.weighted && { title: "Static weight", class: "number", cell: (node) => (node.removed ? none : String(node.static)) },
+    service.rollout && { title: "Planned", class: "number slight", cell: (node) => (node.planned ? percent(node.planned) : none) },
+    service.weighted && { title: "Static weight", class: "number", cell: (node) => (node.removed || node.new ? none : String(node.static)) },
     { title: "Calls/s", class: "number minor", cell: (node) => rate(node.callsPerSecond) },
     { title: "Success", class: "number slight", cell: (node) => percent(node.successRate) },
     { title: "Latency", class: "number slight", cell: (node) => latency(node.latencyMs) },

@@ -2,6 +2,7 @@
 
 import { h } from "../dom.js";
 import { count, latency, none, percent, plural, rate } from "../format.js";
+import { rolloutPill } from "../rollout.js";
 import { command, empty, firstRequest, heading, nothingFound, pager, pill, rowLink, table, toolbar } from "../widgets.js";
 
 export const section = "services";
@@ -25,7 +26,7 @@ const shares = (pulse) => pulse?.shares && h("span.shares", { title: "Each node'
   pulse.shares.map(({ weight, shed }) => h("span", { class: shed && "shed", style: `flex-grow: ${weight}` })));
 
 const columns = [
-  { title: "Service", class: "lead", cell: (s) => [rowLink("service", s.id), h("code.remark.name.narrow", null, s.routes[0])] },
+  { title: "Service", class: "lead", cell: (s) => [rowLink("service", s.id), " ", rolloutPill(s.rollout), h("code.remark.name.narrow", null, s.routes[0])] },
   { title: "Routes", class: "routes slight", cell: (s) => [
     s.routes.map((route) => [h("code.name", null, route), " "]),
     s.routeCount > s.routes.length && h("span.faint", null, `+${s.routeCount - s.routes.length}`),

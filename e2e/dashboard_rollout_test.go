@@ -1,0 +1,77 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp/kb"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/api"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+func TestTheDashboardFollowsAHealthCheckAndARollout(t *testing.T) {
+	t.Parallel()
+	const id = `<b>'swap'&#1`
+	serve, old, late := start(t, "serve", "BALLAST_AGENT_ID=edge"), backend.Start(t, "old"), testenv.FreeAddr(t)
+	old.SetDelay(20 * time.Millisecond)
+	serve.Succeeds(api.Add("first", api.Service("web"), old.Addr))
+	b := serve.browse("/ui/#/requests")
+	serve.Post(replacing(id, "web", lbr.BallastOptions{
+		HealthCheck: &lbr.HealthCheck{Path: "/up", Deadline: lbr.Duration(testenv.Patience)},
+		Rollout:     &lbr.Rollout{Steps: []int{20, 50}, StepTime: lbr.Duration(time.Hour)},
+	}, late))
+	b.click("tr:has(.pill.busy) a.row-link")
+	b.shows(".outcome", late, "connection refused")
+	b.shows(".outcome + .card", "Health check", " left", late, "default/edge")
+
+	// The new node is the quicker one, so that a busy machine cannot make it fail the rollout.
+	backend.StartAt(t, "new", late).SetDelay(5 * time.Millisecond)
+	load := backend.StartLoad(t, serve.url("/web"), 2)
+	const promote = `ballast promote '<b>'\''swap'\''&#1'`
+	b.shows(".steps", "20% Watching", "of 60 min", "50% Pending")
+	b.shows(".facts", promote, "ballast cancel")
+	b.shows(".steps + .scroller tbody tr:first-child", "20%", "New", "0%", " ms")
+	b.is(`document.querySelectorAll("main b").length`, "0")
+
+	b.press("1")
+	b.shows("tbody tr", "web", "Rollout at 20%")
+	b.click("a.row-link")
+	b.shows(".heading", "Rollout at 20%")
+	b.shows(".card:has(.steps)", id, "20% Watching", promote)
+	b.shows(fmt.Sprintf("tr[data-node='%s']", late), "New", "20.0%")
+	b.shows(fmt.Sprintf("tr[data-node='%s']", old.Addr), "Old", "80.0%", "first")
+	b.is(`document.querySelectorAll("main b").length`, "0")
+	// A plot counts from its top, so the side with the greater value has the lower number.
+	last := func(plot, side string) string {
+		return fmt.Sprintf(`+document.querySelector("[data-plot='%s'] .series.side-%s").getAttribute("d").match(/ [\d.]+/g).at(-1)`, plot, side)
+	}
+	for _, plot := range []string{"Calls a second", "Mean latency"} {
+		b.is(fmt.Sprintf("%s < %s && %[2]s < 100", last(plot, "old"), last(plot, "new")), "true")
+	}
+	b.is(last("Failure rate", "new"), "100")
+	b.is(`(document.querySelector(".sides .canvas").focus(), true)`, "true")
+	b.press(kb.ArrowLeft)
+	b.shows(".readout", "New", "Old")
+
+	serve.Expect(http.StatusOK, "", http.MethodPost, "/request/promote/"+url.PathEscape(id), nil)
+	b.shows(fmt.Sprintf("tr[data-node='%s']", old.Addr), "Removed")
+	b.is(`document.querySelectorAll(".steps, .sides").length`, "0")
+	b.click("tr:first-child a.row-link")
+	b.shows("main", "Success", "20% Skipped", "50% Skipped", "Promoted in step 1 of 2")
+	b.is(`[...document.querySelectorAll(".progress")].map(bar => bar.firstChild.offsetWidth / bar.offsetWidth)`, "1,0")
+	b.shows(".steps + .scroller tr.continued", "Old", "0%", " ms")
+	b.is(`document.querySelector("main").textContent.includes("ballast promote")`, "false")
+
+	if err := load.Stop(); err != nil {
+		t.Error(err)
+	}
+	serve.Succeeds(lbr.Request{ID: "maintenance", Service: lbr.Service{ID: "web"}, DrainHost: "127.0.0.1", Force: true})
+	b.press("2")
+	b.shows("tbody tr:first-child", "maintenance", "Drain 127.0.0.1")
+}
