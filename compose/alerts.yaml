@@ -42,6 +42,7 @@ groups:
     rules:
       - alert: BallastRequestStuck
         # With the default timeouts, an apply, its revert and a drain end within 150 s.
+        # A default health check and rollout add about 120 s. Allow for any longer ones.
         expr: ballast_oldest_pending_request_age_seconds > 300
         labels: {severity: critical}
         annotations:
@@ -54,11 +55,27 @@ groups:
         annotations:
           summary: Over a tenth of requests end FAILED. The worker logs each one's message.
       - alert: BallastRequestsSlow
-        expr: histogram_quantile(0.9, sum by (le) (rate(ballast_request_duration_seconds_bucket{state="SUCCESS"}[15m]))) > 60
+        # A rollout with the default steps takes 90 s. Without rollouts, 60 is a better bound.
+        expr: histogram_quantile(0.9, sum by (le) (rate(ballast_request_duration_seconds_bucket{state="SUCCESS"}[15m]))) > 120
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: A tenth of successful requests take over a minute.
+          summary: A tenth of successful requests take over two minutes.
+      - alert: BallastHealthCheckFailed
+        expr: increase(ballast_health_checks_failed_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A deploy's upstreams did not pass their health check, and got no calls. The request's message says why.
+      - alert: BallastRolloutFailed
+        expr: increase(ballast_rollouts_finished_total{outcome="failed"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A rollout was undone. The request's message gives the reason.
+      - alert: BallastRolloutUnjudged
+        expr: increase(ballast_rollouts_finished_total{outcome="unjudged"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: New upstreams took over without being compared with the old. Check health-stats, or lengthen the steps.
       - alert: BallastRevertFailed
         expr: increase(ballast_reverts_failed_total[15m]) > 0
         labels: {severity: critical}

@@ -151,6 +151,30 @@ func TestMetricsFollowCallsAndFailures(t *testing.T) {
 	plane.shows(`ready = 1`, `nats_connected{component="ingest"} = 1`, `nats_reconnects_total{component="ingest"} > 0`)
 }
 
+func TestMetricsCountHealthChecksAndRollouts(t *testing.T) {
+	t.Parallel()
+	serve, old, next := start(t, "serve"), backend.Start(t, "old"), backend.Start(t, "next")
+	serve.Succeeds(api.Add("first", api.Service("web"), old.Addr))
+
+	check := &lbr.HealthCheck{Path: "/up", Deadline: lbr.Duration(time.Second)}
+	serve.Ends(replacing("dead", "web", lbr.BallastOptions{HealthCheck: check}, testenv.FreeAddr(t)), lbr.Failed)
+	serve.shows(`health_checks_failed_total = 1`, `rollouts_finished_total{outcome="failed"} = 0`)
+
+	rollout := &lbr.Rollout{Steps: []int{50}, StepTime: lbr.Duration(time.Second), WithoutTraffic: lbr.FailWithoutTraffic}
+	serve.Ends(replacing("strict", "web", lbr.BallastOptions{Rollout: rollout}, next.Addr), lbr.Failed)
+	rollout.WithoutTraffic = lbr.ProceedWithoutTraffic
+	serve.Ends(replacing("lenient", "web", lbr.BallastOptions{Rollout: rollout}, next.Addr), lbr.Success)
+	serve.shows(`health_checks_failed_total = 1`, `rollouts_finished_total{outcome="failed"} = 1`,
+		`rollouts_finished_total{outcome="unjudged"} = 1`, `rollouts_finished_total{outcome="passed"} = 0`)
+}
+
+// replacing is a request that gives a service these options, and these upstreams in place of all that it has.
+func replacing(id, serviceID string, options lbr.BallastOptions, addresses ...string) lbr.Request {
+	service := api.Service(serviceID)
+	service.Options = service.Options.WithBallast(options)
+	return lbr.Request{ID: id, Service: service, ReplaceUpstreams: api.Upstreams(addresses...)}
+}
+
 func TestMetricsAreARead(t *testing.T) {
 	t.Parallel()
 	serve := start(t, "serve", "BALLAST_AUTH_KEY=secret", "BALLAST_CLOSE_READS=true")

@@ -20,6 +20,28 @@ func TestFailedRevertsCountsOnlyFailedRevertsAndCancels(t *testing.T) {
 	}
 }
 
+func TestARolloutIsCountedByItsResultAndItsLastStep(t *testing.T) {
+	for _, c := range []struct {
+		state       lbr.State
+		first, last lbr.StepState
+		want        rolloutOutcome
+	}{
+		{lbr.Success, lbr.StepUnjudged, lbr.StepPassed, rolloutPassed},
+		{lbr.Success, lbr.StepPassed, lbr.StepUnjudged, rolloutUnjudged},
+		{lbr.Success, lbr.StepPassed, lbr.StepSkipped, rolloutSkipped},
+		{lbr.Failed, lbr.StepFailed, lbr.StepSkipped, rolloutFailed},
+		{lbr.Failed, lbr.StepPassed, lbr.StepPassed, rolloutFailed},
+		{lbr.Canceled, lbr.StepPassed, lbr.StepSkipped, rolloutCanceled},
+	} {
+		m := newMetrics()
+		m.countResult(lbr.Response{State: c.state}, time.Now())
+		m.countResult(lbr.Response{State: c.state, Rollout: []lbr.RolloutStep{{State: c.first}, {State: c.last}}}, time.Now())
+		if got := testutil.ToFloat64(m.rollouts[c.want]); got != 1 {
+			t.Errorf("%+v was counted %v times", c, got)
+		}
+	}
+}
+
 func TestAGroupWhoseAgentsAreUnlistedIsNotUnserved(t *testing.T) {
 	m, fleet := newMetrics(), newWatchdog(time.Second, time.Second)
 	for _, agent := range []events.Presence{

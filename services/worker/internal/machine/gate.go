@@ -3,6 +3,7 @@ package machine
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
@@ -11,6 +12,14 @@ import (
 
 // mostProbedAhead bounds the upstreams that are tried for requests behind the first.
 const mostProbedAhead = 200
+
+// gateFailed opens the reason of a request that failed its health check. Only that text is stored with the outcome.
+const gateFailed = "Health check failed: "
+
+// FailedHealthCheck reports whether a result is that of a request whose upstreams did not pass in time.
+func FailedHealthCheck(result lbr.Response) bool {
+	return result.State == lbr.Failed && strings.HasPrefix(result.Message, gateFailed)
+}
 
 // gate is the progress of a request's health check. Nothing of it is stored: a new worker starts it again.
 type gate struct {
@@ -72,7 +81,7 @@ func (m *Machine) checkGate(r *request, s stages) checkResult {
 	}
 	addresses := addressesOf(status.upstreams)
 	if m.reached(deadline) {
-		return failed(fmt.Sprintf("Health check failed: %s did not pass GET %s within %v: %s", list(addresses), shorten(s.check.Path, 100), s.check.Deadline, cause))
+		return failed(gateFailed + fmt.Sprintf("%s did not pass GET %s within %v: %s", list(addresses), shorten(s.check.Path, 100), s.check.Deadline, cause))
 	}
 	if m.reached(g.resendAt) || slices.ContainsFunc(addresses, func(address string) bool { return !g.asked.has(address) }) {
 		g.groups, g.resendAt = union(g.groups, groups), m.now.Add(resendEvery)
