@@ -168,11 +168,23 @@ func fetch[Answer any](ctx context.Context, b *ballast, method, path string, bod
 
 // submit posts a request, which must end in this state, and times it.
 func (b *ballast) submit(ctx context.Context, request lbr.Request, want lbr.State) (lbr.Response, time.Duration, error) {
-	body, _ := json.Marshal(request) // It holds only text.
 	began := time.Now()
-	response, err := fetch[lbr.Response](ctx, b, http.MethodPost, "/request?wait="+waitTimeout.String(), body)
-	if err == nil && response.State != want {
-		err = fmt.Errorf("request %s is %s and not %s: %s", request.ID, response.State, want, response.Message)
+	response, err := b.post(ctx, request, waitTimeout)
+	if err == nil {
+		err = checkState(response, want)
 	}
 	return response, time.Since(began), err
+}
+
+// post returns a request's status once it has ended, or after the wait. It is safe to repeat.
+func (b *ballast) post(ctx context.Context, request lbr.Request, wait time.Duration) (lbr.Response, error) {
+	body, _ := json.Marshal(request) // It holds only text and numbers.
+	return fetch[lbr.Response](ctx, b, http.MethodPost, "/request?wait="+wait.String(), body)
+}
+
+func checkState(response lbr.Response, want lbr.State) error {
+	if response.State != want {
+		return fmt.Errorf("request %s is %s and not %s: %s", response.RequestID, response.State, want, response.Message)
+	}
+	return nil
 }

@@ -128,13 +128,23 @@ func (d *demo) swap(ctx context.Context, old, next *node) error {
 	if err != nil {
 		return err
 	}
-	left := old.open.Load()
-	old.kill()
-	if left > 0 {
-		return fmt.Errorf("at SUCCESS, %s had not finished %d of its calls", old.name, left)
+	if err := killDrained(response.State, old); err != nil {
+		return err
 	}
-	d.row("%s → %s   %s in %-6s   open calls %d → %d   %s", old.name, next.name,
-		d.paint(green, string(response.State)), seconds(took), open, left, d.paint(faint, "killed "+old.name))
+	d.row("%s → %s   %s in %-6s   open calls %d → 0   %s", old.name, next.name,
+		d.paint(green, string(response.State)), seconds(took), open, d.paint(faint, "killed "+old.name))
+	return nil
+}
+
+// killDrained kills the nodes that a request has just taken out of service. None may have a call open.
+func killDrained(state lbr.State, nodes ...*node) error {
+	for _, n := range nodes {
+		left := n.open.Load()
+		n.kill()
+		if left > 0 {
+			return fmt.Errorf("at %s, %s had not finished %d of its calls", state, n.name, left)
+		}
+	}
 	return nil
 }
 
@@ -161,9 +171,7 @@ func (d *demo) refuse(ctx context.Context) error {
 		return err
 	}
 	d.row("add blog at %s   %s in %s", shopPath, d.paint(yellow, string(response.State)), seconds(took))
-	for _, text := range wrap(response.Message, width-len(indent)-2) {
-		d.row("%s %s", d.paint(yellow, "│"), text)
-	}
+	d.quote(response.Message)
 
 	seen, err := d.traffic.sample(ctx, before, d.nodes)
 	if err != nil {

@@ -51,7 +51,7 @@ func run(ctx context.Context, s *screen, binary string, stay time.Duration) erro
 	defer d.stop()
 
 	d.welcome(time.Since(began))
-	for _, scene := range []func(context.Context) error{d.route, d.deploy, d.breakNode, d.heal, d.refuse, d.summarize} {
+	for _, scene := range []func(context.Context) error{d.route, d.deploy, d.breakNode, d.heal, d.rollBack, d.rollOut, d.refuse, d.summarize} {
 		if err := s.pause(ctx, 3*time.Second); err != nil {
 			return err
 		}

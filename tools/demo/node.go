@@ -17,7 +17,10 @@ import (
 const (
 	nodeHeader   = "X-Node"
 	downloadPath = "/download"
+	healthPath   = "/up"
 	downloadTime = time.Second
+	// bugEvery is how many calls a buggy node gets for each that it fails, on average.
+	bugEvery = 3
 )
 
 // node is one server of the sample shop.
@@ -26,6 +29,8 @@ type node struct {
 	server     *http.Server
 
 	sick atomic.Bool
+	// buggy makes it fail some calls, but not its health check.
+	buggy atomic.Bool
 	// open counts the calls that it is working on.
 	open atomic.Int64
 }
@@ -50,6 +55,10 @@ func (n *node) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	_ = backoff.Sleep(r.Context(), 15*time.Millisecond+rand.N(10*time.Millisecond))
+	if n.buggy.Load() && r.URL.Path != healthPath && rand.N(bugEvery) == 0 {
+		http.Error(w, n.name+" has a bug", http.StatusInternalServerError)
+		return
+	}
 	fmt.Fprintln(w, "Hello from", n.name)
 	if strings.HasSuffix(r.URL.Path, downloadPath) {
 		_ = http.NewResponseController(w).Flush()

@@ -73,6 +73,13 @@ func (s *screen) scene(ctx context.Context, title, introduction string) error {
 	return s.pause(ctx, time.Duration(len(introduction))*readingTime)
 }
 
+// quote shows a message from Ballast.
+func (s *screen) quote(message string) {
+	for _, text := range wrap(message, width-len(indent)-2) {
+		s.row("%s %s", s.paint(yellow, "│"), text)
+	}
+}
+
 // conclude states what a scene has shown.
 func (s *screen) conclude(format string, args ...any) {
 	s.line("")
