@@ -10,7 +10,6 @@ import (
 	"github.com/chromedp/chromedp/kb"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
-	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -20,12 +19,15 @@ func TestTheDashboardFollowsAHealthCheckAndARollout(t *testing.T) {
 	const id = `<b>'swap'&#1`
 	serve, old, late := start(t, "serve", "BALLAST_AGENT_ID=edge"), backend.Start(t, "old"), testenv.FreeAddr(t)
 	old.SetDelay(20 * time.Millisecond)
-	serve.Succeeds(api.Add("first", api.Service("web"), old.Addr))
-	b := serve.browse("/ui/#/requests")
-	serve.Post(replacing(id, "web", lbr.BallastOptions{
+	serve.Succeeds(replacing("first", "web", lbr.BallastOptions{
 		HealthCheck: &lbr.HealthCheck{Path: "/up", Deadline: lbr.Duration(testenv.Patience)},
 		Rollout:     &lbr.Rollout{Steps: []int{20, 50}, StepTime: lbr.Duration(time.Hour)},
-	}, late))
+	}, old.Addr))
+	b := serve.browse("/ui/#/requests")
+	// The request has no options of its own, and goes by the stored ones.
+	swap := replacing(id, "web", lbr.BallastOptions{}, late)
+	swap.UpstreamUpdateOnly = true
+	serve.Post(swap)
 	b.click("tr:has(.pill.busy) a.row-link")
 	b.shows(".outcome", late, "connection refused")
 	b.shows(".outcome + .card", "Health check", " left", late, "default/edge")
@@ -74,4 +76,8 @@ func TestTheDashboardFollowsAHealthCheckAndARollout(t *testing.T) {
 	serve.Succeeds(lbr.Request{ID: "maintenance", Service: lbr.Service{ID: "web"}, DrainHost: "127.0.0.1", Force: true})
 	b.press("2")
 	b.shows("tbody tr:first-child", "maintenance", "Drain 127.0.0.1")
+	b.press("1")
+	b.shows("tbody tr", "None in service", "1 drained")
+	b.click("a.row-link")
+	b.shows(fmt.Sprintf("tr[data-node='%s']", late), "Drained")
 }

@@ -74,9 +74,9 @@ func TestTheDemo(t *testing.T) {
 	}{
 		"tells its story": {binary, "", 0, `(?s)http://[\d.:]+/ui/.*✓ SUCCESS means live.* 0 of \d{3,} calls failed.*✓ Shed in.*✓ Back in.*` +
 			`FAILED in.*✓ Rolled back by itself.*50% +passed.*✓ Rolled out.* 0 of \d{3,} calls failed.*✓ Refused.*has stopped`},
-		"is interrupted":  {binary, "A rolling deploy", 0, `(?s)^[^✓]*✓[^✓]*has stopped`},
-		"catches a lie":   {hasty, "", 1, `The demo failed: (at SUCCESS, v1-. had not finished|a call failed)`},
-		"cannot start":    {broken, "", 1, `(?s)The demo failed: ballast has exited.*out of order`},
+		"is interrupted": {binary, "A rolling deploy", 0, `(?s)^[^✓]*✓[^✓]*has stopped`},
+		"catches a lie":  {hasty, "", 1, `The demo failed: (at SUCCESS, v1-. had not finished|a call failed)`},
+		"cannot start":   {broken, "", 1, `(?s)The demo failed: ballast has exited.*out of order`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -27,7 +27,7 @@ type listing struct {
 	Routes     []string `json:"routes"`
 	RouteCount int      `json:"routeCount"`
 	Groups     []string `json:"groups"`
-	Nodes      int      `json:"nodes"`
+	NodeCounts
 	// Rollout is the percent of a rollout's current step, or 0.
 	Rollout int `json:"rollout"`
 
@@ -42,7 +42,7 @@ func (c *catalog) apply(entry store.ServiceEntry) {
 		delete(c.byID, entry.ID)
 		return
 	}
-	service, addresses := entry.State.Service, plan.Addresses(upstreamsOf(entry.Service))
+	service, upstreams := entry.State.Service, upstreamsOf(entry.Service)
 	var routes []string
 	for _, route := range entry.State.Routes {
 		if name := route.Domain + route.Path; !slices.Contains(routes, name) {
@@ -50,9 +50,9 @@ func (c *catalog) apply(entry store.ServiceEntry) {
 		}
 	}
 	c.byID[entry.ID] = &listing{
-		ID: entry.ID, Routes: first(routes, 2), RouteCount: len(routes), Groups: service.Groups, Nodes: len(addresses),
+		ID: entry.ID, Routes: first(routes, 2), RouteCount: len(routes), Groups: service.Groups, NodeCounts: countNodes(upstreams),
 		Rollout: percentOf(entry.Rollout), token: events.Token(entry.ID),
-		text: searchable(slices.Concat([]string{entry.ID}, routes, service.Groups, service.Owners, addresses)),
+		text: searchable(slices.Concat([]string{entry.ID}, routes, service.Groups, service.Owners, plan.Addresses(upstreams))),
 	}
 }
 
@@ -100,7 +100,7 @@ func findServices(all []*listing, query Query, summarize func(token string) *tra
 			continue
 		}
 		row := serviceRow{service, summarize(service.token)}
-		isBusy, isUnhealthy := row.Traffic != nil, service.Nodes == 0 || row.Traffic.unhealthy()
+		isBusy, isUnhealthy := row.Traffic != nil, service.InService == 0 || row.Traffic.unhealthy()
 		matching, busy, unhealthy = matching+1, busy+oneIf(isBusy), unhealthy+oneIf(isUnhealthy)
 		switch {
 		case query.Only == "busy" && !isBusy, query.Only == "unwell" && !isUnhealthy:

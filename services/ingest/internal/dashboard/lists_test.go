@@ -47,6 +47,20 @@ func TestServicesAreSearchedAndFiltered(t *testing.T) {
 	}
 }
 
+func TestAServiceNeedsALookOnlyOnceNoNodeIsInService(t *testing.T) {
+	state := desired("web", "a", "a", "b", "c")
+	state.Upstreams[0].Drained, state.Upstreams[2].Drained, state.Upstreams[3].Weight = true, true, lbr.NewWeight(0)
+	for unwell, want := range []NodeCounts{{NodeCount: 3, InService: 1, Drained: 1}, {NodeCount: 3, Drained: 2}} {
+		c := newCatalog()
+		c.commit("web", state)
+		list := findServices(c.all(), Query{}, func(string) *trafficSummary { return nil })
+		if got := list.Rows[0].NodeCounts; got != want || list.Counts["unwell"] != unwell {
+			t.Errorf("the counts are %+v and %v, want %+v", got, list.Counts, want)
+		}
+		state.Upstreams[1].Drained = true
+	}
+}
+
 func TestARequestLogKeepsEveryUnfinishedRequestAndOnlyTheLatestFinished(t *testing.T) {
 	l := newRequestLog()
 	l.apply(store.Activity{Request: &record.Request{ID: "stuck", ServiceID: "web"}})

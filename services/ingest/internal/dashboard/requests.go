@@ -3,6 +3,7 @@ package dashboard
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -99,12 +101,38 @@ type RequestView struct {
 	Adds     []string `json:"adds"`
 	Removes  []string `json:"removes"`
 	Replaces []string `json:"replaces"`
-	// StepTime is how many milliseconds each step of the request's rollout is watched, or 0.
+	// StepTime is how many milliseconds each step of the request's rollout is watched. It is 0 once the request has ended.
 	StepTime int64 `json:"stepTime"`
 }
 
-// ViewOfRequest shows a response to a request for a service.
-func ViewOfRequest(serviceID string, response lbr.Response) RequestView {
+// Request shows a response to a request for a service.
+func (b *Dashboard) Request(ctx context.Context, serviceID string, response lbr.Response) (view RequestView, err error) {
+	view = viewOfRequest(serviceID, response)
+	if response.Request != nil && len(response.Rollout) > 0 && !response.State.Final() {
+		view.StepTime, err = b.stepTimeOf(ctx, response.Request)
+	}
+	return view, err
+}
+
+// stepTimeOf reads the options that an unfinished request goes by, which are the stored ones if it keeps the definition.
+func (b *Dashboard) stepTimeOf(ctx context.Context, request *lbr.Request) (milliseconds int64, err error) {
+	definition := request.Service
+	if request.UpstreamUpdateOnly {
+		stored, err := b.store.State.Service(ctx, definition.ID)
+		if err != nil && !errors.Is(err, jskv.ErrNotFound) {
+			return 0, err
+		}
+		if stored.State != nil {
+			definition = stored.State.Service
+		}
+	}
+	if options, err := definition.Options.Ballast(); err == nil && options.Rollout != nil {
+		milliseconds = time.Duration(options.Rollout.StepTime).Milliseconds()
+	}
+	return milliseconds, nil
+}
+
+func viewOfRequest(serviceID string, response lbr.Response) RequestView {
 	const maxAddresses, longestText = 20, 100_000
 	request := response.Request
 	response.Request = nil
@@ -114,9 +142,6 @@ func ViewOfRequest(serviceID string, response lbr.Response) RequestView {
 		view.Adds = first(plan.Addresses(request.AddUpstreams), maxAddresses)
 		view.Removes = first(plan.Addresses(request.RemoveUpstreams), maxAddresses)
 		view.Replaces = first(plan.Addresses(request.ReplaceUpstreams), maxAddresses)
-		if options, err := request.Service.Options.Ballast(); err == nil && options.Rollout != nil {
-			view.StepTime = time.Duration(options.Rollout.StepTime).Milliseconds()
-		}
 	}
 	return view
 }

@@ -35,7 +35,7 @@ func TestARolloutListsItsNewNodesFirstWithTheirPlannedShares(t *testing.T) {
 	c := newCatalog()
 	c.apply(store.ServiceEntry{Service: service})
 	rows := findServices(c.all(), Query{Search: "y"}, func(string) *trafficSummary { return nil }).Rows
-	if len(rows) != 1 || rows[0].Rollout != 20 || rows[0].Nodes != 4 {
+	if len(rows) != 1 || rows[0].Rollout != 20 || rows[0].NodeCount != 4 {
 		t.Errorf("a search for a new node finds %+v", rows)
 	}
 }

@@ -28,9 +28,9 @@ type ServiceView struct {
 	// Options is JSON as text, since a browser would round its long numbers.
 	Options string `json:"options"`
 	// Weighed is false while there are nodes in service for which health-stats has not published, or no nodes.
-	Weighed   bool            `json:"weighed"`
-	Traffic   *trafficSummary `json:"pulse"`
-	NodeCount int             `json:"nodeCount"`
+	Weighed bool            `json:"weighed"`
+	Traffic *trafficSummary `json:"pulse"`
+	NodeCounts
 	// Weighted is set if some node is drained, or has a static weight other than the default.
 	Weighted bool `json:"weighted"`
 	// Rollout is nil unless agents serve a step of one.
@@ -96,12 +96,13 @@ func viewOfService(service record.Service, weights events.Weights, samples []sam
 	if len(state.Service.Options) > 0 {
 		view.Options = string(plainjson.Encode(state.Service.Options, "  "))
 	}
-	nodes := nodesOf(upstreamsOf(service), weights)
+	upstreams := upstreamsOf(service)
+	nodes := nodesOf(upstreams, weights)
 	if service.Rollout != nil {
 		view.Rollout = viewOfRollout(service.Rollout, samples)
 		markSides(nodes, service.Rollout)
 	}
-	view.NodeCount = len(nodes)
+	view.NodeCounts = countNodes(upstreams)
 	view.Weighted = slices.ContainsFunc(nodes, func(n nodeRow) bool { return n.Drained || n.Static.Int() != lbr.DefaultWeight })
 	if len(nodes) > nodesPerPage {
 		// Unhealthy nodes come first, so that they are on the first page.

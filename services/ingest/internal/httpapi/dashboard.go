@@ -91,5 +91,8 @@ func (a *API) getRequestView(ctx context.Context, s *store.Store, r *http.Reques
 		return dashboard.RequestView{}, requests.OrNotFound(err, "request", id)
 	}
 	response, err := a.Requests.StatusOf(ctx, s, stored)
-	return dashboard.ViewOfRequest(stored.ServiceID, response), requests.OrNotFound(err, "request", id)
+	if err != nil {
+		return dashboard.RequestView{}, requests.OrNotFound(err, "request", id)
+	}
+	return a.board.Load().Request(ctx, stored.ServiceID, response)
 }

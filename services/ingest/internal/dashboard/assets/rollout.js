@@ -59,7 +59,7 @@ function figures(steps) {
 /** Every step of a request's rollout, if it has one. */
 export function rolloutOfRequest(request) {
   const steps = request.response.rollout;
-  return steps && card("Rollout", `${duration(request.stepTime)} a step`, progress(steps, request), figures(steps));
+  return steps && card("Rollout", null, progress(steps, request), figures(steps));
 }
 
 /** A service's rollout, given its view and that of the request. Without a worker, only the stored steps are known. */

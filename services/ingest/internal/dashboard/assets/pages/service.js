@@ -44,7 +44,7 @@ function spotlight(address) {
 
 export function view(data, { id = "" }) {
   const service = data?.service;
-  const head = heading(id, { under: "Services", beside: service?.exists && [verdict(service.nodeCount, service.pulse), rolloutPill(service.rollout?.percent)] });
+  const head = heading(id, { under: "Services", beside: service?.exists && [verdict(service), rolloutPill(service.rollout?.percent)] });
   if (!service) return head;
   if (!service.exists) {
     return [head, h("section.card", null, empty("There is no such service", "It was deleted, or no request for it has succeeded.")), requests(data, id)];
@@ -63,9 +63,9 @@ function figures({ pulse, nodeCount }) {
     figure("Nodes", count(nodeCount)));
 }
 
-function plots({ now, times, nodes, nodeCount, weighed, weighted, rollout }) {
+function plots({ now, times, nodes, inService, weighed, weighted, rollout }) {
   if (times.length === 0) {
-    return nodeCount > 0 && h("section.card", { key: "plots" }, weighed
+    return inService > 0 && h("section.card", { key: "plots" }, weighed
       ? empty("No calls in the last five minutes", "Call the service through a load balancer, and each node's weight, success rate and latency are plotted here. " +
         "The builtin proxy and the Go library report their calls by themselves. nginx and HAProxy do once their adaptive weights are on.")
       : empty("No weights yet", "Weights come from health-stats. If this message stays, start it:", command("ballast health-stats")));
@@ -75,7 +75,7 @@ function plots({ now, times, nodes, nodeCount, weighed, weighted, rollout }) {
   const share = { now, times, ...shareAxis }, even = !weighted && !rollout;
   return h("section.plots", { key: "plots" },
     plot({ ...share, title: "Weight", note: even ? "share of calls; the dashed line is an even share" : "share of calls",
-      lines: lines("weight"), guide: even && nodeCount > 0 && 1 / nodeCount, ply: 0.8 }),
+      lines: lines("weight"), guide: even && inService > 0 && 1 / inService, ply: 0.8 }),
     plot({ ...share, title: "Success rate", lines: lines("success"), ply: 2.2 }),
     plot({ now, times, title: "Latency", note: "mean of successes", lines: lines("latency"), ...latencyAxis }));
 }

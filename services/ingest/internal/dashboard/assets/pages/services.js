@@ -10,8 +10,13 @@ export const title = () => "Services";
 export const load = (get, { q, only, page }) => get("services", { q, only, page });
 
 /** Says what is wrong with a service, or else that nothing is. */
-export function verdict(nodes, pulse) {
-  if (nodes === 0) return pill("bad", "No upstreams", "Its routes answer 503");
+export const verdict = (service) => [
+  health(service),
+  service.drained > 0 && pill(null, `${count(service.drained)} drained`, "A drained node's host is out of service, so it gets no calls"),
+];
+
+function health({ nodeCount, inService, pulse }) {
+  if (inService === 0) return pill("bad", nodeCount === 0 ? "No upstreams" : "None in service", "Its routes answer 503");
   if (!pulse) return pill(null, "Idle", "No calls are being reported");
   const troubles = [
     pulse.failing && pill("bad", "Failing", "Under 95% of its calls succeed"),
@@ -32,11 +37,11 @@ const columns = [
     s.routeCount > s.routes.length && h("span.faint", null, `+${s.routeCount - s.routes.length}`),
   ] },
   { title: "Groups", class: "minor faint", cell: (s) => h("span.name", null, s.groups.join(", ")) },
-  { title: "Nodes", class: "minor", cell: (s) => h("span.gauged", null, h("span", null, count(s.nodes)), shares(s.pulse)) },
+  { title: "Nodes", class: "minor", cell: (s) => h("span.gauged", null, h("span", null, count(s.nodeCount)), shares(s.pulse)) },
   { title: "Calls/s", class: "number minor", cell: (s) => rate(s.pulse?.calls) },
   { title: "Success", class: "number minor", cell: (s) => percent(s.pulse?.success) },
   { title: "Latency", class: "number minor", cell: (s) => (s.pulse ? latency(s.pulse.latency) : none) },
-  { title: "Health", class: "verdict", cell: (s) => h("div.pills", null, verdict(s.nodes, s.pulse)) },
+  { title: "Health", class: "verdict", cell: (s) => h("div.pills", null, verdict(s)) },
 ];
 
 export function view(list, params) {
