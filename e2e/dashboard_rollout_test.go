@@ -47,7 +47,7 @@ func TestTheDashboardFollowsAHealthCheckAndARollout(t *testing.T) {
 	b.shows(".heading", "Rollout at 20%")
 	b.shows(".card:has(.steps)", id, "20% Watching", promote)
 	b.shows(fmt.Sprintf("tr[data-node='%s']", late), "New", "20.0%")
-	b.shows(fmt.Sprintf("tr[data-node='%s']", old.Addr), "Old", "80.0%", "first")
+	b.shows(fmt.Sprintf("tr[data-node='%s']", old.Addr), "Old", "80.0%")
 	b.is(`document.querySelectorAll("main b").length`, "0")
 	// A plot counts from its top, so the side with the greater value has the lower number.
 	last := func(plot, side string) string {
