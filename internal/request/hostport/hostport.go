@@ -38,7 +38,7 @@ func Canonical(address string) (string, error) {
 
 // CheckHost returns an error unless the text is a name or an IP address, with no port.
 func CheckHost(host string) error {
-	if _, _, err := net.SplitHostPort(host); err == nil || hostOf(host) == "" {
+	if _, _, err := net.SplitHostPort(host); err == nil || Host(host) == "" {
 		return errors.New("must be a host name or an IP address, with no port")
 	}
 	return nil
@@ -46,12 +46,12 @@ func CheckHost(host string) error {
 
 // OnHost reports whether any of the addresses is on the host. It looks no name up.
 func OnHost(host string, addresses ...string) bool {
-	host = hostOf(host)
-	return host != "" && slices.ContainsFunc(addresses, func(address string) bool { return hostOf(address) == host })
+	host = Host(host)
+	return host != "" && slices.ContainsFunc(addresses, func(address string) bool { return Host(address) == host })
 }
 
-// hostOf returns "" for what is not an address.
-func hostOf(address string) string {
+// Host returns the host of an address in its canonical form, or "" for what is not an address.
+func Host(address string) string {
 	canonical, _ := Canonical(address)
 	host, _, _ := net.SplitHostPort(canonical)
 	return strings.TrimSuffix(host, ".")

@@ -3,7 +3,6 @@ package cli
 import (
 	"fmt"
 	"net/http"
-	"net/url"
 
 	"github.com/spf13/cobra"
 
@@ -14,7 +13,7 @@ func (c *console) cancelCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:               "cancel REQUEST",
 		Short:             "Withdraw a request, and wait until it is undone",
-		Long:              "Withdraw a request, and wait until it is undone. It exits 0 only if the request ends CANCELED.",
+		Long:              "Withdraw a request, at any step of a rollout too, and wait until it is undone. It exits 0 only if the request ends CANCELED.",
 		Example:           "  ballast cancel deploy-42",
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: firstArgOnly(c.completeUnfinished),
@@ -28,7 +27,7 @@ func (c *console) cancelCommand() *cobra.Command {
 		} else if err != nil && !*unseen {
 			return err
 		}
-		response, err := waiter.await(cmd.Context(), args[0], http.MethodDelete, requestPath(args[0]), url.Values{}, nil)
+		response, err := waiter.await(cmd.Context(), args[0], http.MethodDelete, requestPath(args[0]))
 		if err != nil {
 			return err
 		}
@@ -37,7 +36,7 @@ func (c *console) cancelCommand() *cobra.Command {
 		case lbr.Canceled:
 			return nil
 		case lbr.Success:
-			return fmt.Errorf("it is too late, and request %s has taken effect; undo it with `ballast upstream` or `ballast rollback`", args[0])
+			return fmt.Errorf("it is too late, and request %s has taken effect; undo it with `ballast upstream` or `ballast rollback --upstreams`", args[0])
 		default:
 			return fmt.Errorf("request %s has ended %s, and not CANCELED; `ballast status %[1]s` tells more", args[0], response.State)
 		}

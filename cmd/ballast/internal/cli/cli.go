@@ -38,7 +38,10 @@ func AddCommands(root *cobra.Command) {
 	)
 	c := &console{}
 	for group, commands := range map[string][]*cobra.Command{
-		changing:   {c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(), c.cancelCommand(), c.retireCommand()},
+		changing: {
+			c.applyCommand(), c.planCommand(), c.upstreamCommand(), c.rollbackCommand(), c.deleteCommand(),
+			c.promoteCommand(), c.cancelCommand(), c.drainCommand(), c.undrainCommand(), c.retireCommand(),
+		},
 		inspecting: {c.statusCommand(), c.servicesCommand(), c.historyCommand(), c.agentsCommand(), c.weightsCommand()},
 		migrating:  {c.importCommand(), c.exportCommand()},
 	} {
@@ -77,7 +80,7 @@ func (c *console) run(action func(cmd *cobra.Command, args []string) error) func
 	}
 }
 
-// refuseEmpty catches a script's variable that was never set. Only a list of domains may be empty.
+// refuseEmpty catches a script's variable that was never set. Only domains and the Host header of a health check may be empty.
 func refuseEmpty(flags *pflag.FlagSet, args []string) (err error) {
 	if i := slices.Index(args, ""); i >= 0 {
 		return fmt.Errorf("argument %d is empty", i+1)
@@ -87,7 +90,7 @@ func refuseEmpty(flags *pflag.FlagSet, args []string) (err error) {
 		if list, isList := flag.Value.(pflag.SliceValue); isList {
 			values = list.GetSlice()
 		}
-		if slices.Contains(values, "") && flag.Name != "domain" {
+		if slices.Contains(values, "") && flag.Name != "domain" && flag.Name != "health-host" {
 			err = fmt.Errorf("--%s is empty", flag.Name)
 		}
 	})

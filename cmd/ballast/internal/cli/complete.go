@@ -58,6 +58,13 @@ func (c *console) completeUnfinished(cmd *cobra.Command, _ []string, typed strin
 	})
 }
 
+func (c *console) completeHosts(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
+	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) {
+		views, err := c.api.serviceViews(ctx)
+		return hostsOf(views), err
+	})
+}
+
 func (c *console) completeGroups(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
 	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) { return c.api.groups(ctx) })
 }

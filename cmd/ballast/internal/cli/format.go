@@ -106,6 +106,10 @@ func summarize(request *lbr.Request, changed []string) string {
 		return none
 	case request.Action == lbr.Delete || request.Action == lbr.Reload:
 		return strings.ToLower(string(request.Action))
+	case request.DrainHost != "":
+		return "drain " + request.DrainHost
+	case request.UndrainHost != "":
+		return "undrain " + request.UndrainHost
 	}
 	var parts []string
 	note := func(action string, items []string) {

@@ -25,7 +25,8 @@ type requestFlags struct {
 	paths, groups, domains []string
 	add, remove            []string
 	weight                 weightFlag
-	only                   bool
+	only, skipRollout      bool
+	options                optionFlags
 }
 
 var simpleFlags = []string{"service", "path", "group", "domain", "upstream", "weight", "remove", "only"}
@@ -42,6 +43,8 @@ func (c *console) newRequestFlags(command *cobra.Command) *requestFlags {
 	f.weight.register(command, "each --upstream")
 	flags.StringArrayVar(&f.remove, "remove", nil, "`ADDRESSES` to remove")
 	flags.BoolVar(&f.only, "only", false, "remove every upstream that --upstream does not name")
+	f.options = newOptionFlags(command)
+	flags.BoolVar(&f.skipRollout, "skip-rollout", false, "make this one change at once; the health check still applies")
 	command.Args = cobra.MaximumNArgs(1)
 	_ = command.RegisterFlagCompletionFunc("service", c.completeServices)
 	return f
@@ -55,7 +58,7 @@ func (f *requestFlags) build(cmd *cobra.Command, args []string) (o submission, e
 	case len(args) == 1 && flagged >= 0:
 		err = fmt.Errorf("--%s cannot go with a file; put it in the file", simpleFlags[flagged])
 	case len(args) == 1:
-		o.Request, err = ReadRequest(cmd, args[0], generated)
+		o.Request, err = f.fromFile(cmd, args[0], generated)
 	case f.service == "":
 		err = fmt.Errorf("name a file, - for standard input, or a --service; `%s --help` has examples", cmd.CommandPath())
 	}
@@ -72,11 +75,23 @@ func (f *requestFlags) build(cmd *cobra.Command, args []string) (o submission, e
 	if err == nil && len(args) == 0 {
 		o, err = f.fromFlags(cmd.Context(), earlier.Request)
 	}
-	o.ID = id
+	o.ID, o.NoRollout = id, o.NoRollout || f.skipRollout
 	if err == nil {
 		err = check(o.Request)
 	}
 	return o, earlier, err
+}
+
+func (f *requestFlags) fromFile(cmd *cobra.Command, name, defaultID string) (lbr.Request, error) {
+	request, err := ReadRequest(cmd, name, defaultID)
+	if err != nil {
+		return request, err
+	}
+	if flag := f.options.given(); flag != "" && !mayDefine(&request) {
+		return request, fmt.Errorf("--%s changes the service's definition, which the request in %s does not set", flag, name)
+	}
+	err = f.options.applyTo(&request.Service)
+	return request, err
 }
 
 // base returns the state that the flags change. For a repeat, that is as the earlier request found it.
@@ -116,7 +131,10 @@ func (f *requestFlags) fromFlags(ctx context.Context, earlier *lbr.Request) (o s
 	if len(f.domains) > 0 {
 		o.Service.Domains = slices.DeleteFunc(items(f.domains), func(domain string) bool { return domain == "" })
 	}
-	if len(f.paths)+len(f.groups)+len(f.domains) == 0 {
+	if err := f.options.applyTo(&o.Service); err != nil {
+		return o, err
+	}
+	if len(f.paths)+len(f.groups)+len(f.domains) == 0 && f.options.given() == "" {
 		o.UpstreamUpdateOnly, o.condition = true, plan.Exists
 	}
 

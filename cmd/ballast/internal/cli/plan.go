@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -75,6 +76,9 @@ func (s *screen) plan(preview plan.Plan) {
 	for _, conflict := range preview.Conflicts {
 		s.line(red.of("! "), plain.of("route "+routeName(conflict.Route)+" belongs to service "), bold.of(conflict.Owner))
 	}
+	if preview.Outcome != plan.Refuse {
+		s.stages(preview)
+	}
 	s.warn(preview.Warnings...)
 	switch {
 	case len(preview.Conflicts) > 0:
@@ -82,6 +86,27 @@ func (s *screen) plan(preview plan.Plan) {
 		s.say(preview.Reason)
 	case len(preview.Changes) == 0:
 		s.say("No changes.")
+	}
+}
+
+// stages says what would come before the change is live.
+func (s *screen) stages(preview plan.Plan) {
+	if gate := preview.Gate; gate != nil {
+		check, host := gate.Check, ""
+		if check.Host != "" {
+			host = ", with Host: " + check.Host
+		}
+		s.line(bold.of("Health check: "), plain.of(fmt.Sprintf("%s must answer GET %s within %v.", joinFirst(gate.Upstreams, 5), check.Path, check.Deadline)))
+		s.say(fmt.Sprintf("  Each agent tries every %v, for up to %v%s.", check.Interval, check.Timeout, host))
+	}
+	if rollout := preview.Rollout; rollout != nil {
+		steps := lists.Map(rollout.Steps, func(percent int) string { return fmt.Sprintf("%d%%", percent) })
+		quiet := "goes on"
+		if rollout.WithoutTraffic == lbr.FailWithoutTraffic {
+			quiet = "fails"
+		}
+		s.line(bold.of("Rollout: "), plain.of(fmt.Sprintf("%s, then 100%%, with each step watched for %v.", strings.Join(steps, ", "), rollout.StepTime)))
+		s.say("  It is undone if the new upstreams do worse. With too few calls, it " + quiet + ".")
 	}
 }
 

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -14,15 +15,17 @@ import (
 func (c *console) rollbackCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "rollback SERVICE",
-		Short: "Return a service's definition to an earlier one",
+		Short: "Return a service to an earlier definition, or to earlier upstreams too",
 		Long: "Return a service's paths, domains, groups and options to what an earlier successful request set: by default\n" +
 			"the last that differs from today's. It is a new request, so a second rollback undoes the first.\n\n" +
-			"The service keeps today's upstreams, since old addresses may be dead or another service's by now.",
-		Example:           "  ballast rollback web --plan\n  ballast rollback web\n  ballast rollback web --to deploy-41",
+			"The service keeps today's upstreams, since old addresses may be dead or another service's by now. With\n" +
+			"--upstreams it returns to how it was before they last changed, through its health check and with no rollout.",
+		Example:           "  ballast rollback web --plan\n  ballast rollback web\n  ballast rollback web --upstreams\n  ballast rollback web --to deploy-41",
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
-	to := command.Flags().String("to", "", "the `REQUEST` whose definition to return to; see ballast history")
+	to := command.Flags().String("to", "", "the `REQUEST` to return to; see ballast history")
+	upstreams := command.Flags().Bool("upstreams", false, "restore the earlier upstreams too")
 	onlyPlan := command.Flags().Bool("plan", false, "show what would change, and change nothing")
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
@@ -31,12 +34,11 @@ func (c *console) rollbackCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		earlier, err := c.earlierDefinition(ctx, current.Service, *to)
+		request, err := c.rollbackRequest(ctx, current, *to, *upstreams)
 		if err != nil {
 			return err
 		}
-		c.stderr.say(fmt.Sprintf("Returning to the definition of request %s, and keeping today's %s", earlier.ID, count(len(current.Upstreams), "upstream")))
-		request := lbr.Request{ID: newID("rollback"), Service: earlier.Service}
+		request.ID = newID("rollback")
 		if *onlyPlan {
 			return c.plan(ctx, request)
 		}
@@ -44,34 +46,78 @@ func (c *console) rollbackCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		c.stderr.plan(plan.Plan{Changes: preview.Changes})
+		if *upstreams && preview.Outcome != plan.Refuse && len(preview.Changes) == 0 {
+			return fmt.Errorf("service %s is like that already, so there is nothing to roll back; %s", args[0], historyAdvice(args[0]))
+		}
+		if len(preview.Changes) > 0 || preview.Outcome != plan.Refuse {
+			c.stderr.plan(plan.Plan{Changes: preview.Changes})
+		}
 		return waiter.submit(ctx, submission{request, tag})
 	})
 	return command
 }
 
-// earlierDefinition returns the request with this id or, for "", the last that set another definition than the current one.
-func (c *console) earlierDefinition(ctx context.Context, current lbr.Service, id string) (*lbr.Request, error) {
-	advice := fmt.Sprintf("`ballast history %s` lists its requests", current.ID)
-	if id == "" {
-		return c.lastOtherDefinition(ctx, current, advice)
+func (c *console) rollbackRequest(ctx context.Context, current lbr.ServiceState, to string, upstreams bool) (lbr.Request, error) {
+	if upstreams {
+		// If the upstreams have never changed, only the definition can go back.
+		if request, err := c.restoreUpstreams(ctx, current, to); !errors.Is(err, errNoOtherUpstreams) {
+			return request, err
+		}
 	}
-	switch response, err := c.api.request(ctx, id); {
-	case err != nil:
-		return nil, err
-	case response.State != lbr.Success:
-		return nil, fmt.Errorf("request %s is %s, and only a successful one can be returned to; %s", id, response.State, advice)
-	case response.Request.Service.ID != current.ID:
-		return nil, fmt.Errorf("request %s is for service %s, not %s; %s", id, response.Request.Service.ID, current.ID, advice)
-	case !setsDefinition(response):
-		return nil, fmt.Errorf("request %s did not set the definition; %s", id, advice)
-	default:
-		return response.Request, nil
+	earlier, err := c.earlierDefinition(ctx, current.Service, to)
+	if _, unchanged := errors.AsType[noOtherDefinitionError](err); unchanged {
+		if upstreams {
+			return lbr.Request{}, fmt.Errorf("%w\nNor has it had other upstreams", err)
+		} else if left := c.upstreamsLeft(ctx, current, ""); left != "" {
+			return lbr.Request{}, fmt.Errorf("%w\nBut %s", err, left)
+		}
 	}
+	if err != nil {
+		return lbr.Request{}, err
+	}
+	c.stderr.say(fmt.Sprintf("Returning to the definition of request %s, and keeping today's %s", earlier.ID, count(len(current.Upstreams), "upstream")))
+	if left := c.upstreamsLeft(ctx, current, earlier.ID); left != "" {
+		c.stderr.warn(left)
+	}
+	return lbr.Request{Service: earlier.Service}, nil
 }
 
-func (c *console) lastOtherDefinition(ctx context.Context, current lbr.Service, advice string) (found *lbr.Request, err error) {
-	failure := fmt.Errorf("service %s has had no other definition since it was made, as far as its history goes; %s", current.ID, advice)
+func historyAdvice(serviceID string) string {
+	return fmt.Sprintf("`ballast history %s` lists its requests", serviceID)
+}
+
+// earlierDefinition returns the request with this id or, for "", the last that set another definition than the current one.
+func (c *console) earlierDefinition(ctx context.Context, current lbr.Service, id string) (*lbr.Request, error) {
+	if id == "" {
+		return c.lastOtherDefinition(ctx, current)
+	}
+	response, err := c.successfulRequest(ctx, current.ID, id)
+	if err == nil && !setsDefinition(response) {
+		err = fmt.Errorf("request %s did not set the definition; %s", id, historyAdvice(current.ID))
+	}
+	return response.Request, err
+}
+
+func (c *console) successfulRequest(ctx context.Context, serviceID, id string) (lbr.Response, error) {
+	response, err := c.api.request(ctx, id)
+	switch {
+	case err != nil:
+	case response.State != lbr.Success:
+		err = fmt.Errorf("request %s is %s, and only a successful one can be returned to; %s", id, response.State, historyAdvice(serviceID))
+	case serviceOf(response) != serviceID:
+		err = fmt.Errorf("request %s is for service %s, not %s; %s", id, serviceOf(response), serviceID, historyAdvice(serviceID))
+	}
+	return response, err
+}
+
+type noOtherDefinitionError struct{ serviceID string }
+
+func (e noOtherDefinitionError) Error() string {
+	return fmt.Sprintf("service %s has had no other definition since it was made, as far as its history goes; %s", e.serviceID, historyAdvice(e.serviceID))
+}
+
+func (c *console) lastOtherDefinition(ctx context.Context, current lbr.Service) (found *lbr.Request, err error) {
+	var failure error = noOtherDefinitionError{current.ID}
 	visit := func(response lbr.Response) (more bool) {
 		switch request := response.Request; {
 		case request == nil:
@@ -82,7 +128,7 @@ func (c *console) lastOtherDefinition(ctx context.Context, current lbr.Service, 
 		case setsDefinition(response):
 			found = request
 			return false
-		case !response.State.Final() && request.Action == lbr.Update && !request.OnlyRemoves() && !request.UpstreamUpdateOnly:
+		case !response.State.Final() && mayDefine(request):
 			failure = fmt.Errorf("request %s is changing the definition just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", request.ID)
 			return false
 		}
@@ -99,5 +145,10 @@ func (c *console) lastOtherDefinition(ctx context.Context, current lbr.Service, 
 func setsDefinition(response lbr.Response) bool {
 	request := response.Request
 	return response.State == lbr.Success && request != nil && request.Action == lbr.Update &&
-		!request.OnlyRemoves() && !code.DefinitionIgnored.In(response.Warnings...)
+		!request.OnlyRemoves() && hostNamedBy(request) == "" && !code.DefinitionIgnored.In(response.Warnings...)
+}
+
+// mayDefine reports whether a request asks to replace the stored definition.
+func mayDefine(request *lbr.Request) bool {
+	return request.Action == lbr.Update && !request.OnlyRemoves() && !request.UpstreamUpdateOnly
 }

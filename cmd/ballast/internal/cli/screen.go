@@ -44,6 +44,8 @@ type screen struct {
 	// While a frame is drawn, lineStart goes before each line, and width cuts it if positive.
 	lineStart string
 	width     int
+	// footer is the lines below the output that change in place. Any other output erases them first.
+	footer frame
 	// err is the first failure to write.
 	err error
 }
@@ -62,6 +64,7 @@ func (s *screen) write(text string) {
 
 // line prints the spans with nothing between them.
 func (s *screen) line(spans ...span) {
+	s.setFooter(nil)
 	var line strings.Builder
 	left := s.width
 	for _, span := range spans {
@@ -99,6 +102,15 @@ func (s *screen) paint(span span) string {
 
 // table aligns rows under a heading, which may be empty. It returns how many lines it printed.
 func (s *screen) table(heading []string, rows [][]span) (lines int) {
+	all := aligned(heading, rows)
+	for _, line := range all {
+		s.line(line...)
+	}
+	return len(all)
+}
+
+// aligned returns the lines of a table.
+func aligned(heading []string, rows [][]span) (lines [][]span) {
 	if len(heading) > 0 {
 		rows = append([][]span{lists.Map(heading, bold.of)}, rows...)
 	}
@@ -113,9 +125,25 @@ func (s *screen) table(heading []string, rows [][]span) (lines int) {
 		for i, cell := range row {
 			spans = append(spans, cell, plain.of(strings.Repeat(" ", widths[i]-columns(cell.text)+2)))
 		}
-		s.line(spans...)
+		lines = append(lines, spans)
 	}
-	return len(rows)
+	return lines
+}
+
+// setFooter replaces the footer of a terminal.
+func (s *screen) setFooter(lines [][]span) {
+	last := s.footer
+	if last.lines == 0 && len(lines) == 0 {
+		return
+	}
+	s.footer = frame{}
+	s.footer = s.redraw(last, func(limit int) int {
+		lines = lines[:min(len(lines), limit)]
+		for _, line := range lines {
+			s.line(line...)
+		}
+		return len(lines)
+	})
 }
 
 // frame is what was last drawn on a terminal, and the size that the terminal had.

@@ -2,6 +2,8 @@ package cli
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,21 +16,87 @@ import (
 )
 
 func (c *console) servicesCommand() *cobra.Command {
-	return c.addJSONFlag(&cobra.Command{
+	command := &cobra.Command{
 		Use:               "services [SERVICE]",
 		Short:             "List the services, or show one",
-		Example:           "  ballast services\n  ballast services web\n  ballast services --json | jq -r '.[].upstreams[].upstream'",
+		Example:           "  ballast services\n  ballast services web\n  ballast services --host 10.0.0.1\n  ballast services --json | jq -r '.[].upstreams[].upstream'",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: firstArgOnly(c.completeServices),
-		RunE: c.run(func(cmd *cobra.Command, args []string) error {
-			if len(args) == 1 {
-				state, err := c.api.service(cmd.Context(), args[0])
-				return show(c, state, err, c.printService)
-			}
+	}
+	host := command.Flags().String("host", "", "list the upstreams on this `HOST`, of every service")
+	_ = command.RegisterFlagCompletionFunc("host", c.completeHosts)
+	command.RunE = c.run(func(cmd *cobra.Command, args []string) error {
+		switch {
+		case *host != "" && len(args) == 1:
+			return errors.New("--host looks at every service, so it cannot go with the name of one")
+		case *host != "":
+			services, err := c.servicesOn(cmd.Context(), *host)
+			return show(c, services, err, c.printHost)
+		case len(args) == 1:
+			state, err := c.api.service(cmd.Context(), args[0])
+			return show(c, state, err, c.printService)
+		default:
 			states, err := get[[]lbr.ServiceState](cmd.Context(), c.api, "/state")
 			return show(c, states, err, c.printServices)
-		}),
+		}
 	})
+	return c.addJSONFlag(command)
+}
+
+// hostedService is a service with only its upstreams on one host.
+type hostedService struct {
+	lbr.ServiceState
+	// Incoming are those that unfinished requests are bringing.
+	Incoming []lbr.Upstream `json:"incoming,omitempty"`
+	// elsewhere counts its upstreams in service on other hosts.
+	elsewhere int
+}
+
+func (c *console) servicesOn(ctx context.Context, host string) ([]hostedService, error) {
+	if err := checkHost(host); err != nil {
+		return nil, err
+	}
+	views, err := c.api.serviceViews(ctx)
+	if err != nil {
+		return nil, err
+	}
+	services := []hostedService{}
+	for _, view := range views {
+		here, incoming := onHost(host, view.Upstreams), onHost(host, view.incoming())
+		if len(here)+len(incoming) > 0 {
+			elsewhere := len(lbr.InService(view.Upstreams)) - len(lbr.InService(here))
+			services = append(services, hostedService{lbr.ServiceState{Service: view.Service, Upstreams: here}, incoming, elsewhere})
+		}
+	}
+	if len(services) == 0 {
+		c.stderr.warn(unusedHost(host, views))
+	}
+	return services, nil
+}
+
+func (c *console) printHost(services []hostedService) {
+	var rows [][]span
+	for _, service := range services {
+		elsewhere := plain.of(strconv.Itoa(service.elsewhere))
+		if service.elsewhere == 0 {
+			elsewhere.colour = yellow
+		}
+		for i, upstream := range slices.Concat(service.Upstreams, service.Incoming) {
+			state := green.of("in service")
+			switch {
+			case i >= len(service.Upstreams):
+				state = yellow.of("being added by " + upstream.RequestID)
+			case upstream.Drained:
+				state = yellow.of("drained")
+			case !upstream.InService():
+				state = yellow.of("gets no calls")
+			}
+			rows = append(rows, []span{plain.of(service.Service.ID), plain.of(upstream.Address), plain.of(upstream.Weight.String()), state, elsewhere})
+		}
+	}
+	if len(rows) > 0 {
+		c.out.table([]string{"SERVICE", "UPSTREAM", "WEIGHT", "STATE", "SERVING ELSEWHERE"}, rows)
+	}
 }
 
 func (c *console) printServices(states []lbr.ServiceState) {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strconv"
 	"time"
 
@@ -24,7 +23,7 @@ func (c *console) statusCommand() *cobra.Command {
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: firstArgOnly(c.completeUnfinished),
 	}
-	wait := command.Flags().BoolP("wait", "w", false, "wait for the request's end, and exit 0 only on SUCCESS")
+	wait := command.Flags().BoolP("wait", "w", false, "follow the request to its end, and exit 0 only on SUCCESS")
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		if !*wait {
@@ -39,7 +38,7 @@ func (c *console) statusCommand() *cobra.Command {
 		waiter.expectAPI = *wait
 		response, err := c.api.request(cmd.Context(), args[0])
 		if err == nil && *wait {
-			response, err = waiter.await(cmd.Context(), args[0], http.MethodGet, requestPath(args[0]), url.Values{}, nil)
+			response, err = waiter.await(cmd.Context(), args[0], http.MethodGet, requestPath(args[0]))
 		}
 		if err := show(c, response, err, c.out.response); err != nil || !*wait {
 			return err
@@ -64,6 +63,7 @@ func (s *screen) response(response lbr.Response) {
 	s.line()
 	s.say(messageWithoutWarnings(response))
 	s.warn(response.Warnings...)
+	s.rollout(response.Rollout)
 	if len(response.Timeline) > 1 {
 		s.line()
 		for _, step := range response.Timeline {

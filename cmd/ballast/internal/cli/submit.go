@@ -29,15 +29,7 @@ type submission struct {
 
 // submit posts a request and prints its result. It returns nil only for SUCCESS.
 func (w *waiter) submit(ctx context.Context, o submission) error {
-	body, err := encode(o.Request)
-	if err != nil {
-		return err
-	}
-	query := url.Values{}
-	if o.condition != "" {
-		query.Set(plan.ConditionParameter, string(o.condition))
-	}
-	response, err := w.await(ctx, o.ID, http.MethodPost, "/request", query, body)
+	response, err := w.post(ctx, o, w.showProgress())
 	if err != nil {
 		return err
 	}
@@ -47,6 +39,19 @@ func (w *waiter) submit(ctx context.Context, o submission) error {
 		return errIDTaken(o.ID)
 	}
 	return unlessSuccess(response)
+}
+
+// post sends a request, and follows it to its end.
+func (w *waiter) post(ctx context.Context, o submission, show func(lbr.Response)) (lbr.Response, error) {
+	body, err := encode(o.Request)
+	if err != nil {
+		return lbr.Response{}, err
+	}
+	query := url.Values{}
+	if o.condition != "" {
+		query.Set(plan.ConditionParameter, string(o.condition))
+	}
+	return w.follow(ctx, o.ID, firstCall{http.MethodPost, "/request", query, body}, show)
 }
 
 func encode(request lbr.Request) ([]byte, error) {
@@ -62,6 +67,16 @@ func (c *console) printResult(response lbr.Response) {
 		printJSON(c.out, response, "  ")
 		return
 	}
+	c.out.line(headline(response)...)
+	if response.State != lbr.Success {
+		c.out.say(messageWithoutWarnings(response))
+	}
+	c.out.warn(response.Warnings...)
+	c.out.rollout(response.Rollout)
+}
+
+// headline says in one line how a request has ended.
+func headline(response lbr.Response) []span {
 	what, which := "", response.RequestID
 	if len(response.Timeline) > 1 {
 		which += ", " + took(response)
@@ -69,11 +84,7 @@ func (c *console) printResult(response lbr.Response) {
 	if request := response.Request; request != nil {
 		what = "  " + request.Service.ID + ": " + summarize(request, nil)
 	}
-	c.out.line(stateSpan(response.State), plain.of(what), faint.of("  ("+which+")"))
-	if response.State != lbr.Success {
-		c.out.say(messageWithoutWarnings(response))
-	}
-	c.out.warn(response.Warnings...)
+	return []span{stateSpan(response.State), plain.of(what), faint.of("  (" + which + ")")}
 }
 
 func errIDTaken(id string) error {
@@ -94,6 +105,8 @@ func unlessSuccess(response lbr.Response) error {
 		return fmt.Errorf("request %s did not succeed; read its message and its warnings", id)
 	case response.State == lbr.Canceled:
 		return fmt.Errorf("request %s was canceled, and nothing has changed", id)
+	case len(response.Rollout) > 0:
+		return fmt.Errorf("request %s failed, and its rollout is undone", id)
 	default:
 		return fmt.Errorf("request %s did not succeed, and nothing has changed; fix the cause above and send a new one", id)
 	}

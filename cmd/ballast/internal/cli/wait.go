@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"slices"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -21,7 +21,15 @@ const pollInterval = 500 * time.Millisecond
 // waiter runs a command that waits for a request to finish.
 type waiter struct {
 	*console
-	timeout time.Duration
+	timeout      time.Duration
+	timeoutGiven bool
+	// timer ends the command.
+	timer *time.Timer
+
+	// mu guards what follows and the outputs, since a command may wait for several requests at once.
+	mu sync.Mutex
+	// stagesEnd is the latest deadline that the timer allows for.
+	stagesEnd time.Time
 	// expectAPI is set once a refused connection means an outage, and not that no Ballast is there.
 	expectAPI bool
 	// problem is the last error that was printed.
@@ -30,7 +38,7 @@ type waiter struct {
 
 func (c *console) newWaiter(command *cobra.Command) *waiter {
 	w := &waiter{console: c}
-	command.Flags().DurationVar(&w.timeout, "timeout", 5*time.Minute, "how long to wait for the end, through any outage; the request itself goes on")
+	command.Flags().DurationVar(&w.timeout, "timeout", 5*time.Minute, "how long to wait, through any outage; the request itself goes on. Unless given, health checks and rollouts add their time")
 	c.addJSONFlag(command)
 	return w
 }
@@ -41,8 +49,11 @@ func (w *waiter) run(action func(cmd *cobra.Command, args []string) error) func(
 		if w.timeout <= 0 {
 			return errors.New("--timeout must be above zero")
 		}
-		ctx, cancel := context.WithTimeoutCause(cmd.Context(), w.timeout, fmt.Errorf("no end within %v", w.timeout))
-		defer cancel()
+		ctx, cancel := context.WithCancelCause(cmd.Context())
+		defer cancel(nil)
+		w.timeoutGiven = cmd.Flags().Changed("timeout")
+		w.timer = time.AfterFunc(w.timeout, func() { cancel(fmt.Errorf("no end within %v", w.timeout)) })
+		defer w.timer.Stop()
 		cmd.SetContext(ctx)
 		w.api.shouldRetry = w.shouldRetry
 		return action(cmd, args)
@@ -50,6 +61,17 @@ func (w *waiter) run(action func(cmd *cobra.Command, args []string) error) func(
 }
 
 func (w *waiter) shouldRetry(ctx context.Context, err error) bool {
+	again := w.noteFailure(ctx, err)
+	if again {
+		_ = backoff.Sleep(ctx, pollInterval)
+	}
+	return again
+}
+
+// noteFailure reports whether a failed call is worth repeating, and tells of each such problem once.
+func (w *waiter) noteFailure(ctx context.Context, err error) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	w.expectAPI = w.expectAPI || w.api.reached.Load() || !neverSent(err)
 	if ctx.Err() != nil || !w.api.isTransient(err) || !w.expectAPI {
 		return false
@@ -58,53 +80,75 @@ func (w *waiter) shouldRetry(ctx context.Context, err error) bool {
 		w.problem = err
 		w.stderr.warn(err.Error() + "; trying again")
 	}
-	_ = backoff.Sleep(ctx, pollInterval)
 	return true
 }
 
-// await makes a call, and then follows its request to the end.
-func (w *waiter) await(ctx context.Context, id, method, path string, query url.Values, body []byte) (lbr.Response, error) {
-	query.Set("wait", pollInterval.String())
-	for progress := (progress{screen: w.stderr, id: id}); ; {
-		response, err := callJSON[lbr.Response](ctx, w.api, method, path+"?"+query.Encode(), body)
+// await makes a call with no body, and then shows its request's progress to the end.
+func (w *waiter) await(ctx context.Context, id, method, path string) (lbr.Response, error) {
+	return w.follow(ctx, id, firstCall{method, path, url.Values{}, nil}, w.showProgress())
+}
+
+func (w *waiter) showProgress() func(lbr.Response) { return (&progress{screen: w.stderr}).show }
+
+// firstCall is a call that is answered with a request's status.
+type firstCall struct {
+	method, path string
+	query        url.Values
+	body         []byte
+}
+
+// follow makes a call, and passes each status of its request to show, until one is final.
+func (w *waiter) follow(ctx context.Context, id string, call firstCall, show func(lbr.Response)) (last lbr.Response, err error) {
+	defer w.locked(func() { w.stderr.setFooter(nil) })
+	call.query.Set("wait", pollInterval.String())
+	for {
+		response, err := callJSON[lbr.Response](ctx, w.api, call.method, call.path+"?"+call.query.Encode(), call.body)
 		switch {
 		case err == nil && response.State == "":
 			return response, errNotTheAPI
 		case err == nil && response.State.Final():
 			return response, nil
 		case ctx.Err() != nil:
-			return response, fmt.Errorf("%w, and request %[2]s may yet take effect; follow it with `ballast status --wait %[2]s`", context.Cause(ctx), id)
+			return response, errStillGoing(context.Cause(ctx), id, last)
 		case err != nil:
 			return response, err
 		}
-		progress.show(response)
-		method, path, body = http.MethodGet, requestPath(id), nil
+		w.locked(func() { show(response) })
+		w.allowForStages(ctx, response)
+		last, call.method, call.path, call.body = response, http.MethodGet, requestPath(id), nil
 	}
 }
 
-// progress prints each step of a slow request once.
-type progress struct {
-	*screen
-	id string
-	// shown is the steps so far. Another worker may restart the timeline.
-	shown []lbr.Step
-	// advice is the last that was printed.
-	advice string
+func errStillGoing(cause error, id string, last lbr.Response) error {
+	switch watch, undo := "\n  To watch it again:  ballast status --wait "+id, "\n  To undo it:         ballast cancel "+id; {
+	case isRollingOut(last):
+		return fmt.Errorf("%w, and the rollout goes on%s\n  To skip the rest:   ballast promote %s%s", cause, watch, id, undo)
+	case isAtHealthCheck(last):
+		return fmt.Errorf("%w, and the request may yet pass its health check%s%s", cause, watch, undo)
+	default:
+		return fmt.Errorf("%w, and request %[2]s may yet take effect; follow it with `ballast status --wait %[2]s`", cause, id)
+	}
 }
 
-func (p *progress) show(response lbr.Response) {
-	steps := response.Timeline
-	for _, step := range steps {
-		if len(p.shown) == 0 {
-			p.say("Waiting for request " + p.id)
-		}
-		if !slices.Contains(p.shown, step) {
-			p.shown = append(p.shown, step)
-			p.step(steps[0].At, step)
-		}
+// allowForStages counts the default timeout from the deadline of a health check or a step, its own or of the request ahead.
+// Those take as long as the service's options say, which may be hours.
+func (w *waiter) allowForStages(ctx context.Context, response lbr.Response) {
+	if w.timeoutGiven || response.Waiting == nil {
+		return
 	}
-	if wait := response.Waiting; wait != nil && wait.Advice != p.advice {
-		p.advice = wait.Advice
-		p.line(faint.of(fmt.Sprintf("%8s  %s", "", wait.Advice)))
+	if ahead := response.Waiting.Request; ahead != "" {
+		response, _ = w.api.request(ctx, ahead) // Without it, the timeout stays as it is.
 	}
+	w.locked(func() {
+		if isStaged(response) && response.Waiting.Deadline.After(w.stagesEnd) {
+			w.stagesEnd = response.Waiting.Deadline
+			w.timer.Reset(max(time.Until(w.stagesEnd), 0) + w.timeout)
+		}
+	})
+}
+
+func (w *waiter) locked(action func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	action()
 }

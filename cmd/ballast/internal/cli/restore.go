@@ -1,0 +1,158 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+
+	"github.com/ballast-lb/ballast/internal/request/hostport"
+	"github.com/ballast-lb/ballast/internal/request/plan"
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// readPast also returns the id of an unfinished request that may yet change the service, or "".
+func (c *console) readPast(ctx context.Context, current lbr.ServiceState) (_ past, unfinished string, err error) {
+	var requests []pastRequest
+	visit := func(response lbr.Response) (more bool) {
+		request := response.Request
+		// A request that only waits for calls to end is already part of the state.
+		if wait := response.Waiting; wait != nil && wait.Decided && response.Phase == lbr.PhaseCheckApply {
+			response.State = lbr.Success
+		}
+		switch {
+		case request == nil, request.Action == lbr.Reload:
+		case !response.State.Final() && (response.Waiting == nil || !response.Waiting.Decided):
+			unfinished = request.ID
+		case response.State != lbr.Success:
+		case request.Action == lbr.Delete:
+			return false
+		default:
+			// Most requests repeat a definition, which can be large.
+			if n := len(requests); n > 0 && reflect.DeepEqual(request.Service, requests[n-1].Service) {
+				request.Service = requests[n-1].Service
+			}
+			requests = append(requests, pastRequest{Request: request, defines: setsDefinition(response)})
+			if len(response.Timeline) > 0 {
+				requests[len(requests)-1].at = response.Timeline[0].At
+			}
+		}
+		return true
+	}
+	err = c.api.retry(ctx, func() error {
+		requests, unfinished = nil, ""
+		return c.api.history(ctx, current.Service.ID, visit)
+	})
+	// The history is in the order of results, and a request that waits for calls has its result late.
+	slices.Reverse(requests)
+	slices.SortStableFunc(requests, func(a, b pastRequest) int { return a.at.Compare(b.at) })
+	return newPast(requests, current.Upstreams), unfinished, err
+}
+
+var errNoOtherUpstreams = errors.New("no other upstreams")
+
+// restoreUpstreams returns a request for the service as it was after the request with this id or, for "", before its upstreams last changed.
+func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState, id string) (request lbr.Request, err error) {
+	history, unfinished, err := c.readPast(ctx, current)
+	if err != nil {
+		return request, err
+	}
+	if unfinished != "" {
+		return request, fmt.Errorf("request %s is changing the service just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", unfinished)
+	}
+	service, point := current.Service.ID, history.pointAfter(id)
+	if id == "" {
+		point = history.beforeLastChange()
+	}
+	switch {
+	case id != "" && point == 0:
+		if _, err := c.successfulRequest(ctx, service, id); err != nil {
+			return request, err
+		}
+		return request, fmt.Errorf("request %s is not among the changes to service %s since it was last made; %s", id, service, historyAdvice(service))
+	case point < 0 && history.whole && history.known == 0:
+		return request, errNoOtherUpstreams
+	case point < history.known:
+		return request, fmt.Errorf("the kept history of service %s cannot tell what its earlier upstreams were; "+
+			"name them with `ballast apply --service %[1]s --only --skip-rollout --upstream ADDRESSES`", service)
+	}
+
+	request = lbr.Request{Service: *cmp.Or(history.definitionAt(point), &current.Service), ReplaceUpstreams: history.upstreamsAt(point).list(), NoRollout: true}
+	keepDrainedHosts(request.ReplaceUpstreams, current.Upstreams)
+	if len(lbr.InService(request.ReplaceUpstreams)) == 0 {
+		return request, fmt.Errorf("service %s would have no upstream in service: it had none then, or their hosts are drained now; %s", service, historyAdvice(service))
+	}
+	if request.Service.PreResolveUpstreamDNS {
+		for i := range request.ReplaceUpstreams {
+			request.ReplaceUpstreams[i].ResolvedAddress = ""
+		}
+	}
+
+	if id != "" {
+		c.stderr.say("Returning to the definition and the upstreams after request " + id)
+	} else {
+		c.stderr.say("Returning to the definition and the upstreams from before " + joinFirst(history.changesSince(point), 5))
+	}
+	if history.definitionAt(point) == nil {
+		c.stderr.warn("it keeps today's definition, since the kept history does not have the one of that time")
+	}
+	if keepHealthCheck(&request.Service, current.Service) {
+		c.stderr.say("It keeps today's health check, since there was none then")
+	}
+	return request, nil
+}
+
+// keepHealthCheck gives a definition with no health check today's, since old addresses may be dead.
+func keepHealthCheck(earlier *lbr.Service, today lbr.Service) (kept bool) {
+	then, _ := earlier.Options.Ballast() // Bad options have no health check.
+	now, _ := today.Options.Ballast()
+	if then.HealthCheck != nil || now.HealthCheck == nil {
+		return false
+	}
+	ballast := copyObject(earlier.Options[ballastOption])
+	ballast[healthCheckOption] = copyObject(today.Options[ballastOption])[healthCheckOption]
+	earlier.Options = copyObject(map[string]any(earlier.Options))
+	earlier.Options[ballastOption] = ballast
+	return true
+}
+
+// keepDrainedHosts gives upstreams the marks that their hosts have in today's state, and no others.
+func keepDrainedHosts(upstreams, today []lbr.Upstream) {
+	drained := map[string]bool{}
+	for _, upstream := range today {
+		if upstream.Drained {
+			drained[hostport.Host(upstream.Address)] = true
+		}
+	}
+	present := setOf(today)
+	for i, upstream := range upstreams {
+		upstreams[i].Drained = present[keyOf(upstream)].Drained || !present.has(upstream) && drained[hostport.Host(upstream.Address)]
+	}
+}
+
+// upstreamsLeft says how today's upstreams differ from those after the request with this id or, for "", from the last other ones.
+// It returns "" if they do not, or if the history cannot tell.
+func (c *console) upstreamsLeft(ctx context.Context, current lbr.ServiceState, id string) string {
+	history, _, err := c.readPast(ctx, current)
+	point, command := history.pointAfter(id), "ballast rollback "+current.Service.ID+" --upstreams"
+	if id == "" {
+		point = history.beforeLastChange()
+	} else {
+		command += " --to " + id
+	}
+	if err != nil || point < history.known || id != "" && point == 0 {
+		return ""
+	}
+	earlier := history.upstreamsAt(point)
+	if len(earlier) == 0 || !effectOf(earlier, setOf(current.Upstreams)).changed {
+		return ""
+	}
+	names := func(upstreams []lbr.Upstream) string { return cmp.Or(joinFirst(plan.Addresses(upstreams), 3), "none") }
+	difference := "were " + names(earlier.list()) + ", and stay " + names(current.Upstreams)
+	if slices.Equal(plan.Addresses(earlier.list()), plan.Addresses(current.Upstreams)) {
+		difference = "had other weights or groups, and stay as they are"
+	}
+	return fmt.Sprintf("the upstreams %s; `%s` restores them", difference, command)
+}
