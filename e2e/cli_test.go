@@ -16,7 +16,8 @@ import (
 )
 
 // TestCommandLine runs each script in testdata/cli. One has a `ballast serve` of its own, with the
-// key in $BALLAST_AUTH_KEY, backends a, b and c at $A, $B and $C, a closed port at $NOWHERE, and:
+// key in $BALLAST_AUTH_KEY, backends a, b and c at $A, $B and $C, a closed port at $NOWHERE, and these commands.
+// $A2, $B2 and $C2 reach the same backends through the name localhost, which counts as another host.
 //
 //	answers PATH NAME...   the load balancer sends the path to just these backends or statuses
 //	hold NAME PATH, release   a call stays open on a backend, and ends
@@ -52,6 +53,7 @@ func (s *stage) setUp(env *testscript.Env) error {
 	for _, name := range []string{"a", "b", "c"} {
 		s.backends[name] = backend.Start(s.t, name)
 		env.Setenv(strings.ToUpper(name), s.backends[name].Addr)
+		env.Setenv(strings.ToUpper(name)+"2", strings.Replace(s.backends[name].Addr, "127.0.0.1", "localhost", 1))
 	}
 	env.Setenv("PATH", filepath.Dir(binary)+string(os.PathListSeparator)+env.Getenv("PATH"))
 	env.Setenv("GORACE", "atexit_sleep_ms=0")

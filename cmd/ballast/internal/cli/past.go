@@ -151,13 +151,21 @@ func (p past) beforeLastChange() int {
 	return -1
 }
 
+// neverChanged reports whether the service is known to have had no other upstreams.
+func (p past) neverChanged() bool { return p.whole && p.known == 0 && p.beforeLastChange() < 0 }
+
 // startOfChange returns the first request of the change that this one ends.
 //
 // A request that both brings and takes is a change by itself, and so is one that takes nothing. One that only takes ends
 // a swap that was made in several. That goes back to the first addition after the old upstreams were themselves added.
 func (p past) startOfChange(last int) int {
 	// A removal of upstreams that have weight 0 takes nothing, and still ends a swap.
-	if e := p.effects[last]; len(e.brought) > 0 || len(e.taken) == 0 && !p.requests[last].OnlyRemoves() {
+	switch e := p.effects[last]; {
+	case e.swaps():
+		return last
+	case len(e.brought) > 0:
+		return p.startOfRefill(last)
+	case len(e.taken) == 0 && !p.requests[last].OnlyRemoves():
 		return last
 	}
 	start, next, old, adds := last, last, upstreamSet{}, false
@@ -168,7 +176,7 @@ func (p past) startOfChange(last int) int {
 			continue
 		case e.swaps() && len(old) == 0:
 			return i
-		case e.swaps(), slices.ContainsFunc(e.brought, old.has), p.requests[next].at.Sub(p.requests[i].at) > longestPause, i == 0 && p.whole:
+		case e.swaps(), slices.ContainsFunc(e.brought, old.has), p.paused(i, next), i == 0 && p.whole:
 			return start
 		case len(e.brought) > 0:
 			start, adds = i, true
@@ -179,4 +187,27 @@ func (p past) startOfChange(last int) int {
 		next = i
 	}
 	return start
+}
+
+// startOfRefill finds a swap that removed every upstream before it added any. If this addition ends none, it is a change by itself.
+func (p past) startOfRefill(last int) int {
+	start := last
+	extend := func(part func(effect) []lbr.Upstream) {
+		for start > 0 && !p.paused(start-1, start) {
+			if e := p.effects[start-1]; e.swaps() || e.changed && len(part(e)) == 0 {
+				return
+			}
+			start--
+		}
+	}
+	extend(func(e effect) []lbr.Upstream { return e.brought })
+	if start == 0 || len(p.upstreamsAt(start)) > 0 {
+		return last
+	}
+	extend(func(e effect) []lbr.Upstream { return e.taken })
+	return start
+}
+
+func (p past) paused(from, to int) bool {
+	return p.requests[to].at.Sub(p.requests[from].at) > longestPause
 }

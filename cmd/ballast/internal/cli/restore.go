@@ -72,7 +72,7 @@ func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState
 			return request, err
 		}
 		return request, fmt.Errorf("request %s is not among the changes to service %s since it was last made; %s", id, service, historyAdvice(service))
-	case point < 0 && history.whole && history.known == 0:
+	case id == "" && history.neverChanged():
 		return request, errNoOtherUpstreams
 	case point < history.known:
 		return request, fmt.Errorf("the kept history of service %s cannot tell what its earlier upstreams were; "+
