@@ -58,6 +58,23 @@ func (c *console) completeUnfinished(cmd *cobra.Command, _ []string, typed strin
 	})
 }
 
+// completeSuccessful offers the latest successful requests of the service in the first argument.
+func (c *console) completeSuccessful(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+	const most = 20
+	if len(args) == 0 {
+		return nil, cobra.ShellCompDirectiveNoFileComp
+	}
+	return c.complete(cmd, typed, func(ctx context.Context) (ids []string, err error) {
+		err = c.api.history(ctx, args[0], func(response lbr.Response) (more bool) {
+			if response.State == lbr.Success && strings.HasPrefix(response.RequestID, typed) {
+				ids = append(ids, response.RequestID)
+			}
+			return len(ids) < most
+		})
+		return ids, err
+	})
+}
+
 func (c *console) completeHosts(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
 	return c.complete(cmd, typed, func(ctx context.Context) ([]string, error) {
 		views, err := c.api.serviceViews(ctx)

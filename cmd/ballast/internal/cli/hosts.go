@@ -152,8 +152,13 @@ func unusedHost(host string, views []serviceView) string {
 }
 
 func checkHost(host string) error {
-	if err := hostport.CheckHost(host); err != nil {
+	switch err := hostport.CheckHost(host); {
+	case err == nil:
+		return nil
+	case hostport.Host(host) != "":
+		return fmt.Errorf("the host is %q, and %w\n%s stands for all of its ports. For one upstream, use `ballast upstream add SERVICE %[1]s --weight N`, where 0 drains it",
+			host, err, hostport.Host(host))
+	default:
 		return fmt.Errorf("the host is %q, and %w", host, err)
 	}
-	return nil
 }

@@ -7,25 +7,50 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"strings"
 
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// readPast also returns the id of an unfinished request that may yet change the service, or "".
-func (c *console) readPast(ctx context.Context, current lbr.ServiceState) (_ past, unfinished string, err error) {
+// serviceHistory is a service's past, with the requests that are not part of it and bear on a rollback.
+type serviceHistory struct {
+	past
+	// unfinished is the id of a request that may yet change the service, or "".
+	unfinished string
+	// undone is the newest request, if it did not succeed. Drains and unsuccessful rollbacks do not count.
+	undone *lbr.Response
+}
+
+func (h serviceHistory) undoneNote() string {
+	return fmt.Sprintf("the last request, %s, ended %s and left nothing to roll back", h.undone.RequestID, h.undone.State)
+}
+
+// idBefore returns the request after which the service was as at this point, or "" if it is not kept.
+func (h serviceHistory) idBefore(point int) string {
+	if point < 1 {
+		return ""
+	}
+	return h.requests[point-1].ID
+}
+
+func (c *console) readHistory(ctx context.Context, current lbr.ServiceState) (history serviceHistory, err error) {
 	var requests []pastRequest
+	var newest *lbr.Response
 	visit := func(response lbr.Response) (more bool) {
 		request := response.Request
 		// A request that only waits for calls to end is already part of the state.
 		if wait := response.Waiting; wait != nil && wait.Decided && response.Phase == lbr.PhaseCheckApply {
 			response.State = lbr.Success
 		}
+		if newest == nil && isAttemptedChange(response) {
+			newest = &response
+		}
 		switch {
 		case request == nil, request.Action == lbr.Reload:
 		case !response.State.Final() && (response.Waiting == nil || !response.Waiting.Decided):
-			unfinished = request.ID
+			history.unfinished = request.ID
 		case response.State != lbr.Success:
 		case request.Action == lbr.Delete:
 			return false
@@ -42,25 +67,32 @@ func (c *console) readPast(ctx context.Context, current lbr.ServiceState) (_ pas
 		return true
 	}
 	err = c.api.retry(ctx, func() error {
-		requests, unfinished = nil, ""
+		requests, newest, history.unfinished = nil, nil, ""
 		return c.api.history(ctx, current.Service.ID, visit)
 	})
 	// The history is in the order of results, and a request that waits for calls has its result late.
 	slices.Reverse(requests)
 	slices.SortStableFunc(requests, func(a, b pastRequest) int { return a.at.Compare(b.at) })
-	return newPast(requests, current.Upstreams), unfinished, err
+	history.past = newPast(requests, current.Upstreams)
+	if newest != nil && newest.State != lbr.Success && newest.State.Final() {
+		history.undone = newest
+	}
+	return history, err
+}
+
+// isAttemptedChange leaves out a rollback that did not succeed, so that it can be tried again.
+func isAttemptedChange(response lbr.Response) bool {
+	request := response.Request
+	return request != nil && request.Action == lbr.Update && hostNamedBy(request) == "" &&
+		(response.State == lbr.Success || !strings.HasPrefix(request.ID, rollbackAction+"-"))
 }
 
 var errNoOtherUpstreams = errors.New("no other upstreams")
 
 // restoreUpstreams returns a request for the service as it was after the request with this id or, for "", before its upstreams last changed.
-func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState, id string) (request lbr.Request, err error) {
-	history, unfinished, err := c.readPast(ctx, current)
-	if err != nil {
-		return request, err
-	}
-	if unfinished != "" {
-		return request, fmt.Errorf("request %s is changing the service just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", unfinished)
+func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState, history serviceHistory, id string) (request lbr.Request, err error) {
+	if history.unfinished != "" {
+		return request, fmt.Errorf("request %s is changing the service just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", history.unfinished)
 	}
 	service, point := current.Service.ID, history.pointAfter(id)
 	if id == "" {
@@ -77,6 +109,13 @@ func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState
 	case point < history.known:
 		return request, fmt.Errorf("the kept history of service %s cannot tell what its earlier upstreams were; "+
 			"name them with `ballast apply --service %[1]s --only --skip-rollout --upstream ADDRESSES`", service)
+	case id == "" && history.undone != nil && point > 0:
+		// Whoever rolls back a failed deploy does not mean to undo the good one before it.
+		return request, fmt.Errorf("%s\nTo undo %s too, use `ballast rollback %s --upstreams --to %s`",
+			history.undoneNote(), joinFirst(history.changesSince(point), 5), service, history.idBefore(point))
+	case id == "" && history.undone != nil:
+		return request, fmt.Errorf("%s\nTo go further back, name the upstreams with `ballast apply --service %s --only --skip-rollout --upstream %s`",
+			history.undoneNote(), service, strings.Join(plan.Addresses(history.upstreamsAt(point).list()), ","))
 	}
 
 	request = lbr.Request{Service: *cmp.Or(history.definitionAt(point), &current.Service), ReplaceUpstreams: history.upstreamsAt(point).list(), NoRollout: true}
@@ -134,18 +173,18 @@ func keepDrainedHosts(upstreams, today []lbr.Upstream) {
 
 // upstreamsLeft says how today's upstreams differ from those after the request with this id or, for "", from the last other ones.
 // It returns "" if they do not, or if the history cannot tell.
-func (c *console) upstreamsLeft(ctx context.Context, current lbr.ServiceState, id string) string {
-	history, _, err := c.readPast(ctx, current)
-	point, command := history.pointAfter(id), "ballast rollback "+current.Service.ID+" --upstreams"
+func (h serviceHistory) upstreamsLeft(current lbr.ServiceState, id string) string {
+	point, command := h.pointAfter(id), "ballast rollback "+current.Service.ID+" --upstreams"
 	if id == "" {
-		point = history.beforeLastChange()
-	} else {
-		command += " --to " + id
+		point = h.beforeLastChange()
 	}
-	if err != nil || point < history.known || id != "" && point == 0 {
+	if point < h.known || id != "" && point == 0 {
 		return ""
 	}
-	earlier := history.upstreamsAt(point)
+	if point > 0 && (id != "" || h.undone != nil) {
+		command += " --to " + h.idBefore(point)
+	}
+	earlier := h.upstreamsAt(point)
 	if len(earlier) == 0 || !effectOf(earlier, setOf(current.Upstreams)).changed {
 		return ""
 	}

@@ -12,6 +12,9 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
+// rollbackAction begins the id of each request that rollback makes.
+const rollbackAction = "rollback"
+
 func (c *console) rollbackCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "rollback SERVICE",
@@ -25,6 +28,7 @@ func (c *console) rollbackCommand() *cobra.Command {
 		ValidArgsFunction: firstArgOnly(c.completeServices),
 	}
 	to := command.Flags().String("to", "", "the `REQUEST` to return to; see ballast history")
+	_ = command.RegisterFlagCompletionFunc("to", c.completeSuccessful)
 	upstreams := command.Flags().Bool("upstreams", false, "restore the earlier upstreams too")
 	onlyPlan := command.Flags().Bool("plan", false, "show what would change, and change nothing")
 	waiter := c.newWaiter(command)
@@ -38,7 +42,7 @@ func (c *console) rollbackCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		request.ID = newID("rollback")
+		request.ID = newID(rollbackAction)
 		if *onlyPlan {
 			return c.plan(ctx, request)
 		}
@@ -58,17 +62,24 @@ func (c *console) rollbackCommand() *cobra.Command {
 }
 
 func (c *console) rollbackRequest(ctx context.Context, current lbr.ServiceState, to string, upstreams bool) (lbr.Request, error) {
+	history, err := c.readHistory(ctx, current)
+	if err != nil {
+		return lbr.Request{}, err
+	}
 	if upstreams {
 		// If the upstreams have never changed, only the definition can go back.
-		if request, err := c.restoreUpstreams(ctx, current, to); !errors.Is(err, errNoOtherUpstreams) {
+		if request, err := c.restoreUpstreams(ctx, current, history, to); !errors.Is(err, errNoOtherUpstreams) {
 			return request, err
 		}
+	}
+	if to == "" && history.undone != nil {
+		c.stderr.warn(history.undoneNote())
 	}
 	earlier, err := c.earlierDefinition(ctx, current.Service, to)
 	if _, unchanged := errors.AsType[noOtherDefinitionError](err); unchanged {
 		if upstreams {
 			return lbr.Request{}, fmt.Errorf("%w\nNor has it had other upstreams", err)
-		} else if left := c.upstreamsLeft(ctx, current, ""); left != "" {
+		} else if left := history.upstreamsLeft(current, ""); left != "" {
 			return lbr.Request{}, fmt.Errorf("%w\nBut %s", err, left)
 		}
 	}
@@ -76,7 +87,7 @@ func (c *console) rollbackRequest(ctx context.Context, current lbr.ServiceState,
 		return lbr.Request{}, err
 	}
 	c.stderr.say(fmt.Sprintf("Returning to the definition of request %s, and keeping today's %s", earlier.ID, count(len(current.Upstreams), "upstream")))
-	if left := c.upstreamsLeft(ctx, current, earlier.ID); left != "" {
+	if left := history.upstreamsLeft(current, earlier.ID); left != "" {
 		c.stderr.warn(left)
 	}
 	return lbr.Request{Service: earlier.Service}, nil

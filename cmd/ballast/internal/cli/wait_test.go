@@ -27,7 +27,7 @@ func TestACommandRetriesAfterAStreamReset(t *testing.T) {
 	var calls atomic.Int32
 	gateway := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// These are the first tries for the history and for the request.
-		if call := calls.Add(1); call == 2 || call == 5 {
+		if call := calls.Add(1); call == 2 || call == 6 {
 			panic(http.ErrAbortHandler)
 		}
 		_, _ = io.WriteString(w, answers[r.URL.Path])
