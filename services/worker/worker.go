@@ -12,6 +12,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/store"
@@ -56,7 +57,10 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 // Run works until ctx ends. It returns an error only for a connection that is
 // closed, or a server or stored data that it cannot use.
 func (w *Worker) Run(ctx context.Context) error {
-	candidate := leader.Config{Store: w.options, Role: leader.WorkerRole, Holder: w.config.ID, TTL: w.config.Lease, Metrics: w.metrics.leadership, Ready: &w.ready}
+	candidate := leader.Config{
+		Store: w.options, Role: leader.WorkerRole, Holder: w.config.ID, TTL: w.config.Lease, Metrics: w.metrics.leadership, Ready: &w.ready,
+		Features: []events.Feature{events.FeatureUpstreamWeights, events.OptionFeature("healthCheck"), events.OptionFeature("rollout")},
+	}
 	return leader.Run(ctx, candidate, func(ctx context.Context, s *store.Store, lease *leader.Lease) error {
 		defer w.metrics.setGauges(progress{}, watchdog{})
 		t := &term{store: s, lease: lease, config: w.config, log: w.log, metrics: w.metrics}

@@ -34,6 +34,31 @@ func TestCanonical(t *testing.T) {
 	}
 }
 
+func TestCheckHost(t *testing.T) {
+	for host, valid := range map[string]bool{
+		"10.0.0.1": true, "Web-1.example.": true, "::1": true, "[::1]": true,
+		"": false, "10.0.0.1:80": false, "[::1]:80": false, "http://web": false, "10.0.1": false,
+	} {
+		if err := hostport.CheckHost(host); (err == nil) != valid {
+			t.Errorf("CheckHost(%q) = %v", host, err)
+		}
+	}
+}
+
+func TestOnHost(t *testing.T) {
+	for _, c := range []struct {
+		host, address string
+		want          bool
+	}{
+		{"10.0.0.1", "10.0.0.1:8080", true}, {"10.0.0.1", "10.0.0.1", true}, {"WEB", "web.:80", true}, {"0::1", "[::1]:80", true},
+		{"10.0.0.1", "10.0.0.10:80", false}, {"web", "web.example:80", false}, {"localhost", "127.0.0.1:80", false}, {"", "", false},
+	} {
+		if got := hostport.OnHost(c.host, "", c.address); got != c.want {
+			t.Errorf("OnHost(%q, %q) = %v", c.host, c.address, got)
+		}
+	}
+}
+
 // An address that is accepted is one plain word, and has one spelling, which can be dialed.
 func FuzzCanonical(f *testing.F) {
 	for address := range spellings {

@@ -39,8 +39,12 @@ type Parsed struct {
 }
 
 // Repeats reports whether this is the request whose refusal was stored with the digest, by this release or an earlier one.
-func (r *Parsed) Repeats(digest string) bool {
-	return digest != "" && (digest == r.WaivedDigest || r.Refusal != nil && digest == r.Refusal.Digest)
+func (r *Parsed) Repeats(stored string) bool {
+	if r.Refusal != nil {
+		return stored != "" && (stored == r.WaivedDigest || stored == r.Refusal.Digest)
+	}
+	// A valid request may have been refused for a cause that has since gone.
+	return stored != "" && (stored == r.WaivedDigest || stored == digest(&r.Request, nil))
 }
 
 // Refusal is why a request must not be carried out.

@@ -265,6 +265,9 @@ func TestABrokenFieldIsNamed(t *testing.T) {
 		withUpstream(`{"upstream":"a","resolvedUpstream":"$"}`): "addUpstreams[0].resolvedUpstream",
 		withUpstream(manyUpstreams(limit.Upstreams + 1)):        "addUpstreams has 10001 upstreams, and the limit is 10000",
 		withUpstream(strings.Repeat(`"a:b",`, 9)):               "; 4 more are broken",
+		withField(`"drainHost":"a:1"`):                          "must be a host name or an IP address, with no port",
+		withField(`"undrainHost":"a"`):                          "each need an UPDATE that does nothing else",
+		withServiceField(`"options":{"ballast":{"rolout":{}}}`): `unknown key "rolout", and the nearest right one is "rollout"`,
 	} {
 		refusal := readBody(t, body).Refusal
 		if refusal == nil || refusal.Phase != lbr.PhaseInvalid || !strings.Contains(refusal.Reason, want) {
@@ -285,6 +288,9 @@ func TestARemovalIsNeverRefusedOverItsDefinition(t *testing.T) {
 	const service = `"loadBalancerRequestId":"r1","loadBalancerService":{"serviceId":"web","serviceBasePath":"no slash","domains":7}`
 	accepted(t, `{`+service+`,"removeUpstreams":["a:1"]}`)
 	accepted(t, `{`+service+`,"action":"DELETE"}`)
+	accepted(t, `{`+service+`,"drainHost":"a"}`)
+	accepted(t, `{"loadBalancerRequestId":"r1","removeUpstreams":["a:1"],
+		"loadBalancerService":{"serviceId":"web","serviceBasePath":"/web","loadBalancerGroups":["default"],"options":{"ballast":7}}}`)
 	parsed := readBody(t, `{`+service+`,"removeUpstreams":["http://a:1"]}`)
 	if parsed.Refusal != nil || len(parsed.Warnings) != 1 || !strings.Contains(parsed.Warnings[0], "not an address") {
 		t.Errorf("got %+v", parsed)

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/metrics"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -35,6 +36,8 @@ type Config struct {
 	Role  string
 	// Holder names this process. It takes over a lease in its own name without waiting for it to expire.
 	Holder string
+	// Features is announced in the lease.
+	Features []events.Feature
 	// TTL is how long a lease lasts without renewal.
 	TTL     time.Duration
 	Metrics metrics.Leadership
@@ -73,14 +76,13 @@ func Run(ctx context.Context, config Config, lead func(context.Context, *store.S
 	})
 }
 
-// Current returns who holds a role's lease, if anyone does, and when it was last renewed.
-func Current(ctx context.Context, s *store.Store, role string) (holder string, renewed time.Time, err error) {
-	var lease record.Lease
+// Current returns a role's lease, which may have no holder, and when it was last renewed.
+func Current(ctx context.Context, s *store.Store, role string) (lease record.Lease, renewed time.Time, err error) {
 	msg, err := s.Leases.Get(ctx, leaseKeys+role, &lease)
 	if errors.Is(err, jskv.ErrNotFound) {
 		err = nil
 	}
-	return lease.Holder, msg.Time, err
+	return lease, msg.Time, err
 }
 
 // Check returns an error once a standby may have taken over. Call it before
@@ -92,7 +94,7 @@ func (l *Lease) Check() error { return l.clock.check(time.Now()) }
 func (l *Lease) LeaseTime() time.Time { return l.clock.leaseTime(time.Now()) }
 
 func (l *Lease) write(ctx context.Context, revision uint64, holder string) (uint64, error) {
-	return l.store.Leases.CompareAndSet(ctx, l.key, revision, record.Lease{Holder: holder})
+	return l.store.Leases.CompareAndSet(ctx, l.key, revision, record.Lease{Holder: holder, Features: l.config.Features})
 }
 
 // acquire waits until the lease is free or has expired, and takes it.

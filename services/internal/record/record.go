@@ -221,6 +221,8 @@ func (Expiry) EventType() string { return "ballast.store.expiry.v1" }
 type Lease struct {
 	// Holder is empty once the lease has been released.
 	Holder string `json:"holder,omitempty"`
+	// Features lists what the holder can do. The first release has none.
+	Features []events.Feature `json:"features,omitempty"`
 }
 
 // EventType implements [events.Payload].

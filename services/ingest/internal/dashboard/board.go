@@ -59,8 +59,8 @@ type Overview struct {
 // Overview counts a worker as gone once its lease is older than maxLeaseAge.
 func (b *Dashboard) Overview(ctx context.Context, maxLeaseAge time.Duration) (Overview, error) {
 	// This read also detects a store that has stopped answering, which the caches would hide.
-	holder, renewed, err := leader.Current(ctx, b.store, leader.WorkerRole)
-	view := Overview{HasWorker: holder != "" && time.Since(renewed) < maxLeaseAge}
+	lease, renewed, err := leader.Current(ctx, b.store, leader.WorkerRole)
+	view := Overview{HasWorker: lease.Holder != "" && time.Since(renewed) < maxLeaseAge}
 	if err == nil {
 		err = b.catalog.read(ctx, func(c *catalog) { view.Services = len(c.byID) })
 	}

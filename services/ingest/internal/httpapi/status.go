@@ -30,12 +30,12 @@ type statusView struct {
 }
 
 func getStatus(ctx context.Context, s *store.Store, _ *http.Request) (statusView, error) {
-	holder, renewed, err := leader.Current(ctx, s, leader.WorkerRole)
+	lease, renewed, err := leader.Current(ctx, s, leader.WorkerRole)
 	if err != nil {
 		return statusView{}, err
 	}
 	unfinished, err := s.Requests.Unfinished(ctx)
-	status := statusView{Leader: holder != "" && time.Since(renewed) < maxLeaseAge, PendingRequestCount: len(unfinished), ZooKeeperState: "CONNECTED"}
+	status := statusView{Leader: lease.Holder != "" && time.Since(renewed) < maxLeaseAge, PendingRequestCount: len(unfinished), ZooKeeperState: "CONNECTED"}
 	if !renewed.IsZero() {
 		status.WorkerLagMS = max(time.Since(renewed).Milliseconds(), 0)
 	}

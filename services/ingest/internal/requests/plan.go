@@ -30,6 +30,10 @@ func Plan(ctx context.Context, s *store.Store, parsed parse.Parsed) (plan.Plan, 
 			return preview, err
 		}
 	}
+	parsed, err := checkWorker(ctx, s, parsed)
+	if err != nil {
+		return plan.Plan{}, err
+	}
 	if parsed.Refusal != nil {
 		return refuse(parsed.Refusal.Reason)
 	}

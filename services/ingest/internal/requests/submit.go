@@ -53,7 +53,11 @@ func rejectConflict(result Result, err error) (Result, error) {
 }
 
 func (svc *Service) submit(ctx context.Context, s *store.Store, sender lbr.Sender, parsed parse.Parsed) (Result, error) {
-	request := recordOf(sender, parsed)
+	checked, err := checkWorker(ctx, s, parsed)
+	if err != nil {
+		return Result{}, err
+	}
+	request := recordOf(sender, checked)
 	if err := expand(ctx, s, &request); err != nil {
 		return Result{}, err
 	}
