@@ -105,9 +105,8 @@ func weightOf(weights events.Weights, upstream string) (float64, error) {
 	return 0, errors.New("the weights do not list the node")
 }
 
-// deafClient is a library client that learns nothing from its own calls, so
-// that only health-stats can turn it away from a node.
-func deafClient(t *testing.T, conn *nats.Conn, serviceID string) *http.Client {
+// joinFleet returns a library client's balancer, once it knows the service's nodes.
+func joinFleet(t *testing.T, conn *nats.Conn, serviceID string) *balancer.Balancer {
 	b := balancer.New(nil, balancer.Config{})
 	member, err := fleet.Join(conn, serviceID, b)
 	if err != nil {
@@ -119,8 +118,14 @@ func deafClient(t *testing.T, conn *nats.Conn, serviceID string) *http.Client {
 	if err := member.Wait(ctx); err != nil {
 		t.Fatal(err)
 	}
+	return b
+}
+
+// deafClient is a library client that learns nothing from its own calls, so
+// that only health-stats can turn it away from a node.
+func deafClient(t *testing.T, conn *nats.Conn, serviceID string) *http.Client {
 	ignore := func(*http.Response, error) balancer.Outcome { return balancer.Ignored }
-	return &http.Client{Timeout: testenv.Patience, Transport: &balancer.Transport{Service: serviceID, Balancer: b, Classify: ignore}}
+	return &http.Client{Timeout: testenv.Patience, Transport: &balancer.Transport{Service: serviceID, Balancer: joinFleet(t, conn, serviceID), Classify: ignore}}
 }
 
 func TestTrafficLeavesABadBackendAndComesBack(t *testing.T) {

@@ -82,9 +82,9 @@ func TestARequestNamesTheAgentOrRequestThatItWaitsFor(t *testing.T) {
 
 func TestARequestThatNeedsMoreThanAnAgentCanIsRefused(t *testing.T) {
 	t.Parallel()
-	serve, web := start(t, "serve", "BALLAST_AGENT_ID=lb"), api.Service("web")
+	serve := start(t, "serve", append(useDriver(t, "haproxy"), "BALLAST_AGENT_ID=lb", "BALLAST_PROXY_WEIGHTS=false")...)
 	serve.Expect(http.StatusOK, `"features":["confirm","openCalls"`, http.MethodGet, "/load-balancer/default/agents", nil)
-	web.Options = lbr.Options{"ballast": map[string]any{"ofALaterRelease": true}}
-	serve.Ends(api.Add("add", web, "127.0.0.1:9"), lbr.Invalid, "agent default/lb cannot do options.ballast.ofALaterRelease")
+	web := withRollout(api.Service("web"), lbr.Rollout{})
+	serve.Ends(api.Add("add", web, "127.0.0.1:9"), lbr.Invalid, "agent default/lb cannot do options.ballast.rollout")
 	serve.expect("/web", "404")
 }
