@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"slices"
 	"sync"
 	"testing"
 
@@ -25,17 +26,7 @@ func TestTheDefaultPolicyCausesNoOutage(t *testing.T) {
 	defer playing.Wait()
 	for _, s := range situation.All() {
 		s = s.Short()
-		var nodes []*situation.Node
-		var addresses []string
-		for range s.Nodes {
-			node, err := s.StartNode(testenv.FreeAddr(t))
-			if err != nil {
-				t.Fatal(err)
-			}
-			t.Cleanup(node.Stop)
-			nodes, addresses = append(nodes, node), append(addresses, node.Addr)
-		}
-		serve.Succeeds(api.Add(s.Name, api.Service(s.Name), addresses...))
+		nodes := serveSituation(t, serve, s)
 		playing.Go(func() {
 			got, err := s.Play(t.Context(), serve.url("/"+s.Name), nodes, 1)
 			t.Logf("%s: %+v", s.Name, got)
@@ -44,4 +35,37 @@ func TestTheDefaultPolicyCausesNoOutage(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestHAProxyShedsAFailingNodeUnlessWeightsAreTurnedOff(t *testing.T) {
+	t.Parallel()
+	for setting, sheds := range map[string]bool{"BALLAST_PROXY_WEIGHTS=": true, "BALLAST_PROXY_WEIGHTS=false": false} {
+		t.Run(setting, func(t *testing.T) {
+			t.Parallel()
+			all := situation.All()
+			s := all[slices.IndexFunc(all, func(s situation.Situation) bool { return s.Name == "throttled" })].Short()
+			serve := start(t, "serve", append(useDriver(t, "haproxy"), setting)...)
+			got, err := s.Play(t.Context(), serve.url("/"+s.Name), serveSituation(t, serve, s), 1)
+			// Round robin gives the failing node a third of the calls.
+			if err != nil || got.During < 65 || (got.During > 70) != sheds {
+				t.Errorf("%s: success is %.1f%%; error = %v", s.Title, got.During, err)
+			}
+		})
+	}
+}
+
+// serveSituation starts a situation's nodes, and adds them as a service of its name.
+func serveSituation(t *testing.T, serve *process, s situation.Situation) (nodes []*situation.Node) {
+	t.Helper()
+	var addresses []string
+	for range s.Nodes {
+		node, err := s.StartNode(testenv.FreeAddr(t))
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(node.Stop)
+		nodes, addresses = append(nodes, node), append(addresses, node.Addr)
+	}
+	serve.Succeeds(api.Add(s.Name, api.Service(s.Name), addresses...))
+	return nodes
 }
