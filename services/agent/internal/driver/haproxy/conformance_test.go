@@ -18,5 +18,7 @@ func TestConformance(t *testing.T) {
 		"HeadersNamedInConnection",
 		"DroppedCallGets502",
 		"UnescapedUTF8InURI",
+		"EncodedZeroInPath",
+		"ManyDotSegments", "ForwardedForOnNineLines",
 	)
 }

@@ -19,10 +19,12 @@ func TestConformance(t *testing.T) {
 			"RequestTrailers", "AnswerTrailers",
 			"EarlyHints",
 			"NotHTTP",
+			"EncodedZeroInPath",
+			"UnderscoresInForwardingHeaders",
 			"KeptConnectionsOutliveNewServices",
 		}
 		if !w.usesLua() {
-			name, limits = "plain nginx", append(limits, "FailingNodeIsShed")
+			name, limits = "plain nginx", append(limits, "FailingNodeIsShed", "MovedCallIsNotSentAgain")
 		}
 		conformance.Run(t, name, func(s conformance.Settings) drivertest.Factory {
 			return w.factory(filedriver.Config{TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}}, io.Discard)

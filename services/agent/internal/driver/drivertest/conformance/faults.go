@@ -31,6 +31,7 @@ var faultCases = []testCase{
 	{"URLThatFails", badURL(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) })},
 	{"CallsThatTakeEverLonger", testCallsThatTakeEverLonger},
 	{"SentCallIsNotSentAgain", testSentCallIsNotSentAgain},
+	{"MovedCallIsNotSentAgain", testMovedCallIsNotSentAgain},
 	{"DroppedCallGets502", testDroppedCallGets502},
 	{"FailingNodeIsShed", testFailingNodeIsShed},
 	{deadHostCase, testDeadHost},
@@ -118,6 +119,22 @@ func testSentCallIsNotSentAgain(s *scene) func() error {
 			}
 		}
 		return nil
+	}
+}
+
+// Half of the nodes refuse connections, so some of the calls reach the node that drops them on a later try.
+func testMovedCallIsNotSentAgain(s *scene) func() error {
+	harmed := s.addFragileNodes(2)
+	s.addUpstream(testenv.FreeAddr(s.t))
+	s.addUpstream(testenv.FreeAddr(s.t))
+	return func() error {
+		for range 8 {
+			s.call(s.head(http.MethodDelete, "?drop"))
+			if copies := harmed.Swap(0); copies > 1 {
+				return fmt.Errorf("%d nodes got the call", copies)
+			}
+		}
+		return s.call(s.get("")).is("")
 	}
 }
 

@@ -3,6 +3,7 @@ package conformance
 import (
 	"cmp"
 	"slices"
+	"strings"
 )
 
 // claims is what a proxy in front would send, or a client that poses as one.
@@ -23,7 +24,11 @@ var forwardingCases = []testCase{
 	{"ForwardedForOnTwoLines", turnsHeaders(
 		[]string{"X-Forwarded-For: 192.0.2.1", "X-Forwarded-For: 192.0.2.2"}, []string{"X-Forwarded-For: 192.0.2.1, 192.0.2.2, 127.0.0.1"},
 	)},
+	{"ForwardedForOnNineLines", turnsHeaders(
+		numbered("X-Forwarded-For: 192.0.2.%d", 9), []string{"X-Forwarded-For: " + strings.Join(numbered("192.0.2.%d", 9), ", ") + ", 127.0.0.1"},
+	)},
 	{"TrustedProxy", testTrustedProxy},
+	{"UnderscoresInForwardingHeaders", testUnderscoresInForwardingHeaders},
 	{"HopByHopHeaders", turnsHeaders(
 		[]string{"Connection: keep-alive", "Keep-Alive: timeout=5", "Proxy-Connection: keep-alive"}, []string{"Keep-Alive", "Proxy-Connection"},
 	)},
@@ -32,22 +37,32 @@ var forwardingCases = []testCase{
 	{"ConnectionHeaderOfClient", turnsHeaders([]string{"Connection: X-Real-IP"}, []string{"X-Real-IP: 127.0.0.1", "Connection"})},
 }
 
+// turnsTrusted is like [turnsHeaders], for a call from the trusted proxy.
+func (s *scene) turnsTrusted(sent []string, want ...string) error {
+	c := s.dialFrom(trustedClient)
+	defer c.close()
+	got, err := c.send(s.get("", sent...)).receive().echoed()
+	return cmp.Or(err, hasHeaders(got.Header, want...))
+}
+
+// A proxy in front passes such a header on from its client, as it does any that it does not know.
+func testUnderscoresInForwardingHeaders(s *scene) func() error {
+	s.addNode(echo)
+	return func() error {
+		return s.turnsTrusted([]string{"X_Forwarded_Proto: https", "X_Forwarded_Host: shop.test"}, "X-Forwarded-Proto: http", "X-Forwarded-Host: app.test")
+	}
+}
+
 func testTrustedProxy(s *scene) func() error {
 	s.addNode(echo)
-	turns := func(sent []string, want ...string) error {
-		c := s.dialFrom(trustedClient)
-		defer c.close()
-		got, err := c.send(s.get("", sent...)).receive().echoed()
-		return cmp.Or(err, hasHeaders(got.Header, want...))
-	}
 	return func() error {
 		defaults := []string{"X-Forwarded-Proto: http", "X-Forwarded-Host: app.test", "X-Real-IP: 127.0.0.2", "Forwarded"}
 		return cmp.Or(
-			turns(claims, "X-Forwarded-For: 192.0.2.1, 192.0.2.2, 127.0.0.2", "X-Forwarded-Proto: https", "X-Forwarded-Host: shop.test",
+			s.turnsTrusted(claims, "X-Forwarded-For: 192.0.2.1, 192.0.2.2, 127.0.0.2", "X-Forwarded-Proto: https", "X-Forwarded-Host: shop.test",
 				"X-Real-IP: 192.0.2.2", "Forwarded: for=192.0.2.2;proto=https"),
-			turns(nil, slices.Concat(defaults, []string{"X-Forwarded-For: 127.0.0.2"})...),
-			turns([]string{"X-Forwarded-For: 2001:db8::1"}, "X-Real-IP: 2001:db8::1"),
-			turns([]string{"X-Forwarded-For: 192.0.2.1, unknown"}, defaults...),
+			s.turnsTrusted(nil, slices.Concat(defaults, []string{"X-Forwarded-For: 127.0.0.2"})...),
+			s.turnsTrusted([]string{"X-Forwarded-For: 2001:db8::1"}, "X-Real-IP: 2001:db8::1"),
+			s.turnsTrusted([]string{"X-Forwarded-For: 192.0.2.1, unknown"}, defaults...),
 		)
 	}
 }

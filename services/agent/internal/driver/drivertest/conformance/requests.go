@@ -20,6 +20,8 @@ var requestCases = []testCase{
 		`{a}|"b"^[c]`, "a%2fb%2F%25%20+", "a//b///", "a/./b/../c", "a;b=c,d", `a\b`, "%ff%C3", "a?", "a?b?c;d&e=%&f=%zz", "a:b@c~*'()!$",
 	)},
 	{"UnescapedUTF8InURI", passesURIs("é/日本?q=ü")},
+	{"EncodedZeroInPath", passesURIs("a%00b")},
+	{"ManyDotSegments", passesURIs(strings.Repeat("a/", 9) + strings.Repeat("../", 9) + "b")},
 	{"AbsoluteURI", testAbsoluteURI},
 	{"Methods", testMethods},
 	{"HTTP10", testHTTP10},
