@@ -79,7 +79,7 @@ func awaitEnter(ctx context.Context, limit time.Duration) {
 	_ = backoff.Sleep(ctx, limit)
 }
 
-// waitTimeout bounds every wait. Only a failing demo waits this long.
+// waitTimeout bounds every wait but that for a rollout. Only a failing demo waits this long.
 const waitTimeout = time.Minute
 
 // await polls until check returns nil. After the timeout it returns check's last error.

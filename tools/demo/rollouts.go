@@ -96,9 +96,11 @@ func (d *demo) release(id string, nodes []*node, rollout lbr.Rollout) lbr.Reques
 // watchRollout submits a request, which must end in this state, and charts its steps as Ballast reports them.
 func (d *demo) watchRollout(ctx context.Context, request lbr.Request, want lbr.State) (response lbr.Response, took time.Duration, err error) {
 	const rowEvery = 2 * time.Second
+	// A step of the default length can take a minute, if its new nodes are shed.
+	limit := time.Duration(len(rolloutSteps))*time.Minute + waitTimeout
 	d.row("%s", d.paint(faint, fmt.Sprintf("%6s  %-13s  %-*s  %s", "", "step", sideWidth, "new: failed calls", "old: failed calls")))
 	began, charted := time.Now(), 0
-	for !response.State.Final() && took < waitTimeout {
+	for !response.State.Final() && took < limit {
 		if response, err = d.ballast.post(ctx, request, rowEvery); err != nil {
 			return response, 0, err
 		}
