@@ -37,6 +37,7 @@ func TestTheDashboardFollowsAHealthCheckAndARollout(t *testing.T) {
 	load := backend.StartLoad(t, serve.url("/web"), 2)
 	const promote = `ballast promote '<b>'\''swap'\''&#1'`
 	b.shows(".steps", "20% Watching", "of 60 min", "50% Pending")
+	b.shows(".outcome code", "ballast promote", "ballast cancel")
 	b.shows(".facts", promote, "ballast cancel")
 	b.shows(".steps + .scroller tbody tr:first-child", "20%", "New", "0%", " ms")
 	b.is(`document.querySelectorAll("main b").length`, "0")
@@ -66,6 +67,7 @@ func TestTheDashboardFollowsAHealthCheckAndARollout(t *testing.T) {
 	b.is(`document.querySelectorAll(".steps, .sides").length`, "0")
 	b.click("tr:first-child a.row-link")
 	b.shows("main", "Success", "20% Skipped", "50% Skipped", "Promoted in step 1 of 2")
+	b.shows(".timeline strong", "Health check", "Rollout step", "Promoted", "Live")
 	b.is(`[...document.querySelectorAll(".progress")].map(bar => bar.firstChild.offsetWidth / bar.offsetWidth)`, "1,0")
 	b.shows(".steps + .scroller tr.continued", "Old", "0%", " ms")
 	b.is(`document.querySelector("main").textContent.includes("ballast promote")`, "false")
@@ -73,11 +75,18 @@ func TestTheDashboardFollowsAHealthCheckAndARollout(t *testing.T) {
 	if err := load.Stop(); err != nil {
 		t.Error(err)
 	}
+	idle := &lbr.Rollout{Steps: []int{50}, StepTime: lbr.Duration(time.Second)}
+	serve.Succeeds(api.Add("unused", api.Service("idle"), old.Addr), replacing("unjudged", "idle", lbr.BallastOptions{Rollout: idle}, late))
+	b.press("2")
+	b.shows("tbody tr:first-child", "unjudged")
+	b.click("tbody tr:first-child a.row-link")
+	b.shows("main", "50% Not judged", "Step not judged", "Warning")
+
 	serve.Succeeds(lbr.Request{ID: "maintenance", Service: lbr.Service{ID: "web"}, DrainHost: "127.0.0.1", Force: true})
 	b.press("2")
 	b.shows("tbody tr:first-child", "maintenance", "Drain 127.0.0.1")
 	b.press("1")
-	b.shows("tbody tr", "None in service", "1 drained")
-	b.click("a.row-link")
+	b.shows("tbody tr:last-child", "web", "None in service", "1 drained")
+	b.click("tr:last-child a.row-link")
 	b.shows(fmt.Sprintf("tr[data-node='%s']", late), "Drained")
 }

@@ -29,6 +29,17 @@ const phases = {
   FAILED_CANCEL_FAILED: ["bad", "Canceled, and not undone everywhere"],
 };
 
+/** Health checks and rollouts have no phases of their own, so their entries in a timeline are known by their notes. */
+const stages = [
+  [/^Waiting for \[.*\] to pass GET /, "busy", "Health check"],
+  [/^Starting rollout step /, "busy", "Rollout step"],
+  [/^Rollout step \d+ of \d+ \S+ passed/, "good", "Step passed"],
+  [/^Rollout step \d+ of \d+ \S+ was not judged/, "warn", "Step not judged"],
+  [/^Promoted in step /, "busy", "Promoted"],
+];
+
+const labelOf = ({ internalState, note = "" }) => stages.find(([pattern]) => pattern.test(note))?.slice(1) ?? phases[internalState] ?? [null, internalState];
+
 export function view(request, { id = "" }) {
   const head = heading(id, { under: "Requests", beside: request && statePill(request.response.loadBalancerState) });
   if (!request) return head;
@@ -44,11 +55,13 @@ export function view(request, { id = "" }) {
   ];
 }
 
+const withCommands = (text) => text.split(/`(ballast [^`]+)`/).map((part, i) => (i % 2 ? h("code", null, part) : part));
+
 function outcome({ loadBalancerState: state, message, warnings = [] }) {
   // The message repeats the warnings, which are listed on their own here.
   const cut = warnings.length > 0 ? message.lastIndexOf(` Warning: ${warnings[0]}`) : -1;
   return h("div.card.outcome", { class: { SUCCESS: "good", FAILED: "bad", INVALID_REQUEST_NOOP: "bad", WAITING: "busy", CANCELING: "busy" }[state] },
-    h("p.name.long", null, cut < 0 ? message : message.slice(0, cut)),
+    h("p.name.long", null, withCommands(cut < 0 ? message : message.slice(0, cut))),
     warnings.map((warning) => h("p", null, pill("warn", "Warning"), " ", h("span.name", null, warning))));
 }
 
@@ -67,7 +80,7 @@ function timeline({ response, now }) {
   const across = (ms) => `${(100 * ms) / (end - start || 1)}%`;
   return card("Timeline", `${duration(end - start)} ${isOver(response) ? "in all" : "so far"}`,
     h("ol.timeline", null, steps.map((step, i) => {
-      const [tone, label] = phases[step.internalState] ?? [null, step.internalState];
+      const [tone, label] = labelOf(step);
       const isEnd = isOver(response) && i === steps.length - 1;
       const took = (steps[i + 1]?.time ?? end) - step.time;
       return h("li", { class: tone },

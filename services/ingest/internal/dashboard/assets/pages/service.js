@@ -7,7 +7,7 @@ import { latencyAxis, plot, shareAxis } from "../plot.js";
 import { rolloutOfService, rolloutPill, sideClass } from "../rollout.js";
 import { card, command, empty, facts, heading, pager, pill, table } from "../widgets.js";
 import { requestTable } from "./requests.js";
-import { verdict } from "./services.js";
+import { drainedPill, verdict } from "./services.js";
 
 export const section = "services";
 export const title = ({ id }) => id ?? "Service";
@@ -44,7 +44,7 @@ function spotlight(address) {
 
 export function view(data, { id = "" }) {
   const service = data?.service;
-  const head = heading(id, { under: "Services", beside: service?.exists && [verdict(service), rolloutPill(service.rollout?.percent)] });
+  const head = heading(id, { under: "Services", beside: service?.exists && [verdict(service), rolloutPill(service.rollout?.percent), drainedPill(service)] });
   if (!service) return head;
   if (!service.exists) {
     return [head, h("section.card", null, empty("There is no such service", "It was deleted, or no request for it has succeeded.")), requests(data, id)];

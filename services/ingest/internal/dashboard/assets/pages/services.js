@@ -10,12 +10,7 @@ export const title = () => "Services";
 export const load = (get, { q, only, page }) => get("services", { q, only, page });
 
 /** Says what is wrong with a service, or else that nothing is. */
-export const verdict = (service) => [
-  health(service),
-  service.drained > 0 && pill(null, `${count(service.drained)} drained`, "A drained node's host is out of service, so it gets no calls"),
-];
-
-function health({ nodeCount, inService, pulse }) {
+export function verdict({ nodeCount, inService, pulse }) {
   if (inService === 0) return pill("bad", nodeCount === 0 ? "No upstreams" : "None in service", "Its routes answer 503");
   if (!pulse) return pill(null, "Idle", "No calls are being reported");
   const troubles = [
@@ -27,11 +22,13 @@ function health({ nodeCount, inService, pulse }) {
   return troubles.length > 0 ? troubles : pill("good", "Healthy");
 }
 
+export const drainedPill = ({ drained }) => drained > 0 && pill(null, `${count(drained)} drained`, "A drained node's host is out of service, so it gets no calls");
+
 const shares = (pulse) => pulse?.shares && h("span.shares", { title: "Each node's weight" },
   pulse.shares.map(({ weight, shed }) => h("span", { class: shed && "shed", style: `flex-grow: ${weight}` })));
 
 const columns = [
-  { title: "Service", class: "lead", cell: (s) => [rowLink("service", s.id), " ", rolloutPill(s.rollout), h("code.remark.name.narrow", null, s.routes[0])] },
+  { title: "Service", class: "lead", cell: (s) => [rowLink("service", s.id), " ", rolloutPill(s.rollout), " ", drainedPill(s), h("code.remark.name.narrow", null, s.routes[0])] },
   { title: "Routes", class: "routes slight", cell: (s) => [
     s.routes.map((route) => [h("code.name", null, route), " "]),
     s.routeCount > s.routes.length && h("span.faint", null, `+${s.routeCount - s.routes.length}`),
