@@ -29,6 +29,9 @@ var (
 	chaosLogs      = flag.String("chaos.logs", "", "a folder in which to keep each process's log")
 )
 
+// roundsPerStage is how many rounds a health check or a rollout may last, before the faults wait for it to end.
+const roundsPerStage = 3
+
 // TestChaos is not parallel, since its processes need the whole of a small machine.
 func TestChaos(t *testing.T) {
 	long := *chaosFaults > 0
@@ -68,7 +71,7 @@ func TestChaos(t *testing.T) {
 		endRound := load.BeginRound()
 		recoveries = append(recoveries, c.playWithAccident(i+1, round, load))
 		endRound()
-		if long {
+		if (i+1)%roundsPerStage == 0 {
 			load.AwaitStages()
 		}
 		for *chaosRound == 0 && load.Requests() < *chaosRequests*(i+1)/len(rounds) {

@@ -36,6 +36,8 @@ type Load struct {
 	running   sync.WaitGroup
 	// clients has the deployers, then the racers, and then the stagers.
 	clients []*client
+	// stagerGoals holds the steps that the next [Load.AwaitStages] waits for.
+	stagerGoals map[*client]int64
 	// stepping is held for reading during each step of a client.
 	stepping sync.RWMutex
 	// reviews counts how often the clients have been told to ask again about their latest requests.
@@ -77,6 +79,7 @@ func StartLoad(t testing.TB, seed uint64, ingests []string, proxies map[string]s
 			step(ctx)
 		})
 	}
+	l.stagerGoals = goalsOf(l.stagers(), 1)
 	l.AwaitProgress(1)
 	l.AwaitStages()
 	for agent, url := range proxies {
@@ -172,23 +175,28 @@ func (l *Load) Requests() (count int) {
 // AwaitProgress waits until every deployer and racer has taken this many more steps. One that hangs fails the test.
 func (l *Load) AwaitProgress(steps int64) {
 	l.t.Helper()
-	l.awaitSteps(l.clients[:deployers+racers], steps)
+	l.awaitSteps(goalsOf(l.clients[:deployers+racers], steps))
 }
 
-// AwaitStages waits until every stager has seen one more request end, which takes seconds.
+// AwaitStages waits until every stager has seen a request end since the last such wait. One request takes seconds.
 func (l *Load) AwaitStages() {
 	l.t.Helper()
-	l.awaitSteps(l.stagers(), 1)
+	l.awaitSteps(l.stagerGoals)
+	l.stagerGoals = goalsOf(l.stagers(), 1)
 }
 
 func (l *Load) stagers() []*client { return l.clients[deployers+racers:] }
 
-func (l *Load) awaitSteps(clients []*client, steps int64) {
-	l.t.Helper()
+func goalsOf(clients []*client, steps int64) map[*client]int64 {
 	goals := map[*client]int64{}
 	for _, c := range clients {
 		goals[c] = c.steps.Load() + steps
 	}
+	return goals
+}
+
+func (l *Load) awaitSteps(goals map[*client]int64) {
+	l.t.Helper()
 	testenv.Eventually(l.t, func() error {
 		for c, goal := range goals {
 			if c.steps.Load() < goal {
