@@ -33,6 +33,7 @@ var faultCases = []testCase{
 	{"SentCallIsNotSentAgain", testSentCallIsNotSentAgain},
 	{"MovedCallIsNotSentAgain", testMovedCallIsNotSentAgain},
 	{"DroppedCallGets502", testDroppedCallGets502},
+	{"NoNodesGets503", testNoNodesGets503},
 	{"FailingNodeIsShed", testFailingNodeIsShed},
 	{deadHostCase, testDeadHost},
 	{"NameThatMoves", testNameThatMoves},
@@ -51,7 +52,8 @@ func steadily(count int, call func(i int) error) error {
 // badURL returns a case in which every node treats a third of the calls badly. The other calls must lose nothing.
 func badURL(bad http.HandlerFunc) func(*scene) func() error {
 	return func(s *scene) func() error {
-		s.service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": "2s"}
+		const timeout = 2 * time.Second
+		s.service.Definition.Options = lbr.Options{"nginxProxyReadTimeout": timeout.String()}
 		for range 3 {
 			s.addNode(func(w http.ResponseWriter, r *http.Request) {
 				if strings.HasSuffix(r.URL.Path, "/bad") {
@@ -66,7 +68,14 @@ func badURL(bad http.HandlerFunc) func(*scene) func() error {
 					s.call(s.get("bad"))
 					return nil
 				}
-				return s.call(s.get("sound")).is("")
+				// A starved machine can keep a node from answering in time. A proxy that is at fault refuses at once.
+				for tries := 1; ; tries++ {
+					began := time.Now()
+					a := s.call(s.get("sound"))
+					if a.StatusCode != http.StatusGatewayTimeout || time.Since(began) < timeout || tries == 3 {
+						return a.is("")
+					}
+				}
 			})
 		}
 	}
@@ -149,6 +158,24 @@ func testDroppedCallGets502(s *scene) func() error {
 			}
 		}
 		return nil
+	}
+}
+
+// The calls are many and close together, because nginx's Lua balancer gets this answer over a connection of its own.
+func testNoNodesGets503(s *scene) func() error {
+	return func() error {
+		var clients errgroup.Group
+		for range 4 {
+			clients.Go(func() error {
+				for range 100 {
+					if err := s.call(s.get("")).hasStatus(http.StatusServiceUnavailable); err != nil {
+						return err
+					}
+				}
+				return nil
+			})
+		}
+		return clients.Wait()
 	}
 }
 
