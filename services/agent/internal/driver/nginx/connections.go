@@ -5,6 +5,10 @@ import (
 	"time"
 )
 
+// maxSearches is how many readings of the TCP table must lack a socket before it counts as closed. The kernel can skip
+// an entry while its table changes, and a socket that is overlooked would end a drain too early.
+const maxSearches = 8
+
 // socket is an entry in the kernel's table of TCP connections.
 type socket struct {
 	accepted bool
@@ -29,7 +33,11 @@ type knownSocket struct {
 	// isTCP is false for the worker's channels to its master, and for a closed connection.
 	isTCP bool
 	since time.Time
+	// misses counts the readings of the TCP table that lacked it.
+	misses int
 }
+
+func (s knownSocket) isUnidentified() bool { return !s.isTCP && s.misses < maxSearches }
 
 func (w *workerConns) refresh() {
 	w.connections, w.err = w.read()
@@ -47,44 +55,49 @@ func (w *workerConns) read() ([]connection, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := w.identify(first); err != nil {
+	if err := w.identify(first, tcpTable); err != nil {
 		return nil, err
 	}
 	second, err := openSockets(w.pid)
 	if err != nil {
 		return nil, err
 	}
-	var connections []connection
-	for inode := range first {
-		if s := w.known[inode]; s.isTCP && (s.accepted || second[inode]) {
-			connections = append(connections, connection{fromClient: s.accepted, remote: s.remote, age: began.Sub(s.since)})
+	return w.list(second, began), nil
+}
+
+// list describes the known sockets, given the sockets that are still open.
+func (w *workerConns) list(open map[uint64]bool, now time.Time) (connections []connection) {
+	for inode, s := range w.known {
+		switch {
+		case s.isUnidentified():
+			connections = append(connections, connection{unidentified: true})
+		case s.isTCP && (s.accepted || open[inode]):
+			connections = append(connections, connection{fromClient: s.accepted, remote: s.remote, age: now.Sub(s.since)})
 		}
 	}
-	return connections, nil
+	return connections
 }
 
 // identify makes known describe exactly these sockets.
-func (w *workerConns) identify(inodes map[uint64]bool) error {
-	known, missing := make(map[uint64]knownSocket, len(inodes)), map[uint64]bool{}
+func (w *workerConns) identify(inodes map[uint64]bool, readTable func(pid int) (map[uint64]socket, error)) error {
+	known := make(map[uint64]knownSocket, len(inodes))
+	var table map[uint64]socket
 	for inode := range inodes {
-		if s, ok := w.known[inode]; ok {
-			known[inode] = s
-		} else {
-			known[inode], missing[inode] = knownSocket{}, true
-		}
-	}
-	// The kernel can skip an entry while its table changes, so a missing socket is looked for twice.
-	for try := 0; try < 2 && len(missing) > 0; try++ {
-		table, err := tcpTable(w.pid)
-		if err != nil {
-			return err
-		}
-		for inode := range missing {
-			if s, ok := table[inode]; ok {
-				known[inode] = knownSocket{socket: s, isTCP: true, since: time.Now()}
-				delete(missing, inode)
+		s := w.known[inode]
+		if s.isUnidentified() {
+			if table == nil {
+				var err error
+				if table, err = readTable(w.pid); err != nil {
+					return err
+				}
+			}
+			if s.socket, s.isTCP = table[inode]; s.isTCP {
+				s.since = time.Now()
+			} else {
+				s.misses++
 			}
 		}
+		known[inode] = s
 	}
 	w.known = known
 	return nil

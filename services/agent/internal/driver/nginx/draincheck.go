@@ -7,6 +7,8 @@ import (
 
 // connection is a TCP connection of an old worker.
 type connection struct {
+	// unidentified is set if nothing is known of it yet.
+	unidentified bool
 	// fromClient is set if the worker accepted it. Otherwise it leads to an upstream.
 	fromClient bool
 	remote     netip.AddrPort
@@ -54,6 +56,8 @@ func (t target) reachedBy(connections []connection) bool {
 	unserved := 0
 	for _, c := range connections {
 		switch {
+		case c.unidentified:
+			return true
 		case c.fromClient:
 			unserved++
 		case t.node.has(c.remote), t.siblings.has(c.remote) && c.age <= t.retryWindow:
