@@ -10,6 +10,8 @@ ffi.cdef "int kill(int pid, int signal);"
 
 local updates, calls = ngx.shared.ballast_updates, ngx.shared.ballast_calls
 local var, now = ngx.var, ngx.now
+-- LuaJIT cannot compile var.name, because it ends in a tail call from a metamethod. What runs for every call uses this.
+local get_var = getmetatable(var).__index
 
 -- Times are in seconds. A node that could not be connected to gets no calls for a pause, which is longer if finding
 -- that out kept a client waiting.
@@ -210,19 +212,19 @@ local function charge(nodes, chosen, call_began)
 end
 
 -- Counts the call before it looks for an update. So the agent, which updates before it reads the counts, misses no call.
+-- It recurses because LuaJIT does not compile a loop that seldom repeats.
 local function take(service, call_began)
-    while true do
-        local node = choose(service.nodes, call_began)
-        if node then
-            count(node, 1)
-        end
-        if not refresh(service) then
-            return node
-        end
-        if node then
-            count(node, -1)
-        end
+    local node = choose(service.nodes, call_began)
+    if node then
+        count(node, 1)
     end
+    if not refresh(service) then
+        return node
+    end
+    if node then
+        count(node, -1)
+    end
+    return take(service, call_began)
 end
 
 -- A balancer cannot answer. So it picks one of nginx's own servers, which fails in the way that gives the status.
@@ -252,7 +254,7 @@ end
 -- A call's nodes are kept in variables, which last through error_page and are shared with subrequests. ngx.ctx is neither.
 function M.pick(name)
     local service, is_main = service_named(name), not ngx.is_subrequest
-    if is_main and var.ballast_node ~= "" then
+    if is_main and get_var(var, "ballast_node") ~= "" then
         release(var.ballast_node)
         var.ballast_node = ""
     end
@@ -294,7 +296,7 @@ function M.finish()
     if ngx.is_subrequest then
         return
     end
-    local node, others = busy[var.ballast_node], var.ballast_subrequest_nodes
+    local node, others = busy[get_var(var, "ballast_node")], get_var(var, "ballast_subrequest_nodes")
     if node then
         count(node, -1)
         judge_last_try(node)
