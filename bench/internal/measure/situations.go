@@ -12,9 +12,10 @@ import (
 )
 
 // situations plays each situation through each driver with default settings, and with round robin. The load is
-// light and the longest lasts three minutes, so all run at once and only once, each with nodes of its own.
+// light and the longest lasts three minutes, so all run at once, each with nodes of its own.
 func (r *run) situations(ctx context.Context) error {
-	all, seed := situation.All(), rand.Uint64N(1000)
+	seed := rand.Uint64N(1000)
+	all := r.trials(seed)
 	type comparison struct{ roundRobin, ours *situationSide }
 	var pairs []comparison
 	for _, driver := range r.Drivers {
@@ -34,44 +35,79 @@ func (r *run) situations(ctx context.Context) error {
 	}
 	var playing errgroup.Group
 	for _, pair := range pairs {
-		pair.roundRobin.play(ctx, &playing, all, seed)
-		pair.ours.play(ctx, &playing, all, seed)
+		pair.roundRobin.play(ctx, &playing, all)
+		pair.ours.play(ctx, &playing, all)
 	}
 	if err := playing.Wait(); err != nil {
 		return err
 	}
 
-	rows := [][]string{{fmt.Sprint("Success in percent, with seed ", seed)}}
+	rows := [][]string{{fmt.Sprint("Success in percent, from seed ", seed)}}
 	for _, driver := range r.Drivers {
 		rows[0] = append(rows[0], driver+", round robin", driver+", default")
 	}
-	compare := func(name, title string, figure func(*situationSide) float64) {
+	compare := func(s situation.Situation, name, title string, part func(situation.Result) float64) {
 		row := []string{title}
 		for i, pair := range pairs {
-			roundRobin, ours := figure(pair.roundRobin), figure(pair.ours)
-			row = append(row, fmt.Sprintf("%.1f", roundRobin), fmt.Sprintf("%.1f", ours))
-			r.AtLeast(fmt.Sprintf("points above round robin on %s: %s", r.Drivers[i], name), ours-roundRobin, -1)
+			roundRobin, ours := pair.roundRobin.successes(all, s, part), pair.ours.successes(all, s, part)
+			row = append(row, roundRobin.String(), ours.String())
+			r.AtLeast(fmt.Sprintf("points above round robin on %s: %s", r.Drivers[i], name), ours.mean()-roundRobin.mean(), -1)
 		}
 		rows = append(rows, row)
 	}
-	for i, s := range all {
-		compare(s.Name, s.Title, func(side *situationSide) float64 { return side.results[i].During })
+	for _, s := range situation.All() {
+		compare(s, s.Name, s.Title, func(r situation.Result) float64 { return r.During })
 		if s.HasAfter() {
-			compare("after "+s.Name, "the same, from 40 to 160 s after the fault", func(side *situationSide) float64 { return side.results[i].After })
+			compare(s, "after "+s.Name, "the same, from 40 to 160 s after the fault", func(r situation.Result) float64 { return r.After })
 		}
 	}
 	r.Table(rows)
 	return nil
 }
 
-// situationSide is one proxy. Each list has an entry for each situation.
+// trial is a situation with the seed of its calls.
+type trial struct {
+	situation.Situation
+	seed uint64
+}
+
+// trials repeats only the situations that can end in a cascade of crashes, since chance decides whether one run does.
+func (r *run) trials(seed uint64) (all []trial) {
+	for _, s := range situation.All() {
+		all = append(all, trial{s, seed})
+		for i := 1; i < r.Repeats && s.HasAfter(); i++ {
+			all = append(all, trial{s, seed + uint64(i)})
+		}
+	}
+	return all
+}
+
+// successes holds a percentage for each trial of a situation.
+type successes []float64
+
+// mean counts every lost call, where a median would hide the runs that crashed.
+func (s successes) mean() (mean float64) {
+	for _, percent := range s {
+		mean += percent / float64(len(s))
+	}
+	return mean
+}
+
+func (s successes) String() string {
+	if len(s) == 1 {
+		return fmt.Sprintf("%.1f", s[0])
+	}
+	return fmt.Sprintf("%.1f, the mean of %.0f", s.mean(), []float64(s))
+}
+
+// situationSide is one proxy. Each list has an entry for each trial.
 type situationSide struct {
 	urls    []string
 	nodes   [][]*situation.Node
 	results []situation.Result
 }
 
-func (r *run) startSituations(ctx context.Context, all []situation.Situation, settings ...string) (*situationSide, error) {
+func (r *run) startSituations(ctx context.Context, all []trial, settings ...string) (*situationSide, error) {
 	proxy, err := r.lab.Ballast(ctx, "serve", settings...)
 	if err != nil {
 		return nil, err
@@ -90,17 +126,26 @@ func (r *run) startSituations(ctx context.Context, all []situation.Situation, se
 	return side, nil
 }
 
-func (side *situationSide) play(ctx context.Context, playing *errgroup.Group, all []situation.Situation, seed uint64) {
+func (side *situationSide) play(ctx context.Context, playing *errgroup.Group, all []trial) {
 	for i, s := range all {
 		playing.Go(func() (err error) {
-			side.results[i], err = s.Play(ctx, side.urls[i], side.nodes[i], seed)
+			side.results[i], err = s.Play(ctx, side.urls[i], side.nodes[i], s.seed)
 			return err
 		})
 	}
 }
 
-func (r *run) startNodes(s situation.Situation) (nodes []*situation.Node, service rig.Service, err error) {
-	service = rig.Service{Name: s.Name, Upstreams: make([]string, s.Nodes)}
+func (side *situationSide) successes(all []trial, of situation.Situation, part func(situation.Result) float64) (found successes) {
+	for i, s := range all {
+		if s.Name == of.Name {
+			found = append(found, part(side.results[i]))
+		}
+	}
+	return found
+}
+
+func (r *run) startNodes(s trial) (nodes []*situation.Node, service rig.Service, err error) {
+	service = rig.Service{Name: fmt.Sprint(s.Name, "-", s.seed), Upstreams: make([]string, s.Nodes)}
 	for i := range service.Upstreams {
 		if err := r.lab.FreeAddrs(&service.Upstreams[i]); err != nil {
 			return nil, service, err
