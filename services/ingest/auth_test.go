@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"crypto/rand"
 	"fmt"
 	"io"
 	"maps"
@@ -9,6 +10,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -178,6 +180,57 @@ func TestAnIngestThatStartsWithoutTheStoreChecksKeysOnceItIsBack(t *testing.T) {
 	api.Check(t, f.Get("canceled"), lbr.Canceled)
 	f.stop()
 	api.Check(t, first.Get("good"), lbr.Waiting)
+}
+
+func TestAWrongKeyOpensNoRouteAsTheStoreComesBack(t *testing.T) {
+	config := Config{AuthKey: "key"}
+	first := newFixture(t, config)
+	first.nats.Stop()
+	f, routes := launch(t, config, first.nats.Connect()), allRoutes(t)
+
+	// The calls overlap, so that some are past the check of their key when the store comes back.
+	var calls sync.WaitGroup
+	var timedOut, refused atomic.Bool
+	call := func(route route) {
+		path := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(route.path, rand.Text()) + "?authkey=wrong"
+		status, answer, err := f.Try(route.method, path, api.JSON(api.Add("x", web, "a:1")))
+		if status != http.StatusForbidden && status != http.StatusGatewayTimeout {
+			t.Errorf("%s %s gave %d %s, %v", route.method, path, status, answer, err)
+		}
+		if route.path == "/request" {
+			timedOut.Store(true)
+			refused.Store(status == http.StatusForbidden)
+		}
+	}
+	rounds, stop := time.NewTicker(200*time.Millisecond), make(chan struct{})
+	defer rounds.Stop()
+	defer calls.Wait()
+	defer close(stop)
+	calls.Go(func() {
+		for {
+			select {
+			case <-stop:
+				return
+			case <-rounds.C:
+			}
+			for _, route := range routes {
+				if route.method != get {
+					calls.Go(func() { call(route) })
+				}
+			}
+		}
+	})
+	await := func(happened *atomic.Bool, what string) {
+		testenv.Eventually(t, func() error {
+			if !happened.Load() {
+				return fmt.Errorf("no request has %s", what)
+			}
+			return nil
+		})
+	}
+	await(&timedOut, "timed out")
+	first.nats.Restart()
+	await(&refused, "been refused")
 }
 
 func TestEachRequestRecordsWhoSentIt(t *testing.T) {

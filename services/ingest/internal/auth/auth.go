@@ -32,6 +32,7 @@ const (
 	Write Access = iota
 	// Submit is Write for a call whose sender may only poll after a 504. If the store
 	// cannot say whether its key is valid, the check is left to the write, which is retried.
+	// So its handler must do nothing but pass the caller to a write.
 	Submit
 	// Master needs the master key, whether or not authentication is on.
 	Master

@@ -30,7 +30,7 @@ func (a *API) routes() []route {
 		{get, "/request", auth.Read, withJSON(a, getQueue)},
 		{get, "/request/{id}", auth.Read, a.getRequest},
 		{del, "/request/{id}", auth.Submit, a.deleteRequest},
-		{post, "/request/promote/{id}", auth.Submit, a.promoteRequest},
+		{post, "/request/promote/{id}", auth.Write, a.promoteRequest},
 		{get, "/request/history/{serviceId}", auth.Read, a.getHistory},
 		{put, "/request/upstreams/{serviceId}", auth.Write, a.shortcut(addUpstream)},
 		{del, "/request/upstreams/{serviceId}", auth.Write, a.shortcut(removeUpstream)},
