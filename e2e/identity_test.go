@@ -96,6 +96,35 @@ func TestAnAgentWithAnEmptyFolderSupersedesTheOneAtItsAddress(t *testing.T) {
 	plane.lists("default lb live")
 }
 
+func TestAnAgentThatStillHasCallsOpenIsNotSuperseded(t *testing.T) {
+	t.Parallel()
+	plane, web := startControlPlane(t, "BALLAST_AGENT_TIMEOUT=5m", "BALLAST_DRAIN_TIMEOUT=5m"), api.Service("web")
+	// A heartbeat would bring the agent back, and hide the fault.
+	first := plane.broker.join("agent", "BALLAST_AGENT_ID=lb", "BALLAST_HEARTBEAT=5m", "BALLAST_DRAIN_TIMEOUT=5m")
+	old, next := backend.Start(t, "old"), backend.Start(t, "next")
+	plane.Succeeds(api.Add("add", web, old.Addr))
+	held := old.Hold(t, first.url("/web"))
+	first.signal(syscall.SIGTERM)
+	awaitRefusal(t, first.proxy)
+	plane.agent("lb", "BALLAST_PROXY_ADDR="+first.proxy)
+	// Once another agent has been superseded, the worker has judged the first one too.
+	witness := plane.agent("witness")
+	witness.kill()
+	witness.set("BALLAST_DATA_DIR=" + t.TempDir())
+	witness.start()
+	plane.worker.awaitLog(`"agent is superseded"`)
+
+	plane.Post(swapOf("swap", web, old.Addr, next.Addr))
+	plane.waitsFor("swap", "Waiting for calls to removed upstreams to finish: agent default/lb")
+	if err := held.Finish(); err != nil {
+		t.Error(err)
+	}
+	if response := plane.Await("swap"); response.State != lbr.Success || len(response.Warnings) > 0 {
+		t.Errorf("got %s", response.Message)
+	}
+	plane.lists("default lb gone", "default lb live", "default witness live")
+}
+
 func TestAnAgentWhoseProxySurvivesItIsNotSuperseded(t *testing.T) {
 	t.Parallel()
 	haproxy := useDriver(t, "haproxy")
@@ -133,6 +162,8 @@ func TestAnAgentThatDoesNotFollowTheStoreIsNamed(t *testing.T) {
 	if output, err := plane.operate("retire", "default", "stale"); err == nil || !strings.Contains(output, "runs, and does not follow this store") {
 		t.Errorf("got %s, %v", output, err)
 	}
+	plane.Expect(http.StatusNoContent, "", http.MethodDelete, "/load-balancer/default/known-agents/stale", nil)
+	plane.Ends(api.Remove("forgotten", web, old.Addr), lbr.Success, "agent default/stale is cut off and unconfirmed")
 
 	stale.stop()
 	stale.set(regexp.MustCompile(`BALLAST_ADOPT_STORE=\w+`).FindString(output))

@@ -2,8 +2,10 @@ package worker
 
 import (
 	"slices"
+	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
 // supersedes reports whether an agent's presence shows that an earlier one cannot be routing.
@@ -15,7 +17,7 @@ func supersedes(later, earlier events.Presence) bool {
 	case later.Agent == earlier.Agent:
 		return false
 	case later.Socket != "" && later.Socket == earlier.Socket && earlier.SeenAt.Before(later.BoundAt):
-		return true
+		return !mayBeDraining(earlier, later.SeenAt)
 	case later.Agent.Instance == earlier.Agent.Instance:
 		// The agent has moved to another group. In the first release, copies shared an instance.
 		return !later.Since.IsZero() && earlier.SeenAt.Before(later.SeenAt)
@@ -23,6 +25,15 @@ func supersedes(later, earlier events.Presence) bool {
 		stopped := earlier.Liveness == events.Lost || earlier.Liveness == events.Gone
 		return stopped && slices.Contains(later.Replaces, earlier.Agent.Instance) && later.Name == earlier.Name && earlier.SeenAt.Before(later.Since)
 	}
+}
+
+// mayBeDraining reports whether an agent that has closed its port may still have calls open, at a time on its own clock.
+func mayBeDraining(agent events.Presence, now time.Time) bool {
+	if agent.Diverged != "" && agent.Liveness == events.Lost {
+		// It reports itself as lost while it stops, so only its silence shows that it has ended.
+		return now.Sub(agent.SeenAt) < record.DivergedSilence
+	}
+	return agent.Liveness == events.Leaving
 }
 
 // superseded returns the agents that a later one has replaced, each as retired.

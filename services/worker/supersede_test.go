@@ -13,6 +13,7 @@ func TestAnAgentIsSupersededOnlyIfItCannotBeRouting(t *testing.T) {
 	type presence = events.Presence
 	sameSocket := func(old, next *presence) { next.Socket, next.BoundAt = old.Socket, start }
 	rebooted := func(old, next *presence) { old.Liveness, next.Replaces = events.Lost, []string{"old"} }
+	diverged := func(old, next *presence) { sameSocket(old, next); old.Liveness, old.Diverged = events.Lost, "replaced" }
 	for name, c := range map[string]struct {
 		arrange func(old, next *presence)
 		want    bool
@@ -21,6 +22,10 @@ func TestAnAgentIsSupersededOnlyIfItCannotBeRouting(t *testing.T) {
 		"its socket was free":          {sameSocket, true},
 		"its socket was not free":      {func(old, next *presence) { next.Socket = old.Socket }, false},
 		"it has been heard since":      {func(old, next *presence) { sameSocket(old, next); old.SeenAt = next.SeenAt }, false},
+		"it is finishing its calls":    {func(old, next *presence) { sameSocket(old, next); old.Liveness = events.Leaving }, false},
+		"it has finished its calls":    {func(old, next *presence) { sameSocket(old, next); old.Liveness = events.Gone }, true},
+		"it diverged, and just wrote":  {diverged, false},
+		"it diverged, and is silent":   {func(old, next *presence) { diverged(old, next); next.SeenAt = start.Add(time.Minute) }, true},
 		"the system runs both":         {func(old, next *presence) { old.Socket = ""; sameSocket(old, next) }, false},
 		"its host has rebooted":        {rebooted, true},
 		"its copy says so, too soon":   {func(old, next *presence) { rebooted(old, next); old.Liveness = events.Live }, false},

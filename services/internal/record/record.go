@@ -217,6 +217,9 @@ type Expiry struct {
 // EventType implements [events.Payload].
 func (Expiry) EventType() string { return "ballast.store.expiry.v1" }
 
+// DivergedSilence is how long an agent that does not follow the store counts as running. It writes its presence every 2 s.
+const DivergedSilence = 10 * time.Second
+
 // Lease says which process is the leader for a role.
 type Lease struct {
 	// Holder is empty once the lease has been released.

@@ -212,15 +212,19 @@ func viewOfKnownAgent(agent events.Presence) agentView {
 	return view
 }
 
-// forgetAgent also ends the warnings about an agent that is lost. A live one stays live, since it still serves.
+// forgetAgent also ends the warnings about an agent that is lost. One that runs keeps its liveness, since it still serves.
 func forgetAgent(ctx context.Context, s *store.Store, r *http.Request) error {
 	agents, err := s.Agents.List(ctx, r.PathValue("group"))
+	if err != nil {
+		return err
+	}
+	diverged, err := divergedAndRunning(ctx, s, agents)
 	for _, agent := range agents {
 		if err != nil || agent.Name != r.PathValue("agentId") {
 			continue
 		}
 		agent.Unlisted = true
-		if agent.Liveness == events.Lost {
+		if agent.Liveness == events.Lost && !diverged[agent.Agent] {
 			agent.Liveness = events.Gone
 		}
 		err = s.Agents.UpdatePresence(ctx, agent)

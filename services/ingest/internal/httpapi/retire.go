@@ -11,14 +11,12 @@ import (
 	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
 	"github.com/ballast-lb/ballast/services/ingest/internal/requests"
+	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// divergedSilence is how long an agent that does not follow the store counts as running. It writes every 2 s.
-const divergedSilence = 10 * time.Second
-
 // divergedAndRunning returns those of the agents that are lost only because they do not follow the store.
-// Retiring one would keep results from naming it until its next write.
+// Retiring or forgetting one would keep results from naming it until its next write.
 func divergedAndRunning(ctx context.Context, s *store.Store, agents []events.Presence) (map[events.AgentKey]bool, error) {
 	running := map[events.AgentKey]bool{}
 	for _, agent := range agents {
@@ -27,7 +25,7 @@ func divergedAndRunning(ctx context.Context, s *store.Store, agents []events.Pre
 			if err != nil {
 				return nil, err
 			}
-			running[agent.Agent] = time.Since(written) < divergedSilence
+			running[agent.Agent] = time.Since(written) < record.DivergedSilence
 		}
 	}
 	return running, nil
@@ -59,7 +57,7 @@ func retire(ctx context.Context, s *store.Store, r *http.Request) ([]agentView, 
 	if i := slices.IndexFunc(agents, running); i >= 0 && (!byName || len(stopped) == 0) {
 		if diverged[agents[i].Agent] {
 			return nil, apierror.New(http.StatusConflict, fmt.Sprintf("agent %s/%s runs, and does not follow this store; make it adopt the store, "+
-				"or stop it first, and if it has died, wait for %v", group, agents[i].Name, divergedSilence))
+				"or stop it first, and if it has died, wait for %v", group, agents[i].Name, record.DivergedSilence))
 		}
 		return nil, apierror.New(http.StatusConflict, fmt.Sprintf("agent %s/%s is %s; stop it first, and if it has died, wait until it is lost",
 			group, agents[i].Name, agents[i].Liveness))
