@@ -86,6 +86,39 @@ func TestTheFirstReleaseWorksOnAStoreWhoseDeletionsHaveExpired(t *testing.T) {
 	away.expect("/twice", "old")
 }
 
+func TestWhatAnAgentOfTheFirstReleaseWouldIgnoreIsRefused(t *testing.T) {
+	plane := startBesideFirstRelease(t)
+	plane.broker.joinAsFirstRelease("agent", "BALLAST_AGENT_ID=first")
+	web := api.Service("web")
+	plane.Succeeds(api.Add("add", web, "127.0.0.1:9", "127.0.0.2:9"))
+	gated, weighted, drain := api.Add("gated", web, "127.0.0.1:9"), api.Add("weighted", web, "127.0.0.1:9"), api.Add("drain", web)
+	gated.Service.Options = web.Options.WithBallast(lbr.BallastOptions{HealthCheck: &lbr.HealthCheck{Path: "/up"}})
+	weighted.AddUpstreams[0].Weight, drain.DrainHost = lbr.NewWeight(0), "127.0.0.2"
+	for _, request := range []lbr.Request{gated, weighted, drain, api.Add("rollout", withRollout(web, lbr.Rollout{}), "127.0.0.1:9")} {
+		plane.Ends(request, lbr.Invalid, "agent default/first cannot do")
+	}
+}
+
+func TestTheFirstReleaseTakesOverDuringARollout(t *testing.T) {
+	plane := startBesideFirstRelease(t)
+	agent, old, next, last := plane.agent("lb"), backend.Start(t, "old"), backend.Start(t, "next"), backend.Start(t, "last")
+	web := withRollout(api.Service("web"), lbr.Rollout{})
+	plane.Succeeds(api.Add("add", web, old.Addr))
+	plane.Post(swapOf("stepping", web, old.Addr, next.Addr))
+	plane.waitsFor("stepping", "rollout step 1")
+	plane.Post(swapOf("promoted", web, next.Addr, last.Addr))
+	plane.Expect(http.StatusOK, "WAITING", http.MethodPost, "/request/promote/promoted", nil)
+
+	ingest := plane.broker.joinAsFirstRelease("ingest")
+	plane.broker.joinAsFirstRelease("health-stats")
+	ingest.awaitWeights("web")
+	api.Check(t, ingest.Get("promoted"), lbr.Waiting)
+	plane.broker.joinAsFirstRelease("worker")
+	plane.worker.stop()
+	api.Check(t, ingest.Await("promoted"), lbr.Success)
+	agent.expect("/web", "last")
+}
+
 func TestAnAgentOfTheFirstReleaseThatMissedAnExpiredDeletionConvergesOnceUpgraded(t *testing.T) {
 	plane := startBesideFirstRelease(t)
 	old, next := backend.Start(t, "old"), backend.Start(t, "next")
