@@ -10,6 +10,7 @@ import (
 	"github.com/chromedp/chromedp/kb"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
