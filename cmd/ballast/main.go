@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -10,8 +11,10 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/ballast-lb/ballast/cmd/ballast/internal/cli"
+	"github.com/ballast-lb/ballast/internal/platform/spelling"
 )
 
 func main() {
@@ -49,13 +52,24 @@ func rootCommand() *cobra.Command {
 	}
 	cli.AddCommands(root)
 	root.AddCommand(renderCommand(), versionCommand())
-	root.SetFlagErrorFunc(withUsage)
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return withUsage(cmd, withNearestFlag(cmd, err)) })
 	showUsageOnBadArguments(root)
 	return root
 }
 
 func withUsage(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w\nUsage: %s\n`%s --help` tells more", err, cmd.UseLine(), cmd.CommandPath())
+}
+
+// withNearestFlag names the flag that an unknown one differs least from.
+func withNearestFlag(cmd *cobra.Command, err error) error {
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok || unknown.GetSpecifiedShortnames() != "" {
+		return err
+	}
+	var names []string // Every command has --help.
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) { names = append(names, flag.Name) })
+	return fmt.Errorf("%w; the nearest is --%s", err, spelling.Nearest(unknown.GetSpecifiedName(), names))
 }
 
 // showUsageOnBadArguments makes every command show its usage when it is given too many arguments, or too few.

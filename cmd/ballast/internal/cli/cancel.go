@@ -22,7 +22,7 @@ func (c *console) cancelCommand() *cobra.Command {
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		// The API would answer CANCELED to a mistyped id, while the real request went on.
-		if _, err := c.api.request(cmd.Context(), args[0]); isNotFound(err) && !*unseen {
+		if _, err := c.api.namedRequest(cmd.Context(), args[0]); isNotFound(err) && !*unseen {
 			return fmt.Errorf("there is no request %q; `ballast status` lists the unfinished ones, and --unseen cancels one that may be on its way", args[0])
 		} else if err != nil && !*unseen {
 			return err

@@ -288,6 +288,28 @@ type queued struct {
 	RequestID string `json:"requestId"`
 }
 
+// unfinishedOf returns the ids of a service's unfinished requests. It only serves advice, so a failure gives none.
+func (r *apiClient) unfinishedOf(ctx context.Context, serviceID string) (ids []string) {
+	queue, _ := get[[]queued](ctx, r, "/request")
+	for _, request := range queue {
+		if request.ServiceID == serviceID {
+			ids = append(ids, request.RequestID)
+		}
+	}
+	return ids
+}
+
+// namedRequest is [apiClient.request] for an id that a person has typed, which may be a service's by mistake.
+func (r *apiClient) namedRequest(ctx context.Context, id string) (lbr.Response, error) {
+	response, err := r.request(ctx, id)
+	if isNotFound(err) {
+		if ids := r.unfinishedOf(ctx, id); len(ids) > 0 {
+			err = fmt.Errorf("%s is a service, and this needs the id of a request; it has %s: %s", id, count(len(ids), "unfinished request"), joinFirst(ids, 5))
+		}
+	}
+	return response, err
+}
+
 // history streams a service's requests, newest first, while visit returns true. The whole list can be gigabytes.
 func (r *apiClient) history(ctx context.Context, serviceID string, visit func(lbr.Response) (more bool)) error {
 	return r.follow(ctx, "/request/history/"+backup.Segment(serviceID), jsonType, func(from io.Reader) error {

@@ -118,7 +118,7 @@ func (h *hostChange) choose(host string, views []serviceView) (services []string
 		return nil, errors.New(unusedHost(host, views))
 	case len(emptied) > 0:
 		return nil, fmt.Errorf("nothing was changed, since draining %s would leave %s with no upstream in service: %s\n"+
-			"Add upstreams on another host first, or use --force and let those answer 503", host, count(len(emptied), "service"), strings.Join(emptied, ", "))
+			"Add upstreams on another host first, or use --force and let those answer 503", host, count(len(emptied), "service"), joinFirst(emptied, 20))
 	default:
 		return services, nil
 	}
@@ -181,7 +181,7 @@ func (h *hostChange) confirm(ctx context.Context, host string) error {
 func (h *hostChange) conclude(host string, services int) error {
 	slices.SortFunc(h.report.Responses, func(a, b lbr.Response) int { return strings.Compare(serviceOf(a), serviceOf(b)) })
 	slices.Sort(h.report.Problems)
-	switch problems := "\n  " + strings.Join(h.report.Problems, "\n  ") + "\n"; {
+	switch problems := listProblems(h.report.Problems); {
 	case len(h.report.Problems) > 0 && h.drain:
 		return fmt.Errorf("%s may still get calls:%sWhat was drained stays so. Run this again, or go back with `ballast undrain %[1]s`", host, problems)
 	case len(h.report.Problems) > 0:
@@ -195,6 +195,15 @@ func (h *hostChange) conclude(host string, services int) error {
 		h.out.say(fmt.Sprintf("%s is back in %s.", host, count(services, "service")))
 	}
 	return nil
+}
+
+// listProblems gives the first few on lines of their own. An interruption gives one for each service.
+func listProblems(problems []string) string {
+	const most = 10
+	if more := len(problems) - most; more > 0 {
+		problems = append(slices.Clone(problems[:most]), fmt.Sprintf("and %d more, which --json lists", more))
+	}
+	return "\n  " + strings.Join(problems, "\n  ") + "\n"
 }
 
 func serviceOf(response lbr.Response) string {

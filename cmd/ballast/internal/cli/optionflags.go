@@ -35,14 +35,14 @@ var optionSections = []optionSection{
 	{healthCheckOption, []optionFlag{
 		{"health-check", "path", "the `PATH` that added upstreams must answer before they get calls, or off", []string{off}},
 		{"health-host", "host", "the check's `HOST` header; '' for the service's first domain", nil},
-		{"health-interval", "interval", "the `TIME` between tries; 1s at first", nil},
-		{"health-timeout", "timeout", "the `TIME` for one try; 2s at first", nil},
-		{"health-deadline", "deadline", "the `TIME` to pass, before the request fails; 30s at first", nil},
+		{"health-interval", "interval", "the `TIME` between tries; 1s unless set", nil},
+		{"health-timeout", "timeout", "the `TIME` for one try; 2s unless set", nil},
+		{"health-deadline", "deadline", "the `TIME` to pass, before the request fails; 30s unless set", nil},
 	}},
 	{"rollout", []optionFlag{
-		{"rollout", "steps", "swap upstreams in `STEPS`, and undo that if they do worse: on, off, or percents; 5,25,50 at first", []string{on, off}},
-		{"step-time", "stepTime", "the `TIME` for which each step is watched; 30s at first", nil},
-		{"without-traffic", "withoutTraffic", "the `ACTION` for a step with too few calls to judge: proceed, as at first, or fail",
+		{"rollout", "steps", "swap upstreams in `STEPS`, and undo that if they do worse: on, off, or percents; 5,25,50 unless set", []string{on, off}},
+		{"step-time", "stepTime", "the `TIME` for which each step is watched; 30s unless set", nil},
+		{"without-traffic", "withoutTraffic", "the `ACTION` for a step with too few calls to judge: proceed or fail; proceed unless set",
 			[]string{string(lbr.ProceedWithoutTraffic), string(lbr.FailWithoutTraffic)}},
 	}},
 }

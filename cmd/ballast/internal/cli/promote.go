@@ -24,7 +24,7 @@ func (c *console) promoteCommand() *cobra.Command {
 	waiter := c.newWaiter(command)
 	command.RunE = waiter.run(func(cmd *cobra.Command, args []string) error {
 		ctx, id := cmd.Context(), args[0]
-		response, err := c.api.request(ctx, id)
+		response, err := c.api.namedRequest(ctx, id)
 		if err != nil {
 			return err
 		}

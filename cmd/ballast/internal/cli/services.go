@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -34,7 +35,13 @@ func (c *console) servicesCommand() *cobra.Command {
 			return show(c, services, err, c.printHost)
 		case len(args) == 1:
 			state, err := c.api.service(cmd.Context(), args[0])
-			return show(c, state, err, c.printService)
+			return show(c, state, err, func(state lbr.ServiceState) {
+				c.printService(state)
+				// The upstreams of a rollout get calls before they are part of the state.
+				if ids := c.api.unfinishedOf(cmd.Context(), args[0]); len(ids) > 0 {
+					c.stderr.warn(fmt.Sprintf("this may leave out %s; see `ballast status %s`", count(len(ids), "unfinished request"), ids[0]))
+				}
+			})
 		default:
 			states, err := get[[]lbr.ServiceState](cmd.Context(), c.api, "/state")
 			return show(c, states, err, c.printServices)

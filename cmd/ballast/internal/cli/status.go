@@ -36,7 +36,7 @@ func (c *console) statusCommand() *cobra.Command {
 			return c.overview(cmd.Context())
 		}
 		waiter.expectAPI = *wait
-		response, err := c.api.request(cmd.Context(), args[0])
+		response, err := c.api.namedRequest(cmd.Context(), args[0])
 		if err == nil && *wait {
 			response, err = waiter.await(cmd.Context(), args[0], http.MethodGet, requestPath(args[0]))
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"sync"
 	"time"
 
@@ -32,8 +33,8 @@ type waiter struct {
 	stagesEnd time.Time
 	// expectAPI is set once a refused connection means an outage, and not that no Ballast is there.
 	expectAPI bool
-	// problem is the last error that was printed.
-	problem error
+	// told holds the causes of the failed calls that were printed.
+	told []string
 }
 
 func (c *console) newWaiter(command *cobra.Command) *waiter {
@@ -76,11 +77,19 @@ func (w *waiter) noteFailure(ctx context.Context, err error) bool {
 	if ctx.Err() != nil || !w.api.isTransient(err) || !w.expectAPI {
 		return false
 	}
-	if w.problem == nil || w.problem.Error() != err.Error() {
-		w.problem = err
+	if cause := rootCause(err).Error(); !slices.Contains(w.told, cause) {
+		w.told = append(w.told, cause)
 		w.stderr.warn(err.Error() + "; trying again")
 	}
 	return true
+}
+
+// rootCause leaves out the URL and the connection, which differ between the calls that one outage fails.
+func rootCause(err error) error {
+	for errors.Unwrap(err) != nil {
+		err = errors.Unwrap(err)
+	}
+	return err
 }
 
 // await makes a call with no body, and then shows its request's progress to the end.
@@ -125,6 +134,8 @@ func errStillGoing(cause error, id string, last lbr.Response) error {
 		return fmt.Errorf("%w, and the rollout goes on%s\n  To skip the rest:   ballast promote %s%s", cause, watch, id, undo)
 	case isAtHealthCheck(last):
 		return fmt.Errorf("%w, and the request may yet pass its health check%s%s", cause, watch, undo)
+	case last.Waiting != nil && last.Waiting.Decided && last.Phase == lbr.PhaseCheckApply:
+		return fmt.Errorf("%w, and request %[2]s has taken effect, but calls may still be open; follow it with `ballast status --wait %[2]s`", cause, id)
 	default:
 		return fmt.Errorf("%w, and request %[2]s may yet take effect; follow it with `ballast status --wait %[2]s`", cause, id)
 	}

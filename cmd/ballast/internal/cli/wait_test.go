@@ -51,3 +51,20 @@ func TestACommandRetriesAfterAStreamReset(t *testing.T) {
 		t.Errorf("got %v, and want two repeats in:\n%s", err, &output)
 	}
 }
+
+func TestAnOutageIsToldOnceForAllCalls(t *testing.T) {
+	t.Parallel()
+	var output strings.Builder
+	w := &waiter{console: &console{api: &apiClient{}, stderr: newScreen(&output)}}
+	for _, id := range []string{"a", "b"} {
+		for _, status := range []int{http.StatusBadGateway, http.StatusGatewayTimeout} {
+			if err := (callError{call: "GET " + requestPath(id), cause: statusError{code: status}}); !w.noteFailure(t.Context(), err) {
+				t.Errorf("%v is not tried again", err)
+			}
+		}
+	}
+	const want = "warning: GET /request/a: 502 Bad Gateway; trying again\nwarning: GET /request/a: 504 Gateway Timeout; trying again\n"
+	if output.String() != want {
+		t.Errorf("got:\n%s", &output)
+	}
+}
