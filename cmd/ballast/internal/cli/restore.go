@@ -119,7 +119,11 @@ func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState
 	}
 
 	request = lbr.Request{Service: *cmp.Or(history.definitionAt(point), &current.Service), ReplaceUpstreams: history.upstreamsAt(point).list(), NoRollout: true}
-	keepDrainedHosts(request.ReplaceUpstreams, current.Upstreams)
+	states, err := get[[]lbr.ServiceState](ctx, c.api, "/state")
+	if err != nil {
+		return request, err
+	}
+	keepDrainedHosts(request.ReplaceUpstreams, current.Upstreams, states)
 	if len(lbr.InService(request.ReplaceUpstreams)) == 0 {
 		return request, fmt.Errorf("service %s would have no upstream in service: it had none then, or their hosts are drained now; %s", service, historyAdvice(service))
 	}
@@ -157,12 +161,14 @@ func keepHealthCheck(earlier *lbr.Service, today lbr.Service) (kept bool) {
 	return true
 }
 
-// keepDrainedHosts gives upstreams the marks that their hosts have in today's state, and no others.
-func keepDrainedHosts(upstreams, today []lbr.Upstream) {
+// keepDrainedHosts leaves today's upstreams their marks. It drains one that comes back just if any service has its host drained.
+func keepDrainedHosts(upstreams, today []lbr.Upstream, states []lbr.ServiceState) {
 	drained := map[string]bool{}
-	for _, upstream := range today {
-		if upstream.Drained {
-			drained[hostport.Host(upstream.Address)] = true
+	for _, state := range states {
+		for _, upstream := range state.Upstreams {
+			if upstream.Drained {
+				drained[hostport.Host(upstream.Address)] = true
+			}
 		}
 	}
 	present := setOf(today)
