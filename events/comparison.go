@@ -23,7 +23,7 @@ func (Comparison) EventType() string { return "ballast.rollout.comparison.v1" }
 type Side struct {
 	lbr.CallStats
 	Nodes int `json:"nodes"`
-	// Shed counts the nodes that are failing, slow or silent, and Down those of them whose latest calls all failed or hang.
+	// Shed counts the nodes that are failing, slow or silent. Down counts those whose latest calls all failed, hang or got a 4xx.
 	Shed int `json:"shed,omitempty"`
 	Down int `json:"down,omitempty"`
 }

@@ -13,11 +13,17 @@ import (
 func (ps *pools) setRollout(now time.Time, serviceID string, step *record.Rollout) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	if step != nil {
-		ps.tallies[events.Token(serviceID)] = rollout.NewTally(now, step.Sequence, step.Upstreams, step.New)
-	} else if len(ps.tallies) > 0 {
-		delete(ps.tallies, events.Token(serviceID))
+	if step == nil {
+		if len(ps.tallies) > 0 {
+			delete(ps.tallies, events.Token(serviceID))
+		}
+		return
 	}
+	token := events.Token(serviceID)
+	if tally := ps.tallies[token]; tally == nil || tally.Request() != step.Sequence {
+		ps.tallies[token] = rollout.NewTally(now, step.Sequence)
+	}
+	ps.tallies[token].SetUpstreams(step.Upstreams, step.New)
 }
 
 // addToTally counts a report that has been pooled, and so is valid and not a repeat.

@@ -46,6 +46,7 @@ type Evidence struct {
 	AllNew, AllOld lbr.CallStats
 
 	options lbr.Rollout
+	step    int
 	// age is how long all steps have been watched.
 	age time.Duration
 
@@ -64,11 +65,13 @@ type Evidence struct {
 
 // NewEvidence returns the evidence of a rollout that is about to begin a step. The options must have their defaults filled in.
 func NewEvidence(options lbr.Rollout, step int) *Evidence {
-	return &Evidence{options: options, age: time.Duration(step) * time.Duration(options.StepTime)}
+	return &Evidence{options: options, step: step, age: time.Duration(step) * time.Duration(options.StepTime)}
 }
 
-// NextStep starts the sums of a new step. The scores go on.
-func (e *Evidence) NextStep() { e.New, e.Old, e.Watched = lbr.CallStats{}, lbr.CallStats{}, 0 }
+// BeginStep starts the sums of the step with this index. The scores go on.
+func (e *Evidence) BeginStep(step int) {
+	e.step, e.New, e.Old, e.Watched = step, lbr.CallStats{}, lbr.CallStats{}, 0
+}
 
 // Add takes the next comparison.
 func (e *Evidence) Add(c events.Comparison) {
@@ -90,7 +93,7 @@ func (e *Evidence) Add(c events.Comparison) {
 	}
 }
 
-// shed reports whether balancers keep calls from the new side. That one node is shed is not enough: it then gets so few
+// shed reports whether the new side serves far less than its share. That one node is shed is not enough: it then gets so few
 // calls that it stays shed for long after a little bad luck.
 func (e *Evidence) shed() bool {
 	newSide, oldSide := e.latest.New, e.latest.Old
@@ -98,8 +101,12 @@ func (e *Evidence) shed() bool {
 	switch {
 	case newSide.Down*oldSide.Nodes > oldSide.Down*newSide.Nodes:
 		return true
-	case e.New.Calls < EnoughCalls && (due >= 2*EnoughCalls || (newSide.Shed == newSide.Nodes && oldSide.Shed < oldSide.Nodes && newSide.Nodes > 0)):
+	case e.New.Calls < EnoughCalls && due >= 2*EnoughCalls:
 		return true
+	case e.New.Calls < EnoughCalls && newSide.Shed == newSide.Nodes && oldSide.Shed < oldSide.Nodes && newSide.Nodes > 0:
+		// In a quiet service, nodes that were only slow when cold may need a later step's calls to show that they no longer are.
+		onlySlow := e.AllNew.Calls > 0 && e.AllNew.Failures == 0
+		return !onlySlow || e.step == len(e.options.Steps)-1
 	default:
 		return newSide.Shed > 0 && e.recentDue >= EnoughCalls && e.recentNew < e.recentDue/2
 	}

@@ -47,7 +47,8 @@ func TestSplitMovesEachAddressPartOfTheWay(t *testing.T) {
 func TestTallySumsEachSide(t *testing.T) {
 	t.Parallel()
 	var start time.Time
-	tally := rollout.NewTally(start, 7, []lbr.Upstream{{Address: "a"}, {Address: "m"}, {Address: "n"}}, []string{"m", "n"})
+	tally := rollout.NewTally(start, 7)
+	tally.SetUpstreams([]lbr.Upstream{{Address: "a"}, {Address: "m"}, {Address: "n"}}, []string{"m", "n"})
 	for _, outcomes := range []events.NodeOutcomes{
 		{Upstream: "a", Successes: 1, Ignored: 9, LatencyMS: 10},
 		{Upstream: "a", Successes: 3, Failures: 1, LatencyMS: 30},
@@ -69,6 +70,43 @@ func TestTallySumsEachSide(t *testing.T) {
 	}
 	if got := tally.Take(start.Add(2*time.Second), nil); got != (events.Comparison{Request: 7, Over: want.Over}) {
 		t.Errorf("a second later, got %+v", got)
+	}
+}
+
+func TestANodeThatAnswersNoneOfItsShareIsDown(t *testing.T) {
+	t.Parallel()
+	upstreams, brought := []lbr.Upstream{{Address: "a"}, {Address: "m"}, {Address: "n"}}, []string{"m", "n"}
+	for name, test := range map[string]struct {
+		// share is the published weight of each new node.
+		share    float64
+		outcomes []events.NodeOutcomes
+		down     int
+	}{
+		"both hang":              {0.25, []events.NodeOutcomes{{Upstream: "a", Successes: 2}}, 2},
+		"both answer 404":        {0.25, []events.NodeOutcomes{{Upstream: "a", Successes: 2}, {Upstream: "m", Ignored: 1}, {Upstream: "n", Ignored: 1}}, 2},
+		"one hangs":              {0.25, []events.NodeOutcomes{{Upstream: "a", Successes: 4}, {Upstream: "m", Successes: 2}}, 1},
+		"their share is small":   {0.025, []events.NodeOutcomes{{Upstream: "a", Successes: 2}}, 0},
+		"every node answers 404": {0.25, []events.NodeOutcomes{{Upstream: "a", Ignored: 2}, {Upstream: "m", Ignored: 1}, {Upstream: "n", Ignored: 1}}, 0},
+	} {
+		tally := rollout.NewTally(time.Time{}, 7)
+		weights := []events.NodeWeight{{Upstream: "a", Weight: 1 - 2*test.share}, {Upstream: "m", Weight: test.share}, {Upstream: "n", Weight: test.share}}
+		var last events.Comparison
+		for range 10 {
+			// A new step loses nothing.
+			tally.SetUpstreams(upstreams, brought)
+			for _, outcomes := range test.outcomes {
+				tally.Add(outcomes)
+			}
+			last = tally.Take(time.Time{}, weights)
+		}
+		if last.New.Down != test.down || last.Old.Down != 0 {
+			t.Errorf("%s: got %+v, want %d new nodes down", name, last, test.down)
+		}
+		tally.Add(events.NodeOutcomes{Upstream: "m", Successes: 1})
+		tally.Add(events.NodeOutcomes{Upstream: "n", Successes: 1})
+		if got := tally.Take(time.Time{}, weights); got.New.Down != 0 {
+			t.Errorf("%s: after an answer from each, got %+v", name, got)
+		}
 	}
 }
 

@@ -21,11 +21,11 @@ import (
 var (
 	runs      = flag.Int("rollouts", 3, "how many rollouts to simulate for each scenario")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first simulated rollout")
+	rate      = flag.Float64("rate", 200, "calls a second. The targets hold for the default")
 )
 
 const (
-	callsPerSecond = 200
-	callTimeout    = 10 * time.Second
+	callTimeout = 10 * time.Second
 	// lead is how long the old upstreams serve before the rollout begins.
 	lead = 5 * time.Second
 )
@@ -35,6 +35,8 @@ type node struct {
 	isNew, first    bool
 	since           time.Duration // the rollout began
 	failure, slower float64
+	// uncounted calls get a 404. That is also how a hang looks through a proxy that reports calls only as they end.
+	uncounted bool
 }
 
 func failing(newRate, oldRate float64) func(*node) {
@@ -68,6 +70,8 @@ func onFirstNew(change func(*node)) func(*node) {
 
 func slowing(factor float64) func(*node) { return func(n *node) { n.slower = factor } }
 
+func uncounted(n *node) { n.uncounted = true }
+
 var scenarios = []struct {
 	name   string
 	change func(*node)
@@ -83,6 +87,7 @@ var scenarios = []struct {
 	{name: "equal, new nodes 20 times as slow for 10 s", change: during(0, 10, onNew(slowing(20))), most: 0.01},
 	{name: "equal, half of all calls fail from 40 to 55 s", change: during(40, 55, failing(0.5, 0.5)), most: 0.01},
 	{name: "equal, all calls fail from 20 to 35 s", change: during(20, 35, failing(1, 1)), most: 0.01},
+	{name: "equal, all calls fail from 35 to 50 s", change: during(35, 50, failing(1, 1)), most: 0.01},
 	{name: "equal, all nodes 10 times as slow from 45 s", change: during(45, 999, slowing(10)), most: 0.01},
 	{name: "equal, one new node fails for 1 s", change: during(50, 51, onFirstNew(failing(1, 0))), most: 0.01},
 	{name: "new fail 20%, old none", change: failing(0.2, 0), least: 0.99, most: 1, early: true},
@@ -93,6 +98,9 @@ var scenarios = []struct {
 	{name: "one new node fails all calls", change: onFirstNew(failing(1, 0)), least: 0.99, most: 1},
 	{name: "new 3 times as slow", change: onNew(slowing(3)), least: 0.95, most: 1},
 	{name: "new hang", change: onNew(slowing(1e6)), least: 0.99, most: 1},
+	{name: "new answer 404", change: onNew(uncounted), least: 0.99, most: 1},
+	{name: "new answer 404 from 75 s", change: during(75, 999, onNew(uncounted)), least: 0.99, most: 1},
+	{name: "one new node answers 404 from 75 s", change: during(75, 999, onFirstNew(uncounted)), least: 0.99, most: 1},
 }
 
 // TestSimulatedRollouts runs default rollouts through the real pickers, pooling and verdict.
@@ -158,6 +166,7 @@ func simulate(seed uint64, change func(*node)) *simulation {
 	defaults, _ := lbr.Options{}.WithBallast(lbr.BallastOptions{Rollout: &lbr.Rollout{}}).Ballast()
 	s := &simulation{
 		random: random, change: change, options: *defaults.Rollout, stats: aggregate.New(time.Time{}, health.Adaptive),
+		tally:   rollout.NewTally(time.Time{}, 1),
 		latency: 2 * math.Pow(100, random.Float64()) * float64(time.Millisecond), spread: 0.2 + 0.8*random.Float64(),
 	}
 	for i := range 1 + random.IntN(8) {
@@ -207,7 +216,7 @@ func (s *simulation) serve(upstreams []lbr.Upstream) {
 	for _, client := range s.clients {
 		client.SetNodes(nodes)
 	}
-	s.tally = rollout.NewTally(s.time(), 1, upstreams, brought)
+	s.tally.SetUpstreams(upstreams, brought)
 }
 
 func (s *simulation) beginStep() {
@@ -215,7 +224,7 @@ func (s *simulation) beginStep() {
 	upstreams, s.evidence.Share = rollout.Split(s.before, s.after, s.options.Steps[s.step])
 	s.serve(upstreams)
 	s.began = s.now
-	s.evidence.NextStep()
+	s.evidence.BeginStep(s.step)
 }
 
 func (s *simulation) judge() {
@@ -236,7 +245,7 @@ func (s *simulation) judge() {
 
 // call makes a call, and schedules the next.
 func (s *simulation) call() {
-	s.AfterFunc(time.Duration(s.random.ExpFloat64()*float64(time.Second)/callsPerSecond), s.call)
+	s.AfterFunc(time.Duration(s.random.ExpFloat64()*float64(time.Second) / *rate), s.call)
 	client := s.clients[s.random.IntN(len(s.clients))]
 	if call, err := client.Pick(); err == nil {
 		s.answer(call)
@@ -255,6 +264,8 @@ func (s *simulation) answer(call picker.Call) {
 	outcome, latency := health.Success, n.slower*s.latency*math.Exp(s.spread*(s.random.NormFloat64()-s.spread/2))
 	if latency >= float64(callTimeout) {
 		outcome, latency = health.Timeout, float64(callTimeout)
+	} else if n.uncounted {
+		outcome = health.Ignored
 	} else if s.random.Float64() < n.failure {
 		outcome = health.Failure
 	}

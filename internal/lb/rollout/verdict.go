@@ -31,7 +31,7 @@ const (
 	NoNews
 	MoreFailures
 	Slower
-	// Shed means that balancers keep calls from the new upstreams.
+	// Shed means that balancers keep calls from the new upstreams, or that those leave theirs unserved.
 	Shed
 )
 

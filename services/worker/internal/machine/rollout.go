@@ -2,6 +2,7 @@ package machine
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -22,6 +23,8 @@ type rolloutProgress struct {
 	// step is the index of the step that is being watched, or is about to be sent.
 	step     int
 	evidence *rollout.Evidence
+	// newRoutes is set if the request changes the service's routes, which it does only after the last step.
+	newRoutes bool
 	// ended is set once no step is left, and warning then says what was not judged.
 	ended   bool
 	warning string
@@ -131,6 +134,7 @@ func (m *Machine) checkRollout(r *request, s stages) checkResult {
 		r.rollout, m.staged[r.Sequence] = newRollout(r, *s.rollout), r
 	}
 	p := r.rollout
+	p.newRoutes = !maps.Equal(setOf(s.before.Routes...), setOf(s.after.Routes...))
 	if r.promoted && !p.ended {
 		p.end(lbr.StepSkipped)
 		r.timeline.add(m.now, r.phase, "Promoted in "+p.stepName())
@@ -156,7 +160,7 @@ func (m *Machine) watchStep(r *request, s stages) checkResult {
 	step := &p.steps[p.step]
 	if step.State == lbr.StepPending {
 		step.State, step.Began, r.explainAt = lbr.StepWatching, m.now.UTC(), time.Time{}
-		p.evidence.NextStep()
+		p.evidence.BeginStep(p.step)
 	}
 	_, p.evidence.Share = rollout.Split(s.before.Upstreams, s.after.Upstreams, step.Percent)
 	verdict := p.evidence.Verdict(m.now.Sub(step.Began))

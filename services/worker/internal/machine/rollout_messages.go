@@ -14,7 +14,7 @@ var because = map[rollout.Verdict]string{
 	rollout.NoNews:       "health-stats did not report",
 	rollout.MoreFailures: "the new upstreams fail more calls than the old",
 	rollout.Slower:       "the new upstreams are slower than the old",
-	rollout.Shed:         "balancers keep calls from the new upstreams, as failing, slow or silent",
+	rollout.Shed:         "new upstreams do not serve their share of calls: they hang, answer 4xx, or are shed as failing or slow",
 }
 
 func (p *rolloutProgress) stepName() string {
@@ -25,7 +25,7 @@ func (p *rolloutProgress) wait(requestID string) wait {
 	step := p.steps[p.step]
 	return wait{kind: forRollout, reason: fmt.Sprintf("Watching rollout %s. %s", p.stepName(), describeSides(step.New, step.Old)), Wait: lbr.Wait{
 		Deadline: step.Began.Add(time.Duration(p.options.StepTime) + rollout.Extension),
-		Advice: fmt.Sprintf("The step takes %v, and goes on only while new upstreams are shed or health-stats is away. "+
+		Advice: fmt.Sprintf("The step takes %v, and goes on only while new upstreams do not serve their share or health-stats is away. "+
 			"`ballast promote %s` skips the rest, and `ballast cancel %[2]s` undoes it.", p.options.StepTime, requestID),
 	}}
 }
@@ -45,7 +45,11 @@ func (p *rolloutProgress) failure(verdict rollout.Verdict) string {
 	if !verdict.Against() {
 		reason += ", and withoutTraffic is fail"
 	}
-	return fmt.Sprintf("Rollout failed in %s: %s. %s", p.stepName(), reason, describeSides(p.evidence.AllNew, p.evidence.AllOld))
+	text := fmt.Sprintf("Rollout failed in %s: %s. %s", p.stepName(), reason, describeSides(p.evidence.AllNew, p.evidence.AllOld))
+	if verdict.Against() && p.newRoutes {
+		text += ". The request also changes the routes, and its steps are served on the old ones. Set noRollout if the new upstreams cannot serve those"
+	}
+	return text
 }
 
 func describeSides(newSide, oldSide lbr.CallStats) string {
