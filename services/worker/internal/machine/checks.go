@@ -2,6 +2,7 @@ package machine
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
@@ -61,7 +62,7 @@ func (m *Machine) check(r *request, d *draft) checkResult {
 		return checked
 	}
 	if r.Body.Action == lbr.Update {
-		checked.warnings = append(checked.warnings, unmatchedRemovals(r.Body.RemoveUpstreams, d)...)
+		checked.warnings = append(checked.warnings, unmatchedRemovals(r, d)...)
 	}
 	return m.checkAgents(r, checked)
 }
@@ -138,8 +139,8 @@ func ignoredDefinition(r *request, d *draft) []string {
 
 // unmatchedRemovals warns of a removal that matches nothing, while its node is served
 // under another spelling or upstream group. The sender is about to kill that node.
-func unmatchedRemovals(removals []lbr.Upstream, d *draft) []string {
-	missed := set[string]{}
+func unmatchedRemovals(r *request, d *draft) []string {
+	removals, missed := r.Body.RemoveUpstreams, set[string]{}
 	for _, removal := range removals {
 		if node, err := hostport.Canonical(removal.Address); err == nil && !d.has(removal) {
 			missed.add(node)
@@ -148,8 +149,17 @@ func unmatchedRemovals(removals []lbr.Upstream, d *draft) []string {
 	if len(missed) == 0 {
 		return nil
 	}
+	keys := slices.Collect(maps.Keys(d.upstreams))
+	if pending := r.ownQueue().pending; len(pending) > 0 && pending[0] != r && pending[0].staging() {
+		// The removal goes before that request, whose upstreams a rollout may already be serving.
+		for _, upstream := range added(pending[0].Body) {
+			if key := keyOf(upstream); !slices.ContainsFunc(removals, func(u lbr.Upstream) bool { return keyOf(u) == key }) {
+				keys = append(keys, key)
+			}
+		}
+	}
 	var staying []string
-	for key := range d.upstreams {
+	for _, key := range keys {
 		if node, _ := hostport.Canonical(key.address); missed.has(node) {
 			staying = append(staying, key.address+" in upstream group "+key.group)
 		}
@@ -157,8 +167,7 @@ func unmatchedRemovals(removals []lbr.Upstream, d *draft) []string {
 	if len(staying) == 0 {
 		return nil
 	}
-	slices.Sort(staying)
-	return []string{shorten("these are still served, since a removal must match an address and group exactly: "+list(staying), 500)}
+	return []string{shorten("these are still served, since a removal must match an address and group exactly: "+list(union(staying)), 500)}
 }
 
 func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
@@ -181,6 +190,7 @@ func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
 			return invalid("Invalid request due to the service's options: " + err.Error())
 		}
 		checked.options, checked.requiredGroups = options, service.Groups
+		checked.warnings = append(checked.warnings, d.stillDrained(r)...)
 	}
 
 	conflicts, blocker := m.routes.conflicts(r, checked.definition.routes)

@@ -62,3 +62,17 @@ func (d *draft) keepDrained(r *request) []lbr.Upstream {
 	}
 	return upstreams
 }
+
+// stillDrained warns of the upstreams that a request adds and that stay drained, since its sender expects them to get calls.
+func (d *draft) stillDrained(r *request) []string {
+	var addresses []string
+	for _, upstream := range added(r.Body) {
+		if upstream.InService() && d.upstreams[keyOf(upstream)].Drained {
+			addresses = append(addresses, upstream.Address)
+		}
+	}
+	if len(addresses) == 0 {
+		return nil
+	}
+	return []string{shorten("these stay drained, and get no calls until `ballast undrain`: "+list(addresses), 500)}
+}

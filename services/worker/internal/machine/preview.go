@@ -42,7 +42,14 @@ func (m *Machine) Preview(now time.Time, stored record.Request) plan.Plan {
 	}
 	preview.Warnings = checked.warnings
 
-	switch behind := r.unfinishedAhead(); {
+	behind := r.unfinishedAhead()
+	if superseded, first := m.goesFirst(r); first {
+		behind = ""
+		if len(superseded) > 0 {
+			preview.Warnings = append(preview.Warnings, "it would make these requests fail, since it removes what they add: "+list(superseded))
+		}
+	}
+	switch {
 	case checked.failure != nil:
 		preview.Outcome, preview.Reason = plan.Refuse, checked.failure.reason
 		if behind != "" {

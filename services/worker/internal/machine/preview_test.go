@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/worker/internal/machine"
 )
 
 func TestAPlanPredictsWhatTheRequestDoes(t *testing.T) {
@@ -36,7 +37,8 @@ func (s *fuzzer) planAndPost() {
 		}
 		return
 	}
-	if preview.Outcome != plan.Apply || (result.State != lbr.Success && len(result.AgentResponses.Apply) == 0) {
+	asked := len(result.AgentResponses.Apply) > 0 || (preview.Gate != nil && machine.FailedHealthCheck(result))
+	if preview.Outcome != plan.Apply || (result.State != lbr.Success && !asked) {
 		s.t.Fatalf("the plan was %+v, and with no agent asked the request is %s: %s", preview, result.State, result.Message)
 	}
 	var changes []plan.Change

@@ -32,7 +32,7 @@ func (m *Machine) mayReorder(q *serviceQueue) bool {
 func (m *Machine) addLaterRemovals(next *batch, most int) {
 	q := next.ownQueue()
 	first := q.pending[0]
-	removals, undone, by := commutingRemovals(q, most)
+	removals, undone, by := commutingRemovals(q, q.pending, most)
 	if len(removals) == 0 {
 		for _, r := range undone {
 			r.failure = failed(fmt.Sprintf("Superseded by request %s, which removes what this one would add", by.ID)).failure
@@ -50,17 +50,28 @@ func (m *Machine) addLaterRemovals(next *batch, most int) {
 	}
 }
 
+// goesFirst reports whether a request that is not queued yet would pass all that its service has pending, and which of those it would fail.
+func (m *Machine) goesFirst(r *request) (superseded []string, first bool) {
+	q := r.ownQueue()
+	if len(q.pending) == 0 || !m.mayReorder(q) {
+		return nil, false
+	}
+	pending := append(slices.Clone(q.pending), r)
+	removals, undone, by := commutingRemovals(q, pending, len(pending))
+	return union(textsOf(undone, func(ahead *request) string { return ahead.ID })), by == r || slices.Contains(removals, r)
+}
+
 // commutingRemovals returns the removals that give the same state whether they come before or after the requests ahead of them.
 // It stops at one that would undo some of those, and returns them too: they must fail before it can go on.
-func commutingRemovals(q *serviceQueue, most int) (removals fifo, undone []*request, by *request) {
+func commutingRemovals(q *serviceQueue, pending fifo, most int) (removals fifo, undone []*request, by *request) {
 	adders := map[upstreamKey][]*request{}
-	for i, r := range q.pending {
+	for i, r := range pending {
 		switch {
 		case len(removals) == most, r.withdrawn(), r.replacesService() && len(added(r.Body)) == 0:
 			// What a rename moves depends on the order.
 			return removals, nil, nil
-		case i > 0 && r.Body.Action == lbr.Delete && supersedesAll(r, q.pending[:i]):
-			undone = slices.DeleteFunc(slices.Clone(q.pending[:i]), func(ahead *request) bool { return ahead.Body.OnlyRemoves() })
+		case i > 0 && r.Body.Action == lbr.Delete && supersedesAll(r, pending[:i]):
+			undone = slices.DeleteFunc(slices.Clone(pending[:i]), func(ahead *request) bool { return ahead.Body.OnlyRemoves() })
 		case i > 0 && r.Body.OnlyRemoves():
 			for _, upstream := range r.Body.RemoveUpstreams {
 				undone = append(undone, adders[keyOf(upstream)]...)

@@ -77,7 +77,8 @@ func locksOf(state *events.Desired) []events.Route {
 //
 // Locks are a copy of those in the store, which change only together with their owner's
 // state. A reservation is only in memory. It lasts from when agents may serve the route for
-// a service until that service's next commit. So a crash of the worker can leak neither.
+// a service, or its request waits in a stage, until that service's next commit.
+// So a crash of the worker can leak neither.
 type routeTable struct {
 	locked map[events.Route]*serviceQueue
 	// reserved has several services for a route only after a restart, when agents may be serving any of them.

@@ -78,6 +78,10 @@ func (m *Machine) checkStages(r *request, s stages, checked checkResult, first b
 	case s.rollout != nil:
 		staged.wait.kind = forRequest
 	}
+	if first && staged.wait.kind != notWaiting {
+		// Otherwise a later request of another service could take a route, and so fail this one.
+		m.routes.reserve(r.ownQueue(), locksOf(s.after))
+	}
 	checked.failure, checked.wait = staged.failure, staged.wait
 	checked.warnings = slices.Concat(checked.warnings, s.warnings, staged.warnings)
 	return checked
