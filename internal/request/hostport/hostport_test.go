@@ -50,8 +50,14 @@ func TestOnHost(t *testing.T) {
 		host, address string
 		want          bool
 	}{
-		{"10.0.0.1", "10.0.0.1:8080", true}, {"10.0.0.1", "10.0.0.1", true}, {"WEB", "web.:80", true}, {"0::1", "[::1]:80", true},
-		{"10.0.0.1", "10.0.0.10:80", false}, {"web", "web.example:80", false}, {"localhost", "127.0.0.1:80", false}, {"", "", false},
+		{"10.0.0.1", "10.0.0.1:8080", true},
+		{"10.0.0.1", "10.0.0.1", true},
+		{"WEB", "web.:80", true},
+		{"0::1", "[::1]:80", true},
+		{"10.0.0.1", "10.0.0.10:80", false},
+		{"web", "web.example:80", false},
+		{"localhost", "127.0.0.1:80", false},
+		{"", "", false},
 	} {
 		if got := hostport.OnHost(c.host, "", c.address); got != c.want {
 			t.Errorf("OnHost(%q, %q) = %v", c.host, c.address, got)

@@ -105,9 +105,10 @@ func (c *console) printAgents(agents []agent) {
 		if a.Behind > 0 {
 			behind, lag = yellow.of(strconv.Itoa(a.Behind)), yellow.of(shortDuration(time.Duration(a.LagMS)*time.Millisecond))
 		}
-		if a.Liveness == events.Lost {
+		switch a.Liveness {
+		case events.Lost:
 			behind, lag = red.of("?"), red.of("?")
-		} else if a.Liveness == events.Gone {
+		case events.Gone:
 			behind, lag = plain.of(none), plain.of(none)
 		}
 		rows = append(rows, []span{

@@ -42,8 +42,10 @@ var optionSections = []optionSection{
 	{"rollout", []optionFlag{
 		{"rollout", "steps", "swap upstreams in `STEPS`, and undo that if they do worse: on, off, or percents; 5,25,50 unless set", []string{on, off}},
 		{"step-time", "stepTime", "the `TIME` for which each step is watched; 30s unless set", nil},
-		{"without-traffic", "withoutTraffic", "the `ACTION` for a step with too few calls to judge: proceed or fail; proceed unless set",
-			[]string{string(lbr.ProceedWithoutTraffic), string(lbr.FailWithoutTraffic)}},
+		{
+			"without-traffic", "withoutTraffic", "the `ACTION` for a step with too few calls to judge: proceed or fail; proceed unless set",
+			[]string{string(lbr.ProceedWithoutTraffic), string(lbr.FailWithoutTraffic)},
+		},
 	}},
 }
 

@@ -38,7 +38,7 @@ func (p *progress) show(response lbr.Response) {
 		p.step(start, step)
 	}
 	wait := response.Waiting
-	if wait != nil && wait.Advice != p.advice && !(p.terminal && isStaged(response)) {
+	if wait != nil && wait.Advice != p.advice && (!p.terminal || !isStaged(response)) {
 		p.advice = wait.Advice
 		p.line(faint.of(indent + wait.Advice))
 	}
