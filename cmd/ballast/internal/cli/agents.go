@@ -102,14 +102,13 @@ func (c *console) printAgents(agents []agent) {
 	var rows [][]span
 	for _, a := range agents {
 		behind, lag := plain.of("0"), plain.of(none)
-		if a.Behind > 0 {
-			behind, lag = yellow.of(strconv.Itoa(a.Behind)), yellow.of(shortDuration(time.Duration(a.LagMS)*time.Millisecond))
-		}
-		switch a.Liveness {
-		case events.Lost:
+		switch {
+		case a.Liveness == events.Lost:
 			behind, lag = red.of("?"), red.of("?")
-		case events.Gone:
-			behind, lag = plain.of(none), plain.of(none)
+		case a.Liveness == events.Gone:
+			behind = plain.of(none)
+		case a.Behind > 0:
+			behind, lag = yellow.of(strconv.Itoa(a.Behind)), yellow.of(shortDuration(time.Duration(a.LagMS)*time.Millisecond))
 		}
 		rows = append(rows, []span{
 			plain.of(a.Group), plain.of(a.Name), livenessColours[a.Liveness].of(string(a.Liveness)), plain.of(a.Driver),
