@@ -11,35 +11,19 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/situation"
 )
 
-// situations plays each situation through each driver with default settings, and with round robin. The load is
-// light and the longest lasts three minutes, so all run at once, each with nodes of its own.
+// maxTrials bounds the repeats that run at once. A cascade of crashes holds about a thousand open files.
+const maxTrials = 5
+
+// situations plays each situation through each driver with default settings, and with round robin.
 func (r *run) situations(ctx context.Context) error {
 	seed := rand.Uint64N(1000)
 	all := r.trials(seed)
-	type comparison struct{ roundRobin, ours *situationSide }
-	var pairs []comparison
-	for _, driver := range r.Drivers {
-		evenly := "BALLAST_PROXY_WEIGHTS=false"
-		if driver == "builtin" {
-			evenly = "BALLAST_POLICY=round-robin"
-		}
-		roundRobin, err := r.startSituations(ctx, all, "BALLAST_DRIVER="+driver, evenly)
-		if err != nil {
+	pairs := make([]comparison, len(r.Drivers))
+	for i, driver := range r.Drivers {
+		var err error
+		if pairs[i], err = r.compareWithRoundRobin(ctx, driver, all); err != nil {
 			return err
 		}
-		ours, err := r.startSituations(ctx, all, "BALLAST_DRIVER="+driver)
-		if err != nil {
-			return err
-		}
-		pairs = append(pairs, comparison{roundRobin, ours})
-	}
-	var playing errgroup.Group
-	for _, pair := range pairs {
-		pair.roundRobin.play(ctx, &playing, all)
-		pair.ours.play(ctx, &playing, all)
-	}
-	if err := playing.Wait(); err != nil {
-		return err
 	}
 
 	rows := [][]string{{fmt.Sprint("Success in percent, from seed ", seed)}}
@@ -65,6 +49,28 @@ func (r *run) situations(ctx context.Context) error {
 	return nil
 }
 
+// comparison is one driver's two sides.
+type comparison struct{ roundRobin, ours *situationSide }
+
+// compareWithRoundRobin plays all trials at once, each with nodes of its own: the load is light, and one lasts three minutes.
+func (r *run) compareWithRoundRobin(ctx context.Context, driver string, all []trial) (pair comparison, err error) {
+	defer r.lab.Clear()
+	evenly := "BALLAST_PROXY_WEIGHTS=false"
+	if driver == "builtin" {
+		evenly = "BALLAST_POLICY=round-robin"
+	}
+	if pair.roundRobin, err = r.startSituations(ctx, all, "BALLAST_DRIVER="+driver, evenly); err != nil {
+		return pair, err
+	}
+	if pair.ours, err = r.startSituations(ctx, all, "BALLAST_DRIVER="+driver); err != nil {
+		return pair, err
+	}
+	var playing errgroup.Group
+	pair.roundRobin.play(ctx, &playing, all)
+	pair.ours.play(ctx, &playing, all)
+	return pair, playing.Wait()
+}
+
 // trial is a situation with the seed of its calls.
 type trial struct {
 	situation.Situation
@@ -75,7 +81,7 @@ type trial struct {
 func (r *run) trials(seed uint64) (all []trial) {
 	for _, s := range situation.All() {
 		all = append(all, trial{s, seed})
-		for i := 1; i < r.Repeats && s.HasAfter(); i++ {
+		for i := 1; i < min(r.Repeats, maxTrials) && s.HasAfter(); i++ {
 			all = append(all, trial{s, seed + uint64(i)})
 		}
 	}
