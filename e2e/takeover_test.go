@@ -13,11 +13,11 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// filesOf returns the contents of a service's files, by path.
-func (s *systemProxy) filesOf(serviceID string) map[string]string {
+// appFiles returns the contents of the files of the service app, by path.
+func (s *systemProxy) appFiles() map[string]string {
 	files := map[string]string{}
 	err := filepath.WalkDir(s.path("conf.d"), func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && strings.HasPrefix(entry.Name(), serviceID+".") {
+		if err == nil && strings.HasPrefix(entry.Name(), "app.") {
 			files[path] = contentOf(s.t, path)
 		}
 		return err
@@ -46,15 +46,15 @@ func TestARevertPutsBackTheFilesThatWereTakenOver(t *testing.T) {
 			earlier.Succeeds(api.Add("add", app, node.Addr))
 			earlier.stop()
 			const mark = "# written by Baragon\n"
-			for path, content := range system.filesOf("app") {
+			for path, content := range system.appFiles() {
 				putFile(t, path, mark+content)
 			}
-			originals := system.filesOf("app")
+			originals := system.appFiles()
 			serve := system.serve(settings...)
 			isAsItWas := func() {
 				t.Helper()
 				serve.expect("/app", "node")
-				if got := system.filesOf("app"); !maps.Equal(got, originals) {
+				if got := system.appFiles(); !maps.Equal(got, originals) {
 					t.Fatalf("the files are %q, want %q", got, originals)
 				}
 			}
@@ -69,7 +69,7 @@ func TestARevertPutsBackTheFilesThatWereTakenOver(t *testing.T) {
 			other.signal(syscall.SIGSTOP)
 			serve.Post(api.Add("canceled", app, node.Addr))
 			serve.waitsFor("canceled", "Waiting for agent default/other to answer")
-			if maps.Equal(system.filesOf("app"), originals) {
+			if maps.Equal(system.appFiles(), originals) {
 				t.Fatal("the files were not taken over")
 			}
 			serve.kill()
