@@ -44,9 +44,9 @@ func failing(newRate, oldRate float64) func(*node) {
 }
 
 // during applies a change between two seconds of the rollout, on top of 1% failures.
-func during(from, to time.Duration, change func(*node)) func(*node) {
+func during(from, to float64, change func(*node)) func(*node) {
 	return func(n *node) {
-		if n.failure = 0.01; n.since >= from*time.Second && n.since < to*time.Second {
+		if n.failure = 0.01; n.since.Seconds() >= from && n.since.Seconds() < to {
 			change(n)
 		}
 	}
@@ -262,11 +262,12 @@ func (s *simulation) answer(call picker.Call) {
 	n := node{isNew: call.Node()[0] == 'n', first: call.Node()[3:] == "0", since: s.now - lead, slower: 1}
 	s.change(&n)
 	outcome, latency := health.Success, n.slower*s.latency*math.Exp(s.spread*(s.random.NormFloat64()-s.spread/2))
-	if latency >= float64(callTimeout) {
+	switch {
+	case latency >= float64(callTimeout):
 		outcome, latency = health.Timeout, float64(callTimeout)
-	} else if n.uncounted {
+	case n.uncounted:
 		outcome = health.Ignored
-	} else if s.random.Float64() < n.failure {
+	case s.random.Float64() < n.failure:
 		outcome = health.Failure
 	}
 	if n.isNew && outcome != health.Success {
