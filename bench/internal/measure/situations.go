@@ -11,8 +11,8 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/situation"
 )
 
-// maxTrials bounds the repeats that run at once. A cascade of crashes holds about a thousand open files.
-const maxTrials = 5
+// maxTrials bounds the repeats that run at once. A cascade of crashes holds over a thousand open files.
+const maxTrials = 3
 
 // situations plays each situation through each driver with default settings, and with round robin.
 func (r *run) situations(ctx context.Context) error {

@@ -17,8 +17,17 @@ func RunStaticWeights(t *testing.T, factory Factory) {
 	p.Start(Service("app", "/app", backends[:2]...))
 	// A weight of zero stands for a backend that is not listed.
 	for _, split := range [][4]int{
-		{100, 100}, {950, 950, 50, 50}, {750, 750, 250, 250}, {500, 500, 500, 500}, {0, 0, 100, 100},
-		{50, 0, 475, 475}, {95, 5}, {5, 95}, {1, 2, 3, 4}, {1000, 1, 1, 10}, {100, 100, 100},
+		{100, 100},
+		{950, 950, 50, 50},
+		{750, 750, 250, 250},
+		{500, 500, 500, 500},
+		{0, 0, 100, 100},
+		{50, 0, 475, 475},
+		{95, 5},
+		{5, 95},
+		{1, 2, 3, 4},
+		{1000, 1, 1, 10},
+		{100, 100, 100},
 	} {
 		service, total := Service("app", "/app"), 0
 		for i, weight := range split {

@@ -151,7 +151,7 @@ func TestNginxServesTheLatestNodesWithoutTheAgent(t *testing.T) {
 		t.Fatal(err)
 	}
 	t.Cleanup(nginx.Kill)
-	r.awaitAnswers("/app", "b")
+	r.awaitApp("b")
 	r.Expect("/later", "c")
 }
 
@@ -325,7 +325,7 @@ func TestHealthFactorsLapseWithoutTheAgent(t *testing.T) {
 	sick, well := backend.Start(t, "sick"), backend.Start(t, "well")
 	r.Start(service("app", "/app", sick, well))
 	r.avoid("app", sick, well)
-	r.awaitAnswers("/app", "well")
+	r.awaitApp("well")
 	r.abandon()
 	testenv.Eventually(t, func() error { return r.checkShare("/app", sick, 0.5) })
 	r.expectReloads(0)

@@ -48,9 +48,9 @@ func TestEditsByHandAreUndone(t *testing.T) {
 	r.locked(func(*Driver) {
 		writeFile(t, upstream, strings.Replace(original, a.Addr, b.Addr, 1)+"\n")
 		signal(t, r.master(), syscall.SIGHUP)
-		r.awaitAnswers("/app", "b")
+		r.awaitApp("b")
 	})
-	r.awaitAnswers("/app", "a")
+	r.awaitApp("a")
 
 	for _, path := range []string{upstream, filepath.Join(r.Dir, "live", "nginx.conf"), filepath.Join(r.Dir, "staged", "services.conf")} {
 		want := readFile(t, path)

@@ -141,9 +141,10 @@ func (r *rig) master() int {
 	return pid
 }
 
-func (r *rig) awaitAnswers(path string, want ...string) {
+// awaitApp waits until these backends answer /app.
+func (r *rig) awaitApp(want ...string) {
 	r.t.Helper()
-	testenv.Eventually(r.t, func() error { return backend.AnsweredBy(r.URL(path), want) })
+	testenv.Eventually(r.t, func() error { return backend.AnsweredBy(r.URL("/app"), want) })
 }
 
 // expectRefusal puts services, and checks the step that refuses them, the service that it blames and what it says.
