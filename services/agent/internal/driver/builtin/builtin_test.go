@@ -14,8 +14,8 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/builtin"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/conformancetest"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest/conformance"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -30,7 +30,7 @@ func TestStaticWeights(t *testing.T) { drivertest.RunStaticWeights(t, newDriver)
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	conformance.Run(t, "builtin", func(s conformance.Settings) drivertest.Factory {
+	conformancetest.Run(t, "builtin", func(s conformancetest.Settings) drivertest.Factory {
 		return func(_ *testing.T, addr, _ string) driver.Driver {
 			return builtin.New(builtin.Config{Addr: addr, TrustedProxies: s.TrustedProxies, Resolver: s.Resolver}, slog.New(slog.DiscardHandler))
 		}

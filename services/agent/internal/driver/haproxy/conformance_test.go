@@ -3,15 +3,15 @@ package haproxy
 import (
 	"testing"
 
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/conformancetest"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest/conformance"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	conformance.Run(t, "haproxy", func(s conformance.Settings) drivertest.Factory {
+	conformancetest.Run(t, "haproxy", func(s conformancetest.Settings) drivertest.Factory {
 		return factory(filedriver.Config{TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}})
 	},
 		"HalfClosedClient",

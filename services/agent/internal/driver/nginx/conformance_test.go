@@ -4,8 +4,8 @@ import (
 	"io"
 	"testing"
 
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/conformancetest"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest/conformance"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
@@ -26,7 +26,7 @@ func TestConformance(t *testing.T) {
 		if !w.usesLua() {
 			name, limits = "plain nginx", append(limits, "FailingNodeIsShed", "MovedCallIsNotSentAgain")
 		}
-		conformance.Run(t, name, func(s conformance.Settings) drivertest.Factory {
+		conformancetest.Run(t, name, func(s conformancetest.Settings) drivertest.Factory {
 			return w.factory(filedriver.Config{TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}}, io.Discard)
 		}, limits...)
 	})

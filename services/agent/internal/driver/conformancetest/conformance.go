@@ -1,6 +1,6 @@
-// Package conformance sends awkward but ordinary HTTP through a driver's proxy, and gives its nodes ordinary faults.
+// Package conformancetest sends awkward but ordinary HTTP through a driver's proxy, and gives its nodes ordinary faults.
 // Every driver must give the same answers, but for the limits that docs/drivers.md lists.
-package conformance
+package conformancetest
 
 import (
 	"context"
