@@ -77,12 +77,7 @@ func TestChaos(t *testing.T) {
 		for *chaosRound == 0 && load.Requests() < *chaosRequests*(i+1)/len(rounds) {
 			load.AwaitProgress(1)
 		}
-		for _, fault := range round.Faults {
-			tally[string(fault.Action)]++
-		}
-		if round.Accident != "" {
-			tally[string(round.Accident)]++
-		}
+		countFaults(tally, round)
 	}
 
 	history := load.Finish()
@@ -100,6 +95,15 @@ func TestChaos(t *testing.T) {
 	slices.Sort(recoveries)
 	t.Logf("seed %d took %v: faults %v; %s; after healing, every client had moved on in a median of %v and at most %v; breaches %v",
 		*chaosSeed, load.Now().Round(time.Second), tally, history.Summary(), recoveries[len(recoveries)/2], slices.Max(recoveries), shown)
+}
+
+func countFaults(tally map[string]int, round chaos.Round) {
+	for _, fault := range round.Faults {
+		tally[string(fault.Action)]++
+	}
+	if round.Accident != "" {
+		tally[string(round.Accident)]++
+	}
 }
 
 // play injects a round's faults and heals them. It returns how long it then took until every client had moved on.

@@ -322,3 +322,15 @@ func TestRenderPrintsATemplateOrNamesItsFault(t *testing.T) {
 	putFile(t, filepath.Join(dir, "agent.yaml"), "loadBalancerConfig: {name: default}\ntemplates:\n- filename: a\n  template: |\n    a\n    {{shout a}}\n")
 	prepare(t, "serve", "BALLAST_BARAGON_CONFIG="+filepath.Join(dir, "agent.yaml")).refuses("agent.yaml:6: unknown helper")
 }
+
+func TestARemovalAfterADeletionThatWasNotReloadedHidesNoProxy(t *testing.T) {
+	onEachDriver(t, func(t *testing.T, _ string, serve *process) {
+		web, old := api.Service("web"), backend.Start(t, "old")
+		deletion := api.Delete("delete", web)
+		deletion.NoReload = true
+		serve.Succeeds(api.Add("add", web, old.Addr), deletion)
+		if response := serve.Ends(api.Remove("remove", web, old.Addr), lbr.Success); len(response.Warnings) == 0 {
+			serve.expect("/web", "404")
+		}
+	})
+}

@@ -37,10 +37,10 @@ func failing(rate float64) version {
 	return func(time.Duration) (float64, time.Duration) { return rate, usualLatency }
 }
 
-func slowFor(period time.Duration, factor time.Duration) version {
+func slowFor(period time.Duration, factor int) version {
 	return func(since time.Duration) (float64, time.Duration) {
 		if since < period {
-			return 0, factor * usualLatency
+			return 0, time.Duration(factor) * usualLatency
 		}
 		return 0, usualLatency
 	}

@@ -1,5 +1,7 @@
 package driver
 
+import "github.com/ballast-lb/ballast/internal/request/code"
+
 // Warning is something that a driver ignored or could not confirm in a change that succeeded.
 type Warning struct {
 	// Code is for logic in the agent. It is neither stored nor sent.
@@ -26,4 +28,4 @@ const (
 )
 
 // NotReloaded is the warning for a change that was stored and, because of SkipReload, not loaded.
-var NotReloaded = Warning{WarnNotReloaded, "the change is stored but not live, because of noReload: it takes effect at the next reload"}
+var NotReloaded = Warning{WarnNotReloaded, string(code.NotReloaded)}

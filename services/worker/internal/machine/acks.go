@@ -89,6 +89,9 @@ func (m *Machine) batchWarnings(b *batch, acks ackCount) []string {
 			if missing := m.fleet.missingFeatures(b.target.Service, b.target.Upstreams); missing != "" {
 				warnings = append(warnings, "part of the service's definition is ignored: "+missing)
 			}
+			if missing := m.fleet.missingWhenStarted(b.target.Service, b.target.Upstreams); missing != "" {
+				warnings = append(warnings, "upgrade these stopped agents before you start them, or retire them: "+missing)
+			}
 		}
 	}
 	lost := slices.DeleteFunc(m.fleet.agents(b.groups, events.Lost), func(agent events.Presence) bool {

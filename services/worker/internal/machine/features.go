@@ -31,9 +31,29 @@ func (f fleet) missingFeatures(service lbr.Service, upstreams []lbr.Upstream) st
 
 // lacking says which of the groups' live agents lack any of the features, or returns "" if none does.
 func (f fleet) lacking(groups []string, features ...events.Feature) string {
+	return lackingAmong(f.agents(groups, events.Live), features)
+}
+
+// missingWhenStarted is [fleet.missingFeatures] for the agents that have stopped, and may be started again.
+func (f fleet) missingWhenStarted(service lbr.Service, upstreams []lbr.Upstream) string {
+	// Stages leave nothing in the committed state.
+	features := slices.DeleteFunc(featuresOf(service, upstreams), func(feature events.Feature) bool {
+		return feature == events.OptionFeature("healthCheck") || feature == events.OptionFeature("rollout")
+	})
+	if len(features) == 0 {
+		return ""
+	}
+	var stopped []events.Presence
+	for _, name := range service.Groups {
+		stopped = append(stopped, f.stopped(name)...)
+	}
+	return lackingAmong(append(stopped, f.agents(service.Groups, events.Leaving)...), features)
+}
+
+func lackingAmong(agents []events.Presence, features []events.Feature) string {
 	var texts []string
 	for _, feature := range features {
-		lacking := slices.DeleteFunc(f.agents(groups, events.Live), func(agent events.Presence) bool {
+		lacking := slices.DeleteFunc(slices.Clone(agents), func(agent events.Presence) bool {
 			return slices.Contains(agent.Features, feature)
 		})
 		if len(lacking) == 0 {

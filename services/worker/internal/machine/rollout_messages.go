@@ -25,7 +25,7 @@ func (p *rolloutProgress) wait(requestID string) wait {
 	step := p.steps[p.step]
 	return wait{kind: forRollout, reason: fmt.Sprintf("Watching rollout %s. %s", p.stepName(), describeSides(step.New, step.Old)), Wait: lbr.Wait{
 		Deadline: step.Began.Add(time.Duration(p.options.StepTime) + rollout.Extension),
-		Advice: fmt.Sprintf("The step takes %v, and goes on only while new upstreams do not serve their share or health-stats is away. "+
+		Advice: fmt.Sprintf("The step takes %v, and longer only while new upstreams do not serve their share or health-stats is away. "+
 			"`ballast promote %s` skips the rest, and `ballast cancel %[2]s` undoes it.", p.options.StepTime, requestID),
 	}}
 }
@@ -46,6 +46,9 @@ func (p *rolloutProgress) failure(verdict rollout.Verdict) string {
 		reason += ", and withoutTraffic is fail"
 	}
 	text := fmt.Sprintf("Rollout failed in %s: %s. %s", p.stepName(), reason, describeSides(p.evidence.AllNew, p.evidence.AllOld))
+	if p.evidence.AllNew != p.evidence.New {
+		text += ". These figures include the earlier steps"
+	}
 	if verdict.Against() && p.newRoutes {
 		text += ". The request also changes the routes, and its steps are served on the old ones. Set noRollout if the new upstreams cannot serve those"
 	}

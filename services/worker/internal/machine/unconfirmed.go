@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/request/code"
 )
 
 // unconfirmedAgents returns the agents that are not waited for, and that may route to what a decided request removed.
@@ -30,7 +31,7 @@ func (m *Machine) formerGroups(groups []string, state *events.Desired, reports m
 	return slices.DeleteFunc(without(groups, groupsOf(state)), func(name string) bool {
 		for _, liveness := range []events.Liveness{events.Live, events.Leaving, events.Lost} {
 			for _, agent := range m.fleet.agents([]string{name}, liveness) {
-				if last, ok := reports[agent.Agent]; !ok || !dropped.finished(last) {
+				if last, ok := reports[agent.Agent]; !ok || !dropped.finished(last) || code.NotReloaded.In(last.Warnings...) {
 					return false
 				}
 			}
