@@ -16,7 +16,9 @@ import (
 )
 
 func withHealthCheck(service lbr.Service, check lbr.HealthCheck) lbr.Service {
-	service.Options = service.Options.WithBallast(lbr.BallastOptions{HealthCheck: &check})
+	options, _ := service.Options.Ballast()
+	options.HealthCheck = &check
+	service.Options = service.Options.WithBallast(options)
 	return service
 }
 

@@ -223,7 +223,9 @@ func TestARolloutIsJudgedByALibraryClientsCalls(t *testing.T) {
 }
 
 func withRollout(service lbr.Service, rollout lbr.Rollout) lbr.Service {
-	service.Options = service.Options.WithBallast(lbr.BallastOptions{Rollout: &rollout})
+	options, _ := service.Options.Ballast()
+	options.Rollout = &rollout
+	service.Options = service.Options.WithBallast(options)
 	return service
 }
 

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -212,6 +213,18 @@ func TestEveryEventFitsItsSchema(t *testing.T) {
 			t.Error(err)
 		}
 	}
+	staged := withHealthCheck(api.Service("web"), lbr.HealthCheck{Path: "/"})
+	serve.Post(swapOf("staged", withRollout(staged, lbr.Rollout{}), node.Addr, backend.Start(t, "next").Addr))
+	serve.waitsFor("staged", "Watching rollout")
+	testenv.Eventually(t, func() error {
+		mu.Lock()
+		defer mu.Unlock()
+		if unseen["ballast.rollout.comparison.v1"] {
+			return errors.New("health-stats has sent no comparison")
+		}
+		return nil
+	})
+	api.Check(t, api.Must[lbr.Response](serve.Client, post, "/request/promote/staged"+api.Wait, nil), lbr.Success)
 	broker.join("agent", "BALLAST_GROUP=empty").stop()
 	serve.Post(api.Add("4", lbr.Service{ID: "waiting", BasePath: "/", Groups: []string{"empty"}}, node.Addr))
 	serve.Cancel("4")

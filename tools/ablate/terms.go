@@ -41,7 +41,7 @@ func terms() []term {
 		{"room", "small/manycasc", usual, alone, success, adaptive, "n.silence(now) <= limit && (outdated || n.latency.Within(limit))", "(outdated || limit > 0)"},
 		{"reliability", "small/down400", usual, alone, success, adaptive, " && !n.record.Unreliable(&a.average)", ""},
 		{"quota", "random/492", usual, shared, success, "health/record.go", "saferMargin = 0.001", "saferMargin = 1e9"},
-		{"proven concurrency", "random/8", short, shared, success, adaptive, "case float64(to.open) > growth*to.provenOpen+1:", "case growth == 0:"},
+		{"proven concurrency", "random/8", short, shared, success, adaptive, "case !to.withinProven():", "case to == nil:"},
 		{"stale evidence", "small/latecasc", usual, shared, success, adaptive, "chance = a.staleShare", "chance = 1"},
 		{"probes", "small/down", usual, alone, back, "picker/adaptive.go", "a.probeDue(n, state, now) ||", ""},
 		{"harm", "small/overload", long, shared, success, limiter, "if now < l.pausedUntil ||", "if now >= 0 ||"},

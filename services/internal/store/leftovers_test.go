@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"strconv"
 	"testing"
 	"time"
 
@@ -60,12 +61,17 @@ func TestAWatcherThatMissedAnExpiredDeletionFails(t *testing.T) {
 	f := newLeftoverFixture(t)
 	watcher, err := f.State.WatchServices(t.Context())
 	f.check(err)
+	// A watcher that is not being read takes one pull of messages, and these are more than that.
+	var earlier record.Commit
+	for i := range 600 {
+		earlier.Services = append(earlier.Services, record.Service{ID: strconv.Itoa(i), Generation: 1, State: &events.Desired{}})
+	}
+	f.check(f.writer.Commit(t.Context(), earlier))
 	f.commit("gone", nil)
-	f.commit("kept", &events.Desired{})
-	f.check(f.writer.SaveExpiry(t.Context(), record.Expiry{Below: 2}))
-	f.check(f.writer.Erase(t.Context(), f.writer.OlderThan(time.Now())))
+	gone := f.writer.OlderThan(time.Now())
+	f.check(f.writer.SaveExpiry(t.Context(), record.Expiry{Below: gone[0].Sequence + 1}))
+	f.check(f.writer.Erase(t.Context(), gone))
 
-	// A watcher asks for messages only once it is read.
 	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
 	defer cancel()
 	if err := watcher.Run(ctx, func(ServiceEntry) {}); !errors.Is(err, errMissedDeletion) {

@@ -202,7 +202,8 @@ func (im *importer) apply(ctx context.Context, change backup.Change) (result cha
 
 // callUntilFinal repeats a call until it is refused or has its final answer.
 func (im *importer) callUntilFinal(ctx context.Context, call backup.Call) (lbr.Response, error) {
-	const pause = 250 * time.Millisecond
+	// Many calls run at once, and repeating them all at a fixed rate would keep an overloaded ingest from answering any.
+	delays := backoff.New(250*time.Millisecond, 10*time.Second)
 	if call.Queued {
 		call.Path += "?wait=" + min(10*time.Second, im.timeout/2).String()
 	}
@@ -218,11 +219,12 @@ func (im *importer) callUntilFinal(ctx context.Context, call backup.Call) (lbr.R
 		case err == nil && (!call.Queued || response.State.Final()), answered && status.code < http.StatusInternalServerError:
 			return response, err
 		case err == nil:
+			delays.Reset()
 			latest = fmt.Sprintf("request %s is %s: %s", response.RequestID, response.State, response.Message)
 		case ctx.Err() == nil:
 			latest = err.Error()
 		}
-		if backoff.Sleep(ctx, pause) != nil {
+		if delays.Wait(ctx) != nil {
 			return lbr.Response{}, fmt.Errorf("%w, so it may yet take effect; %s", context.Cause(ctx), latest)
 		}
 	}
