@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"sync"
 	"testing"
 	"time"
@@ -23,10 +22,17 @@ import (
 // Patience bounds every wait. Only a failing test waits this long.
 const Patience = 60 * time.Second
 
-// Root returns the top folder of the checkout.
+// startDir is the folder of the package under test. A test may change the working folder later.
+var startDir, _ = os.Getwd()
+
+// Root returns the top folder of the checkout. It does not use the source's path, which -trimpath removes.
 func Root() string {
-	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..")
+	for dir := startDir; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.work")); err == nil {
+			return dir
+		}
+	}
+	return startDir
 }
 
 // Program returns the path of a program that is installed or that `make test`

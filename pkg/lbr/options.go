@@ -39,7 +39,24 @@ func (o Options) WithBallast(b BallastOptions) Options {
 type BallastOptions struct {
 	HealthCheck *HealthCheck `json:"healthCheck,omitempty"`
 	Rollout     *Rollout     `json:"rollout,omitempty"`
+	// Protocol is what load balancers speak to the upstreams. The default is http1.
+	Protocol Protocol `json:"protocol,omitempty"`
+	// StripPrefix gives the upstream the path without its route's prefix, which goes in X-Forwarded-Prefix.
+	StripPrefix bool `json:"stripPrefix,omitempty"`
+	// WholeSegments makes the path /web match /web and /web/x, and not /website.
+	WholeSegments bool `json:"wholeSegments,omitempty"`
 }
+
+// Protocol is the version of HTTP that a service's upstreams speak.
+type Protocol string
+
+// The choices of [Protocol].
+const (
+	// HTTP1 is HTTP/1.1 without TLS.
+	HTTP1 Protocol = "http1"
+	// H2C is HTTP/2 without TLS, which also carries gRPC.
+	H2C Protocol = "h2c"
+)
 
 // HealthCheck is what an added upstream must answer, from every agent's host, before it gets calls.
 type HealthCheck struct {

@@ -15,7 +15,8 @@ import (
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 )
 
-// Ballast reads options.ballast, and fills in the defaults. Its error names each unknown key and each bad value.
+// Ballast reads options.ballast, and fills in the defaults of a health check and a rollout.
+// Its error names each unknown key and each bad value.
 func (o Options) Ballast() (BallastOptions, error) {
 	if o[ballastKey] == nil {
 		return BallastOptions{}, nil
@@ -25,8 +26,14 @@ func (o Options) Ballast() (BallastOptions, error) {
 		return BallastOptions{}, fmt.Errorf("options.ballast is not JSON: %w", err)
 	}
 	var faults []string
-	top := option{"options.ballast", encoded, &faults}.object("healthCheck", "rollout")
-	options := BallastOptions{HealthCheck: readHealthCheck(top["healthCheck"]), Rollout: readRollout(top["rollout"])}
+	top := option{"options.ballast", encoded, &faults}.object("healthCheck", "rollout", "protocol", "stripPrefix", "wholeSegments")
+	options := BallastOptions{
+		HealthCheck:   readHealthCheck(top["healthCheck"]),
+		Rollout:       readRollout(top["rollout"]),
+		Protocol:      readOption(top["protocol"], "", "http1 or h2c, which also carries gRPC", func(p Protocol) bool { return p == HTTP1 || p == H2C }),
+		StripPrefix:   top["stripPrefix"].flag(),
+		WholeSegments: top["wholeSegments"].flag(),
+	}
 	if check := options.HealthCheck; len(faults) == 0 && check != nil && check.Interval > check.Deadline {
 		top["healthCheck"].refuse(fmt.Sprintf("has an interval of %v, which is longer than its deadline of %v", check.Interval, check.Deadline))
 	}
@@ -133,6 +140,10 @@ func (o option) object(keys ...string) map[string]option {
 		fields[key] = option{o.path + "." + key, members[key], o.faults}
 	}
 	return fields
+}
+
+func (o option) flag() bool {
+	return readOption(o, false, "true or false", func(bool) bool { return true })
 }
 
 func (o option) duration(fallback, least, most time.Duration) Duration {

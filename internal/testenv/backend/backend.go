@@ -29,7 +29,7 @@ const (
 )
 
 // Backend is an HTTP server that answers on every path with its name and with
-// what it received. It echoes WebSocket messages.
+// what it received. It speaks HTTP/1.1 and h2c, and echoes WebSocket messages.
 type Backend struct {
 	Name string
 	// Addr is the host:port that it listens on.
@@ -48,6 +48,7 @@ type Received struct {
 	Method string
 	// URI is the path and query, as they came over the wire.
 	URI    string
+	Proto  string
 	Host   string
 	Header http.Header
 	Body   string
@@ -71,7 +72,10 @@ func StartAt(t testing.TB, name, addr string) *Backend {
 	b.server = &http.Server{
 		Handler:     http.HandlerFunc(b.serve),
 		BaseContext: func(net.Listener) context.Context { return alive },
+		Protocols:   new(http.Protocols),
 	}
+	b.server.Protocols.SetHTTP1(true)
+	b.server.Protocols.SetUnencryptedHTTP2(true)
 	go func() { _ = b.server.Serve(listener) }()
 	t.Cleanup(func() {
 		b.Kill()
@@ -115,7 +119,7 @@ func (b *Backend) serve(w http.ResponseWriter, r *http.Request) {
 		b.work(r.Context())
 	}
 	_ = json.NewEncoder(w).Encode(Received{
-		Method: r.Method, URI: r.RequestURI, Host: r.Host, Header: r.Header, Body: string(body),
+		Method: r.Method, URI: r.RequestURI, Proto: r.Proto, Host: r.Host, Header: r.Header, Body: string(body),
 	})
 }
 

@@ -6,24 +6,34 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/certtest"
 )
 
-// client opens a connection for each call, since that is what a change is promised to reach.
-var client = &http.Client{
-	Transport:     &http.Transport{DisableKeepAlives: true},
-	Timeout:       testenv.Patience,
-	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+// clientFor returns a client that opens a connection for this one call, since that is what a change is promised to
+// reach. Over HTTPS it offers HTTP/2, and wants a certificate from package certtest for the call's Host.
+func clientFor(request *http.Request) *http.Client {
+	transport := &http.Transport{DisableKeepAlives: true}
+	if request.URL.Scheme == "https" {
+		transport.TLSClientConfig = certtest.Client((&url.URL{Host: request.Host}).Hostname())
+		transport.ForceAttemptHTTP2 = true
+	}
+	return &http.Client{
+		Transport: transport, Timeout: testenv.Patience,
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
 }
 
 // Answer is the result of one call.
 type Answer struct {
 	Status int
+	Proto  string
 	Header http.Header
 	// Backend names who answered. It is empty if the load balancer itself did.
 	Backend  string
@@ -74,13 +84,13 @@ func call(url string, options []Option, onFirstByte func()) (Answer, error) {
 	for _, option := range options {
 		option(request)
 	}
-	response, err := client.Do(request)
+	response, err := clientFor(request).Do(request)
 	if err != nil {
 		return Answer{}, err
 	}
 	defer response.Body.Close()
 
-	answer := Answer{Status: response.StatusCode, Header: response.Header, Backend: response.Header.Get(nameHeader)}
+	answer := Answer{Status: response.StatusCode, Proto: response.Proto, Header: response.Header, Backend: response.Header.Get(nameHeader)}
 	if answer.Backend == "" {
 		return answer, nil
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
 
-// Load is a steady flow of calls, each on a new connection.
+// Load is a steady flow of calls.
 type Load struct {
 	stop    context.CancelFunc
 	clients sync.WaitGroup
@@ -22,8 +22,19 @@ type Load struct {
 	firstFailure error
 }
 
-// StartLoad has this many clients call url, over and over, until Stop or the end of the test.
+// StartLoad has this many clients call url, each time on a new connection, until Stop or the end of the test.
 func StartLoad(t testing.TB, url string, clients int, options ...Option) *Load {
+	return Repeat(t, clients, func(context.Context) (string, error) {
+		answer, err := Call(url, options...)
+		if err == nil && answer.Backend == "" {
+			err = fmt.Errorf("the load balancer answered %d", answer.Status)
+		}
+		return answer.Backend, err
+	})
+}
+
+// Repeat is StartLoad for any kind of call. The call returns the name of the backend that answered.
+func Repeat(t testing.TB, clients int, call func(context.Context) (string, error)) *Load {
 	// The pause keeps clients of a fast backend from using up the ports and the processors.
 	const pause = 2 * time.Millisecond
 
@@ -32,7 +43,7 @@ func StartLoad(t testing.TB, url string, clients int, options ...Option) *Load {
 	for range clients {
 		load.clients.Go(func() {
 			for ctx.Err() == nil {
-				load.record(Call(url, options...))
+				load.record(call(context.WithoutCancel(ctx)))
 				time.Sleep(pause)
 			}
 		})
@@ -41,15 +52,12 @@ func StartLoad(t testing.TB, url string, clients int, options ...Option) *Load {
 	return load
 }
 
-func (l *Load) record(answer Answer, err error) {
-	if err == nil && answer.Backend == "" {
-		err = fmt.Errorf("the load balancer answered %d", answer.Status)
-	}
+func (l *Load) record(backend string, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.calls++
 	if err == nil {
-		l.answered[answer.Backend]++
+		l.answered[backend]++
 		return
 	}
 	l.failures++
