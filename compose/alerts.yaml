@@ -135,6 +135,22 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A restart of {{ $labels.instance }} would bring back an older state. Check its disk."
+      - alert: BallastCertificateExpires
+        expr: ballast_proxy_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate {{ $labels.certificate }} of {{ $labels.instance }} has under 14 days left. Renew it."
+      - alert: BallastCertificateBroken
+        expr: ballast_proxy_certificate_problems > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has a certificate that is broken or out of date. Its log names it."
+      - alert: BallastAccessLogDropsLines
+        expr: increase(ballast_proxy_access_log_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The access log of {{ $labels.instance }} is incomplete. Check its disk, or what reads it."
 
   - name: ballast-balancing
     rules:

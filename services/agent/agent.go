@@ -19,6 +19,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/platform/datadir"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -34,7 +35,9 @@ type Agent struct {
 	applier *applier
 	// presence is set by Run, before the first session.
 	presence *presence
-	joined   atomic.Bool
+	// accessLog is set by Run, if there is one.
+	accessLog atomic.Pointer[accesslog.Log]
+	joined    atomic.Bool
 	// stopping is set from the start of the shutdown delay.
 	stopping atomic.Bool
 }
@@ -56,7 +59,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
 	if a.dir, err = filepath.Abs(filepath.Join(config.DataDir, "agent")); err != nil {
 		return nil, err
 	}
-	if a.driver, err = newDriver(config, file, a.dir, log, a.metrics); err != nil {
+	if a.driver, err = a.newDriver(file); err != nil {
 		return nil, err
 	}
 	a.applier = newApplier(a.driver, log, a.metrics)
@@ -80,8 +83,18 @@ func (a *Agent) Run(ctx context.Context) error {
 		return err
 	}
 	a.presence = newPresence(self, a.applier.lag)
+	closeAccessLog, err := a.openAccessLog()
+	if err != nil {
+		return err
+	}
+	defer closeAccessLog()
+	stopCertificates, err := a.followCertificates(ctx)
+	if err != nil {
+		return err
+	}
+	defer stopCertificates()
 	if err := a.startProxy(ctx, dir.Path, !self.BoundAt.IsZero()); err != nil {
-		return settings.NameInError(err, "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
+		return settings.NameInError(settings.NameInError(err, "BALLAST_PROXY_TLS_ADDR", a.config.ProxyTLSAddr), "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
 	}
 
 	// Sessions outlive ctx, so that the agent can tell the worker that it is leaving.
@@ -100,6 +113,7 @@ func (a *Agent) Run(ctx context.Context) error {
 		}
 	})
 	a.applier.run(serving)
+	stopCertificates()
 	err = a.leave(connected)
 	disconnect()
 	sessions.Wait()

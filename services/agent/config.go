@@ -18,7 +18,10 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
-const defaultGroup = "default"
+const (
+	defaultGroup   = "default"
+	defaultTLSAddr = "127.0.0.1:8443"
+)
 
 // Config holds an agent's settings. A field left at zero takes its default.
 type Config struct {
@@ -45,6 +48,10 @@ type Config struct {
 	NoProxyWeights bool     `ignored:"true"`
 	TrustedProxies []string `envconfig:"BALLAST_TRUSTED_PROXIES" desc:"the addresses and ranges, comma-separated, of proxies in front whose X-Forwarded-* headers are believed"`
 
+	ProxyTLSAddr string `envconfig:"BALLAST_PROXY_TLS_ADDR" desc:"where the load balancer takes HTTPS traffic; 127.0.0.1:8443 by default, once there is a BALLAST_PROXY_CERT_DIR"`
+	ProxyCertDir string `envconfig:"BALLAST_PROXY_CERT_DIR" desc:"a folder of NAME.crt and NAME.key pairs, which turns HTTPS traffic on"`
+	AccessLog    string `envconfig:"BALLAST_ACCESS_LOG" desc:"a file that gets a line of JSON for each call, or - for standard output; off by default"`
+
 	NATSDomain    string        `envconfig:"BALLAST_NATS_DOMAIN" desc:"the JetStream domain that holds the store, for a process behind a leaf node"`
 	AdoptStore    string        `envconfig:"BALLAST_ADOPT_STORE" desc:"the id of a replaced or restored store that the agent may follow, dropping what is not in it"`
 	Heartbeat     time.Duration `envconfig:"BALLAST_HEARTBEAT" default:"3s" desc:"how often the agent says that it is alive; keep it well under BALLAST_AGENT_TIMEOUT"`
@@ -69,6 +76,9 @@ func (c *Config) complete() (file *baragon.Config, err error) {
 		if err := c.mergeFile(file); err != nil {
 			return nil, err
 		}
+	}
+	if c.ProxyCertDir != "" {
+		c.ProxyTLSAddr = cmp.Or(c.ProxyTLSAddr, defaultTLSAddr)
 	}
 	c.DefaultDomain = strings.ToLower(c.DefaultDomain)
 	c.Domains = slices.Clone(c.Domains)
@@ -104,7 +114,24 @@ func (c *Config) check() error {
 	if c.ProxyWeights && c.NoProxyWeights {
 		errs = append(errs, errors.New("set only one of ProxyWeights and NoProxyWeights"))
 	}
-	return errors.Join(errs...)
+	return errors.Join(append(errs, c.checkTraffic())...)
+}
+
+// checkTraffic checks the settings for HTTPS and the access log, which need a proxy that the agent itself configures.
+func (c *Config) checkTraffic() error {
+	ownProxy := c.Driver != "command" && c.ProxyPIDFile == "" && c.ProxySocket == ""
+	const notOwn = "%s needs a proxy that the agent runs. With the command driver, or an attached proxy, set that up in the proxy's own configuration"
+	switch {
+	case c.ProxyTLSAddr != "" && !ownProxy:
+		return fmt.Errorf(notOwn, "HTTPS (BALLAST_PROXY_CERT_DIR, BALLAST_PROXY_TLS_ADDR)")
+	case c.AccessLog != "" && !ownProxy:
+		return fmt.Errorf(notOwn, "BALLAST_ACCESS_LOG")
+	case c.ProxyTLSAddr != "" && c.ProxyCertDir == "":
+		return errors.New("BALLAST_PROXY_TLS_ADDR needs BALLAST_PROXY_CERT_DIR, a folder of NAME.crt and NAME.key pairs")
+	case c.ProxyTLSAddr == c.ProxyAddr:
+		return fmt.Errorf("BALLAST_PROXY_ADDR and BALLAST_PROXY_TLS_ADDR are both %s: HTTP and HTTPS each need a port", c.ProxyAddr)
+	}
+	return nil
 }
 
 // trustedRanges reads TrustedProxies. A single address becomes a range of one.

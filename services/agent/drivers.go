@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
 	"path/filepath"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
@@ -18,7 +17,8 @@ import (
 
 // newDriver returns the configured driver, not yet started. It is the only code that knows drivers by name. The
 // file may be nil.
-func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger, metrics *agentMetrics) (driver.Driver, error) {
+func (a *Agent) newDriver(file *baragon.Config) (driver.Driver, error) {
+	c, log, metrics := a.config, a.log, a.metrics
 	switch {
 	case c.ProxyPIDFile != "" && c.Driver != "nginx":
 		return nil, errors.New("BALLAST_PROXY_PID_FILE is only for BALLAST_DRIVER=nginx")
@@ -30,9 +30,10 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 		return nil, err
 	}
 	cfg := filedriver.Config{
-		Dir: filepath.Join(agentDir, c.Driver), Binary: c.ProxyBinary, Addr: c.ProxyAddr, AttachTo: cmp.Or(c.ProxyPIDFile, c.ProxySocket),
+		Dir: filepath.Join(a.dir, c.Driver), Binary: c.ProxyBinary, Addr: c.ProxyAddr, AttachTo: cmp.Or(c.ProxyPIDFile, c.ProxySocket),
 		Baragon: file, Settings: c.templateSettings(file), OnReload: metrics.countReload,
 		Weights: c.ProxyWeights, NoWeights: c.NoProxyWeights, TrustedProxies: trusted,
+		TLSAddr: c.ProxyTLSAddr, AccessLog: a.accessLogger(),
 	}
 	switch c.Driver {
 	case "builtin":
@@ -40,7 +41,8 @@ func newDriver(c Config, file *baragon.Config, agentDir string, log *slog.Logger
 			log.Warn("the builtin driver uses no templates; set BALLAST_DRIVER to nginx, haproxy or command", "file", c.BaragonConfig)
 		}
 		return builtin.New(builtin.Config{
-			Addr: c.ProxyAddr, Policy: c.Policy, TrustedProxies: trusted, OnCall: metrics.countCall, OnHold: metrics.held.Add,
+			Addr: c.ProxyAddr, TLSAddr: c.ProxyTLSAddr, Policy: c.Policy, TrustedProxies: trusted,
+			AccessLog: a.accessLogger(), OnCall: metrics.countCall, OnHold: metrics.held.Add,
 		}, log), nil
 	case "nginx":
 		return nginx.New(cfg, log)

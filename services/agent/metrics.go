@@ -8,6 +8,7 @@ import (
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/builtin"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/certs"
 	"github.com/ballast-lb/ballast/services/internal/metrics"
 )
 
@@ -27,6 +28,9 @@ type agentMetrics struct {
 	unsaved, weightsAge prometheus.Gauge
 	held                prometheus.Gauge
 	calls               map[builtin.Result]prometheus.Counter
+
+	certificateExpiries metrics.Reported
+	certificateProblems prometheus.Gauge
 }
 
 func newMetrics() *agentMetrics {
@@ -42,10 +46,14 @@ func newMetrics() *agentMetrics {
 		weightsAge: set.Gauge("agent_weights_age_seconds", "The age of the oldest weights that a recent call used."),
 		held:       set.Gauge("proxy_calls_held", "Calls that the builtin proxy is holding back from overloaded nodes."),
 		calls:      metrics.Counters(set, "proxy_calls_total", "Calls to the builtin proxy.", "outcome", builtin.Results...),
+
+		certificateExpiries: set.Reported("proxy_certificate_expiry_timestamp_seconds", "When each certificate in use expires.", "certificate"),
+		certificateProblems: set.Gauge("proxy_certificate_problems", "Pairs in the folder of certificates that are broken, out of date or refused by the proxy."),
 	}
 }
 
 func (m *agentMetrics) addGauges(a *Agent) {
+	m.set.CounterFunc("proxy_access_log_dropped_total", "Lines that the access log's file was too slow or too full to take.", a.droppedAccessLines)
 	m.set.Flag("agent_joined", "1 while the agent receives the worker's commands.", a.joined.Load)
 	m.set.Flag("agent_proxy_down", "1 while the agent's nginx or HAProxy does not run.", func() bool { return a.checkProxy() != nil })
 	m.set.GaugeFunc("agent_services_behind", "Services with a change that the agent does not yet serve.", func() float64 {
@@ -75,6 +83,18 @@ func (m *agentMetrics) countReload(err error) {
 }
 
 func (m *agentMetrics) countCall(result builtin.Result) { m.calls[result].Inc() }
+
+func (m *agentMetrics) setCertificates(served certs.Set, problems int, refusal error) {
+	expiries := map[string]float64{}
+	for _, c := range served.InUse() {
+		expiries[c.Name] = float64(c.Expiry().Unix())
+	}
+	m.certificateExpiries.Replace(expiries)
+	if refusal != nil {
+		problems++
+	}
+	m.certificateProblems.Set(float64(problems))
+}
 
 func (m *agentMetrics) setUnsaved(err error) {
 	if err != nil {

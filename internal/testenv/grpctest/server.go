@@ -38,6 +38,8 @@ type Server struct {
 	code   atomic.Uint32
 	delay  atomic.Int64 // a time.Duration
 	calls  atomic.Int64
+	// headerFirst is set if a unary call's header goes out before its work begins.
+	headerFirst atomic.Bool
 }
 
 // Start runs a server on a free loopback port until the test ends.
@@ -61,6 +63,9 @@ func (s *Server) SetCode(code codes.Code) { s.code.Store(uint32(code)) }
 // SetDelay makes each later unary call take this long.
 func (s *Server) SetDelay(delay time.Duration) { s.delay.Store(int64(delay)) }
 
+// SendHeaderFirst makes each later unary call send its header at once, so that even a failure's status comes in trailers.
+func (s *Server) SendHeaderFirst() { s.headerFirst.Store(true) }
+
 // Calls returns how many calls have reached the server.
 func (s *Server) Calls() int { return int(s.calls.Load()) }
 
@@ -76,6 +81,11 @@ func (s service) UnaryCall(ctx context.Context, request *testpb.SimpleRequest) (
 	s.server.calls.Add(1)
 	if err := grpc.SetTrailer(ctx, metadata.Pairs(nameKey, s.server.Name)); err != nil {
 		return nil, err
+	}
+	if s.server.headerFirst.Load() {
+		if err := grpc.SendHeader(ctx, nil); err != nil {
+			return nil, err
+		}
 	}
 	select {
 	case <-time.After(time.Duration(s.server.delay.Load())):

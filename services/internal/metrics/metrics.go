@@ -2,6 +2,7 @@
 //
 // A label's values are listed when its metric is made. So every series exists
 // from the start, no input can add one, and counting needs no label lookup.
+// The exception is [Reported], whose values come from the operator's own files.
 package metrics
 
 import (
@@ -23,6 +24,11 @@ func NewSet() Set { return Set{prometheus.NewRegistry()} }
 // Counter adds a counter.
 func (s Set) Counter(name, help string) prometheus.Counter {
 	return promauto.With(s).NewCounter(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help})
+}
+
+// CounterFunc adds a counter that is read at each scrape, from any goroutine.
+func (s Set) CounterFunc(name, help string, read func() float64) {
+	promauto.With(s).NewCounterFunc(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}, read)
 }
 
 // Gauge adds a gauge.

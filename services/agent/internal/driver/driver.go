@@ -3,6 +3,7 @@ package driver
 
 import (
 	"context"
+	"strings"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -76,17 +77,26 @@ type Service struct {
 	LostRoutes bool
 }
 
+// Options returns the service's options.ballast. A stored service may hold anything there, and what is invalid has no effect.
+func (s Service) Options() lbr.BallastOptions {
+	options, _ := s.Definition.Options.Ballast()
+	return options
+}
+
 // Route is a host and a path prefix.
 //
-// A call goes to the longest prefix among its host's routes or, if none of them
-// matches, among the routes with no host. With no match the answer is 404.
+// A call goes to the longest matching prefix among its host's routes. If none of them matches, each wildcard that
+// covers the host is tried, longest first, and then the routes with no host. With no match the answer is 404.
 type Route struct {
-	// Host is in lower case and has no port. Empty means any host.
+	// Host is in lower case and has no port. Empty means any host, and *.example.com any that ends with .example.com.
 	Host string
-	// Path is a plain prefix, which starts with a slash: /a matches /ab. The service's options can make it a regular
-	// expression for nginx, which may start with anything.
+	// Path is a plain prefix, which starts with a slash: /a matches /ab. The service's options can limit it to whole
+	// segments, or make it a regular expression for nginx, which may start with anything.
 	Path string
 }
+
+// IsWildcard reports whether the route's host stands for all that end like it.
+func (r Route) IsWildcard() bool { return strings.HasPrefix(r.Host, "*.") }
 
 // Change is a set of services to change in one step.
 type Change struct {

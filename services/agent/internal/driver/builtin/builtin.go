@@ -17,6 +17,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
@@ -32,12 +33,16 @@ const (
 type Config struct {
 	// Addr is the host:port that takes traffic.
 	Addr string
+	// TLSAddr, if set, is the host:port that takes HTTPS traffic.
+	TLSAddr string
 	// Policy is how each service's nodes are judged.
 	Policy balancer.Policy
 	// TrustedProxies are the clients whose X-Forwarded-* headers are believed.
 	TrustedProxies []netip.Prefix
 	// Resolver looks up host names. Nil means the system's.
 	Resolver *net.Resolver
+	// AccessLog, if set, is told of each call once it has ended. It must not block.
+	AccessLog func(accesslog.Entry)
 	// OnCall, if set, is told how each call ended. It must not block.
 	OnCall func(Result)
 	// OnHold, if set, is called with 1 when a call is held back from overloaded nodes, and with -1 when it no longer is.

@@ -28,13 +28,18 @@ func TestSuite(t *testing.T) { drivertest.Run(t, newDriver) }
 
 func TestStaticWeights(t *testing.T) { drivertest.RunStaticWeights(t, newDriver) }
 
+func withSettings(s drivertest.Settings) drivertest.Factory {
+	return func(_ *testing.T, addr, _ string) driver.Driver {
+		cfg := builtin.Config{Addr: addr, TLSAddr: s.TLSAddr, AccessLog: s.AccessLog, TrustedProxies: s.TrustedProxies, Resolver: s.Resolver}
+		return builtin.New(cfg, slog.New(slog.DiscardHandler))
+	}
+}
+
+func TestTraffic(t *testing.T) { drivertest.RunTraffic(t, withSettings) }
+
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	conformancetest.Run(t, "builtin", func(s conformancetest.Settings) drivertest.Factory {
-		return func(_ *testing.T, addr, _ string) driver.Driver {
-			return builtin.New(builtin.Config{Addr: addr, TrustedProxies: s.TrustedProxies, Resolver: s.Resolver}, slog.New(slog.DiscardHandler))
-		}
-	}, "HalfClosedClient")
+	conformancetest.Run(t, "builtin", withSettings, "HalfClosedClient")
 }
 
 func start(t *testing.T, services ...driver.Service) *drivertest.Proxy {

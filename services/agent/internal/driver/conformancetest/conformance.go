@@ -31,12 +31,6 @@ const limitPatience = 5 * time.Second
 // trustedClient is the address of the one client whose forwarding headers are believed.
 var trustedClient = netip.MustParseAddr("127.0.0.2")
 
-// Settings is what the suite needs set in a driver. All else is left at its default.
-type Settings struct {
-	TrustedProxies []netip.Prefix
-	Resolver       *net.Resolver
-}
-
 // testCase starts its nodes and describes its service, and returns the check to make once the proxy serves that.
 type testCase struct {
 	name    string
@@ -45,13 +39,13 @@ type testCase struct {
 
 // Run runs every case at once. Limits names the cases that the proxy cannot pass. Each must fail, and together they
 // must be what docs/drivers.md lists for the proxy of this name.
-func Run(t *testing.T, proxyName string, factory func(Settings) drivertest.Factory, limits ...string) {
-	cases := slices.Concat(requestCases, answerCases, forwardingCases, connectionCases, faultCases)
+func Run(t *testing.T, proxyName string, factory func(drivertest.Settings) drivertest.Factory, limits ...string) {
+	cases := slices.Concat(requestCases, answerCases, forwardingCases, connectionCases, faultCases, http2Cases)
 	checkLimits(t, proxyName, cases, limits)
 
 	names := &nameServer{}
-	newDriver := factory(Settings{TrustedProxies: []netip.Prefix{netip.PrefixFrom(trustedClient, 32)}, Resolver: names.resolver()})
-	shared := drivertest.NewProxy(t, newDriver)
+	settings := drivertest.Settings{TrustedProxies: []netip.Prefix{netip.PrefixFrom(trustedClient, 32)}, Resolver: names.resolver()}
+	shared := drivertest.NewTLSProxy(t, factory, settings)
 	var services []driver.Service
 	checks := map[string]func() error{}
 	for _, c := range cases {
@@ -61,7 +55,7 @@ func Run(t *testing.T, proxyName string, factory func(Settings) drivertest.Facto
 		}
 		checks[c.name] = c.prepare(s)
 		if s.mayReload {
-			s.proxy = drivertest.NewProxy(t, newDriver)
+			s.proxy = drivertest.NewTLSProxy(t, factory, settings)
 			s.proxy.Start(s.service)
 		} else {
 			services = append(services, s.service)

@@ -4,6 +4,9 @@ import (
 	"cmp"
 	"slices"
 	"strings"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
 )
 
 // claims is what a proxy in front would send, or a client that poses as one.
@@ -28,6 +31,7 @@ var forwardingCases = []testCase{
 		numbered("X-Forwarded-For: 192.0.2.%d", 9), []string{"X-Forwarded-For: " + strings.Join(numbered("192.0.2.%d", 9), ", ") + ", 127.0.0.1"},
 	)},
 	{"TrustedProxy", testTrustedProxy},
+	{"PrefixOfTrustedProxy", testPrefixOfTrustedProxy},
 	{"UnderscoresInForwardingHeaders", testUnderscoresInForwardingHeaders},
 	{"HopByHopHeaders", turnsHeaders(
 		[]string{"Connection: keep-alive", "Keep-Alive: timeout=5", "Proxy-Connection: keep-alive"}, []string{"Keep-Alive", "Proxy-Connection"},
@@ -50,6 +54,19 @@ func testUnderscoresInForwardingHeaders(s *scene) func() error {
 	s.addNode(echo)
 	return func() error {
 		return s.turnsTrusted([]string{"X_Forwarded_Proto: https", "X_Forwarded_Host: shop.test"}, "X-Forwarded-Proto: http", "X-Forwarded-Host: app.test")
+	}
+}
+
+// A proxy in front may have cut a prefix of its own.
+func testPrefixOfTrustedProxy(s *scene) func() error {
+	s.addNode(echo)
+	s.service = drivertest.WithOptions(s.service, lbr.BallastOptions{StripPrefix: true})
+	return func() error {
+		own := strings.TrimSuffix(s.path(), "/")
+		return cmp.Or(
+			s.turnsTrusted([]string{"X-Forwarded-Prefix: /outer"}, "X-Forwarded-Prefix: /outer"+own),
+			s.turnsTrusted(nil, "X-Forwarded-Prefix: "+own),
+		)
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/certs"
 )
 
 // Factory returns a driver, not yet started, that takes traffic on addr and keeps its files in dir.
@@ -58,7 +59,12 @@ func Run(t *testing.T, factory Factory) {
 			{"Domains", testDomains},
 			{"AwkwardPaths", testAwkwardPaths},
 			{"LostRoute", testLostRoute},
+			{"WildcardDomains", testWildcardDomains},
+			{"WholeSegments", testWholeSegments},
+			{"StripPrefix", testStripPrefix},
 		})
+	} else {
+		runCases(t, factory, []testCase{{"RouteOptionsAreRefused", testRouteOptionsAreRefused}})
 	}
 	if can.Confirms {
 		runCases(t, factory, []testCase{
@@ -97,7 +103,13 @@ type Proxy struct {
 	// Driver is the driver that Start made last.
 	Driver driver.Driver
 	Addr   string
-	Dir    string
+	// TLSAddr is set if the proxy serves HTTPS.
+	TLSAddr string
+	Dir     string
+
+	certificates certs.Set
+	// calls is set if the proxy has an access log.
+	calls *callLog
 
 	t       *testing.T
 	factory Factory
@@ -122,6 +134,9 @@ func (p *Proxy) Start(services ...driver.Service) {
 func (p *Proxy) TryStart(services ...driver.Service) map[string]error {
 	p.t.Helper()
 	started := p.factory(p.t, p.Addr, p.Dir)
+	if p.TLSAddr != "" {
+		p.giveCertificates(started)
+	}
 	// A driver must outlive the context that it was started with.
 	ctx, cancel := context.WithTimeout(p.t.Context(), testenv.Patience)
 	defer cancel()

@@ -11,8 +11,8 @@ import (
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	conformancetest.Run(t, "haproxy", func(s conformancetest.Settings) drivertest.Factory {
-		return factory(filedriver.Config{TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}})
+	conformancetest.Run(t, "haproxy", func(s drivertest.Settings) drivertest.Factory {
+		return factory(filedriver.Config{TLSAddr: s.TLSAddr, TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}})
 	},
 		"HalfClosedClient",
 		"HeadersNamedInConnection",

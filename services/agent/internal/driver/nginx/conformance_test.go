@@ -26,8 +26,8 @@ func TestConformance(t *testing.T) {
 		if !w.usesLua() {
 			name, limits = "plain nginx", append(limits, "FailingNodeIsShed", "MovedCallIsNotSentAgain")
 		}
-		conformancetest.Run(t, name, func(s conformancetest.Settings) drivertest.Factory {
-			return w.factory(filedriver.Config{TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}}, io.Discard)
+		conformancetest.Run(t, name, func(s drivertest.Settings) drivertest.Factory {
+			return w.factory(filedriver.Config{TLSAddr: s.TLSAddr, TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}}, io.Discard)
 		}, limits...)
 	})
 }

@@ -19,7 +19,9 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
@@ -33,6 +35,8 @@ type Config struct {
 	Binary string
 	// Addr is the host:port where the proxy takes traffic.
 	Addr string
+	// TLSAddr, if set, is where it takes HTTPS traffic. The driver is then a [driver.TLSServer].
+	TLSAddr string
 	// AttachTo, if set, locates a proxy that the system runs: nginx's pid file, or HAProxy's master socket.
 	// Baragon then gives the folder and the commands, and Binary and Addr are not used.
 	AttachTo string
@@ -46,6 +50,8 @@ type Config struct {
 	Weights, NoWeights bool
 	// TrustedProxies are the clients whose X-Forwarded-* headers are believed.
 	TrustedProxies []netip.Prefix
+	// AccessLog, if set, is told of each call once it has ended. It does not block.
+	AccessLog func(accesslog.Entry)
 
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
@@ -112,7 +118,7 @@ func (b *Base[S]) start(ctx context.Context, services []driver.Service) (refused
 	if err := b.Instance.Open(ctx); err != nil {
 		return nil, err
 	}
-	render, rendered := b.hooks.Renderer(ctx, services), Services[S]{}
+	render, rendered := b.renderer(ctx, services), Services[S]{}
 	refused = map[string]error{}
 	for _, spec := range services {
 		id := spec.Definition.ID
@@ -146,7 +152,7 @@ func (b *Base[S]) start(ctx context.Context, services []driver.Service) (refused
 // Apply implements [driver.Driver].
 func (b *Base[S]) Apply(ctx context.Context, change driver.Change) (driver.Warnings, error) {
 	// DNS lookups happen outside the lock, so that a slow name server delays neither weights nor a restart.
-	render := b.hooks.Renderer(ctx, change.Put)
+	render := b.renderer(ctx, change.Put)
 	b.Mu.Lock()
 	defer b.Mu.Unlock()
 
@@ -182,6 +188,20 @@ func (b *Base[S]) apply(ctx context.Context, change driver.Change, render Render
 	}
 	b.recognizeBaragonsFiles(ctx, changed)
 	return changed, b.Update(ctx, changed, change)
+}
+
+// renderer is the driver's own, but refuses what a user's templates would silently leave out.
+func (b *Base[S]) renderer(ctx context.Context, services []driver.Service) RenderFunc[S] {
+	render := b.hooks.Renderer(ctx, services)
+	if !b.hooks.Capabilities().UserTemplates {
+		return render
+	}
+	return func(ctx context.Context, draft Service) (s S, err error) {
+		if err := options.RequirePlainRouting(draft.Spec); err != nil {
+			return s, err
+		}
+		return render(ctx, draft)
+	}
 }
 
 // recognizeBaragonsFiles lets the services take over the files that Baragon wrote for them. Those have upstreams as

@@ -107,6 +107,24 @@ func RequirePrefixes(service driver.Service, driverName string) error {
 	return nil
 }
 
+// RequirePlainRouting refuses the features that only the shipped templates have.
+func RequirePlainRouting(service driver.Service) error {
+	var feature string
+	switch options := service.Options(); {
+	case options.Protocol == lbr.H2C:
+		feature = "options.ballast.protocol"
+	case options.StripPrefix:
+		feature = "options.ballast.stripPrefix"
+	case options.WholeSegments:
+		feature = "options.ballast.wholeSegments"
+	case slices.ContainsFunc(service.Routes, driver.Route.IsWildcard):
+		feature = "a wildcard domain"
+	default:
+		return nil
+	}
+	return driver.RenderError(service.Definition.ID, fmt.Errorf("%s needs the shipped templates, and this agent has its own", feature))
+}
+
 // IgnoredOptions returns a warning for each nginx option but the timeouts, sorted.
 func IgnoredOptions(options lbr.Options, driverName string) (warnings []driver.Warning) {
 	for _, name := range slices.Sorted(maps.Keys(options)) {
