@@ -138,6 +138,9 @@ const FeatureExpiry Feature = "expiry"
 // FeatureUpstreamWeights means that the agent honours an upstream's weight and its drained mark.
 const FeatureUpstreamWeights Feature = "upstreamWeights"
 
+// FeatureWildcardDomains means that the agent serves a domain such as *.example.com.
+const FeatureWildcardDomains Feature = "wildcardDomains"
+
 // OptionFeature means that the agent honours a key of a service's options.ballast.
 func OptionFeature(key string) Feature { return Feature("options.ballast." + key) }
 
@@ -174,6 +177,8 @@ type Presence struct {
 
 	// Features is what the agent can do. An agent of the first release announces nothing.
 	Features []Feature `json:"features,omitempty"`
+	// UserTemplates is set if the user's templates decide what routes and options mean, so that it lacks some features in any release.
+	UserTemplates bool `json:"userTemplates,omitempty"`
 
 	// Behind counts the services that the agent knows it does not yet serve as told.
 	Behind int `json:"behind,omitempty"`

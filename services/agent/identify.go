@@ -7,6 +7,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/platform/datadir"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/identity"
+	"github.com/ballast-lb/ballast/services/internal/feature"
 )
 
 // identify returns the parts of the agent's presence that do not change while it runs. Call it before the proxy starts.
@@ -24,7 +25,7 @@ func (a *Agent) identify(dir *datadir.Dir) (events.Presence, error) {
 	self := events.Presence{
 		Agent: events.AgentKey{Group: c.Group, Instance: id.Instance}, Since: id.Since, Replaces: id.Replaces,
 		Name: c.ID, Driver: c.Driver, URL: c.URL, Liveness: events.Live, Domains: c.Domains, DefaultDomain: c.DefaultDomain,
-		Features: featuresOf(a.driver),
+		Features: featuresOf(a.driver), UserTemplates: a.driver.Capabilities().UserTemplates,
 	}
 	if !a.driver.Capabilities().OutlivesAgent {
 		self.Socket = here.Socket()
@@ -46,10 +47,13 @@ func featuresOf(d driver.Driver) (features []events.Feature) {
 	}
 	if d.Capabilities().ReportsOutcomes {
 		// A rollout is judged by outcomes, so without them a bad version would get all the calls.
-		features = append(features, events.FeatureOutcomes, events.OptionFeature("rollout"))
+		features = append(features, events.FeatureOutcomes, feature.Rollout)
 	}
 	if d.Capabilities().FollowsWeights {
 		features = append(features, events.FeatureWeights)
 	}
-	return append(features, events.FeatureExpiry, events.FeatureUpstreamWeights, events.OptionFeature("healthCheck"))
+	if !d.Capabilities().UserTemplates {
+		features = append(features, feature.Routing()...)
+	}
+	return append(features, events.FeatureExpiry, events.FeatureUpstreamWeights, feature.HealthCheck)
 }

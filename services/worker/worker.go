@@ -12,8 +12,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
+	"github.com/ballast-lb/ballast/services/internal/feature"
 	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -59,7 +59,7 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Worker, error) {
 func (w *Worker) Run(ctx context.Context) error {
 	candidate := leader.Config{
 		Store: w.options, Role: leader.WorkerRole, Holder: w.config.ID, TTL: w.config.Lease, Metrics: w.metrics.leadership, Ready: &w.ready,
-		Features: []events.Feature{events.FeatureUpstreamWeights, events.OptionFeature("healthCheck"), events.OptionFeature("rollout")},
+		Features: feature.Worker(),
 	}
 	return leader.Run(ctx, candidate, func(ctx context.Context, s *store.Store, lease *leader.Lease) error {
 		defer w.metrics.setGauges(progress{}, watchdog{})

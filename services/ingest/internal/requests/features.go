@@ -8,6 +8,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/parse"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/feature"
 	"github.com/ballast-lb/ballast/services/internal/leader"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
@@ -19,7 +20,7 @@ func checkWorker(ctx context.Context, s *store.Store, parsed parse.Parsed) (pars
 		return parsed, nil
 	}
 	lease, _, err := leader.Current(ctx, s, leader.WorkerRole)
-	missing := slices.IndexFunc(needed, func(feature events.Feature) bool { return !slices.Contains(lease.Features, feature) })
+	missing := slices.IndexFunc(needed, func(f events.Feature) bool { return !slices.Contains(lease.Features, f) })
 	if err == nil && lease.Holder != "" && missing >= 0 {
 		parsed.Refuse(fmt.Sprintf("features that the leading worker lacks: %s cannot do %s. Upgrade the workers, or leave that out", lease.Holder, needed[missing]))
 	}
@@ -28,21 +29,18 @@ func checkWorker(ctx context.Context, s *store.Store, parsed parse.Parsed) (pars
 
 // workerFeatures returns what a worker must have announced to carry a request out.
 func workerFeatures(r *lbr.Request) (features []events.Feature) {
-	added := slices.Concat(r.AddUpstreams, r.ReplaceUpstreams)
-	weighted := func(u lbr.Upstream) bool { return u.Drained || u.Weight.Int() != lbr.DefaultWeight }
-	if r.DrainHost != "" || r.UndrainHost != "" || slices.ContainsFunc(added, weighted) {
-		features = append(features, events.FeatureUpstreamWeights)
+	if r.DrainHost != "" || r.UndrainHost != "" {
+		return []events.Feature{events.FeatureUpstreamWeights}
 	}
-	if len(added) == 0 {
+	added := slices.Concat(r.AddUpstreams, r.ReplaceUpstreams)
+	features = feature.OfUpstreams(added)
+	if r.Action != lbr.Update || r.OnlyRemoves() {
 		return features
 	}
-	// Only a restore may have invalid options, and it has no stages.
-	options, _ := r.Service.Options.Ballast()
-	if options.HealthCheck != nil {
-		features = append(features, events.OptionFeature("healthCheck"))
+	// Only a restore may have invalid options, and they have no effect.
+	if _, err := r.Service.Options.Ballast(); err == nil {
+		idle := func(needed events.Feature) bool { return feature.IsStage(needed) && len(added) == 0 }
+		features = append(features, slices.DeleteFunc(feature.OfOptions(r.Service.Options), idle)...)
 	}
-	if options.Rollout != nil {
-		features = append(features, events.OptionFeature("rollout"))
-	}
-	return features
+	return append(features, feature.OfDomains(r.Service.Domains...)...)
 }

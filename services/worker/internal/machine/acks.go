@@ -86,11 +86,12 @@ func (m *Machine) batchWarnings(b *batch, acks ackCount) []string {
 		}
 		// A removal and a restore are not refused over a feature, and an agent may have joined since the checks.
 		if b.target != nil {
-			if missing := m.fleet.missingFeatures(b.target.Service, b.target.Upstreams); missing != "" {
-				warnings = append(warnings, "part of the service's definition is ignored: "+missing)
+			needs := needsOf(&definition{b.target.Service, b.target.Routes}, b.target.Upstreams)
+			if missing := m.fleet.lacking(needs...); len(missing) > 0 {
+				warnings = append(warnings, "part of the service's definition is ignored: "+missing.String())
 			}
-			if missing := m.fleet.missingWhenStarted(b.target.Service, b.target.Upstreams); missing != "" {
-				warnings = append(warnings, "upgrade these stopped agents before you start them, or retire them: "+missing)
+			if missing := m.fleet.lackingWhenStarted(needs...); len(missing) > 0 {
+				warnings = append(warnings, missing.remedy("these stopped agents")+" before you start them, or retire them: "+missing.String())
 			}
 		}
 	}

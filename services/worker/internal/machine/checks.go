@@ -182,8 +182,8 @@ func (m *Machine) checkUpdate(r *request, d *draft) checkResult {
 	}
 	if r.Routes == nil {
 		service := checked.definition.service
-		if missing := m.fleet.missingFeatures(service, added(r.Body)); missing != "" {
-			return lacksFeatures(missing)
+		if missing := m.fleet.lacking(needsOf(checked.definition, added(r.Body))...); len(missing) > 0 {
+			return missing.refusal()
 		}
 		options, err := service.Options.Ballast()
 		if err != nil {

@@ -1,73 +1,108 @@
 package machine
 
 import (
-	"maps"
 	"slices"
 	"strings"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/feature"
 )
 
-// featuresOf returns what an agent must have announced to serve a definition with these upstreams.
-// Any key counts, so that a worker needs no change when agents learn a new one.
-func featuresOf(service lbr.Service, upstreams []lbr.Upstream) (features []events.Feature) {
-	options, _ := service.Options["ballast"].(map[string]any)
-	for _, key := range slices.Sorted(maps.Keys(options)) {
-		if options[key] != nil && options[key] != false {
-			features = append(features, events.OptionFeature(key))
-		}
-	}
-	if slices.ContainsFunc(upstreams, func(u lbr.Upstream) bool { return u.Drained || u.Weight.Int() != lbr.DefaultWeight }) {
-		features = append(features, events.FeatureUpstreamWeights)
-	}
-	return features
+// need is a feature that the agents of some groups must have announced.
+type need struct {
+	feature events.Feature
+	groups  []string
 }
 
-// missingFeatures says which live agents would ignore part of a definition or of its upstreams, or returns "" if none would.
-func (f fleet) missingFeatures(service lbr.Service, upstreams []lbr.Upstream) string {
-	return f.lacking(service.Groups, featuresOf(service, upstreams)...)
-}
-
-// lacking says which of the groups' live agents lack any of the features, or returns "" if none does.
-func (f fleet) lacking(groups []string, features ...events.Feature) string {
-	return lackingAmong(f.agents(groups, events.Live), features)
-}
-
-// missingWhenStarted is [fleet.missingFeatures] for the agents that have stopped, and may be started again.
-func (f fleet) missingWhenStarted(service lbr.Service, upstreams []lbr.Upstream) string {
-	// Stages leave nothing in the committed state.
-	features := slices.DeleteFunc(featuresOf(service, upstreams), func(feature events.Feature) bool {
-		return feature == events.OptionFeature("healthCheck") || feature == events.OptionFeature("rollout")
-	})
-	if len(features) == 0 {
-		return ""
+// needsOf returns what agents need to serve a definition with these upstreams.
+func needsOf(d *definition, upstreams []lbr.Upstream) (needs []need) {
+	for _, needed := range append(feature.OfOptions(d.service.Options), feature.OfUpstreams(upstreams)...) {
+		needs = append(needs, need{needed, d.groups()})
 	}
-	var stopped []events.Presence
-	for _, name := range service.Groups {
-		stopped = append(stopped, f.stopped(name)...)
+	// A group that does not serve a wildcard never sees it.
+	wildcards := slices.DeleteFunc(slices.Clone(d.routes), func(route events.Route) bool { return feature.OfDomains(route.Domain) == nil })
+	if len(wildcards) > 0 {
+		needs = append(needs, need{events.FeatureWildcardDomains, union(textsOf(wildcards, func(route events.Route) string { return route.Group }))})
 	}
-	return lackingAmong(append(stopped, f.agents(service.Groups, events.Leaving)...), features)
+	return needs
 }
 
-func lackingAmong(agents []events.Presence, features []events.Feature) string {
-	var texts []string
-	for _, feature := range features {
-		lacking := slices.DeleteFunc(slices.Clone(agents), func(agent events.Presence) bool {
-			return slices.Contains(agent.Features, feature)
-		})
-		if len(lacking) == 0 {
+// lack is a feature, and agents that do not have it.
+type lack struct {
+	feature events.Feature
+	agents  []events.Presence
+	// byTemplates is set if the agents' own templates are the cause, so that an upgrade would not help.
+	byTemplates bool
+}
+
+type lacks []lack
+
+// lacking returns what live agents would ignore.
+func (f fleet) lacking(needs ...need) (found lacks) {
+	for _, n := range needs {
+		found = append(found, lackingAmong(f.agents(n.groups, events.Live), n.feature)...)
+	}
+	return found
+}
+
+// lackingWhenStarted is [fleet.lacking] for the agents that have stopped, and may be started again.
+func (f fleet) lackingWhenStarted(needs ...need) (found lacks) {
+	for _, n := range needs {
+		if feature.IsStage(n.feature) {
 			continue
 		}
-		text := agentsNamed(textsOf(lacking, nameOf)) + " cannot do " + shorten(string(feature), 100)
-		if feature == events.OptionFeature("rollout") {
-			text += ", which needs a proxy that reports outcomes"
+		var stopped []events.Presence
+		for _, name := range n.groups {
+			stopped = append(stopped, f.stopped(name)...)
 		}
-		texts = append(texts, text)
+		found = append(found, lackingAmong(append(stopped, f.agents(n.groups, events.Leaving)...), n.feature)...)
 	}
-	return shorten(strings.Join(texts, "; "), outcomeBytes/4)
+	return found
 }
 
-func lacksFeatures(missing string) checkResult {
-	return invalid("Invalid request due to features that agents lack: " + missing + ". Upgrade those agents, or leave that out")
+func lackingAmong(agents []events.Presence, needed events.Feature) lacks {
+	older, templated := lack{feature: needed}, lack{feature: needed, byTemplates: true}
+	for _, agent := range agents {
+		switch {
+		case slices.Contains(agent.Features, needed):
+		case agent.UserTemplates && (needed == feature.Rollout || slices.Contains(feature.Routing(), needed)):
+			templated.agents = append(templated.agents, agent)
+		default:
+			older.agents = append(older.agents, agent)
+		}
+	}
+	return slices.DeleteFunc(lacks{older, templated}, func(l lack) bool { return len(l.agents) == 0 })
+}
+
+func (l lack) String() string {
+	text := agentsNamed(textsOf(l.agents, nameOf)) + " cannot do " + shorten(string(l.feature), 100)
+	if l.byTemplates {
+		text += " with custom templates"
+	}
+	if l.feature == feature.Rollout {
+		text += ", which needs a proxy that reports outcomes"
+	}
+	return text
+}
+
+func (l lacks) String() string {
+	return shorten(strings.Join(textsOf(l, lack.String), "; "), outcomeBytes/4)
+}
+
+// remedy says what gives the agents the features. They are called by the given words.
+func (l lacks) remedy(agents string) string {
+	switch {
+	case !slices.ContainsFunc(l, func(one lack) bool { return one.byTemplates }):
+		return "upgrade " + agents
+	case !slices.ContainsFunc(l, func(one lack) bool { return !one.byTemplates }):
+		return "give " + agents + " the stock templates"
+	default:
+		return "give the stock templates to " + agents + " that have custom ones and upgrade the others"
+	}
+}
+
+func (l lacks) refusal() checkResult {
+	remedy := l.remedy("those agents")
+	return invalid("Invalid request due to features that agents lack: " + l.String() + ". " + strings.ToUpper(remedy[:1]) + remedy[1:] + ", or leave that out")
 }

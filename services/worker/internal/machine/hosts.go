@@ -29,11 +29,11 @@ func (m *Machine) checkDrainHost(r *request, d *draft) checkResult {
 			left++
 		}
 	}
-	switch missing := m.fleet.lacking(d.definition.groups(), events.FeatureUpstreamWeights); {
+	switch missing := m.fleet.lacking(need{events.FeatureUpstreamWeights, d.definition.groups()}); {
 	case listed == 0:
 		return checkResult{definition: d.definition}
-	case missing != "":
-		return lacksFeatures(missing)
+	case len(missing) > 0:
+		return missing.refusal()
 	case taken > 0 && left == 0 && !r.Body.Force:
 		return invalid(fmt.Sprintf("Invalid request due to its host: draining %s would leave service %s with no upstream in service. Add one elsewhere, or force it",
 			r.Body.DrainHost, r.ServiceID))

@@ -10,6 +10,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/lb/rollout"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/feature"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
@@ -116,8 +117,8 @@ func (m *Machine) failRollout(r *request, cause *failure) {
 
 // checkSplit tests whether old and new upstreams can be served and stored together.
 func (m *Machine) checkSplit(s stages) *failure {
-	if missing := m.fleet.lacking(groupsOf(s.before), events.OptionFeature("rollout")); missing != "" {
-		return lacksFeatures(missing).failure
+	if missing := m.fleet.lacking(need{feature.Rollout, groupsOf(s.before)}); len(missing) > 0 {
+		return missing.refusal().failure
 	}
 	upstreams, _ := rollout.Split(s.before.Upstreams, s.after.Upstreams, s.rollout.Steps[0])
 	size := encodedSize(s.before) + encodedSize(upstreams) + encodedSize(addressesOf(s.brought))
