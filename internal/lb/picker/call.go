@@ -24,7 +24,10 @@ type Call struct {
 	epoch    uint32 // of the limiter
 	open     int    // at the node when the call began, itself included
 	held     bool
-	tried    triedNodes
+	// stopped is set by StopClock, and latency is then the call's time.
+	stopped bool
+	latency time.Duration
+	tried   triedNodes
 }
 
 // triedNodes holds the nodes that a call could not reach, and then nils.
@@ -69,6 +72,20 @@ func (c *Call) Done(outcome health.Outcome) {
 	b.release(now)
 }
 
+// StopClock marks a call whose node has begun to answer, and whose outcome comes later. The call no longer counts as
+// open, and what follows adds nothing to its latency. It must still be ended with Done.
+func (c *Call) StopClock() {
+	b := c.balancer
+	if b == nil || c.stopped {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	now := b.clock.Now()
+	c.stop(now, true)
+	b.release(now)
+}
+
 // Discard ends a call that was never sent.
 func (c *Call) Discard() {
 	c.held = true
@@ -107,12 +124,19 @@ func (c *Call) start(b *Balancer, n *node, now time.Duration) {
 	c.open, n.lastTurn = n.open, b.turn
 }
 
+func (c *Call) stop(now time.Duration, answered bool) {
+	c.stopped, c.latency = true, now-c.started
+	c.balancer.limiter.end(c.epoch)
+	c.node.end(c.started, answered)
+}
+
 func (c *Call) end(now time.Duration, outcome health.Outcome) {
-	b, n, latency := c.balancer, c.node, now-c.started
-	c.balancer = nil
-	b.limiter.end(c.epoch)
 	answered := outcome != health.Timeout && outcome != health.Abandoned
-	n.end(c.started, answered)
+	if !c.stopped {
+		c.stop(now, answered)
+	}
+	b, n, latency := c.balancer, c.node, c.latency
+	c.balancer, c.stopped = nil, false
 
 	outcome = outcome.Resolve(latency, b.base(n, now))
 	if c.held && !answered && latency <= b.limiter.target {

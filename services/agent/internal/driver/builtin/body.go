@@ -2,8 +2,6 @@ package builtin
 
 import (
 	"bytes"
-	"cmp"
-	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -72,10 +70,13 @@ func (d download) Read(p []byte) (int, error) {
 	d.attempt.awaitNode()
 	defer d.attempt.silence.Stop()
 	n, err := d.body.Read(p)
+	if first := d.attempt.bytes.Add(int64(n)) == int64(n); first && n > 0 && d.attempt.grpc {
+		d.attempt.pick.stopClock(true)
+	}
 	if errors.Is(err, io.EOF) {
 		d.attempt.received = d.keepAlive
 	} else if err != nil {
-		err = cmp.Or(context.Cause(d.attempt.ctx), err)
+		err = d.attempt.causeOr(err)
 	}
 	return n, err
 }
@@ -84,9 +85,14 @@ func (d download) Read(p []byte) (int, error) {
 func (download) Close() error { return nil }
 
 // tunnel is an upgraded connection, which may rightly be silent for hours.
-type tunnel struct{ conn *nodeConn }
+type tunnel struct{ attempt *attempt }
 
-func (t tunnel) Read(p []byte) (int, error)  { return t.conn.reader.Read(p) }
-func (t tunnel) Write(p []byte) (int, error) { return t.conn.Write(p) }
-func (t tunnel) CloseWrite() error           { return t.conn.CloseWrite() }
-func (t tunnel) Close() error                { return t.conn.Close() }
+func (t tunnel) Read(p []byte) (int, error) {
+	n, err := t.attempt.conn.reader.Read(p)
+	t.attempt.bytes.Add(int64(n))
+	return n, err
+}
+
+func (t tunnel) Write(p []byte) (int, error) { return t.attempt.conn.Write(p) }
+func (t tunnel) CloseWrite() error           { return t.attempt.conn.CloseWrite() }
+func (t tunnel) Close() error                { return t.attempt.conn.Close() }

@@ -4,13 +4,10 @@ package builtin
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
 	"net"
-	"net/http"
 	"net/netip"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
@@ -18,16 +15,11 @@ import (
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/certs"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 const driverName = "builtin"
-
-// The waits for a client are those of nginx.
-const (
-	clientHeaderTimeout = 60 * time.Second
-	clientIdleTimeout   = 75 * time.Second
-)
 
 // Config is the driver's settings.
 type Config struct {
@@ -49,48 +41,26 @@ type Config struct {
 	OnHold func(change float64)
 }
 
-// Driver is a reverse proxy. It implements [driver.Driver] and [driver.Adaptive].
+// Driver is a reverse proxy.
 type Driver struct {
-	log    *slog.Logger
-	table  *table
-	proxy  *proxy
-	server *http.Server
-
-	// running counts the accept loop and the calls. The server itself loses
-	// sight of a call once its connection is upgraded.
-	running  sync.WaitGroup
-	cutCalls context.CancelFunc
+	table        *table
+	proxy        *proxy
+	server       *server
+	certificates atomic.Pointer[certs.Set]
 }
 
 var (
-	_ driver.Driver   = (*Driver)(nil)
-	_ driver.Adaptive = (*Driver)(nil)
+	_ driver.Driver    = (*Driver)(nil)
+	_ driver.Adaptive  = (*Driver)(nil)
+	_ driver.TLSServer = (*Driver)(nil)
 )
 
 // New returns a driver that listens once it is started.
 func New(cfg Config, log *slog.Logger) *Driver {
-	calls, cutCalls := context.WithCancel(context.Background())
-	d := &Driver{log: log, table: newTable(health.Policy(cfg.Policy)), cutCalls: cutCalls}
-	d.proxy = newProxy(d.table, log)
-	d.proxy.trusted, d.proxy.pool.resolver = cfg.TrustedProxies, cfg.Resolver
-	if cfg.OnCall != nil {
-		d.proxy.onCall = cfg.OnCall
-	}
-	if cfg.OnHold != nil {
-		d.proxy.onHold = cfg.OnHold
-	}
-	d.server = &http.Server{
-		Addr: cfg.Addr,
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			d.running.Add(1)
-			defer d.running.Done()
-			d.proxy.ServeHTTP(w, r)
-		}),
-		BaseContext:       func(net.Listener) context.Context { return calls },
-		ReadHeaderTimeout: clientHeaderTimeout,
-		IdleTimeout:       clientIdleTimeout,
-		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
-	}
+	d := &Driver{table: newTable(health.Policy(cfg.Policy))}
+	d.certificates.Store(&certs.Set{})
+	d.proxy = newProxy(cfg, d.table, log)
+	d.server = newServer(cfg, d.proxy, d.tlsConfig(), log)
 	return d
 }
 
@@ -101,24 +71,15 @@ func (*Driver) Capabilities() driver.Capabilities {
 
 // Start fills the table before it listens, so that no early call meets a 404.
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
-	if d.server.Addr == "" {
-		return nil, errors.New("the builtin driver needs an address to listen on")
-	}
 	refused := map[string]error{}
 	for _, service := range services {
 		if err := d.table.apply([]driver.Service{service}, nil); err != nil {
 			refused[service.Definition.ID] = err
 		}
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", d.server.Addr)
-	if err != nil {
-		return nil, fmt.Errorf("listening for traffic: %w", err)
+	if err := d.server.start(ctx); err != nil {
+		return nil, err
 	}
-	d.running.Go(func() {
-		if err := d.server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			d.log.Error("the proxy takes no more connections", "cause", err)
-		}
-	})
 	return refused, nil
 }
 
@@ -170,29 +131,6 @@ func (*Driver) Files(string) map[string]string { return nil }
 
 // Stop cuts the calls that are still open when ctx ends, and then returns an error.
 func (d *Driver) Stop(ctx context.Context) error {
-	defer d.proxy.pool.close()
-	defer d.cutCalls()
-
-	err := d.server.Shutdown(ctx)
-	if err == nil {
-		err = wait(ctx, &d.running)
-	}
-	if err != nil {
-		return errors.Join(fmt.Errorf("cutting the calls still open: %w", err), d.server.Close())
-	}
-	return nil
-}
-
-func wait(ctx context.Context, group *sync.WaitGroup) error {
-	done := make(chan struct{})
-	go func() {
-		group.Wait()
-		close(done)
-	}()
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	defer d.proxy.close()
+	return d.server.stop(ctx)
 }

@@ -13,12 +13,15 @@ var errNoRetry = errors.New("the call may try no other node")
 
 // pick is a call as a balancer sees it: from the choice of a node to the
 // header of the answer. What streams after that is no measure of the node.
+// A gRPC call is timed until its first message, and judged by its status.
 type pick struct {
 	mu       sync.Mutex
 	balancer *serviceBalancer // nil unless the pick is open
 	call     picker.Call
 	// unsent is set from the end of a wait until the call is counted on the node that it was given.
 	unsent bool
+	// stopped is set once the call's clock has been stopped, and untimed if its time then said nothing of the node.
+	stopped, untimed bool
 }
 
 // next chooses one of the service's nodes. If the pick is open and sent, its present
@@ -51,6 +54,16 @@ func (p *pick) wait(ctx context.Context) (err error) {
 	return err
 }
 
+// stopClock stops timing the call, and counting it as open. Only the first stop counts.
+func (p *pick) stopClock(answered bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.balancer != nil && !p.stopped {
+		p.stopped, p.untimed = true, !answered
+		p.call.StopClock()
+	}
+}
+
 // end tells the balancer how the call went. Only the first outcome counts.
 func (p *pick) end(outcome health.Outcome) {
 	p.mu.Lock()
@@ -62,11 +75,14 @@ func (p *pick) endLocked(outcome health.Outcome) {
 	if p.balancer == nil {
 		return
 	}
-	if p.unsent {
+	switch {
+	case p.unsent:
 		p.call.Discard()
-	} else {
+	case p.untimed && outcome != health.Failure:
+		p.call.Done(health.Ignored)
+	default:
 		p.call.Done(outcome)
 	}
 	p.balancer.open.Add(-1)
-	p.balancer, p.unsent = nil, false
+	p.balancer, p.unsent, p.stopped, p.untimed = nil, false, false, false
 }

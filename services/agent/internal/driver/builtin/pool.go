@@ -50,12 +50,25 @@ type nodeConn struct {
 	allowance io.LimitedReader
 	writer    *bufio.Writer
 	// expiry runs while the connection is idle.
-	expiry *time.Timer
-	// retires is when reuse ends. It is zero if the target is an IP address.
-	retires time.Time
+	expiry  *time.Timer
+	retires retirement
 }
 
-func newPool() *pool { return &pool{idle: map[string][]*nodeConn{}} }
+// retirement is when the reuse of a connection ends. It is zero if the target is an IP address.
+type retirement time.Time
+
+func retirementOf(target string) retirement {
+	if _, err := netip.ParseAddrPort(target); err == nil {
+		return retirement{}
+	}
+	return retirement(time.Now().Add(namedLifetime))
+}
+
+func (r retirement) passed() bool { return !time.Time(r).IsZero() && time.Now().After(time.Time(r)) }
+
+func newPool(resolver *net.Resolver) *pool {
+	return &pool{resolver: resolver, idle: map[string][]*nodeConn{}}
+}
 
 // get returns a connection that the caller must close or put back. Its error is a [*connectError].
 func (p *pool) get(ctx context.Context, target string, timeout time.Duration) (*nodeConn, error) {
@@ -70,10 +83,7 @@ func (p *pool) get(ctx context.Context, target string, timeout time.Duration) (*
 		return nil, &connectError{err}
 	}
 	c := &nodeConn{TCPConn: conn.(*net.TCPConn), target: target, allowance: io.LimitedReader{R: conn}, writer: bufio.NewWriter(conn)}
-	c.reader = bufio.NewReader(&c.allowance)
-	if _, err := netip.ParseAddrPort(target); err != nil {
-		c.retires = time.Now().Add(namedLifetime)
-	}
+	c.reader, c.retires = bufio.NewReader(&c.allowance), retirementOf(target)
 	c.expiry = time.AfterFunc(nodeIdleTimeout, func() { p.expire(c) })
 	return c, nil
 }
@@ -99,7 +109,7 @@ func (p *pool) drop(target string, i int) {
 func (p *pool) put(c *nodeConn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.idle == nil || len(p.idle[c.target]) >= mostIdlePerNode || !c.retires.IsZero() && time.Now().After(c.retires) {
+	if p.idle == nil || len(p.idle[c.target]) >= mostIdlePerNode || c.retires.passed() {
 		_ = c.Close()
 		return
 	}

@@ -34,6 +34,8 @@ func failureOf(err error) (Result, int) {
 	switch {
 	case errors.Is(err, errNoRoute):
 		return noRoute, http.StatusNotFound
+	case errors.Is(err, errCannotStrip):
+		return malformed, http.StatusBadRequest
 	case errors.Is(err, balancer.ErrNoNodes):
 		return noNodes, http.StatusServiceUnavailable
 	case errors.Is(err, balancer.ErrOverloaded):

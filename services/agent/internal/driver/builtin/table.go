@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
@@ -32,7 +33,10 @@ type service struct {
 	id       string
 	routes   []driver.Route
 	timeouts options.Timeouts
-	nodes    map[string]*node // by address
+	// These are from its options.ballast.
+	h2c, stripPrefix, wholeSegments bool
+
+	nodes map[string]*node // by address
 	// named holds the same nodes as the balancer and health-stats know them: by
 	// the address as the service first lists it.
 	named    map[string]*node
@@ -42,7 +46,8 @@ type service struct {
 
 // node is where one version of a service sends the calls for one address.
 type node struct {
-	target string
+	// name is the address as the service spells it.
+	name, target string
 	*member
 }
 
@@ -55,20 +60,20 @@ func newTable(policy health.Policy) *table {
 
 // acquire chooses the next node for a call, and counts the call on it. The
 // caller must release the node, and end the pick even after an error.
-func (t *table) acquire(host, path string, p *pick) (*service, *node, error) {
+func (t *table) acquire(host, path string, p *pick) (route, *node, error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	service := t.routes.match(host, path)
-	if service == nil {
-		return nil, nil, errNoRoute
+	route := t.routes.match(host, path)
+	if route.service == nil {
+		return route, nil, errNoRoute
 	}
-	node, err := p.next(service)
-	t.active.add(service.balancer)
+	node, err := p.next(route.service)
+	t.active.add(route.service.balancer)
 	if err != nil {
-		return nil, nil, err
+		return route, nil, err
 	}
 	node.calls.Add(1)
-	return service, node, nil
+	return route, node, nil
 }
 
 // balancer returns a service's balancer, or nil.
@@ -129,12 +134,14 @@ func (t *table) build(spec driver.Service) (*service, error) {
 	if before == nil {
 		before = &service{}
 	}
+	features := spec.Options()
 	built := &service{
+		h2c: features.Protocol == lbr.H2C, stripPrefix: features.StripPrefix, wholeSegments: features.WholeSegments,
 		id: id, routes: spec.Routes, timeouts: timeouts, balancer: before.balancer,
 		nodes: make(map[string]*node, len(wanted)), named: make(map[string]*node, len(wanted)),
 	}
 	for _, want := range wanted {
-		n := &node{target: want.Target}
+		n := &node{name: want.Name, target: want.Target}
 		if kept := before.nodes[want.Address]; kept != nil {
 			n.member = kept.member
 		} else {

@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -58,14 +60,19 @@ func TestStaticWeightsHoldFromTheNextCallWithNoHealthStats(t *testing.T) {
 }
 
 func TestRoutesAgreeWithAScan(t *testing.T) {
-	hosts := rapid.SampledFrom([]string{"", "a.test", "b.test"})
+	// Each host of a call, with the hosts of the routes that apply to it, best first.
+	applying := map[string][]string{
+		"": {""}, "test": {""}, "a.test": {"a.test", "*.test", ""}, "b.test": {"*.test", ""}, "x.y.a.test": {"*.a.test", "*.test", ""},
+	}
+	hosts, routeHosts := rapid.SampledFrom(slices.Sorted(maps.Keys(applying))), rapid.SampledFrom([]string{"", "a.test", "*.a.test", "*.test"})
 	paths := rapid.StringMatching(`/[ab/]{0,3}`)
 	rapid.Check(t, func(t *rapid.T) {
 		indexed, plain := routes{}, map[driver.Route]*service{}
 		scan := func(host, path string) (found *service) {
 			longest := 0
 			for route, owner := range plain {
-				if route.Host == host && strings.HasPrefix(path, route.Path) && len(route.Path) > longest {
+				whole := path == route.Path || strings.HasPrefix(path, strings.TrimSuffix(route.Path, "/")+"/")
+				if route.Host == host && strings.HasPrefix(path, route.Path) && (whole || !owner.wholeSegments) && len(route.Path) > longest {
 					found, longest = owner, len(route.Path)
 				}
 			}
@@ -73,18 +80,22 @@ func TestRoutesAgreeWithAScan(t *testing.T) {
 		}
 		t.Repeat(map[string]func(*rapid.T){
 			"toggle": func(t *rapid.T) {
-				route := driver.Route{Host: hosts.Draw(t, "host"), Path: paths.Draw(t, "path")}
+				route := driver.Route{Host: routeHosts.Draw(t, "host"), Path: paths.Draw(t, "path")}
 				if plain[route] != nil && rapid.Bool().Draw(t, "delete") {
 					indexed.delete(route)
 					delete(plain, route)
 					return
 				}
-				plain[route] = &service{}
+				plain[route] = &service{wholeSegments: rapid.Bool().Draw(t, "wholeSegments")}
 				indexed.set(route, plain[route])
 			},
 			"": func(t *rapid.T) {
 				host, path := hosts.Draw(t, "host"), paths.Draw(t, "path")
-				if indexed.match(host, path) != cmp.Or(scan(host, path), scan("", path)) {
+				var want *service
+				for _, routeHost := range applying[host] {
+					want = cmp.Or(want, scan(routeHost, path))
+				}
+				if indexed.match(host, path).service != want {
 					t.Fatalf("%s%s matches another route than a scan finds", host, path)
 				}
 			},

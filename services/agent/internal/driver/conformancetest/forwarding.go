@@ -36,6 +36,8 @@ var forwardingCases = []testCase{
 	{"HopByHopHeaders", turnsHeaders(
 		[]string{"Connection: keep-alive", "Keep-Alive: timeout=5", "Proxy-Connection: keep-alive"}, []string{"Keep-Alive", "Proxy-Connection"},
 	)},
+	// Java's client and `curl --http2` offer this. A node that took it would get the client's later calls past the routes.
+	{"UpgradeToH2C", turnsHeaders([]string{"Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk"}, []string{"Upgrade"})},
 	{"HeadersNamedInConnection", turnsHeaders([]string{"Connection: X-Hop", "X-Hop: 1"}, []string{"X-Hop"})},
 	// A node that obeyed this would drop what the proxy has set.
 	{"ConnectionHeaderOfClient", turnsHeaders([]string{"Connection: X-Real-IP"}, []string{"X-Real-IP: 127.0.0.1", "Connection"})},

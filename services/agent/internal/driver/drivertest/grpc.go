@@ -49,6 +49,10 @@ func testH2CUpstreams(t *testing.T, p *Proxy) {
 			}
 		}
 	}
+	offer := []backend.Option{backend.Header("Connection", "Upgrade, HTTP2-Settings"), backend.Header("Upgrade", "h2c"), backend.Header("HTTP2-Settings", "AAMAAABk")}
+	if got := p.Call("/app", offer...); got.Received.Proto != "HTTP/2.0" {
+		t.Errorf("a call that offers an upgrade to h2c was answered by %s, with %d", got.From(), got.Status)
+	}
 	expectRoutes(t, p, map[string]string{"/slow": "504"})
 
 	p.Put(Service("app", "/app", a))

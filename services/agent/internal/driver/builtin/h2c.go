@@ -1,0 +1,49 @@
+package builtin
+
+import (
+	"errors"
+	"net/http"
+	"net/http/httptrace"
+	"sync/atomic"
+	"time"
+)
+
+// mostUnsentTries bounds how often a call finds that its connection has closed before anything was written.
+const mostUnsentTries = 3
+
+// sendH2C sends the call as one stream of a connection that it shares with others.
+func (a *attempt) sendH2C(request *http.Request, pool *h2cPool) (response *http.Response, err error) {
+	var written atomic.Bool
+	request = request.WithContext(httptrace.WithClientTrace(a.ctx, &httptrace.ClientTrace{WroteHeaders: func() { written.Store(true) }}))
+	if request.Body != nil {
+		request.Body = &upload{attempt: a, body: request.Body}
+	}
+	for range mostUnsentTries {
+		var conn *h2cConn
+		if conn, err = pool.get(a.ctx, a.node.target, a.timeouts.Connect); err != nil {
+			return nil, err
+		}
+		if response, err = a.roundTrip(conn, request); err == nil {
+			a.stream = response.Body
+			response.Body = download{attempt: a, body: response.Body}
+			return response, nil
+		}
+		if err = a.causeOr(err); errors.Is(err, errSilent) {
+			// The host may be gone, which nothing else shows while other calls keep the connection open.
+			pool.retire(conn)
+		}
+		if written.Load() || a.ctx.Err() != nil {
+			return nil, err
+		}
+	}
+	return nil, &connectError{err}
+}
+
+func (a *attempt) roundTrip(conn *h2cConn, request *http.Request) (*http.Response, error) {
+	a.startSilence()
+	if request.Body != nil && !a.uploading.Swap(true) {
+		a.longUpload = time.AfterFunc(longUpload, a.ignoreLongUpload)
+	}
+	defer a.silence.Stop()
+	return conn.RoundTrip(request)
+}
