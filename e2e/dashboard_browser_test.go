@@ -34,14 +34,18 @@ type browser struct {
 	excused []string
 }
 
+func chromiumOptions(t *testing.T, more ...chromedp.ExecAllocatorOption) []chromedp.ExecAllocatorOption {
+	t.Helper()
+	// The sandbox needs rights that a container lacks, and the only page is our own.
+	own := []chromedp.ExecAllocatorOption{chromedp.ExecPath(testenv.Program(t, chromium)), chromedp.NoSandbox, chromedp.DisableGPU}
+	return slices.Concat(chromedp.DefaultExecAllocatorOptions[:], own, more)
+}
+
 // browse opens a path of the process's HTTP port.
 func (p *process) browse(path string) *browser {
 	t := p.t
 	t.Helper()
-	// The sandbox needs rights that a container lacks, and the only page is our own.
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testenv.Program(t, chromium)),
-		chromedp.NoSandbox, chromedp.DisableGPU, chromedp.WindowSize(1280, 900))
-	ctx, release := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
+	ctx, release := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), chromiumOptions(t, chromedp.WindowSize(1280, 900))...)
 	t.Cleanup(release)
 	ctx, closeTab := chromedp.NewContext(ctx)
 	t.Cleanup(closeTab)

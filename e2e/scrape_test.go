@@ -15,6 +15,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/certtest"
 )
 
 // scrape is a page of metrics, with the prefix "ballast_" dropped and all others left out.
@@ -68,7 +69,9 @@ func (p *process) shows(claims ...string) {
 
 func TestAFreshProcessHasTheMetricsThatTheManualAndTheAlertsName(t *testing.T) {
 	t.Parallel()
-	fresh := start(t, "serve").scrape()
+	certDir := t.TempDir()
+	certtest.Issue("a.test").Write(t, certDir, "default")
+	fresh := start(t, "serve", "BALLAST_PROXY_CERT_DIR="+certDir, "BALLAST_PROXY_TLS_ADDR="+testenv.FreeAddr(t)).scrape()
 	t.Run("manual", func(t *testing.T) { checkManual(t, fresh) })
 	t.Run("alerts", func(t *testing.T) { checkAlerts(t, fresh) })
 }

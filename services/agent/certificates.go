@@ -28,18 +28,16 @@ func (a *Agent) followCertificates(ctx context.Context) (stop func(), err error)
 	if err := server.SetCertificates(ctx, served); err != nil {
 		return nil, fmt.Errorf("give the proxy its certificates: %w", err)
 	}
+	a.metrics.setCertificates(served, folder.Problems(), nil)
 
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		var refusal error
-		for {
-			a.metrics.setCertificates(served, folder.Problems(), refusal)
-			if backoff.Sleep(ctx, certificateScanEvery) != nil {
-				return
-			}
+		for backoff.Sleep(ctx, certificateScanEvery) == nil {
 			served, refusal = a.updateCertificates(ctx, server, served, folder.Scan(time.Now()), refusal)
+			a.metrics.setCertificates(served, folder.Problems(), refusal)
 		}
 	}()
 	return func() { cancel(); <-done }, nil

@@ -33,8 +33,7 @@ type Certificate struct {
 
 // Parse reads a chain and its key from PEM. Its errors quote nothing of either.
 func Parse(name string, chainPEM, keyPEM []byte) (*Certificate, error) {
-	const byteOrderMark = "\ufeff"
-	chainPEM, keyPEM = bytes.TrimPrefix(chainPEM, []byte(byteOrderMark)), bytes.TrimPrefix(keyPEM, []byte(byteOrderMark))
+	chainPEM, keyPEM = tidy(chainPEM), tidy(keyPEM)
 	switch {
 	case !bytes.Contains(chainPEM, []byte("-----BEGIN CERTIFICATE")):
 		return nil, errors.New("the .crt file holds no certificate in PEM form")
@@ -54,6 +53,18 @@ func Parse(name string, chainPEM, keyPEM []byte) (*Certificate, error) {
 	}
 	pair.Leaf = chain[0]
 	return &Certificate{Name: name, hosts: hostsOf(pair.Leaf), pair: &pair}, nil
+}
+
+// tidy puts each of PEM's markers at the start of a line, as Go needs. Files may have a byte order mark, be indented, or
+// have been joined with no line end between them.
+func tidy(text []byte) []byte {
+	return []byte(strings.NewReplacer("-----BEGIN ", "\n-----BEGIN ", "-----END ", "\n-----END ").Replace(string(text)))
+}
+
+// isAuthority reports whether a file starts with the certificate of an authority, and not of a server.
+func isAuthority(chainPEM []byte) bool {
+	chain, err := parseChain(tidy(chainPEM))
+	return err == nil && len(chain) > 0 && chain[0].IsCA && len(chain[0].DNSNames) == 0
 }
 
 func parseChain(chainPEM []byte) (chain []*x509.Certificate, err error) {

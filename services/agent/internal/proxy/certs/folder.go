@@ -35,6 +35,7 @@ type Folder struct {
 	pairs map[string]*pair // by name
 	// unreadable says why the folder could not be listed the last time, or is nil.
 	unreadable error
+	scanned    time.Time
 }
 
 // Open reads the folder once. It fails if the folder cannot be listed and nothing of it is in the cache.
@@ -53,6 +54,7 @@ func Open(dir, cacheDir string, log *slog.Logger) (*Folder, error) {
 // Scan reads the folder again, logs what has changed, and returns what to serve.
 func (f *Folder) Scan(now time.Time) Set {
 	found, err := readPairs(f.dir)
+	f.scanned = now
 	if err != nil && f.unreadable == nil {
 		f.log.Error("cannot read the folder of certificates, so those read before serve on", "cause", err)
 	}
@@ -74,7 +76,7 @@ func (f *Folder) Problems() (count int) {
 		return 1
 	}
 	for _, p := range f.pairs {
-		if p.problem != nil {
+		if p.problem != nil && p.seen.Equal(f.scanned) {
 			count++
 		}
 	}
@@ -83,6 +85,10 @@ func (f *Folder) Problems() (count int) {
 
 func (f *Folder) update(found map[string]files, now time.Time) {
 	for _, name := range slices.Sorted(maps.Keys(found)) {
+		// A Kubernetes secret has such a file beside its pair.
+		if f.pairs[name] == nil && found[name].key == nil && isAuthority(found[name].chain) {
+			continue
+		}
 		p := cmp.Or(f.pairs[name], &pair{})
 		before := *p
 		p.update(name, found[name], now)

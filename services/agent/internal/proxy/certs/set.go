@@ -38,7 +38,7 @@ func NewSet(now time.Time, all ...*Certificate) Set {
 	}
 	if len(all) > 0 {
 		set.Default = slices.MinFunc(all, func(a, b *Certificate) int {
-			return cmp.Or(compareBool(b.Name == defaultName, a.Name == defaultName), byName(a, b))
+			return cmp.Or(compareBool(b.Name == defaultName, a.Name == defaultName), byValidity(a, b), byName(a, b))
 		})
 	}
 	return set
