@@ -86,19 +86,18 @@ func (e edge) checkChromium(t *testing.T) {
 	ctx, closeTab := chromedp.NewContext(ctx)
 	defer closeTab()
 
-	var protocol, page, echoed string
-	err := chromedp.Run(ctx, chromedp.Navigate("https://"+secureHost+":"+port+"/web/page"),
-		chromedp.Evaluate(`performance.getEntriesByType("navigation")[0].nextHopProtocol`, &protocol),
-		chromedp.Evaluate(`document.body.innerText`, &page),
-		chromedp.Evaluate(`{
-			const socket = new WebSocket("wss://" + location.host + "/web/socket")
-			socket.onopen = () => socket.send("hello")
-			socket.onmessage = socket.onerror = event => { window.echoed = event.data ?? "an error"; socket.close() }
-			""
-		}`, &echoed),
-		chromedp.Poll(`window.echoed`, &echoed))
-	if err != nil || protocol != "h2" || !strings.Contains(page, `"URI":"/page"`) || echoed != "hello" {
-		t.Errorf("Chromium got %q over %q, and %q from a WebSocket (%v)", page, protocol, echoed, err)
+	if err := chromedp.Do(ctx, chromedp.Navigate("https://"+secureHost+":"+port+"/web/page")); err != nil {
+		t.Fatalf("Chromium cannot load the page: %v", err)
+	}
+	// The script gives the page's protocol, what a WebSocket echoes, and the page's text.
+	got, err := chromedp.Run(ctx, chromedp.Evaluate[string](`new Promise(resolve => {
+		const socket = new WebSocket("wss://" + location.host + "/web/socket")
+		socket.onopen = () => socket.send("hello")
+		socket.onmessage = socket.onerror = event =>
+			resolve([performance.getEntriesByType("navigation")[0].nextHopProtocol, event.data, document.body.innerText].join(" "))
+	})`, chromedp.EvalAwaitPromise))
+	if err != nil || !strings.HasPrefix(got, "h2 hello ") || !strings.Contains(got, `"URI":"/page"`) {
+		t.Errorf("Chromium got %q (%v)", got, err)
 	}
 }
 
