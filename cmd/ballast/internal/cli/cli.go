@@ -128,7 +128,8 @@ func (c *console) withAdvice(err error) error {
 	case neverSent(err):
 		return fmt.Errorf("%w\nIs Ballast running there? Start it with `ballast serve`, or set BALLAST_URL", err)
 	case answered && status.message == "":
-		return fmt.Errorf("%w\nThat answer is not Ballast's. BALLAST_URL must be the address of `ballast serve` or `ballast ingest`", err)
+		return fmt.Errorf("%w\nThat answer is not Ballast's. BALLAST_URL must be the address of `ballast serve` or `ballast ingest`, which is their "+
+			"BALLAST_HTTP_ADDR and not the port for traffic", err)
 	case answered && status.code == http.StatusGatewayTimeout:
 		return fmt.Errorf("%w\nTry again; if it lasts, see the log of ingest and of NATS", err)
 	default:

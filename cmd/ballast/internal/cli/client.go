@@ -192,7 +192,7 @@ func (r *apiClient) send(request *http.Request, toBallast bool, read func(*http.
 	if _, untrusted := errors.AsType[x509.UnknownAuthorityError](err); untrusted {
 		return fmt.Errorf("%w; name its authority in BALLAST_TLS_CA", errors.Unwrap(err))
 	} else if err != nil {
-		return errors.Unwrap(err)
+		return r.checkScheme(request, errors.Unwrap(err))
 	}
 	defer response.Body.Close()
 	if response.StatusCode == http.StatusOK {
@@ -204,7 +204,7 @@ func (r *apiClient) send(request *http.Request, toBallast bool, read func(*http.
 	if response.StatusCode == http.StatusForbidden && toBallast {
 		problem.Message += " (check BALLAST_AUTH_KEY)"
 	}
-	return statusError{response.StatusCode, problem.Message}
+	return r.checkScheme(request, statusError{response.StatusCode, problem.Message})
 }
 
 type countedReader struct {
@@ -236,7 +236,7 @@ func callJSONWithHeader[Answer any](ctx context.Context, api *apiClient, method,
 	return answer, header, err
 }
 
-var errNotTheAPI = errors.New("BALLAST_URL must be the address of `ballast serve` or `ballast ingest`, and this answer is not the API's")
+var errNotTheAPI = errors.New("BALLAST_URL must be the address of `ballast serve` or `ballast ingest`, and this answer is not the API's; it may be from the port for traffic")
 
 func get[Answer any](ctx context.Context, api *apiClient, path string) (Answer, error) {
 	return callJSON[Answer](ctx, api, http.MethodGet, path, nil)
