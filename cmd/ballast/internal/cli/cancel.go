@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -38,7 +39,7 @@ func (c *console) cancelCommand() *cobra.Command {
 		case lbr.Success:
 			return fmt.Errorf("it is too late, and request %s has taken effect; undo it with `ballast upstream` or `ballast rollback --upstreams`", args[0])
 		default:
-			return fmt.Errorf("request %s has ended %s, and not CANCELED; `ballast status %[1]s` tells more", args[0], response.State)
+			return fmt.Errorf("request %s has ended %s, and not CANCELED; `ballast status %[1]s` tells more", shell.Quote(args[0]), response.State)
 		}
 	})
 	return command

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -85,7 +86,7 @@ func footerOf(response lbr.Response) (lines [][]span) {
 		}
 	case isRollingOut(response):
 		lines = append([][]span{nil}, aligned(rolloutHeading, rolloutRows(response.Rollout))...)
-		lines = append(lines, nil, []span{faint.of("To skip the rest:  ballast promote " + id)}, []span{faint.of("To undo it:        ballast cancel " + id)})
+		lines = append(lines, nil, []span{faint.of("To skip the rest:  ballast promote " + shell.Quote(id))}, []span{faint.of("To undo it:        ballast cancel " + shell.Quote(id))})
 	}
 	return lines
 }

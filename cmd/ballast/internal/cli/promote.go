@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/internal/request/backup"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -48,9 +49,9 @@ func (c *console) checkPromotable(ctx context.Context, response lbr.Response) er
 	case response.State == lbr.Success:
 		return fmt.Errorf("request %s has already ended SUCCESS, and had no rollout", id)
 	case response.State.Final():
-		return fmt.Errorf("request %s has already ended %s; `ballast status %[1]s` tells why", id, response.State)
+		return fmt.Errorf("request %s has already ended %s; `ballast status %[1]s` tells why", shell.Quote(id), response.State)
 	case response.State == lbr.Canceling:
-		return fmt.Errorf("request %s is being canceled; `ballast status --wait %[1]s` follows it", id)
+		return fmt.Errorf("request %s is being canceled; `ballast status --wait %[1]s` follows it", shell.Quote(id))
 	case len(response.Rollout) > 0:
 		return nil
 	case request == nil:
@@ -67,7 +68,7 @@ func (c *console) checkPromotable(ctx context.Context, response lbr.Response) er
 	options, _ := service.Options.Ballast() // A request with bad options has no rollout.
 	mayTake := len(request.ReplaceUpstreams)+len(request.RemoveUpstreams) > 0 || len(lbr.InService(request.AddUpstreams)) < len(request.AddUpstreams)
 	if options.Rollout == nil || request.NoRollout || len(addedBy(request)) == 0 || !mayTake {
-		return fmt.Errorf("request %s has no rollout to skip; `ballast status %[1]s` says what it waits for", id)
+		return fmt.Errorf("request %s has no rollout to skip; `ballast status %[1]s` says what it waits for", shell.Quote(id))
 	}
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -92,7 +93,7 @@ var errNoOtherUpstreams = errors.New("no other upstreams")
 // restoreUpstreams returns a request for the service as it was after the request with this id or, for "", before its upstreams last changed.
 func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState, history serviceHistory, id string) (request lbr.Request, err error) {
 	if history.unfinished != "" {
-		return request, fmt.Errorf("request %s is changing the service just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", history.unfinished)
+		return request, fmt.Errorf("request %s is changing the service just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", shell.Quote(history.unfinished))
 	}
 	service, point := current.Service.ID, history.pointAfter(id)
 	if id == "" {
@@ -108,14 +109,14 @@ func (c *console) restoreUpstreams(ctx context.Context, current lbr.ServiceState
 		return request, errNoOtherUpstreams
 	case point < history.known:
 		return request, fmt.Errorf("the kept history of service %s cannot tell what its earlier upstreams were; "+
-			"name them with `ballast apply --service %[1]s --only --skip-rollout --upstream ADDRESSES`", service)
+			"name them with `ballast apply --service %[1]s --only --skip-rollout --upstream ADDRESSES`", shell.Quote(service))
 	case id == "" && history.undone != nil && point > 0:
 		// Whoever rolls back a failed deploy does not mean to undo the good one before it.
 		return request, fmt.Errorf("%s\nTo undo %s too, use `ballast rollback %s --upstreams --to %s`",
-			history.undoneNote(), joinFirst(history.changesSince(point), 5), service, history.idBefore(point))
+			history.undoneNote(), joinFirst(history.changesSince(point), 5), shell.Quote(service), shell.Quote(history.idBefore(point)))
 	case id == "" && history.undone != nil:
 		return request, fmt.Errorf("%s\nTo go further back, name the upstreams with `ballast apply --service %s --only --skip-rollout --upstream %s`",
-			history.undoneNote(), service, strings.Join(plan.Addresses(history.upstreamsAt(point).list()), ","))
+			history.undoneNote(), shell.Quote(service), shell.Quote(strings.Join(plan.Addresses(history.upstreamsAt(point).list()), ",")))
 	}
 
 	request = lbr.Request{Service: *cmp.Or(history.definitionAt(point), &current.Service), ReplaceUpstreams: history.upstreamsAt(point).list(), NoRollout: true}
@@ -180,7 +181,7 @@ func keepDrainedHosts(upstreams, today []lbr.Upstream, states []lbr.ServiceState
 // upstreamsLeft says how today's upstreams differ from those after the request with this id or, for "", from the last other ones.
 // It returns "" if they do not, or if the history cannot tell.
 func (h serviceHistory) upstreamsLeft(current lbr.ServiceState, id string) string {
-	point, command := h.pointAfter(id), "ballast rollback "+current.Service.ID+" --upstreams"
+	point, command := h.pointAfter(id), "ballast rollback "+shell.Quote(current.Service.ID)+" --upstreams"
 	if id == "" {
 		point = h.beforeLastChange()
 	}
@@ -188,7 +189,7 @@ func (h serviceHistory) upstreamsLeft(current lbr.ServiceState, id string) strin
 		return ""
 	}
 	if point > 0 && (id != "" || h.undone != nil) {
-		command += " --to " + h.idBefore(point)
+		command += " --to " + shell.Quote(h.idBefore(point))
 	}
 	earlier := h.upstreamsAt(point)
 	if len(earlier) == 0 || !effectOf(earlier, setOf(current.Upstreams)).changed {

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -39,7 +40,7 @@ func (c *console) servicesCommand() *cobra.Command {
 				c.printService(state)
 				// The upstreams of a rollout get calls before they are part of the state.
 				if ids := c.api.unfinishedOf(cmd.Context(), args[0]); len(ids) > 0 {
-					c.stderr.warn(fmt.Sprintf("this may leave out %s; see `ballast status %s`", count(len(ids), "unfinished request"), ids[0]))
+					c.stderr.warn(fmt.Sprintf("this may leave out %s; see `ballast status %s`", count(len(ids), "unfinished request"), shell.Quote(ids[0])))
 				}
 			})
 		default:

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/platform/plainjson"
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -99,7 +100,7 @@ func unlessSuccess(response lbr.Response) error {
 	case response.Phase == "":
 		return errIDTaken(id)
 	case response.Phase == lbr.PhaseRevertFailed || response.Phase == lbr.PhaseCancelFailed:
-		return fmt.Errorf("request %s is not undone on every agent; see `ballast status %[1]s` and `ballast agents`", id)
+		return fmt.Errorf("request %s is not undone on every agent; see `ballast status %[1]s` and `ballast agents`", shell.Quote(id))
 	case len(response.Warnings) > 0:
 		// One may name an agent that still serves the change.
 		return fmt.Errorf("request %s did not succeed; read its message and its warnings", id)

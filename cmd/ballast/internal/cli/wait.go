@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -129,15 +130,15 @@ func (w *waiter) follow(ctx context.Context, id string, call firstCall, show fun
 }
 
 func errStillGoing(cause error, id string, last lbr.Response) error {
-	switch watch, undo := "\n  To watch it again:  ballast status --wait "+id, "\n  To undo it:         ballast cancel "+id; {
+	switch watch, undo := "\n  To watch it again:  ballast status --wait "+shell.Quote(id), "\n  To undo it:         ballast cancel "+shell.Quote(id); {
 	case isRollingOut(last):
-		return fmt.Errorf("%w, and the rollout goes on%s\n  To skip the rest:   ballast promote %s%s", cause, watch, id, undo)
+		return fmt.Errorf("%w, and the rollout goes on%s\n  To skip the rest:   ballast promote %s%s", cause, watch, shell.Quote(id), undo)
 	case isAtHealthCheck(last):
 		return fmt.Errorf("%w, and the request may yet pass its health check%s%s", cause, watch, undo)
 	case last.Waiting != nil && last.Waiting.Decided && last.Phase == lbr.PhaseCheckApply:
-		return fmt.Errorf("%w, and request %[2]s has taken effect, but calls may still be open; follow it with `ballast status --wait %[2]s`", cause, id)
+		return fmt.Errorf("%w, and request %[2]s has taken effect, but calls may still be open; follow it with `ballast status --wait %[2]s`", cause, shell.Quote(id))
 	default:
-		return fmt.Errorf("%w, and request %[2]s may yet take effect; follow it with `ballast status --wait %[2]s`", cause, id)
+		return fmt.Errorf("%w, and request %[2]s may yet take effect; follow it with `ballast status --wait %[2]s`", cause, shell.Quote(id))
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/rollout"
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -26,7 +27,7 @@ func (p *rolloutProgress) wait(requestID string) wait {
 	return wait{kind: forRollout, reason: fmt.Sprintf("Watching rollout %s. %s", p.stepName(), describeSides(step.New, step.Old)), Wait: lbr.Wait{
 		Deadline: step.Began.Add(time.Duration(p.options.StepTime) + rollout.Extension),
 		Advice: fmt.Sprintf("The step takes %v, and longer only while new upstreams do not serve their share or health-stats is away. "+
-			"`ballast promote %s` skips the rest, and `ballast cancel %[2]s` undoes it.", p.options.StepTime, requestID),
+			"`ballast promote %s` skips the rest, and `ballast cancel %[2]s` undoes it.", p.options.StepTime, shell.Quote(requestID)),
 	}}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -91,7 +92,7 @@ func routeWait(owner *serviceQueue) wait {
 	w.Advice = "`ballast status` lists that service's unfinished requests."
 	if len(owner.pending) > 0 {
 		w.Request = owner.pending[0].ID
-		w.Advice = "`ballast status " + w.Request + "` says what that one waits for."
+		w.Advice = "`ballast status " + shell.Quote(w.Request) + "` says what that one waits for."
 	}
 	return w
 }
@@ -148,7 +149,7 @@ func (m *Machine) explainQueue(q *serviceQueue, ahead []*request) {
 		if !isAhead.has(r) && r.Sequence > first.Sequence && !r.withdrawn() && r.wait.kind != forGroup && r.wait.Request != first.ID {
 			m.setWait(r, cmp.Or(r.phase, lbr.PhasePending), r.Queued(), wait{
 				kind: forRequest, reason: "Waiting for request " + first.ID + ", which is ahead of it",
-				Wait: lbr.Wait{Request: first.ID, Advice: "`ballast status " + first.ID + "` says what that one waits for, and until when."},
+				Wait: lbr.Wait{Request: first.ID, Advice: "`ballast status " + shell.Quote(first.ID) + "` says what that one waits for, and until when."},
 			})
 		}
 	}
