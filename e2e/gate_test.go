@@ -15,11 +15,16 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-func withHealthCheck(service lbr.Service, check lbr.HealthCheck) lbr.Service {
+// withOptions returns the service with a change to its options.ballast.
+func withOptions(service lbr.Service, change func(*lbr.BallastOptions)) lbr.Service {
 	options, _ := service.Options.Ballast()
-	options.HealthCheck = &check
+	change(&options)
 	service.Options = service.Options.WithBallast(options)
 	return service
+}
+
+func withHealthCheck(service lbr.Service, check lbr.HealthCheck) lbr.Service {
+	return withOptions(service, func(o *lbr.BallastOptions) { o.HealthCheck = &check })
 }
 
 func TestAHealthCheckKeepsCallsFromDeadAndLateUpstreams(t *testing.T) {

@@ -223,10 +223,7 @@ func TestARolloutIsJudgedByALibraryClientsCalls(t *testing.T) {
 }
 
 func withRollout(service lbr.Service, rollout lbr.Rollout) lbr.Service {
-	options, _ := service.Options.Ballast()
-	options.Rollout = &rollout
-	service.Options = service.Options.WithBallast(options)
-	return service
+	return withOptions(service, func(o *lbr.BallastOptions) { o.Rollout = &rollout })
 }
 
 func TestARolloutCanBeCanceledAndPromotedWithNoFailedCall(t *testing.T) {
