@@ -94,7 +94,9 @@ func TestWhatAnAgentOfTheFirstReleaseWouldIgnoreIsRefused(t *testing.T) {
 	gated, weighted, drain := api.Add("gated", web, "127.0.0.1:9"), api.Add("weighted", web, "127.0.0.1:9"), api.Add("drain", web)
 	gated.Service.Options = web.Options.WithBallast(lbr.BallastOptions{HealthCheck: &lbr.HealthCheck{Path: "/up"}})
 	weighted.AddUpstreams[0].Weight, drain.DrainHost = lbr.NewWeight(0), "127.0.0.2"
-	for _, request := range []lbr.Request{gated, weighted, drain, api.Add("rollout", withRollout(web, lbr.Rollout{}), "127.0.0.1:9")} {
+	wildcard, h2c := api.Add("wildcard", web), api.Add("h2c", withOptions(web, func(o *lbr.BallastOptions) { o.Protocol = lbr.H2C }))
+	wildcard.Service.Domains = []string{"*.shop.test"}
+	for _, request := range []lbr.Request{gated, weighted, drain, wildcard, h2c, api.Add("rollout", withRollout(web, lbr.Rollout{}), "127.0.0.1:9")} {
 		plane.Ends(request, lbr.Invalid, "agent default/first cannot do")
 	}
 }

@@ -10,7 +10,7 @@ import (
 // Route is what one service at a time may own.
 type Route struct {
 	Group string `json:"group"`
-	// Domain is empty for a route on any host.
+	// Domain is empty for a route on any host. It may be a wildcard, such as *.example.com.
 	Domain string `json:"domain,omitempty"`
 	Path   string `json:"path"`
 }
@@ -185,7 +185,7 @@ type Presence struct {
 	// LagMS is the age, at SeenAt, of the oldest such change.
 	LagMS int64 `json:"lagMs,omitempty"`
 
-	// Domains are the hosts that the agent serves. With none it serves any.
+	// Domains are the hosts and wildcards that the agent serves. With none it serves any.
 	Domains []string `json:"domains,omitempty"`
 	// DefaultDomain is another name for routes on any host.
 	DefaultDomain string `json:"defaultDomain,omitempty"`

@@ -8,6 +8,8 @@ type Probe struct {
 	Request uint64 `json:"request"`
 	// Check has its defaults filled in, but for a Host that is the upstream's address.
 	Check lbr.HealthCheck `json:"check"`
+	// Protocol is that of the request's definition, which agents may not serve yet. Empty means http1.
+	Protocol lbr.Protocol `json:"protocol,omitempty"`
 	// Upstreams is empty once the request no longer waits for any.
 	Upstreams []lbr.Upstream `json:"upstreams,omitempty"`
 	// For is how long agents go on trying.

@@ -60,9 +60,11 @@ const (
 
 // HealthCheck is what an added upstream must answer, from every agent's host, before it gets calls.
 type HealthCheck struct {
-	// Path must answer a GET with 2xx or 3xx.
+	// Path is the upstream's own, and must answer a GET with 2xx or 3xx. For [H2C], the path
+	// /grpc.health.v1.Health/Check makes that gRPC call instead, which must answer SERVING.
 	Path string `json:"path"`
-	// Host is the check's Host header. The default is the service's first domain or, with none, the upstream's address.
+	// Host is the check's Host header. The default is the service's first exact domain,
+	// or else www under its first wildcard, or else the upstream's address.
 	Host string `json:"host,omitempty"`
 	// Interval is the time between tries. The default is 1s.
 	Interval Duration `json:"interval,omitempty"`

@@ -36,8 +36,12 @@ func TestBallastOptionsGetTheirDefaults(t *testing.T) {
 		`null`:                                 `{}`,
 		`{}`:                                   `{}`,
 		`{"healthCheck":null,"rollout":false}`: `{}`,
-		`{"rollout":{}}`:                       rollout,
-		`{"rollout":true}`:                     rollout,
+		`{"protocol":null,"stripPrefix":false,"wholeSegments":null}`: `{}`,
+		`{"protocol":"http1"}`: `{"protocol":"http1"}`,
+		`{"protocol":"h2c","stripPrefix":true,"wholeSegments":true}`: `{"protocol":"h2c","stripPrefix":true,"wholeSegments":true}`,
+
+		`{"rollout":{}}`:   rollout,
+		`{"rollout":true}`: rollout,
 		`{"rollout":{"steps":[5.0,25.0,50.0],"stepTime":null}}`:              rollout,
 		`{"rollout":{"steps":[1],"stepTime":"90s","withoutTraffic":"fail"}}`: `{"rollout":{"steps":[1],"stepTime":"1m30s","withoutTraffic":"fail"}}`,
 		`{"healthCheck":{"path":"/up?deep=1"}}`:                              `{"healthCheck":{"path":"/up?deep=1","interval":"1s","timeout":"2s","deadline":"30s"}}`,
@@ -68,6 +72,12 @@ func TestBadBallastOptionsAreNamed(t *testing.T) {
 		`{"healthCheck":{"path":"/","interval":"0s"}}`:  `interval is "0s"`,
 		`{"healthCheck":{"path":"/","interval":"1m"}}`:  `has an interval of 1m0s, which is longer than its deadline of 30s`,
 		`{"healthCheck":{"path":"/","deadline":"-1s"}}`: `deadline is "-1s"`,
+
+		`{"protocol":"grpc"}`:    `options.ballast.protocol is "grpc", and must be http1 or h2c, which also carries gRPC`,
+		`{"protocol":true}`:      `protocol is true, and must be http1 or h2c`,
+		`{"stripPrefix":"/web"}`: `options.ballast.stripPrefix is "/web", and must be true or false`,
+		`{"wholeSegments":1}`:    `options.ballast.wholeSegments is 1, and must be true or false`,
+		`{"strip_prefix":true}`:  `nearest right one is "stripPrefix"`,
 
 		`{"rollout":[5,25]}`:                    `options.ballast.rollout is [5,25], and must be an object`,
 		`{"rollout":{"steps":[]}}`:              `steps is [], and must be a list of 1 to 10 rising whole percents`,

@@ -15,7 +15,7 @@ type Service struct {
 	AdditionalPaths []string `json:"additionalPaths"`
 	// Groups names the groups of load balancers that serve it.
 	Groups []string `json:"loadBalancerGroups"`
-	// Domains limits it to these hosts. With none it answers on every host.
+	// Domains limits it to these hosts, where *.example.com stands for all that end so. With none it answers on every host.
 	Domains []string `json:"domains"`
 
 	// Options is free-form input to the proxy's templates. Its key "ballast" holds [BallastOptions].

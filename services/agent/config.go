@@ -29,7 +29,7 @@ type Config struct {
 	Group         string   `envconfig:"BALLAST_GROUP" default:"default" desc:"the group of load balancers that the agent belongs to"`
 	ID            string   `envconfig:"BALLAST_AGENT_ID" desc:"the agent's name in messages; the host's name by default"`
 	URL           string   `envconfig:"BALLAST_ADVERTISE_URL" desc:"how others reach the process's HTTP port, for lists of agents and ingests; made from BALLAST_HTTP_ADDR by default"`
-	Domains       []string `envconfig:"BALLAST_DOMAINS" desc:"the domains that the group serves, comma-separated; with none and no default domain, it serves any"`
+	Domains       []string `envconfig:"BALLAST_DOMAINS" desc:"the domains and wildcards that the group serves, comma-separated; with none and no default domain, it serves any"`
 	DefaultDomain string   `envconfig:"BALLAST_DEFAULT_DOMAIN" desc:"the domain that stands for any host"`
 
 	Driver        string          `envconfig:"BALLAST_DRIVER" default:"builtin" desc:"the load balancer: builtin, nginx, haproxy or command"`
@@ -106,10 +106,13 @@ func (c *Config) check() error {
 			errs = append(errs, fmt.Errorf("%s %w", setting, err))
 		}
 	}
-	for _, domain := range append(slices.Clone(c.Domains), c.DefaultDomain) {
-		if domain != "" && !hostport.IsName(domain) {
-			errs = append(errs, fmt.Errorf("the domain %q is not a host name", domain))
+	for _, domain := range c.Domains {
+		if domain != "" && hostport.CheckDomain(domain) != nil {
+			errs = append(errs, fmt.Errorf("the domain %q is not a host name, or a wildcard such as *.example.com", domain))
 		}
+	}
+	if c.DefaultDomain != "" && !hostport.IsName(c.DefaultDomain) {
+		errs = append(errs, fmt.Errorf("the default domain %q is not a host name", c.DefaultDomain))
 	}
 	if c.ProxyWeights && c.NoProxyWeights {
 		errs = append(errs, errors.New("set only one of ProxyWeights and NoProxyWeights"))

@@ -32,7 +32,19 @@ func TestWhatTheLeadingWorkerWouldIgnoreIsRefused(t *testing.T) {
 		api.Check(t, f.Post(request), lbr.Waiting)
 	}
 
+	// A change of definition alone needs these, and an alias may bring the wildcard.
+	h2c, http1, wildcard, aliased := web, web, web, web
+	h2c.Options, http1.Options = web.Options.WithBallast(lbr.BallastOptions{Protocol: lbr.H2C}), web.Options.WithBallast(lbr.BallastOptions{Protocol: lbr.HTTP1})
+	wildcard.Domains, aliased.Groups = []string{"*.shop.test"}, []string{"shops"}
+	f.Expect(http.StatusOK, "*.shop.test", http.MethodPost, "/aliases/shops", []byte(`{"groups":["default"],"domains":["*.shop.test"]}`))
+	api.Check(t, f.Post(api.Add("h2c", h2c)), lbr.Invalid, "old cannot do options.ballast.protocol")
+	api.Check(t, f.Post(api.Add("wildcard", wildcard)), lbr.Invalid, "old cannot do wildcardDomains")
+	api.Check(t, f.Post(api.Add("aliased", aliased, "a:1")), lbr.Invalid, "old cannot do wildcardDomains")
+	api.Check(t, f.Post(api.Add("http1", http1, "a:1")), lbr.Waiting)
+	api.Check(t, f.Post(api.Remove("wildcard-removal", wildcard, "a:1")), lbr.Waiting)
+
 	lead(record.Lease{Holder: "new", Features: []events.Feature{events.FeatureUpstreamWeights}})
 	api.Check(t, f.Post(drain), lbr.Invalid, "old cannot do upstreamWeights")
 	api.Check(t, f.Post(zero), lbr.Waiting)
+	api.Check(t, f.Post(api.Add("wildcard", wildcard)), lbr.Invalid, "old cannot do wildcardDomains")
 }

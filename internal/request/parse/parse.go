@@ -40,11 +40,15 @@ type Parsed struct {
 
 // Repeats reports whether this is the request whose refusal was stored with the digest, by this release or an earlier one.
 func (r *Parsed) Repeats(stored string) bool {
+	return stored != "" && (stored == r.WaivedDigest || stored == r.refusalDigest())
+}
+
+func (r *Parsed) refusalDigest() string {
 	if r.Refusal != nil {
-		return stored != "" && (stored == r.WaivedDigest || stored == r.Refusal.Digest)
+		return r.Refusal.Digest
 	}
 	// A valid request may have been refused for a cause that has since gone.
-	return stored != "" && (stored == r.WaivedDigest || stored == digest(&r.Request, nil))
+	return digest(&r.Request, nil)
 }
 
 // Refusal is why a request must not be carried out.
@@ -85,7 +89,7 @@ func checkBallastOptions(parsed Parsed, err error) (Parsed, error) {
 	if err != nil || parsed.Refusal != nil || !usesDefinition(&parsed.Request) {
 		return parsed, err
 	}
-	if _, fault := parsed.Request.Service.Options.Ballast(); fault != nil {
+	if fault := checkOptions(parsed.Request.Service.Options); fault != nil {
 		parsed.Refuse("its content: " + fault.Error())
 		parsed.Refusal.Faults = fault.Error()
 	}

@@ -65,10 +65,30 @@ func readGroup(v value) string {
 
 func readDomain(v value) string {
 	domain := v.text()
-	if !hostport.IsName(domain) {
-		v.refuse("is " + quote(domain) + ", and must be a host name in ASCII, with no port or wildcard")
+	if hostport.IsName(domain) {
+		return domain
 	}
+	// Earlier releases refused every wildcard, and their digests hold these words.
+	found := fault{field: v.path, digested: "is " + quote(domain) + ", and must be a host name in ASCII, with no port or wildcard"}
+	if err := hostport.CheckDomain(domain); err != nil {
+		found.problem = "is " + quote(domain) + ", and " + err.Error()
+	}
+	v.doc.faults = append(v.doc.faults, found)
 	return domain
+}
+
+// checkOptions checks options.ballast, alone and with the way that paths are matched.
+func checkOptions(options lbr.Options) error {
+	const needsPrefix = "options.ballast.%s needs paths that are prefixes, and %s %s makes them regular expressions"
+	ballast, err := options.Ballast()
+	switch modifier := location.ModifierOf(options); {
+	case modifier.IsRegexp() && ballast.StripPrefix:
+		return fmt.Errorf(needsPrefix, "stripPrefix", location.ModifierOption, modifier)
+	case modifier.IsRegexp() && ballast.WholeSegments:
+		return fmt.Errorf(needsPrefix, "wholeSegments", location.ModifierOption, modifier)
+	default:
+		return err
+	}
 }
 
 func readOptions(v value) (options lbr.Options) {

@@ -32,6 +32,8 @@ type Plan struct {
 	// Changes has an entry for each service that would change.
 	Changes   []Change   `json:"changes,omitempty"`
 	Conflicts []Conflict `json:"conflicts,omitempty"`
+	// Overlaps lists some of the calls that would move to or from another service, or that a wildcard would leave with one.
+	Overlaps []Overlap `json:"overlaps,omitempty"`
 	// Gate is set if upstreams would first have to pass a health check.
 	Gate *Gate `json:"gate,omitempty"`
 	// Rollout is set if the change would be made in steps. It has its defaults filled in.
@@ -42,6 +44,8 @@ type Plan struct {
 type Gate struct {
 	Check     lbr.HealthCheck `json:"check"`
 	Upstreams []string        `json:"upstreams"`
+	// Protocol is the service's, if it sets one.
+	Protocol lbr.Protocol `json:"protocol,omitempty"`
 }
 
 // EventType implements [events.Payload].

@@ -15,10 +15,11 @@ func (c *console) applyCommand() *cobra.Command {
 		Short: "Make a request, and wait until it is live",
 		Long: "Make a request, and wait until it is live and its removed upstreams have drained. It exits 0 only on SUCCESS.\n\n" +
 			"A file holds a whole request, in JSON or YAML. Flags change only what they name, and keep the rest of a service as it is.\n" +
-			"A health check and a rollout stay with the service, for later requests too. Their flags can also go with a file.",
+			"Options, such as a health check and a rollout, stay with the service, for later requests too. Their flags can also go with a file.",
 		Example: `  ballast apply --service web --path /web --upstream 10.0.0.1:8080
   ballast apply --service web --upstream 10.0.0.2:8080 --remove 10.0.0.1:8080
   ballast apply --service web --health-check /healthz --rollout on
+  ballast apply --service web --domain '*.example.com' --strip-prefix on
   ballast apply web.yaml
   ballast apply - < request.json`,
 	}

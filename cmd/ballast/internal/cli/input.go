@@ -38,7 +38,7 @@ func (c *console) newRequestFlags(command *cobra.Command) *requestFlags {
 	flags.StringVar(&f.service, "service", "", "the `SERVICE` to create or change, in place of a file")
 	flags.StringArrayVar(&f.paths, "path", nil, "a `PATH` prefix that reaches it; repeat for more")
 	flags.StringArrayVar(&f.groups, "group", nil, "the `GROUPS` of load balancers that serve it (default for a new service: default)")
-	flags.StringArrayVar(&f.domains, "domain", nil, "the `DOMAINS` that it answers on; '' for any")
+	flags.StringArrayVar(&f.domains, "domain", nil, "the `DOMAINS` that it answers on, such as example.com or '*.example.com'; '' for any")
 	flags.StringArrayVar(&f.add, "upstream", nil, "`ADDRESSES` to add, as host:port")
 	f.weight.register(command, "each --upstream")
 	flags.StringArrayVar(&f.remove, "remove", nil, "`ADDRESSES` to remove")

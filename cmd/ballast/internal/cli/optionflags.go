@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/ballast-lb/ballast/internal/request/healthcheck"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -33,7 +34,7 @@ type optionFlag struct {
 
 var optionSections = []optionSection{
 	{healthCheckOption, []optionFlag{
-		{"health-check", "path", "the `PATH` that added upstreams must answer before they get calls, or off", []string{off}},
+		{"health-check", "path", "the `PATH` that added upstreams must answer before they get calls, or off; for gRPC, " + healthcheck.GRPCPath, []string{off}},
 		{"health-host", "host", "the check's `HOST` header; '' for the service's first domain", nil},
 		{"health-interval", "interval", "the `TIME` between tries; 1s unless set", nil},
 		{"health-timeout", "timeout", "the `TIME` for one try; 2s unless set", nil},
@@ -53,6 +54,10 @@ var optionSections = []optionSection{
 type optionFlags struct{ *pflag.FlagSet }
 
 func newOptionFlags(command *cobra.Command) optionFlags {
+	for _, option := range choiceOptions {
+		command.Flags().Var(&choiceFlag{option: option}, option.flag, option.usage)
+		_ = command.RegisterFlagCompletionFunc(option.flag, cobra.FixedCompletions([]string{option.on, option.off}, cobra.ShellCompDirectiveNoFileComp))
+	}
 	for _, section := range optionSections {
 		for _, flag := range section.flags {
 			command.Flags().String(flag.name, "", flag.usage)
@@ -64,6 +69,11 @@ func newOptionFlags(command *cobra.Command) optionFlags {
 
 // given returns the name of a flag that is given, or "".
 func (f optionFlags) given() string {
+	for _, option := range choiceOptions {
+		if f.Changed(option.flag) {
+			return option.flag
+		}
+	}
 	for _, section := range optionSections {
 		for _, flag := range section.flags {
 			if f.Changed(flag.name) {
@@ -80,6 +90,11 @@ func (f optionFlags) applyTo(service *lbr.Service) error {
 		return nil
 	}
 	ballast := copyObject(service.Options[ballastOption])
+	for _, option := range choiceOptions {
+		if f.Changed(option.flag) {
+			option.set(ballast, f.Lookup(option.flag).Value.String())
+		}
+	}
 	var keysToFlags []string
 	for _, section := range optionSections {
 		for _, flag := range section.flags {

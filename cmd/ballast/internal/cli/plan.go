@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/platform/lists"
+	"github.com/ballast-lb/ballast/internal/request/healthcheck"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -76,6 +77,9 @@ func (s *screen) plan(preview plan.Plan) {
 	for _, conflict := range preview.Conflicts {
 		s.line(red.of("! "), plain.of("route "+routeName(conflict.Route)+" belongs to service "), bold.of(conflict.Owner))
 	}
+	for _, overlap := range preview.Overlaps {
+		s.overlap(overlap)
+	}
 	if preview.Outcome != plan.Refuse {
 		s.stages(preview)
 	}
@@ -89,6 +93,15 @@ func (s *screen) plan(preview plan.Plan) {
 	}
 }
 
+func (s *screen) overlap(overlap plan.Overlap) {
+	calls := "calls to " + routeName(overlap.Calls)
+	if overlap.From == overlap.To {
+		s.line(faint.of("= "), plain.of(calls+" stay with service "), bold.of(overlap.To))
+	} else {
+		s.line(yellow.of("> "), plain.of(calls+" move from service "), bold.of(overlap.From), plain.of(" to "), bold.of(overlap.To))
+	}
+}
+
 // stages says what would come before the change is live.
 func (s *screen) stages(preview plan.Plan) {
 	if gate := preview.Gate; gate != nil {
@@ -96,7 +109,7 @@ func (s *screen) stages(preview plan.Plan) {
 		if check.Host != "" {
 			host = ", with Host: " + check.Host
 		}
-		s.line(bold.of("Health check: "), plain.of(fmt.Sprintf("%s must answer GET %s within %v.", joinFirst(gate.Upstreams, 5), check.Path, check.Deadline)))
+		s.line(bold.of("Health check: "), plain.of(fmt.Sprintf("%s must answer %s within %v.", joinFirst(gate.Upstreams, 5), healthcheck.Name(gate.Protocol, check), check.Deadline)))
 		s.say(fmt.Sprintf("  Each agent tries every %v, for up to %v%s.", check.Interval, check.Timeout, host))
 	}
 	if rollout := preview.Rollout; rollout != nil {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/internal/platform/shell"
 	"github.com/ballast-lb/ballast/internal/request/code"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -54,7 +55,7 @@ func (c *console) rollbackCommand() *cobra.Command {
 			return fmt.Errorf("service %s is like that already, so there is nothing to roll back; %s", args[0], historyAdvice(args[0]))
 		}
 		if len(preview.Changes) > 0 || preview.Outcome != plan.Refuse {
-			c.stderr.plan(plan.Plan{Changes: preview.Changes})
+			c.stderr.plan(plan.Plan{Changes: preview.Changes, Overlaps: preview.Overlaps})
 		}
 		return waiter.submit(ctx, submission{request, tag})
 	})
@@ -94,7 +95,7 @@ func (c *console) rollbackRequest(ctx context.Context, current lbr.ServiceState,
 }
 
 func historyAdvice(serviceID string) string {
-	return fmt.Sprintf("`ballast history %s` lists its requests", serviceID)
+	return fmt.Sprintf("`ballast history %s` lists its requests", shell.Quote(serviceID))
 }
 
 // earlierDefinition returns the request with this id or, for "", the last that set another definition than the current one.
@@ -140,7 +141,7 @@ func (c *console) lastOtherDefinition(ctx context.Context, current lbr.Service) 
 			found = request
 			return false
 		case !response.State.Final() && mayDefine(request):
-			failure = fmt.Errorf("request %s is changing the definition just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", request.ID)
+			failure = fmt.Errorf("request %s is changing the definition just now; withdraw it with `ballast cancel %[1]s`, or wait for its end", shell.Quote(request.ID))
 			return false
 		}
 		return true

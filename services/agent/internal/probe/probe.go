@@ -92,22 +92,22 @@ func (p *Prober) start(ctx context.Context, probe events.Probe) *run {
 	r := &run{stop: stop, expiry: time.AfterFunc(time.Duration(probe.For), stop), changed: make(chan struct{}, 1), results: map[string]result{}}
 	slots := make(chan struct{}, parallelTries)
 	r.try = func(upstream lbr.Upstream) {
-		p.tasks.Go(func() { p.tryUntilPassed(ctx, r, slots, probe.Check, upstream) })
+		p.tasks.Go(func() { p.tryUntilPassed(ctx, r, slots, probe, upstream) })
 	}
 	p.tasks.Go(func() { p.report(ctx, probe.Request, r) })
 	return r
 }
 
-func (p *Prober) tryUntilPassed(ctx context.Context, r *run, slots chan struct{}, check lbr.HealthCheck, upstream lbr.Upstream) {
+func (p *Prober) tryUntilPassed(ctx context.Context, r *run, slots chan struct{}, probe events.Probe, upstream lbr.Upstream) {
 	for {
 		slots <- struct{}{}
-		fault := try(ctx, check, upstream)
+		fault := try(ctx, probe.Protocol, probe.Check, upstream)
 		<-slots
 		if ctx.Err() != nil {
 			return
 		}
 		p.record(r, upstream.Address, result{passed: fault == "", fault: fault})
-		if fault == "" || backoff.Sleep(ctx, time.Duration(check.Interval)) != nil {
+		if fault == "" || backoff.Sleep(ctx, time.Duration(probe.Check.Interval)) != nil {
 			return
 		}
 	}

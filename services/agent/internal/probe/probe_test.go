@@ -56,14 +56,14 @@ func TestOneTry(t *testing.T) {
 			<-r.Context().Done()
 		}, ""},
 	} {
-		if got := try(t.Context(), check, serve(t, test.handle)); got != test.want {
+		if got := try(t.Context(), "", check, serve(t, test.handle)); got != test.want {
 			t.Errorf("%s: got %q, want %q", name, got, test.want)
 		}
 	}
 
 	brief := check
 	brief.Timeout = lbr.Duration(20 * time.Millisecond)
-	if got := try(t.Context(), brief, serve(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })); got != "no answer within 20ms" {
+	if got := try(t.Context(), "", brief, serve(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })); got != "no answer within 20ms" {
 		t.Errorf("an upstream that hangs gives %q", got)
 	}
 }
@@ -77,7 +77,7 @@ func TestATryGoesToTheResolvedAddressUnderTheRightHost(t *testing.T) {
 	for host, want := range map[string]string{"": "GET localhost:" + port + "/up?deep=1", "shop.example": "GET shop.example/up?deep=1"} {
 		named := check
 		named.Host = host
-		if fault := try(t.Context(), named, upstream); fault != "" {
+		if fault := try(t.Context(), "", named, upstream); fault != "" {
 			t.Fatal(fault)
 		}
 		if got := <-seen; got != want {

@@ -10,15 +10,13 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/request/healthcheck"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-// transport uses no proxy from the environment and follows no redirect, so nothing but the upstream is dialled.
-var transport = &http.Transport{DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: 1 << 20}
-
-// try makes one GET, and returns why the upstream did not pass, or "".
-func try(ctx context.Context, check lbr.HealthCheck, upstream lbr.Upstream) (fault string) {
+// try makes one call, and returns why the upstream did not pass, or "". The path is the upstream's own, so no prefix is stripped.
+func try(ctx context.Context, protocol lbr.Protocol, check lbr.HealthCheck, upstream lbr.Upstream) (fault string) {
 	ctx, cancel := context.WithTimeout(ctx, time.Duration(check.Timeout))
 	defer cancel()
 	target, err := hostport.Canonical(cmp.Or(upstream.ResolvedAddress, upstream.Address))
@@ -31,18 +29,37 @@ func try(ctx context.Context, check lbr.HealthCheck, upstream lbr.Upstream) (fau
 	}
 	request.Host = cmp.Or(check.Host, upstream.Address)
 	request.Header.Set("User-Agent", "ballast-health-check")
-	response, err := transport.RoundTrip(request)
+
+	call, conn := get, &connection{protocol: protocol}
+	if healthcheck.IsGRPC(protocol, check) {
+		call = callGRPC
+	}
+	fault, err = call(conn.transport(ctx), request)
 	switch {
-	case err != nil && ctx.Err() != nil:
+	case err == nil:
+		return fault
+	case ctx.Err() != nil:
 		return fmt.Sprintf("no answer within %v", check.Timeout)
-	case err != nil:
-		return describe(err)
+	default:
+		return cmp.Or(conn.otherProtocol(), describe(err))
 	}
-	_ = response.Body.Close() // The status alone decides, and the body may never end.
-	if response.StatusCode < http.StatusOK || response.StatusCode >= http.StatusBadRequest {
-		return fmt.Sprintf("status %d", response.StatusCode)
+}
+
+func get(transport http.RoundTripper, request *http.Request) (fault string, err error) {
+	response, err := transport.RoundTrip(request)
+	if err != nil {
+		return "", err
 	}
-	return ""
+	_ = response.Body.Close() // The headers alone decide, and the body may never end.
+	switch code := response.Header.Get(grpcStatus); {
+	case response.ProtoMajor == 2 && code != "" && code != grpcOK:
+		// Some gRPC servers give their refusal the status 200.
+		return "a gRPC server refused the GET; set the check's path to " + healthcheck.GRPCPath, nil
+	case response.StatusCode < http.StatusOK || response.StatusCode >= http.StatusBadRequest:
+		return fmt.Sprintf("status %d", response.StatusCode), nil
+	default:
+		return "", nil
+	}
 }
 
 // describe leaves out local ports, which differ with each try, and whatever the upstream sent.

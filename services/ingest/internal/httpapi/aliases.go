@@ -48,8 +48,8 @@ func checkAlias(alias record.Alias) error {
 		errs = append(errs, checkGroupName("a name in groups", group))
 	}
 	for _, domain := range lists.Union(alias.Domains, alias.EdgeCacheDomains) {
-		if !hostport.IsName(domain) {
-			errs = append(errs, fmt.Errorf("the domain %.80q is not a host name", domain))
+		if hostport.CheckDomain(domain) != nil {
+			errs = append(errs, fmt.Errorf("the domain %.80q is not a host name, or a wildcard such as *.example.com", domain))
 		}
 	}
 	return cmp.Or(errs...)

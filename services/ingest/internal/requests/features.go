@@ -10,21 +10,37 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/feature"
 	"github.com/ballast-lb/ballast/services/internal/leader"
+	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
-// checkWorker refuses a request of which the leading worker would ignore a part, and so call it a SUCCESS too soon.
-func checkWorker(ctx context.Context, s *store.Store, parsed parse.Parsed) (parse.Parsed, error) {
-	needed := workerFeatures(&parsed.Request)
-	if parsed.Refusal != nil || len(needed) == 0 {
-		return parsed, nil
+// prepare returns the record of a request, with its aliases expanded. It also returns any refusal that the record holds.
+func prepare(ctx context.Context, s *store.Store, sender lbr.Sender, parsed parse.Parsed) (record.Request, *parse.Refusal, error) {
+	request := recordOf(sender, parsed)
+	if err := expand(ctx, s, &request); err != nil || parsed.Refusal != nil {
+		return request, parsed.Refusal, err
+	}
+	// This comes second, since an alias may bring a wildcard.
+	cause, err := checkWorker(ctx, s, request.Body)
+	if cause != "" {
+		parsed.Refuse(cause)
+		request = recordOf(sender, parsed)
+	}
+	return request, parsed.Refusal, err
+}
+
+// checkWorker gives the cause to refuse a request of which the leading worker would ignore a part, and so call it a SUCCESS too soon.
+func checkWorker(ctx context.Context, s *store.Store, request *lbr.Request) (cause string, err error) {
+	needed := workerFeatures(request)
+	if len(needed) == 0 {
+		return "", nil
 	}
 	lease, _, err := leader.Current(ctx, s, leader.WorkerRole)
 	missing := slices.IndexFunc(needed, func(f events.Feature) bool { return !slices.Contains(lease.Features, f) })
 	if err == nil && lease.Holder != "" && missing >= 0 {
-		parsed.Refuse(fmt.Sprintf("features that the leading worker lacks: %s cannot do %s. Upgrade the workers, or leave that out", lease.Holder, needed[missing]))
+		cause = fmt.Sprintf("features that the leading worker lacks: %s cannot do %s. Upgrade the workers, or leave that out", lease.Holder, needed[missing])
 	}
-	return parsed, err
+	return cause, err
 }
 
 // workerFeatures returns what a worker must have announced to carry a request out.

@@ -30,17 +30,12 @@ func Plan(ctx context.Context, s *store.Store, parsed parse.Parsed) (plan.Plan, 
 			return preview, err
 		}
 	}
-	parsed, err := checkWorker(ctx, s, parsed)
+	request, refusal, err := prepare(ctx, s, lbr.Sender{}, parsed)
 	if err != nil {
 		return plan.Plan{}, err
 	}
-	if parsed.Refusal != nil {
-		return refuse(parsed.Refusal.Reason)
-	}
-
-	request := recordOf(lbr.Sender{}, parsed)
-	if err := expand(ctx, s, &request); err != nil {
-		return plan.Plan{}, err
+	if refusal != nil {
+		return refuse(refusal.Reason)
 	}
 	switch preview, err := s.Bus.Plan(ctx, request); {
 	case errors.Is(err, bus.ErrNoResponders):

@@ -53,12 +53,8 @@ func rejectConflict(result Result, err error) (Result, error) {
 }
 
 func (svc *Service) submit(ctx context.Context, s *store.Store, sender lbr.Sender, parsed parse.Parsed) (Result, error) {
-	checked, err := checkWorker(ctx, s, parsed)
+	request, _, err := prepare(ctx, s, sender, parsed)
 	if err != nil {
-		return Result{}, err
-	}
-	request := recordOf(sender, checked)
-	if err := expand(ctx, s, &request); err != nil {
 		return Result{}, err
 	}
 	stored, created, err := svc.enqueue(ctx, s, request)

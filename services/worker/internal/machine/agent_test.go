@@ -7,13 +7,14 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/feature"
 )
 
 // poison is an address, or the name of an option, that fails every agent's check.
 const poison = "bad"
 
 // allFeatures is what an agent of this release announces.
-var allFeatures = []events.Feature{events.OptionFeature("healthCheck"), events.OptionFeature("rollout"), events.FeatureUpstreamWeights}
+var allFeatures = feature.Worker()
 
 // agent is a load balancer that keeps the agents' side of the protocol.
 type agent struct {

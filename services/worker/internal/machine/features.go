@@ -64,9 +64,10 @@ func (f fleet) lackingWhenStarted(needs ...need) (found lacks) {
 func lackingAmong(agents []events.Presence, needed events.Feature) lacks {
 	older, templated := lack{feature: needed}, lack{feature: needed, byTemplates: true}
 	for _, agent := range agents {
+		// An older agent does not say that it has templates, but the command driver always does.
 		switch {
 		case slices.Contains(agent.Features, needed):
-		case agent.UserTemplates && (needed == feature.Rollout || slices.Contains(feature.Routing(), needed)):
+		case (agent.UserTemplates || agent.Driver == "command") && (needed == feature.Rollout || slices.Contains(feature.Routing(), needed)):
 			templated.agents = append(templated.agents, agent)
 		default:
 			older.agents = append(older.agents, agent)
@@ -77,11 +78,11 @@ func lackingAmong(agents []events.Presence, needed events.Feature) lacks {
 
 func (l lack) String() string {
 	text := agentsNamed(textsOf(l.agents, nameOf)) + " cannot do " + shorten(string(l.feature), 100)
-	if l.byTemplates {
-		text += " with custom templates"
-	}
 	if l.feature == feature.Rollout {
 		text += ", which needs a proxy that reports outcomes"
+	}
+	if l.byTemplates {
+		text += " (custom templates are the cause)"
 	}
 	return text
 }
@@ -92,13 +93,14 @@ func (l lacks) String() string {
 
 // remedy says what gives the agents the features. They are called by the given words.
 func (l lacks) remedy(agents string) string {
+	const able = " to the shipped templates or the builtin driver"
 	switch {
 	case !slices.ContainsFunc(l, func(one lack) bool { return one.byTemplates }):
 		return "upgrade " + agents
 	case !slices.ContainsFunc(l, func(one lack) bool { return !one.byTemplates }):
-		return "give " + agents + " the stock templates"
+		return "move " + agents + able
 	default:
-		return "give the stock templates to " + agents + " that have custom ones and upgrade the others"
+		return "move " + agents + " that have custom templates" + able + " and upgrade the others"
 	}
 }
 

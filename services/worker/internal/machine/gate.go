@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/request/healthcheck"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -23,6 +24,8 @@ func FailedHealthCheck(result lbr.Response) bool {
 
 // gate is the progress of a request's health check. Nothing of it is stored: a new worker starts it again.
 type gate struct {
+	check              lbr.HealthCheck
+	protocol           lbr.Protocol
 	deadline, resendAt time.Time
 	// groups have been sent a probe that has not been ended, for the asked addresses.
 	groups []string
@@ -53,11 +56,19 @@ func (m *Machine) OnProbeReport(report events.ProbeReport) {
 	m.schedule(r.ownQueue())
 }
 
-// checkGate makes a request wait until the upstreams that it brings have passed on every live agent of its groups.
+// checkGate makes a request wait until its upstreams have passed on every live agent of its groups.
 func (m *Machine) checkGate(r *request, s stages) checkResult {
+	if r.gate != nil && (r.gate.check != *s.check || r.gate.protocol != s.protocol) {
+		// It began under the definition of a request ahead, which has not taken effect.
+		m.endProbes(r)
+		r.gate = nil
+	}
 	if r.gate == nil {
 		deadline := m.now.Add(time.Duration(s.check.Deadline))
-		r.gate = &gate{deadline: deadline, asked: set[string]{}, passed: set[string]{}, results: map[events.AgentKey]probeResults{}}
+		r.gate = &gate{
+			check: *s.check, protocol: s.protocol, deadline: deadline,
+			asked: set[string]{}, passed: set[string]{}, results: map[events.AgentKey]probeResults{},
+		}
 		m.staged[r.Sequence] = r
 	}
 	g, groups := r.gate, groupsOf(s.after)
@@ -65,7 +76,7 @@ func (m *Machine) checkGate(r *request, s stages) checkResult {
 		// The steps are served under the definition from before.
 		groups = union(groups, groupsOf(s.before))
 	}
-	status := g.update(s.brought, m.fleet.agents(groups, events.Live))
+	status := g.update(s.probed, m.fleet.agents(groups, events.Live))
 	if len(status.upstreams) == 0 {
 		m.endProbes(r)
 		return checkResult{}
@@ -79,25 +90,31 @@ func (m *Machine) checkGate(r *request, s stages) checkResult {
 			deadline = deadline.Add(m.config.Timeout)
 		}
 	}
-	addresses := addressesOf(status.upstreams)
+	addresses, call := addressesOf(status.upstreams), shorten(healthcheck.Name(s.protocol, *s.check), 104)
 	if m.reached(deadline) {
-		return failed(gateFailed + fmt.Sprintf("%s did not pass GET %s within %v: %s", list(addresses), shorten(s.check.Path, 100), s.check.Deadline, cause))
+		return failed(gateFailed + fmt.Sprintf("%s did not pass %s within %v: %s", list(addresses), call, s.check.Deadline, cause))
 	}
 	if m.reached(g.resendAt) || slices.ContainsFunc(addresses, func(address string) bool { return !g.asked.has(address) }) {
 		g.groups, g.resendAt = union(g.groups, groups), m.now.Add(resendEvery)
 		g.asked.add(addresses...)
-		probe := events.Probe{Request: r.Sequence, Check: *s.check, Upstreams: status.upstreams, For: lbr.Duration(deadline.Sub(m.now) + resendEvery)}
+		probe := events.Probe{
+			Request: r.Sequence, Check: *s.check, Protocol: s.protocol, Upstreams: status.upstreams, For: lbr.Duration(deadline.Sub(m.now) + resendEvery),
+		}
 		m.effects.Probes = append(m.effects.Probes, GroupProbe{groups, probe})
 	}
 	m.setTimer(r.ownQueue(), g.resendAt)
 
-	reason := fmt.Sprintf("Waiting for %s to pass GET %s", list(addresses), shorten(s.check.Path, 100))
+	reason := fmt.Sprintf("Waiting for %s to pass %s", list(addresses), call)
 	if len(status.faults) > 0 || m.reached(g.deadline) {
 		reason += ": " + cause
 	}
+	answer := "2xx or 3xx"
+	if healthcheck.IsGRPC(s.protocol, *s.check) {
+		answer = "SERVING"
+	}
 	return checkResult{wait: wait{kind: forHealth, reason: reason, Wait: lbr.Wait{
 		Agents: status.agents[:min(len(status.agents), mostListed)], Upstreams: addresses[:min(len(addresses), mostListed)], Deadline: deadline,
-		Advice: "It then fails, and the upstreams that are in service stay. Check that each agent's host can reach these, and that they answer with 2xx or 3xx.",
+		Advice: "It then fails, and the upstreams that are in service stay. Check that each agent's host can reach these, and that they answer with " + answer + ".",
 	}}}
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
@@ -32,10 +33,14 @@ func (m *Machine) Preview(now time.Time, stored record.Request) plan.Plan {
 			checked.failure = m.checkSplit(s)
 		}
 		if s.check != nil {
-			preview.Gate = &plan.Gate{Check: *s.check, Upstreams: addressesOf(s.brought)}
+			preview.Gate = &plan.Gate{Check: *s.check, Upstreams: addressesOf(s.probed), Protocol: s.protocol}
 		}
 		preview.Rollout, checked.warnings = s.rollout, append(checked.warnings, s.warnings...)
-		preview.Changes = changesOf(r, d.state())
+		target := d.state()
+		preview.Changes = changesOf(r, target)
+		if checked.failure == nil {
+			preview.Overlaps = m.overlapsOf(r, target)
+		}
 	}
 	for _, c := range checked.conflicts {
 		preview.Conflicts = append(preview.Conflicts, plan.Conflict{Route: c.route, Owner: c.owner.id})
@@ -78,6 +83,18 @@ func changesOf(r *request, target *events.Desired) (changes []plan.Change) {
 		}
 	}
 	return changes
+}
+
+func (m *Machine) overlapsOf(r *request, target *events.Desired) []plan.Overlap {
+	var before, others []*events.Desired
+	for _, q := range m.queues {
+		if slices.Contains(r.queues, q) {
+			before = append(before, q.state)
+		} else {
+			others = append(others, q.state)
+		}
+	}
+	return plan.Overlaps(before, []*events.Desired{target}, others)
 }
 
 // unfinishedAhead describes the last pending request that may change the state before this one is applied.

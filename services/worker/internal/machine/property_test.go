@@ -244,7 +244,7 @@ func (s *fuzzer) anyDefinition(serviceID string) lbr.Service {
 	}
 	if s.stages {
 		for stage := range strings.FieldsSeq(pick(s, "stages", "gate rollout", "rollout", "gate", "")) {
-			service.Options = withStage(service.Options, stage, "")
+			service.Options = withOption(service.Options, stage, "")
 		}
 	}
 	return service

@@ -117,6 +117,14 @@ func (m *Machine) failRollout(r *request, cause *failure) {
 
 // checkSplit tests whether old and new upstreams can be served and stored together.
 func (m *Machine) checkSplit(s stages) *failure {
+	const shared = "Invalid request due to its rollout: it changes options.ballast.%s, which old and new upstreams share in a rollout's steps. " +
+		"Make this one change with noRollout (--skip-rollout), or with the rollout left out of its options"
+	switch {
+	case s.changed.protocol:
+		return invalid(fmt.Sprintf(shared, "protocol")).failure
+	case s.changed.stripPrefix:
+		return invalid(fmt.Sprintf(shared, "stripPrefix")).failure
+	}
 	if missing := m.fleet.lacking(need{feature.Rollout, groupsOf(s.before)}); len(missing) > 0 {
 		return missing.refusal().failure
 	}

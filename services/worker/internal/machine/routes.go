@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/internal/request/limit"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -45,14 +46,21 @@ func (f fleet) representative(name string, current *definition) (agent events.Pr
 }
 
 // hostsIn returns the hosts that a service has in the agent's group, and adds their domains to served.
+// A group that lists a wildcard serves all that is under it. Listing some hosts under a wildcard is not enough to serve that.
 func hostsIn(agent events.Presence, domains []string, served set[string]) []string {
 	servesAny := len(agent.Domains) == 0 && agent.DefaultDomain == ""
 	var hosts []string
 	for _, domain := range domains {
-		switch host := strings.ToLower(domain); {
+		host := strings.ToLower(domain)
+		covers := func(listed string) bool { return hostport.Covers(listed, host) }
+		switch {
 		case host == agent.DefaultDomain:
 			hosts = append(hosts, "")
-		case servesAny || slices.Contains(agent.Domains, host):
+			// A wildcard beats a route on any host, and must not beat a service that names the host.
+			if !agent.UserTemplates && slices.ContainsFunc(agent.Domains, func(listed string) bool { return listed != host && covers(listed) }) {
+				hosts = append(hosts, host)
+			}
+		case servesAny || slices.ContainsFunc(agent.Domains, covers):
 			hosts = append(hosts, host)
 		default:
 			continue

@@ -15,6 +15,7 @@ import (
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/internal/feature"
 	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/worker/internal/machine"
 )
@@ -32,7 +33,7 @@ import (
 //	steps ID                    of its rollout
 //	why ID                      its last status
 //	timeline ID                 of a finished request
-//	join AGENT... [domains=] [default=] [template=] [warns=] [can=KEY|all]
+//	join AGENT... [domains=] [default=] [template=] [warns=] [can=KEY|all|templates]
 //	leave AGENT, cut AGENT      it is gone, or lost
 //	retire AGENT, diverge AGENT   an operator retires it; it does not follow the store
 //	expire AGENT                a new worker finds no record of it
@@ -198,9 +199,14 @@ func (s *story) join(args []string) {
 		a.Domains, a.DefaultDomain = strings.FieldsFunc(settings["domains"], isComma), settings["default"]
 		a.template, a.warning = settings["template"], strings.ReplaceAll(settings["warns"], "_", " ")
 		a.Features = nil
-		if key := settings["can"]; key == "all" {
+		a.UserTemplates = settings["can"] == "templates"
+		switch key := settings["can"]; key {
+		case "":
+		case "all":
 			a.Features = allFeatures
-		} else if key != "" {
+		case "templates":
+			a.Features = []events.Feature{feature.HealthCheck, events.FeatureUpstreamWeights}
+		default:
 			a.Features = []events.Feature{events.OptionFeature(key)}
 		}
 		s.world.join(a)
@@ -237,8 +243,8 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 			body.Service.Options = lbr.Options{value: true}
 		case key == "needs":
 			body.Service.Options = lbr.Options{"ballast": map[string]any{value: true, "healthCheck": false}}
-		case key == "gate" || key == "rollout":
-			body.Service.Options = withStage(body.Service.Options, key, lbr.WithoutTraffic(value))
+		case ballastFields[key] != nil:
+			body.Service.Options = withOption(body.Service.Options, key, value)
 		case key == "drain":
 			body.DrainHost, body.UpstreamUpdateOnly = value, true
 		case key == "undrain":
@@ -267,14 +273,22 @@ func (s *story) parseRequest(id, serviceID string, fields []string) record.Reque
 	return request
 }
 
-// withStage adds a health check with a deadline of 8 s, or a rollout of two steps of 10 s.
-func withStage(options lbr.Options, stage string, withoutTraffic lbr.WithoutTraffic) lbr.Options {
+// ballastFields each set a key of options.ballast. A health check has a deadline of 8 s, and a rollout two steps of 10 s.
+var ballastFields = map[string]func(options *lbr.BallastOptions, value string){
+	"gate": func(o *lbr.BallastOptions, path string) {
+		o.HealthCheck = &lbr.HealthCheck{Path: cmp.Or(path, "/up"), Deadline: lbr.Duration(8 * time.Second)}
+	},
+	"rollout": func(o *lbr.BallastOptions, withoutTraffic string) {
+		o.Rollout = &lbr.Rollout{Steps: []int{10, 50}, StepTime: lbr.Duration(10 * time.Second), WithoutTraffic: lbr.WithoutTraffic(withoutTraffic)}
+	},
+	"protocol":      func(o *lbr.BallastOptions, protocol string) { o.Protocol = lbr.Protocol(protocol) },
+	"stripPrefix":   func(o *lbr.BallastOptions, _ string) { o.StripPrefix = true },
+	"wholeSegments": func(o *lbr.BallastOptions, _ string) { o.WholeSegments = true },
+}
+
+func withOption(options lbr.Options, field, value string) lbr.Options {
 	ballast, _ := options.Ballast()
-	if stage == "gate" {
-		ballast.HealthCheck = &lbr.HealthCheck{Path: "/up", Deadline: lbr.Duration(8 * time.Second)}
-	} else {
-		ballast.Rollout = &lbr.Rollout{Steps: []int{10, 50}, StepTime: lbr.Duration(10 * time.Second), WithoutTraffic: withoutTraffic}
-	}
+	ballastFields[field](&ballast, value)
 	return options.WithBallast(ballast)
 }
 
@@ -292,7 +306,7 @@ func (s *story) parseUpstreams(text string) (upstreams []lbr.Upstream) {
 // parseList reads items between commas, where u*3 stands for u1,u2,u3.
 func (s *story) parseList(text string) (items []string) {
 	stem, count, many := strings.Cut(text, "*")
-	if !many {
+	if !many || strings.HasPrefix(count, ".") {
 		return strings.Split(text, ",")
 	}
 	for i := range s.number(count) {

@@ -1,9 +1,11 @@
 package machine
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/request/healthcheck"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -14,6 +16,10 @@ type stages struct {
 	before, after *events.Desired
 	// brought are the upstreams that the request puts in service, one for each address.
 	brought []lbr.Upstream
+	// probed are those that must pass the check, in the protocol.
+	probed   []lbr.Upstream
+	protocol lbr.Protocol
+	changed  optionChanges
 	// check and rollout are nil for a stage that the request does not have.
 	check    *lbr.HealthCheck
 	rollout  *lbr.Rollout
@@ -23,7 +29,8 @@ type stages struct {
 // applyStaged applies a request that has passed its checks to the draft, and returns its stages.
 func (d *draft) applyStaged(r *request, checked checkResult) (s stages) {
 	options := checked.options
-	if options == (lbr.BallastOptions{}) {
+	s.protocol, s.changed = options.Protocol, changedOptions(r, d.definition, checked.definition)
+	if options.HealthCheck == nil && options.Rollout == nil && s.changed == (optionChanges{}) {
 		d.apply(r, checked.definition)
 		return s
 	}
@@ -35,31 +42,61 @@ func (d *draft) applyStaged(r *request, checked checkResult) (s stages) {
 	if r.replacesService() {
 		serving.add(addressesOf(lbr.InService(upstreamsOf(r.queues[1].state)))...)
 	}
-	staying := addressesInService(s.after)
-	for _, upstream := range lbr.InService(upstreamsOf(s.after)) {
-		if !serving.has(upstream.Address) {
+	var kept []lbr.Upstream
+	sameAddress := func(a, b lbr.Upstream) bool { return a.Address == b.Address }
+	for _, upstream := range slices.CompactFunc(slices.Clone(lbr.InService(upstreamsOf(s.after))), sameAddress) {
+		if serving.has(upstream.Address) {
+			kept = append(kept, upstream)
+		} else {
 			s.brought = append(s.brought, upstream)
 		}
 	}
-	s.brought = slices.CompactFunc(s.brought, func(a, b lbr.Upstream) bool { return a.Address == b.Address })
-	if len(s.brought) == 0 {
-		return s
-	}
-	if s.check = options.HealthCheck; s.check != nil && s.check.Host == "" && len(s.after.Service.Domains) > 0 {
-		s.check.Host = s.after.Service.Domains[0]
-	}
+	s.addCheck(options.HealthCheck, kept)
 	// A rollout that has begun goes on, even if removals have since taken all that it was to take away.
-	takesAway := len(serving) > len(staying)-len(s.brought) || (len(serving) > 0 && r.isBeingRolledOut())
+	takesAway := len(serving) > len(kept) || (len(serving) > 0 && r.isBeingRolledOut())
 	switch {
-	case options.Rollout == nil || r.Body.NoRollout || !takesAway:
+	case options.Rollout == nil || r.Body.NoRollout || len(s.brought) == 0 || !takesAway:
 	case r.replacesService():
-		s.warnings = []string{"there was no rollout, since the request has a replaceServiceId"}
+		s.warnings = append(s.warnings, "there was no rollout, since the request has a replaceServiceId")
 	case r.Body.NoReload:
-		s.warnings = []string{"there was no rollout, since the request has noReload"}
+		s.warnings = append(s.warnings, "there was no rollout, since the request has noReload")
 	default:
 		s.rollout = options.Rollout
 	}
 	return s
+}
+
+// addCheck chooses the upstreams that must pass the check, which may be nil. Those that are kept have yet to show that they speak a new protocol.
+func (s *stages) addCheck(check *lbr.HealthCheck, kept []lbr.Upstream) {
+	s.probed = s.brought
+	if s.changed.protocol {
+		s.probed = slices.Concat(s.brought, kept)
+	}
+	switch {
+	case check != nil && len(s.probed) > 0:
+		s.check = check
+		s.check.Host = cmp.Or(check.Host, healthcheck.DefaultHost(s.after.Service.Domains))
+	case s.changed.protocol && len(s.brought) > 0 && len(kept) > 0:
+		// The sender may mean the protocol for the new upstreams alone.
+		s.warnings = []string{shorten("the change of options.ballast.protocol also applies to the upstreams that stay: "+list(addressesOf(kept)), 500)}
+	}
+}
+
+// optionChanges says which of the options that decide how upstreams are called a request changes.
+type optionChanges struct{ protocol, stripPrefix bool }
+
+// changedOptions compares the definition that a request gives with the one that its upstreams are served under.
+func changedOptions(r *request, before, after *definition) optionChanges {
+	if before == nil && r.replacesService() && r.queues[1].state != nil {
+		before = &definition{service: r.queues[1].state.Service}
+	}
+	if before == nil || after == nil || before == after {
+		return optionChanges{}
+	}
+	// Invalid options have no effect.
+	from, _ := before.service.Options.Ballast()
+	to, _ := after.service.Options.Ballast()
+	return optionChanges{(from.Protocol == lbr.H2C) != (to.Protocol == lbr.H2C), from.StripPrefix != to.StripPrefix}
 }
 
 // checkStages makes a request wait until it has passed its stages. Only the first of a batch may begin a rollout.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/request/healthcheck"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/record"
@@ -56,7 +57,7 @@ func (s *story) decided(effects machine.Effects) {
 	}
 	for _, dispatch := range effects.Probes {
 		if groups := strings.Join(dispatch.Groups, ","); len(dispatch.Upstreams) > 0 {
-			s.printf("probe from %s: GET %s%s on %v", groups, dispatch.Check.Host, dispatch.Check.Path, addressesOf(dispatch.Upstreams))
+			s.printf("probe from %s: %s on %v", groups, describeCheck(dispatch.Protocol, dispatch.Check), addressesOf(dispatch.Upstreams))
 		} else {
 			s.printf("end the probe from %s", groups)
 		}
@@ -110,8 +111,11 @@ func (s *story) printPlan(preview plan.Plan) {
 	for _, conflict := range preview.Conflicts {
 		s.printf("  %s is owned by %s", routeName(conflict.Route), conflict.Owner)
 	}
+	for _, overlap := range preview.Overlaps {
+		s.printf("  %s goes from %s to %s", routeName(overlap.Calls), overlap.From, overlap.To)
+	}
 	if gate := preview.Gate; gate != nil {
-		s.printf("  %v must pass GET %s%s", gate.Upstreams, gate.Check.Host, gate.Check.Path)
+		s.printf("  %v must pass %s", gate.Upstreams, describeCheck(gate.Protocol, gate.Check))
 	}
 	if rollout := preview.Rollout; rollout != nil {
 		s.printf("  in steps %v of %v", rollout.Steps, rollout.StepTime)
@@ -148,6 +152,10 @@ func (s *story) stored(commit record.Commit) {
 		line += ", unlock " + routeName(route)
 	}
 	s.printf("%s", line)
+}
+
+func describeCheck(protocol lbr.Protocol, check lbr.HealthCheck) string {
+	return strings.Replace(healthcheck.Name(protocol, check), "/", check.Host+"/", 1)
 }
 
 func describeCommand(command events.Command) string {
