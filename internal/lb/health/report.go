@@ -9,17 +9,20 @@ import (
 // Report counts the calls to a node that a client has not reported yet. The zero value has none.
 type Report struct {
 	byOutcome      [Timeout + 1]int
-	latency        time.Duration // summed over the successes
+	timed          int           // the successes of known latency
+	latency        time.Duration // their sum
 	failureLatency time.Duration // the longest
 }
 
-// Add counts a call, whose outcome must be resolved.
+// Add counts a call, whose outcome must be resolved. A latency of zero is unknown.
 func (r *Report) Add(outcome Outcome, latency time.Duration) {
 	r.byOutcome[outcome]++
 	latency = min(latency, MaxDuration)
 	switch outcome {
 	case Success:
-		r.latency += latency
+		if latency > 0 {
+			r.timed, r.latency = r.timed+1, r.latency+latency
+		}
 	case Failure, Timeout:
 		r.failureLatency = max(r.failureLatency, latency)
 	default:
@@ -34,7 +37,7 @@ func (r *Report) Outcomes(upstream string) events.NodeOutcomes {
 		Failures:         r.byOutcome[Failure],
 		Timeouts:         r.byOutcome[Timeout],
 		Ignored:          r.byOutcome[Ignored],
-		LatencyMS:        Milliseconds(r.latency) / float64(max(r.byOutcome[Success], 1)),
+		LatencyMS:        Milliseconds(r.latency) / float64(max(r.timed, 1)),
 		FailureLatencyMS: Milliseconds(r.failureLatency),
 	}
 }

@@ -59,7 +59,9 @@ type Balancer struct {
 	random    *rand.Rand
 	nodes     []*node
 	byAddress map[string]*node
-	turn      uint // counts turns, from a random start so that clients are out of step
+	// outdated is closed at the next change of members, or is nil if nobody has asked for them.
+	outdated chan struct{}
+	turn     uint // counts turns, from a random start so that clients are out of step
 	// turns holds the nodes' static weights, or is nil if those are equal.
 	turns   weightTree
 	retries retryBudget
@@ -103,7 +105,7 @@ func (b *Balancer) SetNodes(nodes []health.Node) {
 	for _, n := range b.nodes {
 		n.index = removed
 	}
-	known := b.byAddress
+	known, added := b.byAddress, false
 	b.nodes, b.byAddress = nil, make(map[string]*node, len(nodes))
 	for _, member := range nodes {
 		if n := b.byAddress[member.Address]; n != nil {
@@ -112,13 +114,17 @@ func (b *Balancer) SetNodes(nodes []health.Node) {
 		}
 		n := known[member.Address]
 		if n == nil {
-			n = newNode(member.Address)
+			n, added = newNode(member.Address), true
 		}
 		n.index, n.weight = len(b.nodes), member.StaticWeight()
 		b.nodes, b.byAddress[member.Address] = append(b.nodes, n), n
 	}
 	b.shareTurns()
 	b.policy.reset(b.clock.Now())
+	if b.outdated != nil && (added || len(known) != len(b.nodes)) {
+		close(b.outdated)
+		b.outdated = nil
+	}
 }
 
 // Pick chooses the node for a call, and never waits. It fails with [ErrNoNodes] or

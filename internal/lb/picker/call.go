@@ -41,6 +41,7 @@ type endedCall struct {
 	node     *node
 	outcome  health.Outcome // never Abandoned
 	answered bool
+	untimed  bool // it was never open, and has no latency
 	latency  time.Duration
 	open     int
 }

@@ -66,7 +66,9 @@ func (e *essay) ended(now time.Duration, c endedCall) {
 	switch c.outcome {
 	case health.Success:
 		n.rate.Add(now, 1, 1)
-		n.latency.Add(now, c.latency, 1, false)
+		if !c.untimed {
+			n.latency.Add(now, c.latency, 1, false)
+		}
 	case health.Failure, health.Timeout:
 		n.rate.Add(now, 0, 1)
 	default:

@@ -46,6 +46,11 @@ func (a *adaptive) ended(now time.Duration, c endedCall) {
 
 func (a *adaptive) succeeded(now time.Duration, c endedCall) {
 	n := c.node
+	if c.untimed {
+		n.probes.answered(n.record.Failing(&a.average) || !a.full(n, now) && n.latency.Mean() <= a.slowAt)
+		a.paceMoves(n, false)
+		return
+	}
 	n.latency.Add(now, c.latency, 1, a.sick > 0 || a.limiter.on)
 	full := a.full(n, now)
 	n.probes.answered(n.record.Failing(&a.average) || !full && c.latency <= a.slowAt)
@@ -54,6 +59,15 @@ func (a *adaptive) succeeded(now time.Duration, c endedCall) {
 	if c.latency <= a.longWait(n, now)*3/4 {
 		n.provenOpen = max(n.provenOpen, float64(c.open))
 	}
+	a.paceMoves(n, full)
+
+	a.newest = max(a.newest, now-c.latency)
+	a.harm.AddSuccesses(now, c.latency, 1)
+	a.limiter.succeeded(now, c.latency)
+}
+
+// paceMoves revises staleShare after a success.
+func (a *adaptive) paceMoves(n *node, full bool) {
 	switch {
 	case a.sick == 0:
 		a.staleShare = firstStaleShare
@@ -62,10 +76,6 @@ func (a *adaptive) succeeded(now time.Duration, c endedCall) {
 	default:
 		a.staleShare = min(a.staleShare+staleGrowth, 1)
 	}
-
-	a.newest = max(a.newest, now-c.latency)
-	a.harm.AddSuccesses(now, c.latency, 1)
-	a.limiter.succeeded(now, c.latency)
 }
 
 func (a *adaptive) failed(now time.Duration, c endedCall) {
