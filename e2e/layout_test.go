@@ -38,6 +38,17 @@ func TestImportsRunOneWay(t *testing.T) {
 	}
 }
 
+func TestOnlyItsOwnPackageCompilesGRPC(t *testing.T) {
+	t.Parallel()
+	output := goList(t, *source, "-f", `{{.ImportPath}} {{join .Deps " "}}`, "./cmd/...", "./events/...", "./pkg/...")
+	for line := range strings.Lines(strings.ReplaceAll(output, module, "")) {
+		pkg, deps, _ := strings.Cut(line, " ")
+		if got, want := strings.Contains(deps, "google.golang.org/grpc"), pkg == "pkg/balancer/grpcfleet"; got != want {
+			t.Errorf("%s depends on gRPC: %v, want %v", pkg, got, want)
+		}
+	}
+}
+
 // pureImports lists the outside packages that code without I/O may import, each with a pattern
 // for the names that it may use. Any other package or name fails the test.
 var pureImports = map[string]string{

@@ -34,6 +34,11 @@ func Dial(t testing.TB, target string, options ...grpc.DialOption) *Client {
 	if err != nil {
 		t.Fatal(err)
 	}
+	return Over(t, conn)
+}
+
+// Over returns a client that uses conn, and closes it when the test ends.
+func Over(t testing.TB, conn *grpc.ClientConn) *Client {
 	t.Cleanup(func() { _ = conn.Close() })
 	return &Client{Conn: conn, stub: testpb.NewTestServiceClient(conn)}
 }

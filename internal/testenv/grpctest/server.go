@@ -45,11 +45,17 @@ type Server struct {
 // Start runs a server on a free loopback port until the test ends.
 func Start(t testing.TB, name string) *Server {
 	t.Helper()
-	listener, err := net.Listen("tcp", testenv.FreeAddr(t))
+	return StartAt(t, name, testenv.FreeAddr(t))
+}
+
+// StartAt is Start at a given address, and with options.
+func StartAt(t testing.TB, name, addr string, options ...grpc.ServerOption) *Server {
+	t.Helper()
+	listener, err := net.Listen("tcp", addr)
 	if err != nil {
 		t.Fatalf("starting gRPC server %s: %v", name, err)
 	}
-	s := &Server{Name: name, Addr: listener.Addr().String(), Health: health.NewServer(), server: grpc.NewServer()}
+	s := &Server{Name: name, Addr: listener.Addr().String(), Health: health.NewServer(), server: grpc.NewServer(options...)}
 	testpb.RegisterTestServiceServer(s.server, service{server: s})
 	grpc_health_v1.RegisterHealthServer(s.server, s.Health)
 	go func() { _ = s.server.Serve(listener) }()
@@ -71,6 +77,9 @@ func (s *Server) Calls() int { return int(s.calls.Load()) }
 
 // Kill cuts every connection and refuses new ones, as a killed process would.
 func (s *Server) Kill() { s.server.Stop() }
+
+// Stop refuses new calls, and returns once the open ones have ended.
+func (s *Server) Stop() { s.server.GracefulStop() }
 
 type service struct {
 	testpb.UnimplementedTestServiceServer

@@ -101,7 +101,7 @@ func (m *Member) obstacle() string {
 	case errors.Is(err, nats.ErrPermissionViolation):
 		return fmt.Sprintf("NATS has refused the connection something (%v)", err)
 	default:
-		return "the service has no upstreams or health-stats is not running"
+		return "the service is unknown or has no upstreams, or health-stats is not running"
 	}
 }
 
