@@ -24,6 +24,13 @@ type side struct {
 	name    string
 	start   rig.Starter
 	lenient bool
+	https   bool
+}
+
+// overHTTPS returns the side with HTTPS turned on.
+func (s side) overHTTPS() side {
+	s.name, s.https = s.name+", HTTP/2 over TLS", true
+	return s
 }
 
 var (
@@ -47,7 +54,7 @@ func newFleet(ring []string, services, upstreams int) *fleet {
 func (r *run) startFleet(ctx context.Context, s side, ring []string, services, upstreams int) (f *fleet, err error) {
 	f = newFleet(ring, services, upstreams)
 	f.lenient = s.lenient
-	if f.proxy, err = s.start(r.lab, ctx, rig.Setup{Services: f.services()}); err != nil {
+	if f.proxy, err = s.start(r.lab, ctx, rig.Setup{Services: f.services(), HTTPS: s.https}); err != nil {
 		return nil, fmt.Errorf("start %s: %w", s.name, err)
 	}
 	return f, nil

@@ -19,7 +19,7 @@ func (r *run) proxy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	sides := []side{builtinDriver, caddy, nginxDriver, bareNginx}
+	sides := []side{builtinDriver, caddy, nginxDriver, bareNginx, builtinDriver.overHTTPS(), caddy.overHTTPS()}
 	found := make([]traffic, len(sides))
 	var steps []func() error
 	for i, s := range sides {
@@ -39,14 +39,33 @@ func (r *run) proxy(ctx context.Context) error {
 	r.Table(rows)
 	r.AtLeast("calls/s, builtin / Caddy", figure.Ratio(&found[0].rate, &found[1].rate), 1.2)
 	r.AtMost("p99, builtin / Caddy", figure.Ratio(&found[0].p99, &found[1].p99), 1)
+	r.AtLeast("calls/s, builtin / bare nginx", figure.Ratio(&found[0].rate, &found[3].rate), 0.65)
+	r.AtLeast("calls/s over HTTP/2 and TLS, builtin / Caddy", figure.Ratio(&found[4].rate, &found[5].rate), 1.2)
 	r.AtLeast("calls/s, nginx / bare nginx", figure.Ratio(&found[2].rate, &found[3].rate), 0.85)
 	return nil
 }
 
+// streams is how many clients share an HTTP/2 connection.
+const streams = 8
+
+// clientConn is a client's connection.
+type clientConn interface {
+	Get(path string) (string, error)
+	Close() error
+}
+
 func (t *traffic) sample(ctx context.Context, proxy rig.Proxy, service rig.Service) (err error) {
-	var conns [rig.Clients]*rig.Conn
+	var conns [rig.Clients]clientConn
 	for i := range conns {
-		if conns[i], err = rig.Dial(proxy.Addr); err != nil {
+		switch {
+		case proxy.TLSAddr == "":
+			conns[i], err = rig.Dial(proxy.Addr)
+		case i%streams == 0:
+			conns[i], err = rig.DialHTTP2(ctx, proxy.TLSAddr)
+		default:
+			conns[i] = conns[i-1]
+		}
+		if err != nil {
 			return err
 		}
 		defer conns[i].Close()

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -127,7 +128,15 @@ func upstreams(addresses []string) []lbr.Upstream {
 // Serve returns a way to start `ballast serve` with a driver.
 func Serve(driver string, env ...string) Starter {
 	return func(l *Lab, ctx context.Context, setup Setup) (Proxy, error) {
-		b, err := l.Ballast(ctx, "serve", env...)
+		b, err := l.newBallast("serve", slices.Clone(env))
+		if err == nil && setup.HTTPS {
+			var certDir string
+			b.TLSAddr, certDir, err = l.forHTTPS()
+			b.env = append(b.env, "BALLAST_PROXY_TLS_ADDR="+b.TLSAddr, "BALLAST_PROXY_CERT_DIR="+certDir)
+		}
+		if err == nil {
+			err = b.Start(ctx)
+		}
 		if err != nil {
 			return Proxy{}, err
 		}

@@ -15,7 +15,7 @@ func (l *Lab) Caddy(ctx context.Context, setup Setup) (Proxy, error) {
 	if err != nil {
 		return Proxy{}, err
 	}
-	proxy := Proxy{Addr: config.Addr}
+	proxy := Proxy{Addr: config.Addr, TLSAddr: config.TLSAddr}
 	// Ballast lets a small heap grow further than Go does by default, so Caddy may too.
 	env := []string{"GOGC=400", "XDG_CONFIG_HOME=" + config.dir, "XDG_DATA_HOME=" + config.dir}
 	if proxy.Process, err = l.start(config.dir, env, "caddy", "run", "--config", config.file); err != nil {

@@ -18,8 +18,10 @@ var configs = template.Must(template.ParseFS(configFiles, "configs/*"))
 type peer struct {
 	Setup
 	Addr, Admin string
-	Failures    int
-	Ejection    time.Duration
+	// These are set for HTTPS.
+	TLSAddr, CertDir string
+	Failures         int
+	Ejection         time.Duration
 
 	dir, file string
 }
@@ -31,6 +33,11 @@ func (l *Lab) newPeer(file string, setup Setup) (p *peer, err error) {
 	}
 	if err := l.FreeAddrs(&p.Addr, &p.Admin); err != nil {
 		return nil, err
+	}
+	if setup.HTTPS {
+		if p.TLSAddr, p.CertDir, err = l.forHTTPS(); err != nil {
+			return nil, err
+		}
 	}
 	return p, p.write()
 }

@@ -31,6 +31,8 @@ type Setup struct {
 	// ReadTimeout, if set, also has a peer go by least connections and check its upstreams
 	// passively. Like the builtin proxy, it then tries up to three nodes if it cannot connect.
 	ReadTimeout time.Duration
+	// HTTPS has Ballast or Caddy serve that too.
+	HTTPS bool
 }
 
 // Passive checks take a node out for ejection after so many failures.
@@ -42,8 +44,8 @@ const (
 // Proxy is a running load balancer.
 type Proxy struct {
 	*Process
-	// Addr takes traffic.
-	Addr string
+	// Addr takes traffic, and TLSAddr takes it over HTTPS if that is set up.
+	Addr, TLSAddr string
 	// Change returns once the proxy says that a service has its new upstreams.
 	Change func(ctx context.Context, from, to Service) error
 	// Reloads returns how often Ballast has tried to reload its proxy. It is nil for a peer.
