@@ -27,6 +27,7 @@ var errSilent = errors.New("the upstream was silent for longer than the read tim
 type attempt struct {
 	node     *node
 	pick     *pick
+	client   http.ResponseWriter
 	timeouts options.Timeouts
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
@@ -40,7 +41,7 @@ type attempt struct {
 	uploading  atomic.Bool
 	longUpload *time.Timer
 	// bytes counts the answer's body so far.
-	bytes atomic.Int64
+	bytes int64
 	// stream is the body of an answer over HTTP/2.
 	stream io.Closer
 
@@ -56,8 +57,8 @@ type attempt struct {
 	received bool
 }
 
-func newAttempt(ctx context.Context, node *node, timeouts options.Timeouts, p *pick) *attempt {
-	a := &attempt{node: node, pick: p, timeouts: timeouts}
+func newAttempt(ctx context.Context, node *node, timeouts options.Timeouts, c *call) *attempt {
+	a := &attempt{node: node, pick: &c.pick, client: c.client, timeouts: timeouts}
 	a.ctx, a.cancel = context.WithCancelCause(ctx)
 	return a
 }
@@ -65,10 +66,8 @@ func newAttempt(ctx context.Context, node *node, timeouts options.Timeouts, p *p
 // causeOr returns why the attempt was ended, or err if it was not.
 func (a *attempt) causeOr(err error) error { return cmp.Or(context.Cause(a.ctx), err) }
 
-// arrived reports whether the whole of the answer's body has come already.
-func (a *attempt) arrived(response *http.Response) bool {
-	return response.ContentLength == 0 || a.conn != nil && response.ContentLength > 0 && response.ContentLength <= int64(a.conn.reader.Buffered())
-}
+// bodyHasBegun reports whether some of the answer's body is known to have come with its header.
+func (a *attempt) bodyHasBegun() bool { return a.conn != nil && a.conn.reader.Buffered() > 0 }
 
 func (a *attempt) startSilence() {
 	a.silence = time.AfterFunc(a.timeouts.Read, func() { a.cancel(errSilent) })

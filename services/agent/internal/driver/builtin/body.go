@@ -35,6 +35,9 @@ func (u *upload) Read(p []byte) (int, error) {
 	if !a.uploading.Load() {
 		return 0, io.EOF
 	}
+	if err := a.ctx.Err(); err != nil {
+		return 0, err
+	}
 	if u.held {
 		u.held = false
 		select {
@@ -70,9 +73,10 @@ func (d download) Read(p []byte) (int, error) {
 	d.attempt.awaitNode()
 	defer d.attempt.silence.Stop()
 	n, err := d.body.Read(p)
-	if first := d.attempt.bytes.Add(int64(n)) == int64(n); first && n > 0 && d.attempt.grpc {
+	if d.attempt.grpc && d.attempt.bytes == 0 && n > 0 {
 		d.attempt.pick.stopClock(true)
 	}
+	d.attempt.bytes += int64(n)
 	if errors.Is(err, io.EOF) {
 		d.attempt.received = d.keepAlive
 	} else if err != nil {
@@ -83,16 +87,3 @@ func (d download) Read(p []byte) (int, error) {
 
 // Close leaves the connection to the end of the attempt. Closing the body itself would read all that is left of it.
 func (download) Close() error { return nil }
-
-// tunnel is an upgraded connection, which may rightly be silent for hours.
-type tunnel struct{ attempt *attempt }
-
-func (t tunnel) Read(p []byte) (int, error) {
-	n, err := t.attempt.conn.reader.Read(p)
-	t.attempt.bytes.Add(int64(n))
-	return n, err
-}
-
-func (t tunnel) Write(p []byte) (int, error) { return t.attempt.conn.Write(p) }
-func (t tunnel) CloseWrite() error           { return t.attempt.conn.CloseWrite() }
-func (t tunnel) Close() error                { return t.attempt.conn.Close() }

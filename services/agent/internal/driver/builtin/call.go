@@ -5,19 +5,17 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"net/http/httputil"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/lb/picker"
 )
 
-// call takes one request to a node. It is the reverse proxy's transport for that request.
+// call takes one request to a node.
 type call struct {
-	proxy     *proxy
-	client    http.ResponseWriter
-	forwarder httputil.ReverseProxy
-	origin    origin
+	proxy  *proxy
+	client http.ResponseWriter
+	origin origin
 	// host and path are what the call is routed by.
 	host, path string
 
@@ -33,10 +31,17 @@ type call struct {
 	upstreamTime        time.Duration
 }
 
-func (c *call) RoundTrip(request *http.Request) (*http.Response, error) {
+func (c *call) serve(request *http.Request) {
 	response, err := c.forward(request)
 	c.proxy.onCall(resultOf(request, response, err))
-	return response, err
+	switch {
+	case err != nil:
+		c.answerFailure(request, err)
+	case response.StatusCode == http.StatusSwitchingProtocols:
+		c.tunnel(response)
+	default:
+		c.relay(response)
+	}
 }
 
 // forward moves on to another node only when it could not connect, and so has sent nothing.
@@ -53,7 +58,7 @@ func (c *call) forward(request *http.Request) (*http.Response, error) {
 			return nil, cmp.Or(unreachable, err)
 		}
 
-		c.attempt = newAttempt(request.Context(), node, route.service.timeouts, &c.pick)
+		c.attempt = newAttempt(request.Context(), node, route.service.timeouts, c)
 		response, err := c.send(request, route)
 		c.answerDespiteUpload(request)
 		if err == nil {
@@ -93,31 +98,25 @@ func (c *call) send(request *http.Request, route route) (_ *http.Response, err e
 	request.URL.Host, c.upstream = a.node.target, a.node.name
 	defer func(began time.Time) { c.upstreamTime = time.Since(began) }(time.Now())
 	// Few servers take a WebSocket over HTTP/2.
-	if !route.service.h2c || request.Header.Get("Upgrade") != "" {
+	if !route.service.h2c || request.Header["Upgrade"] != nil {
 		return a.sendHTTP1(request, c.proxy.pool)
 	}
 	a.grpc = isGRPC(request.Header)
 	return a.sendH2C(request, c.proxy.h2cPool)
 }
 
-// accept prepares to pass a node's answer on.
+// accept takes note of a node's answer.
 func (c *call) accept(response *http.Response) {
 	c.response, c.status = response, response.StatusCode
 	if !c.attempt.grpc || response.StatusCode != http.StatusOK {
 		c.pick.end(health.OutcomeOf(response.StatusCode))
-	}
-	// Go's server would guess a type for an answer that has none.
-	c.client.Header()["Content-Type"] = nil
-	if c.attempt.arrived(response) {
-		// Nothing is held back by sending the header and the body in one write. A gRPC client needs that if there is no body.
-		c.forwarder.FlushInterval = 0
 	}
 }
 
 // end is called once the answer has been passed on, or cut short.
 func (c *call) end(r *http.Request, began time.Time) {
 	if c.response != nil && c.attempt.grpc {
-		c.pick.end(grpcOutcome(c.response, c.attempt.bytes.Load() > 0, r.Context().Err() != nil, context.Cause(c.attempt.ctx)))
+		c.pick.end(grpcOutcome(c.response, c.attempt.bytes > 0, r.Context().Err() != nil, context.Cause(c.attempt.ctx)))
 	}
 	if c.proxy.accessLog != nil {
 		c.proxy.accessLog(c.logEntry(r, began))

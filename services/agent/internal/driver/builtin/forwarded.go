@@ -2,7 +2,6 @@ package builtin
 
 import (
 	"net/http"
-	"net/http/httputil"
 	"net/netip"
 	"slices"
 	"strings"
@@ -13,34 +12,48 @@ type trustedProxies []netip.Prefix
 
 // origin is where a call came from.
 type origin struct {
-	client netip.Addr
-	// trusted is set if the call came through a trusted proxy.
-	trusted bool
+	// peer is the IP address of the connection. client is the same, unless the peer is a trusted proxy that names another.
+	peer, client string
+	trusted      bool
 }
 
 func (t trustedProxies) originOf(r *http.Request) origin {
-	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // A TCP connection always has one.
-	o := origin{client: peer.Addr().WithZone("")}
-	if o.trusted = slices.ContainsFunc(t, func(trusted netip.Prefix) bool { return trusted.Contains(o.client) }); o.trusted {
+	addrPort, _ := netip.ParseAddrPort(r.RemoteAddr) // A TCP connection always has one.
+	peer := addrPort.Addr().WithZone("")
+	o := origin{peer: peer.String(), trusted: slices.ContainsFunc(t, func(trusted netip.Prefix) bool { return trusted.Contains(peer) })}
+	if o.client = o.peer; o.trusted {
 		// Only the last hop was written by the trusted proxy. Any before it may be the client's own claim.
 		hops := strings.Join(r.Header["X-Forwarded-For"], ",")
 		if last, err := netip.ParseAddr(strings.TrimSpace(hops[strings.LastIndexByte(hops, ',')+1:])); err == nil {
-			o.client = last
+			o.client = last.String()
 		}
 	}
 	return o
 }
 
 // setForwarded tells the node where a call came from.
-func (o origin) setForwarded(r *httputil.ProxyRequest) {
-	r.Out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
-	r.SetXForwarded()
-	if o.trusted {
-		for _, name := range []string{"X-Forwarded-Host", "X-Forwarded-Proto", "Forwarded"} {
-			if r.In.Header.Get(name) != "" {
-				r.Out.Header[name] = r.In.Header[name]
-			}
-		}
+func (o origin) setForwarded(r *http.Request) {
+	hops := o.peer
+	if earlier := r.Header["X-Forwarded-For"]; len(earlier) > 0 {
+		hops = strings.Join(earlier, ", ") + ", " + hops
 	}
-	r.Out.Header.Set("X-Real-Ip", o.client.String())
+	// The four fields share one allocation.
+	values := []string{hops, o.client, r.Host, schemeOf(r)}
+	r.Header["X-Forwarded-For"], r.Header["X-Real-Ip"] = values[0:1:1], values[1:2:2]
+	if !o.trusted || r.Header.Get("X-Forwarded-Host") == "" {
+		r.Header["X-Forwarded-Host"] = values[2:3:3]
+	}
+	if !o.trusted || r.Header.Get("X-Forwarded-Proto") == "" {
+		r.Header["X-Forwarded-Proto"] = values[3:]
+	}
+	if !o.trusted {
+		delete(r.Header, "Forwarded")
+	}
+}
+
+func schemeOf(r *http.Request) string {
+	if r.TLS != nil {
+		return "https"
+	}
+	return "http"
 }

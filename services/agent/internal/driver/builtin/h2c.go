@@ -4,6 +4,8 @@ import (
 	"errors"
 	"net/http"
 	"net/http/httptrace"
+	"net/textproto"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -14,7 +16,11 @@ const mostUnsentTries = 3
 // sendH2C sends the call as one stream of a connection that it shares with others.
 func (a *attempt) sendH2C(request *http.Request, pool *h2cPool) (response *http.Response, err error) {
 	var written atomic.Bool
-	request = request.WithContext(httptrace.WithClientTrace(a.ctx, &httptrace.ClientTrace{WroteHeaders: func() { written.Store(true) }}))
+	interim := &interimRelay{client: a.client}
+	defer interim.close()
+	request = request.WithContext(httptrace.WithClientTrace(a.ctx, &httptrace.ClientTrace{
+		WroteHeaders: func() { written.Store(true) }, Got1xxResponse: interim.relay,
+	}))
 	if request.Body != nil {
 		request.Body = &upload{attempt: a, body: request.Body}
 	}
@@ -46,4 +52,25 @@ func (a *attempt) roundTrip(conn *h2cConn, request *http.Request) (*http.Respons
 	}
 	defer a.silence.Stop()
 	return conn.RoundTrip(request)
+}
+
+// interimRelay passes on interim answers from the connection's own goroutine, which may outlast the call.
+type interimRelay struct {
+	mu     sync.Mutex
+	client http.ResponseWriter // nil once the final answer may be written
+}
+
+func (r *interimRelay) relay(status int, header textproto.MIMEHeader) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.client != nil {
+		relayInterim(r.client, status, http.Header(header))
+	}
+	return nil
+}
+
+func (r *interimRelay) close() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.client = nil
 }

@@ -6,8 +6,6 @@ import (
 	"io"
 	"math"
 	"net/http"
-	"net/http/httptrace"
-	"net/textproto"
 	"strings"
 	"time"
 )
@@ -19,27 +17,25 @@ var (
 )
 
 // sendHTTP1 sends the call on a connection that it has to itself until the attempt ends.
-func (a *attempt) sendHTTP1(request *http.Request, pool *pool) (_ *http.Response, err error) {
-	if a.conn, err = pool.get(a.ctx, a.node.target, a.timeouts.Connect); err != nil {
+func (a *attempt) sendHTTP1(request *http.Request, pool *pool) (*http.Response, error) {
+	err := pool.use(a.ctx, a.node.target, a.timeouts.Connect, func(conn *nodeConn) {
+		a.conn, a.keepConn = conn, context.AfterFunc(a.ctx, func() { _ = conn.Close() })
+		a.startSilence()
+		if request.Body == nil {
+			a.write(request)
+		} else {
+			a.startUpload(*request)
+		}
+	})
+	if err != nil {
 		return nil, err
-	}
-	a.keepConn = context.AfterFunc(a.ctx, func() { _ = a.conn.Close() })
-	a.startSilence()
-	if request.Body == nil {
-		a.write(request)
-	} else {
-		a.startUpload(*request)
 	}
 	response, err := a.readHeader(request)
 	a.silence.Stop()
 	if err != nil {
 		return nil, a.causeOr(err)
 	}
-	if response.StatusCode == http.StatusSwitchingProtocols {
-		response.Body = tunnel{a}
-	} else {
-		response.Body = download{attempt: a, body: response.Body, keepAlive: !response.Close}
-	}
+	response.Body = download{attempt: a, body: response.Body, keepAlive: !response.Close}
 	return response, nil
 }
 
@@ -74,14 +70,13 @@ func (a *attempt) readHeader(request *http.Request) (*http.Response, error) {
 			return nil, errHungUp
 		case err != nil:
 			return nil, err
-		case response.StatusCode == http.StatusSwitchingProtocols && request.Header.Get("Upgrade") == "":
+		case response.StatusCode == http.StatusSwitchingProtocols && !hasToken(request.Header["Upgrade"], upgradeOf(response.Header)):
 			return nil, errUnasked
 		case response.StatusCode/100 != 1 || response.StatusCode == http.StatusSwitchingProtocols:
 			a.conn.allowance.N = math.MaxInt64
 			return response, nil
 		}
-		// The reverse proxy has set this hook, which returns no error.
-		_ = httptrace.ContextClientTrace(a.ctx).Got1xxResponse(response.StatusCode, textproto.MIMEHeader(response.Header))
+		relayInterim(a.client, response.StatusCode, response.Header)
 		if response.StatusCode == http.StatusContinue && len(a.proceed) < cap(a.proceed) {
 			a.proceed <- struct{}{}
 		}

@@ -70,17 +70,26 @@ func newPool(resolver *net.Resolver) *pool {
 	return &pool{resolver: resolver, idle: map[string][]*nodeConn{}}
 }
 
-// get returns a connection that the caller must close or put back. Its error is a [*connectError].
-func (p *pool) get(ctx context.Context, target string, timeout time.Duration) (*nodeConn, error) {
+// use calls send with a connection, which the caller must then close or put back. Its error is a [*connectError].
+func (p *pool) use(ctx context.Context, target string, timeout time.Duration, send func(*nodeConn)) error {
 	for c := p.take(target); c != nil; c = p.take(target) {
-		if c.quiet() {
-			return c, nil
+		if c.sendIfQuiet(send) {
+			return nil
 		}
 		_ = c.Close()
 	}
+	c, err := p.dial(ctx, target, timeout)
+	if err != nil {
+		return &connectError{err}
+	}
+	send(c)
+	return nil
+}
+
+func (p *pool) dial(ctx context.Context, target string, timeout time.Duration) (*nodeConn, error) {
 	conn, err := (&net.Dialer{Timeout: timeout, Resolver: p.resolver}).DialContext(ctx, "tcp", target)
 	if err != nil {
-		return nil, &connectError{err}
+		return nil, err
 	}
 	c := &nodeConn{TCPConn: conn.(*net.TCPConn), target: target, allowance: io.LimitedReader{R: conn}, writer: bufio.NewWriter(conn)}
 	c.reader, c.retires = bufio.NewReader(&c.allowance), retirementOf(target)
@@ -138,11 +147,23 @@ func (p *pool) close() {
 	p.idle = nil
 }
 
-// quiet reports, without waiting, that the node has neither closed the connection nor sent anything unasked.
-func (c *nodeConn) quiet() bool {
-	var readErr error
-	if raw, err := c.SyscallConn(); err == nil && c.reader.Buffered() == 0 {
-		_ = raw.Control(func(fd uintptr) { _, readErr = syscall.Read(int(fd), make([]byte, 1)) })
+// sendIfQuiet calls send unless the node has closed the connection or sent something unasked. It then waits until there
+// is something to read. The one read that finds nothing serves both ends, which saves each call a system call.
+func (c *nodeConn) sendIfQuiet(send func(*nodeConn)) (sent bool) {
+	raw, err := c.SyscallConn()
+	if err != nil || c.reader.Buffered() > 0 {
+		return false
 	}
-	return errors.Is(readErr, syscall.EAGAIN)
+	// The next read meets the same error, if there is one.
+	_ = raw.Read(func(fd uintptr) (done bool) {
+		if sent {
+			return true
+		}
+		_, err := syscall.Read(int(fd), make([]byte, 1))
+		if sent = errors.Is(err, syscall.EAGAIN); sent {
+			send(c)
+		}
+		return !sent
+	})
+	return sent
 }

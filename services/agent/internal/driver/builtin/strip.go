@@ -33,14 +33,6 @@ func withoutPrefix(request *http.Request, prefix string, fromTrustedProxy bool) 
 	return &stripped, nil
 }
 
-// sentPath returns a request's path as the client escaped it.
-func sentPath(request *http.Request) string {
-	if path, _, _ := strings.Cut(request.RequestURI, "?"); strings.HasPrefix(path, "/") {
-		return path
-	}
-	return request.URL.EscapedPath()
-}
-
 // cutPrefix returns what follows a prefix in an escaped path, after one slash. It fails if the path has the prefix only
 // once it is cleaned, or if the rest has a dot segment, which could lead the upstream out of its own root.
 func cutPrefix(escaped, prefix string) (rest string, ok bool) {
