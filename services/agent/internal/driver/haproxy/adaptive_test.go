@@ -164,13 +164,13 @@ func TestRecordsFromElsewhereAreIgnored(t *testing.T) {
 	t.Parallel()
 	r, a := newRig(t, filedriver.Config{Weights: true}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
-	conn, err := net.Dial("udp", r.driver().outcomes.addr())
+	conn, err := net.Dial("udp", r.driver().logs.conn.LocalAddr().String())
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer conn.Close()
 	endpoint := netip.MustParseAddrPort(a.Addr)
-	fmt.Fprintf(conn, "ballast_app %s %d 500 1 +1 -- 0\n", endpoint.Addr(), endpoint.Port())
+	fmt.Fprintf(conn, "ballast_app %s %d 500 1 +1 -- 0 0 0 -\n", endpoint.Addr(), endpoint.Port())
 	r.Call("/app")
 	r.awaitOutcomes(map[string]events.NodeOutcomes{a.Addr: {Successes: 1}})
 }

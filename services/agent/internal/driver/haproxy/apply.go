@@ -34,14 +34,14 @@ func (d *Driver) Load(ctx context.Context, changed renderedServices, flags drive
 func (d *Driver) onlyServersChange(changed renderedServices) bool {
 	for id, s := range changed {
 		previous := d.Services[id]
-		if s == nil || previous == nil || !previous.layout.canBecome(s.layout) || !sameRoutes(previous.Spec.Routes, s.Spec.Routes) {
+		if s == nil || previous == nil || !previous.layout.canBecome(s.layout) || !sameRouting(previous, s) {
 			return false
 		}
 	}
 	return true
 }
 
-func sameRoutes(a, b []driver.Route) bool {
+func sameRouting(a, b *renderedService) bool {
 	set := func(routes []driver.Route) map[driver.Route]bool {
 		all := make(map[driver.Route]bool, len(routes))
 		for _, route := range routes {
@@ -49,7 +49,8 @@ func sameRoutes(a, b []driver.Route) bool {
 		}
 		return all
 	}
-	return maps.Equal(set(a), set(b))
+	return maps.Equal(set(a.Spec.Routes), set(b.Spec.Routes)) &&
+		a.options.StripPrefix == b.options.StripPrefix && a.options.WholeSegments == b.options.WholeSegments
 }
 
 // setServers makes a change in the current worker. If that fails, it undoes the change. If that fails too, it sets
@@ -135,8 +136,8 @@ func (d *Driver) OnCommit(ctx context.Context, changed renderedServices) {
 		removed = append(removed, d.Services[id].removedIn(s)...)
 		d.shards.put(id, s)
 	}
-	if d.outcomes != nil {
-		d.outcomes.change(changed)
+	if d.logs != nil {
+		d.logs.change(changed)
 	}
 	d.drains.change(context.WithoutCancel(ctx), removed, !d.Set.Stale())
 }

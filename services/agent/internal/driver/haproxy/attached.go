@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
@@ -22,8 +21,15 @@ type attached struct {
 	master master
 }
 
-func newAttached(file *baragon.Config, master master, log *slog.Logger) (*attached, error) {
-	return &attached{Attached: filedriver.Attached{Config: file}, log: log, master: master}, file.RequireCommands()
+func newAttached(cfg filedriver.Config, master master, log *slog.Logger) (*attached, error) {
+	const refusal = "%s cannot be used with BALLAST_PROXY_SOCKET: an attached HAProxy has your own frontend, so set it up there"
+	switch {
+	case cfg.TLSAddr != "":
+		return nil, fmt.Errorf(refusal, "BALLAST_PROXY_TLS_ADDR")
+	case cfg.AccessLog != nil:
+		return nil, fmt.Errorf(refusal, "BALLAST_ACCESS_LOG")
+	}
+	return &attached{Attached: filedriver.Attached{Config: cfg.Baragon}, log: log, master: master}, cfg.Baragon.RequireCommands()
 }
 
 func (a *attached) Open(ctx context.Context) error {

@@ -20,5 +20,6 @@ func TestConformance(t *testing.T) {
 		"UnescapedUTF8InURI",
 		"EncodedZeroInPath",
 		"ManyDotSegments", "ForwardedForOnNineLines",
+		"GRPCStatusInTrailers",
 	)
 }

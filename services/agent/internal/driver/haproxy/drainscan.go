@@ -32,8 +32,8 @@ func (scan *drainScan) addCalls(table serverTable, open calls) {
 // addOld counts an old worker. Its servers cannot be disabled, so those that may still get a call count too.
 func (scan *drainScan) addOld(table serverTable, state info, open calls) {
 	scan.addCalls(table, open)
-	mayCallAny := state.connections > open.connections
-	if table[successor.backend][successor.name].enabled {
+	mayCallAny := open.unrouted || state.connections > open.connections
+	if table[http1Successor.backend][http1Successor.name].enabled {
 		// A call that a client has yet to send will go to the current worker.
 		mayCallAny = open.unrouted
 	}

@@ -68,14 +68,15 @@ func checkServerReplies(t *testing.T, reply string) {
 // Only a call that a node answered without an error counts as its success, with the time that the record gives.
 func FuzzRecord(f *testing.F) {
 	for _, line := range []string{
-		"app 127.0.0.1 80 200 12 +13 -- 0\n", "app ::1 80 504 -1 50 sH 0", "app 10.0.0.1 80 503 -1 3 SC +3",
-		"app - - 404 -1 0 LR 0", "app ::1 80 400 -1 1100 CH 0", "app ::1 80 -1 3 3 -- 0", "app ::1 80 200 99999999999999 1 -- 0",
+		"app 127.0.0.1 80 200 12 +13 -- 0 0 1 -\n", "app ::1 80 504 -1 50 sH 0 0 0 -", "app 10.0.0.1 80 503 -1 3 SC +3 0 -1 -",
+		"app - - 404 -1 0 LR 0 -1 -1 -", "app ::1 80 400 -1 1100 CH 0 0 0 -", "app ::1 80 -1 3 3 -- 0 0 0 -",
+		"app ::1 80 200 99999999999999 1 -- 0 0 0 -", "app ::1 80 200 1 1 -- 0 0 0 0", "app ::1 80 500 1 1 -- 0 0 0 0",
 	} {
 		f.Add(line)
 	}
 	f.Fuzz(func(t *testing.T, line string) {
-		r, ok := parseRecord(line)
-		if !ok || r.try.Outcome != health.Success {
+		r, _, ok := parseRecord(line)
+		if !ok || !r.endpoint.IsValid() || r.try.Outcome != health.Success {
 			return
 		}
 		var backend, ip, port string

@@ -10,10 +10,12 @@ import (
 	"errors"
 	"log/slog"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/certs"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 )
@@ -27,21 +29,26 @@ type instance interface {
 	sharedFiles(all renderedServices) fileset.Files
 }
 
-// Driver implements [driver.Driver] and [driver.Adaptive].
+// Driver implements [driver.Driver], [driver.Adaptive] and [driver.TLSServer].
 type Driver struct {
 	*filedriver.Base[*renderedService]
 	workers *workers
 	drains  *drains
-	// outcomes is nil if calls are not logged.
-	outcomes    *outcomeLog
+	// logs is nil if calls are not logged.
+	logs        *logReceiver
 	unreachable unreachableHosts
 	// newWeights wakes the loop that applies them.
 	newWeights chan struct{}
 	// probed is when Tick last probed the master.
 	probed time.Time
 
+	// starting is held throughout Start, which does not hold Mu. It guards started.
+	starting sync.Mutex
+	started  bool
+
 	// Mu guards the rest.
 	haproxy confirmer
+	keys    keyFolder
 	// shards holds the same services as Services, by their file in the driver's own folder.
 	shards shards
 	// maxOldWorkers is the number of old workers at which a change that needs a reload is refused.
@@ -62,13 +69,9 @@ func New(cfg filedriver.Config, log *slog.Logger) (d *Driver, err error) {
 	d.drains = newDrains(d.workers.undrained, log)
 	d.Instance, d.haproxy.workers = &d.haproxy, d.workers
 	if cfg.AttachTo != "" {
-		d.haproxy.instance, err = newAttached(cfg.Baragon, d.workers.master, log)
+		d.haproxy.instance, err = newAttached(cfg, d.workers.master, log)
 	} else {
-		if reports := d.Capabilities().ReportsOutcomes; reports || d.isShipped() {
-			d.outcomes = newOutcomeLog(d.workers.master, d.Tracker, &d.unreachable)
-			d.outcomes.onlyFailures = !reports
-		}
-		d.haproxy.instance, err = newManaged(cfg, d.workers.master, d.outcomes, log)
+		d.haproxy.instance, err = d.newManaged()
 	}
 	if err != nil {
 		return nil, err
@@ -76,21 +79,41 @@ func New(cfg filedriver.Config, log *slog.Logger) (d *Driver, err error) {
 	return d, nil
 }
 
+func (d *Driver) newManaged() (m *managed, err error) {
+	reports := d.Capabilities().ReportsOutcomes
+	if reports || d.isShipped() || d.AccessLog != nil {
+		d.logs = &logReceiver{outcomes: newOutcomeLog(d.workers.master, d.Tracker, &d.unreachable), onlyFailures: !reports}
+	}
+	if d.AccessLog != nil {
+		d.logs.access = newAccessLog(d.AccessLog)
+	}
+	d.keys.dir = filepath.Join(d.Dir, keysDir)
+	if d.TLSAddr != "" {
+		if d.keys.wanted, err = newCertificates(certs.Set{}); err != nil {
+			return nil, err
+		}
+	}
+	return newManaged(d.Config, d.workers.master, &d.keys, d.logs, d.Log)
+}
+
 // Start implements [driver.Driver].
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
+	d.starting.Lock()
+	defer d.starting.Unlock()
 	refused, err := d.Base.Start(ctx, services)
 	if err != nil {
 		return nil, err
 	}
+	d.started = true
 	d.drains.refresh(ctx)
 	d.Go(d.drains.run)
 	d.Go(d.deleteRemovedServers)
 	if d.Weights || d.isShipped() {
 		d.Go(d.followWeights)
 	}
-	if d.outcomes != nil {
-		d.Go(d.outcomes.receive)
-		d.Go(d.outcomes.countRetries)
+	if d.logs != nil {
+		d.logs.start()
+		d.Go(d.logs.outcomes.countRetries)
 	}
 	return refused, nil
 }

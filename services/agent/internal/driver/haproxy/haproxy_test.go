@@ -172,6 +172,13 @@ func TestDriverSuite(t *testing.T) {
 	drivertest.Run(t, factory(filedriver.Config{}))
 }
 
+func TestTrafficSuite(t *testing.T) {
+	t.Parallel()
+	drivertest.RunTraffic(t, func(s drivertest.Settings) drivertest.Factory {
+		return factory(filedriver.Config{TLSAddr: s.TLSAddr, AccessLog: s.AccessLog})
+	})
+}
+
 func TestAdaptiveSuite(t *testing.T) {
 	t.Parallel()
 	drivertest.RunAdaptive(t, factory(filedriver.Config{Weights: true}))

@@ -34,50 +34,66 @@ const (
 // managed is an HAProxy that the driver runs.
 type managed struct {
 	process.Supervisor
-	binary  string
-	addr    netip.AddrPort
-	trusted []netip.Prefix
-	master  master
-	main    string
-	// outcomes is nil if calls are not logged.
-	outcomes *outcomeLog
+	binary string
+	// tlsAddr is valid if HAProxy serves HTTPS.
+	addr, tlsAddr netip.AddrPort
+	trusted       []netip.Prefix
+	master        master
+	main          string
+	keys          *keyFolder
+	// logs is nil if calls are not logged.
+	logs *logReceiver
 	// shipped is set unless the user has templates, so that every call comes through the shipped frontend.
 	shipped bool
 }
 
-func newManaged(cfg filedriver.Config, master master, outcomes *outcomeLog, log *slog.Logger) (m *managed, err error) {
+func newManaged(cfg filedriver.Config, master master, keys *keyFolder, logs *logReceiver, log *slog.Logger) (m *managed, err error) {
 	m = &managed{
 		Supervisor: process.Supervisor{Name: "haproxy", Dir: filepath.Join(cfg.Dir, runDir), Log: log},
-		master:     master, outcomes: outcomes, trusted: cfg.TrustedProxies, shipped: !cfg.Baragon.HasTemplates(),
+		master:     master, keys: keys, logs: logs, trusted: cfg.TrustedProxies, shipped: !cfg.Baragon.HasTemplates(),
 	}
 	if m.binary, err = process.FindProgram("haproxy", cfg.Binary); err != nil {
 		return nil, err
+	}
+	if cfg.TLSAddr != "" {
+		if m.tlsAddr, err = process.ListenAddr("haproxy", cfg.TLSAddr); err != nil {
+			return nil, err
+		}
 	}
 	m.addr, err = process.ListenAddr("haproxy", cfg.Addr)
 	return m, err
 }
 
 func (m *managed) Open(context.Context) (err error) {
-	if m.outcomes != nil {
-		if err := m.outcomes.listen(); err != nil {
+	if err := m.Adopt(); err != nil {
+		return err
+	}
+	if m.logs != nil {
+		var earlier []byte
+		if m.Adopted {
+			// Without it, only the entries of the calls that are open now are lost.
+			earlier, _ = os.ReadFile(filepath.Join(filepath.Dir(m.Dir), fileset.LiveDir, mainFile))
+		}
+		if err := m.logs.listen(string(earlier)); err != nil {
 			return err
 		}
 	}
-	if m.main, err = m.renderMain(); err != nil {
-		return err
-	}
-	return m.Adopt()
+	m.main, err = m.renderMain()
+	return err
 }
 
 func (m *managed) sharedFiles(all renderedServices) fileset.Files { return shippedFiles(m.main, all) }
 
 func (m *managed) Check(ctx context.Context) error {
+	if err := m.keys.write(); err != nil {
+		return err
+	}
 	return process.Command{Argv: []string{m.binary, "-c", "-f", fileset.StagedDir}, Dir: filepath.Dir(m.Dir), Timeout: process.LoadTimeout}.Run(ctx)
 }
 
 // Reload returns once every new connection is served by the live files. It starts HAProxy if necessary.
 func (m *managed) Reload(ctx context.Context) error {
-	if err := ctx.Err(); err != nil {
+	if err := cmp.Or(ctx.Err(), m.keys.write()); err != nil {
 		return err
 	}
 	ctx = context.WithoutCancel(ctx)
@@ -164,21 +180,26 @@ func (m *managed) lostSocket() bool {
 func (m *managed) NeedsRestart() bool { return !m.running() || m.lostSocket() }
 
 func (m *managed) Stop(ctx context.Context) error {
-	if m.outcomes != nil {
-		m.outcomes.close()
+	if m.logs != nil {
+		// The calls that end during the stop are logged too.
+		defer m.logs.close()
 	}
-	if !m.shipped || m.Process == nil || m.Adopted {
+	if m.Process == nil || m.Adopted {
 		return m.Shutdown(ctx, syscall.SIGUSR1)
 	}
 	if running, err := m.master.processes(ctx); err == nil {
 		// The last worker has no successor, and must serve its own clients. The old ones could no longer pass calls on.
-		_, _ = m.master.send(ctx, running.current, []string{"disable server " + successor.String()})
-		m.master.endIdleWorkers(ctx, running.old)
+		_, _ = m.master.send(ctx, running.current, []string{"disable server " + http1Successor.String(), "disable server " + http2Successor.String()})
+		if m.shipped {
+			m.master.endIdleWorkers(ctx, running.old)
+		}
 	}
 	var ending sync.WaitGroup
 	defer ending.Wait()
 	stopping, stopped := context.WithCancel(ctx)
 	defer stopped()
-	ending.Go(func() { m.master.endWorkersOnceIdle(stopping) })
+	if m.shipped {
+		ending.Go(func() { m.master.endWorkersOnceIdle(stopping) })
+	}
 	return m.Shutdown(ctx, syscall.SIGUSR1)
 }

@@ -53,6 +53,16 @@ func (m master) dial(ctx context.Context) (net.Conn, error) {
 
 // roundTrip sends one line and returns the whole reply.
 func (m master) roundTrip(ctx context.Context, line string) (string, error) {
+	return m.exchange(ctx, line, "; quit\n")
+}
+
+// upload runs a command with a payload, whose lines are complete and not empty. The error never quotes the payload, but
+// the reply may.
+func (m master) upload(ctx context.Context, pid int, command, payload string) (string, error) {
+	return m.exchange(ctx, forWorker(pid, command), " <<\n"+payload+"\nquit\n")
+}
+
+func (m master) exchange(ctx context.Context, line, ending string) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, replyTimeout)
 	defer cancel()
 	conn, err := m.dial(ctx)
@@ -63,7 +73,7 @@ func (m master) roundTrip(ctx context.Context, line string) (string, error) {
 	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
 
 	var reply string
-	_, err = io.WriteString(conn, line+"; quit\n")
+	_, err = io.WriteString(conn, line+ending)
 	if err == nil {
 		reply, err = readReply(bufio.NewReader(conn), line)
 	}

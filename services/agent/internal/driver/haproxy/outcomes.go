@@ -2,12 +2,6 @@ package haproxy
 
 import (
 	"context"
-	"crypto/rand"
-	"errors"
-	"fmt"
-	"net"
-	"net/netip"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,17 +10,12 @@ import (
 )
 
 const (
-	// recordFormat is the backend, the last server tried, the status, the time to the
-	// answer's header and in all, how the call ended, and the count of retries.
-	recordFormat = "%b %si %sp %ST %Tr %Ta %ts %rc"
-
-	receiveBuffer   = 4 << 20
 	retriesInterval = 100 * time.Millisecond
 	// longConnect is when the kernel first repeats an attempt to connect.
 	longConnect = time.Second
 )
 
-// outcomeLog turns HAProxy's log, which has one datagram for each call, into outcomes.
+// outcomeLog turns HAProxy's records of its calls into outcomes.
 //
 // A record names only the last server that its call tried. Earlier tries come from the servers' retry counters,
 // which are read only for a backend that had a retry.
@@ -34,11 +23,6 @@ type outcomeLog struct {
 	master      master
 	tracker     *weights.Tracker
 	unreachable *unreachableHosts
-	// onlyFailures is set if no outcomes are reported, and the log serves only to find unreachable hosts.
-	onlyFailures bool
-	conn         *net.UDPConn
-	// token is a secret that begins each record, so that another local program cannot forge one.
-	token string
 
 	mu sync.Mutex
 	// backends is by name, and entries gives those names by service id.
@@ -58,26 +42,8 @@ type loggedBackend struct {
 
 func newOutcomeLog(master master, tracker *weights.Tracker, unreachable *unreachableHosts) *outcomeLog {
 	return &outcomeLog{
-		master: master, tracker: tracker, unreachable: unreachable, token: rand.Text() + " ",
+		master: master, tracker: tracker, unreachable: unreachable,
 		backends: map[string]*loggedBackend{}, entries: map[string]string{}, retried: map[string]*loggedBackend{},
-	}
-}
-
-func (o *outcomeLog) listen() (err error) {
-	if o.conn, err = net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}); err != nil {
-		return fmt.Errorf("listen for HAProxy's log: %w", err)
-	}
-	// If this fails, a burst only drops more records.
-	_ = o.conn.SetReadBuffer(receiveBuffer)
-	return nil
-}
-
-func (o *outcomeLog) addr() string   { return o.conn.LocalAddr().String() }
-func (o *outcomeLog) format() string { return o.token + recordFormat }
-
-func (o *outcomeLog) close() {
-	if o.conn != nil {
-		_ = o.conn.Close()
 	}
 }
 
@@ -100,23 +66,6 @@ func (o *outcomeLog) change(changed renderedServices) {
 			b = &loggedBackend{}
 		}
 		b.service, o.backends[s.layout.entry], o.entries[id] = s, b, s.layout.entry
-	}
-}
-
-// receive counts calls until ctx ends.
-func (o *outcomeLog) receive(ctx context.Context) {
-	context.AfterFunc(ctx, o.close)
-	datagram := make([]byte, 2048)
-	for {
-		n, err := o.conn.Read(datagram)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if line, ours := strings.CutPrefix(string(datagram[:n]), o.token); ours {
-			if r, ok := parseRecord(line); ok {
-				o.count(r)
-			}
-		}
 	}
 }
 
@@ -182,56 +131,4 @@ func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
 		}
 	}
 	b.counted, b.pid, b.waited = counters, pid, false
-}
-
-// record is a call's last try.
-type record struct {
-	backend  string
-	endpoint netip.AddrPort
-	try      weights.Attempt
-	retried  bool
-	answered bool
-	// connecting is how long all of the call's tries waited for a connection. It is zero if that is not known.
-	connecting time.Duration
-}
-
-// parseRecord reads a line in [recordFormat]. It skips a call that was assigned no server.
-func parseRecord(line string) (r record, ok bool) {
-	fields := strings.Fields(line)
-	if len(fields) != 8 {
-		return record{}, false
-	}
-	r = record{backend: fields[0], endpoint: endpointOf(fields[1], fields[2]), retried: fields[7] != "0"}
-	status, _ := count(fields[3])
-	toHeader, total, state := milliseconds(fields[4]), milliseconds(fields[5]), fields[6]
-
-	// The termination state's first letter says which side ended the call, in lower case for a timeout. Its second
-	// says in which phase.
-	switch {
-	case toHeader >= 0 && state != "PH":
-		r.try = weights.Attempt{Outcome: health.OutcomeOf(status), Latency: toHeader}
-	case state[0] == 's':
-		r.try = weights.Attempt{Outcome: health.Timeout, Latency: total}
-	case state[0] == 'S', state == "PH":
-		r.try = weights.Attempt{Outcome: health.Failure, Latency: total}
-	case state == "CH", state == "CC":
-		r.try = weights.Attempt{Outcome: health.Abandoned, Latency: total}
-	default:
-		r.try = weights.Attempt{Outcome: health.Ignored}
-	}
-	if r.answered = toHeader >= 0; r.answered {
-		r.connecting = total - toHeader
-	} else if strings.HasSuffix(state, "C") {
-		r.connecting = total
-	}
-	return r, r.endpoint.IsValid()
-}
-
-// milliseconds reads a timer, which is negative if the call never got that far.
-func milliseconds(field string) time.Duration {
-	n, ok := count(field)
-	if !ok {
-		return -1
-	}
-	return time.Duration(n) * time.Millisecond
 }

@@ -216,7 +216,8 @@ type sockets struct {
 	buffered bool
 }
 
-var filledBuffer = regexp.MustCompile(`\.[io]buf=[1-9]`)
+// filledBuffer matches the buffers of HTTP/1, and those of HTTP/2, whose output is a ring with a head and a tail.
+var filledBuffer = regexp.MustCompile(`\.[iod]buf=[1-9]|,[ht]=\[[1-9]`)
 
 // parseSockets reads the reply to `show fd`.
 func parseSockets(reply string) (sockets, error) {

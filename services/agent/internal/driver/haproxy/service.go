@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
@@ -22,6 +23,8 @@ type renderedService struct {
 	nodeAt map[netip.AddrPort]string
 	// unreachable holds the endpoints that get the lowest weight, whatever is published.
 	unreachable endpointSet
+	// options is the service's options.ballast, read once.
+	options lbr.BallastOptions
 	// text is the whole configuration, in complete lines. Only an attached HAProxy reads Files in its place.
 	text   string
 	layout layout
@@ -33,7 +36,7 @@ type renderedServices = filedriver.Services[*renderedService]
 func (d *Driver) Renderer(ctx context.Context, services []driver.Service) filedriver.RenderFunc[*renderedService] {
 	answers := resolve.LookUp(ctx, d.Settings.Resolver, services)
 	return func(ctx context.Context, draft filedriver.Service) (*renderedService, error) {
-		s := &renderedService{Service: draft}
+		s := &renderedService{Service: draft, options: draft.Spec.Options()}
 		if previous := d.Services[s.ID()]; previous != nil {
 			s.unreachable = previous.unreachable
 		}
@@ -133,4 +136,18 @@ func (s *renderedService) removedIn(next *renderedService) (removed []driver.Nod
 		}
 	}
 	return removed
+}
+
+// nodeNames returns how a service, which may be nil, spells the node at each endpoint.
+func (s *renderedService) nodeNames() map[netip.AddrPort]string {
+	if s == nil {
+		return nil
+	}
+	names := map[netip.AddrPort]string{}
+	for _, node := range s.Nodes {
+		for _, endpoint := range node.Endpoints {
+			names[endpoint] = cmp.Or(names[endpoint], node.Name)
+		}
+	}
+	return names
 }

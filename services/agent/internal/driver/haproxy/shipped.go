@@ -5,41 +5,41 @@ import (
 	"crypto/sha256"
 	_ "embed"
 	"fmt"
+	"maps"
 	"net/netip"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 const (
 	// mainFile sorts before the services' files, which inherit its defaults.
-	mainFile   = "main.cfg"
-	routesFile = "routes.map"
+	mainFile = "main.cfg"
 
 	// maxDotDots is how many levels of ".." in a row a call's path may have.
 	maxDotDots = 8
 	// maxForwardedLines is how many lines of X-Forwarded-For are kept. Each proxy in front adds at most one.
 	maxForwardedLines = 8
-	// noBackend is the route target of a service whose templates define no backend. It answers 503.
-	noBackend = "ballast:none"
-	// successorSocket is where an old worker reaches the current one.
-	successorSocket = "../" + runDir + "/successor.sock"
+	// routeRulesMark stands in the rendered frontend for the rules that depend on the services.
+	routeRulesMark = "<route rules>"
 )
 
-// successor is the server through which an old worker passes calls to the current one.
-var successor = serverID{"ballast:successor", "next"}
+// The servers through which an old worker passes calls to the current one. A call keeps its protocol, and so its trailers.
+// Under a user's templates only HTTP/2 is passed on, since only there can a call begin beside an open one.
+var (
+	http1Successor = serverID{"ballast:successor", "next"}
+	http2Successor = serverID{"ballast:successor-h2", "next"}
+)
 
 //go:embed templates/main.hbs
 var mainTemplate string
 
-// renderMain returns the frontend and the defaults.
+// renderMain returns the frontend and the defaults, with [routeRulesMark].
 func (m *managed) renderMain() (string, error) {
 	t, err := template.Parse(template.Source{File: "main.hbs", Text: mainTemplate})
 	if err != nil {
@@ -51,58 +51,33 @@ func (m *managed) renderMain() (string, error) {
 	}
 	vars := lbr.Options{
 		"listen":         m.addr.String(),
-		"routesFile":     routesFile,
+		"routeRules":     routeRulesMark,
 		"climbs":         make([]string, maxDotDots),
 		"trusted":        lists.Map(m.trusted, netip.Prefix.String),
 		"forwardedLines": forwardedLines,
 
-		"shipped":          m.shipped,
-		"successor":        successor.String(),
-		"successorBackend": successor.backend,
-		"successorName":    successor.name,
-		"successorSocket":  successorSocket,
+		"shipped":              m.shipped,
+		"http1Successor":       http1Successor.backend,
+		"http2Successor":       http2Successor.backend,
+		"successorSocket":      "../" + runDir + "/successor.sock",
+		"successorHTTPSSocket": "../" + runDir + "/successor-https.sock",
 	}
-	if m.outcomes != nil {
-		vars["outcomeLog"], vars["outcomeFormat"], vars["onlyFailures"] = m.outcomes.addr(), m.outcomes.format(), m.outcomes.onlyFailures
+	if m.tlsAddr.IsValid() {
+		vars["tlsListen"], vars["certificateList"] = m.tlsAddr.String(), keyPath(listFile)
+		vars["tlsSwitch"], vars["tlsIsOn"] = keyPath(switchFile), switchedOn
+	}
+	if m.logs != nil {
+		maps.Copy(vars, m.logs.templateVars())
 	}
 	return t.Render(context.Background(), template.Settings{}, template.Input{Extra: vars})
 }
 
 // shippedFiles returns the files that route calls to the services' backends.
 func shippedFiles(main string, services renderedServices) fileset.Files {
-	var routes []string
-	for _, s := range services {
-		backend := s.layout.entry
-		if backend == "" {
-			backend = noBackend
-		}
-		for _, route := range s.Spec.Routes {
-			routes = append(routes, route.Host+route.Path+" "+backend+"\n")
-		}
-	}
-	slices.Sort(routes)
-	return fileset.Files{
-		mainFile:   main,
-		routesFile: "# Written by Ballast, which undoes any edit.\n" + strings.Join(routes, ""),
-	}
-}
-
-var (
-	mapHost = regexp.MustCompile(`^([\w-][\w.-]*|\[[\da-f:.]+\])?$`)
-	mapPath = regexp.MustCompile(`^[^\s\p{Cc}]*$`)
-)
-
-// checkRoutes refuses a route that would not be one word of the map, which has no quoting.
-func checkRoutes(routes []driver.Route) error {
-	for _, route := range routes {
-		switch {
-		case !mapHost.MatchString(route.Host):
-			return fmt.Errorf("the domain %q is not a host name that can be served", route.Host)
-		case !mapPath.MatchString(route.Path):
-			return fmt.Errorf("the path %.100q must have no space or control character", route.Path)
-		}
-	}
-	return nil
+	table := newRouteTable(services)
+	files := table.files()
+	files[mainFile] = strings.Replace(main, routeRulesMark, table.rules(), 1)
+	return files
 }
 
 var notPlain = regexp.MustCompile(`[^\w.-]+`)
@@ -117,6 +92,12 @@ func backendName(id string) string {
 	return fmt.Sprintf("ballast_%s:%x", plain, hash[:12])
 }
 
+// h2cRules gives the node the :scheme of its own connection, which some servers insist on, and an :authority.
+// HAProxy's rules cannot read trailers, so only a gRPC status in the header is noted.
+const h2cRules = `    http-request set-uri http://%[req.fhdr(host)]%[pathq] if { req.fhdr(host) -m len gt 0 } !{ req.fhdr(upgrade) -m found }
+    http-response set-var(txn.grpc) res.hdr_val(grpc-status)
+`
+
 // shippedBackend returns a service's backend section.
 func shippedBackend(s *renderedService) string {
 	var out strings.Builder
@@ -124,11 +105,17 @@ func shippedBackend(s *renderedService) string {
 	// Without http-no-delay the kernel holds each small part of a stream for up to 200 ms.
 	out.WriteString("    option abortonclose\n    option http-no-delay\n    http-reuse always\n")
 	fmt.Fprintf(&out, "    timeout connect %dms\n    timeout server %dms\n", s.Timeouts.Connect.Milliseconds(), s.Timeouts.Read.Milliseconds())
+	// Each delay closes half of the idle connections. All are gone within about 2 s, so that the node does not
+	// close one just as a call is sent on it.
+	options := "pool-purge-delay 200ms"
+	if s.options.Protocol == lbr.H2C {
+		out.WriteString(h2cRules)
+		// Few servers take a WebSocket over HTTP/2.
+		options += " proto h2 ws h1"
+	}
 	weights := s.serverWeights()
 	for _, endpoint := range s.Endpoints() {
-		// Each delay closes half of the idle connections. All are gone within about 2 s, so that the node does not
-		// close one just as a call is sent on it.
-		fmt.Fprintf(&out, "    server %s:%d %s weight %d pool-purge-delay 200ms\n", endpoint.Addr(), endpoint.Port(), endpoint, weights[endpoint])
+		fmt.Fprintf(&out, "    server %s:%d %s weight %d %s\n", endpoint.Addr(), endpoint.Port(), endpoint, weights[endpoint], options)
 	}
 	return out.String()
 }
