@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/testenv"
@@ -94,6 +95,18 @@ func TestARemovedNodeGetsNoCallAndItsStreamsFinish(t *testing.T) {
 	}
 	if name, err := stream.Finish(); name != "old" || err != nil {
 		t.Errorf("the stream ended at %q with %v", name, err)
+	}
+}
+
+func TestAServerThatRenewsConnectionsIsNotFailing(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	node := r.serve("a", grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionAge: 50 * time.Millisecond}))
+	var d dialer
+	load := backend.Repeat(t, 4, r.dial(d.option()).Call)
+	got := r.awaitCounts(node.Addr, func(n events.NodeOutcomes) bool { return n.Successes > 0 && d.counts()[node.Addr] > 20 })
+	if err := load.Stop(); err != nil || got.Failures+got.Timeouts > 0 {
+		t.Errorf("reported %+v, and the calls gave %v", got, err)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -23,31 +24,40 @@ import (
 func TestASickNodeIsShedByAClientThatNeverCalledItAndComesBack(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	r.serve("sound")
+	// Calls move only to nodes with room. Beside this delay, a busy machine's pauses do not look like a queue.
+	for range 3 {
+		r.serve("sound").SetDelay(300 * time.Millisecond)
+	}
 	sick := r.serve("sick")
 	sick.SetCode(codes.Unavailable)
-	backend.Repeat(t, 2, r.dial().Call)
+	backend.Repeat(t, 16, r.dial().Call)
 	r.awaitShed(sick.Addr)
 
-	// Any call may be a probe. But a client that had to find out for itself would call the node within two turns.
-	const clients = 20
-	var newcomer *grpctest.Client
-	spared := 0
+	// Any call may be a probe. But a client that had to find out for itself would call each of the four nodes in turn.
+	const clients = 12
+	var (
+		newcomer *grpctest.Client
+		calling  sync.WaitGroup
+		spared   atomic.Int32
+	)
 	for range clients {
-		newcomer = r.dial()
-		var errs error
-		for range 6 {
-			_, err := newcomer.Call(t.Context())
-			errs = errors.Join(errs, err)
-		}
-		if errs == nil {
-			spared++
-		}
+		c := r.dial(grpc.WithDefaultCallOptions(grpc.WaitForReady(true)))
+		newcomer = c
+		calling.Go(func() {
+			for range 4 {
+				if _, err := c.Call(t.Context()); err != nil {
+					return
+				}
+			}
+			spared.Add(1)
+		})
 	}
-	if spared < clients*2/3 {
-		t.Errorf("only %d of %d new clients never called the sick node", spared, clients)
+	calling.Wait()
+	if spared.Load() < clients*2/3 {
+		t.Errorf("only %d of %d new clients never called the sick node, at %+v", spared.Load(), clients, r.latestWeights())
 	}
 
+	sick.SetDelay(300 * time.Millisecond)
 	sick.SetCode(codes.OK)
 	r.awaitBack(sick.Addr)
 	awaitAnswer(t, newcomer, "sick")
@@ -188,7 +198,7 @@ func TestOverloadHoldsCallsBack(t *testing.T) {
 	patient := r.dial()
 	spread(t, patient, 1)
 	node.SetDelay(time.Hour)
-	alarm := r.awaitWeights(func(events.Weights) bool { return true })
+	alarm := r.latestWeights()
 	alarm.HarmMS, alarm.LatencyMS = 60_000, 1
 	burst := func(c *grpctest.Client) error {
 		must(0, r.conn.Publish(events.WeightsSubject("orders"), must(events.Encode("/test", alarm))))

@@ -124,17 +124,20 @@ func (r *rig) dialNow(options ...grpc.DialOption) *grpctest.Client {
 	return grpctest.Over(r.t, must(grpcfleet.NewClient(r.conn, target, append([]grpc.DialOption{plaintext}, options...)...)))
 }
 
-func (r *rig) awaitWeights(ok func(events.Weights) bool) (weights events.Weights) {
+func (r *rig) latestWeights() events.Weights {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.weights
+}
+
+func (r *rig) awaitWeights(ok func(events.Weights) bool) {
 	r.t.Helper()
 	testenv.Eventually(r.t, func() error {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		if weights = r.weights; !ok(weights) {
+		if weights := r.latestWeights(); !ok(weights) {
 			return fmt.Errorf("the weights are %+v", weights)
 		}
 		return nil
 	})
-	return weights
 }
 
 // awaitShed waits until health-stats has taken nearly all calls from a node.
