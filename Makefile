@@ -50,6 +50,10 @@ bench: build
 test-compose:
 	compose/test
 
+.PHONY: test-docker
+test-docker:
+	compose/labels/test
+
 .PHONY: demo
 demo: build
 	@CGO_ENABLED=0 go build -o bin/demo ./tools/demo

@@ -75,7 +75,8 @@ func TestCodeThatDecidesDoesNoIO(t *testing.T) {
 	// The test also covers every package of the module that these import.
 	output := goList(t, *source, "-deps", "-f", `{{.ImportPath}} {{join .GoFiles " "}}`,
 		"./services/worker/internal/machine", "./services/agent/internal/reconcile", "./services/agent/internal/proxy/weights",
-		"./internal/lb/health", "./internal/lb/aggregate", "./internal/lb/picker", "./internal/lb/rollout", "./internal/request/...")
+		"./internal/lb/health", "./internal/lb/aggregate", "./internal/lb/picker", "./internal/lb/rollout", "./internal/request/...",
+		"./cmd/ballast/internal/docker/membership")
 	// These files decide, in a package whose other files do I/O.
 	output += module + "services/healthstats pools.go comparisons.go"
 	for line := range strings.Lines(output) {

@@ -86,7 +86,7 @@ func unknownSettings(environment []string) []string {
 			known[setting.Name], known[setting.FileName()] = true, true
 		}
 	}
-	for _, setting := range settings.Of[cli.Config]() {
+	for _, setting := range slices.Concat(settings.Of[cli.Config](), dockerSettings()) {
 		known[setting.Name] = true
 	}
 	var unknown []string

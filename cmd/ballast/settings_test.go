@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/ballast-lb/ballast/cmd/ballast/internal/cli"
+	"github.com/ballast-lb/ballast/cmd/ballast/internal/docker"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
@@ -51,6 +52,11 @@ func TestTheSettingsPageMatchesTheCode(t *testing.T) {
 	page.WriteString("\n## The operator's commands\n\n[These commands](cli.md) call the API, and read only the following.\n\n" +
 		"| Setting | Default | Meaning |\n|---|---|---|\n")
 	for _, setting := range settings.Of[cli.Config]() {
+		fmt.Fprintf(&page, "| `%s` | %s | %s |\n", setting.Name, asCode(setting.Default), setting.Help())
+	}
+	page.WriteString("\n## Docker\n\n[`ballast docker`](docker.md) reads those three, the first four of this page, and one more. It serves HTTP only if `BALLAST_HTTP_ADDR` is set.\n\n" +
+		"| Setting | Default | Meaning |\n|---|---|---|\n")
+	for _, setting := range settings.Of[docker.Config]() {
 		fmt.Fprintf(&page, "| `%s` | %s | %s |\n", setting.Name, asCode(setting.Default), setting.Help())
 	}
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ballast-lb/ballast/cmd/ballast/internal/docker/membership"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
@@ -91,7 +92,10 @@ func upstreamsAt(state lbr.ServiceState, addresses []string) (upstreams []lbr.Up
 		before := len(upstreams)
 		for _, upstream := range state.Upstreams {
 			if upstream.Address == address {
-				upstream.RequestID, upstream.ResolvedAddress = "", ""
+				// Without its mark, `ballast docker` would leave the upstream behind when its container stops.
+				if upstream.ResolvedAddress = ""; !membership.IsMarked(upstream) {
+					upstream.RequestID = ""
+				}
 				upstreams = append(upstreams, upstream)
 			}
 		}

@@ -1,0 +1,215 @@
+package membership
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/ballast-lb/ballast/pkg/lbr"
+)
+
+// survivalTime is how long after its stop timeout a container must still run to count as having survived the signal.
+// Docker does not tell the timeout of one `docker stop`, which may be longer than the container's own.
+const survivalTime = 30 * time.Second
+
+// Host holds what is known of one Docker host's labelled containers. It is not safe for concurrent use.
+//
+// An event can only take a container out of service, and does so at once. Only an inspection brings one in.
+type Host struct {
+	addr string
+	// ids holds each id that the host has had in this process, with the current one last.
+	ids []string
+	// ahead is how far Docker's clock is ahead of ours.
+	ahead      time.Duration
+	connected  bool
+	containers map[string]*tracked
+}
+
+type tracked struct {
+	Container
+	inspected bool
+	labels    labels
+	fault     error
+	// signals holds when each signal was last sent. A container's state does not show that it is stopping.
+	signals map[int]time.Time
+}
+
+// NewHost returns a host with no containers. Addr is where its published ports are, or empty for containers' own addresses.
+func NewHost(addr string) *Host { return &Host{addr: addr, containers: map[string]*tracked{}} }
+
+// Identify records which daemon answers, and how far its clock is ahead.
+func (h *Host) Identify(engineID, name string, ahead time.Duration) {
+	id := hostID(engineID, name)
+	h.ids = append(slices.DeleteFunc(slices.Clone(h.ids), func(old string) bool { return old == id }), id)
+	h.ahead = ahead
+}
+
+// SetConnected records whether Docker's events are arriving. While they are not, no container joins, and none counts as gone.
+func (h *Host) SetConnected(connected bool) { h.connected = connected }
+
+// Track starts to follow a container that a listing or an event has named, and reports whether it is followed.
+func (h *Host) Track(id string, all map[string]string) bool {
+	if h.containers[id] == nil && IsLabelled(all) {
+		c := &tracked{Container: Container{ID: id}, signals: map[int]time.Time{}}
+		c.labels, c.fault = readLabels(all)
+		h.containers[id] = c
+	}
+	return h.containers[id] != nil
+}
+
+// IDs returns the containers that are followed.
+func (h *Host) IDs() []string { return slices.Collect(maps.Keys(h.containers)) }
+
+// Inspected records the state of a container that is followed.
+func (h *Host) Inspected(state Container) {
+	if c := h.containers[state.ID]; c != nil {
+		c.Container, c.inspected = state, true
+	}
+}
+
+// Forget drops a container that Docker says does not exist.
+func (h *Host) Forget(id string) { delete(h.containers, id) }
+
+// EventKind is something that takes a container out of service.
+type EventKind int
+
+// The kinds of event.
+const (
+	Signaled EventKind = iota + 1
+	Died
+	Paused
+	TurnedUnhealthy
+	Disconnected
+)
+
+// Event is one of Docker's events.
+type Event struct {
+	Kind      EventKind
+	Container string
+	At        time.Time
+	// Signal goes with Signaled, and Network with Disconnected.
+	Signal, Network string
+}
+
+// Observe applies an event.
+func (h *Host) Observe(event Event) {
+	c := h.containers[event.Container]
+	if c == nil || event.At.Before(c.Started) {
+		return
+	}
+	switch event.Kind {
+	case Signaled:
+		c.signals[signalNumber(event.Signal)] = event.At
+	case Died:
+		// The inspection that follows tells whether the policy does restart it.
+		c.Restarting = c.AutoRestart && c.toldToStop().IsZero()
+		c.Running = c.Restarting
+	case Paused:
+		c.Paused = true
+	case TurnedUnhealthy:
+		c.Unhealthy = true
+	case Disconnected:
+		c.Networks = maps.Clone(c.Networks)
+		delete(c.Networks, event.Network)
+	}
+}
+
+// ServiceOf returns the service that a container's labels name, or "".
+func (h *Host) ServiceOf(id string) string {
+	if c := h.containers[id]; c != nil {
+		return c.labels.service.ID
+	}
+	return ""
+}
+
+// Notices says what is wrong with a running container's labels or its address.
+func (h *Host) Notices(now time.Time, id string) (notices []Notice) {
+	c := h.containers[id]
+	if c == nil {
+		return nil
+	}
+	m := c.member(now.Add(h.ahead), h.addr)
+	if m.status != ready && m.status != unhealthy {
+		return nil
+	}
+	if m.fault != "" {
+		notices = append(notices, Notice{m.name, "it cannot join: " + m.fault})
+	}
+	for _, warning := range m.labels.warnings {
+		notices = append(notices, Notice{m.name, warning})
+	}
+	return notices
+}
+
+// View is what one service needs to know of the host. It shares no memory that the host changes.
+type View struct {
+	hostIDs   []string
+	connected bool
+	// members has the newest first.
+	members []member
+}
+
+// View returns the containers of a service.
+func (h *Host) View(now time.Time, serviceID string) View {
+	view := View{hostIDs: h.ids, connected: h.connected}
+	for _, c := range h.containers {
+		if c.labels.service.ID == serviceID {
+			view.members = append(view.members, c.member(now.Add(h.ahead), h.addr))
+		}
+	}
+	slices.SortFunc(view.members, func(a, b member) int { return cmp.Or(b.created.Compare(a.created), cmp.Compare(a.id, b.id)) })
+	return view
+}
+
+func (c *tracked) member(now time.Time, hostAddr string) member {
+	m := member{id: shortID(c.ID), name: c.Name, created: c.Created, started: c.Started, labels: c.labels}
+	told := c.toldToStop()
+	m.survivor = !told.IsZero() && c.StopTimeout >= 0 && now.Sub(told) > c.StopTimeout+survivalTime
+	switch {
+	case !c.inspected:
+		m.status = unknown
+	case !c.Running:
+		m.status = stopped
+	case c.Restarting:
+		m.status = restarts
+	case !told.IsZero() && !m.survivor:
+		m.status = stopping
+	case c.Paused:
+		m.status = paused
+	case c.Unhealthy:
+		m.status = unhealthy
+	default:
+		m.status = ready
+	}
+	fault := c.fault
+	if fault == nil && (m.status == ready || m.status == unhealthy) {
+		m.addresses, fault = addressesOf(c.Container, c.labels, hostAddr)
+	}
+	if fault != nil {
+		m.fault = fault.Error()
+	}
+	return m
+}
+
+// toldToStop returns when that last happened since the container started, or the zero time.
+func (c *tracked) toldToStop() (last time.Time) {
+	for signal, at := range c.signals {
+		if c.stops(signal) && at.After(c.Started) && at.After(last) {
+			last = at
+		}
+	}
+	return last
+}
+
+// Owns reports whether this host has added the upstream.
+func (h *Host) Owns(upstream lbr.Upstream) bool { return View{hostIDs: h.ids}.owns(upstream) }
+
+func (v View) owns(upstream lbr.Upstream) bool {
+	return slices.Contains(v.hostIDs, markOf(upstream).host)
+}
+
+func (v View) upstreamOf(m member) lbr.Upstream {
+	own := mark{v.hostIDs[len(v.hostIDs)-1], m.id, m.labels.version}
+	return lbr.Upstream{Address: m.addresses[0], Group: lbr.DefaultUpstreamGroup, RequestID: own.String()}
+}
