@@ -195,8 +195,10 @@ func TestEveryEventFitsItsSchema(t *testing.T) {
 	serve.Succeeds(swapOf("1", api.Service("old"), "127.0.0.1:9", node.Addr))
 	serve.expect("/web", "node")
 	bus.submit([]byte("{"))
-	if _, err := bus.Request("ballast.calls.state", []byte("web"), testenv.Patience); err != nil {
-		t.Error(err)
+	for subject, data := range map[string]string{"ballast.calls.state": "web", "ballast.calls.services": ""} {
+		if _, err := bus.Request(subject, []byte(data), testenv.Patience); err != nil {
+			t.Error(err)
+		}
 	}
 	for _, call := range [][3]string{
 		{get, "/renderedConfigs/web"},

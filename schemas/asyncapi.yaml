@@ -113,6 +113,11 @@ channels:
     description: Replies with a service's committed state
     messages:
       id: {$ref: '#/components/messages/id'}
+  servicesCall:
+    address: 'ballast.calls.services'
+    description: Replies with a page of the services. It takes no data for the first, and then each page's next
+    messages:
+      cursor: {$ref: '#/components/messages/cursor'}
   inbox:
     address: null
     description: The caller's own reply subject. Weights come here in answer to a direct get from their bucket
@@ -121,6 +126,7 @@ channels:
       ballast.plan.v1: {$ref: '#/components/messages/ballast.plan.v1'}
       ballast.request.status.v1: {$ref: '#/components/messages/ballast.request.status.v1'}
       ballast.service.state.v1: {$ref: '#/components/messages/ballast.service.state.v1'}
+      ballast.services.page.v1: {$ref: '#/components/messages/ballast.services.page.v1'}
       ballast.weights.v1: {$ref: '#/components/messages/ballast.weights.v1'}
 
 operations:
@@ -164,6 +170,10 @@ operations:
     action: receive
     channel: {$ref: '#/channels/stateCall'}
     reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.service.state.v1']}
+  servicesCall:
+    action: receive
+    channel: {$ref: '#/channels/servicesCall'}
+    reply: {channel: {$ref: '#/channels/inbox'}, messages: [$ref: '#/channels/inbox/messages/ballast.services.page.v1']}
 
 components:
   parameters:
@@ -171,6 +181,7 @@ components:
       description: An id, in which each byte other than a letter, a digit, - or _ is = and two hex digits in upper case
   messages:
     id: {contentType: text/plain, payload: {type: string}}
+    cursor: {contentType: text/plain, payload: {type: string}}
     ballast.agent.command.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.command.v1'}}
     ballast.agent.files.query.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.files.query.v1'}}
     ballast.agent.files.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.agent.files.v1'}}
@@ -187,5 +198,6 @@ components:
     ballast.request.submit.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.request.submit.v1'}}
     ballast.rollout.comparison.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.rollout.comparison.v1'}}
     ballast.service.state.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.service.state.v1'}}
+    ballast.services.page.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.services.page.v1'}}
     ballast.store.request.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.store.request.v1'}}
     ballast.weights.v1: {payload: {$ref: 'ballast.schema.json#/$defs/ballast.weights.v1'}}

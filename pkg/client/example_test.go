@@ -113,3 +113,31 @@ func ExampleClient_Watch() {
 	}
 	// Output: orders-1 SUCCESS
 }
+
+// A source of upstreams can put its name in each one's RequestID, and so find them again with no state of its own.
+func ExampleClient_Services() {
+	conn, stop := startBallast()
+	defer stop()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	ballast := client.New(conn)
+
+	upstreams := []lbr.Upstream{{Address: "127.0.0.1:9001", RequestID: "my-source"}, {Address: "127.0.0.1:9002"}}
+	if _, err := ballast.Apply(ctx, lbr.Request{ID: "orders-1", Service: orders, AddUpstreams: upstreams}); err != nil {
+		log.Print(err)
+		return
+	}
+	states, err := ballast.Services(ctx)
+	if err != nil {
+		log.Print(err)
+		return
+	}
+	for _, state := range states {
+		for _, upstream := range state.Upstreams {
+			if upstream.RequestID == "my-source" {
+				fmt.Println(state.Service.ID, upstream.Address)
+			}
+		}
+	}
+	// Output: orders 127.0.0.1:9001
+}

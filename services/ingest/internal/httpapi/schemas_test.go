@@ -44,6 +44,7 @@ var payloads = []events.Payload{
 	events.StatusesQuery{},
 	events.Rejection{},
 	events.State{},
+	events.ServicesPage{},
 	events.Outcomes{},
 	events.CallOutcome{},
 	events.Weights{},

@@ -56,11 +56,12 @@ func (a *API) ServeCalls(ctx context.Context) (micro.Service, error) {
 		return nil, err
 	}
 	for subject, handle := range map[string]callHandler{
-		events.SubmitCall:  a.submit,
-		events.StatusCall:  byID(a.status),
-		events.CancelCall:  byID(a.cancel),
-		events.PromoteCall: byID(a.promote),
-		events.StateCall:   byID(a.state),
+		events.SubmitCall:   a.submit,
+		events.StatusCall:   byID(a.status),
+		events.CancelCall:   byID(a.cancel),
+		events.PromoteCall:  byID(a.promote),
+		events.StateCall:    byID(a.state),
+		events.ServicesCall: a.services,
 	} {
 		name := subject[strings.LastIndexByte(subject, '.')+1:]
 		err = errors.Join(err, service.AddEndpoint(name, a.endpoint(ctx, handle), micro.WithEndpointSubject(subject)))
