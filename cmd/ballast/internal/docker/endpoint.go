@@ -137,7 +137,10 @@ func (e endpoint) connect() (*client.Client, error) {
 		return nil, err
 	}
 	var config *tls.Config
+	// Left to itself, the client would choose by its copy of the transport, which always has a TLS configuration.
+	scheme := "http"
 	if e.tls != nil && strings.HasPrefix(url, "tcp://") {
+		scheme = "https"
 		if config, err = tlsconfig.Client(*e.tls); err != nil {
 			return nil, fmt.Errorf("the TLS files for Docker: %w", err)
 		}
@@ -145,5 +148,5 @@ func (e endpoint) connect() (*client.Client, error) {
 	transport := &http.Transport{TLSClientConfig: config, MaxIdleConnsPerHost: parallelInspections}
 	return client.New(
 		client.WithHTTPClient(&http.Client{Transport: transport, CheckRedirect: client.CheckRedirect}),
-		client.WithHost(url), client.WithAPIVersionFromEnv())
+		client.WithHost(url), client.WithScheme(scheme), client.WithAPIVersionFromEnv())
 }

@@ -134,7 +134,8 @@ func isHostDrained(stored Stored, upstream lbr.Upstream) bool {
 
 // admission says which containers may join a service, given the upstreams that stay in it.
 type admission struct {
-	// versions are the labels that a container must have. With none, it may have any.
+	// versions are those of the containers in service and of the stored definition, which differ after an alias or an
+	// operator's change. A container must have one of them, unless there are none.
 	versions []string
 	// defines is set if no upstream stays, so that the first containers to join set the definition.
 	defines bool
@@ -154,12 +155,12 @@ func admit(view View, stored Stored, staying []lbr.Upstream) (a admission) {
 			a.versions = append(a.versions, markOf(upstream).version)
 		}
 	}
-	if a.defines = !a.byHand && len(a.versions) == 0; a.defines {
-		// A container that is unwell for a moment must not lose its service to one with other labels.
-		current := versionOf(stored.Service)
-		if slices.ContainsFunc(view.members, func(m member) bool { return m.labels.version == current && (m.mayRecover() || m.canJoin()) }) {
-			a.versions = []string{current}
-		}
+	a.defines = !a.byHand && len(a.versions) == 0
+	current := versionOf(stored.Service)
+	// A container that is out of service for a moment must not lose its service to one with other labels.
+	holdsIt := func(m member) bool { return m.labels.version == current && (m.mayRecover() || m.canJoin()) }
+	if len(a.versions) > 0 || a.defines && slices.ContainsFunc(view.members, holdsIt) {
+		a.versions = append(a.versions, current)
 	}
 	return a
 }

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"github.com/ballast-lb/ballast/internal/platform/spelling"
 	"github.com/ballast-lb/ballast/internal/request/limit"
@@ -92,13 +91,13 @@ func readLabels(all map[string]string) (l labels, err error) {
 	options, err := readOptions(value(optionsLabel))
 	check(optionsLabel, err)
 
-	groups := splitList(value(groupsLabel))
+	groups := splitList(value(groupsLabel), ",\n") // A group's name may have a space.
 	if len(groups) == 0 {
 		groups = []string{"default"}
 	}
 	parsed, err := parse.Validate(lbr.Request{ID: "labels", Service: lbr.Service{
 		ID: cmp.Or(l.service.ID, "unnamed"), BasePath: cmp.Or(value(pathLabel), "/"),
-		Domains: splitList(strings.ToLower(value(domainsLabel))), Groups: groups, Options: options,
+		Domains: splitList(strings.ToLower(value(domainsLabel)), ",\n "), Groups: groups, Options: options,
 	}})
 	if err != nil {
 		faults = append(faults, err.Error())
@@ -133,12 +132,12 @@ func unquote(text string) string {
 	return text
 }
 
-// splitList takes items with commas or spaces between them, each with or without quotes, and also a JSON list.
-func splitList(text string) (items []string) {
+// splitList takes items with or without quotes and spaces around them, and also a JSON list.
+func splitList(text, separators string) (items []string) {
 	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
 		text = text[1 : len(text)-1]
 	}
-	for item := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) }) {
+	for item := range strings.FieldsFuncSeq(text, func(r rune) bool { return strings.ContainsRune(separators, r) }) {
 		if item = unquote(item); item != "" {
 			items = append(items, item)
 		}

@@ -113,7 +113,7 @@ func (s *Service) Decide(now time.Time, view View, stored Stored) Decision {
 	busy := len(s.open) > 0 || slices.ContainsFunc(view.members, runs) || slices.ContainsFunc(stored.Upstreams, view.owns)
 	d := Decision{Notices: diff.notices, Idle: !busy}
 	admitted := admit(view, stored, diff.staying)
-	joining := s.dueJoins(now, diff.unlisted, admitted, stored, &d)
+	joining := s.dueJoins(now, diff, admitted, stored, &d)
 	leaving := s.dueRemovals(now, diff.leaving, &d)
 
 	switch {
@@ -189,13 +189,13 @@ func (f flight) replaces(upstream lbr.Upstream) bool {
 }
 
 // dueJoins returns the containers to add now. It dials those that must wait too, so that they can take over at once.
-func (s *Service) dueJoins(now time.Time, unlisted []arrival, admitted admission, stored Stored, d *Decision) (due []arrival) {
+func (s *Service) dueJoins(now time.Time, diff difference, admitted admission, stored Stored, d *Decision) (due []arrival) {
 	before, isDefining := s.joins, false
 	for _, f := range s.open {
 		isDefining = isDefining || f.adds && f.defines && admitted.defines
 	}
 	s.joins = map[joinKey]*join{}
-	for _, a := range unlisted {
+	for _, a := range diff.unlisted {
 		j := before[a.key()]
 		if j == nil {
 			j = &join{since: now, listening: a.served}
@@ -208,7 +208,7 @@ func (s *Service) dueJoins(now time.Time, unlisted []arrival, admitted admission
 			d.Notices = append(d.Notices, Notice{a.name, "Ballast has not added it, and will be asked again: " + j.refusal})
 		}
 		switch {
-		case s.open[a.upstream.Address].adds, !j.listens(now, a, d), !admitted.allows(a.member), isDefining:
+		case s.isBusy(a.upstream.Address, diff.leaving), !j.listens(now, a, d), !admitted.allows(a.member), isDefining:
 		case now.Before(j.at):
 			d.wakeAt(j.at)
 		default:
@@ -216,6 +216,12 @@ func (s *Service) dueJoins(now time.Time, unlisted []arrival, admitted admission
 		}
 	}
 	return due
+}
+
+// isBusy reports whether an address is being added, or its last container's removal has yet to be committed.
+func (s *Service) isBusy(address string, leaving []departure) bool {
+	f, isOpen := s.open[address]
+	return f.adds || isOpen && slices.ContainsFunc(leaving, func(gone departure) bool { return gone.upstream.Address == address })
 }
 
 func (a arrival) key() joinKey { return joinKey{a.id, a.upstream.Address, a.started.UnixNano()} }
