@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/certs"
 )
 
@@ -16,7 +15,7 @@ const certificateScanEvery = 2 * time.Second
 
 // followCertificates gives the driver the folder's certificates now, and whenever they change until stop is called.
 func (a *Agent) followCertificates(ctx context.Context) (stop func(), err error) {
-	server, ok := a.driver.(driver.TLSServer)
+	server, ok := a.driver.(certs.Server)
 	if !ok || a.config.ProxyCertDir == "" {
 		return func() {}, nil
 	}
@@ -44,7 +43,7 @@ func (a *Agent) followCertificates(ctx context.Context) (stop func(), err error)
 }
 
 // updateCertificates returns the set that is served afterwards, and why that is not the wanted one.
-func (a *Agent) updateCertificates(ctx context.Context, server driver.TLSServer, served, wanted certs.Set, lastRefusal error) (certs.Set, error) {
+func (a *Agent) updateCertificates(ctx context.Context, server certs.Server, served, wanted certs.Set, lastRefusal error) (certs.Set, error) {
 	if wanted.Equal(served) {
 		return served, nil
 	}

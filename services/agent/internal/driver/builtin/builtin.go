@@ -50,9 +50,9 @@ type Driver struct {
 }
 
 var (
-	_ driver.Driver    = (*Driver)(nil)
-	_ driver.Adaptive  = (*Driver)(nil)
-	_ driver.TLSServer = (*Driver)(nil)
+	_ driver.Driver   = (*Driver)(nil)
+	_ driver.Adaptive = (*Driver)(nil)
+	_ certs.Server    = (*Driver)(nil)
 )
 
 // New returns a driver that listens once it is started.

@@ -92,7 +92,7 @@ func (p *Proxy) SetCertificates(pairs map[string]certtest.Pair) {
 
 func (p *Proxy) giveCertificates(d driver.Driver) {
 	p.t.Helper()
-	server, ok := d.(driver.TLSServer)
+	server, ok := d.(certs.Server)
 	if !ok {
 		p.t.Fatalf("%T serves no HTTPS", d)
 	}

@@ -29,7 +29,7 @@ type instance interface {
 	sharedFiles(all renderedServices) fileset.Files
 }
 
-// Driver implements [driver.Driver], [driver.Adaptive] and [driver.TLSServer].
+// Driver implements [driver.Driver], [driver.Adaptive] and [certs.Server].
 type Driver struct {
 	*filedriver.Base[*renderedService]
 	workers *workers

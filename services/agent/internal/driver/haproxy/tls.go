@@ -13,7 +13,7 @@ import (
 // maxPayload keeps a chain and its key inside the worker's buffer, which is tune.bufsize.
 const maxPayload = 36 << 10
 
-// SetCertificates implements [driver.TLSServer]. It uses the runtime API, and reloads only if that fails.
+// SetCertificates implements [certs.Server]. It uses the runtime API, and reloads only if that fails.
 func (d *Driver) SetCertificates(ctx context.Context, set certs.Set) error {
 	if d.TLSAddr == "" {
 		return errors.New("haproxy has no address for HTTPS")

@@ -35,7 +35,7 @@ type Config struct {
 	Binary string
 	// Addr is the host:port where the proxy takes traffic.
 	Addr string
-	// TLSAddr, if set, is where it takes HTTPS traffic. The driver is then a [driver.TLSServer].
+	// TLSAddr, if set, is where it takes HTTPS traffic. The driver is then a [certs.Server].
 	TLSAddr string
 	// AttachTo, if set, locates a proxy that the system runs: nginx's pid file, or HAProxy's master socket.
 	// Baragon then gives the folder and the commands, and Binary and Addr are not used.
