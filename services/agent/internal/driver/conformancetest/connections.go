@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ballast-lb/ballast/internal/testenv/certtest"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
 )
@@ -26,6 +27,7 @@ var connectionCases = []testCase{
 	{"ProxyClosesIdleConnectionsFirst", testProxyClosesIdleConnectionsFirst},
 	{"NodeClosesAnIdleConnection", testNodeClosesAnIdleConnection},
 	{"KeptConnectionsOutliveNewServices", testKeptConnectionsOutliveNewServices},
+	{"KeptConnectionsOutliveNewCertificateNames", testKeptConnectionsOutliveNewCertificateNames},
 }
 
 func testPipelining(s *scene) func() error {
@@ -158,7 +160,10 @@ func testKeptConnectionsOutliveNewServices(s *scene) func() error {
 	s.addNode(says("ok"))
 	return func() error {
 		for i := range 3 {
-			if err := postAcrossChange(s, drivertest.Service(strconv.Itoa(i), "/"+strconv.Itoa(i))); err != nil {
+			if err := postAcrossChange(s, func() error {
+				_, err := s.proxy.Driver.Apply(s.t.Context(), driver.Change{Put: []driver.Service{drivertest.Service(strconv.Itoa(i), "/"+strconv.Itoa(i))}})
+				return err
+			}); err != nil {
 				return err
 			}
 		}
@@ -166,7 +171,20 @@ func testKeptConnectionsOutliveNewServices(s *scene) func() error {
 	}
 }
 
-func postAcrossChange(s *scene, added driver.Service) error {
+func testKeptConnectionsOutliveNewCertificateNames(s *scene) func() error {
+	s.mayReload = true
+	s.addNode(says("ok"))
+	return func() error {
+		return postAcrossChange(s, func() error {
+			added := certtest.Issue("new.test")
+			s.proxy.SetCertificates(map[string]certtest.Pair{"app": certtest.Issue(drivertest.Host), "new": added})
+			served, err := certtest.Served(s.proxy.TLSAddr, "new.test")
+			return cmp.Or(err, equal("the serving of the new certificate", added.Leaf.Equal(served), true))
+		})
+	}
+}
+
+func postAcrossChange(s *scene, change func() error) error {
 	post := s.withBody(http.MethodPost, "", "order")
 	idle := s.dial()
 	defer idle.close()
@@ -180,7 +198,7 @@ func postAcrossChange(s *scene, added driver.Service) error {
 	busy.Go(func() {
 		busyErr = s.keepCalling(post, func(a answer) (bool, error) { return changed.Load(), a.is("ok") })
 	})
-	_, err := s.proxy.Driver.Apply(s.t.Context(), driver.Change{Put: []driver.Service{added}})
+	err := change()
 	time.Sleep(300 * time.Millisecond) // An old worker closes its idle connections a moment after it stops listening.
 	changed.Store(true)
 	busy.Wait()

@@ -8,13 +8,25 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/internal/testenv/grpctest"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
 )
 
 var http2Cases = []testCase{
 	{"GRPCWithoutTLS", testGRPCWithoutTLS},
 	{"GRPCStatusInTrailers", testGRPCStatusInTrailers},
+	{"StripPrefixKeepsEscapesOverH2C", testStripPrefixKeepsEscapesOverH2C},
+}
+
+func testStripPrefixKeepsEscapesOverH2C(s *scene) func() error {
+	s.addUpstream(backend.Start(s.t, "a").Addr)
+	s.service = drivertest.WithOptions(s.service, lbr.BallastOptions{Protocol: lbr.H2C, StripPrefix: true})
+	return func() error {
+		answer, err := backend.Call(s.proxy.URL(s.path() + "a%2Fb%41"))
+		return cmp.Or(err, equal("the URI", answer.Received.URI, "/a%2Fb%41"))
+	}
 }
 
 // serveGRPC gives the case a proxy of its own, since every gRPC server has the same paths.

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/coder/websocket"
 
@@ -143,6 +144,10 @@ func testCertificateByName(t *testing.T, p *Proxy) {
 
 func testCertificatesChangeUnderLoad(t *testing.T, p *Proxy) {
 	a := backend.Start(t, "a")
+	// Each added certificate takes a name from this one. The conformance suite adds a name that none had.
+	expiring := certtest.Spec{Hosts: []string{"new-0.test", "new-1.test", "new-2.test", "new-3.test", "new-4.test"}, NotAfter: time.Now().Add(time.Hour)}
+	pairs := map[string]certtest.Pair{"app": certtest.Issue(Host), "expiring": expiring.Issue()}
+	p.SetCertificates(pairs)
 	p.Start(Service("app", "/app", a))
 	held := a.Hold(t, p.TLSURL("/app"), backend.Host(Host))
 	loads := []*backend.Load{backend.StartLoad(t, p.TLSURL("/app"), 2, backend.Host(Host), backend.Post("order"))}
@@ -151,9 +156,7 @@ func testCertificatesChangeUnderLoad(t *testing.T, p *Proxy) {
 		loads = append(loads, backend.Repeat(t, 4, func(context.Context) (string, error) { return postOnce(client, p.TLSURL("/app")) }))
 	}
 
-	pairs := map[string]certtest.Pair{}
-	for i := range 5 {
-		added := fmt.Sprintf("new-%d.test", i)
+	for _, added := range expiring.Hosts {
 		pairs["app"], pairs[added] = certtest.Issue(Host), certtest.Issue(added)
 		p.SetCertificates(pairs)
 		expectCertificates(t, p, pairs, map[string]string{Host: "app", added: added})

@@ -84,7 +84,7 @@ func testStripPrefix(t *testing.T, p *Proxy) {
 		"/web/":                   {"/", "/web"},
 		"/web?q=/web":             {"/?q=/web", "/web"},
 		"/web/x/web/?q=1;2&r=%zz": {"/x/web/?q=1;2&r=%zz", "/web"},
-		"/web/a%2Fb%20c%3F%0D%0A": {"/a%2Fb%20c%3F%0D%0A", "/web"},
+		"/web/a%25b%20c%3F%0D%0A": {"/a%25b%20c%3F%0D%0A", "/web"},
 		"/web/a//b":               {"/a//b", "/web"},
 		"/website":                {"/site", "/web"},
 		"/web/v2/x":               {"/x", "/web/v2"},
@@ -105,6 +105,11 @@ func testStripPrefix(t *testing.T, p *Proxy) {
 				t.Errorf("%s%s reached %s with the URI and prefix %q, want %q", host, uri, answer.From(), got, want)
 			}
 		}
+	}
+
+	// The conformance suite has this for h2c.
+	if got := p.Call("/web/a%2Fb%41", backend.Host("http1.test")); got.Received.URI != "/a%2Fb%41" {
+		t.Errorf("a path with an encoded slash reached %s as %q", got.From(), got.Received.URI)
 	}
 
 	// These reach the service only once they are cleaned, so there is no prefix to cut from what was sent.
