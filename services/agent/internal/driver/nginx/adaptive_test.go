@@ -146,8 +146,8 @@ func TestTemplateThatBreaksOnWeightsAffectsNoOtherService(t *testing.T) {
 
 func TestAttachedNginxReportsAndTakesWeights(t *testing.T) {
 	r := byReloads.newRig(t, filedriver.Config{})
-	documented := strings.TrimSuffix(accessLogFormat, `\t$upstream_bytes_sent`)
-	system := startSystemNginx(t, fmt.Sprintf(`log_format ballast "%s"; access_log %s ballast;`, documented, filepath.Join(r.Dir, accessLogName)))
+	documented := strings.TrimSuffix(outcomeFormat, `\t$upstream_bytes_sent`)
+	system := startSystemNginx(t, fmt.Sprintf(`log_format ballast "%s"; access_log %s ballast;`, documented, filepath.Join(r.Dir, outcomeLogName)))
 	system.attach(r, filedriver.Config{Weights: true})
 	sick, well := backend.Start(t, "sick"), backend.Start(t, "well")
 	r.Start(service("app", "/app", sick, well))
@@ -164,7 +164,7 @@ func TestUserTemplatesReportNothingUnlessAskedTo(t *testing.T) {
 	if can := r.Driver.Capabilities(); can.ReportsOutcomes || can.FollowsWeights || r.timesLogged("nginx reports no outcomes") != 1 {
 		t.Errorf("the capabilities are %+v", can)
 	}
-	if _, err := os.Stat(filepath.Join(r.Dir, accessLogName)); !errors.Is(err, os.ErrNotExist) {
+	if _, err := os.Stat(filepath.Join(r.Dir, outcomeLogName)); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("looking for an access log gave %v", err)
 	}
 }
@@ -177,8 +177,8 @@ func TestLinesThatCannotBeReadHaveNoTries(t *testing.T) {
 	}
 }
 
-func TestAccessLogStaysSmall(t *testing.T) {
-	log := accessLog{path: filepath.Join(t.TempDir(), accessLogName)}
+func TestOutcomeLogStaysSmall(t *testing.T) {
+	log := outcomeLog{path: filepath.Join(t.TempDir(), outcomeLogName)}
 	defer log.close()
 	var got []string
 	read := func() {
@@ -211,9 +211,9 @@ func TestAccessLogStaysSmall(t *testing.T) {
 		t.Errorf("read %q, want %q", got, want)
 	}
 
-	add(strings.Repeat("flood\n", maxAccessLog))
+	add(strings.Repeat("flood\n", maxOutcomeLog))
 	add("calm\n")
-	if info, _ := nginx.Stat(); len(got[5]) > maxAccessLog || got[6] != "calm\n" || info.Size() != 5 {
+	if info, _ := nginx.Stat(); len(got[5]) > maxOutcomeLog || got[6] != "calm\n" || info.Size() != 5 {
 		t.Errorf("a flood gave %d bytes and then %.20q, and left %d", len(got[5]), got[6], info.Size())
 	}
 }

@@ -12,7 +12,7 @@ import (
 // Edit implements [filedriver.Hooks]. Rebuilding the shared files takes a pass over all services, so it is done only at
 // the start, and when the includes change.
 func (d *Driver) Edit(changed renderedServices) fileset.Edit {
-	reindex := len(d.Services) == 0
+	reindex := d.reindex || len(d.Services) == 0
 	for id, s := range changed {
 		reindex = reindex || !sameIncludes(d.Services[id], s)
 	}
@@ -90,6 +90,9 @@ func (d *Driver) OnCommit(ctx context.Context, changed renderedServices) {
 		}
 		if d.recorder != nil {
 			d.recorder.change(id, previous, s)
+		}
+		if d.calls != nil {
+			d.calls.change(previous, s)
 		}
 		delete(d.uneven, id)
 		if s == nil {

@@ -1,13 +1,9 @@
 package nginx
 
 import (
-	"io"
 	"testing"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/conformancetest"
-	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
-	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 func TestConformance(t *testing.T) {
@@ -22,12 +18,12 @@ func TestConformance(t *testing.T) {
 			"EncodedZeroInPath",
 			"UnderscoresInForwardingHeaders",
 			"KeptConnectionsOutliveNewServices",
+			"GRPCWithoutTLS",
+			"StripPrefixKeepsEscapesOverH2C",
 		}
 		if !w.usesLua() {
-			name, limits = "plain nginx", append(limits, "FailingNodeIsShed", "MovedCallIsNotSentAgain")
+			name, limits = "plain nginx", append(limits, "FailingNodeIsShed", "MovedCallIsNotSentAgain", "KeptConnectionsOutliveNewCertificateNames")
 		}
-		conformancetest.Run(t, name, func(s drivertest.Settings) drivertest.Factory {
-			return w.factory(filedriver.Config{TLSAddr: s.TLSAddr, TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver}}, io.Discard)
-		}, limits...)
+		conformancetest.Run(t, name, w.withSettings, limits...)
 	})
 }

@@ -18,6 +18,8 @@ type socket struct {
 // workerConns is the open connections of one old worker.
 type workerConns struct {
 	pid int
+	// early, if set, holds the inodes of the sockets that it had just before the reload.
+	early map[uint64]bool
 
 	// These three are the result of the last refresh.
 	refreshedAt time.Time
@@ -72,7 +74,8 @@ func (w *workerConns) list(open map[uint64]bool, now time.Time) (connections []c
 		case s.isUnidentified():
 			connections = append(connections, connection{unidentified: true})
 		case s.isTCP && (s.accepted || open[inode]):
-			connections = append(connections, connection{fromClient: s.accepted, remote: s.remote, age: now.Sub(s.since)})
+			late := w.early != nil && !w.early[inode]
+			connections = append(connections, connection{fromClient: s.accepted, remote: s.remote, age: now.Sub(s.since), late: late})
 		}
 	}
 	return connections

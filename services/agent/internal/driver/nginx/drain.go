@@ -107,6 +107,17 @@ func (d *drains) needsUpdate() bool {
 	return d.hasUnloaded || !d.knowsInherited
 }
 
+// noteOpenSockets records the sockets of workers that are about to become old. See [connection.late].
+func (d *drains) noteOpenSockets(workers []int) {
+	for _, pid := range workers {
+		// If they cannot be listed, neither can the connections, and drains wait for the worker to exit.
+		early, _ := openSockets(pid)
+		d.mu.Lock()
+		d.conns[pid] = &workerConns{pid: pid, early: early}
+		d.mu.Unlock()
+	}
+}
+
 // markLoaded records that nginx has loaded every change so far, and has these old workers. It drops the records
 // whose workers have all exited.
 func (d *drains) markLoaded(old []int) {

@@ -14,6 +14,9 @@ type connection struct {
 	remote     netip.AddrPort
 	// age is the time since the connection was first seen. Its call is at least that old.
 	age time.Duration
+	// late is set if it was opened during or after the reload, in an nginx that [build.keepsLateConnections]. The client of
+	// such a call may go on to make others.
+	late bool
 }
 
 // target is a removed node, as configured in the workers from before its removal.
@@ -60,7 +63,7 @@ func (t target) reachedBy(connections []connection) bool {
 			return true
 		case c.fromClient:
 			unserved++
-		case t.node.has(c.remote), t.siblings.has(c.remote) && c.age <= t.retryWindow:
+		case c.late, t.node.has(c.remote), t.siblings.has(c.remote) && c.age <= t.retryWindow:
 			return true
 		default:
 			unserved--

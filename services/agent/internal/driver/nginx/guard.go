@@ -18,12 +18,12 @@ const sharedRetry = "@ballast_retry"
 
 var (
 	// The guard's error_page would hide a server's, and does not work once a call has met another.
-	serverConflict   = regexp.MustCompile(`\b(error_page|include|proxy_intercept_errors|proxy_next_upstream|proxy_request_buffering)\b`)
+	serverConflict   = regexp.MustCompile(`\b(error_page|include|(proxy|grpc)_(intercept_errors|next_upstream)|proxy_request_buffering)\b`)
 	locationConflict = regexp.MustCompile(`\b(error_page|include)\b`)
 
 	// repeatable matches the keys of directives that mean the same in both locations.
 	repeatable = regexp.MustCompile(`^(|add_header|allow|deny|expires|gzip\w*|client_max_body_size|` +
-		`proxy_(set_header .*|hide_header|pass_header|redirect|buffer\w*|busy_buffers_size|\w+_timeout))$`)
+		`(proxy|grpc)_(set_header .*|hide_header|pass_header|redirect|buffer\w*|busy_buffers_size|\w+_timeout))$`)
 	// capture matches what a regular expression of the guard's would overwrite.
 	capture = regexp.MustCompile(`\$\{?\d`)
 )
@@ -39,24 +39,29 @@ func (o serviceOptions) allowsGuard() bool {
 }
 
 // guardedLocation returns the variables of location.hbs for a route. Only an ordinary route has a block.
-func guardedLocation(lines []string, block, ownRetry string) lbr.Options {
+func guardedLocation(body locationBody, block, ownRetry string) lbr.Options {
 	if block != "" {
-		return lbr.Options{"lines": firstTryLines(append([]string{"set $ballast_block " + block + ";"}, lines...), sharedRetry), "retryLines": nil}
+		return lbr.Options{"lines": firstTryLines(locationBody{first: []string{setBlock(block)}, lines: body.lines}, sharedRetry), "retryLines": nil}
 	}
-	return lbr.Options{"lines": firstTryLines(lines, ownRetry), "retryLines": retryLines(lines), "retryName": ownRetry}
+	return lbr.Options{"lines": firstTryLines(body, ownRetry), "retryLines": retryLines(body), "retryName": ownRetry}
 }
 
-func firstTryLines(lines []string, retry string) []string {
-	return slices.Concat(lines, []string{
+func firstTryLines(body locationBody, retry string) []string {
+	once := []string{"proxy_next_upstream off;", "proxy_request_buffering on;", "client_body_buffer_size 128k;"}
+	if body.h2c {
+		once = []string{"grpc_next_upstream off;"}
+	}
+	return slices.Concat(body.first, body.lines, []string{
 		"if ($ballast_sent_once) { return 502; }",
 		"error_page 502 504 = " + retry + ";",
 		"recursive_error_pages on;",
-		"proxy_next_upstream off;",
-		"proxy_request_buffering on;",
-		"client_body_buffer_size 128k;",
-	})
+	}, once, body.last)
 }
 
-func retryLines(lines []string) []string {
-	return slices.Concat([]string{"if ($ballast_final_status = 504) { return 504; }", "if ($ballast_final_status) { return 502; }"}, lines)
+func retryLines(body locationBody) []string {
+	ends := []string{"if ($ballast_final_status = 504) { return 504; }", "if ($ballast_final_status) { return 502; }"}
+	if body.h2c {
+		ends = append(ends, "if ($ballast_body_lost) { return 502; }")
+	}
+	return slices.Concat(ends, body.lines, body.last)
 }

@@ -20,7 +20,7 @@ var plainPath = regexp.MustCompile(`^[\w/.~-]{1,1000}$`)
 
 // indexFile returns the file that includes every service's files, with a server block for each host and one for all
 // other hosts. It uses no wildcard, so nginx loads no file that the agent did not write.
-func indexFile(listen string, services renderedServices, hasLua bool) string {
+func indexFile(listens []string, services renderedServices, hasLua bool) string {
 	var out strings.Builder
 	out.WriteString("# Written by Ballast, which undoes any edit.\n")
 	byHost := map[string][]part{"": nil}
@@ -34,6 +34,9 @@ func indexFile(listen string, services renderedServices, hasLua bool) string {
 			}
 		}
 	}
+	for host, parts := range byHost {
+		byHost[host] = withoutDisplaced(parts)
+	}
 	anyHost := newFallbacks(byHost[""])
 	if len(byHost) > 1 {
 		anyHost.writeMap(&out)
@@ -41,15 +44,50 @@ func indexFile(listen string, services renderedServices, hasLua bool) string {
 	for _, host := range slices.Sorted(maps.Keys(byHost)) {
 		parts, useMap := byHost[host], false
 		if host == "" {
-			fmt.Fprintf(&out, "\nserver {\n    listen %s default_server;\n", listen)
+			fmt.Fprintf(&out, "\nserver {\n    listen %s default_server;\n", strings.Join(listens, " default_server;\n    listen "))
 		} else {
-			fmt.Fprintf(&out, "\nserver {\n    listen %s;\n    server_name %s;\n", listen, quote(host))
-			parts, useMap = anyHost.complete(parts)
+			fmt.Fprintf(&out, "\nserver {\n    listen %s;\n    server_name %s;\n", strings.Join(listens, ";\n    listen "), quote(host))
+			parts, useMap = anyHost.complete(withWildcards(host, byHost))
 		}
 		writeLocations(&out, parts, useMap, hasLua)
 		out.WriteString("}\n")
 	}
 	return out.String()
+}
+
+// withoutDisplaced drops from one host's parts each implied one whose path is a route's own.
+func withoutDisplaced(parts []part) []part {
+	taken := map[string]bool{}
+	for _, p := range parts {
+		if !p.implied && p.modifier.IsPrefix() {
+			for _, path := range p.paths {
+				taken[path] = true
+			}
+		}
+	}
+	return slices.DeleteFunc(parts, func(p part) bool { return p.implied && taken[p.paths[0]] })
+}
+
+// withWildcards returns a host's own parts, and what the wildcards that cover it add to them, longest first.
+func withWildcards(host string, byHost map[string][]part) []part {
+	parts := byHost[host]
+	for _, parent, ok := strings.Cut(strings.TrimPrefix(host, "*."), "."); ok; _, parent, ok = strings.Cut(parent, ".") {
+		parts = withUncovered(parts, byHost["*."+parent])
+	}
+	return parts
+}
+
+// withUncovered adds to own those of the others that would get a call. nginx picks the longest prefix in a block, but a
+// host's own route must win over a longer one from elsewhere.
+func withUncovered(own, others []part) []part {
+	parts := slices.Clip(own)
+	for _, p := range others {
+		included := slices.ContainsFunc(own, func(q part) bool { return q.file == p.file })
+		if !included && slices.ContainsFunc(p.paths, func(path string) bool { return !covers(own, path, p.modifier) }) {
+			parts = append(parts, p)
+		}
+	}
+	return parts
 }
 
 // writeLocations fills a server block. Its last location has the empty prefix, which leaves / free for a service.
@@ -67,15 +105,15 @@ func writeLocations(out *strings.Builder, parts []part, useMap, hasLua bool) {
 	toBlock := slices.Concat([]string{"proxy_pass http://$ballast_block;"}, ordinaryDirectives[hasLua])
 	last := []string{"return 404;"}
 	if useMap {
-		last = slices.Concat([]string{"set $ballast_block " + blockVariable + ";", `if ($ballast_block = "") { return 404; }`}, toBlock)
+		last = slices.Concat([]string{setBlock(blockVariable), `if ($ballast_block = "") { return 404; }`}, toBlock)
 	}
 	switch {
 	case hasLua:
 		fmt.Fprintf(out, "    %s\n", lua.ServerConfig)
 	case guarded && (useMap || slices.ContainsFunc(parts, func(p part) bool { return p.block != "" })):
-		writeLocation(sharedRetry, retryLines(toBlock)...)
+		writeLocation(sharedRetry, retryLines(locationBody{lines: toBlock})...)
 		if useMap {
-			last = firstTryLines(last, sharedRetry)
+			last = firstTryLines(locationBody{lines: last}, sharedRetry)
 		}
 	}
 	writeLocation(`""`, last...)
@@ -114,22 +152,14 @@ func (f fallbacks) writeMap(out *strings.Builder) {
 	out.WriteString("}\n")
 }
 
-// complete adds to a host's own parts the fallbacks that they do not cover, and reports whether the host needs the
-// map. nginx picks the longest prefix in a block, but a host's own route must win over a longer fallback.
+// complete adds to a host's own parts the fallbacks that they do not cover, and reports whether the host needs the map.
 func (f fallbacks) complete(own []part) (parts []part, useMap bool) {
 	hasOtherPaths := func(p part) bool { return p.hasOtherPaths }
 	copied, useMap := f.copied, len(f.mapped) > 0
 	if slices.ContainsFunc(own, hasOtherPaths) || slices.ContainsFunc(copied, hasOtherPaths) {
 		copied, useMap = f.all, false
 	}
-	parts = slices.Clip(own)
-	for _, p := range copied {
-		included := slices.ContainsFunc(own, func(q part) bool { return q.file == p.file })
-		if !included && slices.ContainsFunc(p.paths, func(path string) bool { return !covers(own, path, p.modifier) }) {
-			parts = append(parts, p)
-		}
-	}
-	return parts, useMap
+	return withUncovered(own, copied), useMap
 }
 
 // covers reports whether the parts match every call that this path does. A regular expression counts as the text

@@ -333,7 +333,7 @@ func TestHealthFactorsLapseWithoutTheAgent(t *testing.T) {
 
 func TestNginxStartsWhereItCannotLogCalls(t *testing.T) {
 	r := withLua.newRig(t, filedriver.Config{})
-	if err := os.Mkdir(filepath.Join(r.Dir, accessLogName), 0o755); err != nil {
+	if err := os.Mkdir(filepath.Join(r.Dir, outcomeLogName), 0o755); err != nil {
 		t.Fatal(err)
 	}
 	r.Start(service("app", "/app", backend.Start(t, "a")))

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"maps"
 	"net/http"
 	"net/netip"
 	"os"
@@ -19,13 +18,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ballast-lb/ballast/internal/platform/lists"
-	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
-	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 const (
@@ -42,14 +38,21 @@ const (
 // managed is an nginx that the driver runs.
 type managed struct {
 	process.Supervisor
-	binary  string
-	addr    netip.AddrPort
-	workers int
+	binary string
+	build  build
+	addr   netip.AddrPort
+	// tlsAddr and certs are set if nginx serves HTTPS. certHosts, which is sorted, holds the names that it looks up without Lua.
+	tlsAddr   netip.AddrPort
+	certs     *certFolder
+	certHosts []string
+	workers   int
 	// maxChildren is how many children the master can have.
 	maxChildren int
 	openFiles   uint64
 	main        string
-	hasLua      bool
+	features
+	// beforeReload, if set, is given the workers that are about to become old.
+	beforeReload func(workers []int)
 
 	// workDir is the folder that nginx runs in. If it is removed, nginx cannot use a new folder at the same path.
 	workDir os.FileInfo
@@ -62,6 +65,9 @@ func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
 		return nil, err
 	}
 	if m.addr, err = process.ListenAddr("nginx", cfg.Addr); err != nil {
+		return nil, err
+	}
+	if m.build, err = readBuild(m.binary); err != nil {
 		return nil, err
 	}
 	var limit syscall.Rlimit
@@ -77,48 +83,12 @@ func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
 	return m, nil
 }
 
-// configure renders the main file. The module may be nil.
-func (m *managed) configure(cfg filedriver.Config, module *lua.Module, logsCalls bool) (err error) {
-	vars := lbr.Options{
-		"listen":         m.addr.String(),
-		"workers":        m.workers,
-		"openFiles":      min(m.openFiles, 1<<16),
-		"connections":    min(m.openFiles, 1<<14),
-		"versionHost":    versionHost,
-		"versionFile":    versionFile,
-		"shipped":        !cfg.Baragon.HasTemplates(),
-		"trustedProxies": lists.Map(cfg.TrustedProxies, func(p netip.Prefix) string { return p.Masked().String() }),
-	}
-	if logsCalls {
-		vars["accessLog"], vars["accessLogFormat"], vars["accessLogInterval"] = accessLogName, accessLogFormat, nginxTime(accessLogInterval)
-	}
-	if m.hasLua = module != nil; m.hasLua {
-		vars["luaMain"], vars["luaHTTP"] = module.MainConfig(), module.HTTPConfig()
-	}
-	m.main, err = mainTemplate.Render(context.Background(), template.Settings{}, template.Input{Extra: vars})
-	return err
-}
-
 func (m *managed) Open(context.Context) error {
 	err := m.Adopt()
 	if m.Adopted {
 		m.workDir, err = os.Stat(m.Dir)
 	}
 	return err
-}
-
-func (m *managed) sharedFiles(services renderedServices) fileset.Files {
-	files := fileset.Files{"nginx.conf": m.main, "services.conf": indexFile(m.addr.String(), services, m.hasLua)}
-	if m.hasLua {
-		var blocks []string
-		for _, s := range services {
-			if s.usesLua {
-				blocks = append(blocks, s.name)
-			}
-		}
-		maps.Copy(files, lua.SharedFiles(blocks))
-	}
-	return files
 }
 
 // argv runs nginx on one folder's files. Every path is relative, so nothing in the
@@ -162,12 +132,17 @@ func (m *managed) Reload(ctx context.Context) error {
 	if err := lua.RemoveSockets(m.Dir); err != nil {
 		return err
 	}
+	if m.certs != nil {
+		if err := m.certs.repair(); err != nil {
+			return err
+		}
+	}
 	return m.Launch(m.argv(fileset.LiveDir), func(ctx context.Context) error { return m.await(ctx, version, nil) })
 }
 
 // prepare makes what nginx needs beside the staged or live files, and returns the new version.
 func (m *managed) prepare() (version string, err error) {
-	if m.hasLua {
+	if m.lua {
 		if err := lua.MakeSocketFolder(m.Dir); err != nil {
 			return "", err
 		}
@@ -180,6 +155,9 @@ func (m *managed) reloadBySignal(ctx context.Context, version string) error {
 	earlier, err := awaitFreeSlots(ctx, m.Process.PID(), m.maxChildren)
 	if err != nil {
 		return err
+	}
+	if m.beforeReload != nil {
+		m.beforeReload(earlier)
 	}
 	began := time.Now()
 	m.Process.Log.Skip()
@@ -268,7 +246,7 @@ func (m *managed) oldWorkers() ([]int, error) {
 
 func (m *managed) NeedsRestart() bool {
 	// An adopted nginx may not have loaded the Lua module yet.
-	if m.probe() != nil || m.hasLua && !m.Adopted && lua.LostSocket(m.Dir) {
+	if m.probe() != nil || m.lua && !m.Adopted && lua.LostSocket(m.Dir, m.grpc) {
 		return true
 	}
 	dir, err := os.Stat(m.Dir)

@@ -5,8 +5,11 @@ package nginx
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
+	"sync"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/request/hostport"
@@ -30,7 +33,7 @@ type instance interface {
 	rejectsBadFiles() bool
 }
 
-// Driver implements [driver.Driver], [driver.Adaptive] and [driver.CallCounter].
+// Driver implements [driver.Driver], [driver.Adaptive], [driver.CallCounter] and [driver.TLSServer].
 type Driver struct {
 	*filedriver.Base[*renderedService]
 	drains *drains
@@ -40,9 +43,15 @@ type Driver struct {
 	// balancer is nil if every change is a reload, and noBalancer then says why.
 	balancer   *balancer
 	noBalancer error
+	// calls is nil if there is no access log.
+	calls *callLog
+	// features is zero for an attached nginx.
+	features features
 
 	// Mu guards the rest.
 	nginx instance
+	// reindex is set while the shared files must be rendered again, whatever the services' changes.
+	reindex bool
 	// names holds the services' names in lower case.
 	names map[string]bool
 	// uneven holds, by service id, the weights in the files that are not even.
@@ -63,9 +72,14 @@ func newDriver(cfg filedriver.Config, log *slog.Logger, findLua luaFinder) (d *D
 	if d.Base, err = filedriver.New("nginx", cfg, d, log); err != nil {
 		return nil, err
 	}
-	if cfg.AttachTo == "" {
+	switch {
+	case cfg.AttachTo == "":
 		err = d.manage(findLua)
-	} else {
+	case cfg.TLSAddr != "":
+		err = errors.New("BALLAST_PROXY_CERT_DIR and BALLAST_PROXY_TLS_ADDR are not for an attached nginx: set up HTTPS in your nginx.conf")
+	case cfg.AccessLog != nil:
+		err = errors.New("BALLAST_ACCESS_LOG is not for an attached nginx: set access_log in your nginx.conf")
+	default:
 		d.noBalancer = errors.New("the system runs nginx")
 		d.setUpRecorder()
 		d.nginx, err = newAttached(cfg, log)
@@ -91,18 +105,28 @@ func (d *Driver) manage(findLua luaFinder) error {
 		d.balancer = newBalancer(d.Dir, d.Log)
 	}
 	d.setUpRecorder()
-	d.nginx = m
-	return m.configure(d.Config, module, d.recorder != nil)
+	if err := m.configure(d.Config, module, d.recorder != nil); err != nil {
+		return err
+	}
+	if d.nginx, d.features = m, m.features; m.hasLateConnections() {
+		m.beforeReload = d.drains.noteOpenSockets
+	}
+	if d.AccessLog != nil {
+		if d.calls, err = newCallLog(filepath.Join(d.Dir, callLogName), d.AccessLog, d.Log); err != nil {
+			return fmt.Errorf("BALLAST_ACCESS_LOG needs a file in nginx's folder: %w", err)
+		}
+	}
+	return nil
 }
 
 // setUpRecorder has the shipped templates log calls even with outcomes off, because the log also shows unreachable hosts.
 func (d *Driver) setUpRecorder() {
-	path, shipped := filepath.Join(d.Dir, accessLogName), !d.Baragon.HasTemplates()
+	path, shipped := filepath.Join(d.Dir, outcomeLogName), !d.Baragon.HasTemplates()
 	switch {
 	case !shipped && !d.Weights:
 		d.noRecorder = errors.New("the templates are the user's, and BALLAST_PROXY_WEIGHTS is not true")
 	case d.AttachTo == "":
-		d.noRecorder = checkAccessLog(path)
+		d.noRecorder = createLog(path, 0o644)
 	}
 	if d.noRecorder == nil {
 		d.recorder = newRecorder(path, d.Tracker, shipped, d.Log)
@@ -121,12 +145,42 @@ func (d *Driver) Capabilities() driver.Capabilities {
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
 	d.logSetup(ctx)
 	refused, err := d.Base.Start(ctx, services)
-	if err == nil && d.recorder != nil {
+	if err != nil {
+		return nil, err
+	}
+	if d.recorder != nil {
 		// The first read discards what the log holds, so it must come before any call that should count.
 		d.recorder.collect()
 		d.Go(d.recorder.run)
 	}
-	return refused, err
+	if d.calls != nil {
+		d.Go(d.calls.run)
+	} else {
+		// An earlier agent may have had an access log. Where there is no such file, there is nothing to report.
+		_ = os.Remove(filepath.Join(d.Dir, callLogName))
+	}
+	if m, ok := d.nginx.(*managed); ok {
+		d.tendCertificates(m)
+	}
+	return refused, nil
+}
+
+// Stop implements [driver.Driver].
+func (d *Driver) Stop(ctx context.Context) error {
+	if d.calls == nil {
+		return d.Base.Stop(ctx)
+	}
+	// Calls go on ending after the other loops have stopped.
+	d.StopLoops()
+	reading, stopReading := context.WithCancel(context.WithoutCancel(ctx))
+	var reader sync.WaitGroup
+	reader.Go(func() { d.calls.run(reading) })
+	err := d.Base.Stop(ctx)
+	stopReading()
+	reader.Wait()
+	d.calls.collect()
+	d.calls.file.close()
+	return err
 }
 
 func (d *Driver) logSetup(ctx context.Context) {

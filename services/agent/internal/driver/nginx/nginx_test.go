@@ -21,7 +21,9 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
+	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
 
 // testRepairInterval lets a test see a repair soon, and many repairs that find nothing.
@@ -228,6 +230,20 @@ func TestDriverSuite(t *testing.T) {
 	})
 }
 
+// withSettings makes drivers with what a suite asks for.
+func (w way) withSettings(s drivertest.Settings) drivertest.Factory {
+	return w.factory(filedriver.Config{
+		TLSAddr: s.TLSAddr, AccessLog: s.AccessLog, TrustedProxies: s.TrustedProxies, Settings: template.Settings{Resolver: s.Resolver},
+	}, io.Discard)
+}
+
+func TestTrafficSuite(t *testing.T) {
+	bothWays(t, func(t *testing.T, w way) {
+		t.Parallel()
+		drivertest.RunTraffic(t, w.withSettings)
+	})
+}
+
 func TestAdaptiveSuite(t *testing.T) {
 	bothWays(t, func(t *testing.T, w way) {
 		t.Parallel()
@@ -239,11 +255,14 @@ func TestNewNamesWhatIsWrong(t *testing.T) {
 	t.Parallel()
 	nginx, dir := testenv.Program(t, "nginx"), t.TempDir()
 	for want, cfg := range map[string]filedriver.Config{
-		"a folder of its own":    {Binary: nginx, Addr: "127.0.0.1:8000"},
-		"BALLAST_PROXY_BINARY":   {Binary: filepath.Join(dir, "missing"), Addr: "127.0.0.1:8000", Dir: dir},
-		"missing port":           {Binary: nginx, Addr: "127.0.0.1", Dir: dir},
-		"a port other than 0":    {Binary: nginx, Addr: "127.0.0.1:0", Dir: dir},
-		"BALLAST_BARAGON_CONFIG": {AttachTo: filepath.Join(dir, "nginx.pid"), Dir: dir},
+		"a folder of its own":     {Binary: nginx, Addr: "127.0.0.1:8000"},
+		"BALLAST_PROXY_BINARY":    {Binary: filepath.Join(dir, "missing"), Addr: "127.0.0.1:8000", Dir: dir},
+		"missing port":            {Binary: nginx, Addr: "127.0.0.1", Dir: dir},
+		"a port other than 0":     {Binary: nginx, Addr: "127.0.0.1:0", Dir: dir},
+		"BALLAST_BARAGON_CONFIG":  {AttachTo: filepath.Join(dir, "nginx.pid"), Dir: dir},
+		"BALLAST_PROXY_CERT_DIR":  {AttachTo: filepath.Join(dir, "nginx.pid"), Dir: dir, TLSAddr: "127.0.0.1:8443"},
+		"BALLAST_ACCESS_LOG":      {AttachTo: filepath.Join(dir, "nginx.pid"), Dir: dir, AccessLog: func(accesslog.Entry) {}},
+		"are both 127.0.0.1:8000": {Binary: nginx, Addr: "127.0.0.1:8000", TLSAddr: "127.0.0.1:8000", Dir: dir},
 	} {
 		if _, err := New(cfg, testenv.Log(t)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("New(%+v) gave %v, want an error with %q", cfg, err, want)

@@ -33,6 +33,7 @@ type serviceOptions struct {
 	modifier                                        location.Modifier
 	timeouts                                        options.Timeouts
 	serverSnippet, locationSnippet, upstreamSnippet string
+	h2c, stripPrefix, wholeSegments                 bool
 	// locationSets and upstreamSets hold the [directiveKey] of each directive in the snippets.
 	locationSets, upstreamSets map[string]bool
 }
@@ -40,18 +41,29 @@ type serviceOptions struct {
 // retryWindow is how long after a call's start nginx may still send it to another node.
 func (o serviceOptions) retryWindow() time.Duration { return o.timeouts.Connect + retryMargin }
 
+// module begins the names of the directives that pass a call on.
+func (o serviceOptions) module() string {
+	if o.h2c {
+		return "grpc"
+	}
+	return "proxy"
+}
+
 // allowsLua reports whether the snippets leave it to Ballast which node a call goes to, and when it goes to another.
 func (o serviceOptions) allowsLua() bool {
 	return strings.TrimSpace(o.upstreamSnippet) == "" && !mentions(o.serverSnippet+"\n"+o.locationSnippet, nextUpstream)
 }
 
-func readOptions(service lbr.Service) (serviceOptions, error) {
-	timeouts, err := options.ReadTimeouts(service, "nginx")
+func readOptions(service driver.Service) (serviceOptions, error) {
+	timeouts, err := options.ReadTimeouts(service.Definition, "nginx")
 	if err != nil {
 		return serviceOptions{}, err
 	}
-	given := service.Options
-	o := serviceOptions{modifier: location.ModifierOf(given), timeouts: timeouts}
+	given, own := service.Definition.Options, service.Options()
+	o := serviceOptions{
+		modifier: location.ModifierOf(given), timeouts: timeouts,
+		h2c: own.Protocol == lbr.H2C, stripPrefix: own.StripPrefix, wholeSegments: own.WholeSegments,
+	}
 	if !o.modifier.IsLiteral() && !o.modifier.IsRegexp() {
 		return serviceOptions{}, fmt.Errorf("option %s is %q: want one of =, ^~, ~ and ~*", modifierOption, o.modifier)
 	}
@@ -105,7 +117,7 @@ var (
 	innerBlockPattern = regexp.MustCompile(`(?s)(^|[^$])\{[^{}]*\}`)
 
 	logByLua     = regexp.MustCompile(`\blog_by_lua`)
-	nextUpstream = regexp.MustCompile(`\bproxy_next_upstream\b`)
+	nextUpstream = regexp.MustCompile(`\b(proxy|grpc)_next_upstream\b`)
 )
 
 // mentions reports whether a snippet matches outside its comments.
@@ -126,7 +138,7 @@ func directiveKeys(snippet string) map[string]bool {
 // directiveKey is the same for two directives that set the same thing.
 func directiveKey(directive string) string {
 	words := append(strings.Fields(directive), "", "")
-	if words[0] == "proxy_set_header" {
+	if words[0] == "proxy_set_header" || words[0] == "grpc_set_header" {
 		return words[0] + " " + strings.ToLower(strings.Trim(words[1], `"'`))
 	}
 	return words[0]

@@ -18,20 +18,23 @@ import (
 )
 
 const (
-	// In accessLogFormat, each field but the first has one item for each try. nginx escapes any tab in a value.
+	// In outcomeFormat, each field but the first has one item for each try. nginx escapes any tab in a value.
 	// An attached nginx leaves out the last field.
-	accessLogFormat = `$proxy_host\t$upstream_addr\t$upstream_status\t$upstream_header_time\t$upstream_response_time\t$upstream_bytes_sent`
-	// accessLogInterval is how often nginx flushes the log, and how often it is read.
-	accessLogInterval = 100 * time.Millisecond
+	outcomeFormat = `$proxy_host` + tryFields
+	// grpcOutcomeFormat is for the calls of grpc_pass, which sets no $proxy_host. The status is that of the last try.
+	grpcOutcomeFormat = `$ballast_block` + tryFields + `\t$ballast_grpc_status`
+	tryFields         = `\t$upstream_addr\t$upstream_status\t$upstream_header_time\t$upstream_response_time\t$upstream_bytes_sent`
+	// logInterval is how often nginx flushes the log, and how often it is read.
+	logInterval = 100 * time.Millisecond
 	// longConnect is how long a client must have waited for a connection that never came to make its host unreachable.
 	longConnect = time.Second
 )
 
-// recorder turns nginx's access log into outcomes, and finds the hosts that do not answer attempts to connect.
+// recorder turns nginx's outcome log into outcomes, and finds the hosts that do not answer attempts to connect.
 type recorder struct {
 	log      *slog.Logger
 	tracker  *weights.Tracker
-	file     accessLog
+	file     outcomeLog
 	shipped  bool
 	warnOnce sync.Once
 
@@ -53,7 +56,7 @@ type nodeRef struct {
 
 func newRecorder(path string, tracker *weights.Tracker, shipped bool, log *slog.Logger) *recorder {
 	return &recorder{
-		log: log, tracker: tracker, file: accessLog{path: path}, shipped: shipped,
+		log: log, tracker: tracker, file: outcomeLog{path: path}, shipped: shipped,
 		owners: map[string][]nodeRef{}, unreachable: map[string]endpointSet{},
 	}
 }
@@ -112,7 +115,7 @@ func (r *recorder) unreachableEndpoints() map[string]endpointSet {
 // run collects until ctx ends.
 func (r *recorder) run(ctx context.Context) {
 	defer r.file.close()
-	for backoff.Sleep(ctx, accessLogInterval) == nil {
+	for backoff.Sleep(ctx, logInterval) == nil {
 		r.collect()
 	}
 }
@@ -166,7 +169,7 @@ type loggedTry struct {
 	unsent bool
 }
 
-// parseCall reads a line in [accessLogFormat], and appends its tries. It appends none for an invalid line. It runs for
+// parseCall reads a line in [outcomeFormat] or [grpcOutcomeFormat], and appends its tries. It appends none for an invalid line. It runs for
 // every call, so a success costs no allocation.
 func parseCall(line string, tries []loggedTry) (block string, _ []loggedTry) {
 	block, line, _ = strings.Cut(strings.TrimSuffix(line, "\n"), "\t")
@@ -177,16 +180,32 @@ func parseCall(line string, tries []loggedTry) (block string, _ []loggedTry) {
 		fields[i] = tryList(field)
 	}
 	endpoints, statuses, headerTimes, totalTimes, bytesSent := &fields[0], &fields[1], &fields[2], &fields[3], &fields[4]
+	grpcStatus, line, _ := strings.Cut(line, "\t")
 	before := len(tries)
 	for *endpoints != "" && *statuses != "" && *headerTimes != "" && *totalTimes != "" {
 		try := loggedTry{Attempt: weights.Attempt{Address: endpoints.next(), Extra: len(tries) > before}, unsent: bytesSent.next() == "0"}
-		try.Outcome, try.Latency = outcomeOf(statuses.next(), headerTimes.next(), totalTimes.next())
+		totalTime := totalTimes.next()
+		try.Outcome, try.Latency = outcomeOf(statuses.next(), headerTimes.next(), totalTime)
+		if *endpoints == "" && grpcStatus != "" {
+			try.judgeGRPC(grpcStatus, totalTime)
+		}
 		tries = append(tries, try)
 	}
 	if fields != [len(fields)]tryList{} || line != "" {
 		return "", tries[:before]
 	}
 	return block, tries
+}
+
+// judgeGRPC lets a gRPC status, if the text is one, decide a try that HTTP would count as a success.
+func (t *loggedTry) judgeGRPC(status, totalTime string) {
+	code, err := strconv.Atoi(status)
+	if err != nil || t.Outcome != health.Success {
+		return
+	}
+	if t.Outcome = health.OutcomeOfGRPC(code); t.Outcome == health.Abandoned {
+		t.Latency, _ = parseSeconds(totalTime)
+	}
 }
 
 func outcomeOf(statusText, headerTime, totalTime string) (health.Outcome, time.Duration) {
@@ -219,7 +238,7 @@ func (l *tryList) next() string {
 // parseSeconds reads a time, which always has three decimals.
 func parseSeconds(text string) (time.Duration, bool) {
 	whole, fraction, _ := strings.Cut(text, ".")
-	seconds, secondsErr := strconv.ParseUint(whole, 10, 31)
+	seconds, secondsErr := strconv.ParseUint(whole, 10, 33)
 	milliseconds, millisecondsErr := strconv.ParseUint(fraction, 10, 31)
 	if secondsErr != nil || millisecondsErr != nil {
 		return 0, false

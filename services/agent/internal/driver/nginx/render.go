@@ -19,8 +19,8 @@ const baragonPrefix = "baragon_"
 
 var (
 	plainID = regexp.MustCompile(`^[\w.-]{1,200}$`)
-	// plainHost excludes what server_name would read as a wildcard or a regular expression.
-	plainHost   = regexp.MustCompile(`^([\w-][\w.-]{0,252}|\[[\da-f:.]+\])?$`)
+	// plainHost excludes what server_name would read as a regular expression, or as any wildcard but a leading one.
+	plainHost   = regexp.MustCompile(`^((\*\.)?[\w-][\w.-]{0,252}|\[[\da-f:.]+\])?$`)
 	serverBlock = regexp.MustCompile(`(?m)^\s*server\s*\{`)
 )
 
@@ -85,7 +85,7 @@ func (d *Driver) render(ctx context.Context, s *renderedService, answers resolve
 		}
 		target = endpoints[0].String() + target
 	}
-	return s.renderShipped(ctx, d.Settings, cmp.Or(target, s.name), d.balancer != nil)
+	return s.renderShipped(ctx, d.Settings, cmp.Or(target, s.name), d.features)
 }
 
 // renderCustom renders the user's templates.

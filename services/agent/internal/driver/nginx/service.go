@@ -42,6 +42,8 @@ type part struct {
 	hosts, paths []string
 	// modifier says how the paths are matched.
 	modifier location.Modifier
+	// implied is set if the path is not a route's own, so that a route which has it takes its place.
+	implied bool
 	// block is set if the file is one location with no options. It names the upstream block. See [fallbacks].
 	block string
 	// hasOtherPaths is set if the file may have locations for other paths too.

@@ -6,11 +6,11 @@ import (
 	"embed"
 	"fmt"
 	"maps"
-	"slices"
 	"strings"
 
 	"github.com/ballast-lb/ballast/internal/request/location"
 	"github.com/ballast-lb/ballast/pkg/lbr"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 	"github.com/ballast-lb/ballast/services/agent/internal/template"
 )
@@ -25,11 +25,12 @@ var (
 	locationTemplate = mustParse("location")
 	// commonTemplate and a named template together list a location's directives.
 	commonTemplate = mustParse("common")
+	h2cTemplate    = mustParse("h2c")
 	namedTemplates = map[string]*template.Template{"default": mustParse("default"), "streaming": mustParse("streaming")}
 	// ordinaryDirectives are those of a location with no options, by whether the Lua balancer picks its nodes.
 	ordinaryDirectives = map[bool][]string{
-		false: must(directivesFor("default", must(readOptions(lbr.Service{})), false)),
-		true:  must(directivesFor("default", must(readOptions(lbr.Service{})), true)),
+		false: must(directivesFor("default", must(readOptions(driver.Service{})), false)),
+		true:  must(directivesFor("default", must(readOptions(driver.Service{})), true)),
 	}
 )
 
@@ -47,27 +48,31 @@ func must[T *template.Template | []byte | []string | serviceOptions](value T, er
 }
 
 // renderShipped renders Ballast's own templates.
-func (s *renderedService) renderShipped(ctx context.Context, settings template.Settings, target string, hasLua bool) error {
+func (s *renderedService) renderShipped(ctx context.Context, settings template.Settings, target string, can features) error {
 	definition := s.Spec.Definition
-	opts, err := readOptions(definition)
+	opts, err := readOptions(s.Spec)
 	if err != nil {
 		return err
 	}
-	s.Warnings = ignoredOptions(definition.Options)
+	if err := can.check(opts, optionText(definition.Options, overrideOption) != ""); err != nil {
+		return err
+	}
+	s.Warnings = append(ignoredOptions(definition.Options), can.warnings(opts)...)
 	s.retryWindow = opts.retryWindow()
-	if opts.locationSets["proxy_next_upstream_timeout"] {
+	if opts.locationSets[opts.module()+"_next_upstream_timeout"] {
 		s.retryWindow = unbounded
 	}
 	s.Timeouts = opts.timeouts
 	// With a hash, health factors would move clients to other nodes. With servers in the snippet, they would take those
 	// servers' share.
 	s.keepEven = opts.upstreamSets["hash"] || opts.upstreamSets["ip_hash"] || opts.upstreamSets["server"]
-	if s.usesLua = hasLua && opts.allowsLua(); s.usesLua || s.keepEven {
+	if s.usesLua = can.lua && opts.allowsLua(); s.usesLua || s.keepEven {
 		s.Weights = nil
 	}
 
 	vars := lbr.Options{
 		"upstreamName": s.name,
+		"h2c":          opts.h2c,
 		"snippetSets": map[string]any{
 			"keepalive":         opts.upstreamSets["keepalive"],
 			"keepalive_timeout": opts.upstreamSets["keepalive_timeout"],
@@ -97,73 +102,32 @@ func (s *renderedService) renderShipped(ctx context.Context, settings template.S
 			hasOtherPaths: hasOtherPaths, conflictsWithGuard: mentions(opts.serverSnippet, serverConflict),
 		})
 	}
-	body, bodyErr := s.locationBody(opts, target, hasLua)
+	directives, directivesErr := directivesFor(definition.TemplateName, opts, s.usesLua)
 	for _, path := range paths {
-		p := part{
-			hosts: hostsByPath[path], paths: []string{path}, modifier: opts.modifier,
-			conflictsWithGuard: mentions(opts.locationSnippet, locationConflict),
+		body := s.locationBody(path, target, directives, opts, can)
+		for _, m := range opts.matchesFor(path) {
+			s.addLocation(m, body, part{hosts: hostsByPath[path], conflictsWithGuard: mentions(opts.locationSnippet, locationConflict)}, render)
 		}
-		if body.ordinary && plainPath.MatchString(path) {
-			p.block = s.name
-		}
-		vars["match"] = strings.TrimSpace(string(opts.modifier) + " " + quote(location.Unquote(path)))
-		vars["nested"] = opts.modifier.IsPrefix() && path != "/" && strings.HasSuffix(path, "/")
-		if body.guardable {
-			p.guardedFile = fmt.Sprintf("server/%s.%d.guarded.conf", s.name, len(s.parts))
-			s.Files[p.guardedFile] = render(locationTemplate, guardedLocation(body.lines, p.block, fmt.Sprintf("@%s.%d", s.name, len(s.parts))))
-		}
-		s.addServer(render(locationTemplate, lbr.Options{"lines": body.lines, "retryLines": nil}), p)
 	}
-	return cmp.Or(err, bodyErr)
+	return cmp.Or(err, directivesErr)
 }
 
-// locationBody is what each of a service's locations holds.
-type locationBody struct {
-	lines []string
-	// ordinary is set if only the upstream block differs from that of a service with no options.
-	ordinary bool
-	// guardable is set if the location needs the guard against sending a call twice, and can have it.
-	guardable bool
-}
-
-func (s *renderedService) locationBody(opts serviceOptions, target string, hasLua bool) (locationBody, error) {
-	// The Lua balancer answers 503 itself, so that the first node and the last cost no reload.
-	plain := target == s.name && opts.locationSnippet == ""
-	if len(s.Nodes) == 0 && (!s.usesLua || !plain) {
-		return locationBody{lines: []string{"return 503;"}}, nil
+// addLocation completes a part that has its hosts, and adds it with its files.
+func (s *renderedService) addLocation(m match, body locationBody, p part, render func(*template.Template, lbr.Options) string) {
+	p.paths, p.modifier, p.implied = []string{m.path}, m.modifier, m.implied
+	if body.ordinary && plainPath.MatchString(m.path) {
+		p.block = s.name
 	}
-	directives, err := directivesFor(cmp.Or(s.Spec.Definition.TemplateName, "default"), opts, s.usesLua)
-	lines := append([]string{"proxy_pass " + quote("http://"+target) + ";"}, directives...)
-	if opts.locationSnippet != "" {
-		lines = append(lines, opts.locationSnippet)
+	renderLocation := func(vars lbr.Options) string {
+		vars["match"] = strings.TrimSpace(string(m.modifier) + " " + quote(location.Unquote(m.path)))
+		vars["nested"] = m.modifier.IsPrefix() && m.path != "/" && strings.HasSuffix(m.path, "/")
+		return render(locationTemplate, vars)
 	}
-	return locationBody{
-		lines:     lines,
-		ordinary:  plain && opts.modifier == "" && slices.Equal(directives, ordinaryDirectives[hasLua]),
-		guardable: !s.usesLua && target == s.name && opts.allowsGuard(),
-	}, err
-}
-
-// directivesFor returns a location's shipped directives, except those that its snippet sets.
-func directivesFor(templateName string, opts serviceOptions, usesLua bool) (directives []string, err error) {
-	input := template.Input{Extra: lbr.Options{
-		"connectTimeout": nginxTime(opts.timeouts.Connect),
-		"readTimeout":    nginxTime(opts.timeouts.Read),
-		"retryWindow":    nginxTime(opts.retryWindow()),
-		"lua":            usesLua,
-	}}
-	for _, t := range []*template.Template{commonTemplate, namedTemplates[templateName]} {
-		text, err := t.Render(context.Background(), template.Settings{}, input)
-		if err != nil {
-			return nil, err
-		}
-		for line := range strings.Lines(text) {
-			if !opts.locationSets[directiveKey(line)] {
-				directives = append(directives, strings.TrimSpace(line)+";")
-			}
-		}
+	if body.guardable {
+		p.guardedFile = fmt.Sprintf("server/%s.%d.guarded.conf", s.name, len(s.parts))
+		s.Files[p.guardedFile] = renderLocation(guardedLocation(body, p.block, fmt.Sprintf("@%s.%d", s.name, len(s.parts))))
 	}
-	return directives, nil
+	s.addServer(renderLocation(lbr.Options{"lines": body.all(), "retryLines": nil}), p)
 }
 
 var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)

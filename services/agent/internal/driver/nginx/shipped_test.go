@@ -95,7 +95,7 @@ func TestTextStaysText(t *testing.T) {
 	}
 
 	bad := service("bad", "/bad", a)
-	for _, domain := range []string{"*.test", "~.*", ".test", "a.test; return 418", `a"b`, "$host", "a\nb", versionHost} {
+	for _, domain := range []string{"*", "*.", "*.*.test", "www.*", "~.*", ".test", "a.test; return 418", `a"b`, "$host", "a\nb", versionHost} {
 		r.expectRefusal(all(withDomain(bad, domain)), driver.StepRender, "bad", "is not a host name")
 	}
 	for _, option := range []string{serverSnippetOption, locationSnippetOption, upstreamSnippetOption} {

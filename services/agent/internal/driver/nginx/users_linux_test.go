@@ -22,8 +22,10 @@ func TestWithTheRightsItHas(t *testing.T) {
 		if err := os.Mkdir(filepath.Dir(r.Dir), 0o700); err != nil {
 			t.Fatal(err)
 		}
+		pair := r.serveHTTPS()
 		old, fresh := backend.Start(t, "old"), backend.Start(t, "new")
 		r.Start(service("app", "/app", old), withSnippet(service("chat", "/chat", fresh), locationSnippetOption, "proxy_request_buffering on;"))
+		r.expectCertificate("", pair)
 
 		body := strings.Repeat("enough to need a temporary file ", 1<<15)
 		if answer := r.Call("/chat", backend.Post(body)); answer.Received.Body != body {

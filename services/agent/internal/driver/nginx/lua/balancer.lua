@@ -6,7 +6,11 @@
 local balancer = require "ngx.balancer"
 local ffi = require "ffi"
 
-ffi.cdef "int kill(int pid, int signal);"
+ffi.cdef [[
+    int kill(int pid, int signal);
+    extern void *ngx_cycle;
+    void ngx_close_idle_connections(void *cycle);
+]]
 
 local updates, calls = ngx.shared.ballast_updates, ngx.shared.ballast_calls
 local var, now = ngx.var, ngx.now
@@ -27,6 +31,7 @@ local M = {}
 local loaded_at, files = 0, {}
 -- This worker's services by name, and its nodes with open calls by key.
 local services, busy = {}, {}
+local closes_late_connections = false
 
 local function read(path)
     local file = assert(io.open(path))
@@ -36,11 +41,24 @@ local function read(path)
 end
 
 -- Runs in the master, and changes nothing that the running workers see, because the reload may yet fail.
-function M.load(folder)
+function M.load(folder, closes_late)
+    closes_late_connections = closes_late
     -- The agent writes a file before it sends the update, so the clock must be read first.
     loaded_at = updates:get("clock") or 0
     for name in read(folder .. "/nodes/index"):gmatch("%S+") do
         files[name] = read(folder .. "/nodes/" .. name)
+    end
+end
+
+-- An old worker asks its HTTP/2 clients to leave only once, and misses those that are still in their handshake. They
+-- would keep the old routes for good, so it asks again whenever it has a call.
+local function close_idle_connections()
+    ffi.C.ngx_close_idle_connections(ffi.C.ngx_cycle)
+end
+
+local function close_late_connections()
+    if closes_late_connections and ngx.worker.exiting() then
+        ngx.timer.at(0, close_idle_connections)
     end
 end
 
@@ -228,13 +246,13 @@ local function take(service, call_began)
 end
 
 -- A balancer cannot answer. So it picks one of nginx's own servers, which fails in the way that gives the status.
-local function fail(status)
+local function fail(status, socket_prefix)
     if status == ngx.HTTP_GATEWAY_TIMEOUT then
         assert(balancer.set_timeouts(nil, nil, 0.001))
     elseif status ~= ngx.HTTP_SERVICE_UNAVAILABLE then
         status = ngx.HTTP_BAD_GATEWAY
     end
-    assert(balancer.set_current_peer("unix:" .. status .. ".sock"))
+    assert(balancer.set_current_peer("unix:" .. (socket_prefix or "") .. status .. ".sock"))
 end
 
 -- Notes a failed try, and returns whether the call may have another.
@@ -252,7 +270,8 @@ local function may_retry(service, status)
 end
 
 -- A call's nodes are kept in variables, which last through error_page and are shared with subrequests. ngx.ctx is neither.
-function M.pick(name)
+function M.pick(name, socket_prefix)
+    close_late_connections()
     local service, is_main = service_named(name), not ngx.is_subrequest
     if is_main and get_var(var, "ballast_node") ~= "" then
         release(var.ballast_node)
@@ -260,13 +279,13 @@ function M.pick(name)
     end
     local failed, status = balancer.get_last_failure()
     if failed and not may_retry(service, status) then
-        return fail(status)
+        return fail(status, socket_prefix)
     end
 
     local call_began = failed and ngx.req.start_time() or math.huge
     local node = take(service, call_began)
     if not node then
-        return fail(status or ngx.HTTP_SERVICE_UNAVAILABLE)
+        return fail(status or ngx.HTTP_SERVICE_UNAVAILABLE, socket_prefix)
     end
     if is_main then
         var.ballast_node = node.key
@@ -296,6 +315,7 @@ function M.finish()
     if ngx.is_subrequest then
         return
     end
+    close_late_connections()
     local node, others = busy[get_var(var, "ballast_node")], get_var(var, "ballast_subrequest_nodes")
     if node then
         count(node, -1)

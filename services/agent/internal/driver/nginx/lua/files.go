@@ -21,7 +21,13 @@ const (
 )
 
 // sockets lists those that http.conf listens on.
-var sockets = []string{controlSocket, "502.sock", "503.sock", "504.sock"}
+func sockets(h2c bool) []string {
+	names := []string{controlSocket, "502.sock", "503.sock", "504.sock"}
+	if h2c {
+		names = append(names, "h2c-502.sock", "h2c-503.sock", "h2c-504.sock")
+	}
+	return names
+}
 
 // Weights holds a number above zero for each endpoint of a service.
 type Weights map[netip.AddrPort]int
@@ -40,7 +46,7 @@ func NodesFile(block string) string { return "nodes/" + block }
 
 // SharedFiles returns, by name, the files that the balancer needs to serve these upstream blocks.
 func SharedFiles(blocks []string) map[string]string {
-	return map[string]string{scriptFile: script, "nodes/index": strings.Join(slices.Sorted(slices.Values(blocks)), "\n")}
+	return map[string]string{scriptFile: script, certScriptFile: certScript, "nodes/index": strings.Join(slices.Sorted(slices.Values(blocks)), "\n")}
 }
 
 // MakeSocketFolder must be called before nginx reads its files in dir.
@@ -48,7 +54,7 @@ func MakeSocketFolder(dir string) error { return os.MkdirAll(filepath.Join(dir, 
 
 // RemoveSockets removes the sockets that a killed nginx left in dir, which would keep the next from starting.
 func RemoveSockets(dir string) error {
-	for _, name := range sockets {
+	for _, name := range sockets(true) {
 		if err := os.Remove(filepath.Join(dir, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
@@ -57,8 +63,8 @@ func RemoveSockets(dir string) error {
 }
 
 // LostSocket reports whether a socket of the nginx in dir has been removed. Only a restart makes it again.
-func LostSocket(dir string) bool {
-	return slices.ContainsFunc(sockets, func(name string) bool {
+func LostSocket(dir string, h2c bool) bool {
+	return slices.ContainsFunc(sockets(h2c), func(name string) bool {
 		_, err := os.Stat(filepath.Join(dir, name))
 		return errors.Is(err, fs.ErrNotExist)
 	})

@@ -13,6 +13,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"text/template"
 	"time"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
@@ -23,15 +24,19 @@ const (
 	// kitFile is the development kit, which the Lua module needs unless nginx has it built in.
 	kitFile = "ndk_http_module.so"
 
-	scriptFile  = "balancer.lua"
-	findTimeout = 10 * time.Second
+	scriptFile     = "balancer.lua"
+	certScriptFile = "certificates.lua"
+	findTimeout    = 10 * time.Second
 )
 
 var (
 	//go:embed balancer.lua
 	script string
+	//go:embed certificates.lua
+	certScript string
 	//go:embed http.conf
-	httpConfig string
+	httpConfig   string
+	httpTemplate = template.Must(template.New("http.conf").Parse(httpConfig))
 
 	buildOption = regexp.MustCompile(`--(prefix|modules-path)=(\S+)`)
 )
@@ -139,8 +144,23 @@ func (m *Module) MainConfig() string {
 	return lines.String()
 }
 
+// Settings is what the lines for nginx's http block depend on.
+type Settings struct {
+	// CertDir, if set, has a file for each host name and wildcard, and one named * for other clients.
+	CertDir string
+	// H2C is set if nginx can call upstreams in HTTP/2. HTTP2Option is then what a listen directive needs to take such calls.
+	H2C         bool
+	HTTP2Option string
+	// ClosesLateConnections has old workers end the HTTP/2 connections that nginx itself overlooks at a reload.
+	ClosesLateConnections bool
+}
+
 // HTTPConfig returns the lines for nginx's http block. Every server block that proxies needs [ServerConfig] too.
-func (m *Module) HTTPConfig() string { return m.setup() + httpConfig }
+func (m *Module) HTTPConfig(settings Settings) string {
+	var lines strings.Builder
+	_ = httpTemplate.Execute(&lines, settings) // It reads only fields that Settings has.
+	return m.setup() + lines.String()
+}
 
 // setup sizes the shared memory, of which only the part in use is resident. A new size would empty it at a reload.
 func (m *Module) setup() string {

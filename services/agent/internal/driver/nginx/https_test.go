@@ -1,0 +1,261 @@
+package nginx
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/ballast-lb/ballast/internal/testenv"
+	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/internal/testenv/certtest"
+	"github.com/ballast-lb/ballast/services/agent/internal/driver/drivertest"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
+)
+
+// serveHTTPS has the next driver serve a new certificate, and returns that.
+func (r *rig) serveHTTPS() certtest.Pair {
+	if r.TLSAddr == "" {
+		r.TLSAddr = testenv.FreeAddr(r.t)
+	}
+	r.cfg.TLSAddr, r.Driver = r.TLSAddr, nil
+	pair := certtest.Issue(drivertest.Host)
+	r.SetCertificates(map[string]certtest.Pair{"app": pair})
+	return pair
+}
+
+func (r *rig) serves(name string, want certtest.Pair) error {
+	got, err := certtest.Served(r.TLSAddr, name)
+	if err == nil && !got.Equal(want.Leaf) {
+		err = fmt.Errorf("a client of %q got another certificate, for %v", name, got.DNSNames)
+	}
+	return err
+}
+
+func (r *rig) expectCertificate(name string, want certtest.Pair) {
+	r.t.Helper()
+	if err := r.serves(name, want); err != nil {
+		r.t.Error(err)
+	}
+}
+
+// filesWithKey returns the modes of the files in nginx's folder that hold a pair's key, by path.
+func (r *rig) filesWithKey(pair certtest.Pair) map[string]fs.FileMode {
+	r.t.Helper()
+	found := map[string]fs.FileMode{}
+	err := filepath.WalkDir(r.Dir, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || !entry.Type().IsRegular() || !bytes.Contains([]byte(readFile(r.t, path)), pair.Key) {
+			return err
+		}
+		info, err := entry.Info()
+		if err == nil {
+			found[path] = info.Mode()
+		}
+		return err
+	})
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return found
+}
+
+func TestKeysArePrivateAndOldOnesAreDeleted(t *testing.T) {
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{})
+		old := r.serveHTTPS()
+		r.Start()
+		renewed := certtest.Issue(drivertest.Host)
+		r.SetCertificates(map[string]certtest.Pair{"app": renewed})
+		r.expectReloads(0)
+		for _, name := range []string{drivertest.Host, "../0/" + drivertest.Host, "..", "../../nginx.pid"} {
+			r.expectCertificate(name, renewed)
+		}
+		files := r.filesWithKey(renewed)
+		for path, mode := range files {
+			if mode != 0o600 || !strings.HasPrefix(path, filepath.Join(r.Dir, certDir)) {
+				t.Errorf("a key is in %s, with the mode %v", path, mode)
+			}
+		}
+		if left := r.filesWithKey(old); len(files) == 0 || len(left) > 0 {
+			t.Errorf("the new key is in %v, and the old one in %v", files, left)
+		}
+
+		// These names are keywords in a map.
+		keywords := certtest.Issue("default", "include", "hostnames", "*.volatile")
+		r.SetCertificates(map[string]certtest.Pair{"app": renewed, "keywords": keywords})
+		r.expectCertificate("include", keywords)
+		r.expectCertificate("a.volatile", keywords)
+		r.expectCertificate("other", renewed)
+
+		r.SetCertificates(nil)
+		if left := r.filesWithKey(renewed); len(left) > 0 || r.serves(drivertest.Host, renewed) == nil {
+			t.Errorf("a removed certificate is still served, or its key is in %v", left)
+		}
+	})
+}
+
+func TestCertificatesOutliveNginxAndItsAgent(t *testing.T) {
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{RepairInterval: 10 * testRepairInterval})
+		app := service("app", "/app", backend.Start(t, "a"))
+		r.Start(app)
+		master := r.master()
+		adopt := func() {
+			t.Helper()
+			r.Start(app)
+			if r.Expect("/app", "a"); r.master() != master {
+				t.Error("nginx was replaced, and not adopted")
+			}
+		}
+
+		r.abandon()
+		first := r.serveHTTPS()
+		adopt()
+		r.expectCertificate(drivertest.Host, first)
+
+		r.abandon()
+		r.way = map[bool]way{false: withLua, true: byReloads}[w.usesLua()]
+		second := r.serveHTTPS()
+		adopt()
+		r.expectCertificate(drivertest.Host, second)
+		if left := r.filesWithKey(first); len(left) > 0 {
+			t.Errorf("the earlier agent's key is in %v", left)
+		}
+
+		r.locked(func(*Driver) { _ = os.Rename(filepath.Join(r.Dir, certDir), filepath.Join(t.TempDir(), "moved")) })
+		testenv.Eventually(t, func() error { return r.serves(drivertest.Host, second) })
+
+		signal(t, master, syscall.SIGKILL)
+		r.awaitLogged("started nginx", 2)
+		r.expectCertificate(drivertest.Host, second)
+
+		r.abandon()
+		tlsAddr := r.TLSAddr
+		master, r.TLSAddr, r.cfg.TLSAddr = r.master(), "", ""
+		adopt()
+		_, dialErr := certtest.Served(tlsAddr, drivertest.Host)
+		if left := r.filesWithKey(second); len(left) > 0 || !errors.Is(dialErr, syscall.ECONNREFUSED) {
+			t.Errorf("with HTTPS off, its port gives %v, and keys are in %v", dialErr, left)
+		}
+	})
+}
+
+// lateClient connects now. It makes its handshake with its first call, and speaks HTTP/2.
+func (r *rig) lateClient() *http.Client {
+	r.t.Helper()
+	early, err := net.Dial("tcp", r.TLSAddr)
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	// Connections are accepted in order.
+	if _, err := certtest.Served(r.TLSAddr, drivertest.Host); err != nil {
+		r.t.Fatal(err)
+	}
+	first := make(chan net.Conn, 1)
+	first <- early
+	transport := &http.Transport{
+		TLSClientConfig: &tls.Config{RootCAs: certtest.Client("").RootCAs, ServerName: drivertest.Host}, ForceAttemptHTTP2: true,
+		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+			select {
+			case conn := <-first:
+				return conn, nil
+			default:
+				return new(net.Dialer).DialContext(ctx, network, addr)
+			}
+		},
+	}
+	r.t.Cleanup(transport.CloseIdleConnections)
+	return &http.Client{Transport: transport, Timeout: testenv.Patience}
+}
+
+func answeredBy(client *http.Client, url string) (string, error) {
+	response, err := client.Get(url)
+	if err != nil {
+		return "", err
+	}
+	return response.Header.Get("X-Backend"), response.Body.Close()
+}
+
+func TestClientInItsHandshakeAtAReloadGetsTheNewRoutes(t *testing.T) {
+	r := withLua.newRig(t, filedriver.Config{})
+	r.serveHTTPS()
+	r.Start()
+	client := r.lateClient()
+	r.Put(service("app", "/app", backend.Start(t, "a")))
+	// As in HTTP/1.1, the old worker may take the first call.
+	for range 5 {
+		if name, _ := answeredBy(client, r.TLSURL("/app")); name == "a" {
+			return
+		}
+	}
+	t.Error("the client stays with the old worker")
+}
+
+func TestDrainWaitsForAClientInItsHandshakeAtTheReload(t *testing.T) {
+	r := byReloads.newRig(t, filedriver.Config{})
+	r.serveHTTPS()
+	old, other := backend.Start(t, "old"), backend.Start(t, "other")
+	other.SetDelay(testenv.Patience)
+	r.Start(service("app", "/app", old), service("other", "/other", other))
+	client := r.lateClient()
+	r.Put(service("app", "/app", backend.Start(t, "new")))
+
+	// With a call open to another service, the client looks like one that will make no more.
+	go func() { _, _ = answeredBy(client, r.TLSURL("/other")) }()
+	testenv.Eventually(t, func() error {
+		if other.Calls() == 0 {
+			return errors.New("the other service has no call")
+		}
+		return nil
+	})
+	drained := r.Drained(old)
+	if name, err := answeredBy(client, r.TLSURL("/app")); err != nil {
+		t.Fatal(err)
+	} else if name == "old" {
+		r.ExpectPending(drained, "the drain of a node that a client can still reach")
+	}
+	other.Kill()
+	testenv.Eventually(t, func() error {
+		client.CloseIdleConnections()
+		select {
+		case <-drained:
+			return nil
+		default:
+			return errors.New("the node has not drained")
+		}
+	})
+}
+
+func TestWhatABuildCanDo(t *testing.T) {
+	const both = "\nconfigure arguments: --with-http_ssl_module --with-http_v2_module"
+	for output, want := range map[string]string{
+		"nginx version: nginx/1.22.1" + both:                    `ssl http2 default_server;`,
+		"nginx version: nginx/1.25.0 (Ubuntu)" + both:           `ssl http2 default_server;`,
+		"nginx version: openresty/1.25.3.1" + both:              `ssl default_server;`,
+		"nginx version: nginx/1.22.1\n--with-http_ssl_module":   "built --with-http_v2_module",
+		"nginx version: nginx/1.28.0\n--with-stream_ssl_module": "built --with-http_ssl_module",
+	} {
+		m := &managed{build: parseBuild(output)}
+		var got string
+		if err := m.configure(filedriver.Config{TLSAddr: "127.0.0.1:8443"}, nil, false); err != nil {
+			got = err.Error()
+		} else if got = m.sharedFiles(nil)["services.conf"]; strings.Contains(m.main, "http2 on;") == strings.Contains(got, "http2") {
+			t.Errorf("%q turns HTTP/2 on twice, or not at all", output)
+		}
+		if !strings.Contains(got, want) {
+			t.Errorf("%q gives %q, want %q in it", output, got, want)
+		}
+	}
+	if err := (features{}).check(serviceOptions{h2c: true}, false); err == nil || !strings.Contains(err.Error(), http2Module) {
+		t.Errorf("h2c in an nginx without HTTP/2 gives %v", err)
+	}
+}

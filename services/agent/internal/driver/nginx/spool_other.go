@@ -1,0 +1,8 @@
+//go:build !linux
+
+package nginx
+
+// openSpool returns a reader that truncates the file, and so can lose the lines that nginx adds at that moment.
+func openSpool(path string) (lineReader, error) {
+	return &outcomeLog{path: path}, createLog(path, 0o600)
+}
