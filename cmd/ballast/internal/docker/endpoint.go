@@ -3,7 +3,6 @@ package docker
 import (
 	"cmp"
 	"crypto/sha256"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -126,27 +125,34 @@ func (e endpoint) url() (string, error) {
 			url += "/" + path
 		}
 		return url, nil
+	case "ssh":
+		return e.host, nil
 	default:
-		return "", fmt.Errorf("the Docker host is reached by %s://, and only unix:// and tcp:// work; run `ballast docker` on that host, or forward its socket", scheme)
+		return "", fmt.Errorf("the Docker host has the scheme %.20q, and must have unix, tcp or ssh", scheme)
 	}
 }
 
-func (e endpoint) connect() (*client.Client, error) {
-	url, err := e.url()
-	if err != nil {
-		return nil, err
-	}
-	var config *tls.Config
-	// Left to itself, the client would choose by its copy of the transport, which always has a TLS configuration.
-	scheme := "http"
-	if e.tls != nil && strings.HasPrefix(url, "tcp://") {
-		scheme = "https"
-		if config, err = tlsconfig.Client(*e.tls); err != nil {
+// connect takes what [endpoint.url] gave.
+func (e endpoint) connect(url string) (_ *client.Client, err error) {
+	transport := &http.Transport{MaxIdleConnsPerHost: parallelInspections}
+	// Left to itself, the client would choose the scheme by its copy of the transport, which always has a TLS configuration.
+	options := []client.Opt{client.WithHost(url), client.WithScheme("http"), client.WithAPIVersionFromEnv()}
+	switch {
+	case strings.HasPrefix(url, "ssh://"):
+		dial, err := sshDialer(url)
+		if err != nil {
+			return nil, err
+		}
+		// By default, sshd drops logins once ten are under way.
+		transport.MaxConnsPerHost = 8
+		// The client has no scheme for SSH. As a socket's, its calls go past any HTTP proxy.
+		options = append(options, client.WithHost("unix://ssh"), client.WithDialContext(dial))
+	case strings.HasPrefix(url, "tcp://") && e.tls != nil:
+		if transport.TLSClientConfig, err = tlsconfig.Client(*e.tls); err != nil {
 			return nil, fmt.Errorf("the TLS files for Docker: %w", err)
 		}
+		options = append(options, client.WithScheme("https"))
 	}
-	transport := &http.Transport{TLSClientConfig: config, MaxIdleConnsPerHost: parallelInspections}
-	return client.New(
-		client.WithHTTPClient(&http.Client{Transport: transport, CheckRedirect: client.CheckRedirect}),
-		client.WithHost(url), client.WithScheme(scheme), client.WithAPIVersionFromEnv())
+	own := client.WithHTTPClient(&http.Client{Transport: transport, CheckRedirect: client.CheckRedirect})
+	return client.New(append([]client.Opt{own}, options...)...)
 }

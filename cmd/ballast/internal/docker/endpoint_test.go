@@ -55,7 +55,7 @@ func TestDockerIsFoundAsTheDockerCommandFindsIt(t *testing.T) {
 		"HOST=tcp://:1":                "tcp://localhost:1",
 		"HOST=tcp://[::1]/path":        "tcp://[::1]:2375/path",
 		"CONTEXT=default TLS_VERIFY=1": "tcp://localhost:2376",
-		"HOST=ssh://h.test":            "the Docker host is reached by ssh://",
+		"HOST=http://h.test":           `the Docker host has the scheme "http"`,
 	} {
 		configure(t, environment, map[string]string{
 			"config.json": `{"currentContext": "current"}`,
@@ -101,6 +101,37 @@ func TestDockersTLSFilesAreUsed(t *testing.T) {
 		}
 		if (err == nil) != works {
 			t.Errorf("%s gave %v", environment, err)
+		}
+	}
+}
+
+func TestDockerIsReachedThroughSSH(t *testing.T) {
+	// This stands in for ssh, and answers one call with its own arguments.
+	const script = `#!/bin/sh
+read -r request
+case $* in *denied.test*) echo "Permission denied (publickey)." >&2; exit 255 ;; esac
+printf 'HTTP/1.1 200 OK\r\nOstype: %s\r\nContent-Length: 0\r\nConnection: close\r\n\r\n' "$*"
+while read -r rest; do :; done
+`
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "ssh"), []byte(script), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("PATH", dir)
+	for host, want := range map[string]string{
+		"h.test":                " -- h.test docker system dial-stdio",
+		"me@h.test:2222/d.sock": " -l me -p 2222 -- h.test docker --host 'unix:///d.sock' system dial-stdio",
+		"denied.test":           "ssh: Permission denied (publickey).",
+		"me:secret@h.test":      "must be ssh://[USER@]HOST",
+	} {
+		configure(t, "HOST=ssh://"+host, nil)
+		var pong client.PingResult
+		source, err := New(Config{}, nil, nil)
+		if err == nil {
+			pong, err = source.docker.Ping(t.Context(), client.PingOptions{})
+		}
+		if got := fmt.Sprint(pong.OSType, err); !strings.Contains(got, want) || strings.Contains(got, "secret") {
+			t.Errorf("%s gave %s, want %s", host, got, want)
 		}
 	}
 }

@@ -171,7 +171,7 @@ func (n *session) begin(ctx context.Context) {
 		}
 	})
 	n.problems.report(ctx, n.followTask(), nil)
-	n.log.Info("following Docker", "host", n.docker.DaemonHost())
+	n.log.Info("following Docker", "host", n.dockerURL)
 	n.markConnected()
 }
 

@@ -27,10 +27,11 @@ type Config struct {
 
 // Source follows one Docker host.
 type Source struct {
-	docker   *client.Client
-	api      *cli.API
-	log      *slog.Logger
-	problems *problems
+	docker    *client.Client
+	dockerURL string
+	api       *cli.API
+	log       *slog.Logger
+	problems  *problems
 	// connected is closed once the host's containers have first been read.
 	connected     chan struct{}
 	markConnected func()
@@ -58,13 +59,17 @@ func New(config Config, api *cli.API, log *slog.Logger) (*Source, error) {
 	if err != nil {
 		return nil, err
 	}
-	docker, err := where.connect()
+	url, err := where.url()
+	if err != nil {
+		return nil, err
+	}
+	docker, err := where.connect(url)
 	if err != nil {
 		return nil, err
 	}
 	connected := make(chan struct{})
 	return &Source{
-		docker: docker, api: api, log: log, problems: newProblems(log),
+		docker: docker, dockerURL: url, api: api, log: log, problems: newProblems(log),
 		connected: connected, markConnected: sync.OnceFunc(func() { close(connected) }),
 		host: membership.NewHost(addr), feeds: map[string]*feed{}, told: map[string][]membership.Notice{},
 	}, nil
@@ -88,7 +93,7 @@ func (s *Source) Run(ctx context.Context) error {
 	}
 }
 
-func (s *Source) followTask() string { return "follow Docker at " + s.docker.DaemonHost() }
+func (s *Source) followTask() string { return "follow Docker at " + s.dockerURL }
 
 // Ready returns an error while Docker or Ballast does not answer.
 func (s *Source) Ready() error {

@@ -25,6 +25,8 @@ const (
 type Service struct {
 	id    string
 	newID func() string
+	// tag is that of the definition at the last decision.
+	tag plan.Condition
 	// open holds, for each address, the latest unfinished request that adds or removes it.
 	open map[string]flight
 	// joins and removals hold the progress of each change that is still needed.
@@ -107,6 +109,11 @@ func NewService(id string, newID func() string) *Service {
 
 // Decide takes a state that was read after the last call to [Service.Ended] or [Service.Lost].
 func (s *Service) Decide(now time.Time, view View, stored Stored) Decision {
+	if stored.Tag != s.tag {
+		// Another host may have got the routes that this one's containers were refused.
+		s.tag = stored.Tag
+		s.RoutesFreed()
+	}
 	diff := compare(view, stored)
 	diff.leaving = append(diff.leaving, s.withdrawn(view, stored)...)
 	runs := func(m member) bool { return m.status != stopped }

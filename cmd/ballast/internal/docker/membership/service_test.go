@@ -235,3 +235,15 @@ func TestAHostThatIsRenamedKeepsItsUpstreams(t *testing.T) {
 	m.restart()
 	m.sends("-a")
 }
+
+func TestARefusedContainerJoinsOnceAnotherHostHasGotTheRoute(t *testing.T) {
+	w := newWorld(t)
+	one, two := w.machine("one"), w.machine("two")
+	w.refuses = func(*Request) bool { return true }
+	one.run("a", "10.0.0.1")
+	one.sends("/ +a")
+	w.refuses = func(*Request) bool { return false }
+	two.run("b", "10.0.0.2")
+	two.sends("/ +b")
+	one.sends("+a")
+}
