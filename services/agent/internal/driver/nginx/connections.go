@@ -18,7 +18,7 @@ type socket struct {
 // workerConns is the open connections of one old worker.
 type workerConns struct {
 	pid int
-	// early, if set, holds the inodes of the sockets that it had just before the reload.
+	// early, if set, holds the inodes of the sockets that it had just before it became old.
 	early map[uint64]bool
 
 	// These three are the result of the last refresh.

@@ -107,14 +107,15 @@ func (d *drains) needsUpdate() bool {
 	return d.hasUnloaded || !d.knowsInherited
 }
 
-// noteOpenSockets records the sockets of workers that are about to become old. See [connection.late].
+// noteOpenSockets records the sockets of those workers that are not yet old. See [connection.late].
 func (d *drains) noteOpenSockets(workers []int) {
 	for _, pid := range workers {
 		// If they cannot be listed, neither can the connections, and drains wait for the worker to exit.
-		early, _ := openSockets(pid)
-		d.mu.Lock()
-		d.conns[pid] = &workerConns{pid: pid, early: early}
-		d.mu.Unlock()
+		if early, _ := openSockets(pid); isActive(pid) {
+			d.mu.Lock()
+			d.conns[pid] = &workerConns{pid: pid, early: early}
+			d.mu.Unlock()
+		}
 	}
 }
 

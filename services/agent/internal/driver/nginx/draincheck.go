@@ -14,7 +14,7 @@ type connection struct {
 	remote     netip.AddrPort
 	// age is the time since the connection was first seen. Its call is at least that old.
 	age time.Duration
-	// late is set if it was opened during or after the reload, in an nginx that [build.keepsLateConnections]. The client of
+	// late is set if it was opened once the worker was old, in an nginx that [build.keepsLateConnections]. The client of
 	// such a call may go on to make others.
 	late bool
 }

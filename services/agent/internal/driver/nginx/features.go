@@ -16,7 +16,7 @@ const (
 
 // features is what a managed nginx offers its services. It never changes.
 type features struct {
-	lua, outcomes, accessLog bool
+	lua, outcomes, accessLog, https bool
 	// grpc is set if nginx can call upstreams in HTTP/2, and http2 if clients can call nginx in it.
 	grpc, http2 bool
 }
@@ -37,6 +37,7 @@ var (
 	passDirective  = regexp.MustCompile(`^\w+_pass$`)
 	proxyDirective = regexp.MustCompile(`(^|[\s;{])proxy_\w+\s`)
 	rewrite        = regexp.MustCompile(`\brewrite\s`)
+	certDirective  = regexp.MustCompile(`\bssl_certificate\s`)
 	logDirective   = regexp.MustCompile(`\baccess_log\s`)
 )
 
@@ -82,5 +83,7 @@ func (f features) warnings(o serviceOptions) (warnings []driver.Warning) {
 		"stripPrefix starts from the path that the client sent, whatever a rewrite in option "+locationSnippetOption+" makes of it")
 	warnIf(f.accessLog && mentions(o.serverSnippet+"\n"+o.locationSnippet, logDirective),
 		"a snippet has access_log, so BALLAST_ACCESS_LOG lacks the calls that it applies to")
+	warnIf(f.https && mentions(o.serverSnippet, certDirective),
+		"option "+serverSnippetOption+" has ssl_certificate, and its hosts can get only that or those of BALLAST_PROXY_CERT_DIR: move the pair there")
 	return warnings
 }

@@ -3,12 +3,13 @@ package nginx
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
@@ -149,6 +150,24 @@ func TestCertificatesOutliveNginxAndItsAgent(t *testing.T) {
 	})
 }
 
+// The guard against sending a call twice reads a short body first. This one's length is not known.
+func TestUploadOverHTTP2IsNotHeldBack(t *testing.T) {
+	r := byReloads.newRig(t, filedriver.Config{})
+	r.serveHTTPS()
+	reached := make(chan struct{})
+	node := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { close(reached) }))
+	defer node.Close()
+	app := service("app", "/app")
+	app.Upstreams = append(app.Upstreams, drivertest.Upstream(node.Listener.Addr().String()))
+	r.Start(app)
+	body, upload := io.Pipe()
+	defer upload.Close()
+	go func() {
+		_, _ = backend.Call(r.TLSURL("/app"), backend.Host(drivertest.Host), func(put *http.Request) { put.Method, put.Body = http.MethodPut, body })
+	}()
+	r.Await(reached, "the start of an upload")
+}
+
 // lateClient connects now. It makes its handshake with its first call, and speaks HTTP/2.
 func (r *rig) lateClient() *http.Client {
 	r.t.Helper()
@@ -163,7 +182,7 @@ func (r *rig) lateClient() *http.Client {
 	first := make(chan net.Conn, 1)
 	first <- early
 	transport := &http.Transport{
-		TLSClientConfig: &tls.Config{RootCAs: certtest.Client("").RootCAs, ServerName: drivertest.Host}, ForceAttemptHTTP2: true,
+		TLSClientConfig: certtest.Client(drivertest.Host), ForceAttemptHTTP2: true,
 		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
 			select {
 			case conn := <-first:

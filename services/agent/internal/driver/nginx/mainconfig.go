@@ -20,7 +20,7 @@ import (
 func (m *managed) configure(cfg filedriver.Config, module *lua.Module, logsOutcomes bool) (err error) {
 	shipped, https := !cfg.Baragon.HasTemplates(), cfg.TLSAddr != ""
 	m.features = features{
-		lua: module != nil, outcomes: logsOutcomes, accessLog: cfg.AccessLog != nil,
+		lua: module != nil, outcomes: logsOutcomes, accessLog: cfg.AccessLog != nil, https: https,
 		grpc: m.build.hasGRPC(), http2: https || shipped && m.build.hasHTTP2Directive(),
 	}
 	if https {

@@ -51,8 +51,8 @@ type managed struct {
 	openFiles   uint64
 	main        string
 	features
-	// beforeReload, if set, is given the workers that are about to become old.
-	beforeReload func(workers []int)
+	// whileActive, if set, is given the workers that a reload replaces, again and again until they are old.
+	whileActive func(workers []int)
 
 	// workDir is the folder that nginx runs in. If it is removed, nginx cannot use a new folder at the same path.
 	workDir os.FileInfo
@@ -156,9 +156,7 @@ func (m *managed) reloadBySignal(ctx context.Context, version string) error {
 	if err != nil {
 		return err
 	}
-	if m.beforeReload != nil {
-		m.beforeReload(earlier)
-	}
+	m.noteActive(earlier)
 	began := time.Now()
 	m.Process.Log.Skip()
 	if err := m.Process.Signal(syscall.SIGHUP); err != nil {
@@ -187,10 +185,17 @@ func (m *managed) await(ctx context.Context, version string, earlier []int) erro
 		case final:
 			return false, errors.New("nginx did not load its files: " + reasons)
 		case slices.ContainsFunc(earlier, isActive):
+			m.noteActive(earlier)
 			return false, nil
 		}
 		return m.servesOnly(ctx, version)
 	})
+}
+
+func (m *managed) noteActive(workers []int) {
+	if m.whileActive != nil {
+		m.whileActive(workers)
+	}
 }
 
 // servesOnly reports whether there is exactly one set of active workers, and it has the version. During a reload

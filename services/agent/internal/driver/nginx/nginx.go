@@ -109,7 +109,7 @@ func (d *Driver) manage(findLua luaFinder) error {
 		return err
 	}
 	if d.nginx, d.features = m, m.features; m.hasLateConnections() {
-		m.beforeReload = d.drains.noteOpenSockets
+		m.whileActive = d.drains.noteOpenSockets
 	}
 	if d.AccessLog != nil {
 		if d.calls, err = newCallLog(filepath.Join(d.Dir, callLogName), d.AccessLog, d.Log); err != nil {
