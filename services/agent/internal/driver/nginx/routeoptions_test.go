@@ -72,6 +72,11 @@ func TestRouteOptionsBesideOptionsOfNginx(t *testing.T) {
 		t.Errorf("a snippet's header arrives as %q, with the warnings %v", got, warnings)
 	}
 
+	r.Put(withDomain(with(wholeSegments, serverSnippetOption, "gzip on;"), "own.test"), withTemplate(service("longer", "/apple", a), "streaming"))
+	if got := r.Call("/apple", backend.Host("own.test")).From(); got != "a" {
+		t.Errorf("beside a server snippet, a path that whole segments do not match is answered by %s", got)
+	}
+
 	// A call that a snippet leads here has no prefix to cut.
 	r.Put(with(stripPrefix, serverSnippetOption, "rewrite ^/old(.*) /app$1 last;"))
 	r.Expect("/old/x", "400")

@@ -97,8 +97,13 @@ func (s *renderedService) renderShipped(ctx context.Context, settings template.S
 	paths, hostsByPath := groupRoutes(s.Spec.Routes)
 	if opts.serverSnippet != "" {
 		hasOtherPaths := strings.Contains(opts.serverSnippet, "location") || strings.Contains(opts.serverSnippet, "include")
+		modifier := opts.modifier
+		if opts.wholeSegments {
+			// As a prefix, /web would hide another service's /website.
+			modifier = "="
+		}
 		s.addServer(render(serverTemplate, nil), part{
-			hosts: hostsOf(s.Spec.Routes), paths: paths, modifier: opts.modifier,
+			hosts: hostsOf(s.Spec.Routes), paths: paths, modifier: modifier,
 			hasOtherPaths: hasOtherPaths, conflictsWithGuard: mentions(opts.serverSnippet, serverConflict),
 		})
 	}
