@@ -47,27 +47,30 @@ func TestTheClientListsMoreServicesThanAPageHolds(t *testing.T) {
 
 func TestPagesCarryWhatChangesBetweenThem(t *testing.T) {
 	c := newCaller(t)
-	read := func(cursor string) (text, next string) {
+	var listed, deleted []string
+	read := func(cursor string) (next string) {
 		var page events.ServicesPage
 		testenv.Eventually(t, func() error {
 			_, err := c.call(events.ServicesCall, []byte(cursor), &page)
 			return err
 		})
 		for _, state := range page.Services {
-			text += state.Service.ID + " "
+			listed = append(listed, state.Service.ID)
 		}
-		return fmt.Sprint(text, page.Deleted), page.Next
+		deleted = append(deleted, page.Deleted...)
+		return page.Next
 	}
-	if got, next := read(""); got != "[]" || next != "" {
-		t.Errorf("with no services, got %s and %q", got, next)
+	if next := read(""); listed != nil || next != "" {
+		t.Errorf("with no services, got %q and %q", listed, next)
 	}
-	c.commit(record.Service{ID: "long-gone"}, storedService("a", 0), storedService("b", 0), storedService("large", 600<<10))
-	first, cursor := read("")
-	c.commit(storedService("a", 1), record.Service{ID: "b"})
-	second, cursor := read(cursor)
-	third, end := read(cursor)
-	if got := first + second + third + end; got != "a b []large []a [b]" {
-		t.Errorf("got %s", got)
+	c.commit(storedService("a", 0), storedService("large", 600<<10), storedService("other", 0))
+	cursor := read(read(""))
+	c.commit(record.Service{ID: "a"}, storedService("large", 1))
+	for cursor != "" {
+		cursor = read(cursor)
+	}
+	if slices.Sort(listed); fmt.Sprint(listed, deleted) != "[a large large other] [a]" {
+		t.Errorf("listed %q and deleted %q", listed, deleted)
 	}
 
 	for cursor, code := range map[string]int{"nonsense": 400, "another-store:1": 504} {

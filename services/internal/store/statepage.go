@@ -3,10 +3,14 @@ package store
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
+
+// pageTime ends a page early on a busy machine, since one answer that comes too late fails the whole listing.
+const pageTime = 300 * time.Millisecond
 
 var errPageFull = errors.New("the page is full")
 
@@ -14,11 +18,12 @@ var errPageFull = errors.New("the page is full")
 // is only one. Next is the sequence to go on from, or 0 at the end, where the pages together are a consistent snapshot.
 func (s *State) Page(ctx context.Context, from uint64, maxBytes int) (services map[string]record.Service, next uint64, err error) {
 	services = map[string]record.Service{}
+	began := time.Now()
 	parse := func(msg jskv.Message) (*record.Service, error) {
 		if !isService(msg) {
 			return nil, nil
 		}
-		if maxBytes -= len(msg.Data); maxBytes < 0 && len(services) > 0 {
+		if maxBytes -= len(msg.Data); (maxBytes < 0 || time.Since(began) > pageTime) && len(services) > 0 {
 			next = msg.Sequence
 			return nil, errPageFull
 		}

@@ -7,7 +7,7 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// pageBytes is little enough that a busy ingest reads a page well within the time for an answer.
+// pageBytes keeps a page from holding up the other answers on a connection.
 const pageBytes = 512 << 10
 
 // services fills at most half of a message, which is also more than any one service's state may take.
