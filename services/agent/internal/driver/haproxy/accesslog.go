@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/base64"
 	"maps"
+	"net/http"
 	"net/netip"
 	"strconv"
 	"strings"
@@ -116,6 +117,9 @@ func parseEntry(r record, fields []string) (entry accesslog.Entry, ok bool) {
 		entry.UpstreamTime = r.try.Latency
 	} else if r.state[0] == 'C' {
 		entry.Status, entry.Bytes = accesslog.StatusClientLeft, 0
+	} else if r.status == 0 {
+		// HAProxy 2.6 has no status for a call that its node cut off while it was being sent.
+		entry.Status = http.StatusBadGateway
 	}
 	return entry, true
 }

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
@@ -189,7 +190,7 @@ func (m *managed) Stop(ctx context.Context) error {
 	}
 	if running, err := m.master.processes(ctx); err == nil {
 		// The last worker has no successor, and must serve its own clients. The old ones could no longer pass calls on.
-		_, _ = m.master.send(ctx, running.current, []string{"disable server " + http1Successor.String(), "disable server " + http2Successor.String()})
+		_, _ = m.master.send(ctx, running.current, lists.Map([]serverID{http1Successor, http2Successor, converter}, disableCommand))
 		if m.shipped {
 			m.master.endIdleWorkers(ctx, running.old)
 		}

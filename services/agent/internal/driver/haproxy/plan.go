@@ -98,8 +98,10 @@ func enableWanted(t transition, have map[string]server) (commands []string) {
 func disableRemoved(t transition, have map[string]server) (commands []string) {
 	for name := range t.from {
 		if _, kept := t.to[name]; !kept && have[name].enabled {
-			commands = append(commands, "disable server "+serverID{t.backend, name}.String())
+			commands = append(commands, disableCommand(serverID{t.backend, name}))
 		}
 	}
 	return commands
 }
+
+func disableCommand(id serverID) string { return "disable server " + id.String() }

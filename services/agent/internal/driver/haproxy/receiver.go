@@ -84,9 +84,9 @@ func (l *logReceiver) listen(adoptedConfig string) (err error) {
 }
 
 // sharePort lets another process of the same user bind the socket's port.
-func sharePort(socket syscall.RawConn) error {
-	var err error
-	return cmp.Or(socket.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) }), err)
+func sharePort(socket syscall.RawConn) (refusal error) {
+	err := socket.Control(func(fd uintptr) { refusal = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) })
+	return cmp.Or(err, refusal)
 }
 
 // templateVars returns what the frontend needs to send its records here.

@@ -29,11 +29,13 @@ const (
 	routeRulesMark = "<route rules>"
 )
 
-// The servers through which an old worker passes calls to the current one. A call keeps its protocol, and so its trailers.
+// The servers through which a worker passes calls to the current one, by the client's protocol.
 // Under a user's templates only HTTP/2 is passed on, since only there can a call begin beside an open one.
 var (
 	http1Successor = serverID{"ballast:successor", "next"}
 	http2Successor = serverID{"ballast:successor-h2", "next"}
+	// converter takes a call in HTTP/2 there as one in HTTP/1. The current worker uses it too.
+	converter = serverID{"ballast:converter", "next"}
 )
 
 //go:embed templates/main.hbs
@@ -56,11 +58,11 @@ func (m *managed) renderMain() (string, error) {
 		"trusted":        lists.Map(m.trusted, netip.Prefix.String),
 		"forwardedLines": forwardedLines,
 
-		"shipped":              m.shipped,
-		"http1Successor":       http1Successor.backend,
-		"http2Successor":       http2Successor.backend,
-		"successorSocket":      "../" + runDir + "/successor.sock",
-		"successorHTTPSSocket": "../" + runDir + "/successor-https.sock",
+		"shipped":        m.shipped,
+		"http1Successor": http1Successor.backend,
+		"http2Successor": http2Successor.backend,
+		"converter":      converter.backend,
+		"runDir":         "../" + runDir,
 	}
 	if m.tlsAddr.IsValid() {
 		vars["tlsListen"], vars["certificateList"] = m.tlsAddr.String(), keyPath(listFile)
