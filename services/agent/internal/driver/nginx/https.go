@@ -25,6 +25,8 @@ func (d *Driver) SetCertificates(ctx context.Context, set certs.Set) error {
 	if !ok || m.certs == nil {
 		return errors.New("nginx has no address for HTTPS")
 	}
+	d.starting.Lock()
+	defer d.starting.Unlock()
 	earlier, err := m.certs.replace(set)
 	if err != nil || m.lua {
 		return err
@@ -41,10 +43,10 @@ func (d *Driver) mapCertificates(ctx context.Context, m *managed, set certs.Set)
 	defer d.Mu.Unlock()
 	earlier := m.certHosts
 	m.certHosts = slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(slices.Clone(earlier), maps.Keys(set.ByHost)))))
-	if d.Set == nil || len(m.certHosts) == len(earlier) {
+	if !d.started || len(m.certHosts) == len(earlier) {
 		return nil
 	}
-	d.Log.InfoContext(ctx, "reloading nginx for a certificate with a new name, which the Lua module would spare")
+	d.Log.InfoContext(ctx, "reloading nginx for a certificate with a new name, since nginx has no Lua module")
 	d.reindex = true
 	err := d.Update(ctx, renderedServices{}, driver.Change{})
 	if d.reindex = false; err != nil {

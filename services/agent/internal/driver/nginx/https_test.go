@@ -104,6 +104,26 @@ func TestKeysArePrivateAndOldOnesAreDeleted(t *testing.T) {
 	})
 }
 
+func TestCertificateThatComesDuringTheStartIsServed(t *testing.T) {
+	r := byReloads.newRig(t, filedriver.Config{})
+	first, added := r.serveHTTPS(), certtest.Issue("new.test")
+	d := r.newDriver(t, r.Addr, r.Dir)
+	r.Driver = d
+	r.SetCertificates(map[string]certtest.Pair{"app": first})
+	started := make(chan error)
+	go func() {
+		_, err := d.Start(t.Context(), nil)
+		started <- err
+	}()
+	defer d.Stop(t.Context()) //nolint:errcheck // No call is open.
+	r.awaitLogged("nginx changes upstreams", 1)
+	r.SetCertificates(map[string]certtest.Pair{"app": first, "new": added})
+	if err := <-started; err != nil {
+		t.Fatal(err)
+	}
+	r.expectCertificate("new.test", added)
+}
+
 func TestCertificatesOutliveNginxAndItsAgent(t *testing.T) {
 	bothWays(t, func(t *testing.T, w way) {
 		r := w.newRig(t, filedriver.Config{RepairInterval: 10 * testRepairInterval})

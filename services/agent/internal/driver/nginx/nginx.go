@@ -48,6 +48,10 @@ type Driver struct {
 	// features is zero for an attached nginx.
 	features features
 
+	// starting makes SetCertificates wait for Start, which does not hold Mu. It guards started.
+	starting sync.Mutex
+	started  bool
+
 	// Mu guards the rest.
 	nginx instance
 	// reindex is set while the shared files must be rendered again, whatever the services' changes.
@@ -143,6 +147,8 @@ func (d *Driver) Capabilities() driver.Capabilities {
 
 // Start implements [driver.Driver].
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
+	d.starting.Lock()
+	defer d.starting.Unlock()
 	d.logSetup(ctx)
 	refused, err := d.Base.Start(ctx, services)
 	if err != nil {
@@ -162,6 +168,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[stri
 	if m, ok := d.nginx.(*managed); ok {
 		d.tendCertificates(m)
 	}
+	d.started = true
 	return refused, nil
 }
 
