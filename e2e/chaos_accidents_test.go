@@ -45,7 +45,7 @@ func (c *cluster) playWithClone(round chaos.Round, load *chaos.Load) time.Durati
 	// A file may be renamed while it is copied.
 	testenv.Eventually(c.t, func() error {
 		clone.wipe()
-		return os.CopyFS(clone.dir, os.DirFS(c.named[original].dir))
+		return c.named[original].copyFolder(clone.dir)
 	})
 	clone.start()
 	clone.awaitLog(`"joined"`)

@@ -3,7 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net/http"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
@@ -62,7 +61,7 @@ func TestAnAgentFromACopiedFolderIsToldApart(t *testing.T) {
 	first, old, next := plane.agent("lb"), backend.Start(t, "old"), backend.Start(t, "next")
 	plane.Succeeds(api.Add("add", web, old.Addr))
 	image := filepath.Join(t.TempDir(), "data")
-	if err := os.CopyFS(image, os.DirFS(first.dir)); err != nil {
+	if err := first.copyFolder(image); err != nil {
 		t.Fatal(err)
 	}
 	second := plane.agent("lb", "BALLAST_DATA_DIR="+image)

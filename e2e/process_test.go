@@ -229,5 +229,13 @@ func (p *process) finish() {
 	}
 }
 
+// copyFolder copies the data folder of a running process, with its sockets, as a machine image would.
+func (p *process) copyFolder(to string) error {
+	if output, err := exec.Command("cp", "-a", p.dir+"/.", to).CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, output)
+	}
+	return nil
+}
+
 // url returns the URL of a path on the process's load balancer.
 func (p *process) url(path string) string { return "http://" + p.proxy + path }

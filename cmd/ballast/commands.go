@@ -1,8 +1,13 @@
 package main
 
 import (
+	"context"
+	"io"
+	"os"
+	"os/signal"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -51,17 +56,47 @@ func (v serviceCommand) command() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			tuneGC()
-			p, err := newProcess(v.httpAddr, cmd.OutOrStdout())
-			if err != nil {
-				return err
-			}
-			defer p.close()
-			if err := v.assemble(p); err != nil {
-				return err
-			}
-			return p.run(cmd.Context())
+			return v.run(cmd.Context(), cmd.OutOrStdout())
 		},
 	}
+}
+
+func (v serviceCommand) run(ctx context.Context, out io.Writer) error {
+	upgrades := make(chan os.Signal, 1)
+	signal.Notify(upgrades, syscall.SIGUSR2)
+	config, err := settings.Load[processConfig]()
+	if err != nil {
+		return err
+	}
+	log := newLogger(config.LogLevel)
+	for _, name := range unknownSettings(os.Environ()) {
+		log.Warn("ignoring an unknown setting; --help lists the settings", "name", name)
+	}
+	if v.name == "agent" || v.name == "serve" {
+		return v.runUpgradable(ctx, upgrades, log, out)
+	}
+	go func() {
+		for range upgrades {
+			log.Warn("ignoring SIGUSR2, which upgrades only agent and serve; restart this process instead")
+		}
+	}()
+	p := newProcess(ctx, log, out)
+	if err := v.open(p); err != nil {
+		return err
+	}
+	return p.Run(ctx)
+}
+
+// open gives a process its port and the command's services. It closes the process after an error.
+func (v serviceCommand) open(p *process) error {
+	err := p.listen(v.httpAddr)
+	if err == nil {
+		err = v.assemble(p)
+	}
+	if err != nil {
+		p.close()
+	}
+	return err
 }
 
 // allSettings names each setting once, though several parts may read it.

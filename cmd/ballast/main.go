@@ -50,7 +50,7 @@ func rootCommand() *cobra.Command {
 		command.GroupID = running
 		root.AddCommand(command)
 	}
-	root.AddCommand(dockerCommand(running))
+	root.AddCommand(dockerCommand(running), upgradeCommand(running))
 	cli.AddCommands(root)
 	root.AddCommand(renderCommand(), versionCommand())
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return withUsage(cmd, withNearestFlag(cmd, err)) })

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ballast-lb/ballast/internal/platform/datadir"
 	"github.com/ballast-lb/ballast/internal/platform/natsconn"
 	"github.com/ballast-lb/ballast/internal/platform/natsserver"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
@@ -96,19 +95,23 @@ func (p *process) addNATSServer() error {
 	if err := config.check(); err != nil {
 		return err
 	}
-	dir, err := datadir.Open(filepath.Join(config.DataDir, "nats"))
+	dir, err := p.openDir(filepath.Join(config.DataDir, "nats"))
 	if err != nil {
 		return err
 	}
-	p.closers = append(p.closers, dir.Close)
-	b, err := natsserver.Start(natsserver.Config{
+	server := natsserver.Config{
 		Addr: config.Addr, Advertise: config.Advertise, Dir: dir.Path, Name: cmp.Or(config.Name, dir.ID),
 		Cluster: natsserver.Cluster{
 			Addr: config.ClusterAddr, Routes: config.routes(), Advertise: config.ClusterAdvertise, Password: config.ClusterPassword,
 		},
 		Passwords: config.passwords(),
 		TLS:       natsserver.TLS{Cert: config.TLSCert, Key: config.TLSKey, PeerCA: config.CA, ClientCA: config.ClientCA},
-	}, p.log)
+	}
+	if p.dryRun {
+		p.natsURL = config.Addr
+		return server.Check()
+	}
+	b, err := natsserver.Start(server, p.log)
 	if err != nil {
 		err = settings.NameInError(err, "BALLAST_NATS_CLUSTER_ADDR", config.ClusterAddr)
 		return settings.NameInError(err, "BALLAST_NATS_ADDR", config.Addr)

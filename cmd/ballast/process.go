@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"net"
 	"net/http"
 	"os"
 	"runtime"
@@ -22,7 +21,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/term"
 
-	"github.com/ballast-lb/ballast/internal/platform/settings"
+	"github.com/ballast-lb/ballast/internal/platform/datadir"
+	"github.com/ballast-lb/ballast/internal/platform/handover"
 	"github.com/ballast-lb/ballast/services/agent"
 )
 
@@ -37,11 +37,12 @@ type processConfig struct {
 type process struct {
 	log *slog.Logger
 	out io.Writer
+	// dryRun is set in a process that only checks its settings. It takes no port and no folder, and connects to nothing.
+	dryRun     bool
+	generation *handover.Generation
 
-	// listener is nil in a process that serves no HTTP.
-	listener net.Listener
-	server   *http.Server
-	scheme   string
+	// port is nil in a process that serves no HTTP.
+	port *httpPort
 	// api serves all but /healthz and /readyz.
 	api     http.Handler
 	metrics *prometheus.Registry
@@ -59,20 +60,12 @@ type process struct {
 	agent *agent.Agent
 }
 
-func newProcess(defaultHTTPAddr string, out io.Writer) (*process, error) {
-	config, err := settings.Load[processConfig]()
-	if err != nil {
-		return nil, err
-	}
-	p := &process{log: newLogger(config.LogLevel), out: out, metrics: newRegistry()}
+func newProcess(ctx context.Context, log *slog.Logger, out io.Writer) *process {
+	p := &process{log: log, out: out, generation: handover.From(ctx), metrics: newRegistry()}
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(p.metrics, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
 	p.api = mux
-	for _, name := range unknownSettings(os.Environ()) {
-		p.log.Warn("ignoring an unknown setting; --help lists the settings", "name", name)
-	}
-	config.HTTPAddr = cmp.Or(config.HTTPAddr, defaultHTTPAddr)
-	return p, p.listen(config)
+	return p
 }
 
 func newLogger(level slog.Level) *slog.Logger {
@@ -82,12 +75,13 @@ func newLogger(level slog.Level) *slog.Logger {
 	return slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
 }
 
-// run returns once ctx has ended, or a part has failed, and every part has stopped.
-func (p *process) run(ctx context.Context) error {
+// Run returns once ctx has ended, or a part has failed, and every part has stopped. It closes the process.
+func (p *process) Run(ctx context.Context) error {
+	defer p.close()
 	p.addReadinessMetric()
 	parts := p.parts
-	if p.listener != nil {
-		parts = append(parts, p.serveHTTP)
+	if p.port != nil {
+		parts = append(parts, p.port.serve)
 	}
 	failures := make(chan error, len(parts))
 	var stops []func()
@@ -107,7 +101,9 @@ func (p *process) run(ctx context.Context) error {
 	select {
 	case failure = <-failures:
 	case <-ctx.Done():
-		p.log.Info("stopping; open calls may finish")
+		if !p.generation.Yields() {
+			p.log.Info("stopping; open calls may finish")
+		}
 	}
 	for _, stop := range stops {
 		stop()
@@ -122,6 +118,18 @@ func (p *process) ready() (err error) {
 		err = errors.Join(err, check())
 	}
 	return err
+}
+
+// openDir holds a data folder until the process closes.
+func (p *process) openDir(path string) (*datadir.Dir, error) {
+	if p.dryRun {
+		return &datadir.Dir{Path: path, ID: "unknown"}, nil
+	}
+	dir, err := datadir.Open(path)
+	if err == nil {
+		p.closers = append(p.closers, dir.Close)
+	}
+	return dir, err
 }
 
 func (p *process) close() {

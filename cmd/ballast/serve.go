@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
-	"github.com/ballast-lb/ballast/internal/platform/datadir"
 	"github.com/ballast-lb/ballast/internal/platform/natsconn"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/agent"
@@ -27,11 +26,11 @@ func (p *process) addAllServices() error {
 	if err != nil {
 		return err
 	}
-	dir, err := datadir.Open(config.Agent.DataDir)
+	dir, err := p.openDir(config.Agent.DataDir)
 	if err != nil {
 		return err
 	}
-	p.id, p.closers = dir.ID, append(p.closers, dir.Close)
+	p.id = dir.ID
 
 	// Ingest takes requests for as long as the agent drains. The worker stops last, so that it can finish what the agent has confirmed.
 	steps := []func() error{p.addAgent, p.addIngest, p.addHealthStats, p.addWorker}
@@ -44,6 +43,9 @@ func (p *process) addAllServices() error {
 		}
 	}
 	p.checks = append(p.checks, p.agent.Joined)
+	if p.generation.Pending() {
+		return nil
+	}
 	p.parts = append(p.parts, func(ctx context.Context) error {
 		if p.awaitReady(ctx) {
 			p.greet(config, dir.Path)
@@ -97,9 +99,9 @@ func (p *process) greet(config serveConfig, dataDir string) {
 		API, Addr, Proxy, Driver, NATS, Data, Group string
 		Plain, Keyed                                bool
 	}{
-		API: p.url(), Addr: p.listener.Addr().String(), Proxy: config.Agent.ProxyAddr, Driver: config.Agent.Driver,
+		API: p.port.url(), Addr: p.port.addr.String(), Proxy: config.Agent.ProxyAddr, Driver: config.Agent.Driver,
 		NATS: cmp.Or(p.natsURL, "at BALLAST_NATS_URL"), // That setting may hold a password.
 		Data: dataDir, Group: strconv.Quote(p.agent.Group()),
-		Plain: p.scheme == "http", Keyed: config.Ingest.AuthKey != "",
+		Plain: p.port.scheme == "http", Keyed: config.Ingest.AuthKey != "",
 	})
 }

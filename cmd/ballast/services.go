@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
-	"net"
 	"os"
 
 	"github.com/nats-io/nats.go"
@@ -48,7 +47,7 @@ func add[Config any, Service service](p *process, name string, create func(Confi
 
 func (p *process) connect(name string) (*nats.Conn, error) {
 	urls, options, err := p.natsConnection(name)
-	if err != nil {
+	if err != nil || p.dryRun {
 		return nil, err
 	}
 	conn, err := natsconn.Dial(urls, "ballast-"+name, p.log.With("component", name), options...)
@@ -76,13 +75,13 @@ func (p *process) natsConnection(name string) (urls string, options []nats.Optio
 }
 
 func (p *process) addIngest() error {
-	p.parts = append(p.parts, p.closePortOnStop)
+	p.parts = append(p.parts, p.port.closeOnStop)
 	in, err := add(p, "ingest", ingest.New, func(config *ingest.Config) error {
-		config.URL = cmp.Or(config.URL, p.url())
+		config.URL = cmp.Or(config.URL, p.port.url())
 		if config.AuthKey != "" {
 			return nil
 		}
-		return checkExposure("BALLAST_HTTP_ADDR", p.listener.Addr().(*net.TCPAddr), "set BALLAST_AUTH_KEY")
+		return checkExposure("BALLAST_HTTP_ADDR", p.port.addr, "set BALLAST_AUTH_KEY")
 	})
 	if err == nil {
 		// Ingest serves /metrics itself, under its rules for reads.
@@ -110,8 +109,11 @@ func (p *process) addHealthStats() error {
 
 func (p *process) addAgent() (err error) {
 	p.agent, err = add(p, "agent", agent.New, func(config *agent.Config) error {
-		config.URL = cmp.Or(config.URL, p.url())
+		config.URL = cmp.Or(config.URL, p.port.url())
 		config.NoProxyWeights = !config.ProxyWeights && os.Getenv("BALLAST_PROXY_WEIGHTS") != ""
+		if p.dryRun {
+			return checkAgentFiles(*config)
+		}
 		return nil
 	})
 	return err

@@ -11,12 +11,12 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/ballast-lb/ballast/events"
-	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/internal/platform/datadir"
+	"github.com/ballast-lb/ballast/internal/platform/handover"
 	"github.com/ballast-lb/ballast/internal/platform/settings"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
@@ -33,8 +33,12 @@ type Agent struct {
 	dir     string
 	driver  driver.Driver
 	applier *applier
-	// presence is set by Run, before the first session.
-	presence *presence
+	// presence and generation are set by Run, before the first session.
+	presence   *presence
+	generation *handover.Generation
+	// released is set once the proxy has been left to another agent. drainDeadline is set once it has been told to stop.
+	released      bool
+	drainDeadline time.Time
 	// accessLog is set by Run, if there is one.
 	accessLog atomic.Pointer[accesslog.Log]
 	joined    atomic.Bool
@@ -82,12 +86,18 @@ func (a *Agent) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.presence = newPresence(self, a.applier.lag)
+	a.generation, a.presence = handover.From(ctx), newPresence(self, a.applier.lag)
 	closeAccessLog, err := a.openAccessLog()
 	if err != nil {
 		return err
 	}
-	defer closeAccessLog()
+	defer func() {
+		if a.released {
+			a.generation.AfterYield(func(stop context.Context) { a.finishCalls(stop); closeAccessLog() })
+		} else {
+			closeAccessLog()
+		}
+	}()
 	stopCertificates, err := a.followCertificates(ctx)
 	if err != nil {
 		return err
@@ -96,17 +106,18 @@ func (a *Agent) Run(ctx context.Context) error {
 	if err := a.startProxy(ctx, dir.Path, !self.BoundAt.IsZero()); err != nil {
 		return settings.NameInError(settings.NameInError(err, "BALLAST_PROXY_TLS_ADDR", a.config.ProxyTLSAddr), "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
 	}
+	a.generation.MarkStarted()
 
 	// Sessions outlive ctx, so that the agent can tell the worker that it is leaving.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
-	serving, stopServing := a.withShutdownDelay(ctx)
+	serving, stopServing := a.withShutdownDelay(ctx, a.generation.Yielded())
 	defer stopServing()
 	var sessions sync.WaitGroup
 	var storeErr error
 	sessions.Go(func() {
-		// An agent that is ready keeps serving even if the store cannot be used.
+		// An agent that is ready keeps serving even if the store cannot be used, unless the old process can.
 		storeErr = store.Sessions(connected, a.options, a.session)
-		if storeErr != nil && a.applier.ready() != nil {
+		if storeErr != nil && (a.applier.ready() != nil || a.generation.Pending()) {
 			stopServing()
 		} else if storeErr != nil {
 			a.log.Error("serving the last good state until the agent is restarted", "cause", storeErr)
@@ -118,39 +129,6 @@ func (a *Agent) Run(ctx context.Context) error {
 	disconnect()
 	sessions.Wait()
 	return errors.Join(storeErr, err)
-}
-
-// withShutdownDelay returns a context that ends the shutdown delay after ctx does. The agent is unready meanwhile.
-func (a *Agent) withShutdownDelay(ctx context.Context) (context.Context, context.CancelFunc) {
-	delayed, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	stopWatching := context.AfterFunc(ctx, func() {
-		defer cancel()
-		a.stopping.Store(true)
-		if delay := a.config.ShutdownDelay; delay > 0 {
-			a.log.Info("unready, and serving until the shutdown delay has passed", "delay", delay)
-			_ = backoff.Sleep(delayed, delay) // It ends early only if the agent has stopped for another reason.
-		}
-	})
-	return delayed, func() { stopWatching(); cancel() }
-}
-
-// leave stops the driver, and reports that to the worker.
-func (a *Agent) leave(ctx context.Context) error {
-	// A proxy that outlives the agent still routes calls, so the agent does not say that it has gone. Requests then
-	// wait for it to return, or name it as unconfirmed.
-	if !a.driver.Capabilities().OutlivesAgent {
-		a.presence.setLiveness(ctx, events.Leaving)
-		defer a.presence.setLiveness(ctx, events.Gone)
-	}
-	draining, cancel := context.WithTimeout(ctx, a.config.DrainTimeout)
-	defer cancel()
-	switch err := a.driver.Stop(draining); {
-	case err != nil && draining.Err() != nil:
-		a.log.Warn("calls were still open at the drain deadline", "cause", err)
-	case err != nil:
-		return fmt.Errorf("stop the %s driver: %w", a.config.Driver, err)
-	}
-	return nil
 }
 
 // Ready returns nil while the load balancer should be given traffic. Losing

@@ -41,7 +41,7 @@ func (a *Agent) newDriver(file *baragon.Config) (driver.Driver, error) {
 			log.Warn("the builtin driver uses no templates; set BALLAST_DRIVER to nginx, haproxy or command", "file", c.BaragonConfig)
 		}
 		return builtin.New(builtin.Config{
-			Addr: c.ProxyAddr, TLSAddr: c.ProxyTLSAddr, Policy: c.Policy, TrustedProxies: trusted,
+			Dir: cfg.Dir, Addr: c.ProxyAddr, TLSAddr: c.ProxyTLSAddr, Policy: c.Policy, TrustedProxies: trusted,
 			AccessLog: a.accessLogger(), OnCall: metrics.countCall, OnHold: metrics.held.Add,
 		}, log), nil
 	case "nginx":

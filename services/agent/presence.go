@@ -79,11 +79,17 @@ func (p *presence) save(ctx context.Context) error {
 	return err
 }
 
-// setLiveness tries for a second to store a new liveness. If that fails, the worker notices the missing heartbeats.
 func (p *presence) setLiveness(ctx context.Context, liveness events.Liveness) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
 	p.current.Liveness = liveness
+	p.mu.Unlock()
+	p.renewOnce(ctx)
+}
+
+// renewOnce tries for a second. If that fails, the worker notices the missing heartbeats.
+func (p *presence) renewOnce(ctx context.Context) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if p.store != nil {
 		ctx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()

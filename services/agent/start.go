@@ -28,7 +28,10 @@ func (a *Agent) startProxy(ctx context.Context, dir string, portClosed bool) err
 		}
 	}
 	if err := a.applier.start(ctx); err != nil {
-		a.presence.setLiveness(context.WithoutCancel(ctx), events.Gone)
+		// In a handover, the old process still has calls.
+		if !a.generation.Pending() {
+			a.presence.setLiveness(context.WithoutCancel(ctx), events.Gone)
+		}
 		return err
 	}
 	// What was saved of another store must not come back.

@@ -72,6 +72,12 @@ func (c Config) options(ownerPassword string) (*server.Options, error) {
 	return options, c.Passwords.apply(options, ownerPassword)
 }
 
+// Check returns why a server could not use these settings. It starts nothing.
+func (c Config) Check() error {
+	_, err := c.options(rand.Text())
+	return err
+}
+
 // Server is a running NATS server.
 type Server struct {
 	server        *server.Server

@@ -48,6 +48,9 @@ func (a Answer) From() string {
 	return strconv.Itoa(a.Status)
 }
 
+// NameIn returns the name of the backend that an answer's header came from, or "".
+func NameIn(header http.Header) string { return header.Get(nameHeader) }
+
 // Option alters a call, which is otherwise a plain GET.
 type Option func(*http.Request)
 

@@ -3,6 +3,7 @@ package driver
 
 import (
 	"context"
+	"errors"
 	"strings"
 
 	"github.com/ballast-lb/ballast/pkg/lbr"
@@ -34,7 +35,21 @@ type Driver interface {
 	Files(serviceID string) map[string]string
 
 	// Stop takes no more connections and lets open calls finish until ctx ends.
+	// If it ends with the cause [ErrReleased], they go on, and Release follows.
 	Stop(ctx context.Context) error
+
+	// Release leaves the proxy, and the driver's folder, to the next agent. Calls go on, and count in that agent's drains.
+	// It takes the place of Stop, unless the driver is a [Finisher].
+	Release()
+}
+
+// ErrReleased ends a Stop because another agent is taking over.
+var ErrReleased = errors.New("another agent is taking over")
+
+// Finisher is a [Driver] whose calls stay in the agent's process after Release.
+type Finisher interface {
+	// Finish leaves new connections to the next agent, and waits until its own have closed or ctx ends. Stop follows.
+	Finish(ctx context.Context)
 }
 
 // Capabilities says what a driver can do with its settings. Callers use it in place of the driver's name.

@@ -4,6 +4,8 @@ package builtin
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -12,6 +14,7 @@ import (
 
 	"github.com/ballast-lb/ballast/events"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/handover"
 	"github.com/ballast-lb/ballast/pkg/balancer"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
@@ -23,6 +26,8 @@ const driverName = "builtin"
 
 // Config is the driver's settings.
 type Config struct {
+	// Dir is an absolute folder of the driver's own, where the processes from before and after an upgrade find each other.
+	Dir string
 	// Addr is the host:port that takes traffic.
 	Addr string
 	// TLSAddr, if set, is the host:port that takes HTTPS traffic.
@@ -46,6 +51,8 @@ type Driver struct {
 	table        *table
 	proxy        *proxy
 	server       *server
+	older        *olderProcesses
+	follower     *follower
 	certificates atomic.Pointer[certs.Set]
 }
 
@@ -53,11 +60,13 @@ var (
 	_ driver.Driver   = (*Driver)(nil)
 	_ driver.Adaptive = (*Driver)(nil)
 	_ certs.Server    = (*Driver)(nil)
+	_ driver.Finisher = (*Driver)(nil)
 )
 
 // New returns a driver that listens once it is started.
 func New(cfg Config, log *slog.Logger) *Driver {
-	d := &Driver{table: newTable(health.Policy(cfg.Policy))}
+	d := &Driver{table: newTable(health.Policy(cfg.Policy)), older: newOlderProcesses()}
+	d.follower = &follower{dir: cfg.Dir, table: d.table, log: log}
 	d.certificates.Store(&certs.Set{})
 	d.proxy = newProxy(cfg, d.table, log)
 	d.server = newServer(cfg, d.proxy, d.tlsConfig(), log)
@@ -71,24 +80,42 @@ func (*Driver) Capabilities() driver.Capabilities {
 
 // Start fills the table before it listens, so that no early call meets a 404.
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
-	refused := map[string]error{}
+	refused, served := map[string]error{}, make([]driver.Service, 0, len(services))
 	for _, service := range services {
 		if err := d.table.apply([]driver.Service{service}, nil); err != nil {
 			refused[service.Definition.ID] = err
+		} else {
+			served = append(served, service)
 		}
 	}
-	if err := d.server.start(ctx); err != nil {
+	err := d.older.find(d.follower.dir)
+	if err == nil {
+		d.older.update(ctx, served, nil)
+		err = d.server.start(ctx)
+	}
+	if err != nil {
+		d.older.close()
 		return nil, err
 	}
+	handover.From(ctx).BeforeYield(d.follower.listen)
 	return refused, nil
 }
 
 // Apply takes effect at once, for the next call on open connections too.
-func (d *Driver) Apply(_ context.Context, change driver.Change) (driver.Warnings, error) {
+func (d *Driver) Apply(ctx context.Context, change driver.Change) (driver.Warnings, error) {
 	if err := d.table.apply(change.Put, change.Remove); err != nil {
 		return nil, err
 	}
-	return warningsFor(change), nil
+	warnings := warningsFor(change)
+	if !d.older.update(ctx, change.Put, change.Remove) {
+		for _, service := range change.Put {
+			warnings[service.Definition.ID] = append(warnings[service.Definition.ID], olderUnconfirmed)
+		}
+		for _, id := range change.Remove {
+			warnings[id] = append(warnings[id], olderUnconfirmed)
+		}
+	}
+	return warnings, nil
 }
 
 func warningsFor(change driver.Change) driver.Warnings {
@@ -111,9 +138,9 @@ func warningsFor(change driver.Change) driver.Warnings {
 	return warnings
 }
 
-// Drained is closed by the last call to end. It keeps nothing for a watcher, so there is nothing for ctx to end.
-func (d *Driver) Drained(_ context.Context, address string) <-chan struct{} {
-	return d.table.drains.drained(address)
+// Drained is closed by the last call to end, in this process or an older one.
+func (d *Driver) Drained(ctx context.Context, address string) <-chan struct{} {
+	return d.older.drained(ctx, address, d.table.drains.drained(address))
 }
 
 // Outcomes counts each attempt of a call.
@@ -129,8 +156,31 @@ func (d *Driver) Follow(serviceID string, weights events.Weights, age time.Durat
 // Files returns nothing, since the builtin proxy has no configuration.
 func (*Driver) Files(string) map[string]string { return nil }
 
-// Stop cuts the calls that are still open when ctx ends, and then returns an error.
+// Stop cuts the calls that are still open when ctx ends, and then returns an error. It also waits for the older
+// processes, which stop at the same time.
 func (d *Driver) Stop(ctx context.Context) error {
-	defer d.proxy.close()
-	return d.server.stop(ctx)
+	err := d.server.connections.Shutdown(ctx)
+	if err == nil {
+		err = d.older.awaitEnd(ctx)
+	}
+	if err != nil && errors.Is(context.Cause(ctx), driver.ErrReleased) {
+		return driver.ErrReleased
+	}
+	d.server.cut()
+	d.proxy.close()
+	d.follower.close()
+	d.older.close()
+	if err != nil {
+		return fmt.Errorf("cutting the calls still open: %w", err)
+	}
+	return nil
+}
+
+// Release goes on accepting connections, until Finish.
+func (d *Driver) Release() { d.older.close() }
+
+// Finish implements [driver.Finisher].
+func (d *Driver) Finish(ctx context.Context) {
+	d.server.connections.StopAccepting()
+	_ = d.server.connections.Wait(ctx) // Stop deals with what is left.
 }

@@ -108,7 +108,9 @@ func (d *drains) drained(address string) <-chan struct{} {
 }
 
 // OpenCalls implements [driver.CallCounter].
-func (d *Driver) OpenCalls(address string) int { return d.table.drains.openCalls(address) }
+func (d *Driver) OpenCalls(address string) int {
+	return d.table.drains.openCalls(address) + d.older.openCalls(address)
+}
 
 func (d *drains) openCalls(address string) (count int) {
 	d.mu.Lock()
@@ -119,4 +121,17 @@ func (d *drains) openCalls(address string) (count int) {
 		}
 	}
 	return count
+}
+
+// counts returns the open calls of each address that has not drained. None has a count of zero.
+func (d *drains) counts() map[string]int {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	counts := make(map[string]int, len(d.byAddress))
+	for address, drain := range d.byAddress {
+		for _, m := range drain.members {
+			counts[address] += max(int(m.calls.Load()), 1)
+		}
+	}
+	return counts
 }

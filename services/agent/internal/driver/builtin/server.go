@@ -10,8 +10,10 @@ import (
 	"net"
 	"net/http"
 	"strings"
-	"sync"
 	"time"
+
+	"github.com/ballast-lb/ballast/internal/platform/handover"
+	"github.com/ballast-lb/ballast/internal/platform/httpserver"
 )
 
 // The waits for a client are those of nginx.
@@ -31,23 +33,16 @@ type server struct {
 	// tlsAddr is empty if there is no HTTPS.
 	addr, tlsAddr string
 	http          *http.Server
+	connections   *httpserver.Server
 	log           *slog.Logger
-
-	// running counts the accept loops and the calls. The HTTP server itself loses
-	// sight of a call once its connection is upgraded.
-	running  sync.WaitGroup
-	cutCalls context.CancelFunc
+	cutCalls      context.CancelFunc
 }
 
 func newServer(cfg Config, handler http.Handler, tlsConfig *tls.Config, log *slog.Logger) *server {
 	calls, cutCalls := context.WithCancel(context.Background())
 	s := &server{addr: cfg.Addr, tlsAddr: cfg.TLSAddr, log: log, cutCalls: cutCalls}
 	s.http = &http.Server{
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			s.running.Add(1)
-			defer s.running.Done()
-			handler.ServeHTTP(w, r)
-		}),
+		Handler:           handler,
 		BaseContext:       func(net.Listener) context.Context { return calls },
 		ReadHeaderTimeout: clientHeaderTimeout,
 		IdleTimeout:       clientIdleTimeout,
@@ -59,6 +54,7 @@ func newServer(cfg Config, handler http.Handler, tlsConfig *tls.Config, log *slo
 	s.http.Protocols.SetHTTP1(true)
 	s.http.Protocols.SetHTTP2(true)
 	s.http.Protocols.SetUnencryptedHTTP2(true)
+	s.connections = httpserver.New(s.http)
 	return s
 }
 
@@ -66,55 +62,30 @@ func (s *server) start(ctx context.Context) error {
 	if s.addr == "" {
 		return errors.New("the builtin driver needs an address to listen on")
 	}
-	plain, err := new(net.ListenConfig).Listen(ctx, "tcp", s.addr)
+	plain, err := handover.From(ctx).Listen(s.addr)
 	if err != nil {
 		return fmt.Errorf("listening for traffic: %w", err)
 	}
 	if s.tlsAddr != "" {
-		secure, err := new(net.ListenConfig).Listen(ctx, "tcp", s.tlsAddr)
+		secure, err := handover.From(ctx).Listen(s.tlsAddr)
 		if err != nil {
 			_ = plain.Close()
 			return fmt.Errorf("listening for HTTPS traffic: %w", err)
 		}
-		s.accept(func() error { return s.http.ServeTLS(secure, "", "") })
+		s.connections.Go(secure, func(l net.Listener) error { return s.http.ServeTLS(l, "", "") }, s.logFailure)
 	}
-	s.accept(func() error { return s.http.Serve(plain) })
+	s.connections.Go(plain, s.http.Serve, s.logFailure)
 	return nil
 }
 
-func (s *server) accept(serve func() error) {
-	s.running.Go(func() {
-		if err := serve(); !errors.Is(err, http.ErrServerClosed) {
-			s.log.Error("the proxy takes no more connections", "cause", err)
-		}
-	})
+func (s *server) logFailure(err error) {
+	s.log.Error("the proxy takes no more connections", "cause", err)
 }
 
-// stop cuts the calls that are still open when ctx ends, and then returns an error.
-func (s *server) stop(ctx context.Context) error {
-	defer s.cutCalls()
-	err := s.http.Shutdown(ctx)
-	if err == nil {
-		err = wait(ctx, &s.running)
-	}
-	if err != nil {
-		return errors.Join(fmt.Errorf("cutting the calls still open: %w", err), s.http.Close())
-	}
-	return nil
-}
-
-func wait(ctx context.Context, group *sync.WaitGroup) error {
-	done := make(chan struct{})
-	go func() {
-		group.Wait()
-		close(done)
-	}()
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+// cut ends the calls that are still open.
+func (s *server) cut() {
+	s.cutCalls()
+	s.connections.Close()
 }
 
 // serverLog takes the HTTP server's messages. Those that any client can cause are logged only at the debug level.

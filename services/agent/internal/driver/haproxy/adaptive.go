@@ -86,6 +86,11 @@ func (d *Driver) followWeights(ctx context.Context) {
 func (d *Driver) applyWeights(ctx context.Context, id string, next steering, force bool) error {
 	d.Mu.Lock()
 	defer d.Mu.Unlock()
+	return d.steer(ctx, id, next, force)
+}
+
+// steer is applyWeights for a caller that holds Mu.
+func (d *Driver) steer(ctx context.Context, id string, next steering, force bool) error {
 	previous := d.Services[id]
 	if previous == nil || !force && maps.Equal(previous.Weights, next.published) && maps.Equal(previous.unreachable, next.unreachable) {
 		return nil

@@ -100,6 +100,7 @@ func (d *Driver) newManaged() (m *managed, err error) {
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
 	d.starting.Lock()
 	defer d.starting.Unlock()
+	d.MustReload = !d.keys.isCurrent()
 	refused, err := d.Base.Start(ctx, services)
 	if err != nil {
 		return nil, err

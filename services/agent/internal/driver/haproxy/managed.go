@@ -65,7 +65,7 @@ func newManaged(cfg filedriver.Config, master master, keys *keyFolder, logs *log
 	return m, err
 }
 
-func (m *managed) Open(context.Context) (err error) {
+func (m *managed) Open(ctx context.Context) (err error) {
 	if err := m.Adopt(); err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (m *managed) Open(context.Context) (err error) {
 			// Without it, only the entries of the calls that are open now are lost.
 			earlier, _ = os.ReadFile(filepath.Join(filepath.Dir(m.Dir), fileset.LiveDir, mainFile))
 		}
-		if err := m.logs.listen(string(earlier)); err != nil {
+		if err := m.logs.listen(ctx, string(earlier)); err != nil {
 			return err
 		}
 	}
@@ -127,6 +127,10 @@ func (m *managed) Reload(ctx context.Context) error {
 		}
 		m.Log.WarnContext(ctx, "replacing a haproxy that can no longer reload", "cause", err)
 		return m.launch()
+	}
+	if m.Adopted && err == nil {
+		// An agent that was stopping has disabled them.
+		_, _ = m.master.send(ctx, before.current, []string{"enable server " + http1Successor.String(), "enable server " + http2Successor.String()})
 	}
 	m.Adopted = m.Adopted && err != nil
 	if m.shipped && len(before.old) >= keptIdleWorkers {

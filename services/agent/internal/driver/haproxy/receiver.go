@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
+	"github.com/ballast-lb/ballast/internal/platform/handover"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -54,33 +55,48 @@ type logReceiver struct {
 
 var logLines = regexp.MustCompile(`(?m)^ *log (127\.0\.0\.1:\d+) .*\n *log-format "(\w+ )`)
 
-// listen opens the sockets. It keeps the port and the token of an adopted HAProxy's configuration, so that the calls
-// which are open there are still logged. The earlier agent may hold that port until it exits.
-func (l *logReceiver) listen(adoptedConfig string) (err error) {
+// listen opens the sockets, or takes them over in a handover. It keeps the port and the token of an adopted HAProxy's
+// configuration, so that the calls which are open there are still logged.
+func (l *logReceiver) listen(ctx context.Context, adoptedConfig string) (err error) {
+	var earlierAddr, earlierToken string
 	if found := logLines.FindStringSubmatch(adoptedConfig); found != nil {
-		shared := net.ListenConfig{Control: func(_, _ string, socket syscall.RawConn) error { return sharePort(socket) }}
-		if conn, err := shared.ListenPacket(context.Background(), "udp4", found[1]); err == nil {
-			l.conn, l.token = conn.(*net.UDPConn), found[2]
-		}
+		earlierAddr, earlierToken = found[1], found[2]
 	}
-	if l.conn == nil {
-		if l.conn, err = net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}); err != nil {
-			return fmt.Errorf("listen for HAProxy's log: %w", err)
-		}
+	generation := handover.From(ctx)
+	conn, err := generation.ListenPacket("haproxy log", func() (net.PacketConn, error) { return listenUDP(ctx, earlierAddr) })
+	if err != nil {
+		return fmt.Errorf("listen for HAProxy's log: %w", err)
+	}
+	if l.conn, l.token = conn.(*net.UDPConn), earlierToken; conn.LocalAddr().String() != earlierAddr {
 		l.token = rand.Text() + " "
-		// Set before the bind, this could give the port of another agent. If it fails, the next agent takes a new port.
-		if socket, err := l.conn.SyscallConn(); err == nil {
-			_ = sharePort(socket)
-		}
 	}
 	// If this fails, a burst only drops more records.
 	_ = l.conn.SetReadBuffer(receiveBuffer)
 	if l.access != nil && !l.onlyFailures {
-		if l.early, err = net.Listen("tcp4", "127.0.0.1:0"); err != nil {
+		if l.early, err = generation.ListenAs("haproxy outcomes", "127.0.0.1:0"); err != nil {
 			return fmt.Errorf("listen for HAProxy's outcomes: %w", err)
 		}
 	}
 	return nil
+}
+
+// listenUDP takes the earlier address, if there is one. The earlier agent may hold that port until it exits.
+func listenUDP(ctx context.Context, earlierAddr string) (net.PacketConn, error) {
+	if earlierAddr != "" {
+		shared := net.ListenConfig{Control: func(_, _ string, socket syscall.RawConn) error { return sharePort(socket) }}
+		if conn, err := shared.ListenPacket(ctx, "udp4", earlierAddr); err == nil {
+			return conn, nil
+		}
+	}
+	conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	if err != nil {
+		return nil, err
+	}
+	// Set before the bind, this could give the port of another agent. If it fails, the next agent takes a new port.
+	if socket, err := conn.SyscallConn(); err == nil {
+		_ = sharePort(socket)
+	}
+	return conn, nil
 }
 
 // sharePort lets another process of the same user bind the socket's port.

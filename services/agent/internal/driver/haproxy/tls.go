@@ -31,7 +31,7 @@ func (d *Driver) SetCertificates(ctx context.Context, set certs.Set) error {
 		return nil
 	}
 	ctx = context.WithoutCancel(ctx)
-	if err = d.keys.write(); err == nil {
+	if err = errors.Join(d.Set.ForgetLoaded(), d.keys.write()); err == nil {
 		err = d.loadCertificates(ctx, previous, next)
 	}
 	if err != nil {

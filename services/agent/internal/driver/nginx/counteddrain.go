@@ -31,6 +31,8 @@ type countedRemoval struct {
 	// counted is set once open has been read.
 	counted bool
 	open    int
+	// inherited is set if an earlier agent removed the node.
+	inherited bool
 }
 
 func newCountedDrains(read func(context.Context) (map[lua.Node]int, error)) *countedDrains {
@@ -91,6 +93,11 @@ func (d *countedDrains) removalsOf(address string) (removals []countedRemoval) {
 	defer d.mu.Unlock()
 	for _, node := range d.byAddress[address] {
 		if r := d.removed[node]; r != nil {
+			removals = append(removals, *r)
+		}
+	}
+	for _, node := range d.byAddress[inheritedAddress] {
+		if r := d.removed[node]; r != nil && r.inherited && guessTarget(address).node.has(node.Endpoint) {
 			removals = append(removals, *r)
 		}
 	}

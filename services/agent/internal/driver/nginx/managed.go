@@ -59,7 +59,7 @@ type managed struct {
 }
 
 func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
-	m := &managed{Supervisor: process.Supervisor{Name: "nginx", Dir: cfg.Dir, Log: log}, workers: runtime.GOMAXPROCS(0)}
+	m := &managed{Supervisor: process.Supervisor{Name: "nginx", Dir: cfg.Dir, Log: log, StopIsFinal: true}, workers: runtime.GOMAXPROCS(0)}
 	var err error
 	if m.binary, err = process.FindProgram("nginx", cfg.Binary); err != nil {
 		return nil, err
@@ -83,8 +83,9 @@ func newManaged(cfg filedriver.Config, log *slog.Logger) (*managed, error) {
 	return m, nil
 }
 
-func (m *managed) Open(context.Context) error {
+func (m *managed) Open(ctx context.Context) error {
 	err := m.Adopt()
+	m.awaitStopping(ctx)
 	if m.Adopted {
 		m.workDir, err = os.Stat(m.Dir)
 	}
@@ -240,13 +241,6 @@ func (m *managed) servedVersion(ctx context.Context) string {
 	defer response.Body.Close()
 	version, _ := io.ReadAll(io.LimitReader(response.Body, 64))
 	return string(version)
-}
-
-func (m *managed) oldWorkers() ([]int, error) {
-	if m.Process == nil {
-		return nil, nil
-	}
-	return childrenThat(isOld, m.Process.PID())
 }
 
 func (m *managed) NeedsRestart() bool {

@@ -150,6 +150,8 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[stri
 	d.starting.Lock()
 	defer d.starting.Unlock()
 	d.logSetup(ctx)
+	// After a reload, the calls from before it are found by their workers' connections instead.
+	d.MustReload = d.balancer != nil && d.balancer.counts.inherit(ctx) != nil
 	refused, err := d.Base.Start(ctx, services)
 	if err != nil {
 		return nil, err

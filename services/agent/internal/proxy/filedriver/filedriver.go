@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/handover"
 	"github.com/ballast-lb/ballast/services/agent/internal/baragon"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
@@ -67,6 +68,8 @@ type Base[S Rendered] struct {
 	Instance Instance
 	// RetryUnweighted makes Apply try a failed change again with even weights.
 	RetryUnweighted bool
+	// MustReload makes Start reload even a proxy that runs the right files.
+	MustReload bool
 	// Tracker has the services only if the driver reports outcomes. Read its weights only if the driver follows them.
 	Tracker *weights.Tracker
 	// Liveness is what CheckAlive returns. The driver updates it.
@@ -81,6 +84,8 @@ type Base[S Rendered] struct {
 	name  string
 	hooks Hooks[S]
 	loops loops
+	// stopped is set once the proxy has been told to stop.
+	stopped bool
 }
 
 // New returns the base of the named driver. It starts nothing.
@@ -96,7 +101,11 @@ func New[S Rendered](name string, cfg Config, hooks Hooks[S], log *slog.Logger) 
 
 // Start implements [driver.Driver].
 func (b *Base[S]) Start(ctx context.Context, services []driver.Service) (refused map[string]error, err error) {
-	if refused, err = b.start(ctx, services); err != nil {
+	if refused, err = b.start(ctx, services); err != nil && handover.From(ctx).Pending() {
+		// The old process takes the proxy back.
+		b.StopLoops()
+		return nil, err
+	} else if err != nil {
 		stopCtx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
 		_ = b.Stop(stopCtx)
@@ -129,6 +138,11 @@ func (b *Base[S]) start(ctx context.Context, services []driver.Service) (refused
 		}
 	}
 	b.recognizeBaragonsFiles(ctx, rendered)
+	if !b.MustReload && !b.Instance.NeedsRestart() && b.Set.Keep(b.hooks.Edit(rendered)) {
+		b.Instance.Keep()
+		b.Commit(ctx, rendered)
+		return refused, nil
+	}
 	err = b.Set.Start(ctx, slices.Sorted(maps.Keys(rendered)), func(ids []string) fileset.Edit {
 		chosen := make(Services[S], len(ids))
 		for _, id := range ids {
@@ -281,7 +295,29 @@ func (b *Base[S]) Files(serviceID string) map[string]string {
 // Stop implements [driver.Driver]. It leaves an attached proxy running.
 func (b *Base[S]) Stop(ctx context.Context) error {
 	b.StopLoops()
-	return b.Instance.Stop(ctx)
+	b.stopped = true
+	var err error
+	if b.Set != nil {
+		err = b.Set.ForgetLoaded()
+	}
+	return errors.Join(err, b.Instance.Stop(ctx))
+}
+
+// Release implements [driver.Driver].
+func (b *Base[S]) Release() {
+	b.StopLoops()
+	b.Mu.Lock()
+	defer b.Mu.Unlock()
+	if b.stopped {
+		return
+	}
+	record := b.Set.ForgetLoaded
+	if b.hooks.Settle(context.Background()) && !b.Instance.NeedsRestart() {
+		record = b.Set.MarkLoaded
+	}
+	if err := record(); err != nil {
+		b.Log.Warn("cannot record which files "+b.name+" runs, so the next agent may reload it", "cause", err)
+	}
 }
 
 // CheckAlive implements [driver.Checker].

@@ -24,6 +24,8 @@ type Hooks[S Rendered] interface {
 	Repair(ctx context.Context) error
 	// Tick is called at the end of each round of maintenance, without Mu.
 	Tick(ctx context.Context)
+	// Settle is called before a handover, with Mu. It reports whether the proxy is just as a reload would leave it.
+	Settle(ctx context.Context) bool
 }
 
 // RenderFunc completes a draft from [Base.Draft]. It has the same access as Load.
@@ -62,3 +64,6 @@ func (b *Base[S]) Repair(ctx context.Context) error { return b.Set.Repair(ctx) }
 
 // Tick does nothing.
 func (*Base[S]) Tick(context.Context) {}
+
+// Settle is always true.
+func (*Base[S]) Settle(context.Context) bool { return true }

@@ -14,6 +14,8 @@ type Instance interface {
 	fileset.Proxy
 	// Open finds a proxy that is already running. The first Reload starts a managed one if there is none.
 	Open(ctx context.Context) error
+	// Keep takes the place of the first Reload, for a proxy that runs the right files already.
+	Keep()
 	// NeedsRestart reports whether the proxy is down or unusable, and a Reload can restore it.
 	NeedsRestart() bool
 	// RotateLog keeps the proxy's error log small.
@@ -41,6 +43,9 @@ func (a Attached) Reload(ctx context.Context) error {
 
 // Open does nothing.
 func (Attached) Open(context.Context) error { return nil }
+
+// Keep does nothing.
+func (Attached) Keep() {}
 
 // NeedsRestart is always false.
 func (Attached) NeedsRestart() bool { return false }

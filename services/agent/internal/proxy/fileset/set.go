@@ -66,11 +66,14 @@ type Set struct {
 	stale     bool
 	// drifted is set while the proxy may be running files that no change asked for. It implies stale.
 	drifted bool
+	// loaded is what an earlier agent left in the file at loadedPath, until the files or the proxy change.
+	loaded, loadedPath string
 }
 
 // Open finds the files that an earlier run left, from the manifests, whose names end in .ledger. Call [Set.Start] next.
 func Open(cfg Config, proxy Proxy, log *slog.Logger) (*Set, error) {
 	s := &Set{proxy: proxy, onReload: cfg.OnReload, log: log, byOwner: Edit{}, ownerOf: map[string]string{}}
+	s.readLoaded(cfg.Dir)
 	var err error
 	if cfg.Root != "" {
 		s.live, err = openFolder(cfg.Root, filepath.Join(cfg.Dir, "files.ledger"), false)
@@ -233,6 +236,9 @@ func (s *Set) reload(ctx context.Context) error {
 
 // stage writes and checks the changes, and returns the changes that undo them.
 func (s *Set) stage(ctx context.Context, edit Edit, changes delta, skipCheck bool) (delta, error) {
+	if err := s.ForgetLoaded(); err != nil {
+		return nil, &driver.Error{Step: driver.StepRender, Err: err}
+	}
 	step := driver.StepRender
 	undo, err := s.staged.update(changes)
 	if err == nil && !skipCheck {

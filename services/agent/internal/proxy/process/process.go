@@ -54,7 +54,7 @@ func Start(dir string, argv []string) (*Process, error) {
 	if err := syscall.Flock(int(inherited.Fd()), syscall.LOCK_EX); err != nil {
 		return nil, fmt.Errorf("lock %s: %w", path, err)
 	}
-	p, err := open(dir)
+	p, err := open(dir, lockName)
 	if err != nil {
 		return nil, err
 	}
@@ -84,8 +84,8 @@ func Start(dir string, argv []string) (*Process, error) {
 
 // adopt returns the process that an earlier agent started in dir, if any part
 // of it is left. Its main process may have ended: see [Process.Running].
-func adopt(dir string) (p *Process, found bool, err error) {
-	p, err = open(dir)
+func adopt(dir, lockName string) (p *Process, found bool, err error) {
+	p, err = open(dir, lockName)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, false, nil
 	} else if err != nil {
@@ -104,7 +104,7 @@ func adopt(dir string) (p *Process, found bool, err error) {
 	return p, true, nil
 }
 
-func open(dir string) (*Process, error) {
+func open(dir, lockName string) (*Process, error) {
 	lock, err := os.Open(filepath.Join(dir, lockName))
 	if err != nil {
 		return nil, err
@@ -139,14 +139,6 @@ func (p *Process) Signal(signal syscall.Signal) error {
 		return os.ErrProcessDone
 	}
 	return syscall.Kill(p.pid, signal)
-}
-
-// finish sends a signal, and waits for the main process to end.
-func (p *Process) finish(ctx context.Context, graceful syscall.Signal) error {
-	if err := p.Signal(graceful); err != nil && !errors.Is(err, os.ErrProcessDone) {
-		return err
-	}
-	return Await(ctx, func() (bool, error) { return !p.Running(), nil })
 }
 
 // Kill ends the whole process group, including workers that hold the ports after the main process has died. The
