@@ -13,6 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/api"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
 // failsUpgrades runs each attempt under load. The process must apply a request after each, and then take a sound upgrade.
@@ -81,6 +82,18 @@ func TestServeGoesOnAfterAnUpgradeThatFails(t *testing.T) {
 		u.failingScript("BALLAST_NATS_ADDR", fmt.Sprintf(`BALLAST_NATS_ADDR=%s exec "$BINARY" "$@"`, taken.Addr())),
 		u.failingScript("BALLAST_PROXY_ADDR", fmt.Sprintf(`BALLAST_PROXY_ADDR=%s exec "$BINARY" "$@"`, taken.Addr())),
 	)
+}
+
+func TestAnUpgradeFailsIfTheNewProcessWouldLeaveAServiceOut(t *testing.T) {
+	t.Parallel()
+	u, node, tuned := startUpgradable(t, "serve", useDriver(t, "nginx")...), backend.Start(t, "node"), api.Service("tuned")
+	tuned.Options = lbr.Options{"nginxExtraConfigs": []string{"client_max_body_size 1m;"}}
+	u.Succeeds(api.Add("tuned", tuned, node.Addr))
+	load := backend.StartLoad(t, u.url("/tuned"), 1)
+	u.failsUpgrades(u.failingScript("cannot serve the service", `BALLAST_NO_SNIPPETS=true exec "$BINARY" "$@"`))
+	if err := load.Stop(); err != nil {
+		t.Error(err)
+	}
 }
 
 func TestAnUpgradeToTheFirstReleaseFails(t *testing.T) {

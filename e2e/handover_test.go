@@ -245,6 +245,13 @@ func (c controlPlane) endsPlainly(id string) {
 	}
 }
 
+// patientService returns one whose calls may be held for as long as a test lasts.
+func patientService(id string) lbr.Service {
+	service := api.Service(id)
+	service.Options = lbr.Options{"nginxProxyReadTimeout": "1h"}
+	return service
+}
+
 const longDrains = "BALLAST_DRAIN_TIMEOUT=5m"
 
 func TestUpgradesInARowFailNoCall(t *testing.T) {
@@ -265,8 +272,7 @@ func testUpgradesInARow(t *testing.T, verb, driver string) {
 	u := startUpgradable(t, verb, append(useDriver(t, driver),
 		"BALLAST_PROXY_TLS_ADDR="+tlsAddr, "BALLAST_PROXY_CERT_DIR="+certDir, "BALLAST_ACCESS_LOG="+accessLog)...)
 	web, slow, orders := backend.Start(t, "web"), backend.Start(t, "slow"), grpctest.Start(t, "orders")
-	patient, rpc := api.Service("slow"), api.Service("orders")
-	patient.Options = lbr.Options{"nginxProxyReadTimeout": "1h"}
+	patient, rpc := patientService("slow"), api.Service("orders")
 	rpc.BasePath, rpc.Options = grpctest.Path, patient.Options.WithBallast(lbr.BallastOptions{Protocol: lbr.H2C})
 	u.plane.Succeeds(api.Add("web", api.Service("web"), web.Addr), api.Add("slow", patient, slow.Addr), api.Add("orders", rpc, orders.Addr))
 	reloads := func() int {
@@ -275,7 +281,7 @@ func testUpgradesInARow(t *testing.T, verb, driver string) {
 
 	client := grpctest.DialTLS(t, tlsAddr, secureHost)
 	stream, rpcs := client.OpenStream(t), backend.Repeat(t, 1, client.Call)
-	reloadsBefore, held, socket := reloads(), slow.Hold(t, u.url("/slow/held")), backend.DialSocket(t, u.url("/slow"))
+	reloadsBefore, held, socket := reloads(), slow.Hold(t, u.url("/slow/held"), backend.Until(t.Context())), backend.DialSocket(t, u.url("/slow"))
 	awaitCalls, stopLoad := u.underLoad(tlsAddr, web)
 	var posted atomic.Int64
 	requests := backend.Repeat(t, 1, func(context.Context) (string, error) {
@@ -322,16 +328,16 @@ func TestDrainsCountTheCallsOfOlderProcesses(t *testing.T) {
 	for _, driver := range drivers {
 		t.Run(driver, func(t *testing.T) {
 			t.Parallel()
-			u, web := startUpgradable(t, "serve", append(useDriver(t, driver), longDrains)...), api.Service("web")
+			u, web := startUpgradable(t, "serve", append(useDriver(t, driver), longDrains)...), patientService("web")
 			a, b, c, d := backend.Start(t, "a"), backend.Start(t, "b"), backend.Start(t, "c"), backend.Start(t, "d")
 			u.Succeeds(api.Add("a", web, a.Addr))
-			onA := a.Hold(t, u.url("/web"))
+			onA := a.Hold(t, u.url("/web"), backend.Until(t.Context()))
 			u.plane.waitsForDrain(swapOf("before", web, a.Addr, b.Addr))
-			onB, idle := b.Hold(t, u.url("/web")), newKeptClient(t, u.url("/web"))
+			onB, idle := b.Hold(t, u.url("/web"), backend.Until(t.Context())), newKeptClient(t, u.url("/web"))
 			idle.expect(t, "b")
 			longPoll := make(chan error, 1)
 			go func() {
-				response, err := api.Fetch[lbr.Response](u.Client, http.MethodGet, "/request/before?wait=2m", nil)
+				response, err := api.Fetch[lbr.Response](u.Client, http.MethodGet, "/request/before?wait=10m", nil)
 				if err == nil && response.State != lbr.Success {
 					err = fmt.Errorf("the long poll has ended with %s", response.State)
 				}
@@ -358,10 +364,10 @@ func TestDrainsCountTheCallsOfOlderProcesses(t *testing.T) {
 
 func TestDrainsStopWaitingForAnOlderProcessThatIsKilled(t *testing.T) {
 	t.Parallel()
-	u, web := startUpgradable(t, "serve", longDrains), api.Service("web")
+	u, web := startUpgradable(t, "serve", longDrains), patientService("web")
 	a, b := backend.Start(t, "a"), backend.Start(t, "b")
 	u.Succeeds(api.Add("a", web, a.Addr))
-	a.Hold(t, u.url("/web"))
+	a.Hold(t, u.url("/web"), backend.Until(t.Context()))
 	u.upgrade()
 	u.plane.waitsForDrain(swapOf("swap", web, a.Addr, b.Addr))
 	u.kill()
@@ -395,7 +401,7 @@ func TestStoppingEndsTheOlderProcessesToo(t *testing.T) {
 			u.upgrade()
 			inSecond := backend.DialSocket(t, u.url("/web"))
 			current := u.upgrade()
-			held := a.Hold(t, u.url("/web"))
+			held := a.Hold(t, u.url("/web"), backend.Until(t.Context()))
 
 			stop(u, current)
 			awaitRefusal(t, u.proxy)
@@ -426,10 +432,10 @@ func TestANewAgentTakesOverFromOneThatIsStopping(t *testing.T) {
 	for _, driver := range drivers {
 		t.Run(driver, func(t *testing.T) {
 			t.Parallel()
-			u, web := startUpgradable(t, "agent", append(useDriver(t, driver), longDrains)...), api.Service("web")
+			u, web := startUpgradable(t, "agent", append(useDriver(t, driver), longDrains)...), patientService("web")
 			a, b := backend.Start(t, "a"), backend.Start(t, "b")
 			u.plane.Succeeds(api.Add("a", web, a.Addr))
-			held, old := a.Hold(t, u.url("/web")), *u.process
+			held, old := a.Hold(t, u.url("/web"), backend.Until(t.Context())), *u.process
 			u.signal(syscall.SIGTERM)
 			awaitRefusal(t, u.proxy)
 

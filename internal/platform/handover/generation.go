@@ -14,6 +14,8 @@ import (
 // has another after a handover that failed.
 type Generation struct {
 	controlPath string
+	// strict is set in a new process whose predecessor was ready.
+	strict bool
 	// Each of these is closed once.
 	started, committed, yielded chan struct{}
 	yieldOnce                   sync.Once
@@ -51,6 +53,10 @@ func From(ctx context.Context) *Generation {
 
 // Pending reports whether the generation is taking over, and the handover may yet fail.
 func (g *Generation) Pending() bool { return !isClosed(g.committed) }
+
+// MustServeAll reports whether a start that cannot serve every service must fail, and leave the proxy as it is. The old
+// process serves them all, and then goes on.
+func (g *Generation) MustServeAll() bool { return g.strict && g.Pending() }
 
 // MarkStarted says that the services hold the data folder, and that the proxy serves. Call it once.
 func (g *Generation) MarkStarted() { close(g.started) }

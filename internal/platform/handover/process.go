@@ -118,8 +118,9 @@ func (p *process) answer(r request) (replaced bool, err error) {
 }
 
 // start returns an error only for services that have not started.
-func (p *process) start(inherited sockets) (*running, error) {
+func (p *process) start(inherited sockets, strict bool) (*running, error) {
 	g := newGeneration(controlPath(p.Dir), inherited)
+	g.strict = strict
 	ctx, cancel := context.WithCancel(context.WithValue(context.WithoutCancel(p.stop), generationKey{}, g))
 	services, err := p.Open(ctx)
 	if err != nil {
@@ -137,7 +138,7 @@ func (p *process) start(inherited sockets) (*running, error) {
 
 // startAfresh starts services that have no predecessor.
 func (p *process) startAfresh() (err error) {
-	if p.current, err = p.start(nil); err != nil {
+	if p.current, err = p.start(nil, false); err != nil {
 		return err
 	}
 	context.AfterFunc(p.stop, p.current.cancel)
@@ -155,7 +156,8 @@ var errNotUp = errors.New("the services did not become ready")
 // startOver starts services in place of earlier ones, and waits until they have come as far. After the limit, services
 // that have started are left running, with errNotUp.
 func (p *process) startOver(inherited sockets, want Status, limit <-chan time.Time) error {
-	r, err := p.start(inherited)
+	// A process that starts its own services again has no other to leave them to.
+	r, err := p.start(inherited, want.Ready && p.current == nil)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -24,8 +25,12 @@ func clientFor(request *http.Request) *http.Client {
 		transport.TLSClientConfig = certtest.Client((&url.URL{Host: request.Host}).Hostname())
 		transport.ForceAttemptHTTP2 = true
 	}
+	timeout := testenv.Patience
+	if request.Context().Done() != nil {
+		timeout = 0
+	}
 	return &http.Client{
-		Transport: transport, Timeout: testenv.Patience,
+		Transport: transport, Timeout: timeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 }
@@ -62,6 +67,11 @@ func Host(host string) Option {
 // Header sets a header.
 func Header(name, value string) Option {
 	return func(r *http.Request) { r.Header.Set(name, value) }
+}
+
+// Until lets the call last until ctx ends, in place of the usual timeout.
+func Until(ctx context.Context) Option {
+	return func(r *http.Request) { *r = *r.WithContext(ctx) }
 }
 
 // Post makes the call a POST of body.

@@ -82,7 +82,9 @@ func (*Driver) Capabilities() driver.Capabilities {
 func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[string]error, error) {
 	refused, served := map[string]error{}, make([]driver.Service, 0, len(services))
 	for _, service := range services {
-		if err := d.table.apply([]driver.Service{service}, nil); err != nil {
+		if err := d.table.apply([]driver.Service{service}, nil); err != nil && handover.From(ctx).MustServeAll() {
+			return nil, fmt.Errorf("cannot serve the service %q: %w", service.Definition.ID, err)
+		} else if err != nil {
 			refused[service.Definition.ID] = err
 		} else {
 			served = append(served, service)

@@ -18,6 +18,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/handover"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/nginx/lua"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
@@ -122,6 +123,9 @@ func (m *managed) Reload(ctx context.Context) error {
 		err := m.reloadBySignal(ctx, version)
 		if err == nil || !m.Adopted {
 			m.Adopted = false
+			return err
+		}
+		if handover.From(ctx).MustServeAll() {
 			return err
 		}
 		// Some settings cannot change in a reload, such as a wider address on the same port.

@@ -113,6 +113,7 @@ func (b *Base[S]) Start(ctx context.Context, services []driver.Service) (refused
 	}
 	b.Go(b.maintain)
 	b.Go(b.followNames)
+	handover.From(ctx).BeforeYield(b.checkNames)
 	return refused, nil
 }
 
@@ -131,7 +132,9 @@ func (b *Base[S]) start(ctx context.Context, services []driver.Service) (refused
 	refused = map[string]error{}
 	for _, spec := range services {
 		id := spec.Definition.ID
-		if s, err := render(ctx, Service{Spec: spec}); err != nil {
+		if s, err := render(ctx, Service{Spec: spec}); err != nil && handover.From(ctx).MustServeAll() {
+			return nil, fmt.Errorf("cannot serve the service %q: %w", id, err)
+		} else if err != nil {
 			refused[id] = driver.RenderError(id, err)
 		} else {
 			rendered[id] = s

@@ -2,6 +2,7 @@ package filedriver
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -27,8 +28,21 @@ func (b *Base[S]) followNames(ctx context.Context) {
 	}
 }
 
-func (b *Base[S]) movedServices(ctx context.Context) (moved []driver.Service) {
-	var named []*Service
+// checkNames refuses an upgrade while a service depends on the last addresses of a name, which only this process knows.
+func (b *Base[S]) checkNames() error {
+	named, answers := b.lookUpNames(b.loops.ctx)
+	for _, s := range named {
+		for host := range s.Hosts {
+			// A proxy that is stopping has nothing to lose.
+			if !(resolve.Cache{}).Add(host, answers, nil) && b.loops.ctx.Err() == nil {
+				return fmt.Errorf("the service %q has the host %s, which no longer resolves: mend the name, or remove the upstream", s.ID(), host)
+			}
+		}
+	}
+	return nil
+}
+
+func (b *Base[S]) lookUpNames(ctx context.Context) (named []*Service, _ resolve.Answers) {
 	var hosts []string
 	b.Mu.Lock()
 	for _, rendered := range b.Services {
@@ -37,8 +51,11 @@ func (b *Base[S]) movedServices(ctx context.Context) (moved []driver.Service) {
 		}
 	}
 	b.Mu.Unlock()
+	return named, resolve.LookUp(ctx, b.Settings.Resolver, nil, hosts...)
+}
 
-	answers := resolve.LookUp(ctx, b.Settings.Resolver, nil, hosts...)
+func (b *Base[S]) movedServices(ctx context.Context) (moved []driver.Service) {
+	named, answers := b.lookUpNames(ctx)
 	for _, s := range named {
 		if s.Hosts.Outdated(answers) {
 			moved = append(moved, s.Spec)

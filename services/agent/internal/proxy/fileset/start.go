@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/ballast-lb/ballast/internal/platform/handover"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 )
 
@@ -38,6 +39,9 @@ func (s *Set) Start(ctx context.Context, ids []string, filesFor func(ids []strin
 	if failedToReload(err) {
 		// Retry once. The search below removes routes for a moment, which would fail calls on an adopted proxy.
 		err = load(ids)
+	}
+	if handover.From(ctx).MustServeAll() {
+		return err
 	}
 	if err != nil && !failedToReload(err) {
 		ids, err = findAccepted(ctx, ids, check, refused)

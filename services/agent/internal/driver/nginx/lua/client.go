@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
+	"github.com/ballast-lb/ballast/internal/platform/unixsock"
 )
 
 const requestTimeout = 5 * time.Second
@@ -53,7 +53,7 @@ type Client struct {
 // NewClient returns a client for the nginx that runs in dir.
 func NewClient(dir string) *Client {
 	dial := func(ctx context.Context, _, _ string) (conn net.Conn, err error) {
-		err = process.WithSocketPath(filepath.Join(dir, controlSocket), func(path string) error {
+		err = unixsock.WithPath(filepath.Join(dir, controlSocket), func(path string) error {
 			conn, err = new(net.Dialer).DialContext(ctx, "unix", path)
 			return err
 		})

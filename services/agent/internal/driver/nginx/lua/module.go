@@ -16,6 +16,7 @@ import (
 	"text/template"
 	"time"
 
+	"github.com/ballast-lb/ballast/internal/platform/unixsock"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/process"
 )
 
@@ -126,7 +127,7 @@ func (m *Module) try(ctx context.Context, binary, parent string) error {
 	if err := run.Run(ctx); err != nil {
 		return err
 	}
-	return process.WithSocketPath(filepath.Join(dir, "socket"), func(path string) error {
+	return unixsock.WithPath(filepath.Join(dir, "socket"), func(path string) error {
 		listener, err := net.Listen("unix", path)
 		if err != nil {
 			return err
