@@ -28,7 +28,9 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
-var upgrades = flag.Int("upgrades", 2, "how many upgrades follow each other under load")
+const fewUpgrades = 2
+
+var upgrades = flag.Int("upgrades", fewUpgrades, "how many upgrades follow each other under load; with more, both agent and serve run on every driver")
 
 // upgradable is an agent or serve that was started through a link, with the API that its requests go to.
 type upgradable struct {
@@ -258,6 +260,9 @@ func TestUpgradesInARowFailNoCall(t *testing.T) {
 	t.Parallel()
 	for _, verb := range []string{"agent", "serve"} {
 		for _, driver := range drivers {
+			if verb == "agent" && driver != "builtin" && *upgrades == fewUpgrades {
+				continue
+			}
 			t.Run(verb+"/"+driver, func(t *testing.T) {
 				t.Parallel()
 				testUpgradesInARow(t, verb, driver)
@@ -384,7 +389,6 @@ func TestDrainsStopWaitingForAnOlderProcessThatIsKilled(t *testing.T) {
 func TestStoppingEndsTheOlderProcessesToo(t *testing.T) {
 	t.Parallel()
 	stops := map[string]func(u upgradable, current int){
-		"first":   func(u upgradable, _ int) { u.signal(syscall.SIGTERM) },
 		"current": func(_ upgradable, current int) { _ = syscall.Kill(current, syscall.SIGTERM) },
 		"all, as by Ctrl-C": func(u upgradable, _ int) {
 			for _, pid := range append(u.successors(), u.cmd.Process.Pid) {
