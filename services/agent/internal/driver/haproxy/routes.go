@@ -118,9 +118,19 @@ func mapText(entries map[string]string) string {
 
 // rules returns the frontend's lines that set txn.route from txn.host and txn.path, and act on its options.
 func (t *routeTable) rules() string {
-	lines := slices.Concat(t.matchRules(), t.timeoutRules(), t.stripRules())
-	return "    " + strings.Join(lines, "\n    ") + "\n"
+	return indent(slices.Concat(t.matchRules(), t.timeoutRules(), t.stripRules()))
 }
+
+// passOnRules returns the lines for a call that is passed on, whose service is not known.
+func (t *routeTable) passOnRules() string {
+	if t.longestSilence <= clientTimeout {
+		return ""
+	}
+	rule := fmt.Sprintf("http-request set-timeout client %dms if routed", t.longestSilence.Milliseconds())
+	return indent([]string{".if version_atleast(2.9)", rule, ".endif"})
+}
+
+func indent(lines []string) string { return "    " + strings.Join(lines, "\n    ") + "\n" }
 
 func (t *routeTable) matchRules() (lines []string) {
 	lookUp := func(key, condition string) {

@@ -25,8 +25,8 @@ const (
 	maxDotDots = 8
 	// maxForwardedLines is how many lines of X-Forwarded-For are kept. Each proxy in front adds at most one.
 	maxForwardedLines = 8
-	// routeRulesMark stands in the rendered frontend for the rules that depend on the services.
-	routeRulesMark = "<route rules>"
+	// These marks stand in the rendered frontend for the rules that depend on the services.
+	routeRulesMark, passOnRulesMark = "<route rules>", "<pass-on rules>"
 )
 
 // The servers through which a worker passes calls to the current one, by the client's protocol.
@@ -41,7 +41,7 @@ var (
 //go:embed templates/main.hbs
 var mainTemplate string
 
-// renderMain returns the frontend and the defaults, with [routeRulesMark].
+// renderMain returns the frontend and the defaults, with the marks in them.
 func (m *managed) renderMain() (string, error) {
 	t, err := template.Parse(template.Source{File: "main.hbs", Text: mainTemplate})
 	if err != nil {
@@ -54,6 +54,7 @@ func (m *managed) renderMain() (string, error) {
 	vars := lbr.Options{
 		"listen":         m.addr.String(),
 		"routeRules":     routeRulesMark,
+		"passOnRules":    passOnRulesMark,
 		"climbs":         make([]string, maxDotDots),
 		"trusted":        lists.Map(m.trusted, netip.Prefix.String),
 		"forwardedLines": forwardedLines,
@@ -78,7 +79,7 @@ func (m *managed) renderMain() (string, error) {
 func shippedFiles(main string, services renderedServices) fileset.Files {
 	table := newRouteTable(services)
 	files := table.files()
-	files[mainFile] = strings.Replace(main, routeRulesMark, table.rules(), 1)
+	files[mainFile] = strings.NewReplacer(routeRulesMark, table.rules(), passOnRulesMark, table.passOnRules()).Replace(main)
 	return files
 }
 
