@@ -130,7 +130,7 @@ func (m *managed) Reload(ctx context.Context) error {
 	}
 	if m.Adopted && err == nil {
 		// An agent that was stopping has disabled them.
-		_, _ = m.master.send(ctx, before.current, []string{"enable server " + http1Successor.String(), "enable server " + http2Successor.String()})
+		_, _ = m.master.send(ctx, before.current, lists.Map(passOnServers, enableCommand))
 	}
 	m.Adopted = m.Adopted && err != nil
 	if m.shipped && len(before.old) >= keptIdleWorkers {
@@ -194,7 +194,7 @@ func (m *managed) Stop(ctx context.Context) error {
 	}
 	if running, err := m.master.processes(ctx); err == nil {
 		// The last worker has no successor, and must serve its own clients. The old ones could no longer pass calls on.
-		_, _ = m.master.send(ctx, running.current, lists.Map([]serverID{http1Successor, http2Successor, converter}, disableCommand))
+		_, _ = m.master.send(ctx, running.current, lists.Map(passOnServers, disableCommand))
 		if m.shipped {
 			m.master.endIdleWorkers(ctx, running.old)
 		}

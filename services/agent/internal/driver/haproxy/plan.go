@@ -88,7 +88,7 @@ func restartTurns(t transition) (commands []string) {
 func enableWanted(t transition, have map[string]server) (commands []string) {
 	for name := range t.to {
 		if !have[name].enabled {
-			commands = append(commands, "enable server "+serverID{t.backend, name}.String())
+			commands = append(commands, enableCommand(serverID{t.backend, name}))
 		}
 	}
 	return commands
@@ -104,4 +104,5 @@ func disableRemoved(t transition, have map[string]server) (commands []string) {
 	return commands
 }
 
+func enableCommand(id serverID) string  { return "enable server " + id.String() }
 func disableCommand(id serverID) string { return "disable server " + id.String() }

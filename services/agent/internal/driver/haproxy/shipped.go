@@ -36,6 +36,8 @@ var (
 	http2Successor = serverID{"ballast:successor-h2", "next"}
 	// converter takes a call in HTTP/2 there as one in HTTP/1. The current worker uses it too.
 	converter = serverID{"ballast:converter", "next"}
+
+	passOnServers = []serverID{http1Successor, http2Successor, converter}
 )
 
 //go:embed templates/main.hbs

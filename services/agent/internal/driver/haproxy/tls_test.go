@@ -3,6 +3,7 @@ package haproxy
 import (
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/tls"
 	"fmt"
 	"io/fs"
 	"os"
@@ -100,8 +101,12 @@ func TestCertificatesChangeWithNoReload(t *testing.T) {
 		r.expectServed(host, pairs[name])
 	}
 	// A client with no name gets the default entry, which must still have the bind's settings.
-	if got, err := backend.Call(r.TLSURL("/app"), backend.Host(drivertest.Host)); err != nil || got.Proto != "HTTP/2.0" {
-		t.Errorf("got %+v and error %v", got, err)
+	conn, err := tls.Dial("tcp", r.TLSAddr, &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"h2"}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if protocol := conn.ConnectionState().NegotiatedProtocol; conn.Close() != nil || protocol != "h2" {
+		t.Errorf("a client with no name is to speak %q, want h2", protocol)
 	}
 	r.Expect("/waits", "404")
 	r.expectReloads(0)
