@@ -21,24 +21,26 @@ type node struct {
 	weight int
 	static float64
 
-	record   health.Record
-	latency  health.Latency
-	hangs    health.HangTracker
-	rate     health.SuccessRate // nil unless the policy is the essay's
-	voters   voters
-	traffic  traffic
-	reported bool
+	record  health.Record
+	latency health.Latency
+	hangs   health.HangTracker
+	rate    health.SuccessRate // nil unless the policy is the essay's
+	voters  voters
+	traffic *traffic // nil unless the node has had a call within trafficWindow
 
 	// Since the last tick:
 	calls    health.Counts
 	timeouts int
 	answered bool
 
+	reported bool // ever
+	wasFull  bool // before the last tick
+	hadExtra bool // it had moved load when it was last not full
+
 	stalled int     // calls, since the last tick with an answer
 	streak  float64 // successes of a sick node since it last had a bad tick
 
-	state, lastState events.NodeState
-	hadExtra         bool // it had moved load when it was last not full
+	state events.NodeState
 	// The shares are multiples of the node's own calls, which its static weight gives it.
 	// wanted is what the node should get if
 	// the others have room, allowed the most that it may get, and share what it gets.
@@ -49,8 +51,14 @@ func newNode(address string, policy health.Policy) *node {
 	return &node{address: address, static: 1, rate: health.NewSuccessRate(policy), wanted: 1, allowed: 1, share: 1}
 }
 
+// Key implements [lists.Keyed].
+func (n *node) Key() string { return n.address }
+
 // add takes in what a client reports, and returns it without the failures that do not count.
 func (n *node) add(now time.Duration, client uint64, o events.NodeOutcomes) events.NodeOutcomes {
+	if n.traffic == nil {
+		n.traffic = &traffic{}
+	}
 	n.traffic.add(o)
 	n.reported = true
 	n.answered = n.answered || o.Successes+o.Failures+o.Ignored > 0
@@ -87,7 +95,9 @@ func (n *node) addToRate(now time.Duration, o events.NodeOutcomes) {
 
 // measure takes in what was reported between the two times.
 func (n *node) measure(since, now time.Duration, loaded bool) {
-	n.traffic.tick(now - since)
+	if n.traffic != nil && !n.traffic.tick(now-since) {
+		n.traffic = nil
+	}
 	n.record.Add(n.calls)
 	if latency := n.voters.latency(since); latency > 0 && n.calls.Successes > 0 {
 		n.latency.Add(now, latency, int(n.calls.Successes), loaded)
@@ -119,7 +129,7 @@ func (n *node) working() bool { return n.state == events.NodeHealthy || n.state 
 
 // judge sets the node's state and the share that it should get.
 func (n *node) judge(peers baseline) {
-	n.lastState = n.state
+	n.wasFull = n.state == events.NodeFull
 	sickness := n.fault(peers.average)
 	if sickness == events.NodeHealthy && n.latency.Mean() > peers.slowAt && !n.record.Safer(peers.working) {
 		sickness = events.NodeSlow

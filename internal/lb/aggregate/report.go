@@ -61,7 +61,7 @@ func (s *Service) AddSummary(now time.Time, from Origin, summary events.Outcomes
 
 	at, known, ended := now.Sub(s.start), false, 0
 	for _, outcomes := range summary.Nodes {
-		if n := s.byAddress[outcomes.Upstream]; n != nil {
+		if n := s.byAddress.Find(outcomes.Upstream); n != nil {
 			s.overload.calls.add(n.add(at, client, outcomes), summary.TimeoutMS, n.latency.Base())
 			known = true
 			ended += outcomes.Successes + outcomes.Failures + outcomes.Timeouts + outcomes.Ignored
@@ -100,7 +100,7 @@ func (s *Service) AddCall(now time.Time, from Origin, call events.CallOutcome) e
 		return fmt.Errorf("%w: latencyMs is not between 0 and %v", ErrMalformed, health.MaxDuration)
 	}
 	latency, base := health.FromMilliseconds(call.LatencyMS), time.Duration(0)
-	if n := s.byAddress[call.Upstream]; n != nil {
+	if n := s.byAddress.Find(call.Upstream); n != nil {
 		base = n.latency.Base()
 	}
 	var report health.Report

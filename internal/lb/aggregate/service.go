@@ -21,7 +21,7 @@ type Service struct {
 	ticked time.Duration
 
 	nodes     []*node
-	byAddress map[string]*node
+	byAddress lists.Index[*node]
 	// records has the nodes' records if their static weights differ, and is otherwise nil.
 	records                 []*health.Record
 	overload                overload
@@ -40,20 +40,21 @@ func New(now time.Time, policy health.Policy) *Service {
 // SetNodes replaces the nodes. Those that stay keep what was learned of them,
 // and an address that is repeated counts once, with its highest weight.
 func (s *Service) SetNodes(nodes []health.Node) {
-	known := s.byAddress
-	s.nodes, s.byAddress = nil, make(map[string]*node, len(nodes))
+	listed := make(map[string]*node, len(nodes))
+	s.nodes = make([]*node, 0, len(nodes))
 	for _, member := range nodes {
-		if n := s.byAddress[member.Address]; n != nil {
+		if n := listed[member.Address]; n != nil {
 			n.weight = max(n.weight, member.StaticWeight())
 			continue
 		}
-		n := known[member.Address]
+		n := s.byAddress.Find(member.Address)
 		if n == nil {
 			n = newNode(member.Address, s.policy)
 		}
 		n.weight = member.StaticWeight()
-		s.nodes, s.byAddress[member.Address] = append(s.nodes, n), n
+		s.nodes, listed[member.Address] = append(s.nodes, n), n
 	}
+	s.byAddress = lists.NewIndex(s.nodes)
 	s.applyWeights()
 }
 

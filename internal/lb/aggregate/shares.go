@@ -66,13 +66,13 @@ func (b baseline) probeShare(n *node) float64 {
 
 // overfilled reports whether the node has been full for two ticks, with moved load in the first.
 func (n *node) overfilled() bool {
-	return n.state == events.NodeFull && n.lastState == events.NodeFull && n.hadExtra
+	return n.state == events.NodeFull && n.wasFull && n.hadExtra
 }
 
 // updateAllowed revises the most that a node may be given.
 func (n *node) updateAllowed(peers baseline, slowly bool) {
 	const noticeable = 1.02
-	if n.lastState != events.NodeFull {
+	if !n.wasFull {
 		n.hadExtra = n.share > noticeable
 	}
 	if n.state != events.NodeHealthy || n.record.Unreliable(peers.average) {

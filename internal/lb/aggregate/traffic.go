@@ -37,7 +37,7 @@ func (t *tally) add(other tally) {
 // traffic is a node's last few ticks, for people to look at. No decision reads it.
 type traffic struct {
 	open tally
-	// closed has the oldest first. It is empty unless some tally in it has a call.
+	// closed has the oldest first.
 	closed []tally
 }
 
@@ -50,17 +50,14 @@ func (t *traffic) add(o events.NodeOutcomes) {
 	t.open.add(counts)
 }
 
-func (t *traffic) tick(elapsed time.Duration) {
+// tick closes the open tally, and reports whether the window still has a call.
+func (t *traffic) tick(elapsed time.Duration) bool {
 	if len(t.closed) == trafficTicks {
 		t.closed = slices.Delete(t.closed, 0, 1)
 	}
-	if t.open.calls > 0 || slices.ContainsFunc(t.closed, func(past tally) bool { return past.calls > 0 }) {
-		t.open.elapsed = elapsed
-		t.closed = append(t.closed, t.open)
-	} else {
-		t.closed = t.closed[:0]
-	}
-	t.open = tally{}
+	t.open.elapsed = elapsed
+	t.closed, t.open = append(t.closed, t.open), tally{}
+	return slices.ContainsFunc(t.closed, func(past tally) bool { return past.calls > 0 })
 }
 
 func (t *traffic) describe(node *events.NodeWeight) {
@@ -81,7 +78,7 @@ func rounded(figure float64) float64 { return math.Round(figure*1e4) / 1e4 }
 
 // HasTraffic reports whether [Service.Describe] has anything to add.
 func (s *Service) HasTraffic() bool {
-	return len(s.nodes) <= maxDescribed && slices.ContainsFunc(s.nodes, func(n *node) bool { return len(n.traffic.closed) > 0 })
+	return len(s.nodes) <= maxDescribed && slices.ContainsFunc(s.nodes, func(n *node) bool { return n.traffic != nil && len(n.traffic.closed) > 0 })
 }
 
 // Describe returns [Service.Weights] with each node's recent calls, as of the last tick.
@@ -89,7 +86,9 @@ func (s *Service) Describe() events.Weights {
 	weights := s.Weights()
 	if s.HasTraffic() {
 		for i, n := range s.nodes {
-			n.traffic.describe(&weights.Nodes[i])
+			if n.traffic != nil {
+				n.traffic.describe(&weights.Nodes[i])
+			}
 		}
 	}
 	return weights

@@ -27,13 +27,16 @@ type Latency struct {
 	last, previous time.Duration
 	lastAt, gap    time.Duration // when the last came, and how long after the previous
 
-	block, lastBlock block
-	steady, level    int // blocks in a row
+	block block
+	// lastMean and lastLoaded are of the block before. The mean is zero until one has ended.
+	lastMean      time.Duration
+	lastLoaded    bool
+	steady, level uint8 // blocks in a row, up to levelBlocks
 }
 
 type block struct {
 	start, sum time.Duration
-	calls      int
+	calls      int32
 	loaded     bool
 }
 
@@ -53,9 +56,9 @@ func (l *Latency) Add(now, latency time.Duration, calls int, loaded bool) {
 
 	calls = min(calls, blockCalls)
 	l.block.sum += latency * time.Duration(calls)
-	l.block.calls += calls
+	l.block.calls += int32(calls)
 	l.block.loaded = l.block.loaded || loaded
-	if l.lastBlock.calls == 0 {
+	if l.lastMean == 0 {
 		l.base = l.block.mean()
 	}
 	if l.block.calls >= blockCalls && now-l.block.start >= blockTime {
@@ -76,10 +79,10 @@ func blend(mean, latency time.Duration, calls int) time.Duration {
 
 func (l *Latency) endBlock(now time.Duration) {
 	mean := l.block.mean()
-	l.steady, l.level = l.steady+1, l.level+1
-	if l.lastBlock.calls == 0 || l.block.loaded || l.change() > levelDrift*float64(now-l.block.start) {
+	l.steady, l.level = min(l.steady+1, levelBlocks), min(l.level+1, levelBlocks)
+	if l.lastMean == 0 || l.block.loaded || l.change() > levelDrift*float64(now-l.block.start) {
 		l.steady, l.level = 0, 0
-	} else if l.lastBlock.loaded || l.change() > levelBand*float64(mean) {
+	} else if l.lastLoaded || l.change() > levelBand*float64(mean) {
 		l.level = 0
 	}
 	switch {
@@ -88,10 +91,10 @@ func (l *Latency) endBlock(now time.Duration) {
 	case l.steady >= levelBlocks, !l.block.loaded && mean < l.base*3/2:
 		l.base += (mean - l.base) / 8 // A queue outruns so slow a drift.
 	}
-	l.lastBlock, l.block = l.block, block{start: now}
+	l.lastMean, l.lastLoaded, l.block = mean, l.block.loaded, block{start: now}
 }
 
-func (l *Latency) change() float64 { return float64((l.block.mean() - l.lastBlock.mean()).Abs()) }
+func (l *Latency) change() float64 { return float64((l.block.mean() - l.lastMean).Abs()) }
 
 // Base returns the node's latency with no queue, or zero if it has had no success.
 func (l *Latency) Base() time.Duration { return l.base }

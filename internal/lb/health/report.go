@@ -8,8 +8,8 @@ import (
 
 // Report counts the calls to a node that a client has not reported yet. The zero value has none.
 type Report struct {
-	byOutcome      [Timeout + 1]int
-	timed          int           // the successes of known latency
+	byOutcome      [Timeout + 1]uint32
+	timed          uint32        // the successes of known latency
 	latency        time.Duration // their sum
 	failureLatency time.Duration // the longest
 }
@@ -33,10 +33,10 @@ func (r *Report) Add(outcome Outcome, latency time.Duration) {
 func (r *Report) Outcomes(upstream string) events.NodeOutcomes {
 	return events.NodeOutcomes{
 		Upstream:         upstream,
-		Successes:        r.byOutcome[Success],
-		Failures:         r.byOutcome[Failure],
-		Timeouts:         r.byOutcome[Timeout],
-		Ignored:          r.byOutcome[Ignored],
+		Successes:        int(r.byOutcome[Success]),
+		Failures:         int(r.byOutcome[Failure]),
+		Timeouts:         int(r.byOutcome[Timeout]),
+		Ignored:          int(r.byOutcome[Ignored]),
 		LatencyMS:        Milliseconds(r.latency) / float64(max(r.timed, 1)),
 		FailureLatencyMS: Milliseconds(r.failureLatency),
 	}

@@ -52,7 +52,7 @@ func (b *Balancer) Follow(weights events.Weights, age time.Duration) {
 		n.wasAvoided, n.advisedShare, n.advisedState = n.advisedShare < fullShare, 1, events.NodeHealthy
 	}
 	for i, w := range split {
-		if n := b.byAddress[w.Upstream]; n != nil {
+		if n := b.byAddress.Find(w.Upstream); n != nil {
 			n.advisedShare, n.advisedState = shares[i], w.State
 			if n.wasAvoided && n.advisedShare >= fullShare && !isSick(w.State) {
 				n.probes.credit = 1 // Other clients have seen it heal, so this one need not wait to find out.

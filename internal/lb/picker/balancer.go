@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 )
 
 // The public package documents these errors.
@@ -58,7 +59,7 @@ type Balancer struct {
 	policy    policy
 	random    *rand.Rand
 	nodes     []*node
-	byAddress map[string]*node
+	byAddress lists.Index[*node]
 	// outdated is closed at the next change of members, or is nil if nobody has asked for them.
 	outdated chan struct{}
 	turn     uint // counts turns, from a random start so that clients are out of step
@@ -106,19 +107,21 @@ func (b *Balancer) SetNodes(nodes []health.Node) {
 		n.index = removed
 	}
 	known, added := b.byAddress, false
-	b.nodes, b.byAddress = nil, make(map[string]*node, len(nodes))
+	listed := make(map[string]*node, len(nodes))
+	b.nodes = make([]*node, 0, len(nodes))
 	for _, member := range nodes {
-		if n := b.byAddress[member.Address]; n != nil {
+		if n := listed[member.Address]; n != nil {
 			n.weight = max(n.weight, member.StaticWeight())
 			continue
 		}
-		n := known[member.Address]
+		n := known.Find(member.Address)
 		if n == nil {
 			n, added = newNode(member.Address), true
 		}
 		n.index, n.weight = len(b.nodes), member.StaticWeight()
-		b.nodes, b.byAddress[member.Address] = append(b.nodes, n), n
+		b.nodes, listed[member.Address] = append(b.nodes, n), n
 	}
+	b.byAddress = lists.NewIndex(b.nodes)
 	b.shareTurns()
 	b.policy.reset(b.clock.Now())
 	if b.outdated != nil && (added || len(known) != len(b.nodes)) {

@@ -91,7 +91,7 @@ func (b *Balancer) drawAmong(fits func(*node) bool) (drawn *node) {
 func (b *Balancer) Record(address string, outcome health.Outcome, waited time.Duration) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	n, now := b.byAddress[address], b.clock.Now()
+	n, now := b.byAddress.Find(address), b.clock.Now()
 	if n == nil {
 		return
 	}

@@ -25,11 +25,17 @@ type essay struct {
 	picks        int // since weighed
 }
 
+// essayNode is what the essay's policies know of a node.
+type essayNode struct {
+	rate  health.SuccessRate
+	vegas vegas
+}
+
 func (e *essay) reset(now time.Duration) {
 	e.weights, e.highestShare = newWeightTree(len(e.nodes)), 0
 	for _, n := range e.nodes {
-		if n.rate == nil {
-			n.rate, n.vegas = health.NewSuccessRate(e.version), vegas{limit: vegasStart}
+		if n.essay == nil {
+			n.essay = &essayNode{health.NewSuccessRate(e.version), vegas{limit: vegasStart}}
 		}
 		e.highestShare = max(e.highestShare, n.advisedShare)
 	}
@@ -50,7 +56,7 @@ func (e *essay) choose(now time.Duration, tried triedNodes) *node {
 	defer e.weigh(now, tried[:]...) // Other calls need not avoid them.
 	for e.weights.total() > 0 {
 		n := e.nodes[e.weights.draw(e.random.Float64())]
-		if !tried.has(n) && (e.version == health.Essay2019 || n.open < n.vegas.limit) {
+		if !tried.has(n) && (e.version == health.Essay2019 || n.open < n.essay.vegas.limit) {
 			return n
 		}
 		e.weights.set(n.index, 0)
@@ -61,16 +67,16 @@ func (e *essay) choose(now time.Duration, tried triedNodes) *node {
 func (e *essay) ended(now time.Duration, c endedCall) {
 	n := c.node
 	if e.version == health.Essay {
-		n.vegas.update(c.outcome, c.latency, n.open+1, e.random)
+		n.essay.vegas.update(c.outcome, c.latency, n.open+1, e.random)
 	}
 	switch c.outcome {
 	case health.Success:
-		n.rate.Add(now, 1, 1)
+		n.essay.rate.Add(now, 1, 1)
 		if !c.untimed {
 			n.latency.Add(now, c.latency, 1, false)
 		}
 	case health.Failure, health.Timeout:
-		n.rate.Add(now, 0, 1)
+		n.essay.rate.Add(now, 0, 1)
 	default:
 	}
 	e.weigh(now, n)
@@ -90,7 +96,7 @@ func (e *essay) weigh(now time.Duration, nodes ...*node) {
 }
 
 func (e *essay) weightOf(n *node, now time.Duration) float64 {
-	weight := n.rate.Weight(now, len(e.nodes))
+	weight := n.essay.rate.Weight(now, len(e.nodes))
 	if e.advice.fresh(now) && e.highestShare > 0 {
 		weight = min(weight, max(n.advisedShare/e.highestShare, minAdvice))
 	}

@@ -41,14 +41,16 @@ type node struct {
 	// provenOpen is how many open calls the node has lately had and still answered promptly.
 	provenOpen float64
 
-	// The essay policies':
-	rate  health.SuccessRate
-	vegas vegas
+	// essay is nil under the other policies.
+	essay *essayNode
 }
 
 func newNode(address string) *node {
 	return &node{address: address, advisedShare: 1, probes: probes{share: firstProbeShare}}
 }
+
+// Key implements [lists.Keyed].
+func (n *node) Key() string { return n.address }
 
 // busierThan reports whether the node has, for its weight, at least as many open calls as the other would with one more.
 func (n *node) busierThan(other *node) bool {

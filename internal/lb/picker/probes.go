@@ -16,7 +16,7 @@ type probes struct {
 	share  float64 // of its turns that the node keeps, by this client's own calls
 	credit float64 // grows by the share with each turn, and a probe is due at 1
 	active bool    // the node is avoided
-	streak int     // good answers in a row, each of which doubles the share
+	streak uint8   // good answers in a row, each of which doubles the share
 }
 
 // reset is for a node that is not avoided.

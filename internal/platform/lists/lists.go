@@ -1,4 +1,4 @@
-// Package lists builds slices that are never nil, so that they encode as JSON lists and not as null. It also shrinks maps.
+// Package lists builds slices that are never nil, so that they encode as JSON lists and not as null. It also has ways to keep lists and maps small.
 package lists
 
 import (
