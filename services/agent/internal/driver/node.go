@@ -53,5 +53,9 @@ func canonical(address string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("upstream %q: %w", address, err)
 	}
+	if spelled == address {
+		// Drivers keep both, and so they share their memory.
+		return address, nil
+	}
 	return spelled, nil
 }

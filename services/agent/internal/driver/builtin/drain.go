@@ -15,7 +15,7 @@ type member struct {
 
 	// An ending call writes calls and then reads removed; a removal does the
 	// reverse. So at least one of them sees that the member has drained.
-	calls   atomic.Int64
+	calls   atomic.Int32
 	removed atomic.Bool
 }
 

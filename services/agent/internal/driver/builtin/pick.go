@@ -32,18 +32,18 @@ func (p *pick) next(s *service) (*node, error) {
 	switch {
 	case p.balancer != s.balancer:
 	case !p.unsent && p.call.Retry():
-		return s.named[p.call.Node()], nil
+		return s.nodes.Find(p.call.Node()), nil
 	case !p.unsent:
 		return nil, errNoRetry
-	case s.named[p.call.Node()] != nil: // It may have been removed since the wait ended.
+	case s.nodes.Find(p.call.Node()) != nil: // It may have been removed since the wait ended.
 		p.unsent = false
-		return s.named[p.call.Node()], nil
+		return s.nodes.Find(p.call.Node()), nil
 	}
 	p.endLocked(health.Failure)
 	s.balancer.open.Add(1)
 	call, err := s.balancer.picker().Pick()
 	p.balancer, p.call = s.balancer, call
-	return s.named[call.Node()], err
+	return s.nodes.Find(call.Node()), err
 }
 
 // wait holds a call that next has refused with [picker.ErrOverloaded], until next can give it a node.

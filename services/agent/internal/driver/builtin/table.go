@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
@@ -36,11 +37,9 @@ type service struct {
 	// These are from its options.ballast.
 	h2c, stripPrefix, wholeSegments bool
 
-	nodes map[string]*node // by address
-	// named holds the same nodes as the balancer and health-stats know them: by
-	// the address as the service first lists it.
-	named    map[string]*node
-	ordered  []health.Node // the keys of named, in the service's order
+	// nodes holds the nodes by name, which is how the balancer and health-stats know them.
+	nodes    lists.Index[*node]
+	ordered  []health.Node // their names and weights, in the service's order
 	balancer *serviceBalancer
 }
 
@@ -50,6 +49,9 @@ type node struct {
 	name, target string
 	*member
 }
+
+// Key implements [lists.Keyed].
+func (n *node) Key() string { return n.name }
 
 func newTable(policy health.Policy) *table {
 	return &table{
@@ -138,18 +140,16 @@ func (t *table) build(spec driver.Service) (*service, error) {
 	built := &service{
 		h2c: features.Protocol == lbr.H2C, stripPrefix: features.StripPrefix, wholeSegments: features.WholeSegments,
 		id: id, routes: spec.Routes, timeouts: timeouts, balancer: before.balancer,
-		nodes: make(map[string]*node, len(wanted)), named: make(map[string]*node, len(wanted)),
+		ordered: lists.Map(wanted, func(want driver.Node) health.Node { return health.Node{Address: want.Name, Weight: want.Weight} }),
 	}
-	for _, want := range wanted {
-		n := &node{name: want.Name, target: want.Target}
-		if kept := before.nodes[want.Address]; kept != nil {
-			n.member = kept.member
-		} else {
+	kept := before.members()
+	built.nodes = lists.NewIndex(lists.Map(wanted, func(want driver.Node) *node {
+		n := &node{name: want.Name, target: want.Target, member: kept[want.Address]}
+		if n.member == nil {
 			n.member = t.drains.member(id, want.Address)
 		}
-		built.nodes[want.Address], built.named[want.Name] = n, n
-		built.ordered = append(built.ordered, health.Node{Address: want.Name, Weight: want.Weight})
-	}
+		return n
+	}))
 	if built.balancer == nil {
 		built.balancer = &serviceBalancer{serviceID: id, policy: t.policy}
 	}
@@ -218,10 +218,23 @@ func (s *service) membersNotIn(other *service) []*member {
 		return nil
 	}
 	var members []*member
-	for address, node := range s.nodes {
-		if other == nil || other.nodes[address] == nil {
+	theirs := other.members()
+	for _, node := range s.nodes {
+		if theirs[node.address] == nil {
 			members = append(members, node.member)
 		}
 	}
 	return members
+}
+
+// members returns the service's members by address. A nil service has none.
+func (s *service) members() map[string]*member {
+	if s == nil {
+		return nil
+	}
+	byAddress := make(map[string]*member, len(s.nodes))
+	for _, node := range s.nodes {
+		byAddress[node.address] = node.member
+	}
+	return byAddress
 }
