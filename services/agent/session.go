@@ -16,6 +16,7 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/weightsync"
 	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
+	"github.com/ballast-lb/ballast/services/internal/record"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
@@ -53,6 +54,7 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 			if entry.Probe != nil {
 				prober.Handle(ctx, *entry.Probe)
 			} else {
+				record.Compact(entry.Command.State)
 				a.applier.command(ctx, *entry.Command)
 			}
 		}
@@ -98,6 +100,7 @@ func (a *Agent) files(serviceID string) []events.File {
 }
 
 func storedOf(entry store.ServiceEntry) reconcile.Stored {
+	record.Compact(entry.State)
 	return reconcile.Stored{Target: entry.Target(), Sequence: entry.Sequence, ExpiredBelow: entry.ExpiredBelow}
 }
 

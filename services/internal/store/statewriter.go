@@ -43,6 +43,9 @@ func (s *State) OpenWriter(ctx context.Context) (*StateWriter, map[string]record
 	w.batcher, w.freed = jskv.NewBatcher(fractionOfBatch, w.writeBatch), sync.NewCond(&w.mu)
 	services, err := s.snapshot(ctx, func(msg jskv.Message) (*record.Service, error) {
 		service, err := parseService(msg)
+		if service != nil {
+			record.Compact(service.State)
+		}
 		w.stored(write{key: msg.Key, service: service, deletes: msg.Deleted}, msg.Sequence, msg.Time)
 		if msg.Key == expiryKey {
 			w.expiry = record.Expiry{}

@@ -20,6 +20,7 @@ import (
 	"github.com/google/renameio/v2"
 
 	"github.com/ballast-lb/ballast/services/agent/internal/reconcile"
+	"github.com/ballast-lb/ballast/services/internal/record"
 )
 
 const (
@@ -85,6 +86,7 @@ func parse(data []byte) (contents Contents, err error) {
 			contents.Store = l.Store
 		}
 		for _, service := range l.Services {
+			record.Compact(service.State)
 			services[service.ServiceID] = service
 			if service.State == nil && len(service.Leaving) == 0 {
 				delete(services, service.ServiceID)
