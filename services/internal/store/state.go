@@ -10,6 +10,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/jskv"
 	"github.com/ballast-lb/ballast/services/internal/record"
 )
@@ -143,6 +144,23 @@ func parseService(msg jskv.Message) (*record.Service, error) {
 // Services reads a consistent snapshot of every service's record, by id.
 func (s *State) Services(ctx context.Context) (map[string]record.Service, error) {
 	return s.snapshot(ctx, parseService)
+}
+
+// MapStates reads a consistent snapshot of the services that exist, and returns what view makes of each, sorted by id.
+// It leaves out those for which view returns false. Unlike [State.Services], it holds only the views in memory.
+func MapStates[View any](ctx context.Context, s *State, view func(lbr.ServiceState) (View, bool)) ([]View, error) {
+	byID := map[string]View{}
+	err := jskv.Scan(ctx, s.bucket.Stream, jskv.Filter{}, parseService, func(service record.Service) {
+		// A service that changes during the scan comes again.
+		delete(byID, service.ID)
+		if service.State == nil {
+			return
+		}
+		if v, wanted := view(service.State.ServiceState); wanted {
+			byID[service.ID] = v
+		}
+	})
+	return jskv.SortedByKey(byID), err
 }
 
 func (s *State) snapshot(ctx context.Context, parse func(jskv.Message) (*record.Service, error)) (map[string]record.Service, error) {

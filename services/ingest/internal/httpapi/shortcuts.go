@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
 	"github.com/ballast-lb/ballast/services/ingest/internal/session"
+	"github.com/ballast-lb/ballast/services/internal/store"
 )
 
 // The routes in this file build a request for the caller, and submit it like any other.
@@ -84,11 +86,12 @@ func (a *API) removeHost(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	states, err := session.UseLong(r.Context(), a.Sessions, allStates)
+	removals, err := session.UseLong(r.Context(), a.Sessions, func(ctx context.Context, s *store.Store) ([]lbr.Request, error) {
+		return store.MapStates(ctx, s.State, func(state lbr.ServiceState) (lbr.Request, bool) { return removalOf(strings.Trim(host, "[]"), state) })
+	})
 	if err != nil {
 		return err
 	}
-	removals := removalsOf(strings.Trim(host, "[]"), states)
 	responses := make([]lbr.Response, len(removals))
 	var posting errgroup.Group
 	posting.SetLimit(parallelCalls)
@@ -107,16 +110,12 @@ func (a *API) removeHost(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-func removalsOf(host string, states []lbr.ServiceState) (removals []lbr.Request) {
-	for _, state := range states {
-		onHost := slices.DeleteFunc(state.Upstreams, func(upstream lbr.Upstream) bool {
-			return !strings.EqualFold((&url.URL{Host: upstream.Address}).Hostname(), host)
-		})
-		if len(onHost) > 0 {
-			removals = append(removals, lbr.Request{ID: rand.Text(), Service: state.Service, RemoveUpstreams: onHost, UpstreamUpdateOnly: true})
-		}
-	}
-	return removals
+// removalOf returns the request that takes a host's upstreams out of a service, and whether it has any.
+func removalOf(host string, state lbr.ServiceState) (lbr.Request, bool) {
+	onHost := slices.DeleteFunc(state.Upstreams, func(upstream lbr.Upstream) bool {
+		return !strings.EqualFold((&url.URL{Host: upstream.Address}).Hostname(), host)
+	})
+	return lbr.Request{ID: rand.Text(), Service: state.Service, RemoveUpstreams: onHost, UpstreamUpdateOnly: true}, len(onHost) > 0
 }
 
 // serviceAction makes a handler that deletes or reloads a service.

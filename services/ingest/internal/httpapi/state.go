@@ -1,16 +1,20 @@
 package httpapi
 
 import (
+	"bufio"
+	"bytes"
 	"compress/gzip"
 	"context"
+	"encoding/json"
 	"errors"
-	"maps"
+	"io"
 	"net/http"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/ballast-lb/ballast/events"
+	"github.com/ballast-lb/ballast/internal/platform/plainjson"
 	"github.com/ballast-lb/ballast/internal/request/plan"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/ingest/internal/apierror"
@@ -19,18 +23,6 @@ import (
 	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/store"
 )
-
-// allStates returns every service's committed state, sorted by id.
-func allStates(ctx context.Context, s *store.Store) ([]lbr.ServiceState, error) {
-	services, err := s.State.Services(ctx)
-	states := []lbr.ServiceState{}
-	for _, id := range slices.Sorted(maps.Keys(services)) {
-		if state := services[id].State; state != nil {
-			states = append(states, state.ServiceState)
-		}
-	}
-	return states, err
-}
 
 func (a *API) getState(w http.ResponseWriter, r *http.Request) error {
 	state, err := a.Requests.State(r.Context(), r.PathValue("serviceId"))
@@ -43,14 +35,17 @@ func (a *API) getState(w http.ResponseWriter, r *http.Request) error {
 
 func (a *API) getStates(w http.ResponseWriter, r *http.Request) error {
 	var tag string
-	states, err := session.UseLong(r.Context(), a.Sessions, func(ctx context.Context, s *store.Store) ([]lbr.ServiceState, error) {
+	states, err := session.UseLong(r.Context(), a.Sessions, func(ctx context.Context, s *store.Store) ([]json.RawMessage, error) {
 		// The version is read before the states. If it is older than they are, the client only fetches them again.
 		version, err := s.State.Version(ctx)
 		tag = strconv.FormatUint(version, 10)
 		if err != nil || tag == strings.Trim(r.Header.Get("If-None-Match"), `"`) {
 			return nil, err
 		}
-		return allStates(ctx, s)
+		// Each is encoded as it is read, since its text takes much less memory than its value.
+		return store.MapStates(ctx, s.State, func(state lbr.ServiceState) (json.RawMessage, bool) {
+			return bytes.TrimSpace(plainjson.Encode(state, "")), true
+		})
 	})
 	if err != nil {
 		return err
@@ -66,11 +61,26 @@ func (a *API) getStates(w http.ResponseWriter, r *http.Request) error {
 		writeHeader(w, http.StatusOK)
 		packed, _ := gzip.NewWriterLevel(w, gzip.BestSpeed)
 		defer packed.Close()
-		encode(packed, states)
+		writeList(packed, states)
 	default:
-		reply(w, http.StatusOK, states)
+		writeHeader(w, http.StatusOK)
+		writeList(w, states)
 	}
 	return nil
+}
+
+// writeList is [encode] for a list that is too large to copy. Only a caller that has left can make a write fail.
+func writeList(w io.Writer, items []json.RawMessage) {
+	out := bufio.NewWriterSize(w, 64<<10)
+	_ = out.WriteByte('[')
+	for i, item := range items {
+		if i > 0 {
+			_ = out.WriteByte(',')
+		}
+		_, _ = out.Write(item)
+	}
+	_, _ = out.WriteString("]\n")
+	_ = out.Flush()
 }
 
 func lookUpServices(ctx context.Context, s *store.Store, r *http.Request) ([]lbr.ServiceState, error) {
@@ -78,10 +88,9 @@ func lookUpServices(ctx context.Context, s *store.Store, r *http.Request) ([]lbr
 	if err != nil {
 		return nil, err
 	}
-	states, err := allStates(ctx, s)
-	return slices.DeleteFunc(states, func(state lbr.ServiceState) bool {
-		return !slices.ContainsFunc(state.Upstreams, func(upstream lbr.Upstream) bool { return upstream.Address == address })
-	}), err
+	return store.MapStates(ctx, s.State, func(state lbr.ServiceState) (lbr.ServiceState, bool) {
+		return state, slices.ContainsFunc(state.Upstreams, func(upstream lbr.Upstream) bool { return upstream.Address == address })
+	})
 }
 
 func getRenderedConfigs(ctx context.Context, s *store.Store, r *http.Request) ([]events.File, error) {
