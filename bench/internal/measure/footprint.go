@@ -40,27 +40,9 @@ func (r *run) footprint(ctx context.Context) error {
 		return err
 	}
 
-	restart := func(signal syscall.Signal, ready *figure.Figure) error {
-		b.Stop(signal)
-		began := time.Now()
-		if err := b.Start(ctx); err != nil {
-			return err
-		}
-		ready.Add(time.Since(began).Seconds())
-		// Ready means that it serves what it had, and takes a change.
-		f.proxy = b.Proxy
-		kept, changed := rand.IntN(services), rand.IntN(services)
-		if err := f.confirm(ctx, kept); err != nil {
-			return err
-		}
-		if err := f.replace(ctx, changed, 1); err != nil {
-			return err
-		}
-		return f.confirm(ctx, changed)
-	}
 	err = r.inTurn(
-		func() error { return restart(syscall.SIGKILL, killed) },
-		func() error { return restart(syscall.SIGTERM, stopped) },
+		func() error { return f.restart(ctx, b, syscall.SIGKILL, killed) },
+		func() error { return f.restart(ctx, b, syscall.SIGTERM, stopped) },
 		func() error { return sampleIdling(ctx, idle, b.Process) },
 		func() error { return sampleMemory(restarted, b.Process) },
 	)
@@ -72,10 +54,29 @@ func (r *run) footprint(ctx context.Context) error {
 		err = sampleMemory(called, b.Process)
 	}
 	r.AtMost("MB resident, empty", empty.Highest(), 60)
-	r.AtMost("MB resident, 10000 services", max(filled.Highest(), restarted.Highest(), called.Highest()), 400)
+	r.AtMost("MB resident, 10000 services", max(filled.Highest(), restarted.Highest(), called.Highest()), 300)
 	r.AtMost("seconds until ready", max(stopped.Median(), killed.Median()), 5)
 	r.AtMost("% of a core when idle", idle.Median(), 2)
 	return err
+}
+
+// restart times how long the fleet's Ballast takes to be ready, which means that it serves what it had and takes a change.
+func (f *fleet) restart(ctx context.Context, b *rig.Ballast, signal syscall.Signal, ready *figure.Figure) error {
+	b.Stop(signal)
+	began := time.Now()
+	if err := b.Start(ctx); err != nil {
+		return err
+	}
+	ready.Add(time.Since(began).Seconds())
+	f.proxy = b.Proxy
+	kept, changed := rand.IntN(len(f.starts)), rand.IntN(len(f.starts))
+	if err := f.confirm(ctx, kept); err != nil {
+		return err
+	}
+	if err := f.replace(ctx, changed, 1); err != nil {
+		return err
+	}
+	return f.confirm(ctx, changed)
 }
 
 func sampleMemory(to *figure.Figure, process *rig.Process) error {

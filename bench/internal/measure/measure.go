@@ -20,7 +20,7 @@ import (
 type Config struct {
 	// Ballast is the built binary, and Dir is where processes keep their data.
 	Ballast, Dir string
-	// Only names the measures to run. Empty means all.
+	// Only names the measures to run. Empty means all but those that run on request.
 	Only []string
 	// Drivers names the drivers that meet faults, in the measures failures and situations.
 	Drivers []string
@@ -50,11 +50,23 @@ var measures = []struct {
 	{"throughput", "Requests finished", (*run).throughput},
 	{"upstreams", "A change to a large service", (*run).upstreams},
 	{"footprint", "Memory, restart and idling", (*run).footprint},
+	{"scale", "A restart with 100,000 services", (*run).scale},
 	{"pick", "Pick and report", (*run).pick},
 	{"proxy", "Traffic through the proxy", (*run).proxy},
 	{"weights", "From an outcome to a weight", (*run).weights},
 	{"failures", "A node that fails", (*run).failures},
 	{"situations", "Overload and slowness, beside round robin", (*run).situations},
+}
+
+// onRequest lists the measures that take so long that they run only if they are named.
+var onRequest = []string{"scale"}
+
+// wants reports whether a measure is to be taken.
+func (c Config) wants(name string) bool {
+	if len(c.Only) == 0 {
+		return !slices.Contains(onRequest, name)
+	}
+	return slices.Contains(c.Only, name)
 }
 
 // Names lists the measures.
@@ -82,7 +94,7 @@ func Run(ctx context.Context, config Config, out io.Writer) error {
 	var allMissed []string
 	var failures error
 	for _, m := range measures {
-		if len(config.Only) > 0 && !slices.Contains(config.Only, m.name) || ctx.Err() != nil {
+		if !config.wants(m.name) || ctx.Err() != nil {
 			continue
 		}
 		fmt.Fprintf(out, "## %s (%s)\n\n", m.title, m.name)

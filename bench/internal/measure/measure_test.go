@@ -75,3 +75,10 @@ func TestAnUnknownMeasureIsRefused(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestTheLongMeasureRunsOnlyOnRequest(t *testing.T) {
+	plain, named := Config{}, Config{Only: []string{"scale"}}
+	if plain.wants("scale") || !plain.wants("footprint") || !named.wants("scale") || named.wants("footprint") {
+		t.Error("scale must run only if it is named, and the others unless they are left out")
+	}
+}

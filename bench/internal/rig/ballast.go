@@ -104,6 +104,11 @@ func (b *Ballast) change(ctx context.Context, from, to Service) error {
 	return err
 }
 
+// State returns the answer to GET /state.
+func (b *Ballast) State(ctx context.Context) ([]byte, error) {
+	return send(ctx, b.client, http.MethodGet, "http://"+b.api+"/state", nil)
+}
+
 func (b *Ballast) reloads(ctx context.Context) (float64, error) {
 	metrics, err := send(ctx, b.client, http.MethodGet, "http://"+b.api+"/metrics", nil)
 	if err != nil {
