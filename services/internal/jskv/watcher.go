@@ -158,18 +158,19 @@ func (w *Watcher[T]) leaderEnd(ctx context.Context) (uint64, error) {
 func (w *Watcher[T]) CatchUp(ctx context.Context, handle func(T)) error {
 	// A consumer that sends nothing for this long has died or lost its leader.
 	const idleTimeout = 2 * consumerHeartbeat
+	idle := time.NewTimer(idleTimeout)
+	defer idle.Stop()
 	end, err := w.leaderEnd(ctx)
 	for progressed := time.Now(); err == nil && (w.pending > 0 || w.last < end); {
 		before := w.last
-		reading, cancel := context.WithTimeout(ctx, idleTimeout)
-		err = w.step(reading, handle)
-		cancel()
+		idle.Reset(idleTimeout)
+		err = w.step(ctx, idle.C, handle)
 		switch {
 		case w.last > before:
 			progressed = time.Now()
 		case time.Since(progressed) > 2*CallTimeout:
 			return fmt.Errorf("%w: a copy of a stream stays behind its leader", ErrUnavailable)
-		case errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, ErrUnavailable) && ctx.Err() == nil:
+		case errors.Is(err, errIdle):
 			// The consumer is dead, or the pending messages have been removed.
 			if err = w.reopen(); err == nil {
 				end, err = w.leaderEnd(ctx)
@@ -182,7 +183,7 @@ func (w *Watcher[T]) CatchUp(ctx context.Context, handle func(T)) error {
 // Run handles entries until ctx ends or the watcher fails.
 func (w *Watcher[T]) Run(ctx context.Context, handle func(T)) error {
 	for {
-		if err := w.step(ctx, handle); err != nil {
+		if err := w.step(ctx, nil, handle); err != nil {
 			return err
 		}
 	}
@@ -191,16 +192,20 @@ func (w *Watcher[T]) Run(ctx context.Context, handle func(T)) error {
 // Next waits for one entry.
 func (w *Watcher[T]) Next(ctx context.Context) (entry T, err error) {
 	for found := false; !found && err == nil; {
-		err = w.step(ctx, func(next T) { entry, found = next, true })
+		err = w.step(ctx, nil, func(next T) { entry, found = next, true })
 	}
 	return entry, err
 }
 
-// step handles at most one entry.
-func (w *Watcher[T]) step(ctx context.Context, handle func(T)) error {
+var errIdle = errors.New("the consumer has sent nothing")
+
+// step handles at most one entry. It returns errIdle if idle, which may be nil, fires first.
+func (w *Watcher[T]) step(ctx context.Context, idle <-chan time.Time, handle func(T)) error {
 	var msg jetstream.Msg
 	select {
 	case msg = <-w.messages:
+	case <-idle:
+		return errIdle
 	case <-w.closed:
 	case <-ctx.Done():
 	}
