@@ -11,6 +11,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/lb/aggregate"
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/internal/bus"
 	"github.com/ballast-lb/ballast/services/internal/store"
@@ -83,11 +84,10 @@ func (t *term) setNodes(entry store.AddressEntry) {
 		return
 	}
 	t.expiries.observe(entry)
-	var nodes []health.Node
 	// Clients probe every node that is published, whatever its weight, so the others are left out.
-	for _, upstream := range lbr.InService(entry.Served()) {
-		nodes = append(nodes, health.Node{Address: upstream.Address, Weight: upstream.Weight.Int()})
-	}
+	nodes := lists.Map(lbr.InService(entry.Served()), func(upstream lbr.Upstream) health.Node {
+		return health.Node{Address: upstream.Address, Weight: upstream.Weight.Int()}
+	})
 	t.pools.setRollout(time.Now(), entry.ID, entry.Rollout)
 	t.pools.setNodes(entry.ID, nodes)
 }

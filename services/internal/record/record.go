@@ -157,6 +157,7 @@ func (a *Addresses) Served() (upstreams []lbr.Upstream) {
 	case a.Rollout != nil:
 		return a.Rollout.Upstreams
 	}
+	upstreams = make([]lbr.Upstream, 0, len(a.State.Upstreams))
 	for _, u := range a.State.Upstreams {
 		upstreams = append(upstreams, lbr.Upstream{Address: u.Address, Weight: u.Weight, Drained: u.Drained})
 	}
