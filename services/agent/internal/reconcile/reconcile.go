@@ -256,7 +256,7 @@ func (s *State) Effects() (effects Effects) {
 
 // AllServed returns everything that the journal must hold.
 func (s *State) AllServed() []Served {
-	var all []Served
+	all := make([]Served, 0, len(s.services))
 	for _, id := range slices.Sorted(maps.Keys(s.services)) {
 		if served := s.services[id].saved(); served.State != nil || len(served.Leaving) > 0 {
 			all = append(all, served)

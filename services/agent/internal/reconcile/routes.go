@@ -140,7 +140,7 @@ func (t *routeTable) service(id string) driver.Service {
 }
 
 func (t *routeTable) all() []driver.Service {
-	var services []driver.Service
+	services := make([]driver.Service, 0, len(t.claims))
 	for _, id := range slices.Sorted(maps.Keys(t.claims)) {
 		services = append(services, t.service(id))
 	}

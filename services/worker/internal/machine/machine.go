@@ -131,11 +131,18 @@ func New(config Config, now time.Time, snapshot Snapshot) *Machine {
 	}
 	m.loadAgents(now, snapshot.Agents)
 	// An id can be reused after retention has removed its request, so requests are identified by sequence.
-	decided := map[uint64]decision{}
+	unfinished, decided := set[uint64]{}, map[uint64]decision{}
+	for _, stored := range snapshot.Unfinished {
+		unfinished.add(stored.Sequence)
+	}
 	for _, id := range slices.Sorted(maps.Keys(snapshot.Services)) {
 		service := snapshot.Services[id]
 		m.setCommitted(m.queueFor(id), service)
 		for _, stored := range service.Verdicts {
+			// A record keeps its last verdict, so nearly all are of requests that have finished.
+			if !slices.ContainsFunc(stored.Outcomes, func(outcome record.Outcome) bool { return unfinished.has(outcome.Sequence) }) {
+				continue
+			}
 			batchResult := newBatchResult(stored)
 			for _, outcome := range stored.Outcomes {
 				decided[outcome.Sequence] = newDecision(outcome, batchResult)
