@@ -49,6 +49,7 @@ func TestRealClientsOverHTTPS(t *testing.T) {
 			t.Parallel()
 			e, web := startEdge(t, driver), api.Service("web")
 			web.Domains, web.Options = []string{"*.shop.test"}, web.Options.WithBallast(lbr.BallastOptions{StripPrefix: true, WholeSegments: true})
+			e.awaitLog(" and https://" + e.tlsAddr)
 			a := backend.Start(t, "a")
 			e.Succeeds(api.Add("add", web, a.Addr))
 

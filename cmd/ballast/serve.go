@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"os"
 	"strconv"
 	"text/template"
 	"time"
@@ -77,7 +78,7 @@ Ballast is ready.
 
   API      {{.API}}
   Web UI   {{.API}}/ui/
-  Traffic  http://{{.Proxy}} ({{.Driver}})
+  Traffic  http://{{.Proxy}}{{with .TLSProxy}} and https://{{.}}{{end}} ({{.Driver}})
   NATS     {{.NATS}}
   Data     {{.Data}}
 
@@ -94,12 +95,16 @@ Try it. This routes /healthz to Ballast's own API, and calls it through the load
 
 // greet tells where things listen, and gives a request to try.
 func (p *process) greet(config serveConfig, dataDir string) {
+	out := p.out
+	if config.Agent.AccessLog == "-" {
+		out = os.Stderr // Whatever reads the access log expects only JSON.
+	}
 	// A closed output is no reason to stop serving.
-	_ = greeting.Execute(p.out, struct {
-		API, Addr, Proxy, Driver, NATS, Data, Group string
-		Plain, Keyed                                bool
+	_ = greeting.Execute(out, struct {
+		API, Addr, Proxy, TLSProxy, Driver, NATS, Data, Group string
+		Plain, Keyed                                          bool
 	}{
-		API: p.port.url(), Addr: p.port.addr.String(), Proxy: config.Agent.ProxyAddr, Driver: config.Agent.Driver,
+		API: p.port.url(), Addr: p.port.addr.String(), Proxy: config.Agent.ProxyAddr, TLSProxy: p.agent.TLSAddr(), Driver: config.Agent.Driver,
 		NATS: cmp.Or(p.natsURL, "at BALLAST_NATS_URL"), // That setting may hold a password.
 		Data: dataDir, Group: strconv.Quote(p.agent.Group()),
 		Plain: p.port.scheme == "http", Keyed: config.Ingest.AuthKey != "",

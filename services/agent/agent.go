@@ -74,6 +74,9 @@ func New(config Config, conn *nats.Conn, log *slog.Logger) (*Agent, error) {
 // Group returns the name of the agent's group.
 func (a *Agent) Group() string { return a.config.Group }
 
+// TLSAddr returns where the agent takes HTTPS traffic, or "" if it takes none.
+func (a *Agent) TLSAddr() string { return a.config.ProxyTLSAddr }
+
 // Run serves until ctx ends and the shutdown delay has passed, and then lets open calls finish. It may be called once.
 // It starts from the agent's own disk, and keeps serving through any outage of NATS.
 func (a *Agent) Run(ctx context.Context) error {
