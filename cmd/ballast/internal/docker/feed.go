@@ -125,9 +125,18 @@ func (f *feed) step(ctx context.Context) (membership.Decision, error) {
 		})
 	}
 	if decision.Request != nil {
-		err = f.send(ctx, decision.Request)
+		if err := f.send(ctx, decision.Request); err != nil {
+			return decision, err
+		}
 	}
-	return decision, err
+	f.source.locked(func() {
+		if f.source.host.SetClaim(f.id, decision.Claim) || decision.Request != nil && decision.Request.Empties {
+			for _, other := range f.source.feeds {
+				signal(other.routesFreed)
+			}
+		}
+	})
+	return decision, nil
 }
 
 // inBackground runs work, and then what it returns in the feed's own goroutine.
@@ -150,18 +159,14 @@ func (f *feed) send(ctx context.Context, request *membership.Request) error {
 		return err
 	}
 	log := f.log.With("request", request.ID)
+	if request.ReplaceServiceID != "" {
+		log = log.With("replaces", request.ReplaceServiceID)
+	}
 	level := slog.LevelInfo
 	if request.Repeated {
 		level = slog.LevelDebug
 	}
 	log.Log(ctx, level, "sent a request", "add", plan.Addresses(request.AddUpstreams), "remove", plan.Addresses(request.RemoveUpstreams), "reason", request.Reason)
-	if request.Empties {
-		f.source.locked(func() {
-			for _, other := range f.source.feeds {
-				signal(other.routesFreed)
-			}
-		})
-	}
 	f.inBackground(ctx, func() func() {
 		response, err := f.source.api.Await(ctx, request.ID)
 		if err != nil {

@@ -141,9 +141,11 @@ type admission struct {
 	defines bool
 	// byHand is set if an upstream that is not a container's stays. The definition is then not the labels' to change.
 	byHand bool
+	view   View
 }
 
-func admit(view View, stored Stored, staying []lbr.Upstream) (a admission) {
+func admit(view View, stored Stored, staying []lbr.Upstream) admission {
+	a := admission{view: view}
 	for _, upstream := range staying {
 		m, exists := view.containerOf(upstream)
 		switch {
@@ -165,7 +167,17 @@ func admit(view View, stored Stored, staying []lbr.Upstream) (a admission) {
 	return a
 }
 
-func (a admission) allows(m member) bool {
+func (a admission) allows(m member) bool { return a.hasVersion(m) && a.claimProblem(m) == "" }
+
+// claimProblem returns "" unless the container would define the service with a route that another service keeps.
+func (a admission) claimProblem(m member) (problem string) {
+	if a.defines {
+		_, problem = a.view.claimOn(m.labels.service)
+	}
+	return problem
+}
+
+func (a admission) hasVersion(m member) bool {
 	return len(a.versions) == 0 || slices.Contains(a.versions, m.labels.version)
 }
 
@@ -173,11 +185,11 @@ func (a admission) allows(m member) bool {
 func (a admission) problem(m member, stored Stored) string {
 	differing := strings.Join(differences(m.labels.service, stored.Service), ", ")
 	switch {
-	case !a.allows(m):
+	case !a.hasVersion(m):
 		return fmt.Sprintf("it waits, since it differs from the service's other containers in %s. It takes over when the last of those is told to stop", cmp.Or(differing, "its labels"))
 	case a.byHand && differing != "":
 		return fmt.Sprintf("the service has upstreams that are not containers, so it keeps its definition, and ignores %s. `ballast apply` changes it", differing)
 	default:
-		return ""
+		return a.claimProblem(m)
 	}
 }

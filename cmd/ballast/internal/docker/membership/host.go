@@ -24,6 +24,8 @@ type Host struct {
 	ahead      time.Duration
 	connected  bool
 	containers map[string]*tracked
+	// claims holds each service's, by its id.
+	claims map[string]Claim
 }
 
 type tracked struct {
@@ -36,7 +38,9 @@ type tracked struct {
 }
 
 // NewHost returns a host with no containers. Addr is where its published ports are, or empty for containers' own addresses.
-func NewHost(addr string) *Host { return &Host{addr: addr, containers: map[string]*tracked{}} }
+func NewHost(addr string) *Host {
+	return &Host{addr: addr, containers: map[string]*tracked{}, claims: map[string]Claim{}}
+}
 
 // Identify records which daemon answers, and how far its clock is ahead.
 func (h *Host) Identify(engineID, name string, ahead time.Duration) {
@@ -148,14 +152,25 @@ type View struct {
 	connected bool
 	// members has the newest first.
 	members []member
+	// claims are those of the other services, and others holds the definitions that their ready containers ask for.
+	claims []Claim
+	others []lbr.Service
 }
 
 // View returns the containers of a service.
 func (h *Host) View(now time.Time, serviceID string) View {
 	view := View{hostIDs: h.ids, connected: h.connected}
 	for _, c := range h.containers {
-		if c.labels.service.ID == serviceID {
+		switch {
+		case c.labels.service.ID == serviceID:
 			view.members = append(view.members, c.member(now.Add(h.ahead), h.addr))
+		case c.status(now.Add(h.ahead)) == ready && c.fault == nil:
+			view.others = append(view.others, c.labels.service)
+		}
+	}
+	for _, id := range slices.Sorted(maps.Keys(h.claims)) {
+		if id != serviceID {
+			view.claims = append(view.claims, h.claims[id])
 		}
 	}
 	slices.SortFunc(view.members, func(a, b member) int { return cmp.Or(b.created.Compare(a.created), cmp.Compare(a.id, b.id)) })
@@ -164,24 +179,7 @@ func (h *Host) View(now time.Time, serviceID string) View {
 
 func (c *tracked) member(now time.Time, hostAddr string) member {
 	m := member{id: shortID(c.ID), name: c.Name, created: c.Created, started: c.Started, labels: c.labels}
-	told := c.toldToStop()
-	m.survivor = !told.IsZero() && c.StopTimeout >= 0 && now.Sub(told) > c.StopTimeout+survivalTime
-	switch {
-	case !c.inspected:
-		m.status = unknown
-	case !c.Running:
-		m.status = stopped
-	case c.Restarting:
-		m.status = restarts
-	case !told.IsZero() && !m.survivor:
-		m.status = stopping
-	case c.Paused:
-		m.status = paused
-	case c.Unhealthy:
-		m.status = unhealthy
-	default:
-		m.status = ready
-	}
+	m.status, m.survivor = c.status(now), c.hasSurvived(now)
 	fault := c.fault
 	if fault == nil && (m.status == ready || m.status == unhealthy) {
 		m.addresses, fault = addressesOf(c.Container, c.labels, hostAddr)
@@ -190,6 +188,30 @@ func (c *tracked) member(now time.Time, hostAddr string) member {
 		m.fault = fault.Error()
 	}
 	return m
+}
+
+func (c *tracked) status(now time.Time) status {
+	switch {
+	case !c.inspected:
+		return unknown
+	case !c.Running:
+		return stopped
+	case c.Restarting:
+		return restarts
+	case !c.toldToStop().IsZero() && !c.hasSurvived(now):
+		return stopping
+	case c.Paused:
+		return paused
+	case c.Unhealthy:
+		return unhealthy
+	default:
+		return ready
+	}
+}
+
+func (c *tracked) hasSurvived(now time.Time) bool {
+	told := c.toldToStop()
+	return !told.IsZero() && c.StopTimeout >= 0 && now.Sub(told) > c.StopTimeout+survivalTime
 }
 
 // toldToStop returns when that last happened since the container started, or the zero time.

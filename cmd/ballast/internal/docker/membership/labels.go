@@ -183,6 +183,11 @@ func withLabels(definition, labelled lbr.Service) lbr.Service {
 	return definition
 }
 
+// hasOnlyLabels reports whether a definition has nothing of use that labels cannot set.
+func hasOnlyLabels(s lbr.Service) bool {
+	return len(s.Owners)+len(s.AdditionalPaths) == 0 && s.TemplateName == "" && !s.PreResolveUpstreamDNS
+}
+
 // versionOf hashes the fields that labels set. Marks store it, so it must not change with a release.
 func versionOf(s lbr.Service) string {
 	return digest(s.BasePath, strings.Join(s.Domains, ","), strings.Join(s.Groups, ","), optionsText(s))

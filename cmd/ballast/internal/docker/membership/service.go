@@ -32,6 +32,8 @@ type Service struct {
 	// joins and removals hold the progress of each change that is still needed.
 	joins    map[joinKey]*join
 	removals map[string]*retry
+	// offerEnds is zero unless the service's last upstreams leave while another service waits for its routes.
+	offerEnds time.Time
 }
 
 // flight is one change in an unfinished request.
@@ -88,6 +90,8 @@ type Decision struct {
 	// Request is nil if there is nothing to send. After sending it, decide again.
 	Request *Request
 	Dials   []Dial
+	// Claim is for [Host.SetClaim], once the request has been sent.
+	Claim Claim
 	// Notices is all that holds now, and not only what is new.
 	Notices []Notice
 	// Wake is when to decide again if nothing happens, or zero.
@@ -119,6 +123,7 @@ func (s *Service) Decide(now time.Time, view View, stored Stored) Decision {
 	runs := func(m member) bool { return m.status != stopped }
 	busy := len(s.open) > 0 || slices.ContainsFunc(view.members, runs) || slices.ContainsFunc(stored.Upstreams, view.owns)
 	d := Decision{Notices: diff.notices, Idle: !busy}
+	d.Claim = s.claim(now, view, stored, diff, &d)
 	admitted := admit(view, stored, diff.staying)
 	joining := s.dueJoins(now, diff, admitted, stored, &d)
 	leaving := s.dueRemovals(now, diff.leaving, &d)
@@ -126,6 +131,7 @@ func (s *Service) Decide(now time.Time, view View, stored Stored) Decision {
 	switch {
 	case len(joining) > 0 && admitted.defines:
 		d.Request = s.definition(stored, s.firstOfVersion(joining), leaving)
+		d.Request.ReplaceServiceID, _ = view.claimOn(d.Request.Service)
 	case len(leaving) > 0:
 		// Ballast does not check the definition of a request that only removes. For a new service, only the id is known.
 		stored.Service.ID = s.id
@@ -178,7 +184,7 @@ func (s *Service) dueRemovals(now time.Time, leaving []departure, d *Decision) (
 			d.Notices = append(d.Notices, Notice{markOf(gone.upstream).container, "its upstream " + address + " could not be removed: " + r.refusal})
 		}
 		switch {
-		case isOpen && !f.adds && !f.defines:
+		case isOpen && !f.adds && !f.defines, now.Before(s.offerEnds):
 		case isOpen && f.replaces(gone.upstream) && now.Sub(f.sent) < handoverTime:
 			d.wakeAt(f.sent.Add(handoverTime))
 		case now.Before(r.at):

@@ -137,7 +137,8 @@ func (m *machine) act() (sent []string) {
 		for !m.held && len(m.queue) > 0 {
 			m.finish()
 		}
-		d := m.service.Decide(m.now, m.host.View(m.now, "web"), m.stored)
+		d := m.service.Decide(m.now, m.host.View(m.now, m.service.id), m.stored)
+		m.host.SetClaim(m.service.id, d.Claim)
 		m.notices = d.Notices
 		for _, dial := range d.Dials {
 			m.service.Dialed(m.now, dial, m.deaf[dial.Address])
@@ -177,6 +178,9 @@ func describe(r *Request) string {
 	}
 	for _, upstream := range r.RemoveUpstreams {
 		words = append(words, "-"+markOf(upstream).container)
+	}
+	if r.ReplaceServiceID != "" {
+		words = append(words, "replacing", r.ReplaceServiceID)
 	}
 	return strings.Join(words, " ")
 }
