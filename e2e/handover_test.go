@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/prometheus/procfs"
 
@@ -31,6 +32,16 @@ import (
 const fewUpgrades = 2
 
 var upgrades = flag.Int("upgrades", fewUpgrades, "how many upgrades follow each other under load; with more, both agent and serve run on every driver")
+
+var callPause = flag.Duration("upgrades.pause", 10*time.Millisecond, "how long each client waits between calls during upgrades")
+
+// paced keeps a client from taking the processors that a new process needs to start.
+func paced(pause time.Duration, call func(context.Context) (string, error)) func(context.Context) (string, error) {
+	return func(ctx context.Context) (string, error) {
+		time.Sleep(pause)
+		return call(ctx)
+	}
+}
 
 // upgradable is an agent or serve that was started through a link, with the API that its requests go to.
 type upgradable struct {
@@ -200,7 +211,7 @@ func (u upgradable) underLoad(tlsAddr string, web *backend.Backend) (awaitCalls,
 	}
 	loads := map[string]*backend.Load{}
 	for name, client := range clients {
-		loads[name] = backend.Repeat(t, 2, client.post)
+		loads[name] = backend.Repeat(t, 2, paced(*callPause, client.post))
 	}
 	awaitCalls = func() {
 		for _, load := range loads {
@@ -285,18 +296,18 @@ func testUpgradesInARow(t *testing.T, verb, driver string) {
 	}
 
 	client := grpctest.DialTLS(t, tlsAddr, secureHost)
-	stream, rpcs := client.OpenStream(t), backend.Repeat(t, 1, client.Call)
+	stream, rpcs := client.OpenStream(t), backend.Repeat(t, 1, paced(*callPause, client.Call))
 	reloadsBefore, held, socket := reloads(), slow.Hold(t, u.url("/slow/held"), backend.Until(t.Context())), backend.DialSocket(t, u.url("/slow"))
 	awaitCalls, stopLoad := u.underLoad(tlsAddr, web)
 	var posted atomic.Int64
-	requests := backend.Repeat(t, 1, func(context.Context) (string, error) {
+	requests := backend.Repeat(t, 1, paced(5**callPause, func(context.Context) (string, error) {
 		request := api.Add(fmt.Sprint("again-", posted.Add(1)), api.Service("web"), web.Addr)
 		response, err := api.Fetch[lbr.Response](u.plane.Client, http.MethodPost, "/request"+api.Wait, api.JSON(request))
 		if err == nil && (response.State != lbr.Success || len(response.Warnings) > 0) {
 			err = fmt.Errorf("%s is %s: %s", request.ID, response.State, response.Message)
 		}
 		return "api", err
-	})
+	}))
 	for range *upgrades {
 		awaitCalls()
 		requests.AwaitAnswer(t, "api")
