@@ -21,6 +21,8 @@ const (
 	repeatAfter = health.WeightsLifetime/3 - health.Period/2
 	// notableShift is the relative change of a weight that is published at once.
 	notableShift = 0.02
+	// mostTaken bounds the weights that are in memory at once, since every service is due at the start of a term.
+	mostTaken = 4096
 )
 
 var errUnknownService = errors.New("no service with nodes has this id")
@@ -163,15 +165,19 @@ func (p *pool) showsPastTraffic() bool {
 	return !p.evidence.HasTraffic() && slices.ContainsFunc(p.published.Nodes, func(n events.NodeWeight) bool { return n.CallsPerSecond > 0 })
 }
 
-// takeDue returns the weights to publish now.
+// takeDue returns the weights to publish now. If there are mostTaken, more may be due.
 func (ps *pools) takeDue(now time.Time) []events.Weights {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	if len(ps.due) == 0 {
 		return nil
 	}
-	all := make([]events.Weights, 0, len(ps.due))
-	for _, p := range ps.due {
+	all := make([]events.Weights, 0, min(len(ps.due), mostTaken))
+	for token, p := range ps.due {
+		if len(all) == mostTaken {
+			return all
+		}
+		delete(ps.due, token)
 		weights := ps.evidenceOf(p, now).Describe()
 		weights.ServiceID = p.id
 		if p.evidence != nil {
@@ -179,7 +185,7 @@ func (ps *pools) takeDue(now time.Time) []events.Weights {
 		}
 		all = append(all, weights)
 	}
-	// A cleared map would keep the size that it had at start-up, and be as slow to walk.
+	// An emptied map would keep the size that it had at start-up, and be as slow to walk.
 	ps.due = map[string]*pool{}
 	return all
 }

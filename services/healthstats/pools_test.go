@@ -248,3 +248,23 @@ func FuzzReport(f *testing.F) {
 		}
 	})
 }
+
+func TestManyDueServicesAreTakenInPartsAndEachOnce(t *testing.T) {
+	c := newTestPools()
+	for i := range mostTaken + 1 {
+		c.setNodes(fmt.Sprint(i), health.NodesAt("a:1"))
+	}
+	taken := map[string]bool{}
+	for _, want := range []int{mostTaken, 1, 0} {
+		due := c.takeDue(c.now)
+		if len(due) != want {
+			t.Fatalf("took %d, want %d", len(due), want)
+		}
+		for _, weights := range due {
+			taken[weights.ServiceID] = true
+		}
+	}
+	if len(taken) != mostTaken+1 {
+		t.Errorf("%d services were taken, want %d", len(taken), mostTaken+1)
+	}
+}

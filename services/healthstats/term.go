@@ -153,10 +153,21 @@ func (t *term) publish(ctx context.Context, writer *store.WeightsWriter) error {
 		if err := writer.Erase(ctx, expired); err != nil {
 			return err
 		}
+		if err := t.publishDue(ctx, writer); err != nil {
+			return err
+		}
+	}
+}
+
+func (t *term) publishDue(ctx context.Context, writer *store.WeightsWriter) error {
+	for {
 		due := t.pools.takeDue(time.Now())
 		if err := writer.Publish(ctx, due); err != nil {
 			return err
 		}
 		t.metrics.published.Add(float64(len(due)))
+		if len(due) < mostTaken {
+			return nil
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package reconcile
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -34,12 +35,12 @@ func (e Stored) blank() bool { return e.State == nil && e.Revision == events.Rev
 type Snapshot []Stored
 
 // index returns each service's last entry, and the last entry's sequence and expiry.
-func (snapshot Snapshot) index() (byID map[string]Stored, end Stored) {
-	byID = make(map[string]Stored, len(snapshot))
-	for _, entry := range snapshot {
+func (snapshot Snapshot) index() (byID map[string]*Stored, end Stored) {
+	byID = make(map[string]*Stored, len(snapshot))
+	for i, entry := range snapshot {
 		end.Sequence, end.ExpiredBelow = entry.Sequence, max(end.ExpiredBelow, entry.ExpiredBelow)
 		if !entry.blank() {
-			byID[entry.ServiceID] = entry
+			byID[entry.ServiceID] = &snapshot[i]
 		}
 	}
 	return byID, end
@@ -50,7 +51,7 @@ func (s *State) Ahead(snapshot Snapshot) (serviceID string, found bool) {
 	byID, end := snapshot.index()
 	for _, id := range slices.Sorted(maps.Keys(s.services)) {
 		svc := s.services[id]
-		served, stored := svc.served.Revision, byID[id]
+		served, stored := svc.served.Revision, cmp.Or(byID[id], &Stored{})
 		switch {
 		case served.Generation <= stored.Revision.Generation:
 		case stored.State != nil:
