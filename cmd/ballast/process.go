@@ -138,19 +138,26 @@ func (p *process) close() {
 	}
 }
 
-// tuneGC lets the heap grow by half, plus 16 MiB, between collections, unless
-// GOGC is set. Go's default of doubling costs a small heap time, and a large one memory.
+// tuneGC sets how far the heap grows between collections, unless GOGC is set.
 func tuneGC() {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
-	// The runtime treats a smaller heap as having the size smallest.
-	const slack, smallest = 16 << 20, 4 << 20
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)
-	debug.SetGCPercent(50 + int(100*slack/max(live[0].Value.Uint64(), smallest)))
+	debug.SetGCPercent(gcPercent(live[0].Value.Uint64()))
 	// This object is unreachable, so the cleanup runs after the next collection.
 	runtime.AddCleanup(new(*int), func(struct{}) { tuneGC() }, struct{}{})
+}
+
+// gcPercent lets a heap grow by half plus 16 MiB, but by no more than 64 MiB until that is a quarter of it.
+// Go's default of doubling costs a small heap time, and a large one memory.
+func gcPercent(live uint64) int {
+	// The runtime treats a smaller heap as having the size smallest.
+	const slack, most, smallest = 16 << 20, 64 << 20, 4 << 20
+	live = max(live, smallest)
+	growth := max(min(live/2+slack, most), live/4)
+	return int(100 * growth / live)
 }
 
 func newRegistry() *prometheus.Registry {
