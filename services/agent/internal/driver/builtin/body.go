@@ -52,15 +52,20 @@ func (u *upload) Read(p []byte) (int, error) {
 	n, err := u.body.Read(p)
 	if errors.Is(err, io.EOF) {
 		a.uploading.Store(false)
-	} else if err != nil {
+	} else if err != nil && !errors.Is(err, errStreamEnded) {
 		a.pick.end(health.Ignored) // The client's body is broken, and no node could have done better.
 		a.cancel(err)
 	}
 	return n, err
 }
 
-// Close leaves the body to the server.
-func (*upload) Close() error { return nil }
+// Close leaves the client's own body to the server.
+func (u *upload) Close() error {
+	if r, ok := u.body.(*replay); ok {
+		return r.Close()
+	}
+	return nil
+}
 
 // download is an answer's body on its way to the client.
 type download struct {

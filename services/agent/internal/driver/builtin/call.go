@@ -44,7 +44,7 @@ func (c *call) serve(request *http.Request) {
 	}
 }
 
-// forward moves on to another node only when it could not connect, and so has sent nothing.
+// forward moves on to another node only when it could not connect, so that no node has taken the call.
 // Each attempt is routed afresh, so it never goes to a node that has been removed meanwhile.
 func (c *call) forward(request *http.Request) (*http.Response, error) {
 	var unreachable error
@@ -88,6 +88,11 @@ func (c *call) forward(request *http.Request) (*http.Response, error) {
 
 // send makes the current attempt, as the route's service asks.
 func (c *call) send(request *http.Request, route route) (_ *http.Response, err error) {
+	// Few servers take a WebSocket over HTTP/2.
+	h2c := route.service.h2c && request.Header["Upgrade"] == nil
+	if h2c {
+		keepBody(request)
+	}
 	if route.service.stripPrefix {
 		if request, err = withoutPrefix(request, route.prefix, c.origin.trusted); err != nil {
 			return nil, err
@@ -97,12 +102,14 @@ func (c *call) send(request *http.Request, route route) (_ *http.Response, err e
 	// An HTTP/1.0 client may have named no host.
 	request.URL.Host, c.upstream = a.node.target, a.node.name
 	defer func(began time.Time) { c.upstreamTime = time.Since(began) }(time.Now())
-	// Few servers take a WebSocket over HTTP/2.
-	if !route.service.h2c || request.Header["Upgrade"] != nil {
+	switch {
+	case !h2c:
 		return a.sendHTTP1(request, c.proxy.pool)
+	case isGRPC(request.Header):
+		return a.sendGRPC(request, c.proxy.h2cPool)
+	default:
+		return a.sendH2C(request, c.proxy.h2cPool)
 	}
-	a.grpc = isGRPC(request.Header)
-	return a.sendH2C(request, c.proxy.h2cPool)
 }
 
 // accept takes note of a node's answer.

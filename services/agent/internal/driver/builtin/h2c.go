@@ -5,15 +5,16 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"net/textproto"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// mostUnsentTries bounds how often a call finds that its connection has closed before anything was written.
+// mostUnsentTries bounds how often a call finds that its connection to one node takes no more calls.
 const mostUnsentTries = 3
 
-// sendH2C sends the call as one stream of a connection that it shares with others.
+// sendH2C sends the call as one stream of a connection that it shares with others. It needs [keepBody].
 func (a *attempt) sendH2C(request *http.Request, pool *h2cPool) (response *http.Response, err error) {
 	var written atomic.Bool
 	interim := &interimRelay{client: a.client}
@@ -21,10 +22,12 @@ func (a *attempt) sendH2C(request *http.Request, pool *h2cPool) (response *http.
 	request = request.WithContext(httptrace.WithClientTrace(a.ctx, &httptrace.ClientTrace{
 		WroteHeaders: func() { written.Store(true) }, Got1xxResponse: interim.relay,
 	}))
-	if request.Body != nil {
-		request.Body = &upload{attempt: a, body: request.Body}
+	body := request.Body
+	if body != nil {
+		request.Body = &upload{attempt: a, body: body}
 	}
 	for range mostUnsentTries {
+		written.Store(false)
 		var conn *h2cConn
 		if conn, err = pool.get(a.ctx, a.node.target, a.timeouts.Connect); err != nil {
 			return nil, err
@@ -38,16 +41,22 @@ func (a *attempt) sendH2C(request *http.Request, pool *h2cPool) (response *http.
 			// The host may be gone, which nothing else shows while other calls keep the connection open.
 			pool.retire(conn)
 		}
-		if written.Load() || a.ctx.Err() != nil {
+		if written.Load() && !crossedGoAway(err) || a.ctx.Err() != nil || !rewind(body) {
 			return nil, err
 		}
 	}
 	return nil, &connectError{err}
 }
 
+// crossedGoAway reports whether the node has said, in closing the connection, that it never took the call. Go gives that
+// error no name. REFUSED_STREAM should mean the same, but HAProxy sends it for calls that it has passed on.
+func crossedGoAway(err error) bool {
+	return strings.HasSuffix(err.Error(), "graceful shutdown GOAWAY")
+}
+
 func (a *attempt) roundTrip(conn *h2cConn, request *http.Request) (*http.Response, error) {
 	a.startSilence()
-	if request.Body != nil && !a.uploading.Swap(true) {
+	if a.uploading.Store(request.Body != nil); request.Body != nil && a.longUpload == nil {
 		a.longUpload = time.AfterFunc(longUpload, a.ignoreLongUpload)
 	}
 	defer a.silence.Stop()

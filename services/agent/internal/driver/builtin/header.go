@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
 )
 
 // outgoing returns the request to send to a node. It keeps the client's URI and Host.
@@ -35,6 +37,14 @@ func outgoing(r *http.Request, from origin) *http.Request {
 	}
 	from.setForwarded(&out)
 	return &out
+}
+
+// isWellFormed makes the checks that Go's server leaves out in HTTP/2. A space in the method or the URI would have
+// the node read another path than the one that was routed.
+func isWellFormed(r *http.Request) bool {
+	// A method is a token, as a field's name is.
+	return r.ProtoMajor == 1 ||
+		httpguts.ValidHeaderFieldName(r.Method) && httpguts.ValidHostHeader(r.Host) && !strings.Contains(r.RequestURI, " ")
 }
 
 // sentPath returns a request's path as the client escaped it.

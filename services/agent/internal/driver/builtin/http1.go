@@ -3,6 +3,7 @@ package builtin
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"math"
 	"net/http"
@@ -32,6 +33,9 @@ func (a *attempt) sendHTTP1(request *http.Request, pool *pool) (*http.Response, 
 	}
 	response, err := a.readHeader(request)
 	a.silence.Stop()
+	if err != nil && isGRPC(request.Header) {
+		err = fmt.Errorf("a gRPC call needs a service with `--protocol h2c` (options.ballast.protocol): %w", err)
+	}
 	if err != nil {
 		return nil, a.causeOr(err)
 	}

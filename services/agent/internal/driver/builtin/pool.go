@@ -23,7 +23,7 @@ const (
 	namedLifetime = 10 * time.Second
 )
 
-// connectError is a failure from before anything was sent.
+// connectError is a failure from before the node had taken the call.
 type connectError struct{ err error }
 
 func (e *connectError) Error() string { return e.err.Error() }

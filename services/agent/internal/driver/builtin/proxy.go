@@ -62,7 +62,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case r.Method == http.MethodConnect:
 		p.onCall(malformed)
 		c.answer(http.StatusMethodNotAllowed)
-	case !ok:
+	case !ok || !isWellFormed(r):
 		p.onCall(malformed)
 		c.answer(http.StatusBadRequest)
 	default:
