@@ -64,7 +64,7 @@ var pureImports = map[string]string{
 	"time":     "Time|Duration|ParseDuration|Unix.*|RFC.*|UTC|.*[sS]econd|Minute|Hour|Now|Since",
 
 	"github.com/cloudevents/sdk-go/v2/event": ".*", "github.com/nats-io/nuid": ".*",
-	"github.com/tailscale/hujson": ".*", "golang.org/x/text/.*": ".*",
+	"github.com/go-json-experiment/json(/v1)?": ".*", "github.com/tailscale/hujson": ".*", "golang.org/x/text/.*": ".*",
 }
 
 // readsClock lists the packages without I/O that may read the clock.

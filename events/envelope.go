@@ -12,9 +12,12 @@ package events
 import (
 	"encoding/json"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/cloudevents/sdk-go/v2/event"
+	jsonv2 "github.com/go-json-experiment/json"
+	jsonv1 "github.com/go-json-experiment/json/v1"
 	"github.com/nats-io/nuid"
 )
 
@@ -30,16 +33,25 @@ type Payload interface {
 // Encode wraps the payload in a new event. The source names its sender, and must
 // be a URI reference such as "/orders/10.0.0.1:8080".
 func Encode(source string, payload Payload) ([]byte, error) {
-	e, err := newEvent(nuid.Next(), source, payload.EventType())
+	id, eventType := nuid.Next(), payload.EventType()
+	source, err := checkAttributes(id, source, eventType)
+	var data []byte
 	if err == nil {
-		e.DataEncoded, err = json.Marshal(payload)
+		// The SDK's writer gives the same event, and allocates three times as much.
+		data, err = json.Marshal(struct {
+			SpecVersion string    `json:"specversion"`
+			ID          string    `json:"id"`
+			Source      string    `json:"source"`
+			Type        string    `json:"type"`
+			ContentType string    `json:"datacontenttype"`
+			Time        time.Time `json:"time"`
+			Data        Payload   `json:"data"`
+		}{event.CloudEventsVersionV1, id, source, eventType, event.ApplicationJSON, time.Now().UTC(), payload})
 	}
 	if err != nil {
-		return nil, fmt.Errorf("encode %s: %w", payload.EventType(), err)
+		return nil, fmt.Errorf("encode %s: %w", eventType, err)
 	}
-	e.SetTime(time.Now().UTC())
-	e.SetDataContentType(event.ApplicationJSON)
-	return e.MarshalJSON()
+	return data, nil
 }
 
 // Decode reads an event into the payload, a pointer. An event of another type is
@@ -54,11 +66,16 @@ func Decode(data []byte, payload Payload) error {
 		Data        Payload `json:"data"`
 		DataBase64  []byte  `json:"data_base64"`
 	}{Data: payload}
-	err := json.Unmarshal(data, &e)
+	err := jsonv2.Unmarshal(data, &e, onePass)
+	if err != nil {
+		// This reader goes on after a bad value, so it finds the attributes that explain the error.
+		e.SpecVersion, e.ID, e.Source, e.Type, e.Data, e.DataBase64 = "", "", "", "", payload, nil
+		err = json.Unmarshal(data, &e)
+	}
 	if err == nil && e.DataBase64 != nil {
 		err = json.Unmarshal(e.DataBase64, payload)
 	}
-	switch _, invalid := newEvent(e.ID, e.Source, e.Type); {
+	switch _, invalid := checkAttributes(e.ID, e.Source, e.Type); {
 	case invalid != nil && err != nil:
 		return fmt.Errorf("not a CloudEvent: %w", err)
 	case invalid != nil:
@@ -74,11 +91,25 @@ func Decode(data []byte, payload Payload) error {
 	}
 }
 
-// newEvent returns an event that has only the required attributes, or what is wrong with them.
-func newEvent(id, source, eventType string) (event.Event, error) {
+// onePass reads valid input as encoding/json does, but does not scan all of it for errors first.
+var onePass = jsonv2.JoinOptions(jsonv1.DefaultOptionsV1(), jsonv1.ReportErrorsWithLegacySemantics(false))
+
+// checkAttributes returns the source as an event spells it, or what is wrong with the required attributes.
+func checkAttributes(id, source, eventType string) (string, error) {
+	if isPlain(id) && isPlain(source) && isPlain(eventType) {
+		return source, nil
+	}
 	e := event.New()
 	e.SetID(id)
 	e.SetSource(source)
 	e.SetType(eventType)
-	return e, e.Validate()
+	return e.Source(), e.Validate()
+}
+
+// isPlain reports whether text is a path that needs no escaping, and so is valid as any required attribute.
+func isPlain(text string) bool {
+	special := func(c rune) bool {
+		return (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (c < '0' || c > '9') && !strings.ContainsRune("/-_.=", c)
+	}
+	return text != "" && !strings.HasPrefix(text, "//") && !strings.ContainsFunc(text, special)
 }
