@@ -71,7 +71,7 @@ func (a *Agent) session(ctx context.Context, s *store.Store) error {
 		a.log.Info("joined", "group", a.config.Group, "agent", a.config.ID, "driver", a.config.Driver)
 
 		tasks.Go(func() error {
-			return commits.Run(ctx, func(entry store.ServiceEntry) {
+			return commits.Run(ctx, func(entry store.ServedEntry) {
 				a.applier.post(ctx, func(state *reconcile.State) { state.Read(storedOf(entry)) })
 			})
 		})
@@ -99,13 +99,13 @@ func (a *Agent) files(serviceID string) []events.File {
 	return files
 }
 
-func storedOf(entry store.ServiceEntry) reconcile.Stored {
+func storedOf(entry store.ServedEntry) reconcile.Stored {
 	record.Compact(entry.State)
 	return reconcile.Stored{Target: entry.Target(), Sequence: entry.Sequence, ExpiredBelow: entry.ExpiredBelow}
 }
 
 // catchUp gives the applier every committed state, and returns the watcher of later commits.
-func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[store.ServiceEntry], error) {
+func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[store.ServedEntry], error) {
 	snapshot, commits, err := a.readSnapshot(ctx, s)
 	if err != nil {
 		return nil, err
@@ -114,7 +114,7 @@ func (a *Agent) catchUp(ctx context.Context, s *store.Store) (*jskv.Watcher[stor
 }
 
 // readSnapshot reads every committed state, and returns the watcher of later commits too.
-func (a *Agent) readSnapshot(ctx context.Context, s *store.Store) (snapshot, *jskv.Watcher[store.ServiceEntry], error) {
+func (a *Agent) readSnapshot(ctx context.Context, s *store.Store) (snapshot, *jskv.Watcher[store.ServedEntry], error) {
 	read := snapshot{store: s.ID(), adopt: s.ID() == a.config.AdoptStore}
 	read.send = func(report events.Report) {
 		report.Agent = a.presence.key
@@ -124,9 +124,9 @@ func (a *Agent) readSnapshot(ctx context.Context, s *store.Store) (snapshot, *js
 			a.log.Warn("cannot send a report", "service", report.ServiceID, "cause", err)
 		}
 	}
-	commits, err := s.State.WatchServices(ctx)
+	commits, err := s.State.WatchServed(ctx)
 	if err == nil {
-		err = commits.CatchUp(ctx, func(entry store.ServiceEntry) { read.entries = append(read.entries, storedOf(entry)) })
+		err = commits.CatchUp(ctx, func(entry store.ServedEntry) { read.entries = append(read.entries, storedOf(entry)) })
 	}
 	return read, commits, err
 }

@@ -107,8 +107,25 @@ func (Service) EventType() string { return "ballast.store.service.v1" }
 // Blank reports whether the record only holds verdicts, for an id that no agent has been told of.
 func (s *Service) Blank() bool { return s.Generation == 0 && s.State == nil }
 
-// Target is what agents must serve: the committed state, with the split of any rollout.
+// Target is what agents must serve.
 func (s *Service) Target() events.Target {
+	return (&Served{s.ID, s.Generation, s.State, s.Rollout}).Target()
+}
+
+// Served is the part of a [Service] that agents need. The verdicts hold an answer from
+// each agent, so the time that a group took to decode them would grow with the square of its size.
+type Served struct {
+	ID         string          `json:"id"`
+	Generation uint64          `json:"generation"`
+	State      *events.Desired `json:"state"`
+	Rollout    *Rollout        `json:"rollout"`
+}
+
+// EventType implements [events.Payload].
+func (Served) EventType() string { return Service{}.EventType() }
+
+// Target is the committed state, with the split of any rollout.
+func (s *Served) Target() events.Target {
 	return events.Target{ServiceID: s.ID, Revision: events.Revision{Generation: s.Generation}, State: s.Rollout.Over(s.State)}
 }
 

@@ -75,6 +75,12 @@ type ServiceEntry struct {
 	Position
 }
 
+// ServedEntry is a [ServiceEntry] with only what agents serve.
+type ServedEntry struct {
+	record.Served
+	Position
+}
+
 // AddressEntry is a [ServiceEntry] with only the upstreams' addresses and weights.
 type AddressEntry struct {
 	record.Addresses
@@ -86,6 +92,14 @@ func (s *State) WatchServices(ctx context.Context) (*jskv.Watcher[ServiceEntry],
 	return watchState(ctx, s, func(at Position) (*ServiceEntry, events.Payload) {
 		entry := &ServiceEntry{Position: at}
 		return entry, &entry.Service
+	})
+}
+
+// WatchServed is [State.WatchServices] for an agent.
+func (s *State) WatchServed(ctx context.Context) (*jskv.Watcher[ServedEntry], error) {
+	return watchState(ctx, s, func(at Position) (*ServedEntry, events.Payload) {
+		entry := &ServedEntry{Position: at}
+		return entry, &entry.Served
 	})
 }
 

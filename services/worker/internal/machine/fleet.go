@@ -61,9 +61,10 @@ func (f fleet) checkMinimum(now time.Time, name string, minimum int) {
 func (f fleet) agents(groups []string, liveness events.Liveness) (found []events.Presence) {
 	for _, name := range groups {
 		if g := f[name]; g != nil {
-			for _, agent := range g.agents {
-				if agent.Liveness == liveness {
-					found = append(found, agent)
+			for i := range g.agents {
+				if g.agents[i].Liveness == liveness {
+					// Each report of a large group leads here, so the list is not grown step by step.
+					found = append(slices.Grow(found, len(g.agents)-i), g.agents[i])
 				}
 			}
 		}
