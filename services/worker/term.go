@@ -226,20 +226,22 @@ func (t *term) finish(ctx context.Context, result machine.ServiceResponse) error
 			return fmt.Errorf("result of request %q: %w", result.RequestID, err)
 		}
 		t.metrics.countResult(result.Response, accepted)
-		t.logResult(result)
+		t.logResult(ctx, result)
 		t.post(ctx, func() { t.machine.Finished(result.RequestID) })
 		return nil
 	})
 	return nil
 }
 
-func (t *term) logResult(result machine.ServiceResponse) {
-	log := t.log.With("request", result.RequestID, "service", result.ServiceID, "state", string(result.State), "sender", result.Sender.String())
-	if result.State != lbr.Success || len(result.Warnings) > 0 {
-		log.Warn("request finished", "message", result.Message)
-	} else {
-		log.Info("request finished")
+func (t *term) logResult(ctx context.Context, result machine.ServiceResponse) {
+	level, attrs := slog.LevelInfo, []slog.Attr{
+		slog.String("request", result.RequestID), slog.String("service", result.ServiceID),
+		slog.String("state", string(result.State)), slog.String("sender", result.Sender.String()),
 	}
+	if result.State != lbr.Success || len(result.Warnings) > 0 {
+		level, attrs = slog.LevelWarn, append(attrs, slog.String("message", result.Message))
+	}
+	t.log.LogAttrs(ctx, level, "request finished", attrs...)
 }
 
 func (t *term) onTick(ctx context.Context) {
