@@ -46,6 +46,7 @@ var measures = []struct {
 	take        func(*run, context.Context) error
 }{
 	{"change", "One upstream change, until it is served", (*run).change},
+	{"agents", "One change in a large group", (*run).agents},
 	{"swaps", "Upstream changes on nginx, under load", (*run).swaps},
 	{"throughput", "Requests finished", (*run).throughput},
 	{"upstreams", "A change to a large service", (*run).upstreams},
