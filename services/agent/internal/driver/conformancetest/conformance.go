@@ -40,8 +40,14 @@ type testCase struct {
 // Run runs every case at once. Limits names the cases that the proxy cannot pass. Each must fail, and together they
 // must be what docs/drivers.md lists for the proxy of this name.
 func Run(t *testing.T, proxyName string, factory func(drivertest.Settings) drivertest.Factory, limits ...string) {
+	RunVersion(t, proxyName, factory, limits, nil)
+}
+
+// RunVersion is [Run] for a version of a proxy that has lifted some of its documented limits. Those cases must pass.
+func RunVersion(t *testing.T, proxyName string, factory func(drivertest.Settings) drivertest.Factory, limits, lifted []string) {
 	cases := slices.Concat(requestCases, answerCases, forwardingCases, connectionCases, faultCases, http2Cases)
 	checkLimits(t, proxyName, cases, limits)
+	limits = slices.DeleteFunc(slices.Clone(limits), func(name string) bool { return slices.Contains(lifted, name) })
 
 	names := &nameServer{}
 	settings := drivertest.Settings{TrustedProxies: []netip.Prefix{netip.PrefixFrom(trustedClient, 32)}, Resolver: names.resolver()}

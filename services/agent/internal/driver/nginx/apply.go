@@ -99,12 +99,27 @@ func (d *Driver) OnCommit(ctx context.Context, changed renderedServices) {
 			delete(d.names, strings.ToLower(previous.name))
 			continue
 		}
+		d.noteHTTP2Ports(s)
 		d.names[strings.ToLower(s.name)] = true
 		if s.Weights != nil {
 			d.uneven[id] = s.Weights
 		}
 	}
 	d.updateDrains(ctx)
+}
+
+// noteHTTP2Ports tells the drains where nginx takes HTTP/2 with this service, which may be nil.
+func (d *Driver) noteHTTP2Ports(s *renderedService) {
+	m, ok := d.nginx.(*managed)
+	if !ok {
+		return
+	}
+	if m.https {
+		d.drains.noteHTTP2(m.tlsAddr.Port())
+	}
+	if m.takesPlainHTTP2(s != nil && s.h2c) {
+		d.drains.noteHTTP2(m.addr.Port())
+	}
 }
 
 // updateDrains lets the drains begin, once nginx has loaded the files.

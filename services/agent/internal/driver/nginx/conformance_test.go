@@ -3,6 +3,7 @@ package nginx
 import (
 	"testing"
 
+	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver/conformancetest"
 )
 
@@ -24,6 +25,18 @@ func TestConformance(t *testing.T) {
 		if !w.usesLua() {
 			name, limits = "plain nginx", append(limits, "FailingNodeIsShed", "MovedCallIsNotSentAgain", "KeptConnectionsOutliveNewCertificateNames")
 		}
-		conformancetest.Run(t, name, w.withSettings, limits...)
+		conformancetest.RunVersion(t, name, w.withSettings, limits, liftedLimits(t))
 	})
+}
+
+// liftedLimits returns the limits that the installed nginx is too new to have.
+func liftedLimits(t *testing.T) []string {
+	b, err := readBuild(testenv.Program(t, "nginx"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if b.hasHTTP2Directive() {
+		return []string{"GRPCWithoutTLS"}
+	}
+	return nil
 }

@@ -11,15 +11,16 @@ const maxSearches = 8
 
 // socket is an entry in the kernel's table of TCP connections.
 type socket struct {
-	accepted bool
-	remote   netip.AddrPort
+	accepted  bool
+	localPort uint16
+	remote    netip.AddrPort
 }
 
 // workerConns is the open connections of one old worker.
 type workerConns struct {
 	pid int
-	// early, if set, holds the inodes of the sockets that it had just before it became old.
-	early map[uint64]bool
+	// http2Ports holds the ports on which it may take HTTP/2.
+	http2Ports map[uint16]bool
 
 	// These three are the result of the last refresh.
 	refreshedAt time.Time
@@ -74,8 +75,9 @@ func (w *workerConns) list(open map[uint64]bool, now time.Time) (connections []c
 		case s.isUnidentified():
 			connections = append(connections, connection{unidentified: true})
 		case s.isTCP && (s.accepted || open[inode]):
-			late := w.early != nil && !w.early[inode]
-			connections = append(connections, connection{fromClient: s.accepted, remote: s.remote, age: now.Sub(s.since), late: late})
+			connections = append(connections, connection{
+				fromClient: s.accepted, multiplexed: s.accepted && w.http2Ports[s.localPort], remote: s.remote, age: now.Sub(s.since),
+			})
 		}
 	}
 	return connections

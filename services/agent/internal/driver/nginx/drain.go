@@ -12,7 +12,11 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/resolve"
 )
 
-const drainPollInterval = 25 * time.Millisecond
+const (
+	drainPollInterval = 25 * time.Millisecond
+	// settleTime is a little above client_header_timeout in main.hbs.
+	settleTime = 11 * time.Second
+)
 
 // removal is an address that was removed from a service. It is kept while an old worker may still call the address.
 type removal struct {
@@ -35,12 +39,14 @@ type drains struct {
 	// histories is by service id.
 	histories map[string]*history
 	// inherited is the old workers from before the driver's start, which may call any address. They are not known
-	// until the first markLoaded.
-	inherited      []int
-	knowsInherited bool
+	// until the first markLoaded, which sets inheritedAt.
+	inherited         []int
+	inheritedAt       time.Time
+	inheritedBalanced bool
 	// hasUnloaded is set if a service has changed since the last call of markLoaded.
 	hasUnloaded bool
 	conns       map[int]*workerConns
+	http2Ports  map[uint16]bool
 	warnOnce    sync.Once
 }
 
@@ -53,7 +59,10 @@ type history struct {
 }
 
 func newDrains(log *slog.Logger) *drains {
-	return &drains{log: log, removals: map[string][]*removal{}, histories: map[string]*history{}, conns: map[int]*workerConns{}}
+	return &drains{
+		log: log, removals: map[string][]*removal{}, histories: map[string]*history{},
+		conns: map[int]*workerConns{}, http2Ports: map[uint16]bool{},
+	}
 }
 
 // change records that a service's files have changed. Either version may be nil.
@@ -104,19 +113,22 @@ func (d *drains) setReadded(address, serviceID string, readded bool) {
 func (d *drains) needsUpdate() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.hasUnloaded || !d.knowsInherited
+	return d.hasUnloaded || d.inheritedAt.IsZero()
 }
 
-// noteOpenSockets records the sockets of those workers that are not yet old. See [connection.late].
-func (d *drains) noteOpenSockets(workers []int) {
-	for _, pid := range workers {
-		// If they cannot be listed, neither can the connections, and drains wait for the worker to exit.
-		if early, _ := openSockets(pid); isActive(pid) {
-			d.mu.Lock()
-			d.conns[pid] = &workerConns{pid: pid, early: early}
-			d.mu.Unlock()
-		}
-	}
+// noteHTTP2 records that clients may speak HTTP/2 on a port. That is never undone, since old workers keep their clients.
+func (d *drains) noteHTTP2(port uint16) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.http2Ports[port] = true
+}
+
+// inheritBalanced records that the Lua balancer served every service of the workers from before the driver's start. It
+// sends each call on at once, and sends away a client that could begin more.
+func (d *drains) inheritBalanced() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.inheritedBalanced = true
 }
 
 // markLoaded records that nginx has loaded every change so far, and has these old workers. It drops the records
@@ -124,8 +136,8 @@ func (d *drains) noteOpenSockets(workers []int) {
 func (d *drains) markLoaded(old []int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !d.knowsInherited {
-		d.inherited, d.knowsInherited = slices.Clone(old), true
+	if d.inheritedAt.IsZero() {
+		d.inherited, d.inheritedAt = slices.Clone(old), time.Now()
 	}
 	exited := func(pid int) bool { return !slices.Contains(old, pid) }
 	// remaining returns all old workers for a new record, and drops the exited ones from any other.
@@ -165,10 +177,12 @@ func (d *drains) drained(address string) bool {
 		}
 	}
 	d.forgetFinished(address)
-	if !d.knowsInherited || slices.ContainsFunc(d.removals[address], func(r *removal) bool { return !r.readded }) {
+	if d.inheritedAt.IsZero() || slices.ContainsFunc(d.removals[address], func(r *removal) bool { return !r.readded }) {
 		return false
 	}
-	return !slices.ContainsFunc(d.inherited, func(pid int) bool { return d.reaches(pid, guessTarget(address)) })
+	guess := guessTarget(address)
+	guess.settled = d.inheritedBalanced && time.Since(d.inheritedAt) > settleTime
+	return !slices.ContainsFunc(d.inherited, func(pid int) bool { return d.reaches(pid, guess) })
 }
 
 // openCalls counts the connections to an address that the old workers had when they were last read.
@@ -213,7 +227,7 @@ func guessTarget(address string) target {
 func (d *drains) reaches(pid int, t target) bool {
 	worker := d.conns[pid]
 	if worker == nil {
-		worker = &workerConns{pid: pid}
+		worker = &workerConns{pid: pid, http2Ports: d.http2Ports}
 		d.conns[pid] = worker
 	}
 	// All watchers share one refresh in each interval.

@@ -14,9 +14,8 @@ type connection struct {
 	remote     netip.AddrPort
 	// age is the time since the connection was first seen. Its call is at least that old.
 	age time.Duration
-	// late is set if it was opened once the worker was old, in an nginx that [build.keepsLateConnections]. The client of
-	// such a call may go on to make others.
-	late bool
+	// multiplexed is set for a client of a port that takes HTTP/2.
+	multiplexed bool
 }
 
 // target is a removed node, as configured in the workers from before its removal.
@@ -26,6 +25,8 @@ type target struct {
 	// node.
 	siblings    endpointSet
 	retryWindow time.Duration
+	// settled is set if the workers' clients have had time to send their headers, and can begin no more calls.
+	settled bool
 }
 
 // endpointSet is a set of addresses. An entry with no IP matches any host, and the zero entry matches everything.
@@ -53,21 +54,24 @@ func anyHost(port uint16) netip.AddrPort { return netip.AddrPortFrom(netip.Addr{
 //
 // An old worker accepts no connections, and closes each one after its current call. So it cannot reach the target
 // if every client is connected to another node, with no retry left that could lead here. A client with no upstream
-// connection may not have sent its request yet. More upstream connections than clients, as with HTTP/2 or a closed
-// port, could hide such a client.
+// connection may not have sent its request yet. More upstream connections than clients, as with a closed port, could
+// hide such a client.
+//
+// Counting says nothing under HTTP/2. One client's second call looks like another's first, and a client of an nginx that
+// [build.keepsLateConnections] may go on making calls.
 func (t target) reachedBy(connections []connection) bool {
 	unserved := 0
 	for _, c := range connections {
 		switch {
-		case c.unidentified:
+		case c.unidentified, c.multiplexed && !t.settled:
 			return true
 		case c.fromClient:
 			unserved++
-		case c.late, t.node.has(c.remote), t.siblings.has(c.remote) && c.age <= t.retryWindow:
+		case t.node.has(c.remote), t.siblings.has(c.remote) && c.age <= t.retryWindow:
 			return true
 		default:
 			unserved--
 		}
 	}
-	return unserved != 0
+	return unserved > 0 || unserved < 0 && !t.settled
 }

@@ -2,12 +2,10 @@ package nginx
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -188,92 +186,6 @@ func TestUploadOverHTTP2IsNotHeldBack(t *testing.T) {
 	r.Await(reached, "the start of an upload")
 }
 
-// lateClient connects now. It makes its handshake with its first call, and speaks HTTP/2.
-func (r *rig) lateClient() *http.Client {
-	r.t.Helper()
-	early, err := net.Dial("tcp", r.TLSAddr)
-	if err != nil {
-		r.t.Fatal(err)
-	}
-	// Connections are accepted in order.
-	if _, err := certtest.Served(r.TLSAddr, drivertest.Host); err != nil {
-		r.t.Fatal(err)
-	}
-	first := make(chan net.Conn, 1)
-	first <- early
-	transport := &http.Transport{
-		TLSClientConfig: certtest.Client(drivertest.Host), ForceAttemptHTTP2: true,
-		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
-			select {
-			case conn := <-first:
-				return conn, nil
-			default:
-				return new(net.Dialer).DialContext(ctx, network, addr)
-			}
-		},
-	}
-	r.t.Cleanup(transport.CloseIdleConnections)
-	return &http.Client{Transport: transport, Timeout: testenv.Patience}
-}
-
-func answeredBy(client *http.Client, url string) (string, error) {
-	response, err := client.Get(url)
-	if err != nil {
-		return "", err
-	}
-	return response.Header.Get("X-Backend"), response.Body.Close()
-}
-
-func TestClientInItsHandshakeAtAReloadGetsTheNewRoutes(t *testing.T) {
-	r := withLua.newRig(t, filedriver.Config{})
-	r.serveHTTPS()
-	r.Start()
-	client := r.lateClient()
-	r.Put(service("app", "/app", backend.Start(t, "a")))
-	// As in HTTP/1.1, the old worker may take the first call.
-	for range 5 {
-		if name, _ := answeredBy(client, r.TLSURL("/app")); name == "a" {
-			return
-		}
-	}
-	t.Error("the client stays with the old worker")
-}
-
-func TestDrainWaitsForAClientInItsHandshakeAtTheReload(t *testing.T) {
-	r := byReloads.newRig(t, filedriver.Config{})
-	r.serveHTTPS()
-	old, other := backend.Start(t, "old"), backend.Start(t, "other")
-	other.SetDelay(testenv.Patience)
-	r.Start(service("app", "/app", old), service("other", "/other", other))
-	client := r.lateClient()
-	r.Put(service("app", "/app", backend.Start(t, "new")))
-
-	// With a call open to another service, the client looks like one that will make no more.
-	go func() { _, _ = answeredBy(client, r.TLSURL("/other")) }()
-	testenv.Eventually(t, func() error {
-		if other.Calls() == 0 {
-			return errors.New("the other service has no call")
-		}
-		return nil
-	})
-	drained := r.Drained(old)
-	if name, err := answeredBy(client, r.TLSURL("/app")); err != nil {
-		t.Fatal(err)
-	} else if name == "old" {
-		r.ExpectPending(drained, "the drain of a node that a client can still reach")
-	}
-	other.Kill()
-	testenv.Eventually(t, func() error {
-		client.CloseIdleConnections()
-		select {
-		case <-drained:
-			return nil
-		default:
-			return errors.New("the node has not drained")
-		}
-	})
-}
-
 func TestWhatABuildCanDo(t *testing.T) {
 	const both = "\nconfigure arguments: --with-http_ssl_module --with-http_v2_module"
 	for output, want := range map[string]string{
@@ -287,7 +199,7 @@ func TestWhatABuildCanDo(t *testing.T) {
 		var got string
 		if err := m.configure(filedriver.Config{TLSAddr: "127.0.0.1:8443"}, nil, false); err != nil {
 			got = err.Error()
-		} else if got = m.sharedFiles(nil)["services.conf"]; strings.Contains(m.main, "http2 on;") == strings.Contains(got, "http2") {
+		} else if got = m.sharedFiles(nil)["services.conf"]; strings.Contains(got, "http2 on;") == strings.Contains(got, "ssl http2") {
 			t.Errorf("%q turns HTTP/2 on twice, or not at all", output)
 		}
 		if !strings.Contains(got, want) {

@@ -50,7 +50,6 @@ func (m *managed) configure(cfg filedriver.Config, module *lua.Module, logsOutco
 		"certDir":          certDir,
 		"certMapFile":      certMapFile,
 		"http2":            m.http2,
-		"http2Directive":   m.http2 && m.build.hasHTTP2Directive(),
 		"shortConnections": m.hasLateConnections() && !m.lua && m.build.isAtLeast(1, 19, 10),
 	}
 	if m.lua {
@@ -82,20 +81,30 @@ func (m *managed) setUpHTTPS(addr string) (err error) {
 // hasLateConnections reports whether [build.keepsLateConnections] applies to any client.
 func (m *managed) hasLateConnections() bool { return m.http2 && m.build.keepsLateConnections() }
 
+// takesPlainHTTP2 reports whether `http2 on` applies, which covers every port. HTTP/2 makes drains longer, so without
+// HTTPS it is on only for an h2c service.
+func (m *managed) takesPlainHTTP2(hasH2C bool) bool {
+	return m.build.hasHTTP2Directive() && (m.https || hasH2C)
+}
+
 func (m *managed) sharedFiles(services renderedServices) fileset.Files {
 	files, listens := fileset.Files{"nginx.conf": m.main}, []string{m.addr.String()}
 	if m.certs != nil {
 		files[certMapFile] = certMap(m.certHosts)
 		listens = append(listens, m.tlsAddr.String()+" ssl"+m.build.http2Option())
 	}
-	files["services.conf"] = indexFile(listens, services, m.lua)
-	if m.lua {
-		var blocks []string
-		for _, s := range services {
-			if s.usesLua {
-				blocks = append(blocks, s.name)
-			}
+	var blocks []string
+	hasH2C := false
+	for _, s := range services {
+		if hasH2C = hasH2C || s.h2c; s.usesLua {
+			blocks = append(blocks, s.name)
 		}
+	}
+	files["services.conf"] = indexFile(listens, services, m.lua)
+	if m.takesPlainHTTP2(hasH2C) {
+		files["services.conf"] += "\nhttp2 on;\n"
+	}
+	if m.lua {
 		maps.Copy(files, lua.SharedFiles(blocks))
 	}
 	return files

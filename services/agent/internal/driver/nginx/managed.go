@@ -52,8 +52,6 @@ type managed struct {
 	openFiles   uint64
 	main        string
 	features
-	// whileActive, if set, is given the workers that a reload replaces, again and again until they are old.
-	whileActive func(workers []int)
 
 	// workDir is the folder that nginx runs in. If it is removed, nginx cannot use a new folder at the same path.
 	workDir os.FileInfo
@@ -161,7 +159,6 @@ func (m *managed) reloadBySignal(ctx context.Context, version string) error {
 	if err != nil {
 		return err
 	}
-	m.noteActive(earlier)
 	began := time.Now()
 	m.Process.Log.Skip()
 	if err := m.Process.Signal(syscall.SIGHUP); err != nil {
@@ -190,17 +187,10 @@ func (m *managed) await(ctx context.Context, version string, earlier []int) erro
 		case final:
 			return false, errors.New("nginx did not load its files: " + reasons)
 		case slices.ContainsFunc(earlier, isActive):
-			m.noteActive(earlier)
 			return false, nil
 		}
 		return m.servesOnly(ctx, version)
 	})
-}
-
-func (m *managed) noteActive(workers []int) {
-	if m.whileActive != nil {
-		m.whileActive(workers)
-	}
 }
 
 // servesOnly reports whether there is exactly one set of active workers, and it has the version. During a reload

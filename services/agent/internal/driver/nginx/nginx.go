@@ -112,9 +112,8 @@ func (d *Driver) manage(findLua luaFinder) error {
 	if err := m.configure(d.Config, module, d.recorder != nil); err != nil {
 		return err
 	}
-	if d.nginx, d.features = m, m.features; m.hasLateConnections() {
-		m.whileActive = d.drains.noteOpenSockets
-	}
+	d.nginx, d.features = m, m.features
+	d.noteHTTP2Ports(nil)
 	if d.AccessLog != nil {
 		if d.calls, err = newCallLog(filepath.Join(d.Dir, callLogName), d.AccessLog, d.Log); err != nil {
 			return fmt.Errorf("BALLAST_ACCESS_LOG needs a file in nginx's folder: %w", err)
@@ -150,6 +149,9 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[stri
 	d.starting.Lock()
 	defer d.starting.Unlock()
 	d.logSetup(ctx)
+	if lua.ServedAll(filepath.Join(d.Dir, fileset.LiveDir), httpDir) {
+		d.drains.inheritBalanced()
+	}
 	// After a reload, the calls from before it are found by their workers' connections instead.
 	d.MustReload = d.balancer != nil && d.balancer.counts.inherit(ctx) != nil
 	refused, err := d.Base.Start(ctx, services)

@@ -77,6 +77,8 @@ type rig struct {
 	// cfg and way are for the next driver that is started.
 	cfg filedriver.Config
 	way way
+	// workers, if set, replaces the number of nginx's workers.
+	workers int
 
 	mu     sync.Mutex
 	logged strings.Builder
@@ -91,7 +93,12 @@ func (w way) newRig(t *testing.T, cfg filedriver.Config) *rig {
 }
 
 func (r *rig) newDriver(t *testing.T, addr, dir string) driver.Driver {
-	return r.way.factory(r.cfg, r)(t, addr, dir)
+	d := r.way.factory(r.cfg, r)(t, addr, dir)
+	if m, ok := d.(*Driver).nginx.(*managed); ok && r.workers > 0 {
+		const directive = "worker_processes %d;"
+		m.main, m.workers = strings.Replace(m.main, fmt.Sprintf(directive, m.workers), fmt.Sprintf(directive, r.workers), 1), r.workers
+	}
+	return d
 }
 
 func (r *rig) Write(line []byte) (int, error) {

@@ -16,6 +16,9 @@ import (
 // unbounded is the retry window of a service whose retry settings are not known.
 const unbounded = time.Duration(math.MaxInt64)
 
+// httpDir holds the files for nginx's http block. Under the shipped templates a service has one.
+const httpDir = "http"
+
 // renderedService is one service's configuration.
 type renderedService struct {
 	filedriver.Service
@@ -27,6 +30,8 @@ type renderedService struct {
 	keepEven bool
 	// usesLua is set if the Lua balancer picks its nodes. Its files then hold no health factors.
 	usesLua bool
+	// h2c is set if its nodes are called in HTTP/2.
+	h2c bool
 	// unreachable holds the endpoints that the files shun, because they did not answer attempts to connect.
 	unreachable endpointSet
 	// httpFiles go in nginx's http block, and parts in its server blocks.
@@ -55,7 +60,7 @@ type part struct {
 }
 
 func (s *renderedService) addHTTP(text string) {
-	file := fmt.Sprintf("http/%s.%d.conf", s.name, len(s.httpFiles))
+	file := fmt.Sprintf("%s/%s.%d.conf", httpDir, s.name, len(s.httpFiles))
 	s.Files[file], s.httpFiles = text, append(s.httpFiles, file)
 }
 
@@ -69,7 +74,7 @@ func sameIncludes(a, b *renderedService) bool {
 	if a == nil || b == nil {
 		return a == b
 	}
-	return a.usesLua == b.usesLua && slices.Equal(a.httpFiles, b.httpFiles) && reflect.DeepEqual(a.parts, b.parts)
+	return a.usesLua == b.usesLua && a.h2c == b.h2c && slices.Equal(a.httpFiles, b.httpFiles) && reflect.DeepEqual(a.parts, b.parts)
 }
 
 // sameDefinition reports whether both services exist, and differ at most in their upstreams and weights.

@@ -62,7 +62,7 @@ func (s *renderedService) renderShipped(ctx context.Context, settings template.S
 	if opts.locationSets[opts.module()+"_next_upstream_timeout"] {
 		s.retryWindow = unbounded
 	}
-	s.Timeouts = opts.timeouts
+	s.Timeouts, s.h2c = opts.timeouts, opts.h2c
 	// With a hash, health factors would move clients to other nodes. With servers in the snippet, they would take those
 	// servers' share.
 	s.keepEven = opts.upstreamSets["hash"] || opts.upstreamSets["ip_hash"] || opts.upstreamSets["server"]

@@ -112,7 +112,7 @@ func parseTCPTable(text string) (map[uint64]socket, error) {
 		}
 	}
 	for inode, s := range table {
-		table[inode] = socket{accepted: listeners.has(locals[inode]), remote: s.remote}
+		table[inode] = socket{accepted: listeners.has(locals[inode]), localPort: locals[inode].Port(), remote: s.remote}
 	}
 	return table, nil
 }

@@ -37,7 +37,7 @@ func FuzzTCPTable(f *testing.F) {
 		ours := tableLine(local, client, "01", inode) + tableLine(netip.MustParseAddrPort("[::]:8000"), client, "0A", 1)
 		_, othersErr := parseTCPTable(others)
 		table, err := parseTCPTable(others + "\n" + ours)
-		want := socket{accepted: true, remote: netip.AddrPortFrom(ip.Unmap(), port)}
+		want := socket{accepted: true, localPort: local.Port(), remote: netip.AddrPortFrom(ip.Unmap(), port)}
 		if (err != nil) != (othersErr != nil) || err == nil && table[inode] != want {
 			t.Errorf("got %+v, %v; want %+v, %v", table[inode], err, want, othersErr)
 		}

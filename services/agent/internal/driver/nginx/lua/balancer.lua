@@ -51,15 +51,24 @@ function M.load(folder, closes_late)
 end
 
 -- An old worker asks its HTTP/2 clients to leave only once, and misses those that are still in their handshake. They
--- would keep the old routes for good, so it asks again whenever it has a call.
+-- would keep the old routes for good, so it asks again at the first call of each. It must not ask more often, since that
+-- also closes the connections that only wait for their client to read the end of an answer.
+local old_since, asked = nil, {}
+
 local function close_idle_connections()
     ffi.C.ngx_close_idle_connections(ffi.C.ngx_cycle)
 end
 
-local function close_late_connections()
-    if closes_late_connections and ngx.worker.exiting() then
+local function close_late_connection()
+    if old_since and ngx.req.start_time() >= old_since and var.server_protocol == "HTTP/2.0" and not asked[var.connection] then
+        asked[var.connection] = true
         ngx.timer.at(0, close_idle_connections)
     end
+end
+
+-- A timer runs early when its worker becomes old.
+local function note_when_old(early)
+    old_since = early and now() or nil
 end
 
 -- Counts
@@ -103,6 +112,9 @@ end
 function M.start_worker()
     open_calls(ngx.worker.pid())
     updates:flush_expired()
+    if closes_late_connections then
+        assert(ngx.timer.every(24 * 60 * 60, note_when_old))
+    end
 end
 
 -- Nodes
@@ -271,7 +283,7 @@ end
 
 -- A call's nodes are kept in variables, which last through error_page and are shared with subrequests. ngx.ctx is neither.
 function M.pick(name, socket_prefix)
-    close_late_connections()
+    close_late_connection()
     local service, is_main = service_named(name), not ngx.is_subrequest
     if is_main and get_var(var, "ballast_node") ~= "" then
         release(var.ballast_node)
@@ -315,7 +327,7 @@ function M.finish()
     if ngx.is_subrequest then
         return
     end
-    close_late_connections()
+    close_late_connection()
     local node, others = busy[get_var(var, "ballast_node")], get_var(var, "ballast_subrequest_nodes")
     if node then
         count(node, -1)

@@ -15,6 +15,7 @@ import (
 const (
 	controlDir    = "control"
 	controlSocket = controlDir + "/socket"
+	indexFile     = "nodes/index"
 
 	// ServerConfig is the line for each server block, which answers for a service with no nodes.
 	ServerConfig = "location @ballast_no_nodes { return 503; }"
@@ -46,7 +47,14 @@ func NodesFile(block string) string { return "nodes/" + block }
 
 // SharedFiles returns, by name, the files that the balancer needs to serve these upstream blocks.
 func SharedFiles(blocks []string) map[string]string {
-	return map[string]string{scriptFile: script, certScriptFile: certScript, "nodes/index": strings.Join(slices.Sorted(slices.Values(blocks)), "\n")}
+	return map[string]string{scriptFile: script, certScriptFile: certScript, indexFile: strings.Join(slices.Sorted(slices.Values(blocks)), "\n")}
+}
+
+// ServedAll reports whether the balancer serves every upstream block of the files in dir. Each has a file in blockDir.
+func ServedAll(dir, blockDir string) bool {
+	index, indexErr := os.ReadFile(filepath.Join(dir, indexFile))
+	blocks, err := os.ReadDir(filepath.Join(dir, blockDir))
+	return indexErr == nil && (err == nil || errors.Is(err, fs.ErrNotExist)) && len(strings.Fields(string(index))) == len(blocks)
 }
 
 // MakeSocketFolder must be called before nginx reads its files in dir.
