@@ -33,6 +33,15 @@ func (f features) logDirectives(outcomeFormat string) (lines []string) {
 	return lines
 }
 
+// grpcLogDirectives returns those of an h2c location. See [breaks].
+func (f features) grpcLogDirectives() []string {
+	lines := f.logDirectives(grpcOutcomeFormatName)
+	if f.outcomes {
+		lines = append(lines, "error_log stderr warn;", "error_log "+outcomeLogName+" error;")
+	}
+	return lines
+}
+
 var (
 	passDirective  = regexp.MustCompile(`^\w+_pass$`)
 	proxyDirective = regexp.MustCompile(`(^|[\s;{])proxy_\w+\s`)

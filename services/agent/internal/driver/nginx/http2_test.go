@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ballast-lb/ballast/internal/lb/health"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/internal/testenv/certtest"
@@ -234,6 +235,47 @@ func TestPlainPortTakesHTTP2OnlyWhereItIsNeeded(t *testing.T) {
 		index := m.sharedFiles(renderedServices{"app": {h2c: h2c}})["services.conf"]
 		if got := strings.Contains(index, "http2 on;"); got != h2c {
 			t.Errorf("with h2c = %v, HTTP/2 is on = %v", h2c, got)
+		}
+	}
+}
+
+func TestStreamCountsAgainstItsNodeOnlyIfTheNodeBrokeIt(t *testing.T) {
+	bothWays(t, func(t *testing.T, w way) {
+		r := w.newRig(t, filedriver.Config{})
+		r.serveHTTPS()
+		a := grpctest.Start(t, "a")
+		r.Start(drivertest.GRPCService(a))
+		t.Run("the client leaves", func(t *testing.T) { grpctest.DialTLS(t, r.TLSAddr, drivertest.Host).OpenStream(t) })
+		r.AwaitOutcomes("grpc", 1, 0)
+
+		client := r.GRPCClient()
+		client.OpenStream(t)
+		client.OpenStream(t)
+		a.Kill()
+		r.AwaitOutcomes("grpc", 0, 2)
+	})
+}
+
+func TestOnlyANodesOwnFaultIsABreak(t *testing.T) {
+	for message, want := range map[string]string{
+		"upstream prematurely closed connection while reading upstream":                      "[::1]:9",
+		"recv() failed (104: Connection reset by peer) while reading upstream":               "[::1]:9",
+		"upstream rejected request with error 2 while reading upstream":                      "[::1]:9",
+		"upstream timed out (110: Connection timed out) while reading upstream":              "",
+		"upstream prematurely closed connection while reading response header from upstream": "",
+	} {
+		line := "2026/01/02 03:04:05 [error] 7#7: *1 " + message + `, client: ::1, server: , request: "POST /a.B/C HTTP/2.0", ` +
+			`upstream: "grpc://[::1]:9", host: "a", referrer: " while reading upstream, client:  HTTP/2.0", upstream: "grpc://b:1"` + "\n"
+		if got := brokenBy(line); got != want || !isErrorLine(line) {
+			t.Errorf("%q was broken by %q, want %q", message, got, want)
+		}
+	}
+}
+
+func TestStreamThatIsLeftBeforeAnyMessageIsNoSuccess(t *testing.T) {
+	for end, want := range map[string]health.Outcome{noMessage: health.Abandoned, noStatus: health.Success} {
+		if _, tries := parseCall("b\t10.0.0.1:1\t200\t0.001\t5.000\t80\t"+end+"\n", nil); len(tries) != 1 || tries[0].Outcome != want {
+			t.Errorf("the end %q gave %+v, want %v", end, tries, want)
 		}
 	}
 }

@@ -61,7 +61,7 @@ func (s *renderedService) locationBody(path, target string, directives []string,
 	case opts.h2c:
 		b.lines = []string{"grpc_pass " + quote("grpc://"+target) + ";"}
 		if !opts.locationSets["access_log"] {
-			b.lines = append(b.lines, can.logDirectives(grpcOutcomeFormatName)...)
+			b.lines = append(b.lines, can.grpcLogDirectives()...)
 		}
 	case opts.stripPrefix:
 		b.lines = []string{"proxy_pass " + quote("http://"+target+"/$ballast_rest") + ";"}

@@ -42,6 +42,8 @@ func (m *managed) configure(cfg filedriver.Config, module *lua.Module, logsOutco
 		"outcomes":          m.outcomes,
 		"outcomeFormat":     outcomeFormat,
 		"grpcOutcomeFormat": grpcOutcomeFormat,
+		"noMessage":         noMessage,
+		"noStatus":          noStatus,
 		"accessLog":         m.accessLog,
 		"callFormat":        callFormat,
 		"unsetVariables":    m.lua || m.accessLog,

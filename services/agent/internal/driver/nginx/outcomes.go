@@ -21,8 +21,9 @@ const (
 	// In outcomeFormat, each field but the first has one item for each try. nginx escapes any tab in a value.
 	// An attached nginx leaves out the last field.
 	outcomeFormat = `$proxy_host` + tryFields
-	// grpcOutcomeFormat is for the calls of grpc_pass, which sets no $proxy_host. The status is that of the last try.
-	grpcOutcomeFormat = `$ballast_block` + tryFields + `\t$ballast_grpc_status`
+	// grpcOutcomeFormat is for the calls of grpc_pass, which sets no $proxy_host. The last field is the last try's
+	// gRPC status, or else [noMessage] or [noStatus].
+	grpcOutcomeFormat = `$ballast_block` + tryFields + `\t$ballast_grpc_end`
 	tryFields         = `\t$upstream_addr\t$upstream_status\t$upstream_header_time\t$upstream_response_time\t$upstream_bytes_sent`
 	// logInterval is how often nginx flushes the log, and how often it is read.
 	logInterval = 100 * time.Millisecond
@@ -44,6 +45,7 @@ type recorder struct {
 	// unreachable is by service id. It has only the services that shun such endpoints by a reload. A set that has become
 	// empty stays until its service next changes.
 	unreachable map[string]endpointSet
+	breaks      breaks
 }
 
 // nodeRef is a service's node.
@@ -57,7 +59,7 @@ type nodeRef struct {
 func newRecorder(path string, tracker *weights.Tracker, shipped bool, log *slog.Logger) *recorder {
 	return &recorder{
 		log: log, tracker: tracker, file: outcomeLog{path: path}, shipped: shipped,
-		owners: map[string][]nodeRef{}, unreachable: map[string]endpointSet{},
+		owners: map[string][]nodeRef{}, unreachable: map[string]endpointSet{}, breaks: breaks{},
 	}
 }
 
@@ -71,6 +73,7 @@ func (r *recorder) change(serviceID string, before, after *renderedService) {
 			r.owners[key] = slices.DeleteFunc(r.owners[key], func(o nodeRef) bool { return o.serviceID == serviceID })
 			if len(r.owners[key]) == 0 {
 				delete(r.owners, key)
+				delete(r.breaks, key)
 			}
 		}
 	}
@@ -130,9 +133,18 @@ func (r *recorder) collect() {
 	defer r.mu.Unlock()
 	var tries []loggedTry
 	for line := range strings.Lines(lines) {
+		if isErrorLine(line) {
+			if endpoint := brokenBy(line); r.owners[endpoint] != nil {
+				r.breaks[endpoint]++
+			}
+			continue
+		}
 		var block string
 		block, tries = parseCall(line, tries[:0])
 		for _, try := range tries {
+			if try.mayBeBroken && r.breaks.take(try.Address) {
+				try.Outcome = health.Failure
+			}
 			if o, ok := r.ownerOf(try.Address, block); ok {
 				r.count(o, try)
 			}
@@ -167,6 +179,8 @@ type loggedTry struct {
 	weights.Attempt
 	// unsent is set if no byte of the call is known to have left nginx.
 	unsent bool
+	// mayBeBroken is set if an answer in HTTP/2 began well, and no gRPC status shows that it reached its end.
+	mayBeBroken bool
 }
 
 // parseCall reads a line in [outcomeFormat] or [grpcOutcomeFormat], and appends its tries. It appends none for an invalid line. It runs for
@@ -195,17 +209,6 @@ func parseCall(line string, tries []loggedTry) (block string, _ []loggedTry) {
 		return "", tries[:before]
 	}
 	return block, tries
-}
-
-// judgeGRPC lets a gRPC status, if the text is one, decide a try that HTTP would count as a success.
-func (t *loggedTry) judgeGRPC(status, totalTime string) {
-	code, err := strconv.Atoi(status)
-	if err != nil || t.Outcome != health.Success {
-		return
-	}
-	if t.Outcome = health.OutcomeOfGRPC(code); t.Outcome == health.Abandoned {
-		t.Latency, _ = parseSeconds(totalTime)
-	}
 }
 
 func outcomeOf(statusText, headerTime, totalTime string) (health.Outcome, time.Duration) {
