@@ -34,6 +34,7 @@ func (a *Agent) newDriver(file *baragon.Config) (driver.Driver, error) {
 		Baragon: file, Settings: c.templateSettings(file), OnReload: metrics.countReload,
 		Weights: c.ProxyWeights, NoWeights: c.NoProxyWeights, TrustedProxies: trusted,
 		TLSAddr: c.ProxyTLSAddr, AccessLog: a.accessLogger(),
+		OnAccessLogLoss: func(calls int) { a.accessLog.Load().CountDropped(calls) },
 	}
 	switch c.Driver {
 	case "builtin":

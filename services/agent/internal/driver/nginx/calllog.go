@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"maps"
 	"net/netip"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/ballast-lb/ballast/internal/platform/backoff"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/accesslog"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
 const (
@@ -22,6 +24,11 @@ const (
 	// callFormat has the fields of [parseEntry]. nginx escapes each as in JSON, so none holds a tab.
 	callFormat = `$msec\t$request_time\t$ballast_block\t$proxy_host\t$upstream_addr\t$upstream_header_time\t$ballast_real_ip\t$scheme\t` +
 		`$server_protocol\t$request_method\t$http_host\t$request_uri\t$http_user_agent\t$status\t$ballast_grpc_status\t$body_bytes_sent`
+
+	// maxSpoolRead bounds one read. It is above the longest line, and its lines fit in the access log's queue.
+	maxSpoolRead = 512 << 10
+	// catchUpInterval is the time between reads while there is a backlog. It lets that queue empty.
+	catchUpInterval = 25 * time.Millisecond
 
 	// nameLifetime is how long a removed service or node keeps its name, for the calls that are still open.
 	nameLifetime = 24 * time.Hour
@@ -56,9 +63,9 @@ type loggedName struct {
 	removedAt time.Time
 }
 
-func newCallLog(path string, record func(accesslog.Entry), log *slog.Logger) (*callLog, error) {
-	file, err := openSpool(path)
-	return &callLog{log: log, record: record, file: file, names: map[loggedKey]loggedName{}}, err
+func newCallLog(cfg filedriver.Config, log *slog.Logger) (*callLog, error) {
+	file, err := openSpool(filepath.Join(cfg.Dir, callLogName), cfg.OnAccessLogLoss)
+	return &callLog{log: log, record: cfg.AccessLog, file: file, names: map[loggedKey]loggedName{}}, err
 }
 
 // loggedNames returns a service's names. The service may be nil.
@@ -100,13 +107,15 @@ func (l *callLog) change(before, after *renderedService) {
 
 // run collects until ctx ends.
 func (l *callLog) run(ctx context.Context) {
-	for backoff.Sleep(ctx, logInterval) == nil {
-		l.collect()
+	for pause := logInterval; backoff.Sleep(ctx, pause) == nil; {
+		if pause = logInterval; l.collect() > maxSpoolRead/8 {
+			pause = catchUpInterval
+		}
 	}
 }
 
-// collect records calls that have ended since it was last called.
-func (l *callLog) collect() {
+// collect records calls that have ended since it was last called, and returns the size of their lines.
+func (l *callLog) collect() int {
 	lines, err := l.file.next()
 	if err != nil {
 		l.warnOnce.Do(func() { l.log.Warn("the access log lacks some of nginx's calls", "cause", err) })
@@ -117,6 +126,7 @@ func (l *callLog) collect() {
 			l.record(entry)
 		}
 	}
+	return len(lines)
 }
 
 func (l *callLog) nameOf(key loggedKey) (service, upstream string) {

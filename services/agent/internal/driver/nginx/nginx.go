@@ -115,7 +115,7 @@ func (d *Driver) manage(findLua luaFinder) error {
 	d.nginx, d.features = m, m.features
 	d.noteHTTP2Ports(nil)
 	if d.AccessLog != nil {
-		if d.calls, err = newCallLog(filepath.Join(d.Dir, callLogName), d.AccessLog, d.Log); err != nil {
+		if d.calls, err = newCallLog(d.Config, d.Log); err != nil {
 			return fmt.Errorf("BALLAST_ACCESS_LOG needs a file in nginx's folder: %w", err)
 		}
 	}

@@ -12,8 +12,6 @@ import (
 )
 
 const (
-	// maxSpoolRead bounds one read, and so the lines of one [logInterval]. It is far above the longest line.
-	maxSpoolRead = 2 << 20
 	// maxSpoolBacklog is how far the reader may fall behind before it skips to the end.
 	maxSpoolBacklog = 64 << 20
 	// maxSpoolLength is the length, nearly all of it a hole, at which the file is truncated.
@@ -27,10 +25,12 @@ type spool struct {
 	// file stays open, because nginx keeps writing to a file that was removed.
 	file   *os.File
 	offset int64
+	// onLoss, if set, is told how many lines a dropped backlog had.
+	onLoss func(lines int)
 }
 
-// openSpool falls back to a reader that truncates, on a file system that has no holes.
-func openSpool(path string) (lineReader, error) {
+// openSpool falls back to a reader that truncates, on a file system that has no holes. onLoss may be nil.
+func openSpool(path string, onLoss func(lines int)) (lineReader, error) {
 	if err := createLog(path, 0o600); err != nil {
 		return nil, err
 	}
@@ -43,7 +43,7 @@ func openSpool(path string) (lineReader, error) {
 	if punchHole(probe, 1) != nil {
 		return &outcomeLog{path: path}, nil //nolint:nilerr // The other reader needs no holes.
 	}
-	return &spool{path: path}, nil
+	return &spool{path: path, onLoss: onLoss}, nil
 }
 
 // punchHole zeroes a file's first bytes, and frees their blocks.
@@ -86,9 +86,8 @@ func (s *spool) readLocked() (string, error) {
 	if data, err := s.file.Seek(s.offset, unix.SEEK_DATA); err == nil {
 		s.offset = data
 	}
-	if backlog := size - s.offset; backlog > maxSpoolBacklog {
-		s.offset = 0
-		return "", errors.Join(fmt.Errorf("%d MiB of %s were dropped unread", backlog>>20, s.path), s.file.Truncate(0))
+	if size-s.offset > maxSpoolBacklog {
+		return "", s.dropBacklog()
 	}
 
 	added := make([]byte, min(max(size-s.offset, 0), maxSpoolRead))
@@ -102,6 +101,20 @@ func (s *spool) readLocked() (string, error) {
 	}
 	s.offset += int64(used)
 	return string(bytes.TrimLeft(added[:used], "\x00")), s.free()
+}
+
+// dropBacklog empties the file, and returns an error that says so.
+func (s *spool) dropBacklog() error {
+	lines, block := 0, make([]byte, maxSpoolRead)
+	for err := error(nil); err == nil; {
+		var n int
+		n, err = s.file.ReadAt(block, s.offset)
+		lines, s.offset = lines+bytes.Count(block[:n], []byte("\n")), s.offset+int64(n)
+	}
+	if s.offset = 0; s.onLoss != nil {
+		s.onLoss(lines)
+	}
+	return errors.Join(fmt.Errorf("%d lines of %s were dropped unread", lines, s.path), s.file.Truncate(0))
 }
 
 // free gives back the space of what has been read.

@@ -16,7 +16,7 @@ func TestSpoolLosesNoLineAndStaysSmall(t *testing.T) {
 	var readers [2]lineReader
 	for i := range readers {
 		var err error
-		if readers[i], err = openSpool(path); err != nil {
+		if readers[i], err = openSpool(path, nil); err != nil {
 			t.Fatal(err)
 		}
 		defer readers[i].close()
@@ -62,5 +62,25 @@ func TestSpoolLosesNoLineAndStaysSmall(t *testing.T) {
 	}
 	if lines, _ := exchange(readers[1], "short\n"); lines != "short\n" {
 		t.Errorf("after a truncation, a read gave %.20q", lines)
+	}
+}
+
+func TestDroppedBacklogIsCounted(t *testing.T) {
+	t.Parallel()
+	path, lost := filepath.Join(t.TempDir(), callLogName), 0
+	writeFile(t, path, "one\ntwo\n")
+	if err := os.Truncate(path, maxSpoolBacklog+1); err != nil {
+		t.Fatal(err)
+	}
+	reader, err := openSpool(path, func(lines int) { lost += lines })
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer reader.close()
+	if _, ok := reader.(*spool); !ok {
+		t.Skip("this file system has no holes")
+	}
+	if lines, err := reader.next(); lines != "" || err == nil || lost != 2 || readFile(t, path) != "" {
+		t.Errorf("a read gave %.20q and %v, and %d lines count as lost", lines, err, lost)
 	}
 }

@@ -51,6 +51,9 @@ func (l *Log) Record(entry Entry) {
 	}
 }
 
+// CountDropped adds entries that were lost before they could be recorded.
+func (l *Log) CountDropped(entries int) { l.dropped.Add(uint64(entries)) }
+
 // Dropped returns how many entries were not written.
 func (l *Log) Dropped() uint64 { return l.dropped.Load() }
 

@@ -53,6 +53,8 @@ type Config struct {
 	TrustedProxies []netip.Prefix
 	// AccessLog, if set, is told of each call once it has ended. It does not block.
 	AccessLog func(accesslog.Entry)
+	// OnAccessLogLoss, if set, is told of calls that the driver had to leave out of the access log.
+	OnAccessLogLoss func(calls int)
 
 	// RepairInterval is how often the files are compared with what was written. Zero means 5 seconds.
 	RepairInterval time.Duration
