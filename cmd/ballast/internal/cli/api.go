@@ -59,15 +59,11 @@ func (a *API) Submit(ctx context.Context, request lbr.Request, condition plan.Co
 	return a.withAdvice(err)
 }
 
-// Await returns a request's final response.
+// Await returns a request's final response, or its latest after 10 s.
 func (a *API) Await(ctx context.Context, id string) (lbr.Response, error) {
-	for {
-		response, err := get[lbr.Response](ctx, a.api, requestPath(id)+"?wait=20s")
-		switch {
-		case err != nil, response.State.Final():
-			return response, err
-		case response.State == "":
-			return response, errNotTheAPI
-		}
+	response, err := get[lbr.Response](ctx, a.api, requestPath(id)+"?wait=10s")
+	if err == nil && response.State == "" {
+		err = errNotTheAPI
 	}
+	return response, err
 }

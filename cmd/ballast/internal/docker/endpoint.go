@@ -108,6 +108,10 @@ func tlsFiles(dir string, skipVerify bool) *tlsconfig.Options {
 // url fills in the scheme, host and port that the docker command assumes.
 func (e endpoint) url() (string, error) {
 	scheme, address, found := strings.Cut(cmp.Or(e.host, client.DefaultDockerHost), "://")
+	if strings.HasPrefix(e.host, "/") {
+		// The docker command would take it for a path at tcp://localhost:2375.
+		return "", fmt.Errorf("the Docker host is the path %.200q; write unix:// before it", e.host)
+	}
 	if !found {
 		scheme, address = "tcp", scheme
 	}

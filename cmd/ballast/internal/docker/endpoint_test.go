@@ -56,6 +56,7 @@ func TestDockerIsFoundAsTheDockerCommandFindsIt(t *testing.T) {
 		"HOST=tcp://[::1]/path":        "tcp://[::1]:2375/path",
 		"CONTEXT=default TLS_VERIFY=1": "tcp://localhost:2376",
 		"HOST=http://h.test":           `the Docker host has the scheme "http"`,
+		"HOST=/run/docker.sock":        `the Docker host is the path "/run/docker.sock"; write unix://`,
 	} {
 		configure(t, environment, map[string]string{
 			"config.json": `{"currentContext": "current"}`,

@@ -168,20 +168,32 @@ func (f *feed) send(ctx context.Context, request *membership.Request) error {
 	}
 	log.Log(ctx, level, "sent a request", "add", plan.Addresses(request.AddUpstreams), "remove", plan.Addresses(request.RemoveUpstreams), "reason", request.Reason)
 	f.inBackground(ctx, func() func() {
-		response, err := f.source.api.Await(ctx, request.ID)
+		response, err := f.awaitEnd(ctx, request.ID, log, level)
 		if err != nil {
 			// The pause keeps an unfinished request from being sent again and again.
 			_ = backoff.Sleep(ctx, time.Second)
 			return func() { f.decider.Lost(request) }
 		}
-		for _, warning := range response.Warnings {
-			if response.State == lbr.Success && !code.DefinitionIgnored.In(warning) {
-				log.Warn("a request has a warning", "warning", warning)
-			}
-		}
 		return func() { f.decider.Ended(time.Now(), request, response) }
 	})
 	return nil
+}
+
+// awaitEnd returns a request's final response. It logs what a slow one waits for, and the warnings of a SUCCESS.
+func (f *feed) awaitEnd(ctx context.Context, id string, log *slog.Logger, level slog.Level) (lbr.Response, error) {
+	response, err := f.source.api.Await(ctx, id)
+	if err == nil && !response.State.Final() {
+		log.Log(ctx, level, "a request has not ended yet", "why", response.Message)
+	}
+	for err == nil && !response.State.Final() {
+		response, err = f.source.api.Await(ctx, id)
+	}
+	for _, warning := range response.Warnings {
+		if response.State == lbr.Success && !code.DefinitionIgnored.In(warning) {
+			log.Warn("a request has a warning", "warning", warning)
+		}
+	}
+	return response, err
 }
 
 // refuses reports whether nothing listens at an address yet. It says no if it cannot tell, as from another network.

@@ -26,9 +26,10 @@ const (
 
 // eventKinds holds the events that are asked for. Those with no kind only cause an inspection.
 var eventKinds = map[events.Action]membership.EventKind{
-	events.ActionKill: membership.Signaled, events.ActionDie: membership.Died, events.ActionPause: membership.Paused,
+	events.ActionStart: membership.Started, events.ActionKill: membership.Signaled, events.ActionDie: membership.Died,
+	events.ActionPause:                 membership.Paused,
 	events.ActionHealthStatusUnhealthy: membership.TurnedUnhealthy, events.ActionDisconnect: membership.Disconnected,
-	events.ActionStart: 0, events.ActionUnPause: 0, events.ActionHealthStatus: 0, events.ActionConnect: 0,
+	events.ActionUnPause: 0, events.ActionHealthStatus: 0, events.ActionConnect: 0,
 	events.ActionRename: 0, events.ActionUpdate: 0, events.ActionDestroy: 0,
 }
 
@@ -95,15 +96,16 @@ func (n *session) identify(ctx context.Context) (string, error) {
 	if err != nil || info.ID == "" {
 		return "", errors.New("its /info does not have the engine's id and time")
 	}
-	n.locked(func() { n.host.Identify(info.ID, info.Name, time.Until(now)) })
+	n.locked(func() { n.host.Identify(info.ID, info.Name, time.Now(), now) })
 	return info.SystemTime, nil
 }
 
 // readPastSignals finds the containers that were told to stop while no one watched, among the events that Docker still has.
+// It keeps only the last 256, so a container's start shows that none of its signals has been dropped.
 func (n *session) readPastSignals(ctx context.Context, until string) error {
 	ctx, cancel := context.WithTimeout(ctx, dockerTimeout)
 	defer cancel()
-	filters := client.Filters{}.Add("type", string(events.ContainerEventType)).Add("event", string(events.ActionKill))
+	filters := client.Filters{}.Add("type", string(events.ContainerEventType)).Add("event", string(events.ActionStart), string(events.ActionKill))
 	// Docker takes a time of 0 to mean no past events.
 	stream := n.docker.Events(ctx, client.EventsListOptions{Since: "1", Until: until, Filters: filters})
 	if err := readEvents(stream, func(message events.Message) { n.locked(func() { n.observe(message) }) }); !errors.Is(err, io.EOF) {

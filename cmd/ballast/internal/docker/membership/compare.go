@@ -40,6 +40,8 @@ type arrival struct {
 	upstream lbr.Upstream
 	// served is set if the address is listed already, for a container that had it before.
 	served bool
+	// moved is set if the container is listed under another address.
+	moved bool
 }
 
 func compare(view View, stored Stored) (d difference) {
@@ -69,7 +71,8 @@ func compare(view View, stored Stored) (d difference) {
 			if markOf(holder).container == m.id {
 				upstream.Weight, upstream.RackID = holder.Weight, holder.RackID
 			}
-			d.unlisted, claimed[upstream.Address] = append(d.unlisted, arrival{m, upstream, served}), true
+			moved := slices.ContainsFunc(d.leaving, func(gone departure) bool { return markOf(gone.upstream).container == m.id })
+			d.unlisted, claimed[upstream.Address] = append(d.unlisted, arrival{m, upstream, served, moved}), true
 		}
 	}
 	return d
@@ -81,7 +84,8 @@ func (v View) whyLeaves(upstream lbr.Upstream, stored Stored) string {
 		return ""
 	}
 	switch m, exists := v.containerOf(upstream); {
-	case !exists && !v.connected, m.status == unknown:
+	case m.status == unknown, !v.connected && (!exists || m.canJoin()):
+		// Too little is known yet. A container that can join has a new address, which must come in the same request.
 		return ""
 	case !exists:
 		return "container " + markOf(upstream).container + " is gone"

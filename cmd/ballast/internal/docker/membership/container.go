@@ -54,6 +54,8 @@ type member struct {
 	status   status
 	// survivor is set on a container that was told to stop, and still runs long after.
 	survivor bool
+	// mayStopUntil is set on a container that may have been told to stop while no one watched. It is on our clock.
+	mayStopUntil time.Time
 
 	labels labels
 	// addresses has several only if nothing says which network to use. A fault is then set too.

@@ -21,7 +21,9 @@ type Host struct {
 	// ids holds each id that the host has had in this process, with the current one last.
 	ids []string
 	// ahead is how far Docker's clock is ahead of ours.
-	ahead      time.Duration
+	ahead time.Duration
+	// since is when the events that are arriving began, on Docker's clock.
+	since      time.Time
 	connected  bool
 	containers map[string]*tracked
 	// claims holds each service's, by its id.
@@ -35,6 +37,8 @@ type tracked struct {
 	fault     error
 	// signals holds when each signal was last sent. A container's state does not show that it is stopping.
 	signals map[int]time.Time
+	// startSeen is the time of the last start event.
+	startSeen time.Time
 }
 
 // NewHost returns a host with no containers. Addr is where its published ports are, or empty for containers' own addresses.
@@ -42,11 +46,11 @@ func NewHost(addr string) *Host {
 	return &Host{addr: addr, containers: map[string]*tracked{}, claims: map[string]Claim{}}
 }
 
-// Identify records which daemon answers, and how far its clock is ahead.
-func (h *Host) Identify(engineID, name string, ahead time.Duration) {
+// Identify records which daemon answers, and what its clock says now.
+func (h *Host) Identify(engineID, name string, now, onDocker time.Time) {
 	id := hostID(engineID, name)
 	h.ids = append(slices.DeleteFunc(slices.Clone(h.ids), func(old string) bool { return old == id }), id)
-	h.ahead = ahead
+	h.ahead, h.since = onDocker.Sub(now), onDocker
 }
 
 // SetConnected records whether Docker's events are arriving. While they are not, no container joins, and none counts as gone.
@@ -75,7 +79,7 @@ func (h *Host) Inspected(state Container) {
 // Forget drops a container that Docker says does not exist.
 func (h *Host) Forget(id string) { delete(h.containers, id) }
 
-// EventKind is something that takes a container out of service.
+// EventKind is something that happens to a container. All but Started take it out of service.
 type EventKind int
 
 // The kinds of event.
@@ -85,6 +89,7 @@ const (
 	Paused
 	TurnedUnhealthy
 	Disconnected
+	Started
 )
 
 // Event is one of Docker's events.
@@ -103,6 +108,8 @@ func (h *Host) Observe(event Event) {
 		return
 	}
 	switch event.Kind {
+	case Started:
+		c.startSeen = event.At
 	case Signaled:
 		c.signals[signalNumber(event.Signal)] = event.At
 	case Died:
@@ -163,7 +170,9 @@ func (h *Host) View(now time.Time, serviceID string) View {
 	for _, c := range h.containers {
 		switch {
 		case c.labels.service.ID == serviceID:
-			view.members = append(view.members, c.member(now.Add(h.ahead), h.addr))
+			m := c.member(now.Add(h.ahead), h.addr)
+			m.mayStopUntil = h.mayStopUntil(c)
+			view.members = append(view.members, m)
 		case c.status(now.Add(h.ahead)) == ready && c.fault == nil:
 			view.others = append(view.others, c.labels.service)
 		}
@@ -175,6 +184,17 @@ func (h *Host) View(now time.Time, serviceID string) View {
 	}
 	slices.SortFunc(view.members, func(a, b member) int { return cmp.Or(b.created.Compare(a.created), cmp.Compare(a.id, b.id)) })
 	return view
+}
+
+// mayStopUntil returns when a stop whose event Docker has dropped would have ended the container, or the zero time if there can be none.
+func (h *Host) mayStopUntil(c *tracked) time.Time {
+	if c.Started.After(h.since) || !c.startSeen.Before(c.Started) {
+		return time.Time{}
+	}
+	if c.StopTimeout < 0 || c.StopTimeout > survivalTime {
+		return h.since.Add(survivalTime - h.ahead)
+	}
+	return h.since.Add(c.StopTimeout - h.ahead)
 }
 
 func (c *tracked) member(now time.Time, hostAddr string) member {

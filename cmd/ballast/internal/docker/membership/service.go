@@ -32,6 +32,8 @@ type Service struct {
 	// joins and removals hold the progress of each change that is still needed.
 	joins    map[joinKey]*join
 	removals map[string]*retry
+	// settled holds the upstreams that stayed at the last decision, and that no unfinished request changed.
+	settled []lbr.Upstream
 	// offerEnds is zero unless the service's last upstreams leave while another service waits for its routes.
 	offerEnds time.Time
 }
@@ -54,6 +56,10 @@ type join struct {
 	retry
 	since, nextDial    time.Time
 	dialing, listening bool
+	// notBefore holds back a container that may be stopping, while the service has other upstreams.
+	notBefore time.Time
+	// restores is set if something else has removed the container's upstream.
+	restores bool
 }
 
 // retry spaces out the requests for one change.
@@ -127,6 +133,7 @@ func (s *Service) Decide(now time.Time, view View, stored Stored) Decision {
 	admitted := admit(view, stored, diff.staying)
 	joining := s.dueJoins(now, diff, admitted, stored, &d)
 	leaving := s.dueRemovals(now, diff.leaving, &d)
+	s.settled = slices.DeleteFunc(slices.Clone(diff.staying), func(u lbr.Upstream) bool { return s.open[u.Address].Request != nil })
 
 	switch {
 	case len(joining) > 0 && admitted.defines:
@@ -211,24 +218,50 @@ func (s *Service) dueJoins(now time.Time, diff difference, admitted admission, s
 	for _, a := range diff.unlisted {
 		j := before[a.key()]
 		if j == nil {
-			j = &join{since: now, listening: a.served}
+			j = s.newJoin(now, a, admitted)
 		}
 		s.joins[a.key()] = j
-		if problem := admitted.problem(a.member, stored); problem != "" {
-			d.Notices = append(d.Notices, Notice{a.name, problem})
-		}
-		if j.refusal != "" {
-			d.Notices = append(d.Notices, Notice{a.name, "Ballast has not added it, and will be asked again: " + j.refusal})
+		for _, problem := range []string{admitted.problem(a.member, stored), j.problem()} {
+			if problem != "" {
+				d.Notices = append(d.Notices, Notice{a.name, problem})
+			}
 		}
 		switch {
 		case s.isBusy(a.upstream.Address, diff.leaving), !j.listens(now, a, d), !admitted.allows(a.member), isDefining:
 		case now.Before(j.at):
 			d.wakeAt(j.at)
+		case now.Before(j.notBefore) && !admitted.defines:
+			d.wakeAt(j.notBefore)
 		default:
 			due = append(due, a)
 		}
 	}
 	return due
+}
+
+func (s *Service) newJoin(now time.Time, a arrival, admitted admission) *join {
+	// A container that is still in service needs no dial, so its new address replaces the old with no gap.
+	j := &join{since: now, listening: a.served || a.moved && len(s.open) == 0}
+	j.restores = slices.ContainsFunc(s.settled, func(u lbr.Upstream) bool {
+		return u.Address == a.upstream.Address && u.RequestID == a.upstream.RequestID
+	})
+	// Containers that find their service empty all join at once, so that none gets every call alone.
+	if !j.listening && !admitted.defines {
+		j.notBefore = a.mayStopUntil
+	}
+	return j
+}
+
+func (j *join) problem() string {
+	switch {
+	case j.refusal != "":
+		return "Ballast has not added it, and will be asked again: " + j.refusal
+	case j.restores:
+		return "something else has removed its upstream, which is added again. To keep it out, stop it or use `ballast drain`. " +
+			"If this repeats, look for a second `ballast docker` on this host"
+	default:
+		return ""
+	}
 }
 
 // isBusy reports whether an address is being added, or its last container's removal has yet to be committed.

@@ -35,11 +35,11 @@ func TestWhatLeavesAContainerInService(t *testing.T) {
 		},
 		"no listing yet": func(m *machine) {
 			m.host = NewHost("")
-			m.host.Identify("engine", "one", 0)
+			m.host.Identify("engine", "one", m.now, m.now)
 		},
 		"inspections that fail": func(m *machine) {
 			m.host = NewHost("")
-			m.host.Identify("engine", "one", 0)
+			m.host.Identify("engine", "one", m.now, m.now)
 			for id, c := range m.containers {
 				m.host.Track(id, c.Labels)
 			}
@@ -73,6 +73,66 @@ func TestAStoppingContainerStaysOutUntilItRestartsOrSurvives(t *testing.T) {
 	clear(m.deaf)
 	m.pass(time.Minute)
 	m.sends("+a")
+}
+
+func TestAContainerWhoseSignalDockerMayHaveDroppedWaitsForItsStopTimeout(t *testing.T) {
+	m := serving(t)
+	m.run("c", "10.0.0.3")
+	m.event(Signaled, "a", "15")
+	m.sends("-a", "+c")
+	m.run("d", "10.0.0.4")
+	m.run("e", "10.0.0.5")
+	m.restart()
+	m.event(Started, "d", "")
+	m.sends("+d")
+	m.pass(9 * time.Second)
+	m.sends()
+	m.remove("a")
+	m.pass(time.Second)
+	m.sends("+e")
+}
+
+func TestAContainerThatMayBeStoppingJoinsAServiceThatHasNoOther(t *testing.T) {
+	m := serving(t)
+	m.run("c", "10.0.0.3")
+	m.restart()
+	m.sends()
+	m.event(Signaled, "a", "15")
+	m.event(Signaled, "b", "15")
+	m.sends("/ +c -b -a")
+}
+
+func TestContainersGetNewAddressesWithNoGap(t *testing.T) {
+	m := serving(t)
+	m.restart()
+	m.host.addr = "192.0.2.1"
+	for port, id := range map[uint16]string{8001: "a", 8002: "b"} {
+		m.change(id, func(c *Container) {
+			c.Ports = map[uint16][]netip.AddrPort{80: {netip.AddrPortFrom(netip.IPv4Unspecified(), port)}}
+		})
+	}
+	m.host.SetConnected(false)
+	m.sends()
+	m.host.SetConnected(true)
+	m.sends("/ +b +a -b -a")
+}
+
+func TestAnUpstreamThatOthersRemoveComesBackWithANotice(t *testing.T) {
+	m := serving(t)
+	m.stored.Upstreams = m.stored.Upstreams[:1]
+	m.held = true
+	m.sends("+a")
+	m.tells("a", "something else has removed")
+
+	m.finish()
+	m.event(Paused, "b", "")
+	m.sends("-b")
+	m.set(m.containers["b"])
+	m.sends()
+	m.finish()
+	if m.sends("+b"); len(m.notices) > 0 {
+		t.Errorf("its own removal gave %q", m.notices)
+	}
 }
 
 func TestAContainerJoinsOnceItIsHealthyAndListens(t *testing.T) {
@@ -229,7 +289,7 @@ func TestADrainOutlastsTheRestartOfItsContainer(t *testing.T) {
 func TestAHostThatIsRenamedKeepsItsUpstreams(t *testing.T) {
 	m := serving(t)
 	m.name = "renamed"
-	m.host.Identify("engine", m.name, 0)
+	m.host.Identify("engine", m.name, m.now, m.now)
 	m.sends("+b", "+a")
 	m.remove("a")
 	m.restart()

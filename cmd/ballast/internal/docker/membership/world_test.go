@@ -94,7 +94,7 @@ func (w *world) machine(name string) *machine {
 func (m *machine) restart() {
 	m.host = NewHost("")
 	m.service = NewService("web", func() string { m.ids++; return fmt.Sprint("request-", m.ids) })
-	m.host.Identify("engine", m.name, 0)
+	m.host.Identify("engine", m.name, m.now, m.now)
 	for _, id := range slices.Sorted(maps.Keys(m.containers)) {
 		m.set(m.containers[id])
 	}
