@@ -130,7 +130,7 @@ func (c *control) serveWatcher(l link, first bool) {
 			return
 		case stopping:
 			// A second signal has ended the first process, and is meant for this one.
-			os.Exit(1)
+			os.Exit(1) //nolint:gocritic // The process must end at once, as that signal would have ended it.
 		default:
 			p.Log.Warn("the first process has died; this one serves on until it is signalled or another is started", "pid", os.Getpid())
 			return

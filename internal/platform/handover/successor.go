@@ -76,7 +76,7 @@ func (p *process) takeOver(predecessor link) (err error) {
 	}
 	// If the old process has died meanwhile, this one must serve all the more.
 	_ = predecessor.send(message{Kind: kindUp, PID: os.Getpid()})
-	if commit, _, _ := predecessor.expect(kindCommit); commit.Stop {
+	if commit, _, err := predecessor.expect(kindCommit); err == nil && commit.Stop {
 		p.requestStop()
 	}
 	p.commit(inherited)

@@ -101,6 +101,7 @@ func (p *policy) nodeAt(address string) (*node, error) {
 	}
 	n := &node{address: address}
 	var err error
+	//nolint:staticcheck // Only giving it several addresses is deprecated.
 	n.conn, err = p.client.NewSubConn([]resolver.Address{{Addr: address}}, balancer.NewSubConnOptions{
 		HealthCheckEnabled: true, // if the service config asks for it
 		StateListener:      func(state balancer.SubConnState) { p.connectionChanged(n, state) },

@@ -88,7 +88,7 @@ func (s *Source) Run(ctx context.Context) error {
 			delays.Reset()
 		}
 		if delays.Wait(ctx) != nil {
-			return nil //nolint:nilerr // Being stopped is the normal end.
+			return nil // Being stopped is the normal end.
 		}
 	}
 }

@@ -76,8 +76,8 @@ func publishedAt(c Container, port uint16, hostAddr string) ([]string, error) {
 	if len(bindings) == 0 {
 		return nil, fmt.Errorf("%s is set, and its port %d is not published", hostAddrSetting, port)
 	}
-	host, err := netip.ParseAddr(hostAddr)
-	isName := err != nil
+	host, _ := netip.ParseAddr(hostAddr) // A name leaves it invalid.
+	isName := !host.IsValid()
 	for _, binding := range bindings {
 		if ip := binding.Addr(); ip == host || ip.IsUnspecified() && (isName || ip.Is4() == host.Is4()) {
 			return []string{addressAt(hostAddr, binding.Port())}, nil

@@ -148,9 +148,21 @@ func TestWhichSignalsStop(t *testing.T) {
 		signal     int
 		want       bool
 	}{
-		{"", 15, true}, {"", 9, true}, {"", 2, true}, {"", 1, false}, {"", 3, false}, {"", 0, false},
-		{"SIGQUIT", 3, true}, {"quit", 3, true}, {"3", 3, true}, {"SIGQUIT", 15, true}, {"SIGQUIT", 1, false},
-		{"SIGWINCH", 28, true}, {"SIGUSR1", 10, true}, {"SIGRTMIN+3", 37, true}, {"RTMAX-1", 63, true},
+		{"", 15, true},
+		{"", 9, true},
+		{"", 2, true},
+		{"", 1, false},
+		{"", 3, false},
+		{"", 0, false},
+		{"SIGQUIT", 3, true},
+		{"quit", 3, true},
+		{"3", 3, true},
+		{"SIGQUIT", 15, true},
+		{"SIGQUIT", 1, false},
+		{"SIGWINCH", 28, true},
+		{"SIGUSR1", 10, true},
+		{"SIGRTMIN+3", 37, true},
+		{"RTMAX-1", 63, true},
 	} {
 		if (Container{StopSignal: test.stopSignal}).stops(test.signal) != test.want {
 			t.Errorf("%+v", test)

@@ -57,7 +57,7 @@ func (w *world) finish() {
 	for _, changed := range slices.Concat(r.RemoveUpstreams, r.AddUpstreams) {
 		upstreams = slices.DeleteFunc(upstreams, func(u lbr.Upstream) bool { return u.Address == changed.Address })
 	}
-	w.stored.Upstreams = append(upstreams, r.AddUpstreams...)
+	w.stored.Upstreams = slices.Concat(upstreams, r.AddUpstreams)
 	r.sender.Ended(w.now, r.Request, lbr.Response{State: lbr.Success})
 }
 

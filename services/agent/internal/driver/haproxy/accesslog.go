@@ -113,11 +113,12 @@ func parseEntry(r record, fields []string) (entry accesslog.Entry, ok bool) {
 	} else if refused := r.state == "PR" && r.status > 0; !refused {
 		return entry, false
 	}
-	if r.answered {
+	switch {
+	case r.answered:
 		entry.UpstreamTime = r.try.Latency
-	} else if r.state[0] == 'C' {
+	case r.state[0] == 'C':
 		entry.Status, entry.Bytes = accesslog.StatusClientLeft, 0
-	} else if r.status == 0 {
+	case r.status == 0:
 		// HAProxy 2.6 has no status for a call that its node cut off while it was being sent.
 		entry.Status = http.StatusBadGateway
 	}

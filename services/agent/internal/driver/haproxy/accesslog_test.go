@@ -37,8 +37,10 @@ func (e *entries) all() []accesslog.Entry {
 	return slices.Clone(e.list)
 }
 
-func (e *entries) await(t *testing.T, uri string) (found accesslog.Entry) {
+// await returns the first entry of a call to /app.
+func (e *entries) await(t *testing.T) (found accesslog.Entry) {
 	t.Helper()
+	const uri = "/app"
 	testenv.Eventually(t, func() error {
 		all := e.all()
 		i := slices.IndexFunc(all, func(entry accesslog.Entry) bool { return entry.URI == uri })
@@ -62,7 +64,7 @@ func TestStreamIsCountedAtItsHeaderAndLoggedAtItsEnd(t *testing.T) {
 		t.Errorf("an open call has the entry %+v", early)
 	}
 	finish(t, stream)
-	log.await(t, "/app")
+	log.await(t)
 	if again := r.Adaptive().Outcomes(); len(again) > 0 {
 		t.Errorf("the call was counted again: %+v", again)
 	}
@@ -84,7 +86,7 @@ func TestCallOutlivesItsServiceInTheAccessLog(t *testing.T) {
 	call := a.Hold(t, r.URL("/app"))
 	r.Apply(driver.Change{Remove: []string{"app"}})
 	finish(t, call)
-	if got := log.await(t, "/app"); got.Service != "app" || got.Upstream != name || got.Status != http.StatusOK {
+	if got := log.await(t); got.Service != "app" || got.Upstream != name || got.Status != http.StatusOK {
 		t.Errorf("got %+v", got)
 	}
 }
@@ -111,7 +113,7 @@ func TestCallsOfAnAdoptedProxyAreLogged(t *testing.T) {
 	call := a.Hold(t, r.URL("/app"))
 	replaceAgent()
 	finish(t, call)
-	log.await(t, "/app")
+	log.await(t)
 }
 
 func TestOnlyCallsAreLogged(t *testing.T) {

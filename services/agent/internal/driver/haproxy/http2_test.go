@@ -151,7 +151,7 @@ func TestUnderUserTemplatesNoHTTP2CallReachesADrainedNode(t *testing.T) {
 	if name, err := get("/app"); err != nil || name != "new" {
 		t.Errorf("the call was answered by %q, with error %v", name, err)
 	}
-	if got := log.await(t, "/app"); got.Service != "app" || got.Upstream != fresh.Addr || got.Scheme != "https" {
+	if got := log.await(t); got.Service != "app" || got.Upstream != fresh.Addr || got.Scheme != "https" {
 		t.Errorf("the call has the entry %+v", got)
 	}
 }

@@ -138,7 +138,7 @@ func (w certificateWorker) expect(ctx context.Context, command, success string) 
 func (w certificateWorker) listed(ctx context.Context) (map[string]bool, error) {
 	reply, err := w.expect(ctx, "show ssl crt-list "+keyPath(listFile), keyPath(defaultFile))
 	files := map[string]bool{}
-	for _, word := range strings.Fields(reply) {
+	for word := range strings.FieldsSeq(reply) {
 		if file, ok := strings.CutPrefix(word, keyPath("")); ok {
 			files[file] = true
 		}

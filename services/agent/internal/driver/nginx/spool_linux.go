@@ -41,7 +41,7 @@ func openSpool(path string, onLoss func(lines int)) (lineReader, error) {
 	defer os.Remove(probe.Name())
 	defer probe.Close()
 	if punchHole(probe, 1) != nil {
-		return &outcomeLog{path: path}, nil //nolint:nilerr // The other reader needs no holes.
+		return &outcomeLog{path: path}, nil // The other reader needs no holes.
 	}
 	return &spool{path: path, onLoss: onLoss}, nil
 }
