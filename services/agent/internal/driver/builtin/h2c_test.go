@@ -265,6 +265,29 @@ func TestGRPCToAServiceWithoutH2CIsNamed(t *testing.T) {
 	}
 }
 
+func TestABusyH2CNodeHasTheWholeConnectTimeout(t *testing.T) {
+	t.Parallel()
+	node := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "{}") }))
+	node.Config.Protocols = new(http.Protocols)
+	node.Config.Protocols.SetUnencryptedHTTP2(true)
+	// This is longer than a connection may idle.
+	node.Config.ConnState = func(_ net.Conn, state http.ConnState) {
+		if state == http.StateNew {
+			time.Sleep(1200 * time.Millisecond)
+		}
+	}
+	node.Start()
+	t.Cleanup(node.Close)
+	addr := node.Listener.Addr().String()
+	for timeout, want := range map[string]int{"1m": http.StatusOK, "50ms": http.StatusGatewayTimeout} {
+		service := overH2C(addr)
+		service.Definition.Options["nginxProxyConnectTimeout"] = timeout
+		if got := start(t, service).Call("/").Status; got != want {
+			t.Errorf("with a connect timeout of %s, got %d, want %d", timeout, got, want)
+		}
+	}
+}
+
 func TestAnUpstreamWithoutH2CIsNamedAndPassedOver(t *testing.T) {
 	t.Parallel()
 	http1 := httptest.NewServer(http.NotFoundHandler())

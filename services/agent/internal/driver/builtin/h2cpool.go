@@ -1,8 +1,10 @@
 package builtin
 
 import (
+	"bufio"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"slices"
@@ -96,14 +98,14 @@ func (p *h2cPool) dial(target string, timeout time.Duration) error {
 	if err != nil {
 		return err
 	}
-	greeting := &greetingConn{Conn: socket, greeted: make(chan error, 1)}
+	greeting := &greetingConn{Conn: socket, reader: bufio.NewReader(socket), greeted: make(chan error, 1)}
+	keep := context.AfterFunc(ctx, func() { _ = socket.Close() })
 	conn, err := h2cTransport(greeting).NewClientConn(ctx, "http", target)
 	if err == nil {
-		select {
-		case err = <-greeting.greeted:
-		case <-ctx.Done():
-			err = ctx.Err()
-		}
+		err = <-greeting.greeted
+	}
+	if !keep() {
+		err = fmt.Errorf("waiting for the upstream's HTTP/2 settings: %w", ctx.Err())
 	}
 	if err == nil && conn.Available() == 0 {
 		err = errNoStreams
@@ -147,8 +149,24 @@ func h2cTransport(socket net.Conn) *http.Transport {
 // greetingConn reports when a node's first frame, which has its settings, has been acted on.
 type greetingConn struct {
 	net.Conn
+	reader  *bufio.Reader
 	greeted chan error
 	reads   int
+	written bool
+}
+
+// Write waits for the node's answer to the first one. Go would count that wait as idle time, and cut it short.
+func (c *greetingConn) Write(p []byte) (int, error) {
+	n, err := c.Conn.Write(p)
+	if c.written || err != nil {
+		return n, err
+	}
+	c.written = true
+	// A frame starts with its length in three bytes, of which the first is zero for any likely settings.
+	if first, err := c.reader.Peek(1); err != nil || first[0] != 0 {
+		return n, errors.Join(errNotH2C, err)
+	}
+	return n, nil
 }
 
 func (c *greetingConn) Read(p []byte) (int, error) {
@@ -156,12 +174,7 @@ func (c *greetingConn) Read(p []byte) (int, error) {
 	if c.reads = min(c.reads+1, 3); c.reads == 2 {
 		c.report(nil)
 	}
-	n, err := c.Conn.Read(p)
-	// A frame starts with its length in three bytes, of which the first is zero for any likely settings.
-	if c.reads == 1 && (err != nil || p[0] != 0) {
-		c.report(errors.Join(errNotH2C, err))
-	}
-	return n, err
+	return c.reader.Read(p)
 }
 
 func (c *greetingConn) report(err error) {
