@@ -14,8 +14,9 @@ import (
 	"time"
 )
 
-// stopGrace lets busy clients be told, with an answer, that their connection closes.
-const stopGrace = 500 * time.Millisecond
+// stopGrace lets busy clients be told, with an answer, that their connection closes. It counts from the last use of any
+// connection, so a quiet server stops at once.
+const stopGrace = 200 * time.Millisecond
 
 // Server is an HTTP server on any number of listeners.
 type Server struct {
@@ -24,6 +25,9 @@ type Server struct {
 	// open counts the accept loops, the connections and the calls. The HTTP server itself loses sight of a call once its
 	// connection is upgraded.
 	open Counter
+	// lastUse is a duration since created.
+	created time.Time
+	lastUse atomic.Int64
 
 	mu        sync.Mutex
 	listeners map[net.Listener]bool
@@ -31,7 +35,7 @@ type Server struct {
 
 // New takes over a server that has its handler, and has not started.
 func New(server *http.Server) *Server {
-	s, handler := &Server{http: server, listeners: map[net.Listener]bool{}}, server.Handler
+	s, handler := &Server{http: server, created: time.Now(), listeners: map[net.Listener]bool{}}, server.Handler
 	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.open.Add()
 		defer s.open.Done()
@@ -47,8 +51,10 @@ func New(server *http.Server) *Server {
 			s.open.Add()
 		case http.StateClosed, http.StateHijacked:
 			s.open.Done()
+			return
 		case http.StateActive, http.StateIdle:
 		}
+		s.lastUse.Store(int64(time.Since(s.created)))
 	}
 	return s
 }
@@ -109,7 +115,7 @@ func (s *Server) Wait(ctx context.Context) error { return s.open.Wait(ctx) }
 // Shutdown stops accepting, soon closes the idle connections, and waits for the open calls until ctx ends.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.StopAccepting()
-	grace, cancel := context.WithTimeout(ctx, stopGrace)
+	grace, cancel := context.WithDeadline(ctx, s.created.Add(time.Duration(s.lastUse.Load())+stopGrace))
 	defer cancel()
 	if s.Wait(grace) == nil {
 		return nil

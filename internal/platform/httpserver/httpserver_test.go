@@ -8,9 +8,13 @@ import (
 	"net"
 	"net/http"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
 )
+
+func echo(w http.ResponseWriter, r *http.Request) { _, _ = io.Copy(w, r.Body) }
 
 // post sends a call on a connection, and reports whether its answer closes that.
 func post(t *testing.T, conn net.Conn) (closes bool) {
@@ -33,7 +37,7 @@ func TestEachConnectionGetsALastAnswerAfterStopAccepting(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	plain := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _, _ = io.Copy(w, r.Body) })}
+	plain := &http.Server{Handler: http.HandlerFunc(echo)}
 	server := New(plain)
 	defer server.Close()
 	server.Go(listener, plain.Serve, func(err error) { t.Error(err) })
@@ -65,4 +69,44 @@ func TestEachConnectionGetsALastAnswerAfterStopAccepting(t *testing.T) {
 	if err := server.Wait(ctx); err != nil {
 		t.Error(err)
 	}
+}
+
+// keptConn returns a server, and a connection to it that has just been used.
+func keptConn(t *testing.T) (*Server, net.Conn) {
+	t.Helper()
+	server := New(&http.Server{Handler: http.HandlerFunc(echo)})
+	conn, accepted := net.Pipe()
+	server.ServeConn(accepted)
+	time.Sleep(time.Minute)
+	post(t, conn)
+	synctest.Wait()
+	return server, conn
+}
+
+func TestShutdownWaitsForABusyClient(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		server, conn := keptConn(t)
+		ended := make(chan error)
+		go func() { ended <- server.Shutdown(t.Context()) }()
+		time.Sleep(stopGrace / 2)
+		if !post(t, conn) {
+			t.Error("the answer does not announce the close")
+		}
+		if err := <-ended; err != nil {
+			t.Error(err)
+		}
+	})
+}
+
+func TestShutdownDoesNotWaitForAnIdleClient(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		server, _ := keptConn(t)
+		time.Sleep(stopGrace)
+		began := time.Now()
+		if err := server.Shutdown(t.Context()); err != nil || time.Since(began) > stopGrace/2 {
+			t.Errorf("it took %v (%v)", time.Since(began), err)
+		}
+	})
 }
