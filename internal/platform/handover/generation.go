@@ -107,6 +107,16 @@ func (g *Generation) prepare() (err error) {
 	return err
 }
 
+// takeRemaining also drops the generation's other references to its services. Contexts keep the generation, and the
+// first process would keep the services' memory for as long as it stays.
+func (g *Generation) takeRemaining() []func(stop context.Context) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	remaining := g.remaining
+	g.preparers, g.remaining = nil, nil
+	return remaining
+}
+
 func (g *Generation) commit() {
 	g.mu.Lock()
 	defer g.mu.Unlock()

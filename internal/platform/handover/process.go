@@ -195,7 +195,7 @@ func (p *process) commit(inherited sockets) {
 
 func (p *process) finishReplaced() {
 	for _, g := range p.replaced {
-		for _, finish := range g.remaining {
+		for _, finish := range g.takeRemaining() {
 			p.finishing.Go(func() { finish(p.stop) })
 		}
 	}
