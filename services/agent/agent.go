@@ -109,12 +109,13 @@ func (a *Agent) Run(ctx context.Context) error {
 	if err := a.startProxy(ctx, dir.Path, !self.BoundAt.IsZero()); err != nil {
 		return settings.NameInError(settings.NameInError(err, "BALLAST_PROXY_TLS_ADDR", a.config.ProxyTLSAddr), "BALLAST_PROXY_ADDR", a.config.ProxyAddr)
 	}
-	a.generation.MarkStarted()
 
 	// Sessions outlive ctx, so that the agent can tell the worker that it is leaving.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
 	serving, stopServing := a.withShutdownDelay(ctx, a.generation.Yielded())
 	defer stopServing()
+	a.generation.BeforeYield(func() error { return a.saveForSuccessor(serving) })
+	a.generation.MarkStarted()
 	var sessions sync.WaitGroup
 	var storeErr error
 	sessions.Go(func() {

@@ -108,9 +108,7 @@ func (a *applier) run(ctx context.Context) {
 			(<-a.inbox)(a.state)
 		}
 	}
-	if a.synced {
-		a.recordSave(a.journal.Rewrite(a.contents()))
-	}
+	a.rewriteJournal()
 }
 
 func (a *applier) advance(ctx context.Context) {
@@ -181,7 +179,28 @@ func (a *applier) retry() {
 	a.state.Retry()
 	a.state.Forget()
 	if a.unsaved != nil {
+		a.rewriteJournal()
+	}
+}
+
+func (a *applier) rewriteJournal() {
+	if a.synced {
 		a.recordSave(a.journal.Rewrite(a.contents()))
+	}
+}
+
+// saveAll has the applier rewrite the journal, and returns the result.
+func (a *applier) saveAll(ctx context.Context) error {
+	result := make(chan error, 1)
+	a.post(ctx, func(*reconcile.State) {
+		a.rewriteJournal()
+		result <- a.unsaved
+	})
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 

@@ -79,6 +79,15 @@ func (a *Agent) stopDriver(ctx context.Context) error {
 	return nil
 }
 
+// saveForSuccessor refuses a handover unless the journal can be written. The next agent starts from it, so an old one
+// would bring removed upstreams back. An agent that no longer serves refuses nothing.
+func (a *Agent) saveForSuccessor(serving context.Context) error {
+	if err := a.applier.saveAll(serving); err != nil && serving.Err() == nil {
+		return fmt.Errorf("cannot save what is being served, which the new process would start from: %w", err)
+	}
+	return nil
+}
+
 // release leaves the proxy to the next agent. A last heartbeat gives that one all of the worker's timeout to join.
 func (a *Agent) release(ctx context.Context) {
 	a.driver.Release()
