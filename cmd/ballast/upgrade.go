@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"net"
 	"os"
@@ -113,9 +114,12 @@ func upgrade(ctx context.Context, out io.Writer) error {
 		return err
 	}
 	pid, err := handover.Upgrade(ctx, dir)
-	if errors.Is(err, handover.ErrNotRunning) {
+	switch {
+	case errors.Is(err, handover.ErrNotRunning):
 		return fmt.Errorf("no agent or serve that can be upgraded is running on %s; set BALLAST_DATA_DIR to its data folder", config.DataDir)
-	} else if err != nil {
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("permission denied in %s; run this as root or as the process's user", config.DataDir)
+	case err != nil:
 		return fmt.Errorf("the upgrade failed: %w", err)
 	}
 	_, err = fmt.Fprintf(out, "Upgraded. Process %d now serves.\n", pid)
