@@ -179,16 +179,19 @@ func TestAttachingToASystemProxy(t *testing.T) {
 	} {
 		t.Run(driver, func(t *testing.T) {
 			t.Parallel()
-			system, old, fresh, app := c.start(t), backend.Start(t, "old"), backend.Start(t, "new"), api.Service("app")
-			serve := system.serve("BALLAST_DRIVER="+driver, c.setting+system.path(c.handle), "BALLAST_APPLY_ATTEMPTS=1")
+			system, old, fresh, app := c.start(t), backend.Start(t, "old"), backend.Start(t, "new"), patientService("app")
+			serve := system.serve("BALLAST_DRIVER="+driver, c.setting+system.path(c.handle), "BALLAST_APPLY_ATTEMPTS=1", longDrains)
+			t.Cleanup(serve.endAll)
 			serve.Succeeds(api.Add("add", app, old.Addr))
 			serve.expect("/app", "old")
 
-			call := old.Hold(t, serve.url("/app"))
+			call := old.Hold(t, serve.url("/app"), backend.Until(t.Context()))
 			swap := api.Add("swap", app, fresh.Addr)
 			swap.RemoveUpstreams = api.Upstreams(old.Addr)
 			serve.Post(swap)
 			serve.comesTo("/app", "new")
+			serve.upgrade()
+			serve.Succeeds(api.Add("upgraded", api.Service("upgraded"), fresh.Addr))
 			api.Check(t, serve.Get("swap"), lbr.Waiting)
 			if err := call.Finish(); err != nil {
 				t.Error(err)

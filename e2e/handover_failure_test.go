@@ -59,6 +59,29 @@ func (u upgradable) failingScript(reason, script string) func() {
 	return u.failing(reason, func() { u.installScript(script) })
 }
 
+// failingToSave is an attempt while the journal cannot be written, as on a full disk.
+func (u upgradable) failingToSave() {
+	journal := filepath.Join(u.dir, "agent", "journal.jsonl")
+	if err := errors.Join(os.Remove(journal), os.Mkdir(journal, 0o700)); err != nil {
+		u.t.Fatal(err)
+	}
+	u.failing("cannot save what is being served", func() { u.install(binary) })()
+	if err := os.Remove(journal); err != nil {
+		u.t.Fatal(err)
+	}
+}
+
+// awaitMore waits until the log has a text more often than it had before.
+func (p *process) awaitMore(text string, before int) {
+	p.t.Helper()
+	testenv.Eventually(p.t, func() error {
+		if strings.Count(p.log(), text) == before {
+			return fmt.Errorf("ballast %s has not logged %q again", p.verb, text)
+		}
+		return nil
+	})
+}
+
 func TestServeGoesOnAfterAnUpgradeThatFails(t *testing.T) {
 	t.Parallel()
 	u, files := startUpgradable(t, "serve"), t.TempDir()
@@ -78,6 +101,7 @@ func TestServeGoesOnAfterAnUpgradeThatFails(t *testing.T) {
 		u.failingScript("needs a restart", `BALLAST_GROUP=other exec "$BINARY" "$@"`),
 		// This is what a release does that knows nothing of handovers.
 		u.failingScript("exit status 1", `unset _BALLAST_UPGRADE; exec "$BINARY" ingest`),
+		u.failingToSave,
 		// These two fail after the old process has closed its store.
 		u.failingScript("BALLAST_NATS_ADDR", fmt.Sprintf(`BALLAST_NATS_ADDR=%s exec "$BINARY" "$@"`, taken.Addr())),
 		u.failingScript("BALLAST_PROXY_ADDR", fmt.Sprintf(`BALLAST_PROXY_ADDR=%s exec "$BINARY" "$@"`, taken.Addr())),
@@ -89,7 +113,7 @@ func TestAnUpgradeFailsIfTheNewProcessWouldLeaveAServiceOut(t *testing.T) {
 	u, node, tuned := startUpgradable(t, "serve", useDriver(t, "nginx")...), backend.Start(t, "node"), api.Service("tuned")
 	tuned.Options = lbr.Options{"nginxExtraConfigs": []string{"client_max_body_size 1m;"}}
 	u.Succeeds(api.Add("tuned", tuned, node.Addr))
-	load := backend.StartLoad(t, u.url("/tuned"), 1)
+	load := backend.Repeat(t, 1, paced(*callPause, newKeptClient(t, u.url("/tuned")).post))
 	u.failsUpgrades(u.failingScript("cannot serve the service", `BALLAST_NO_SNIPPETS=true exec "$BINARY" "$@"`))
 	if err := load.Stop(); err != nil {
 		t.Error(err)
@@ -118,8 +142,11 @@ func TestAnAgentGoesOnAfterItsSuccessorIsKilled(t *testing.T) {
 			u, pidFile := startUpgradable(t, "agent", useDriver(t, driver)...), filepath.Join(t.TempDir(), "pid")
 			u.failsUpgrades(func() {
 				u.installScript(cutOff(t, pidFile))
+				// The first process may have logged the same at its start.
+				const cannotJoin = "cannot work with the store"
+				before := strings.Count(u.log(), cannotJoin)
 				u.signal(syscall.SIGUSR2)
-				u.awaitLog("cannot work with the store")
+				u.awaitMore(cannotJoin, before)
 				var pid int
 				if _, err := fmt.Sscan(contentOf(t, pidFile), &pid); err != nil {
 					t.Fatal(err)
@@ -131,14 +158,17 @@ func TestAnAgentGoesOnAfterItsSuccessorIsKilled(t *testing.T) {
 	}
 }
 
-func TestAnAgentGoesOnAfterASuccessorThatHangs(t *testing.T) {
+func TestAProcessGoesOnAfterASuccessorThatHangs(t *testing.T) {
 	t.Parallel()
-	for reason, script := range map[string]string{"did not ask": "exec sleep 600", "did not come up": cutOff(t, os.DevNull)} {
+	for reason, c := range map[string]struct{ verb, script string }{
+		"did not ask":     {"serve", "exec sleep 600"},
+		"did not come up": {"agent", cutOff(t, os.DevNull)},
+	} {
 		t.Run(reason, func(t *testing.T) {
 			t.Parallel()
-			u, web := startUpgradable(t, "agent"), backend.Start(t, "web")
+			u, web := startUpgradable(t, c.verb), backend.Start(t, "web")
 			u.plane.Succeeds(api.Add("web", api.Service("web"), web.Addr))
-			u.installScript(script)
+			u.installScript(c.script)
 			u.signal(syscall.SIGUSR2)
 			u.awaitLog("upgrading")
 			u.expect("/web", "web")
@@ -168,11 +198,6 @@ func TestSignalsDuringAnUpgradeDoNoHarm(t *testing.T) {
 
 	starts := strings.Count(u.log(), "serving NATS")
 	u.signal(syscall.SIGUSR2)
-	testenv.Eventually(t, func() error {
-		if strings.Count(u.log(), "serving NATS") == starts {
-			return errors.New("no process has opened the store")
-		}
-		return nil
-	})
+	u.awaitMore("serving NATS", starts)
 	u.stop()
 }

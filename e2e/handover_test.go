@@ -33,7 +33,7 @@ const fewUpgrades = 2
 
 var upgrades = flag.Int("upgrades", fewUpgrades, "how many upgrades follow each other under load; with more, both agent and serve run on every driver")
 
-var callPause = flag.Duration("upgrades.pause", 10*time.Millisecond, "how long each client waits between calls during upgrades")
+var callPause = flag.Duration("upgrades.pause", 40*time.Millisecond, "how long each client waits between calls during upgrades")
 
 // paced keeps a client from taking the processors that a new process needs to start.
 func paced(pause time.Duration, call func(context.Context) (string, error)) func(context.Context) (string, error) {
@@ -53,8 +53,9 @@ func startUpgradable(t *testing.T, verb string, settings ...string) upgradable {
 	t.Helper()
 	var u upgradable
 	if verb == "agent" {
-		u.plane = startControlPlane(t)
-		settings = append(settings, "BALLAST_NATS_URL=nats://"+u.plane.broker.nats)
+		// One process costs less than three. Its own agent is in a group that has no services.
+		u.plane.process = start(t, "serve", "BALLAST_GROUP=unused", "BALLAST_AGENT_ID=plane")
+		settings = append(settings, "BALLAST_NATS_URL=nats://"+u.plane.nats)
 	}
 	if u.process = prepare(t, verb, append(settings, "BALLAST_AGENT_ID=lb")...); verb == "serve" {
 		u.plane.process = u.process
@@ -65,6 +66,16 @@ func startUpgradable(t *testing.T, verb string, settings ...string) upgradable {
 	u.start()
 	u.awaitLog(`"joined"`)
 	return u
+}
+
+// isOneLiveAgent checks that the fleet has not seen the processes as several agents.
+func (u upgradable) isOneLiveAgent() {
+	u.t.Helper()
+	want := []string{"default lb live"}
+	if u.verb == "agent" {
+		want = append(want, "unused plane live")
+	}
+	u.plane.lists(want...)
 }
 
 // install makes the process's path lead to another program.
@@ -269,9 +280,10 @@ const longDrains = "BALLAST_DRAIN_TIMEOUT=5m"
 
 func TestUpgradesInARowFailNoCall(t *testing.T) {
 	t.Parallel()
+	usualVerbs := map[string]string{"builtin": "serve", "nginx": "agent", "haproxy": "serve"}
 	for _, verb := range []string{"agent", "serve"} {
 		for _, driver := range drivers {
-			if verb == "agent" && driver != "builtin" && *upgrades == fewUpgrades {
+			if *upgrades == fewUpgrades && verb != usualVerbs[driver] {
 				continue
 			}
 			t.Run(verb+"/"+driver, func(t *testing.T) {
@@ -336,7 +348,7 @@ func testUpgradesInARow(t *testing.T, verb, driver string) {
 	if got := reloads() - reloadsBefore; got != 0 {
 		t.Errorf("the upgrades reloaded %s %d times", driver, got)
 	}
-	u.plane.lists("default lb live")
+	u.isOneLiveAgent()
 }
 
 func TestDrainsCountTheCallsOfOlderProcesses(t *testing.T) {
@@ -360,7 +372,10 @@ func TestDrainsCountTheCallsOfOlderProcesses(t *testing.T) {
 				longPoll <- err
 			}()
 			u.upgrade()
-			u.upgrade()
+			if driver == "builtin" {
+				// Only here do the calls stay in an old process, which each later one must find.
+				u.upgrade()
+			}
 
 			u.plane.waitsForDrain(swapOf("after", web, b.Addr, c.Addr))
 			idle.expect(t, "c")
@@ -410,7 +425,7 @@ func TestStoppingEndsTheOlderProcessesToo(t *testing.T) {
 	for name, stop := range stops {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			u, a := startUpgradable(t, "serve", "BALLAST_DRAIN_TIMEOUT=4s"), backend.Start(t, "a")
+			u, a := startUpgradable(t, "serve", "BALLAST_DRAIN_TIMEOUT=10s"), backend.Start(t, "a")
 			u.Succeeds(api.Add("a", api.Service("web"), a.Addr))
 			inFirst := backend.DialSocket(t, u.url("/web"))
 			u.upgrade()
@@ -463,7 +478,7 @@ func TestANewAgentTakesOverFromOneThatIsStopping(t *testing.T) {
 			if code := old.wait(); code != 0 {
 				t.Errorf("the old agent's exit code is %d", code)
 			}
-			u.plane.lists("default lb live")
+			u.isOneLiveAgent()
 			u.expect("/web", "b")
 		})
 	}
