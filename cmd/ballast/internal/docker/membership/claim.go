@@ -17,9 +17,14 @@ type Claim struct {
 	service lbr.Service
 	// hasUpstreams is set while the service owns the routes in Ballast.
 	hasUpstreams bool
-	// keeper names a container that needs the routes. Without one, another service may replace this one.
-	keeper string
+	// offerEnds is zero while a container needs the routes. Otherwise another service may replace this one until then.
+	offerEnds time.Time
 }
+
+func (c Claim) isOffer() bool { return !c.offerEnds.IsZero() }
+
+// hasLapsed keeps a service from being replaced on a state that was read long ago.
+func (c Claim) hasLapsed(now time.Time) bool { return c.isOffer() && !now.Before(c.offerEnds) }
 
 // SetClaim records a service's claim, and reports whether another service may now have its routes.
 func (h *Host) SetClaim(serviceID string, claim Claim) (released bool) {
@@ -35,7 +40,7 @@ func (h *Host) SetClaim(serviceID string, claim Claim) (released bool) {
 		return false
 	}
 	h.claims[serviceID] = claim
-	return claim.keeper == "" && (!existed || before.keeper != "")
+	return claim.isOffer() && !before.isOffer()
 }
 
 func shareRoute(a, b lbr.Service) bool {
@@ -45,15 +50,15 @@ func shareRoute(a, b lbr.Service) bool {
 	return a.BasePath == b.BasePath && share(a.Groups, b.Groups) && (len(a.Domains)+len(b.Domains) == 0 || share(a.Domains, b.Domains))
 }
 
-// claim returns the service's claim. One with no keeper is an offer, which lasts for handoverTime. The removal of the
-// last upstreams waits meanwhile, so that a service that is renamed never answers 503.
+// claim returns the service's claim. The removal of the last upstreams waits while that is
+// an offer, so that a service that is renamed never answers 503.
 func (s *Service) claim(now time.Time, view View, stored Stored, diff difference, d *Decision) Claim {
 	claim := Claim{service: stored.Service, hasUpstreams: len(stored.Upstreams) > 0}
 	needsRoutes := func(m member) bool {
 		return m.status != stopping && m.status != stopped && shareRoute(m.labels.service, stored.Service)
 	}
-	if i := slices.IndexFunc(view.members, needsRoutes); i >= 0 {
-		s.offerEnds, claim.keeper = time.Time{}, view.members[i].name
+	if slices.ContainsFunc(view.members, needsRoutes) {
+		s.offerEnds = time.Time{}
 		return claim
 	}
 	isWanted := slices.ContainsFunc(view.others, func(other lbr.Service) bool { return shareRoute(other, stored.Service) })
@@ -66,7 +71,7 @@ func (s *Service) claim(now time.Time, view View, stored Stored, diff difference
 	if s.offerEnds.IsZero() {
 		s.offerEnds = now.Add(handoverTime)
 	}
-	if !now.Before(s.offerEnds) {
+	if claim.offerEnds = s.offerEnds; claim.hasLapsed(now) {
 		return Claim{}
 	}
 	d.wakeAt(s.offerEnds)
@@ -78,7 +83,7 @@ func (v View) claimOn(definition lbr.Service) (replaced, problem string) {
 	for _, claim := range v.claims {
 		switch {
 		case !shareRoute(claim.service, definition):
-		case claim.keeper != "":
+		case !claim.isOffer():
 			return "", fmt.Sprintf("it waits, since the service %s has the path %s. It takes over when the last container of that service is told to stop. "+
 				"To run both, give one another %s or %s", claim.service.ID, definition.BasePath, pathLabel, domainsLabel)
 		default:

@@ -50,6 +50,22 @@ func TestARenamedServiceReplacesTheOldOneInOneRequest(t *testing.T) {
 	web.sends("-a")
 }
 
+func TestAnOfferLapsesEvenIfItsServiceCannotBeRead(t *testing.T) {
+	web, next := rivals(t)
+	web.event(Signaled, "a", "15")
+	web.sends()
+	next.now = web.now.Add(handoverTime)
+	next.sends("/ +b")
+}
+
+func TestAContainerThatIsNotInspectedYetKeepsItsRoute(t *testing.T) {
+	web, next := rivals(t)
+	web.host.Forget("a")
+	web.host.Track("a", web.containers["a"].Labels)
+	web.sends()
+	next.sends()
+}
+
 func TestAServiceWithMoreThanLabelsGaveItIsNotReplaced(t *testing.T) {
 	for name, add := range map[string]func(*machine){
 		"a template": func(m *machine) {

@@ -178,7 +178,7 @@ func (h *Host) View(now time.Time, serviceID string) View {
 		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(h.claims)) {
-		if id != serviceID {
+		if id != serviceID && !h.claims[id].hasLapsed(now) {
 			view.claims = append(view.claims, h.claims[id])
 		}
 	}
