@@ -12,7 +12,6 @@ package events
 import (
 	"encoding/json"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/cloudevents/sdk-go/v2/event"
@@ -33,25 +32,16 @@ type Payload interface {
 // Encode wraps the payload in a new event. The source names its sender, and must
 // be a URI reference such as "/orders/10.0.0.1:8080".
 func Encode(source string, payload Payload) ([]byte, error) {
-	id, eventType := nuid.Next(), payload.EventType()
-	source, err := checkAttributes(id, source, eventType)
-	var data []byte
+	e, err := newEvent(nuid.Next(), source, payload.EventType())
 	if err == nil {
-		// The SDK's writer gives the same event, and allocates three times as much.
-		data, err = json.Marshal(struct {
-			SpecVersion string    `json:"specversion"`
-			ID          string    `json:"id"`
-			Source      string    `json:"source"`
-			Type        string    `json:"type"`
-			ContentType string    `json:"datacontenttype"`
-			Time        time.Time `json:"time"`
-			Data        Payload   `json:"data"`
-		}{event.CloudEventsVersionV1, id, source, eventType, event.ApplicationJSON, time.Now().UTC(), payload})
+		e.DataEncoded, err = json.Marshal(payload)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("encode %s: %w", eventType, err)
+		return nil, fmt.Errorf("encode %s: %w", payload.EventType(), err)
 	}
-	return data, nil
+	e.SetTime(time.Now().UTC())
+	e.SetDataContentType(event.ApplicationJSON)
+	return e.MarshalJSON()
 }
 
 // Decode reads an event into the payload, a pointer. An event of another type is
@@ -75,7 +65,7 @@ func Decode(data []byte, payload Payload) error {
 	if err == nil && e.DataBase64 != nil {
 		err = json.Unmarshal(e.DataBase64, payload)
 	}
-	switch _, invalid := checkAttributes(e.ID, e.Source, e.Type); {
+	switch _, invalid := newEvent(e.ID, e.Source, e.Type); {
 	case invalid != nil && err != nil:
 		return fmt.Errorf("not a CloudEvent: %w", err)
 	case invalid != nil:
@@ -94,22 +84,11 @@ func Decode(data []byte, payload Payload) error {
 // onePass reads valid input as encoding/json does, but does not scan all of it for errors first.
 var onePass = jsonv2.JoinOptions(jsonv1.DefaultOptionsV1(), jsonv1.ReportErrorsWithLegacySemantics(false))
 
-// checkAttributes returns the source as an event spells it, or what is wrong with the required attributes.
-func checkAttributes(id, source, eventType string) (string, error) {
-	if isPlain(id) && isPlain(source) && isPlain(eventType) {
-		return source, nil
-	}
+// newEvent returns an event that has only the required attributes, or what is wrong with them.
+func newEvent(id, source, eventType string) (event.Event, error) {
 	e := event.New()
 	e.SetID(id)
 	e.SetSource(source)
 	e.SetType(eventType)
-	return e.Source(), e.Validate()
-}
-
-// isPlain reports whether text is a path that needs no escaping, and so is valid as any required attribute.
-func isPlain(text string) bool {
-	special := func(c rune) bool {
-		return (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (c < '0' || c > '9') && !strings.ContainsRune("/-_.=", c)
-	}
-	return text != "" && !strings.HasPrefix(text, "//") && !strings.ContainsFunc(text, special)
+	return e, e.Validate()
 }

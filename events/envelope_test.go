@@ -4,59 +4,9 @@ import (
 	"encoding/json"
 	"reflect"
 	"testing"
-	"time"
-	"unicode/utf8"
-
-	"github.com/cloudevents/sdk-go/v2/event"
 
 	"github.com/ballast-lb/ballast/events"
 )
-
-func FuzzEncodeWritesWhatTheSDKWrites(f *testing.F) {
-	for _, source := range []string{"/ballast/agent/a=2Eb", "orders", ".", "//host/path", "//=", "/a b/é", " ", "urn:x", "/%zz", "/a?b#c"} {
-		f.Add(source)
-	}
-	payload := events.Rejection{Reason: "a <b> \u2028 \xff"}
-	f.Fuzz(func(t *testing.T, source string) {
-		want := event.New()
-		want.SetID("any")
-		want.SetSource(source)
-		want.SetType(payload.EventType())
-		data, err := events.Encode(source, payload)
-		if invalid := want.Validate(); (err == nil) != (invalid == nil) {
-			t.Fatalf("%q gave %v, and the SDK %v", source, err, invalid)
-		} else if err != nil {
-			return
-		}
-
-		var got, sdk map[string]json.RawMessage
-		var id string
-		var at time.Time
-		for _, err := range []error{json.Unmarshal(data, &got), json.Unmarshal(got["id"], &id), json.Unmarshal(got["time"], &at)} {
-			if err != nil {
-				t.Fatalf("%s: %v", data, err)
-			}
-		}
-		want.SetID(id)
-		want.SetTime(at)
-		if err := want.SetData(event.ApplicationJSON, payload); err != nil {
-			t.Fatal(err)
-		}
-		written, err := want.MarshalJSON()
-		if err != nil || json.Unmarshal(written, &sdk) != nil {
-			t.Fatalf("the SDK wrote %s (%v)", written, err)
-		}
-		// The two escape other characters in a source.
-		var spelled string
-		if err := json.Unmarshal(got["source"], &spelled); err != nil || utf8.ValidString(source) && spelled != want.Source() {
-			t.Errorf("the source is %q (%v), want %q", spelled, err, want.Source())
-		}
-		got["source"] = sdk["source"]
-		if !reflect.DeepEqual(got, sdk) {
-			t.Errorf("got  %s\nwant %s", data, written)
-		}
-	})
-}
 
 // Stored data was written for encoding/json, and other senders rely on what it lets pass.
 func FuzzDecodeReadsWhatEncodingJSONReads(f *testing.F) {
