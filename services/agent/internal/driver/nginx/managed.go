@@ -145,6 +145,9 @@ func (m *managed) Reload(ctx context.Context) error {
 
 // prepare makes what nginx needs beside the staged or live files, and returns the new version.
 func (m *managed) prepare() (version string, err error) {
+	if err := m.admitWorkers(); err != nil {
+		return "", err
+	}
 	if m.lua {
 		if err := lua.MakeSocketFolder(m.Dir); err != nil {
 			return "", err
@@ -152,6 +155,16 @@ func (m *managed) prepare() (version string, err error) {
 	}
 	version = rand.Text()
 	return version, os.WriteFile(filepath.Join(m.Dir, versionFile), fmt.Appendf(nil, "return 200 \"%s $pid\";\n", version), 0o644)
+}
+
+// admitWorkers lets root's workers, which are another user's, reach their keys, sockets and temporary files under any umask.
+func (m *managed) admitWorkers() error {
+	const search = 0o011
+	dir, err := os.Stat(m.Dir)
+	if err != nil || os.Geteuid() != 0 || dir.Mode()&search == search {
+		return err
+	}
+	return os.Chmod(m.Dir, dir.Mode()|search)
 }
 
 func (m *managed) reloadBySignal(ctx context.Context, version string) error {

@@ -19,7 +19,8 @@ func TestWithTheRightsItHas(t *testing.T) {
 	bothWays(t, func(t *testing.T, w way) {
 		r := w.newRig(t, filedriver.Config{Weights: true})
 		r.Dir = filepath.Join(r.Dir, "closed", "nginx")
-		if err := os.Mkdir(filepath.Dir(r.Dir), 0o700); err != nil {
+		// Both folders are as a strict umask makes them.
+		if err := os.MkdirAll(r.Dir, 0o700); err != nil {
 			t.Fatal(err)
 		}
 		pair := r.serveHTTPS()
