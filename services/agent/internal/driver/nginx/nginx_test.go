@@ -40,9 +40,24 @@ type way struct {
 }
 
 var (
-	withLua   = way{"Lua", lua.Find}
+	withLua   = way{"Lua", findLuaOnce}
 	byReloads = way{"Reloads", func(string, string) (*lua.Module, error) { return nil, errors.New("the test hides the module") }}
 )
+
+// modules holds what [lua.Find] has found, by program.
+var modules sync.Map
+
+// findLuaOnce saves each test two runs of nginx.
+func findLuaOnce(binary, dir string) (*lua.Module, error) {
+	if found, ok := modules.Load(binary); ok {
+		return found.(*lua.Module), os.MkdirAll(dir, 0o755)
+	}
+	module, err := lua.Find(binary, dir)
+	if err == nil {
+		modules.Store(binary, module)
+	}
+	return module, err
+}
 
 // bothWays runs a test with the Lua module and without it. It makes the test a parallel one.
 func bothWays(t *testing.T, test func(*testing.T, way)) {
