@@ -57,10 +57,10 @@ func checkServerReplies(t *testing.T, reply string) {
 			t.Errorf("got the server %q", id)
 		}
 	}
-	counts, _ := parseRetries(reply)
+	counts, _ := parseStats(reply)
 	for endpoint, count := range counts {
-		if count < 0 {
-			t.Errorf("%v has %d retries", endpoint, count)
+		if min(count.retries, count.errors, count.unanswered) < 0 {
+			t.Errorf("%v has the counters %+v", endpoint, count)
 		}
 	}
 }

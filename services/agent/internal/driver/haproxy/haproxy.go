@@ -115,6 +115,7 @@ func (d *Driver) Start(ctx context.Context, services []driver.Service) (map[stri
 	if d.logs != nil {
 		d.logs.start()
 		d.Go(d.logs.outcomes.countRetries)
+		d.Go(d.logs.outcomes.countDrops)
 	}
 	return refused, nil
 }

@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -20,6 +21,7 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	testpb "google.golang.org/grpc/interop/grpc_testing"
 	"google.golang.org/grpc/status"
 
 	"github.com/ballast-lb/ballast/internal/testenv"
@@ -266,6 +268,58 @@ func TestHTTP2ClientIsNotToldToRepeatADroppedCall(t *testing.T) {
 			if sent := drops.Swap(0); err != nil || path == "/drop" && (sent != 1 || response.StatusCode != http.StatusBadGateway) {
 				t.Errorf("%s was dropped %d times, and got %+v with error %v", prefix+path, sent, response, err)
 			}
+		}
+	}
+}
+
+func TestDroppedGRPCCallsCountAgainstTheirNodeAlone(t *testing.T) {
+	t.Parallel()
+	dropping := startNode(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
+	sound := grpctest.Start(t, "sound")
+	r := newTLSRig(t, &filedriver.Config{Weights: true})
+	r.Start(withUpstreams(drivertest.GRPCService(), sound.Addr, dropping))
+	client, failures := r.GRPCClient(), map[string]int{}
+	testenv.Eventually(t, func() error {
+		_, _ = client.Call(t.Context()) // It is dropped or not, as its turn falls.
+		// A stream that either side ends early is no failure.
+		ctx, leave := context.WithCancel(t.Context())
+		defer leave()
+		for _, request := range []*testpb.StreamingOutputCallRequest{{}, {ResponseStatus: &testpb.EchoStatus{Code: int32(codes.NotFound)}}} {
+			if stream, err := testpb.NewTestServiceClient(client.Conn).FullDuplexCall(ctx); err == nil && stream.Send(request) == nil {
+				_, _ = stream.Recv()
+			}
+		}
+		for _, node := range r.Adaptive().Outcomes()["grpc"].Nodes {
+			failures[node.Upstream] += node.Failures
+		}
+		if failures[dropping] < 5 {
+			return fmt.Errorf("the failures are %v", failures)
+		}
+		return nil
+	})
+	if failures[sound.Addr] > 0 {
+		t.Errorf("the sound node has %d failures", failures[sound.Addr])
+	}
+}
+
+func TestEachDropIsCountedOnce(t *testing.T) {
+	node := netip.MustParseAddrPort("127.0.0.1:80")
+	var d drops
+	for i, step := range []struct{ pid, errors, unanswered, recorded, want int }{
+		{pid: 1, errors: 100, unanswered: 100},
+		{pid: 1, errors: 105, unanswered: 105, recorded: 1},
+		{pid: 1, errors: 110, unanswered: 90, recorded: 1, want: 3},
+		{pid: 1, errors: 120, unanswered: 105, recorded: 1},
+		{pid: 1, errors: 121, unanswered: 110},
+		{pid: 2, errors: 200, unanswered: 200},
+		{pid: 2, errors: 4, unanswered: 4, want: 200},
+		{pid: 2, errors: 4, unanswered: 4, want: 4},
+	} {
+		for range step.recorded {
+			d.note(record{endpoint: node})
+		}
+		if got := d.read(step.pid, serverStats{node: {errors: step.errors, unanswered: step.unanswered}})[node]; got != step.want {
+			t.Errorf("reading %d gives %d drops, want %d", i, got, step.want)
 		}
 	}
 }

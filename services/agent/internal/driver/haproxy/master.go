@@ -100,7 +100,7 @@ func readReply(conn *bufio.Reader, line string) (string, error) {
 }
 
 // query runs a command and parses its reply. A complete reply ends with an empty line.
-func query[T processes | info | calls | serverTable | sockets | retries](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
+func query[T processes | info | calls | serverTable | sockets | serverStats](ctx context.Context, m master, command string, parse func(string) (T, error)) (T, error) {
 	var none T
 	reply, err := m.roundTrip(ctx, command)
 	if err != nil {
@@ -151,9 +151,9 @@ func (m master) sockets(ctx context.Context, pid int) (sockets, error) {
 	return query(ctx, m, forWorker(pid, "show fd"), parseSockets)
 }
 
-func (m master) retries(ctx context.Context, pid int, backend string) (retries, error) {
+func (m master) stats(ctx context.Context, pid int, backend string) (serverStats, error) {
 	const serversOnly, anyServer = " 4", " -1"
-	return query(ctx, m, forWorker(pid, "show stat "+backend+serversOnly+anyServer), parseRetries)
+	return query(ctx, m, forWorker(pid, "show stat "+backend+serversOnly+anyServer), parseStats)
 }
 
 // send runs commands in a worker, in order, and returns their output.

@@ -2,10 +2,12 @@ package haproxy
 
 import (
 	"context"
+	"maps"
 	"sync"
 	"time"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
+	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/weights"
 )
 
@@ -28,22 +30,25 @@ type outcomeLog struct {
 	// backends is by name, and entries gives those names by service id.
 	backends map[string]*loggedBackend
 	entries  map[string]string
-	retried  map[string]*loggedBackend
+	// These hold the backends whose counters are due to be read.
+	retried, calledOverH2C map[string]*loggedBackend
 }
 
 type loggedBackend struct {
 	service *renderedService
 	// counted is the last reading of the counters of the worker with this process id.
-	counted retries
+	counted serverStats
 	pid     int
 	// waited is set if a call since that reading has waited long on a try that failed.
 	waited bool
+	drops  drops
 }
 
 func newOutcomeLog(master master, tracker *weights.Tracker, unreachable *unreachableHosts) *outcomeLog {
 	return &outcomeLog{
 		master: master, tracker: tracker, unreachable: unreachable,
-		backends: map[string]*loggedBackend{}, entries: map[string]string{}, retried: map[string]*loggedBackend{},
+		backends: map[string]*loggedBackend{}, entries: map[string]string{},
+		retried: map[string]*loggedBackend{}, calledOverH2C: map[string]*loggedBackend{},
 	}
 }
 
@@ -76,6 +81,11 @@ func (o *outcomeLog) count(r record) {
 	if b == nil {
 		return
 	}
+	h2c := b.service.options.Protocol == lbr.H2C
+	// A gRPC server that turns a stream down resets it with its answer. HAProxy then passes that answer on unread.
+	if h2c && !r.answered && r.state == "SD" {
+		r.try = weights.Attempt{Outcome: health.Ignored}
+	}
 	r.try.Address = b.service.nodeAt[r.endpoint]
 	o.tracker.Count(b.service.ID(), r.try)
 	// A user's templates have their own checks, and no timeout that the driver knows.
@@ -87,6 +97,10 @@ func (o *outcomeLog) count(r record) {
 	case waited && !r.retried:
 		o.unreachable.mark(host, time.Now())
 	}
+	if h2c {
+		o.calledOverH2C[r.backend] = b
+		b.drops.note(r)
+	}
 	if r.retried {
 		o.retried[r.backend], b.waited = b, b.waited || waited
 	}
@@ -96,32 +110,38 @@ func (o *outcomeLog) count(r record) {
 // does not answer, they are counted after the backend's next retry.
 func (o *outcomeLog) countRetries(ctx context.Context) {
 	for ; ctx.Err() == nil; sleep(ctx, retriesInterval, nil) {
-		o.mu.Lock()
-		due := o.retried
-		o.retried = map[string]*loggedBackend{}
-		o.mu.Unlock()
-		if len(due) == 0 {
-			continue
-		}
-		running, err := o.master.processes(ctx)
-		if err != nil {
-			continue
-		}
-		for name, b := range due {
-			if counters, err := o.master.retries(ctx, running.current, name); err == nil {
-				o.addRetries(b, running.current, counters)
-			}
+		o.readCounters(ctx, o.retried, o.addRetries)
+	}
+}
+
+// readCounters empties a set of backends, and gives the current worker's counters for each to add.
+func (o *outcomeLog) readCounters(ctx context.Context, backends map[string]*loggedBackend, add func(b *loggedBackend, pid int, stats serverStats)) {
+	o.mu.Lock()
+	due := maps.Clone(backends)
+	clear(backends)
+	o.mu.Unlock()
+	if len(due) == 0 {
+		return
+	}
+	running, err := o.master.processes(ctx)
+	if err != nil {
+		return
+	}
+	for name, b := range due {
+		if stats, err := o.master.stats(ctx, running.current, name); err == nil {
+			add(b, running.current, stats)
 		}
 	}
 }
 
-func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
+func (o *outcomeLog) addRetries(b *loggedBackend, pid int, stats serverStats) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for endpoint, tries := range counters {
+	for endpoint, now := range stats {
+		tries := now.retries
 		// A new worker starts from zero, as does a server that was deleted and came back.
-		if b.pid == pid && tries >= b.counted[endpoint] {
-			tries -= b.counted[endpoint]
+		if b.pid == pid && tries >= b.counted[endpoint].retries {
+			tries -= b.counted[endpoint].retries
 		}
 		if tries > 0 && b.waited {
 			o.unreachable.mark(serviceEndpoint{b.service.ID(), endpoint}, time.Now())
@@ -130,5 +150,5 @@ func (o *outcomeLog) addRetries(b *loggedBackend, pid int, counters retries) {
 			o.tracker.Count(b.service.ID(), weights.Attempt{Address: b.service.nodeAt[endpoint], Outcome: health.Failure, Extra: true})
 		}
 	}
-	b.counted, b.pid, b.waited = counters, pid, false
+	b.counted, b.pid, b.waited = stats, pid, false
 }

@@ -239,28 +239,42 @@ func endpointOf(ip, port string) netip.AddrPort {
 	return endpoint
 }
 
-// retries counts, for each server of a backend, the tries that failed to connect and were followed by another.
-type retries map[netip.AddrPort]int
+// serverStats has the counters of each server of a backend.
+type serverStats map[netip.AddrPort]counters
 
-// parseRetries reads the reply to `show stat`, whose first line names its columns.
-func parseRetries(reply string) (retries, error) {
+type counters struct {
+	// retries are the tries that failed to connect and were followed by another.
+	retries int
+	// errors are the calls whose answer broke off or never came, and the streams that a sound node ended before its client.
+	errors int
+	// unanswered is at most the count of tries that have ended with no answer.
+	unanswered int
+}
+
+// parseStats reads the reply to `show stat`, whose first line names its columns.
+func parseStats(reply string) (serverStats, error) {
 	rows, err := csv.NewReader(strings.NewReader(reply)).ReadAll()
-	if err != nil || len(rows) == 0 {
+	if err != nil || len(rows) == 0 || !slices.Contains(rows[0], "addr") {
 		return nil, unexpected("show stat", reply)
 	}
-	addr, same, elsewhere := slices.Index(rows[0], "addr"), slices.Index(rows[0], "wretr"), slices.Index(rows[0], "wredis")
-	if min(addr, same, elsewhere) < 0 {
-		return nil, unexpected("show stat", reply)
-	}
-	counts := retries{}
+	stats := serverStats{}
 	for _, row := range rows[1:] {
-		endpoint, _ := netip.ParseAddrPort(row[addr])
-		for _, column := range []int{same, elsewhere} {
-			n, _ := count(row[column])
-			counts[endpoint] += n
+		sum := func(columns ...string) (total int) {
+			for i, name := range rows[0] {
+				// A busy server's counters outgrow 32 bits.
+				if n, err := strconv.ParseUint(row[i], 10, 48); err == nil && slices.Contains(columns, name) {
+					total += int(n)
+				}
+			}
+			return total
+		}
+		endpoint, _ := netip.ParseAddrPort(row[slices.Index(rows[0], "addr")])
+		stats[endpoint] = counters{
+			retries: sum("wretr", "wredis"), errors: sum("eresp"),
+			unanswered: max(sum("stot")-sum("scur", "hrsp_2xx", "hrsp_3xx", "hrsp_4xx", "hrsp_5xx", "hrsp_other"), 0),
 		}
 	}
-	return counts, nil
+	return stats, nil
 }
 
 func unexpected(command, reply string) error {
