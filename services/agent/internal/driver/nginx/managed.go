@@ -158,13 +158,21 @@ func (m *managed) prepare() (version string, err error) {
 }
 
 // admitWorkers lets root's workers, which are another user's, reach their keys, sockets and temporary files under any umask.
+// nginx takes the path of a key from the folder of its configuration.
 func (m *managed) admitWorkers() error {
-	const search = 0o011
-	dir, err := os.Stat(m.Dir)
-	if err != nil || os.Geteuid() != 0 || dir.Mode()&search == search {
-		return err
+	if os.Geteuid() != 0 {
+		return nil
 	}
-	return os.Chmod(m.Dir, dir.Mode()|search)
+	for _, dir := range []string{m.Dir, filepath.Join(m.Dir, fileset.LiveDir)} {
+		info, err := os.Stat(dir)
+		if err == nil {
+			err = os.Chmod(dir, info.Mode()|0o011)
+		}
+		if err != nil && !errors.Is(err, os.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }
 
 func (m *managed) reloadBySignal(ctx context.Context, version string) error {

@@ -19,14 +19,19 @@ func TestWithTheRightsItHas(t *testing.T) {
 	bothWays(t, func(t *testing.T, w way) {
 		r := w.newRig(t, filedriver.Config{Weights: true})
 		r.Dir = filepath.Join(r.Dir, "closed", "nginx")
-		// Both folders are as a strict umask makes them.
-		if err := os.MkdirAll(r.Dir, 0o700); err != nil {
+		// The folders are as a strict umask makes them.
+		if err := os.MkdirAll(filepath.Join(r.Dir, "live"), 0o700); err != nil {
 			t.Fatal(err)
 		}
 		pair := r.serveHTTPS()
+		r.Start()
+		r.expectCertificate("", pair)
+
+		// In a newer nginx, HTTPS turns on HTTP/2 for the plain port too, whose clients then hold every drain.
+		r.abandon()
+		r.TLSAddr, r.cfg.TLSAddr = "", ""
 		old, fresh := backend.Start(t, "old"), backend.Start(t, "new")
 		r.Start(service("app", "/app", old), withSnippet(service("chat", "/chat", fresh), locationSnippetOption, "proxy_request_buffering on;"))
-		r.expectCertificate("", pair)
 
 		body := strings.Repeat("enough to need a temporary file ", 1<<15)
 		if answer := r.Call("/chat", backend.Post(body)); answer.Received.Body != body {
