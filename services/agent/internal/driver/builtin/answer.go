@@ -36,9 +36,13 @@ func (c *call) answerFailure(r *http.Request, err error) {
 // relayInterim passes on an answer that comes before the final one, such as 103.
 func relayInterim(client http.ResponseWriter, status int, fields http.Header) {
 	header := client.Header()
+	// A server that is being replaced has set "Connection: close", which belongs to the final answer.
+	final := maps.Clone(header)
+	clear(header)
 	maps.Copy(header, fields)
 	client.WriteHeader(status)
 	clear(header)
+	maps.Copy(header, final)
 }
 
 // relay passes a node's answer on, each part as it comes.

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"golang.org/x/net/http2"
-	"google.golang.org/grpc/codes"
 
 	"github.com/ballast-lb/ballast/internal/lb/health"
 )
@@ -61,16 +60,16 @@ func (s *grpcStream) Read(p []byte) (int, error) {
 }
 
 func (s *grpcStream) statusAfter(err error) http.Header {
-	code, message := codes.Unavailable, "the upstream broke off"
+	code, message := health.GRPCUnavailable, "the upstream broke off"
 	switch timeout, limited := parseGRPCTimeout(s.timeout); {
 	case errors.Is(err, errSilent):
 		message = errSilent.Error()
 	case isCancel(err) && limited && time.Since(s.began) >= timeout:
-		code, message = codes.DeadlineExceeded, "the deadline passed at the upstream"
+		code, message = health.GRPCDeadlineExceeded, "the deadline passed at the upstream"
 	case isCancel(err):
-		code, message = codes.Canceled, "the upstream cancelled the call"
+		code, message = health.GRPCCanceled, "the upstream cancelled the call"
 	}
-	return http.Header{"Grpc-Status": {strconv.Itoa(int(code))}, "Grpc-Message": {message}}
+	return http.Header{"Grpc-Status": {strconv.Itoa(code)}, "Grpc-Message": {message}}
 }
 
 // isCancel reports whether a node has cancelled a stream, as gRPC servers do when the caller's deadline passes.
