@@ -88,7 +88,8 @@ func (p *process) takeOver(predecessor link) (err error) {
 func (p *process) ask(predecessor link) (message, sockets, error) {
 	if p.first {
 		// A process that is paused never answers.
-		defer closeWhen(p.stop, askLimit, predecessor)()
+		stop := closeWhen(p.stop, askLimit, predecessor)
+		defer func() { _ = stop() }()
 	}
 	if err := predecessor.send(message{Kind: kindTakeOver, Role: p.Role}); err != nil {
 		return message{}, nil, err
