@@ -142,7 +142,8 @@ func TestTwoDockerHostsDeployOtherLabelsAndThenAnotherName(t *testing.T) {
 	backend.Expect(t, serve.url("/new"), "c")
 	backend.Expect(t, serve.url("/"), "404")
 
-	one.run("d", d.Addr, "ballast.service=shop", "ballast.path=/new")
+	t.Log("A host that cannot see the route's owner learns of it from a refusal, and tries again.")
+	two.run("d", d.Addr, "ballast.service=shop", "ballast.path=/new")
 	testenv.Eventually(t, func() error {
 		if requests := serve.requestsOf("shop"); len(requests) < 2 || !requests[0].State.Final() {
 			return fmt.Errorf("the requests are %+v", requests)
@@ -152,9 +153,17 @@ func TestTwoDockerHostsDeployOtherLabelsAndThenAnotherName(t *testing.T) {
 	one.remove("c")
 	serve.awaitUpstreams("shop", d)
 	backend.Expect(t, serve.url("/new"), "d")
-	if n := strings.Count(first.log(), `"container":"d","problem":"Ballast has not added it`); n != 1 {
+	if n := strings.Count(second.log(), `"container":"d","problem":"Ballast has not added it`); n != 1 {
 		t.Errorf("the refusal is logged %d times", n)
 	}
+
+	t.Log("On the owner's host, a service with another name waits, and then takes over.")
+	e := backend.Start(t, "e")
+	two.run("e", e.Addr, "ballast.service=store", "ballast.path=/new")
+	second.awaitLog("since the service shop has the path /new")
+	two.signal("d", "15")
+	serve.awaitUpstreams("store", e)
+	backend.Expect(t, serve.url("/new"), "e")
 }
 
 func TestDockerRefusesABadSetting(t *testing.T) {
