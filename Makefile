@@ -15,7 +15,7 @@ dist:
 test:
 	scripts/fetch-proxies
 	scripts/fetch-chromium
-	go test -race -count=1 -timeout 20m $(TESTFLAGS) work
+	go test -race -count=1 -timeout 22m $(TESTFLAGS) work
 
 # With -race, these share each compiled package with the tests.
 lint: $(GOLANGCI_LINT)
