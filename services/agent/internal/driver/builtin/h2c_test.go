@@ -316,7 +316,7 @@ func TestAStreamIsJudgedByItsStatusHoweverLongItLasts(t *testing.T) {
 	t.Parallel()
 	p := start(t, drivertest.GRPCService(grpctest.Start(t, "a")))
 	stream := grpctest.Dial(t, p.Addr).OpenStream(t)
-	p.ExpectPending(nil, "nothing")
+	time.Sleep(250 * time.Millisecond) // The stream must last longer than an upload that is still timed.
 	if _, err := stream.FinishWith(codes.Internal); status.Code(err) != codes.Internal {
 		t.Fatal(err)
 	}

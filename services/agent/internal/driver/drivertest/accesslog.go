@@ -26,7 +26,7 @@ func (p *Proxy) logged(uri string) accesslog.Entry {
 	p.t.Helper()
 	var found []accesslog.Entry
 	testenv.Eventually(p.t, func() error {
-		all := p.calls.all()
+		all := p.calls.All()
 		if found = slices.DeleteFunc(slices.Clone(all), func(e accesslog.Entry) bool { return e.URI != uri }); len(found) != 1 {
 			return fmt.Errorf("want one entry for %q in %+v", uri, all)
 		}
@@ -74,7 +74,7 @@ func testAccessLog(t *testing.T, p *Proxy) {
 	})
 
 	stream := a.Stream(t, p.URL("/app/stream"))
-	p.ExpectPending(nil, "nothing")
+	time.Sleep(250 * time.Millisecond) // This is the time that the entry must show.
 	finish(t, stream)
 	if got := p.logged("/app/stream"); got.Duration-got.UpstreamTime < 200*time.Millisecond {
 		t.Errorf("a stream that went on for 250 ms after its header has the entry %+v", got)
@@ -84,7 +84,7 @@ func testAccessLog(t *testing.T, p *Proxy) {
 	if got := p.logged(grpctest.Path + "UnaryCall"); got.GRPCStatus == nil || *got.GRPCStatus != int(codes.NotFound) || got.Service != "grpc" {
 		t.Errorf("a gRPC call that ended with NotFound has the entry %+v", got)
 	}
-	if all := p.calls.all(); len(all) != 4 {
+	if all := p.calls.All(); len(all) != 4 {
 		t.Errorf("four calls have the entries %+v", all)
 	}
 }
@@ -141,7 +141,7 @@ func testAccessLogKeepsText(t *testing.T, p *Proxy) {
 	long := strings.Repeat(`"`, 12_000)
 	p.Call("/app?"+long, backend.Header("User-Agent", long))
 	testenv.Eventually(t, func() error {
-		all := p.calls.all()
+		all := p.calls.All()
 		if last := all[len(all)-1]; len(all) != 2 || last.Service != id || last.Status != http.StatusOK || !strings.HasPrefix(last.URI, `/app?""""`) {
 			return fmt.Errorf("after a call with long texts, the entries are %+.300v", all)
 		}

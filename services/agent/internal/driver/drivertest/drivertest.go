@@ -109,7 +109,7 @@ type Proxy struct {
 
 	certificates certs.Set
 	// calls is set if the proxy has an access log.
-	calls *callLog
+	calls *CallLog
 
 	t       *testing.T
 	factory Factory

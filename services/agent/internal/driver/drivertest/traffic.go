@@ -34,9 +34,9 @@ func RunTraffic(t *testing.T, factory func(Settings) Factory) {
 			t.Run(c.name, func(t *testing.T) {
 				t.Parallel()
 				var settings Settings
-				calls := &callLog{}
+				calls := &CallLog{}
 				if logged {
-					settings.AccessLog = calls.record
+					settings.AccessLog = calls.Record
 				}
 				p := NewTLSProxy(t, factory, settings)
 				p.calls = calls
@@ -110,19 +110,21 @@ func WithOptions(service driver.Service, options lbr.BallastOptions) driver.Serv
 	return service
 }
 
-// callLog collects a driver's access log.
-type callLog struct {
+// CallLog collects a driver's access log.
+type CallLog struct {
 	mu      sync.Mutex
 	entries []accesslog.Entry
 }
 
-func (l *callLog) record(entry accesslog.Entry) {
+// Record is for [Settings.AccessLog].
+func (l *CallLog) Record(entry accesslog.Entry) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.entries = append(l.entries, entry)
 }
 
-func (l *callLog) all() []accesslog.Entry {
+// All returns the entries so far.
+func (l *CallLog) All() []accesslog.Entry {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clone(l.entries)

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/http"
 	"slices"
-	"sync"
 	"syscall"
 	"testing"
 
@@ -20,29 +19,14 @@ import (
 )
 
 // entries collects an access log.
-type entries struct {
-	mu   sync.Mutex
-	list []accesslog.Entry
-}
-
-func (e *entries) add(entry accesslog.Entry) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.list = append(e.list, entry)
-}
-
-func (e *entries) all() []accesslog.Entry {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return slices.Clone(e.list)
-}
+type entries struct{ drivertest.CallLog }
 
 // await returns the first entry of a call to /app.
 func (e *entries) await(t *testing.T) (found accesslog.Entry) {
 	t.Helper()
 	const uri = "/app"
 	testenv.Eventually(t, func() error {
-		all := e.all()
+		all := e.All()
 		i := slices.IndexFunc(all, func(entry accesslog.Entry) bool { return entry.URI == uri })
 		if i < 0 {
 			return fmt.Errorf("%q is not among %+v", uri, all)
@@ -56,11 +40,11 @@ func (e *entries) await(t *testing.T) (found accesslog.Entry) {
 func TestStreamIsCountedAtItsHeaderAndLoggedAtItsEnd(t *testing.T) {
 	t.Parallel()
 	var log entries
-	r, a := newRig(t, filedriver.Config{AccessLog: log.add}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{AccessLog: log.Record}), backend.Start(t, "a")
 	r.Start(drivertest.Service("app", "/app", a))
 	stream := a.Stream(t, r.URL("/app"))
 	r.AwaitOutcomes("app", 1, 0)
-	if early := log.all(); len(early) > 0 {
+	if early := log.All(); len(early) > 0 {
 		t.Errorf("an open call has the entry %+v", early)
 	}
 	finish(t, stream)
@@ -80,7 +64,7 @@ func TestCallOutlivesItsServiceInTheAccessLog(t *testing.T) {
 	t.Parallel()
 	var log entries
 	var dns zone
-	r, a := newRig(t, filedriver.Config{AccessLog: log.add, NoWeights: true, Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "a")
+	r, a := newRig(t, filedriver.Config{AccessLog: log.Record, NoWeights: true, Settings: template.Settings{Resolver: &dns}}), backend.Start(t, "a")
 	name := dns.add(a)
 	r.Start(withUpstreams(drivertest.Service("app", "/app"), name))
 	call := a.Hold(t, r.URL("/app"))
@@ -108,7 +92,7 @@ func TestCallsOfAnAdoptedProxyAreLogged(t *testing.T) {
 		defer syscall.ForkLock.RUnlock()
 		earlier.logs.close()
 	}
-	cfg.AccessLog = log.add
+	cfg.AccessLog = log.Record
 	replaceAgent()
 	call := a.Hold(t, r.URL("/app"))
 	replaceAgent()
@@ -119,7 +103,7 @@ func TestCallsOfAnAdoptedProxyAreLogged(t *testing.T) {
 func TestOnlyCallsAreLogged(t *testing.T) {
 	t.Parallel()
 	var log entries
-	r := newTLSRig(t, &filedriver.Config{AccessLog: log.add})
+	r := newTLSRig(t, &filedriver.Config{AccessLog: log.Record})
 	r.Start()
 	dial := func(addr string) net.Conn {
 		conn, err := net.Dial("tcp", addr)
@@ -138,7 +122,7 @@ func TestOnlyCallsAreLogged(t *testing.T) {
 		t.Fatal(err)
 	}
 	r.Stop()
-	if all := log.all(); len(all) != 1 || all[0].Status != http.StatusBadRequest || all[0].Client != "127.0.0.1" {
+	if all := log.All(); len(all) != 1 || all[0].Status != http.StatusBadRequest || all[0].Client != "127.0.0.1" {
 		t.Errorf("got %+v, want one entry for the call that could not be read", all)
 	}
 }

@@ -193,7 +193,7 @@ func TestNewRefusesBadSettings(t *testing.T) {
 		"a port other than 0":    {Binary: binary, Addr: "127.0.0.1:0", Dir: "data"},
 		"BALLAST_BARAGON_CONFIG": {AttachTo: "master.sock", Dir: "data"},
 		"BALLAST_PROXY_TLS_ADDR": {AttachTo: "master.sock", Dir: "data", TLSAddr: "127.0.0.1:8443"},
-		"BALLAST_ACCESS_LOG":     {AttachTo: "master.sock", Dir: "data", AccessLog: new(entries).add},
+		"BALLAST_ACCESS_LOG":     {AttachTo: "master.sock", Dir: "data", AccessLog: new(entries).Record},
 	} {
 		if _, err := New(cfg, testenv.Log(t)); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("New(%+v) returned %v, want an error that mentions %s", cfg, err, cause)

@@ -84,7 +84,7 @@ func (r *rig) awaitNoOldWorker() {
 func TestOldWorkerPassesOnHTTPSAndGRPC(t *testing.T) {
 	t.Parallel()
 	var log entries
-	r, a := newTLSRig(t, &filedriver.Config{AccessLog: log.add}), backend.Start(t, "a")
+	r, a := newTLSRig(t, &filedriver.Config{AccessLog: log.Record}), backend.Start(t, "a")
 	old, fresh := grpctest.Start(t, "old"), grpctest.Start(t, "new")
 	r.Start(drivertest.Service("app", "/app", a), drivertest.GRPCService(old))
 	http1, http2 := r.dialTLS("http/1.1"), &lateConn{Conn: r.dialTLS("h2")}
@@ -114,7 +114,7 @@ func TestOldWorkerPassesOnHTTPSAndGRPC(t *testing.T) {
 	r.awaitNoOldWorker()
 	r.Stop()
 	got := map[string]int{}
-	for _, e := range log.all() {
+	for _, e := range log.All() {
 		got[fmt.Sprint(e.Service, " ", e.Client, " ", e.Scheme, " ", e.Protocol, " ", e.Status)]++
 	}
 	if len(got) != 2 || got["app 127.0.0.1 https HTTP/1.1 200"] != 2 || got["grpc 127.0.0.1 https HTTP/2.0 200"] != 3 {
@@ -126,7 +126,7 @@ func TestOldWorkerPassesOnHTTPSAndGRPC(t *testing.T) {
 func TestUnderUserTemplatesNoHTTP2CallReachesADrainedNode(t *testing.T) {
 	t.Parallel()
 	var log entries
-	r := newTLSRig(t, &filedriver.Config{Baragon: userConfig(t), AccessLog: log.add})
+	r := newTLSRig(t, &filedriver.Config{Baragon: userConfig(t), AccessLog: log.Record})
 	slow, old, fresh := backend.Start(t, "slow"), backend.Start(t, "old"), backend.Start(t, "new")
 	slow.SetDelay(time.Hour)
 	r.Start(drivertest.Service("slow", "/slow", slow), drivertest.Service("app", "/app", old))

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 
+	"github.com/ballast-lb/ballast/internal/platform/lists"
 	"github.com/ballast-lb/ballast/internal/testenv"
 	"github.com/ballast-lb/ballast/internal/testenv/backend"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
@@ -15,22 +15,12 @@ import (
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/filedriver"
 )
 
-// loggedCalls holds the URI, service and upstream of each entry.
-type loggedCalls struct {
-	mu    sync.Mutex
-	calls []string
-}
+type loggedCalls struct{ drivertest.CallLog }
 
-func (l *loggedCalls) record(e accesslog.Entry) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.calls = append(l.calls, strings.TrimSpace(e.URI+" "+e.Service+" "+e.Upstream))
-}
-
+// are compares the URI, service and upstream of each entry.
 func (l *loggedCalls) are(want ...string) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if got := slices.Sorted(slices.Values(l.calls)); !slices.Equal(got, want) {
+	got := lists.Map(l.All(), func(e accesslog.Entry) string { return strings.TrimSpace(e.URI + " " + e.Service + " " + e.Upstream) })
+	if slices.Sort(got); !slices.Equal(got, want) {
 		return fmt.Errorf("the log has %q, want %q", got, want)
 	}
 	return nil
@@ -44,7 +34,7 @@ func TestAccessLogHasEachCallOnce(t *testing.T) {
 		services := all(service("app", "/app", a), withDomain(service("own", "/own", a), "own.test"))
 		r.Start(services...)
 		r.abandon()
-		r.cfg.AccessLog = log.record
+		r.cfg.AccessLog = log.Record
 		r.Start(append(services, withHost(service("a b", "/gone"), "localhost", a))...)
 
 		// The first goes through the location that services with no domain share.
@@ -74,7 +64,7 @@ func TestAccessLogHasEachCallOnce(t *testing.T) {
 
 func TestHTTPSAndAccessLogUnderUserTemplates(t *testing.T) {
 	var log loggedCalls
-	r := byReloads.newRig(t, filedriver.Config{Baragon: loadUserFile(t), AccessLog: log.record})
+	r := byReloads.newRig(t, filedriver.Config{Baragon: loadUserFile(t), AccessLog: log.Record})
 	r.serveHTTPS()
 	a := backend.Start(t, "a")
 	r.Start(service("app", "/app", a))

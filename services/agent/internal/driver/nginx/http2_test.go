@@ -186,7 +186,7 @@ func TestOldWorkerLetsAClientReadTheEndOfItsAnswer(t *testing.T) {
 	const size = 512 << 10
 	var log loggedCalls
 	r := withLua.newOneWorkerRig(t)
-	r.cfg.AccessLog = log.record
+	r.cfg.AccessLog = log.Record
 	reloaded, resume := make(chan struct{}), make(chan struct{})
 	node := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, strings.Repeat("x", size/8))

@@ -143,7 +143,7 @@ func readPairs(dir string) (map[string]files, error) {
 	if len(pairs) == 0 {
 		for _, entry := range entries {
 			if filepath.Ext(entry.Name()) == cacheExtension {
-				pairs[entry.Name()] = files{err: errWrongExtension}
+				pairs[entry.Name()] = files{err: errors.New("only pairs of NAME.crt and NAME.key are read")}
 			}
 		}
 	}
@@ -154,7 +154,7 @@ func readFile(dir, name, extension string) ([]byte, error) {
 	path := filepath.Join(dir, name+extension)
 	switch info, err := os.Stat(path); {
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, missing(name, extension)
+		return nil, fmt.Errorf("%s%s is missing", name, extension)
 	case err != nil:
 		return nil, err
 	case !info.Mode().IsRegular() || info.Size() > largestFile:

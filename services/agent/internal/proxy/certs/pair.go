@@ -2,8 +2,6 @@ package certs
 
 import (
 	"crypto/sha256"
-	"errors"
-	"fmt"
 	"slices"
 	"time"
 )
@@ -57,10 +55,3 @@ func (p *pair) update(name string, found files, now time.Time) {
 
 // removed reports whether the pair's files have been gone for long enough.
 func (p *pair) removed(now time.Time) bool { return now.Sub(p.seen) >= removalDelay }
-
-// missing returns the error for a pair that has only one of its files.
-func missing(name, extension string) error {
-	return fmt.Errorf("%s%s is missing", name, extension)
-}
-
-var errWrongExtension = errors.New("only pairs of NAME.crt and NAME.key are read")
