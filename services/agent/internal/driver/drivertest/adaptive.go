@@ -157,8 +157,10 @@ func testSickNode(t *testing.T, p *Proxy) {
 
 func testStaleWeightsExpire(t *testing.T, p *Proxy) {
 	tr := startThreeNodes(t, p)
+	tr.awaitFairShare(t)
 	stop := p.Publish("app", map[string]float64{tr.addresses[0]: 0, tr.addresses[1]: 0.5, tr.addresses[2]: 0.5})
-	tr.awaitLostShare(t)
+	// The node is sound, and the builtin proxy follows each good answer with another probe. Beside ten clients, that is about a tenth.
+	tr.awaitShare(t, 0, 0.16)
 	stop()
 	tr.awaitFairShare(t)
 }
