@@ -4,8 +4,8 @@ package driver
 import (
 	"context"
 	"errors"
-	"strings"
 
+	"github.com/ballast-lb/ballast/internal/request/hostport"
 	"github.com/ballast-lb/ballast/pkg/lbr"
 )
 
@@ -111,7 +111,7 @@ type Route struct {
 }
 
 // IsWildcard reports whether the route's host stands for all that end like it.
-func (r Route) IsWildcard() bool { return strings.HasPrefix(r.Host, "*.") }
+func (r Route) IsWildcard() bool { return hostport.IsWildcard(r.Host) }
 
 // Change is a set of services to change in one step.
 type Change struct {

@@ -6,6 +6,8 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 const forwardedPrefix = "X-Forwarded-Prefix"
@@ -23,7 +25,7 @@ func withoutPrefix(request *http.Request, prefix string, fromTrustedProxy bool) 
 	target.Opaque = rest
 	stripped.URL, stripped.Header = &target, request.Header.Clone()
 
-	cut := (&url.URL{Path: prefix}).EscapedPath()
+	cut := options.ForwardedPrefix(prefix)
 	if fromTrustedProxy {
 		cut = request.Header.Get(forwardedPrefix) + cut
 	}

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"fmt"
 	"maps"
-	"net/url"
 	"regexp"
 	"slices"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"github.com/ballast-lb/ballast/pkg/lbr"
 	"github.com/ballast-lb/ballast/services/agent/internal/driver"
 	"github.com/ballast-lb/ballast/services/agent/internal/proxy/fileset"
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 const (
@@ -80,18 +80,18 @@ func newRouteTable(services renderedServices) *routeTable {
 	return t
 }
 
-func (t *routeTable) add(route driver.Route, options lbr.BallastOptions, value string) {
+func (t *routeTable) add(route driver.Route, ballast lbr.BallastOptions, value string) {
 	key := route.Host + route.Path
 	if route.IsWildcard() {
 		key = strings.TrimPrefix(route.Host, "*.") + wildcardMark + route.Path
 		t.wildcardLabels[strings.Count(route.Host, ".")] = true
 	}
-	if options.StripPrefix {
+	if ballast.StripPrefix {
 		prefix := strings.TrimRight(route.Path, "/")
-		value += fmt.Sprintf("|%d|%s", len(prefix), (&url.URL{Path: prefix}).EscapedPath())
+		value += fmt.Sprintf("|%d|%s", len(prefix), options.ForwardedPrefix(prefix))
 		t.longestPrefix = max(t.longestPrefix, len(prefix))
 	}
-	if !options.WholeSegments || strings.HasSuffix(route.Path, "/") {
+	if !ballast.WholeSegments || strings.HasSuffix(route.Path, "/") {
 		t.prefixes[key] = value
 		return
 	}

@@ -2,9 +2,10 @@ package nginx
 
 import (
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/ballast-lb/ballast/services/agent/internal/proxy/options"
 )
 
 // nginx's own way to cut a prefix decodes the path. So the prefix is matched in the URI as it was sent, and what follows
@@ -67,6 +68,6 @@ func spellings(part []byte) string {
 
 // forwardedPrefix returns the value of X-Forwarded-Prefix for a route, as a word of nginx's configuration.
 func forwardedPrefix(path string) string {
-	escaped := (&url.URL{Path: strings.TrimRight(path, "/")}).EscapedPath()
+	escaped := options.ForwardedPrefix(path)
 	return quote("${ballast_outer_prefix}" + strings.ReplaceAll(escaped, "$", "${ballast_dollar}"))
 }

@@ -5,6 +5,7 @@ package options
 import (
 	"fmt"
 	"maps"
+	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
@@ -123,6 +124,11 @@ func RequirePlainRouting(service driver.Service) error {
 		return nil
 	}
 	return driver.RenderError(service.Definition.ID, fmt.Errorf("%s needs the shipped templates, and this agent has its own", feature))
+}
+
+// ForwardedPrefix returns what a route's path adds to X-Forwarded-Prefix under stripPrefix. It has no final slash.
+func ForwardedPrefix(routePath string) string {
+	return (&url.URL{Path: strings.TrimRight(routePath, "/")}).EscapedPath()
 }
 
 // IgnoredOptions returns a warning for each nginx option but the timeouts, sorted.
